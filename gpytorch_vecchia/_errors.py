@@ -1,0 +1,41 @@
+"""Errors that several layers raise."""
+
+from linear_operator.utils.errors import NanError
+from torch import Tensor
+
+from . import settings
+
+
+class NonFiniteError(NanError, ValueError):
+    """The kernel, mean or likelihood is NaN or infinite at the present parameters."""
+
+
+class UnsupportedError(NotImplementedError, ValueError):
+    """The model is of a kind that the Vecchia-Laplace approximation does not cover."""
+
+
+class MemoryLimitError(MemoryError, ValueError):
+    """A request exceeds :class:`~gpytorch_vecchia.settings.memory_limit`."""
+
+
+def require_memory(size: float, request: str, remedy: str) -> None:
+    """Refuse `request` if its `size` in bytes is over the limit."""
+    limit = settings.memory_limit.value()
+    if size > limit:
+        raise MemoryLimitError(
+            f"{request} needs {size / 2**30:.3g} GiB, over the memory limit of {limit / 2**30:.3g} GiB. {remedy}, "
+            "or raise the limit with `gpytorch_vecchia.settings.memory_limit(bytes)`."
+        )
+
+
+def require_count(value: object, name: str, least: int = 1) -> None:
+    """Refuse anything but an integer of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+
+
+def first_bad_row(good: Tensor) -> int | None:
+    """The first row of a boolean tensor with a False in it, if there is one."""
+    if bool(good.all()):
+        return None
+    return int((~good).reshape(len(good), -1).any(1).byte().argmax())

@@ -1,0 +1,89 @@
+"""Quadratic forms in the inverse of a factored matrix, visiting only the ancestors of sixteen sparse rows at a time."""
+
+import numpy as np
+import torch
+from numba import prange
+from numpy import ndarray
+from torch import Tensor
+
+from ..jit import compiled, run_tasks, share, threaded
+from ..pattern import Pattern
+from .arrays import array, empty, workspace
+from .products import row_sum
+from .simd import LANES, load, store, zero
+
+
+@compiled
+def _quadratics(
+    task: int,
+    tasks: int,
+    neighbors: ndarray,
+    values: ndarray,
+    variances: ndarray,
+    order: ndarray,
+    columns: ndarray,
+    entries: ndarray,
+    out: ndarray,
+    solved: ndarray,
+) -> None:
+    n, m = neighbors.shape
+    work, result = workspace(n), workspace(1)
+    marks = np.zeros((n + 7) // 8 * 8, dtype=np.uint8)
+    words = marks.view(np.uint64)
+    visited = np.empty(n, dtype=np.uint32)
+    first_group, stop_group = share(task, tasks, (len(order) + LANES - 1) // LANES)
+    for group in range(first_group, stop_group):
+        rows = order[group * LANES : (group + 1) * LANES]
+        top = 0
+        for lane, row in enumerate(rows):
+            for s in range(columns.shape[1]):
+                work[columns[row, s], lane] += entries[row, s]
+                marks[columns[row, s]] = 1
+                top = max(top, np.int64(columns[row, s]))
+
+        norm, count = zero(work), 0
+        for word in range(top // 8, -1, -1):
+            if words[word] == 0:
+                continue
+            for byte in range(8):
+                i = np.uint64(8 * word + 7 - byte)
+                if marks[i]:
+                    own = load(work, i, 0)
+                    for s in range(m):
+                        j = neighbors[i, s]
+                        marks[j] = 1
+                        store(work, j, 0, load(work, j, 0) + values[i, s] * own)
+                    norm += variances[i] * own * own
+                    visited[count] = i
+                    count += 1
+            words[word] = 0
+        store(result, 0, 0, norm)
+        for lane, row in enumerate(rows):
+            out[row] = result[0, lane]
+
+        if len(solved):
+            for position in range(count - 1, -1, -1):
+                j = visited[position]
+                store(work, j, 0, variances[j] * load(work, j, 0) + row_sum(neighbors, values, work, j, 0))
+            for lane, row in enumerate(rows):
+                for s in range(columns.shape[1]):
+                    solved[row, s] = work[columns[row, s], lane]
+        for position in range(count):
+            store(work, visited[position], 0, zero(work))
+
+
+@threaded
+def _quadratics_loop(tasks: int, args: tuple) -> None:
+    for task in prange(tasks):
+        _quadratics(np.int64(task), tasks, *args)
+
+
+def inverse_quadratics(
+    pattern: Pattern, values: Tensor, variances: Tensor, columns: Tensor, entries: Tensor, with_solves: bool
+) -> tuple[Tensor, Tensor | None]:
+    rows, width = columns.shape
+    out, solved = empty(rows), empty(rows if with_solves else 0, width)
+    order = columns.amax(1).argsort()  # Rows that end near each other in the layout share most of their ancestors.
+    args = map(array, (pattern.neighbors, values, variances, order, columns, entries))
+    run_tasks(_quadratics, _quadratics_loop, rows // LANES, *args, out, solved)
+    return torch.from_numpy(out), torch.from_numpy(solved) if with_solves else None

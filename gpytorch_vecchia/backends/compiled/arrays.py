@@ -1,0 +1,58 @@
+"""Tensors as the NumPy arrays that compiled code takes."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..jit import inlined
+from .simd import LANES
+
+_ROWS_PER_TASK = 1024
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    """A C-contiguous view or copy. Indices become unsigned, which spares Numba a test for negative ones."""
+    result = tensor.detach().contiguous().numpy()
+    return result.view(np.uint32) if result.dtype == np.int32 else result
+
+
+def empty(*shape: int) -> np.ndarray:
+    """Uninitialised float64 that starts on a cache line. NumPy asks for huge pages, and torch does not."""
+    size = math.prod(shape)
+    raw = np.empty(size + LANES)
+    start = -raw.ctypes.data // 8 % LANES
+    return raw[start : start + size].reshape(shape)
+
+
+def panels(block: Tensor) -> np.ndarray:
+    """An (n, k) block as a vector if k = 1, and otherwise padded with zero columns to whole lanes."""
+    width = block.shape[1]
+    if width == 1:
+        return array(block[:, 0])
+    return array(torch.nn.functional.pad(block, (0, -width % LANES)) if width % LANES else block)
+
+
+def block(result: np.ndarray, width: int) -> Tensor:
+    """Undo :func:`panels`."""
+    tensor = torch.from_numpy(result)
+    return tensor[:, None] if result.ndim == 1 else tensor[:, :width]
+
+
+def row_tasks(rows: int) -> int:
+    """How many threads are worth waking for a loop over rows."""
+    return rows // _ROWS_PER_TASK
+
+
+def column_tasks(x: np.ndarray) -> int:
+    """How many threads can share a sweep, which is sequential in the rows."""
+    return 1 if x.ndim == 1 or not row_tasks(len(x)) else x.shape[1] // LANES
+
+
+@inlined
+def workspace(rows: int) -> np.ndarray:
+    """Zeros of shape (rows, LANES) that start on a cache line, inside compiled code."""
+    raw = np.zeros((rows + 1) * LANES)
+    start = (LANES - np.int64(raw.ctypes.data) // 8 % LANES) % LANES
+    return raw[start : start + rows * LANES].reshape(rows, LANES)

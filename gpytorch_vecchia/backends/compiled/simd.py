@@ -1,0 +1,138 @@
+"""Sixteen float64 values as one Numba value.
+
+Numba's own vectoriser keeps sums in memory and checks for aliasing in each short loop. An explicit LLVM vector stays
+in registers, and LLVM lowers it to whatever the processor has. `load` and `store` move a scalar for a vector and
+sixteen columns for a matrix, so one source serves one right-hand side and many.
+
+Numba's cache does not notice edits to this file: delete the `__pycache__` folders after one.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_FLAGS = ("contract",)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="gpytorch_vecchia.Lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _pick(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    return _pick(builder, builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0)), [0] * LANES)
+
+
+def _define(function: Any, instruction: str) -> None:
+    signatures = [(_lanes, _lanes), (_lanes, types.float64), (types.float64, _lanes)]
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*(_spread(builder, arg) for arg in args), flags=_FLAGS)
+
+    type_callable(function)(lambda context: lambda left, right: _lanes if (left, right) in signatures else None)
+    for signature in signatures:
+        lower_builtin(function, *signature)(lower)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, "i" + _name), _instruction)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind = signature.args[0]
+    array = context.make_array(kind)(context, builder, args[0])
+    row, column = (context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 2))
+    if kind.ndim == 1:
+        return builder.gep(array.data, [row])
+    offset = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+    return builder.bitcast(builder.gep(array.data, [offset]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
+    """``array[row, column:column + LANES]`` of a C-contiguous matrix, or ``array[row]`` of a vector."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=8)
+
+    return (types.float64 if array.ndim == 1 else _lanes)(array, row, column), lower
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """Write what :func:`load` reads."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[3], _address(context, builder, signature, args), align=8)
+
+    return types.void(array, row, column, value), lower
+
+
+@intrinsic
+def zero(typing: Any, array: Any) -> Any:
+    """Zero, of the kind that :func:`load` reads from `array`."""
+    if array.ndim == 1:
+        return types.float64(array), lambda *_: ir.DoubleType()(0.0)
+    return _lanes(array), lambda *_: _VECTOR(None)
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """The sum over lanes. A scalar is its own sum."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result, width = args[0], LANES
+        if value != _lanes:
+            return result
+        while width > 1:
+            width //= 2
+            low, high = (_pick(builder, result, list(range(start, start + width))) for start in (0, width))
+            result = builder.fadd(low, high)
+        return builder.extract_element(result, ir.IntType(32)(0))
+
+    return types.float64(value), lower
+
+
+@intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    """The square root of each lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), args)
+
+    return _lanes(_lanes), lower
+
+
+@intrinsic
+def columns(typing: Any, array: Any) -> Any:
+    """The number of columns of a matrix, or 1 for a vector."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if array.ndim == 1:
+            return context.get_constant(types.intp, 1)
+        return builder.extract_value(context.make_array(array)(context, builder, args[0]).shape, 1)
+
+    return types.intp(array), lower

@@ -1,0 +1,81 @@
+"""Compiling with Numba, and running compiled code on torch's number of threads."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import torch
+from numba.core import event
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_IMPORTING_PROCESS = os.getpid()
+# Numba's fallback threading layer aborts if two Python threads enter it at once.
+_POOL = threading.Lock()
+
+
+class _CompileNotice(event.Listener):
+    shown = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not _CompileNotice.shown:
+            _CompileNotice.shown = True
+            print("gpytorch_vecchia: compiling CPU routines; later runs load them from a cache.", file=sys.stderr)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    options.update(_OPTIONS, nogil=True)
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # Neither the package's folder nor the user's cache folder is writable.
+        return numba.njit(**options)(function)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile on first use. Call the result through :func:`run`, or from other compiled code."""
+    return _compile(function)
+
+
+def threaded(function: Callable[..., Any]) -> Any:
+    """Compile a `prange` loop over the tasks of a :func:`compiled` function, for :func:`run_tasks`."""
+    return _compile(function, parallel=True)
+
+
+inlined: Any = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def run(function: Any, *args: Any) -> Any:
+    """Call a compiled function, with a notice if it has to be compiled first."""
+    if function.overloads:
+        return function(*args)
+    with event.install_listener("numba:compile", _CompileNotice()):
+        return function(*args)
+
+
+def run_tasks(task: Any, loop: Any, most: int, *args: Any) -> None:
+    """Call ``task(t, tasks, *args)`` for each of at most `most` tasks, through ``loop(tasks, args)`` if several."""
+    threads = torch.get_num_threads()
+    tasks = min(most, threads, numba.config.NUMBA_NUM_THREADS)
+    if tasks <= 1 or os.getpid() != _IMPORTING_PROCESS:  # OpenMP's pool does not survive a fork.
+        run(task, 0, 1, *args)
+        return
+    with _POOL:
+        before = numba.get_num_threads()
+        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+        try:
+            run(loop, tasks, args)
+        finally:
+            numba.set_num_threads(before)
+            if torch.get_num_threads() != threads:  # Starting Numba's pool resets the OpenMP count that torch shares.
+                torch.set_num_threads(threads)
+
+
+@inlined
+def share(task: int, tasks: int, size: int) -> tuple[int, int]:
+    """The bounds of a task's part of ``range(size)``."""
+    return size * task // tasks, size * (task + 1) // tasks

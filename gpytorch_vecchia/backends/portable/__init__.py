@@ -1,0 +1,25 @@
+"""The back end for any device: plain torch, a level of the graph at a time. `protocol.Backend` documents each name."""
+
+from .ancestors import inverse_quadratics
+from .blocks import add_to_pairs, solve_blocks
+from .products import column_dots, edge_products, gather, gram, gram_derivative, scatter
+from .triangular import Triangle as triangle
+from .zirc import zirc, zirc_backward
+
+PAIRS_PER_CHUNK: int = 2**22  # Large enough that launches are few.
+
+__all__ = [
+    "PAIRS_PER_CHUNK",
+    "add_to_pairs",
+    "column_dots",
+    "edge_products",
+    "gather",
+    "gram",
+    "gram_derivative",
+    "inverse_quadratics",
+    "scatter",
+    "solve_blocks",
+    "triangle",
+    "zirc",
+    "zirc_backward",
+]

@@ -1,0 +1,103 @@
+"""What a back end provides. All values are float64, all indices int32, and nothing here is differentiable.
+
+V stands for the sparse matrix with ``values[i, s]`` in row i and column ``neighbors[i, s]``, and T for I − V.
+Blocks of vectors have shape (n, k).
+"""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from .pattern import Pattern
+
+CLIP_SLACK = 1 + 1e-6  # A row with one child meets the guard's bound exactly: rounding must not count as a clip.
+
+
+class Elimination(NamedTuple):
+    """An incomplete factorisation, with what its reverse sweep needs."""
+
+    values: Tensor  # l, (n, m)
+    excess: Tensor  # e, (n,): the pivots are d + e
+    fill: Tensor  # E, (n, m)
+    kept: Tensor | None  # (n, m + 1): where the guard left E, and in the last column e, unchanged
+
+
+class Triangle(Protocol):
+    """T, prepared for solves."""
+
+    def solve(self, x: Tensor, transposed: bool) -> Tensor:
+        """T⁻¹x or T⁻ᵀx."""
+
+    def gram_solve(self, scale: Tensor, x: Tensor) -> Tensor:
+        """(Tᵀ diag(scale) T)⁻¹x."""
+
+
+class Backend(Protocol):
+    PAIRS_PER_CHUNK: int
+    """How many pairs of points to hand a kernel at once."""
+
+    def gather(self, neighbors: Tensor, values: Tensor, x: Tensor) -> Tensor:
+        """Vx."""
+
+    def scatter(self, neighbors: Tensor, values: Tensor, x: Tensor, size: int) -> Tensor:
+        """Vᵀx, with `size` rows."""
+
+    def edge_products(self, neighbors: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """The entries of left rightᵀ on V's pattern."""
+
+    def gram(self, neighbors: Tensor, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
+        """(Tᵀ diag(scale) T + diag(shift)) x."""
+
+    def gram_derivative(
+        self, neighbors: Tensor, values: Tensor, scale: Tensor, left: Tensor, right: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The gradient of ``(left * gram(right)).sum()`` in values, scale and shift."""
+
+    def column_dots(self, left: Tensor, right: Tensor) -> Tensor:
+        """``(left * right).sum(0)``."""
+
+    def triangle(self, pattern: Pattern, values: Tensor) -> Triangle:
+        """Prepare T for solves."""
+
+    def solve_blocks(
+        self, pattern: Pattern, covariances: Tensor, variances: Tensor, jitter: Tensor, rhs: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """For each row, with K its neighbours' covariance: K⁻¹r, rᵀK⁻¹r, and Σ Kⱼⱼ / pivotⱼ.
+
+        `covariances` has one entry for each slot of ``pattern.pairs``, and `variances` one for each point. The
+        diagonal of K is multiplied by 1 + the row's `jitter`. r is the row of `rhs`, or by default the covariance of
+        the row's point with its neighbours. The third result is not finite if K does not factor.
+        """
+
+    def add_to_pairs(self, pattern: Pattern, left: Tensor, right: Tensor, edges: Tensor) -> Tensor:
+        """Sum into the slots of ``pattern.pairs``: leftⱼ rightₖ + leftₖ rightⱼ of each row, and its `edges`."""
+
+    def zirc(self, pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, guarded: bool) -> Elimination | None:
+        """Factor W + Bᵀ diag(d) B as LᵀSL with L on B's pattern, or return None if a pivot falls below its W.
+
+        B has off-diagonals −a and L has −l. Only the Schur complement's departure from the prior is kept: a diagonal
+        e that starts at W, and E on the pattern that starts at 0. For each row, from last to first::
+
+            S = d + e,    l = (a d − E) / S,    g = a e + E
+            (e, E)[j, k] += l[j] g[k] + E[j] a[k]        for neighbours j, k of the row
+
+        The update equals d aaᵀ − S llᵀ, without that form's cancellation when d is huge. The guard first imposes on
+        each row what exact elimination would satisfy: eᵢ ≥ Wᵢ, and Eᵢⱼ² ≤ (eᵢ − Wᵢ)(eⱼ − Wⱼ)₊.
+        """
+
+    def zirc_backward(
+        self, pattern: Pattern, a: Tensor, d: Tensor, result: Elimination, values_grad: Tensor, pivots_grad: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Carry cotangents of l and S back to a, d and W. What the guard clipped counts as constant.
+
+        With G the symmetric matrix of the cotangents of a row's updates (its diagonal doubled), only Ga and Gl
+        enter. The second is taken through G(a − l) = G g / S, which stays accurate where l is nearly a.
+        """
+
+    def inverse_quadratics(
+        self, pattern: Pattern, values: Tensor, variances: Tensor, columns: Tensor, entries: Tensor, with_solves: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """rᵀCr for each sparse row r with `entries` in `columns`, where C = T⁻¹ diag(variances) T⁻ᵀ.
+
+        If `with_solves`, also Cr in those columns.
+        """
