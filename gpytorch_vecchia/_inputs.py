@@ -1,0 +1,94 @@
+"""Turning what users pass into checked tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._errors import UnsupportedError, first_bad_row
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A real, finite tensor from a tensor, a NumPy array, a pandas column or frame, or a list."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+            if array.dtype.kind not in "biufO":
+                raise TypeError(f"its dtype is {array.dtype}")
+            native = array.dtype if array.dtype in (np.float32, np.int64, np.bool_) else np.float64
+            value = torch.from_numpy(np.array(array, dtype=native, order="C"))
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name} must hold numbers only ({error}). Encode text and dates, drop missing values, and convert "
+                "with `torch.as_tensor`."
+            ) from None
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, not {value.dtype}.")
+    if value.is_floating_point() and (row := first_bad_row(torch.atleast_1d(value).isfinite())) is not None:
+        raise ValueError(f"{name} has NaN or infinity in row {row}. Drop or fill such rows.")
+    return value
+
+
+def as_inputs(value: Any, name: str, batched: bool = False) -> tuple[Tensor, ...]:
+    """The arguments of `forward`, each of shape (n, d), or (..., n, d) if `batched`. The first is floating point."""
+    several = isinstance(value, tuple | list) and len(value) > 0 and all(hasattr(part, "shape") for part in value)
+    inputs = [as_tensor(part, name) for part in (value if several else [value])]
+    inputs = [x[:, None] if x.dim() == 1 else x for x in inputs]
+    first = inputs[0]
+    if first.dim() > 2 and not batched:
+        raise UnsupportedError(
+            f"{name} has shape {tuple(first.shape)}, but batched models are not supported. Pass shape (n, d), and "
+            "build one model for each batch."
+        )
+    if first.dim() < 2 or not first.shape[-1] or not (batched or len(first)):
+        raise ValueError(f"{name} must have shape (n, d) or (n,), with at least one row, not {tuple(first.shape)}.")
+    for x in inputs[1:]:
+        if x.shape[:-1] != first.shape[:-1] or x.device != first.device:
+            raise ValueError(f"The tensors in {name} must have the same number of rows and the same device.")
+    if not first.is_floating_point():
+        rounded = first.to(torch.get_default_dtype())
+        inputs[0] = rounded if torch.equal(rounded.to(first.dtype), first) else first.double()
+    return tuple(inputs)
+
+
+def as_targets(value: Any, name: str, like: Tensor, like_name: str = "train_inputs") -> Tensor:
+    """A vector with one entry for each row of `like`."""
+    targets = as_tensor(value, name)
+    targets = targets[:, 0] if targets.dim() == 2 and targets.shape[1] == 1 else targets
+    if targets.dim() > 1:
+        raise UnsupportedError(
+            f"{name} has shape {tuple(targets.shape)}, but batched and multi-output models are not supported. Pass "
+            "shape (n,), and build one model for each output."
+        )
+    if targets.shape != like.shape[:1]:
+        raise ValueError(
+            f"{name} has length {targets.numel()}, but {like_name} has {len(like)} rows. Pass one target for each row."
+        )
+    if isinstance(value, Tensor):
+        require_device(targets, name, like, like_name)
+    return targets.to(like.device)
+
+
+def as_inputs_like(values: tuple[Any, ...], training: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """The arguments of a call to the model, with the width, dtype and device of the `training` inputs."""
+    if len(values) != len(training):
+        raise TypeError(f"The model was given {len(training)} input tensor(s) for training, but {len(values)} now.")
+    inputs = as_inputs([as_tensor(value, "The input x") for value in values], "The input x", batched=True)
+    for value, x, like in zip(values, inputs, training, strict=True):
+        if x.shape[-1] != like.shape[-1]:
+            raise ValueError(
+                f"The input x has {x.shape[-1]} columns, but train_inputs has {like.shape[-1]}. Pass the same "
+                f"columns, covariates and offsets included, in shape (..., rows, {like.shape[-1]})."
+            )
+        if isinstance(value, Tensor):
+            require_device(x, "The input x", like)
+    return tuple(x.to(like) for x, like in zip(inputs, training, strict=True))
+
+
+def require_device(tensor: Tensor, name: str, like: Tensor, like_name: str = "train_inputs") -> None:
+    if tensor.device != like.device:
+        raise ValueError(
+            f"{name} is on device {tensor.device}, but {like_name} is on {like.device}. Move it with "
+            f"`.to({str(like.device)!r})`."
+        )

@@ -1,0 +1,103 @@
+"""Each point's regression on its neighbours, a and D, differentiable in the kernel's values."""
+
+from typing import Any, NamedTuple
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._errors import NonFiniteError, first_bad_row
+from ..backends import Pattern, backend_for
+from .covariance import Covariance
+
+# A block is accepted if its pivots, and D, stand this far above zero relative to their rounding errors' scale:
+# they then have about four correct digits.
+_RESOLUTION = 1e-12
+_JITTERS = (0.0, *(10.0**exponent for exponent in range(-12, -3)))
+
+
+class Conditionals(NamedTuple):
+    coefficients: Tensor  # a, (rows, m)
+    variances: Tensor  # D, (rows,)
+    jitter: float  # The kernel's diagonal was multiplied by 1 + jitter.
+
+
+class _Regression(torch.autograd.Function):
+    """Attaches the analytic derivative to a and D, which the search for a jitter has already computed."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, covariances: Tensor, variances: Tensor, pattern: Pattern, jitter: Tensor, a: Tensor, residual: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        ctx.pattern = pattern
+        ctx.save_for_backward(covariances, variances, jitter, a)
+        return a.view_as(a), residual.view_as(residual)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, a_grad: Tensor, residual_grad: Tensor) -> tuple[Tensor | None, ...]:
+        covariances, variances, jitter, a = ctx.saved_tensors
+        pattern, backend = ctx.pattern, backend_for(a)
+        solved = backend.solve_blocks(pattern, covariances, variances, jitter, a_grad)[0]
+        left = a * residual_grad[:, None] - solved  # The cotangent of the neighbours' block is left aᵀ.
+        covariances_grad = backend.add_to_pairs(pattern, left, a, torch.sub(-solved, left, alpha=2))
+        factor = 1 + jitter
+        variances_grad = backend.scatter(pattern.neighbors, left * a, factor[:, None], len(variances))[:, 0]
+        variances_grad[pattern.offset :] += residual_grad * factor
+        return covariances_grad, variances_grad, None, None, None, None
+
+
+def _kernel_values(covariance: Covariance, points: Tensor, pattern: Pattern, rows: Tensor | None) -> tuple[Tensor, ...]:
+    """The kernel on the pattern's pairs and on its diagonal. `rows` names the points in an error."""
+    _, first, second = pattern.pairs
+    covariances, variances = covariance.pairs(points, first, second), covariance.variances(points)
+    if not bool((covariances.detach().sum() + variances.detach().sum()).isfinite()):
+        point = first_bad_row(variances.isfinite())
+        if point is None:
+            point = int(first[first_bad_row(covariances.isfinite()) or 0])
+        where = "a test point" if rows is None else f"row {int(rows[point])} of the training inputs"
+        raise NonFiniteError(
+            f"The kernel returned NaN or infinity at {where}. Check the kernel's parameters, and that its formula "
+            "holds at distance zero."
+        )
+    return covariances, variances
+
+
+def _not_positive_definite() -> NotPSDError:
+    return NotPSDError(
+        f"The kernel is not positive definite on some point's neighbours, even with relative jitter {_JITTERS[-1]:g}. "
+        "Check that it is a valid covariance function with positive variance at every point."
+    )
+
+
+def prior_conditionals(covariance: Covariance, pattern: Pattern, rows: Tensor) -> Conditionals:
+    """Regress the features' `rows` on their neighbours, with the least jitter that works for all of them at once."""
+    covariances, variances = _kernel_values(covariance, covariance.features[rows], pattern, rows)
+    for level in _JITTERS:
+        with torch.no_grad():
+            jitter = torch.full_like(variances, level)
+            a, explained, stress = backend_for(jitter).solve_blocks(pattern, covariances, variances, jitter, None)
+            residual = variances * (1 + level) - explained
+            resolved = residual > _RESOLUTION * variances * (1 + torch.linalg.vecdot(a, a))
+        if bool((resolved & (stress < a.shape[1] / _RESOLUTION)).all()):
+            return Conditionals(*_Regression.apply(covariances, variances, pattern, jitter, a, residual), level)
+    raise _not_positive_definite()
+
+
+def predictive_conditionals(
+    covariance: Covariance, points: Tensor, pattern: Pattern, least_jitter: float
+) -> tuple[Tensor, Tensor]:
+    """a and D for new points. D may be zero, and each row has its own jitter so that it ignores the other rows."""
+    covariances, variances = _kernel_values(covariance, points, pattern, None)
+    jitter = points.new_zeros(len(pattern))
+    failed = torch.ones_like(jitter, dtype=torch.bool)
+    for level in _JITTERS[_JITTERS.index(least_jitter) :]:
+        with torch.no_grad():
+            jitter = jitter.masked_fill(failed, level)
+            a, explained, stress = backend_for(jitter).solve_blocks(pattern, covariances, variances, jitter, None)
+            residual = (variances[pattern.offset :] * (1 + jitter) - explained).clamp_min(0)
+            failed = ~(stress < a.shape[1] / _RESOLUTION)
+        if not bool(failed.any()):
+            return _Regression.apply(covariances, variances, pattern, jitter, a, residual)
+    raise _not_positive_definite()

@@ -1,0 +1,154 @@
+"""A positive definite matrix given by a sparse triangular factor: the prior's precision, and most preconditioners."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..backends import Pattern, backend_for
+from ..backends.protocol import Triangle
+from .sparse import SparseRows
+
+
+class _Gram(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, neighbors: Tensor, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
+        ctx.save_for_backward(neighbors, values, scale, shift, x)
+        return backend_for(x).gram(neighbors, values, scale, shift, x)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        neighbors, values, scale, shift, x = ctx.saved_tensors
+        backend = backend_for(x)
+        own: tuple[Tensor | None, ...] = None, None, None
+        if any(ctx.needs_input_grad[:4]):
+            own = backend.gram_derivative(neighbors, values, scale, grad, x)
+        return None, *own, backend.gram(neighbors, values, scale, shift, grad) if ctx.needs_input_grad[4] else None
+
+
+class _Tangent(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, neighbors: Tensor, values: Tensor, scale: Tensor, shift: Tensor, left: Tensor, right: Tensor
+    ) -> Tensor:
+        ctx.save_for_backward(neighbors, values, scale, left, right)
+        return values.new_zeros(())
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *(part.mul_(grad) for part in backend_for(grad).gram_derivative(*ctx.saved_tensors)), None, None
+
+
+class _TriangularSolve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, triangle: Triangle, neighbors: Tensor, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        result = triangle.solve(x, transposed)
+        ctx.triangle, ctx.transposed = triangle, transposed
+        ctx.save_for_backward(neighbors, result)
+        return result
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        neighbors, result = ctx.saved_tensors
+        back = ctx.triangle.solve(grad, not ctx.transposed)
+        sides = (result, back) if ctx.transposed else (back, result)
+        values_grad = backend_for(grad).edge_products(neighbors, *sides) if ctx.needs_input_grad[2] else None
+        return None, None, values_grad, back, None
+
+
+class _InverseQuadratics(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, factor: "SparseFactor", columns: Tensor, entries: Tensor) -> Tensor:
+        result, solved = backend_for(entries).inverse_quadratics(
+            factor.pattern, factor.values, 1 / factor.scale, columns, entries, ctx.needs_input_grad[2]
+        )
+        ctx.save_for_backward(solved)
+        return result
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, 2 * grad[:, None] * ctx.saved_tensors[0]
+
+
+class SparseFactor:
+    """M = Tᵀ diag(scale) T, where T is unit lower triangular with off-diagonals −values on `pattern`.
+
+    For the Vecchia precision, T is B and `scale` is 1/D. Rows are in the pattern's layout, and blocks of vectors are
+    (n, k) float64. Unless said, methods cost O(nmk) and are differentiable.
+    """
+
+    def __init__(self, pattern: Pattern, values: Tensor, scale: Tensor) -> None:
+        self.pattern = pattern
+        self.values = values
+        self.scale = scale
+
+    def __len__(self) -> int:
+        return len(self.scale)
+
+    def with_scale(self, scale: Tensor) -> "SparseFactor":
+        """The same T about another diagonal."""
+        return SparseFactor(self.pattern, self.values, scale)
+
+    def detach(self) -> "SparseFactor":
+        return SparseFactor(self.pattern, self.values.detach(), self.scale.detach())
+
+    def matmul(self, x: Tensor, shift: Tensor | None = None) -> Tensor:
+        """(M + diag(shift)) x."""
+        return _Gram.apply(*self._shifted(shift), x)
+
+    def tangent(self, left: Tensor, right: Tensor, shift: Tensor | None = None) -> Tensor:
+        """Zero, with the gradient of ``(left * self.matmul(right, shift)).sum()`` in the matrix. Saves the product."""
+        return _Tangent.apply(*self._shifted(shift), left, right)
+
+    def solve(self, x: Tensor) -> Tensor:
+        """M⁻¹x."""
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (self.values, self.scale, x)):
+            return self.triangular_solve(self.triangular_solve(x, transposed=True) / self.scale[:, None])
+        return self._triangle.gram_solve(self.scale, x)
+
+    def logdet(self) -> Tensor:
+        return self.scale.log().sum()
+
+    def diagonal(self) -> Tensor:
+        squares = SparseRows(self.pattern.neighbors, self.values.square(), len(self))
+        return self.scale + squares.matmul(self.scale[:, None], transposed=True)[:, 0]
+
+    def triangular_matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
+        """Tx or Tᵀx."""
+        return x - SparseRows(self.pattern.neighbors, self.values, len(self)).matmul(x, transposed)
+
+    def triangular_solve(self, x: Tensor, transposed: bool = False) -> Tensor:
+        """T⁻¹x or T⁻ᵀx."""
+        return _TriangularSolve.apply(self._triangle, self.pattern.neighbors, self.values, x, transposed)
+
+    def root_matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
+        """Rx or Rᵀx, where R = Tᵀ diag(√scale) and RRᵀ = M."""
+        root = self.scale.sqrt()[:, None]
+        return root * self.triangular_matmul(x) if transposed else self.triangular_matmul(root * x, transposed=True)
+
+    def inverse_root_matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
+        """R⁻ᵀx or R⁻¹x. R⁻ᵀ is a root of M⁻¹."""
+        root = self.scale.rsqrt()[:, None]
+        return root * self.triangular_solve(x, transposed=True) if transposed else self.triangular_solve(root * x)
+
+    def inverse_quadratics(self, rows: SparseRows) -> Tensor:
+        """rᵀM⁻¹r for each of `rows`, by a solve over its ancestors. Differentiable in the rows only."""
+        return _InverseQuadratics.apply(self, rows.columns, rows.values)
+
+    def inverse_diagonal(self) -> Tensor:
+        """The diagonal of M⁻¹, likewise. Not differentiable."""
+        rows = torch.arange(len(self), dtype=torch.int32, device=self.scale.device)[:, None]
+        return self.inverse_quadratics(SparseRows(rows, self.scale.new_ones(rows.shape), len(self)))
+
+    def _shifted(self, shift: Tensor | None) -> tuple[Tensor, ...]:
+        return self.pattern.neighbors, self.values, self.scale, torch.zeros_like(self.scale) if shift is None else shift
+
+    @cached_property
+    def _triangle(self) -> Triangle:
+        return backend_for(self.values).triangle(self.pattern, self.values.detach())
