@@ -1,0 +1,7 @@
+"""Krylov methods over closures: conjugate gradients, Lanczos quadrature and the Lanczos process."""
+
+from .cg import CGResult, conjugate_gradients
+from .lanczos import lanczos
+from .probes import rademacher
+
+__all__ = ["CGResult", "conjugate_gradients", "lanczos", "rademacher"]

@@ -1,0 +1,89 @@
+"""Preconditioned conjugate gradients on many columns at once, with each column's Lanczos coefficients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..backends import backend_for
+
+Closure = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class CGResult:
+    """The outcome of solving AX = Z with preconditioner P."""
+
+    solution: Tensor
+    preconditioned: Tensor  # P⁻¹Z
+    norms: Tensor  # zᵀP⁻¹z of each column
+    steps: list[Tensor]  # α of each iteration and column; zero once the column has stopped
+    ratios: list[Tensor]  # β likewise
+    converged: bool
+    indefinite: bool  # Some column met a direction whose curvature is not positive, and stopped there.
+
+    @property
+    def iterations(self) -> int:
+        return len(self.steps)
+
+    def tridiagonals(self) -> Tensor:
+        """(columns, k, k): the Lanczos matrices of P⁻¹A. A column that stopped early is padded with the identity."""
+        if not self.steps:
+            return self.norms.new_ones(len(self.norms), 1, 1)
+        steps, ratios = torch.stack(self.steps, 1), torch.stack(self.ratios, 1)
+        ran = steps > 0
+        inverse = 1 / steps.where(ran, 1)
+        ratios = ratios[:, :-1] * ran[:, 1:]
+        diagonal = inverse + torch.nn.functional.pad(ratios * inverse[:, :-1], (1, 0))
+        beside = ratios.sqrt() * inverse[:, :-1]
+        return torch.diag_embed(diagonal) + torch.diag_embed(beside, 1) + torch.diag_embed(beside, -1)
+
+    def log_quadrature(self) -> Tensor:
+        """Each column's estimate of log det P⁻¹A, if it was drawn with covariance P."""
+        nodes, vectors = torch.linalg.eigh(self.tridiagonals())
+        return self.norms * (vectors[:, 0].square() * nodes.clamp_min(1e-300).log()).sum(1)
+
+
+@torch.no_grad()
+def conjugate_gradients(
+    matmul: Closure,
+    precondition: Closure,
+    rhs: Tensor,
+    tolerance: float,
+    max_iterations: int,
+    bounds: Tensor | None = None,
+) -> CGResult:
+    """Solve for each column of `rhs` until its residual has fallen by `tolerance` in the P⁻¹ norm.
+
+    With `bounds`, go on instead until its squared Euclidean norm is below ``tolerance² × bounds``. A column stops
+    moving when it converges, so it does not depend on the others. The host waits for the device once an iteration.
+    """
+    dots = backend_for(rhs).column_dots
+    residual = rhs.clone(memory_format=torch.contiguous_format)
+    preconditioned = precondition(rhs)
+    direction = preconditioned.clone(memory_format=torch.contiguous_format)
+    solution = torch.zeros_like(residual)
+    norms = current = dots(residual, preconditioned)
+    targets = tolerance**2 * (norms if bounds is None else bounds)
+    active = norms > 0
+    broken = ~(norms >= 0)
+    steps: list[Tensor] = []
+    ratios: list[Tensor] = []
+    while len(steps) < max_iterations and bool(active.any()):
+        image = matmul(direction)
+        curvature = dots(direction, image)
+        broken |= active & ~(curvature > 0)
+        active &= ~broken
+        step = torch.where(active, current / curvature, 0)
+        solution.addcmul_(direction, step)
+        residual.addcmul_(image, step, value=-1)
+        correction = precondition(residual)
+        previous, current = current, dots(residual, correction)
+        ratio = torch.where(active, current / previous, 0).clamp_min(0)
+        torch.addcmul(correction, direction, ratio, out=direction)
+        active &= (current if bounds is None else dots(residual, residual)) > targets
+        steps.append(step)
+        ratios.append(ratio)
+    unfinished, indefinite = torch.stack([(active | ~current.isfinite()).any(), broken.any()]).tolist()
+    return CGResult(solution, preconditioned, norms, steps, ratios, not (unfinished or indefinite), indefinite)

@@ -1,0 +1,210 @@
+"""The Vecchia precision BᵀD⁻¹B, its inverse, and their roots."""
+
+from typing import Any
+
+import gpytorch
+import torch
+from linear_operator import settings
+from linear_operator.operators import DiagLinearOperator, LinearOperator, RootLinearOperator
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._errors import first_bad_row, require_count
+from .._inputs import as_inputs
+from ..vecchia import (
+    Covariance,
+    KernelMetric,
+    NeighborGraph,
+    Ordering,
+    SparseFactor,
+    check_ordering,
+    prior_conditionals,
+    unit_columns,
+)
+from ._base import DefiniteOperator, Frame, FramedOperator, columns_per_block
+
+
+class _FactorOperator(FramedOperator):
+    """An operator whose tensors are a and 1/D."""
+
+    def __init__(self, coefficients: Tensor, precisions: Tensor, frame: Frame, **options: Any) -> None:
+        super().__init__(coefficients, precisions, frame=frame, **options)
+        self.frame = frame
+
+    @property
+    def _factor(self) -> SparseFactor:
+        coefficients, precisions = self._args
+        if coefficients.requires_grad and coefficients.is_leaf:  # Keeps gradients out of the padding.
+            coefficients = coefficients * self.frame.pattern.mask
+        return SparseFactor(self.frame.pattern, coefficients, precisions)
+
+    def _reframed(self, frame: Frame) -> FramedOperator:
+        return type(self)(*(arg.to(frame.pattern.device) for arg in self._args), **{**self._kwargs, "frame": frame})
+
+
+class _Root(_FactorOperator):
+    """BᵀD^-½, a root of the precision, or B⁻¹D^½, a root of its inverse. Either may be transposed."""
+
+    def __init__(
+        self, coefficients: Tensor, precisions: Tensor, frame: Frame, of_inverse: bool, transposed: bool = False
+    ) -> None:
+        super().__init__(coefficients, precisions, frame, of_inverse=of_inverse, transposed=transposed)
+        self.of_inverse, self.transposed = of_inverse, transposed
+
+    def _product(self, x: Tensor) -> Tensor:
+        return (self._factor.inverse_root_matmul if self.of_inverse else self._factor.root_matmul)(x, self.transposed)
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return _Root(*self._args, **{**self._kwargs, "transposed": not self.transposed})
+
+    def _diagonal(self) -> Tensor:
+        return self._diagonal_from(self._args[1] ** (-0.5 if self.of_inverse else 0.5))
+
+
+class _LazyCholesky(_Root):
+    """The covariance's Cholesky factor in the Vecchia order, standing in for a dense one in torch's `log_prob`.
+
+    With `fast_computations` off, GPyTorch hands ``covariance.cholesky().to_dense()`` to torch, which reshapes it,
+    solves with it and reads its diagonal. This answers just those calls, in O(nm).
+    """
+
+    def to_dense(self) -> Any:
+        return self
+
+    def reshape(self, *sizes: int) -> LinearOperator:
+        return self._batch_like(lambda batch: batch.reshape(sizes[:-2]))
+
+    def solve_triangular(self, rhs: Tensor, upper: bool, left: bool = True, unitriangular: bool = False) -> Tensor:
+        if upper or unitriangular or not left:
+            return super().solve_triangular(rhs, upper, left, unitriangular)
+        return self.frame.apply(lambda x: self._factor.root_matmul(x, transposed=True), rhs)
+
+
+class _VecchiaOperator(_FactorOperator, DefiniteOperator):
+    _is_inverse: bool
+
+    @classmethod
+    def from_kernel(
+        cls,
+        kernel: gpytorch.kernels.Kernel,
+        x: Tensor,
+        num_neighbors: int = 20,
+        ordering: Ordering = "maxmin",
+        *,
+        seed: int = 0,
+    ) -> Any:
+        """Approximate ``kernel(x)`` or its inverse, differentiably in the kernel's parameters and in `x`.
+
+        Args:
+            x: (n, d) or (n,), with no location repeated. The operator's rows follow its rows.
+            ordering: ``"maxmin"``, ``"random"`` (from `seed`), ``"given"`` or a permutation tensor.
+        """
+        (x,) = as_inputs(x, "x")
+        require_count(num_neighbors, "num_neighbors")
+        check_ordering(ordering, len(x))
+        with gpytorch.settings.lazily_evaluate_kernels(True):
+            covariance = Covariance(kernel(x))
+        metric, features = KernelMetric(covariance), covariance.features.detach()
+        graph = NeighborGraph.search(features[:, metric.used], metric(features), num_neighbors, ordering, seed)
+        originals = graph.rows[graph.locations]
+        if (row := first_bad_row(originals == torch.arange(len(x), device=x.device))) is not None:
+            raise ValueError(
+                f"Row {row} of x repeats row {int(originals[row])}, so the covariance is singular and has no "
+                "precision. Keep one row for each location, as with `x.unique(dim=0)`. VecchiaGP does this itself."
+            )
+        a, variances, _ = prior_conditionals(covariance, graph.pattern, graph.rows)
+        return cls(a, 1 / variances, Frame(graph.pattern, graph.rows, graph.locations, x.dtype))
+
+    def _logdet(self) -> Tensor:
+        return -self._factor.logdet() if self._is_inverse else self._factor.logdet()
+
+    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
+        return super()._solve(rhs, preconditioner, num_tridiag) if num_tridiag else self.solve(rhs)
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        if method is not None:
+            return super().root_decomposition(method=method)
+        return RootLinearOperator(_Root(*self._args, **self._kwargs, of_inverse=self._is_inverse))
+
+    def root_inv_decomposition(self, initial_vectors: Any = None, test_vectors: Any = None, method: Any = None) -> Any:
+        if method is not None:
+            return super().root_inv_decomposition(initial_vectors, test_vectors, method=method)
+        return self.inverse().root_decomposition()
+
+
+class VecchiaPrecisionLinearOperator(_VecchiaOperator):
+    """Q = BᵀD⁻¹B, the sparse inverse of a Vecchia-approximated kernel matrix. Build it with :meth:`from_kernel`.
+
+    Products, solves, the log-determinant, the diagonal and samples are exact and cost O(nm). Adding a
+    `DiagLinearOperator` on the right gives a :class:`LaplacePrecisionLinearOperator`.
+    """
+
+    _is_inverse = False
+
+    def _product(self, x: Tensor) -> Tensor:
+        return self._factor.matmul(x)
+
+    def _diagonal(self) -> Tensor:
+        return self._diagonal_from(self._factor.diagonal())
+
+    def inverse(self) -> "VecchiaCovarianceLinearOperator":
+        """The covariance."""
+        return VecchiaCovarianceLinearOperator(*self._args, **self._kwargs)
+
+    def __add__(self, other: Any) -> LinearOperator:
+        from .laplace_precision import LaplacePrecisionLinearOperator  # It imports this module.
+
+        if isinstance(other, DiagLinearOperator) and not other.batch_shape:
+            return LaplacePrecisionLinearOperator(self, other.diagonal())
+        return super().__add__(other)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return super().add_diagonal(diag) if diag.dim() > 1 else self + DiagLinearOperator(diag.expand(self.size(-1)))
+
+
+class _CovarianceDiagonal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, coefficients: Tensor, precisions: Tensor, frame: Frame) -> Tensor:
+        ctx.frame = frame
+        ctx.save_for_backward(coefficients, precisions)
+        return SparseFactor(frame.pattern, coefficients, precisions).inverse_diagonal()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        leaves = [tensor.detach().requires_grad_() for tensor in ctx.saved_tensors]
+        factor = SparseFactor(ctx.frame.pattern, *leaves)
+        for rows in grad.nonzero()[:, 0].split(columns_per_block(len(grad))):
+            columns = factor.solve(unit_columns(len(grad), rows))
+            with torch.enable_grad():
+                factor.tangent(-grad[rows] * columns, columns).backward()
+        return leaves[0].grad, leaves[1].grad, None
+
+
+class VecchiaCovarianceLinearOperator(_VecchiaOperator):
+    """Σ̃ = B⁻¹DB⁻ᵀ, a Vecchia-approximated kernel matrix. Build it with :meth:`from_kernel`, or as a precision's inverse.
+
+    Products, solves, the log-determinant and samples are exact and cost O(nm), and so do `log_prob` and `rsample` of
+    a `MultivariateNormal` with this covariance. The diagonal is exact, at a sparse solve for each entry.
+    """
+
+    _is_inverse = True
+
+    def _product(self, x: Tensor) -> Tensor:
+        return self._factor.solve(x)
+
+    def _diagonal(self) -> Tensor:
+        return self._diagonal_from(_CovarianceDiagonal.apply(self._factor.values, self._args[1], self.frame))
+
+    def inverse(self) -> VecchiaPrecisionLinearOperator:
+        """The precision."""
+        return VecchiaPrecisionLinearOperator(*self._args, **self._kwargs)
+
+    def cholesky(self, upper: bool = False) -> LinearOperator:
+        if (
+            not upper
+            and settings.fast_computations.log_prob.off()
+            and self.size(-1) > settings.max_cholesky_size.value()
+        ):
+            return _LazyCholesky(*self._args, **self._kwargs, of_inverse=True)
+        return super().cholesky(upper)

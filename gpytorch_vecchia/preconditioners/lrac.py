@@ -1,0 +1,49 @@
+"""The low-rank approximation of the covariance."""
+
+import torch
+from torch import Tensor
+
+from .._errors import require_count
+from ..vecchia import SparseFactor, unit_columns
+from ..vecchia.graph import MAX_LANDMARKS
+from .low_rank import DiagonalPlusLowRank
+from .protocol import Preconditioner
+
+
+def weight_roots(weights: Tensor) -> Tensor:
+    """√W as a column, with gradient zero rather than infinity where W is zero."""
+    positive = weights > 0
+    return (weights.where(positive, 1).sqrt() * positive)[:, None]
+
+
+class LRACPreconditioner(Preconditioner):
+    """P = LLᵀ + W⁻¹ for Σ̃ + W⁻¹, with Σ̃ = Q⁻¹. Good when a few long-range modes carry most of the variance.
+
+    Both matrices are scaled by √W on each side, so W may have zeros. L is the partial Cholesky factor of Σ̃ with the
+    first points of the max-min order as pivots. Greedy pivots are nearly these, but jump as the parameters change.
+
+    Args:
+        rank: the number of columns of L, at most 1,024.
+    """
+
+    name = "lrac"
+    differentiable = True
+    form = "covariance"
+
+    def __init__(self, rank: int = 50) -> None:
+        require_count(rank, "rank")
+        if rank > MAX_LANDMARKS:
+            raise ValueError(f"rank must be at most {MAX_LANDMARKS}, not {rank}.")
+        self.rank = rank
+
+    def build(self, precision: SparseFactor, weights: Tensor) -> DiagonalPlusLowRank:
+        pivots = precision.pattern.upload(precision.pattern.landmarks[: self.rank])
+        columns = precision.solve(unit_columns(len(weights), pivots))
+        corner = columns[pivots]
+        root = torch.linalg.cholesky(corner + torch.diag(1e-9 * corner.diagonal()))
+        factor = torch.linalg.solve_triangular(root.T, columns, upper=True, left=False)
+        return DiagonalPlusLowRank(torch.ones_like(weights), weight_roots(weights) * factor)
+
+    def control_weight(self, precision: SparseFactor, probes: Tensor, solves: Tensor, preconditioned: Tensor) -> Tensor:
+        # The regression of the whitened solves on the whitened probes: the best weight on average over directions.
+        return (probes * solves).sum() / (probes * preconditioned).sum()

@@ -1,0 +1,69 @@
+"""Zero fill-in incomplete reverse Cholesky."""
+
+from typing import Any, Literal
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..backends import Pattern, backend_for
+from ..backends.protocol import Elimination
+from ..vecchia import SparseFactor
+from .protocol import Preconditioner
+
+
+class _ReverseSweep(torch.autograd.Function):
+    """Attaches the derivative to a factorisation that has already succeeded."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, a: Tensor, d: Tensor, weights: Tensor, pattern: Pattern, result: Elimination
+    ) -> tuple[Tensor, Tensor]:
+        ctx.pattern = pattern
+        ctx.save_for_backward(a, d, *result)
+        return result.values.view_as(a), d + result.excess
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, values_grad: Tensor, pivots_grad: Tensor) -> tuple[Tensor | None, ...]:
+        a, d, *result = ctx.saved_tensors
+        grads = backend_for(a).zirc_backward(ctx.pattern, a, d, Elimination(*result), values_grad, pivots_grad)
+        return *grads, None, None
+
+
+def incomplete_cholesky(precision: SparseFactor, weights: Tensor, guarded: bool) -> SparseFactor | None:
+    """W + Q factored on the pattern of `precision`, or None if that breaks down."""
+    pattern, a, d = precision.pattern, precision.values, precision.scale
+    result = backend_for(a).zirc(pattern, a.detach(), d.detach(), weights.detach(), guarded)
+    return None if result is None else SparseFactor(pattern, *_ReverseSweep.apply(a, d, weights, pattern, result))
+
+
+class ZIRCPreconditioner(Preconditioner):
+    """P = LᵀSL, the incomplete reverse Cholesky factorisation of W + Q. Under max-min ordering it is nearly exact.
+
+    If the plain recursion breaks down, it is repeated with a guard that keeps every pivot positive.
+
+    Args:
+        pattern: ``"factor"`` gives L the pattern of B. ``"precision"`` gives it that of Q's lower triangle, which has
+            twice the entries and takes some twenty times the time and memory to factor.
+    """
+
+    name = "zirc"
+    differentiable = True
+
+    def __init__(self, pattern: Literal["factor", "precision"] = "factor") -> None:
+        if pattern not in ("factor", "precision"):
+            raise ValueError(f"pattern must be 'factor' or 'precision', not {pattern!r}.")
+        self.pattern = pattern
+
+    def build(self, precision: SparseFactor, weights: Tensor) -> SparseFactor:
+        if self.pattern == "precision":
+            wide, slots = precision.pattern.closure
+            real = (precision.values * precision.pattern.mask).flatten()
+            values = real.new_zeros(wide.neighbors.numel()).index_add(0, slots, real).view(wide.neighbors.shape)
+            precision = SparseFactor(wide, values, precision.scale)
+        for guarded in (False, True):
+            if (factor := incomplete_cholesky(precision, weights, guarded)) is not None:
+                return factor
+        raise NotPSDError("Incomplete Cholesky failed even with its guard. Are the weights finite and non-negative?")

@@ -1,0 +1,100 @@
+"""A sparse Cholesky factor as dense blocks, for what SciPy does not offer: parts of the inverse. All on the host."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_ROWS_PER_SOLVE = 256
+
+
+class _Block(NamedTuple):
+    """Consecutive columns of L."""
+
+    front: np.ndarray  # The columns, then the rows below them that any of them touches
+    inverse: Tensor  # The inverse of the triangle on the diagonal
+    below: Tensor  # The rows below, times `inverse`
+    pivots: Tensor
+
+
+class Supernodes:
+    """Args:
+    lower: unit lower triangular L in CSC form, with A = LDLᵀ after reordering.
+    pivots: D.
+    position: where each of A's rows stands in L.
+    first, second: the entries of A⁻¹ that :meth:`selected_inverse` returns.
+    """
+
+    def __init__(
+        self, lower: Any, pivots: np.ndarray, position: np.ndarray, first: np.ndarray, second: np.ndarray
+    ) -> None:
+        lower.sort_indices()
+        n, counts, self._position = len(pivots), np.diff(lower.indptr), position
+        next_row = lower.indices[np.minimum(lower.indptr[:-2] + 1, lower.nnz - 1)]
+        joins = (next_row == np.arange(1, n)) & (abs(counts[:-1] - counts[1:]) <= 8)
+        self._starts = np.flatnonzero(np.concatenate([[True], ~joins, [True]]))
+        self._owner = np.repeat(np.arange(len(self._starts) - 1), np.diff(self._starts))
+
+        low, high = np.minimum(position[first], position[second]), np.maximum(position[first], position[second])
+        self._by_column = low.argsort()
+        self._low, self._high = low[self._by_column], high[self._by_column]
+        self._wanted = self._low.searchsorted(self._starts)
+
+        self._blocks: list[_Block] = []
+        self._children: list[list[int]] = [[] for _ in self._starts]  # The last list holds the roots.
+        for block, (start, stop) in enumerate(zip(self._starts, self._starts[1:], strict=False)):
+            stored = slice(lower.indptr[start], lower.indptr[stop])
+            # Entries that cancel to zero are not stored, so the structure is rebuilt from the children's.
+            inherited = [self._rows_below(child) for child in self._children[block]]
+            wanted = self._high[self._wanted[block] : self._wanted[block + 1]]
+            front = np.unique(np.concatenate([lower.indices[stored], wanted, *inherited]))
+            width = stop - start
+            dense = np.zeros((len(front), width))
+            dense[front.searchsorted(lower.indices[stored]), np.repeat(np.arange(width), counts[start:stop])] = (
+                lower.data[stored]
+            )
+            panel, identity = torch.from_numpy(dense), torch.from_numpy(np.eye(width))
+            inverse = torch.linalg.solve_triangular(panel[:width], identity, upper=False)
+            self._blocks.append(_Block(front, inverse, panel[width:] @ inverse, torch.from_numpy(pivots[start:stop])))
+            self._children[self._owner[front[width]] if len(front) > width else -1].append(block)
+
+    def _rows_below(self, block: int) -> np.ndarray:
+        return self._blocks[block].front[len(self._blocks[block].pivots) :]
+
+    def selected_inverse(self) -> tuple[Tensor, Tensor]:
+        """The diagonal of A⁻¹ and its wanted entries, by Takahashi's recursion from the roots down."""
+        diagonal, entries = np.empty(len(self._position)), np.empty(len(self._low))
+        pending = [(root, np.empty(0, int), torch.from_numpy(np.empty((0, 0)))) for root in self._children[-1]]
+        while pending:
+            block, parent_front, parent_inverse = pending.pop()
+            front, inverse, below, pivots = self._blocks[block]
+            rows = torch.from_numpy(parent_front.searchsorted(self._rows_below(block)))
+            corner = parent_inverse.index_select(0, rows).index_select(1, rows)
+            side = -corner @ below
+            top = inverse.T @ (inverse / pivots[:, None]) - below.T @ side
+            columns = torch.cat([top, side])
+            diagonal[front[: len(top)]] = top.diagonal().numpy()
+            wanted = slice(self._wanted[block], self._wanted[block + 1])
+            where = front.searchsorted(self._high[wanted]), self._low[wanted] - front[0]
+            entries[self._by_column[wanted]] = columns.numpy()[where]
+            if self._children[block]:
+                whole = torch.cat([columns, torch.cat([side.T, corner])], 1)
+                pending += [(child, front, whole) for child in self._children[block]]
+        return torch.from_numpy(diagonal[self._position]), torch.from_numpy(entries)
+
+    def inverse_quadratics(self, columns: np.ndarray, values: np.ndarray) -> Tensor:
+        """rᵀA⁻¹r for each sparse row, by forward solves that skip the blocks a group of rows never reaches."""
+        result = np.zeros(len(columns))
+        for rows in np.array_split(columns.max(1).argsort(), -(-len(columns) // _ROWS_PER_SOLVE)):
+            places, dense = self._position[columns[rows]], np.zeros((len(self._position), len(rows)))
+            np.add.at(dense, (places, np.arange(len(rows))[:, None]), values[rows])
+            work, reached = torch.from_numpy(dense), np.zeros(len(self._blocks), bool)
+            reached[self._owner[places]] = True
+            for block, (front, inverse, below, pivots) in enumerate(self._blocks):
+                if reached[block]:
+                    own, rest = work[front[0] : front[0] + len(pivots)], self._rows_below(block)
+                    result[rows] += ((inverse @ own).square() / pivots[:, None]).sum(0).numpy()
+                    work.index_add_(0, torch.from_numpy(rest), below @ own, alpha=-1)
+                    reached[self._owner[rest[:1]]] = True
+        return torch.from_numpy(result)
