@@ -1,0 +1,125 @@
+"""The model and the simulated data that the examples share."""
+
+import time
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import gpytorch
+import torch
+
+from gpytorch_vecchia import LaplaceMarginalLogLikelihood, VecchiaGP
+from gpytorch_vecchia.likelihoods import BernoulliLogitLikelihood
+from gpytorch_vecchia.operators import VecchiaCovarianceLinearOperator
+
+RANGE = 0.05
+
+
+class SpatialGP(VecchiaGP):
+    """Any kernel and mean. The mean reads `mean_columns` of the inputs."""
+
+    def __init__(self, x, y, likelihood, kernel, mean=None, mean_columns=slice(None), **options):
+        super().__init__(x, y, likelihood, **options)
+        self.mean_module = mean or gpytorch.means.ZeroMean()
+        self.covar_module = kernel
+        self.mean_columns = mean_columns
+
+    def forward(self, x):
+        mean = self.mean_module(x[..., self.mean_columns])
+        return gpytorch.distributions.MultivariateNormal(mean, self.covar_module(x))
+
+
+def scaled(base, lengthscale=None):
+    """`base` with an output scale. Given a lengthscale, it has that and variance one; otherwise GPyTorch's defaults."""
+    kernel = gpytorch.kernels.ScaleKernel(base).double()
+    if lengthscale is not None:
+        kernel.base_kernel.lengthscale = torch.tensor(lengthscale, dtype=torch.float64)
+        kernel.outputscale = torch.tensor(1.0, dtype=torch.float64)
+    return kernel
+
+
+def matern(lengthscale=None, nu=1.5, **options):
+    return scaled(gpytorch.kernels.MaternKernel(nu=nu, **options), lengthscale)
+
+
+def simulate(n, n_test=0, seed=0, kernel=None, dimensions=2):
+    """The paper's setting: Bernoulli-logit labels of a Matérn 3/2 field on the unit square.
+
+    The field is drawn from a Vecchia approximation with 50 neighbours (30 beyond 300,000 points), far finer than the
+    ones that are fitted to it.
+    """
+    torch.manual_seed(seed)
+    x = torch.rand(n + n_test, dimensions, dtype=torch.float64)
+    with torch.no_grad():
+        covariance = VecchiaCovarianceLinearOperator.from_kernel(
+            kernel or matern(RANGE), x, 50 if len(x) <= 300_000 else 30
+        )
+        field = covariance.zero_mean_mvn_samples(1)[0]
+    y = torch.bernoulli(field.sigmoid())
+    return SimpleNamespace(x=x[:n], y=y[:n], x_test=x[n:], f_test=field[n:])
+
+
+def binary_model(data, kernel=None, **options):
+    """A model of simulated data, at the true parameters unless given another kernel."""
+    return SpatialGP(data.x, data.y, BernoulliLogitLikelihood(), kernel or matern(RANGE), **options).double()
+
+
+def objective(model):
+    return LaplaceMarginalLogLikelihood(model.likelihood, model)
+
+
+def total_loss(model):
+    """The negative log marginal likelihood, not divided by n."""
+    return -objective(model)(model(*model.train_inputs), model.train_targets) * len(model.train_targets)
+
+
+def cold_loss(model, gradient=False):
+    """One evaluation from a zero mode, on the neighbours already found."""
+    model.set_train_data(targets=model.train_targets)
+    with torch.set_grad_enabled(gradient):
+        loss = total_loss(model)
+        if gradient:
+            loss.backward()
+    return loss.item()
+
+
+def moments(model, x):
+    """The latent predictive mean and variance."""
+    latent = model.eval()(x)
+    return latent.mean, latent.variance
+
+
+def rmse(errors):
+    return float(torch.as_tensor(errors).square().mean().sqrt())
+
+
+@contextmanager
+def stopwatch():
+    clock = SimpleNamespace(seconds=None)
+    start = time.perf_counter()
+    yield clock
+    clock.seconds = time.perf_counter() - start
+
+
+def timed(function, *args, repeats=1):
+    """The median time of `repeats` calls, and the last result."""
+    times = []
+    for _ in range(repeats):
+        with stopwatch() as clock:
+            result = function(*args)
+        times.append(clock.seconds)
+    return sorted(times)[len(times) // 2], result
+
+
+class Table:
+    """Prints a Markdown table, a row at a time."""
+
+    def __init__(self, *header):
+        print()
+        self.row(*header)
+        self.row(*["---"] * len(header))
+
+    def row(self, *cells):
+        print(
+            "| " + " | ".join(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
+            flush=True,
+        )

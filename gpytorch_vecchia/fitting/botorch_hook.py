@@ -1,0 +1,29 @@
+"""What BoTorch's `fit_gpytorch_mll` runs for our models."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ..objective import LaplaceMarginalLogLikelihood
+from .fit import fit
+from .problem import steady_training
+
+
+def fit_for_botorch(
+    mll: LaplaceMarginalLogLikelihood,
+    closure: Callable[..., Any] | None = None,
+    optimizer: Callable[..., Any] | None = None,
+    closure_kwargs: dict[str, Any] | None = None,
+    optimizer_kwargs: dict[str, Any] | None = None,
+    **retry_policy: Any,
+) -> LaplaceMarginalLogLikelihood:
+    """Run :func:`fit`, or BoTorch's optimizer on fixed neighbours if the caller has configured one. Never retries."""
+    if not (closure or optimizer or optimizer_kwargs):
+        fit(mll, progress=False)
+        return mll.eval()
+    from botorch.optim.fit import fit_gpytorch_mll_scipy
+
+    with steady_training(mll):
+        bound = closure and partial(closure, **(closure_kwargs or {}))
+        (optimizer or fit_gpytorch_mll_scipy)(mll, closure=bound, **(optimizer_kwargs or {}))
+    return mll.eval()

@@ -1,0 +1,137 @@
+"""Coordinates for the trainable parameters in which the objective is well scaled whatever the data's units."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from gpytorch.constraints import Interval
+from torch import Tensor, nn
+
+_MOST_LINEAR = 128
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.detach().double().flatten() for tensor in tensors])
+
+
+@torch.no_grad()
+def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
+    for parameter, part in zip(parameters, values.split([p.numel() for p in parameters]), strict=True):
+        parameter.copy_(part.view_as(parameter))
+
+
+class LinearMean:
+    """The parameters in which the prior mean is linear: mean = offset + design @ values.
+
+    Attributes:
+        basis: columns are changes of `values` that move the mean in orthogonal directions, by one on average.
+    """
+
+    def __init__(self, parameters: list[nn.Parameter], offset: Tensor, design: Tensor) -> None:
+        self.parameters, self.offset, self.design = parameters, offset, design
+        self.basis = whitening(design)
+
+    @property
+    def values(self) -> Tensor:
+        return flatten(self.parameters)
+
+    @classmethod
+    def find(cls, candidates: list[nn.Parameter], mean: Callable[[], Tensor]) -> "LinearMean | None":
+        """Read the design off by setting one entry at a time, and keep it if it predicts the mean elsewhere."""
+        if not 0 < sum(parameter.numel() for parameter in candidates) <= _MOST_LINEAR:
+            return None
+        original = flatten(candidates)
+
+        @torch.no_grad()
+        def mean_at(values: Tensor) -> Tensor:
+            assign(candidates, values)
+            return mean().to(torch.float64, copy=True)
+
+        try:
+            offset = mean_at(torch.zeros_like(original))
+            design = torch.stack([mean_at(unit) - offset for unit in torch.diag(torch.ones_like(original))], 1)
+            trial = -torch.linspace(0.5, 1.5, len(original), device=original.device).double()
+            error = (mean_at(trial) - offset - design @ trial).abs().max()
+        finally:
+            assign(candidates, original)
+        scale = (offset.abs() + design.abs().sum(1)).max()
+        return cls(candidates, offset, design) if bool(design.any() & (error <= 1e-5 * scale)) else None
+
+
+def whitening(design: Tensor) -> Tensor:
+    """T such that design @ T has orthogonal columns of unit mean square. Collinear directions are left out."""
+    sizes = design.square().mean(0).sqrt()
+    sizes = sizes.where(sizes > 0, 1)
+    _, singular, directions = torch.linalg.svd(design / sizes / len(design) ** 0.5, full_matrices=False)
+    kept = singular > 1e-9 * singular[0]
+    return directions[kept].T / singular[kept] / sizes[:, None]
+
+
+class _Transform:
+    """A constrained parameter as the logarithm of its distance from its bound, or its logit between two."""
+
+    def __init__(self, parameter: nn.Parameter, constraint: Interval | None) -> None:
+        self.parameter, self.constraint, self._bijection = parameter, constraint, None
+        if constraint is None:
+            return
+        low, high = constraint.lower_bound.to(parameter).double(), constraint.upper_bound.to(parameter).double()
+        kinds = torch.distributions.constraints
+        if bool(low.isfinite().all() & high.isfinite().all()):
+            self._bijection = None if constraint.enforced else torch.distributions.biject_to(kinds.interval(low, high))
+        elif bool(low.isfinite().all()):
+            self._bijection = torch.distributions.biject_to(kinds.greater_than(low))
+        elif bool(high.isfinite().all()):
+            self._bijection = torch.distributions.biject_to(kinds.less_than(high))
+
+    def read(self) -> Tensor:
+        raw = self.parameter.detach().double()
+        if self._bijection is None or self.constraint is None:
+            return raw
+        return self._bijection.inv(self.constraint.transform(raw)).nan_to_num(-40, neginf=-40)
+
+    def raw(self, coordinates: Tensor) -> Tensor:
+        if self._bijection is None or self.constraint is None:
+            return coordinates
+        return self.constraint.inverse_transform(self._bijection(coordinates))
+
+
+class Coordinates:
+    """A vector: first the `free` coordinates of general parameters, then those of the linear mean, if there is one."""
+
+    def __init__(self, constraints: dict[nn.Parameter, Interval | None], linear: LinearMean | None) -> None:
+        own = set(linear.parameters if linear else ())
+        self._transforms = [_Transform(p, constraint) for p, constraint in constraints.items() if p not in own]
+        self.linear = linear
+        self.parameters = [transform.parameter for transform in self._transforms] + (
+            linear.parameters if linear else []
+        )
+        self.free = sum(transform.parameter.numel() for transform in self._transforms)
+        parts = [transform.read() for transform in self._transforms]
+        if linear is not None:
+            self._origin = linear.values
+            parts.append(self._origin.new_zeros(linear.basis.shape[1]))
+        self.start = flatten(parts)
+
+    def raw(self, point: Tensor) -> Tensor:
+        """The flattened values of `parameters`, differentiable in `point`."""
+        sizes = [transform.parameter.numel() for transform in self._transforms]
+        pieces = zip(self._transforms, point[: self.free].split(sizes), strict=True)
+        parts = [transform.raw(piece.view(transform.parameter.shape)).flatten() for transform, piece in pieces]
+        if self.linear is not None:
+            parts.append(self._origin + self.linear.basis @ point[self.free :])
+        return torch.cat(parts)
+
+    def natural(self, point: Tensor) -> Tensor:
+        """The same after their constraints' transforms."""
+        parts = list(self.raw(point).split([parameter.numel() for parameter in self.parameters]))
+        for i, transform in enumerate(self._transforms):
+            if transform.constraint is not None:
+                parts[i] = transform.constraint.transform(parts[i].view(transform.parameter.shape)).flatten()
+        return torch.cat(parts)
+
+    def gradient(self, value: Tensor, point: Tensor) -> Tensor:
+        """The gradient of `value`, computed from the parameters at `point`, in these coordinates."""
+        if not value.requires_grad:
+            return torch.zeros_like(point)
+        raw_gradient = flatten(torch.autograd.grad(value, self.parameters, materialize_grads=True))
+        point = point.detach().requires_grad_()
+        return torch.autograd.grad(self.raw(point), point, raw_gradient)[0]

@@ -1,0 +1,88 @@
+"""L-BFGS for a loss whose value and gradient are both estimates.
+
+Library line searches demand that the two agree, so near the optimum they spend dozens of evaluations and end in
+failure. This one trusts the gradient once the value's changes are within its Monte Carlo error.
+"""
+
+from collections import deque
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .problem import Point
+
+_LONGEST_STEP = 2.0  # In any one free coordinate: a factor of about seven in a positive parameter
+_TRIALS = 12
+
+
+class Memory:
+    """The inverse Hessian's estimate. It starts from a scalar for the first `free` coordinates, and from
+    `mean_covariance` for the rest."""
+
+    def __init__(self, free: int) -> None:
+        self._free = free
+        self._pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=20)
+        self._scale: Tensor | None = None
+        self.mean_covariance: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def clear(self) -> None:
+        self._pairs.clear()
+        self._scale = None
+
+    def update(self, old: Point, new: Point) -> None:
+        step, change = new.position - old.position, new.gradient - old.gradient
+        if not step @ change > 0:
+            return
+        self._pairs.append((step, change))
+        step, change = step[: self._free], change[: self._free]
+        if step @ change > 0:
+            self._scale = step.norm() / change.norm()
+
+    def direction(self, gradient: Tensor) -> Tensor:
+        result, weights = -gradient, []
+        for step, change in reversed(self._pairs):
+            weights.append(step @ result / (step @ change))
+            result = result - weights[-1] * change
+        free, linear = result[: self._free], result[self._free :]
+        scale = 0.5 / gradient[: self._free].norm().clamp_min(1e-3) if self._scale is None else self._scale
+        result = torch.cat([scale * free, linear if self.mean_covariance is None else self.mean_covariance @ linear])
+        for (step, change), weight in zip(self._pairs, reversed(weights), strict=True):
+            result = result + (weight - change @ result / (step @ change)) * step
+        return result
+
+    def longest(self, direction: Tensor) -> float:
+        """The largest multiple of `direction` worth trying."""
+        return _LONGEST_STEP / max(float(direction[: self._free].abs().max()), 1e-3) if self._free else 1e3
+
+
+def line_search(
+    evaluate: Callable[[Tensor], Point | None], point: Point, direction: Tensor, longest: float, negligible: float
+) -> Point | None:
+    """A better point along `direction`, or None once the gain in prospect is `negligible`."""
+    slope = float(point.gradient @ direction)
+    length, accepted, shortened = min(1.0, longest), None, False
+    for _ in range(_TRIALS):
+        trial = evaluate(point.position + length * direction)
+        if trial is None:
+            shrink = 0.2
+        else:
+            gain, new_slope = point.loss - trial.loss, float(trial.gradient @ direction)
+            noise = min(point.diagnostics.standard_error, trial.diagnostics.standard_error)
+            expected = -length * (slope + new_slope) / 2
+            if gain > -1e-4 * length * slope or (0 < expected < noise and gain > -noise):
+                if accepted is not None and trial.loss > accepted.loss + noise:
+                    break
+                accepted = trial
+                if new_slope > 0.9 * slope or shortened or length >= longest:
+                    break
+                length = min(4 * length, longest)
+                continue
+            shrink = min(max(-length * slope / (2 * (-gain - length * slope)), 0.1), 0.5)
+        length, shortened = length * shrink, True
+        if accepted is not None or -length * slope < negligible:
+            break
+    return accepted

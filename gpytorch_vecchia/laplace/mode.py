@@ -1,0 +1,100 @@
+"""The mode of log p(y | mean + b) − ½ bᵀQb, by damped inexact Newton."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from .._errors import NonFiniteError
+from ..operators._system import LaplaceSystem
+from ..solvers import Solver
+from ..vecchia import SparseFactor
+from .observations import LatentObservations
+
+_MAX_ITERATIONS = 200
+_STALE = 0.3  # The preconditioner is rebuilt once W has moved by this fraction.
+
+
+class Mode(NamedTuple):
+    value: Tensor
+    system: LaplaceSystem  # The last step's, whose preconditioner is still good at the mode
+    iterations: int
+    converged: bool
+
+
+def step_length(objective: Callable[[float], float], current: float, slope: float) -> tuple[float, float]:
+    """A multiple of a Newton step that raises the objective, or zero, and the objective there."""
+    length, value = 1.0, objective(1.0)
+    if slope < 1e-6 + 1e-11 * abs(current) and math.isfinite(value):  # The gain may be lost in rounding.
+        return length, value
+    # Down an exponential's steep side, a Newton step moves by one and gains more than the ½ slope it predicts.
+    if value - current > 0.6 * slope:
+        while (further := objective(2 * length)) > value:
+            length, value = 2 * length, further
+    while not value >= current + 1e-4 * length * slope:
+        length /= 2
+        if length < 1e-30:
+            return 0.0, current
+        value = objective(length)
+    return length, value
+
+
+def _objective(data: LatentObservations, b: Tensor, pull: Tensor, step: Tensor, push: Tensor, length: float) -> float:
+    """At b + length × step, where pull = Qb and push = Q step."""
+    moved = b + length * step
+    return data.rows.trial_log_prob(data.latent(moved)) - 0.5 * float(moved @ (pull + length * push))
+
+
+@torch.no_grad()
+def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver, start: Tensor | None) -> Mode:
+    """Start from zero, or from `start` if that is better. With several modes possible, always start from zero."""
+    accuracy, n = solver._accuracy, len(precision)
+    # The squared Newton decrement below which the next step is the last. Small problems can afford more digits.
+    threshold = n * max(min(1e-8, 1e-12 * n, 1e-2 * accuracy.tolerance_or(1e-3) ** 2), 1e-14)
+    b = pull = torch.zeros_like(precision.scale)
+    value = data.rows.trial_log_prob(data.mean)
+    if data.rows.log_concave and start is not None:
+        push = precision.matmul(start[:, None])[:, 0]
+        if (warm := _objective(data, b, pull, start, push, 1.0)) > value:
+            b, pull, value = start, push, warm
+
+    system, tolerance, converged, iterations = None, 0.05, False, 0
+    while iterations < _MAX_ITERATIONS:
+        iterations += 1
+        score, curvature, weights = data.derivatives(b) if math.isfinite(value) else (b + math.nan,) * 3
+        if not bool((score.sum() + weights.sum()).isfinite()):
+            raise NonFiniteError(
+                f"The likelihood or its derivatives are not finite where the model's mean reaches "
+                f"{float(data.mean.abs().max()):.3g}. Scale the covariates or start their weights at zero, as `fit` does."
+            )
+        if system is None or bool((weights - system.weights).abs().sum() > _STALE * weights.sum()):
+            system = solver._newton_system(precision, weights)
+        gradient = (score - pull)[:, None]
+        hessian = weights if data.rows.log_concave else curvature
+        result = system.reweighted(hessian).solve(gradient, tolerance, accuracy.iterations)
+        if result.indefinite:
+            result = system.reweighted(weights).solve(gradient, tolerance, accuracy.iterations)
+        step, push = result.solution[:, 0], precision.matmul(result.solution)[:, 0]
+        decrement = float(step @ gradient[:, 0])
+        length, value = step_length(partial(_objective, data, b, pull, step, push), value, decrement)
+        b, pull = b + length * step, pull + length * push
+        # A loose solve understates the decrement, so only a tight one may end the search.
+        if length == 0 or (decrement < threshold and (tolerance < 0.05 or decrement < 1e-4 * threshold)):
+            converged = result.converged and (length > 0 or decrement < 1e-6 * n)
+            break
+        tolerance = min(max(decrement / n, 3e-3), 0.05)
+    if not converged:
+        warnings.warn(
+            f"Newton's method did not converge to the mode in {iterations} iterations, so the result is unreliable. "
+            "Start the mean nearer the data, as `fit` does, raise the solver's max_iterations, or use "
+            "preconditioner='auto'.",
+            NumericalWarning,
+            stacklevel=2,
+        )
+    assert system is not None
+    return Mode(b, system, iterations, converged)

@@ -1,0 +1,43 @@
+"""The user's choices for prediction."""
+
+from dataclasses import dataclass
+
+from .._errors import require_count
+
+_CHOICES = {
+    "condition_on": ("observed", "all"),
+    "variance": ("auto", "simulation", "lanczos", "lanczos_l1", "lanczos_l2"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictionOptions:
+    """How a model predicts. Assign one to ``model.prediction_options``.
+
+    Attributes:
+        num_neighbors: how many points each test point conditions on. By default, twice the model's.
+        condition_on: with ``"observed"``, training points only, so that a point's mean and variance ignore the other
+            test points. With ``"all"``, earlier test points too, so that joint samples of a fine map are smooth.
+        variance: ``"auto"`` corrects the preconditioner's exact variances by simulation, or is exact with
+            `CholeskySolver`. The rest are the paper's estimators: ``"simulation"``, ``"lanczos"``, ``"lanczos_l1"``
+            and ``"lanczos_l2"``.
+        num_samples: draws for ``"auto"`` (by default, enough for an error near 0.8%) or ``"simulation"`` (2,000).
+        rank: steps of the Lanczos estimators.
+        progress: whether to show a progress bar for more than 200,000 test points.
+    """
+
+    num_neighbors: int | None = None
+    condition_on: str = "observed"
+    variance: str = "auto"
+    num_samples: int | None = None
+    rank: int = 100
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")
+        require_count(self.rank, "rank")
+        for name in ("num_neighbors", "num_samples"):
+            if getattr(self, name) is not None:
+                require_count(getattr(self, name), name)

@@ -1,0 +1,70 @@
+"""The Laplace posterior N(b*, A⁻¹) at the training locations: all that predictions share."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..operators._base import columns_per_block
+from ..operators._selection import build_system
+from ..operators._system import LaplaceSystem
+from ..operators.laplace_precision import checked_solve, implicit_solve
+from ..solvers import Solver
+from ..vecchia import Covariance, NeighborGraph, NeighborIndex, SparseFactor, prior_conditionals
+from .mode import find_mode
+from .observations import LatentObservations
+from .options import PredictionOptions
+from .variances import Estimator, make_estimator
+
+
+class Posterior:
+    """Detached from the model's parameters, and found from a zero mode so that it ignores what ran before.
+
+    Args:
+        covariance: frozen, on the training rows.
+        index: over the graph's locations.
+    """
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        covariance: Covariance,
+        graph: NeighborGraph,
+        index: NeighborIndex,
+        data: LatentObservations,
+        solver: Solver,
+        options: PredictionOptions,
+        seed: int,
+    ) -> None:
+        self.covariance, self.index, self.options, self._seed = covariance, index, options, seed
+        self.points = covariance.features[graph.rows]
+        coefficients, variances, self.jitter = prior_conditionals(covariance, graph.pattern, graph.rows)
+        self._precision = SparseFactor(graph.pattern, coefficients, 1 / variances)
+        self.mode = find_mode(self._precision, data, solver, None).value
+        self._weights = data.derivatives(self.mode)[2]
+        self._choice, self._accuracy = solver._choice, solver._accuracy
+
+    @cached_property
+    @torch.no_grad()
+    def system(self) -> LaplaceSystem:
+        return build_system(self._precision, self._weights, self._choice)
+
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def estimator(self) -> Estimator:
+        return make_estimator(self.system, self._accuracy, self.options, self._seed)
+
+    def covariance_matmul(self, x: Tensor) -> Tensor:
+        """A⁻¹x, or the estimator's stand-in for it. Differentiable in x."""
+        if self.options.variance != "auto":
+            return self.estimator.matmul(x)  # type: ignore[attr-defined]
+        blocks = x.split(columns_per_block(len(x)), 1)
+        return torch.cat([implicit_solve(self.system, self._accuracy, block) for block in blocks], 1)
+
+    def sample(self, count: int) -> Tensor:
+        """(n, count) draws with covariance A⁻¹, from torch's generator."""
+        noise = torch.randn(2 * len(self.mode), count, dtype=torch.float64, device=self.mode.device)
+        accuracy = replace(self._accuracy, tolerance=self._accuracy.tolerance_or(1e-4))
+        return checked_solve(self.system, accuracy, self.system.root_matmul(noise))

@@ -1,0 +1,295 @@
+"""The model that users subclass."""
+
+import warnings
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.utils.warnings import GPInputWarning
+from torch import Tensor
+
+from .._errors import NonFiniteError, UnsupportedError, first_bad_row, require_count
+from .._inputs import as_inputs, as_inputs_like, as_targets, require_device
+from ..backends.pattern import require_tables
+from ..laplace import Diagnostics, Evidence, Observations, Posterior, PredictionOptions, laplace_evidence, predict
+from ..laplace.observations import LatentObservations, check_likelihood
+from ..solvers import IterativeSolver, Solver
+from ..vecchia import Covariance, NeighborGraph, NeighborIndex, Ordering, check_ordering, prior_conditionals
+from . import saving
+from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH, Geometry, Metric, Neighborhood, RefreshSchedule
+from .snapshot import Snapshot
+
+_PREFIX = "vecchia."
+
+
+class VecchiaGP(gpytorch.models.GP):
+    """A latent Gaussian process with a Vecchia prior and a Laplace posterior. Subclass it as you would `ExactGP`.
+
+    `forward` returns ``MultivariateNormal(mean, kernel(features))``. In training mode a call gives that prior, for
+    :class:`LaplaceMarginalLogLikelihood`. In evaluation mode it gives the latent posterior, which is differentiable
+    in the test inputs but not in the parameters. Rows with the same kernel inputs share one latent value.
+
+    Args:
+        train_inputs: (n, d) or (n,), or a tuple of such. NumPy arrays and pandas objects are converted.
+        train_targets: (n,) or (n, 1), of any real dtype.
+        likelihood: ours, GPyTorch's, or your own one-dimensional likelihood.
+        num_neighbors: how many earlier points each conditions on. From n upwards, the prior is exact.
+        ordering: ``"maxmin"``, ``"random"``, ``"given"`` (row order), or a tensor that lists the rows in order.
+        solver: :class:`IterativeSolver` by default, or :class:`CholeskySolver`.
+        seed: fixes the random probes, and a random ordering.
+
+    Attributes:
+        diagnostics: :class:`Diagnostics` of the objective's last evaluation, or None before the first.
+        prediction_options: a :class:`PredictionOptions`.
+        refresh_schedule: a :class:`RefreshSchedule`, or None to search again only when asked to.
+        neighbor_metric: None, or a function from the kernel's (rows, d) float64 inputs to the coordinates in which
+            neighbours are nearest. Assign one, or define it as a method.
+    """
+
+    neighbor_metric: Metric | None = None
+
+    def __init__(
+        self,
+        train_inputs: Any,
+        train_targets: Any,
+        likelihood: gpytorch.likelihoods.Likelihood,
+        *,
+        num_neighbors: int = 20,
+        ordering: Ordering = "maxmin",
+        solver: Solver | None = None,
+        seed: int = 0,
+    ) -> None:
+        check_likelihood(likelihood)
+        require_count(num_neighbors, "num_neighbors")
+        require_count(seed, "seed", least=0)
+        if not isinstance(solver, Solver | None):
+            raise TypeError(f"solver must be IterativeSolver(...) or CholeskySolver(), not {solver!r}.")
+        super().__init__()
+        self.likelihood = likelihood
+        self.num_neighbors, self.ordering, self.seed = int(num_neighbors), ordering, int(seed)
+        self.solver = solver or IterativeSolver()
+        self.prediction_options = PredictionOptions()
+        self.refresh_schedule: RefreshSchedule | None = RefreshSchedule()
+        self.diagnostics: Diagnostics | None = None
+        self.train_inputs: tuple[Tensor, ...] | None = None
+        self.train_targets: Tensor | None = None
+        self._neighborhood = Neighborhood()
+        self._last_mode: Tensor | None = None  # By data row, so that it outlives a new search
+        self._predictor: tuple[Snapshot, Posterior, Geometry] | None = None
+        VecchiaGP.set_train_data(self, train_inputs, train_targets, strict=False)
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """Replace the inputs, the targets or both. With `strict`, shape, dtype and device must stay the same."""
+        new_inputs = self.train_inputs if inputs is None else as_inputs(inputs, "train_inputs")
+        if new_inputs is None:
+            if targets is not None:
+                raise ValueError("train_targets were given without train_inputs.")
+            return
+        n = len(new_inputs[0])
+        check_ordering(self.ordering, n)
+        require_tables(n, min(self.num_neighbors, n - 1))
+        new_targets = self.train_targets if targets is None else targets
+        if new_targets is not None:
+            new_targets = as_targets(new_targets, "train_targets", new_inputs[0])
+            likelihood = self.likelihood  # It may reach the data's device later, along with the model.
+            if any(tensor.device != new_targets.device for tensor in likelihood.state_dict().values()):
+                likelihood = deepcopy(likelihood).to(new_targets.device)
+            Observations(likelihood, new_inputs, new_targets, "train_targets").check_curvature()
+        if strict and _layout(self.train_inputs, self.train_targets) != _layout(new_inputs, new_targets):
+            raise RuntimeError(
+                f"Cannot modify the shape, dtype or device of the training data from "
+                f"{_layout(self.train_inputs, self.train_targets)} to {_layout(new_inputs, new_targets)}. Pass strict=False."
+            )
+        if inputs is not None:
+            self._neighborhood = Neighborhood()
+        self.train_inputs, self.train_targets = new_inputs, new_targets
+        self._forget()
+
+    def refresh_neighbors(self) -> None:
+        """Order the points and search for neighbours again, in the kernel's present inputs and metric."""
+        self._search(self._geometry())
+
+    def custom_fit(self, mll: Any, **options: Any) -> Any:
+        """The hook through which BoTorch's `fit_gpytorch_mll` runs :func:`fit`."""
+        from ..fitting.botorch_hook import fit_for_botorch  # It imports this module.
+
+        return fit_for_botorch(mll, **options)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        if self.train_inputs is None:
+            if self.training:
+                raise RuntimeError("There is no training data. Call set_train_data(), or eval() for the prior.")
+            return super().__call__(*as_inputs(args, "The input x", batched=True), **kwargs)
+        inputs = as_inputs_like(args, self.train_inputs)
+        if self.training:
+            if gpytorch.settings.debug.on() and not all(map(torch.equal, inputs, self.train_inputs)):
+                raise RuntimeError("You must train on the training inputs! To predict, call model.eval() first.")
+            return self._prior(*inputs, **kwargs)
+        if gpytorch.settings.prior_mode.on() or self.train_targets is None:
+            return super().__call__(*inputs, **kwargs)
+        return self._predict(inputs, kwargs)
+
+    def _prior(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
+        for name, parameter in self.named_parameters():
+            require_device(parameter, f"The parameter {name}", inputs[0])
+        with gpytorch.settings.lazily_evaluate_kernels(True):
+            prior = super().__call__(*inputs, **kwargs)
+        if not isinstance(prior, MultivariateNormal):
+            raise TypeError(f"forward must return a MultivariateNormal, not {type(prior).__name__}.")
+        if isinstance(prior, MultitaskMultivariateNormal) or prior.loc.shape != inputs[0].shape[:1]:
+            raise UnsupportedError(
+                f"forward must give one mean for each of the {len(inputs[0])} rows, not shape {tuple(prior.mean.shape)}. "
+                "Batched and multi-output models are not supported."
+            )
+        return prior
+
+    def _training_data(self) -> tuple[tuple[Tensor, ...], Tensor]:
+        if self.train_inputs is None or self.train_targets is None:
+            raise RuntimeError("There is no training data. Call set_train_data().")
+        return self.train_inputs, self.train_targets
+
+    def _geometry(self) -> Geometry:
+        prior = self._prior(*self._training_data()[0])
+        return Geometry(Covariance(prior.lazy_covariance_matrix), self.neighbor_metric)
+
+    def _search(self, geometry: Geometry) -> NeighborGraph:
+        keys = geometry.keys
+        if geometry.learned:  # Features that have collapsed together may part again, unless their inputs are equal too.
+            keys = torch.cat([keys, *(x.double() for x in self._training_data()[0])], 1)
+        coordinates = geometry.coordinates(geometry.features)
+        graph = NeighborGraph.search(keys, coordinates, self.num_neighbors, self.ordering, self.seed)
+        self._neighborhood.graph, self._neighborhood.witnesses, self._predictor = graph, geometry.witnesses(), None
+        return graph
+
+    def _graph(self, geometry: Geometry, tolerance: float | None) -> NeighborGraph:
+        """The graph, searched again if it is missing or invalid, or if the metric is distorted beyond `tolerance`."""
+        graph = self._neighborhood.graph
+        if graph is None or (tolerance is not None and self._neighborhood.is_stale(geometry, tolerance)):
+            return self._search(geometry)
+        graph = self._neighborhood.graph = graph.on(geometry.keys.device)
+        if graph.pattern.host.shape[1] != max(min(self.num_neighbors, len(graph.rows) - 1), 1):
+            return self._search(geometry)
+        return graph if graph.merges_only_equal(geometry.keys) else self._search(geometry)
+
+    def _evidence(
+        self, prior: MultivariateNormal, likelihood: gpytorch.likelihoods.Likelihood, targets: Any
+    ) -> Evidence:
+        inputs = self._training_data()[0]
+        if prior.loc.shape != inputs[0].shape[:1]:
+            raise ValueError(
+                "The objective needs the prior at the training inputs: pass model(train_x) in training mode."
+            )
+        observations = Observations(likelihood, inputs, as_targets(targets, "target", inputs[0]), "target")
+        covariance, mean = Covariance(prior.lazy_covariance_matrix), _finite_mean(prior)
+        due = torch.is_grad_enabled() and not self._neighborhood.held and self._neighborhood.step(self.refresh_schedule)
+        graph = self._graph(Geometry(covariance, self.neighbor_metric), WORTH_A_SEARCH if due else None)
+        data = LatentObservations(observations, mean, graph)
+        start = None if self._last_mode is None else self._last_mode[graph.rows]
+        conditionals = prior_conditionals(covariance, graph.pattern, graph.rows)
+        evidence = laplace_evidence(graph, conditionals, data, self.solver, self.seed, start)
+        self._last_mode, self.diagnostics = data.by_row(evidence.mode.value), evidence.diagnostics
+        return evidence
+
+    def _predict(self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any]) -> MultivariateNormal:
+        context = self.solver._accuracy, *sorted(kwargs), *kwargs.values()
+        if self._predictor is None or not self._predictor[0].matches(self, *context):
+            posterior, geometry = self._posterior(kwargs)
+            self._predictor = Snapshot(self, *context), posterior, geometry
+        _, posterior, geometry = self._predictor
+        with torch.set_grad_enabled(torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
+            prior = self._prior(*(x.flatten(0, -2) for x in inputs), **kwargs)
+            features = Covariance(prior.lazy_covariance_matrix).features
+            mean = _finite_mean(prior).to(torch.promote_types(prior.loc.dtype, inputs[0].dtype))
+            return predict(posterior, mean.view(inputs[0].shape[:-1]), features, geometry.coordinates(features))
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _posterior(self, kwargs: dict[str, Any]) -> tuple[Posterior, Geometry]:
+        inputs, targets = self._training_data()
+        prior = self._prior(*inputs, **kwargs)
+        covariance = Covariance(prior.lazy_covariance_matrix, frozen=True)
+        geometry = Geometry(covariance, self.neighbor_metric)
+        graph = self._graph(geometry, None if self.refresh_schedule is None else ANY_CHANGE)
+        index = NeighborIndex(geometry.keys[graph.rows], geometry.coordinates(geometry.features[graph.rows]))
+        data = LatentObservations(
+            Observations(self.likelihood, inputs, targets, "train_targets"), _finite_mean(prior), graph
+        )
+        options = self.prediction_options
+        options = replace(options, num_neighbors=options.num_neighbors or 2 * self.num_neighbors)
+        return Posterior(covariance, graph, index, data, self.solver, options, self.seed), geometry
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, gpytorch.kernels.Kernel | gpytorch.means.Mean) and getattr(value, "batch_shape", ()):
+            raise UnsupportedError(
+                f"{name} has batch shape {tuple(value.batch_shape)}, but batched models are not supported. Build one "
+                "model for each batch."
+            )
+        super().__setattr__(name, value)
+
+    def _clear_cache(self) -> None:
+        self._predictor = None
+
+    def _forget(self) -> None:
+        self._predictor = self._last_mode = None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> "VecchiaGP":
+        if self.train_inputs is not None:
+            self.train_inputs = tuple(map(fn, self.train_inputs))
+        if self.train_targets is not None:
+            self.train_targets = fn(self.train_targets)
+        self._forget()
+        return super()._apply(fn, *args, **kwargs)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + _PREFIX + name: tensor for name, tensor in saving.save(self).items()})
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing_keys: list[str], *rest: Any
+    ) -> None:
+        own = prefix + _PREFIX
+        state = {name: state_dict.pop(own + name) for name in saving.ENTRIES if own + name in state_dict}
+        if "format_version" in state:
+            saving.check_version(state["format_version"])
+        missing_keys += [own + name for name in saving.ENTRIES if name not in state]
+        if len(state) == len(saving.ENTRIES):
+            same_data = torch.equal(state["data_digest"].byte().cpu(), saving.data_digest(self))
+            attributes = saving.restore(state, same_data)
+            if not same_data:
+                warnings.warn(
+                    "The state_dict was saved with different training data. Its parameters are loaded and neighbours "
+                    "are searched anew, but predictions will differ from the saved model's.",
+                    GPInputWarning,
+                    stacklevel=2,
+                )
+            vars(self).update(attributes)
+        self._forget()
+        super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing_keys, *rest)
+
+    def __getstate__(self) -> dict[str, Any]:
+        saved = saving.save(self)
+        dropped = {"_predictor", "_last_mode", *saving.ATTRIBUTES}
+        return {name: value for name, value in super().__getstate__().items() if name not in dropped} | {_PREFIX: saved}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        attributes = saving.restore(state.pop(_PREFIX), same_data=True)
+        super().__setstate__(state | attributes)
+        self._forget()
+
+
+def _finite_mean(prior: MultivariateNormal) -> Tensor:
+    if (row := first_bad_row(prior.loc.isfinite())) is not None:
+        raise NonFiniteError(
+            f"The mean is NaN or infinite in row {row}. Check its parameters, and offsets such as log(exposure)."
+        )
+    return prior.loc.double()
+
+
+def _layout(inputs: tuple[Tensor, ...] | None, targets: Tensor | None) -> list[tuple[Any, ...]]:
+    tensors = [*(inputs or ()), *(() if targets is None else (targets,))]
+    return [(tuple(tensor.shape), tensor.dtype, tensor.device) for tensor in tensors]

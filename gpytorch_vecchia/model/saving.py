@@ -1,0 +1,123 @@
+"""The saved form of a model's own state: plain tensors, so that it loads with ``weights_only=True``.
+
+Format 1 has these entries in a `state_dict`, each behind the prefix ``vecchia.``. A pickle holds the same.
+
+=============== ==========================================================================================
+format_version  scalar
+options         UTF-8 JSON: num_neighbors, ordering (null if a permutation), seed, refresh_schedule,
+                prediction_options, steps
+permutation     the ordering, or empty
+data_digest     SHA-256 of the training data rounded to float32, or empty
+neighbors       (locations, m), padded with −1; empty before the first search, like the next four
+rows            a data row at each location
+locations       the location of each data row
+landmarks       the first locations in max-min order
+witnesses       the search coordinates of a few rows at the time of the search
+=============== ==========================================================================================
+"""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends import Pattern
+from ..laplace import PredictionOptions
+from ..vecchia import NeighborGraph
+from ..vecchia.graph import on_host
+from .neighborhood import Neighborhood, RefreshSchedule
+
+if TYPE_CHECKING:
+    from .gp import VecchiaGP
+
+FORMAT_VERSION = 1
+_GRAPH_ENTRIES = ("neighbors", "rows", "locations", "landmarks", "witnesses")
+ENTRIES = ("format_version", "options", "permutation", "data_digest", *_GRAPH_ENTRIES)
+ATTRIBUTES = ("num_neighbors", "ordering", "seed", "refresh_schedule", "prediction_options", "_neighborhood")
+
+
+def _as_bytes(content: bytes) -> Tensor:
+    return torch.from_numpy(np.frombuffer(content, np.uint8).copy())
+
+
+def data_digest(model: "VecchiaGP") -> Tensor:
+    if model.train_inputs is None or model.train_targets is None:
+        return _as_bytes(b"")
+    digest = hashlib.sha256()
+    for tensor in (*model.train_inputs, model.train_targets):
+        digest.update(str(tuple(tensor.shape)).encode() + on_host(tensor.float()).astype("<f4").tobytes())
+    return _as_bytes(digest.digest())
+
+
+def save(model: "VecchiaGP") -> dict[str, Tensor]:
+    neighborhood, schedule, nothing = model._neighborhood, model.refresh_schedule, torch.empty(0, device="cpu")
+    options = {
+        "num_neighbors": model.num_neighbors,
+        "ordering": model.ordering if isinstance(model.ordering, str) else None,
+        "seed": model.seed,
+        "refresh_schedule": None if schedule is None else asdict(schedule),
+        "prediction_options": asdict(model.prediction_options),
+        "steps": neighborhood.steps,
+    }
+    state = {
+        "format_version": torch.tensor(FORMAT_VERSION, device="cpu"),
+        "options": _as_bytes(json.dumps(options, default=lambda number: number.item()).encode()),
+        "permutation": nothing if isinstance(model.ordering, str) else model.ordering,
+        "data_digest": data_digest(model),
+    } | dict.fromkeys(_GRAPH_ENTRIES, nothing)
+    if (graph := neighborhood.graph) is not None and neighborhood.witnesses is not None:
+        neighbors, landmarks = torch.from_numpy(graph.pattern.host), torch.from_numpy(graph.pattern.landmarks)
+        state.update(
+            zip(
+                _GRAPH_ENTRIES, (neighbors, graph.rows, graph.locations, landmarks, neighborhood.witnesses), strict=True
+            )
+        )
+    return {name: tensor.to("cpu", copy=True) for name, tensor in state.items()}
+
+
+def check_version(version: Tensor) -> None:
+    if int(version) != FORMAT_VERSION:
+        raise RuntimeError(
+            f"The model was saved in format version {int(version)}, and this release reads version {FORMAT_VERSION}. "
+            "Upgrade gpytorch_vecchia."
+        )
+
+
+def _restore_graph(state: Mapping[str, Tensor]) -> NeighborGraph:
+    neighbors, rows, locations, landmarks = (
+        state[name].to("cpu", torch.long, copy=True) for name in _GRAPH_ENTRIES[:4]
+    )
+    n = len(neighbors)
+    # Compiled code does not check indices, so a damaged file must stop here.
+    earlier, before = torch.arange(n, device="cpu")[:, None], neighbors[:, :-1]
+    valid = ((neighbors >= -1) & (neighbors < earlier)).all() and len(rows) == n
+    valid = valid and ((neighbors[:, 1:] == -1) | ((before >= 0) & (before < neighbors[:, 1:]))).all()
+    if not valid:
+        raise RuntimeError("The saved neighbour graph is damaged.")
+    pattern = Pattern(neighbors.int().numpy(), torch.device("cpu"), landmarks=landmarks.numpy())
+    return NeighborGraph(pattern, rows, locations)
+
+
+def restore(state: Mapping[str, Tensor], same_data: bool) -> dict[str, Any]:
+    """The model's attributes. What refers to rows is left out unless the data are the same."""
+    check_version(state["format_version"])
+    options = json.loads(bytes(state["options"].byte().tolist()))
+    schedule, neighborhood = options["refresh_schedule"], Neighborhood()
+    attributes = {
+        "num_neighbors": options["num_neighbors"],
+        "seed": options["seed"],
+        "refresh_schedule": None if schedule is None else RefreshSchedule(**schedule),
+        "prediction_options": PredictionOptions(**options["prediction_options"]),
+        "_neighborhood": neighborhood,
+    }
+    if options["ordering"] is not None or same_data:
+        attributes["ordering"] = options["ordering"] or state["permutation"].to("cpu", torch.long, copy=True)
+    if same_data and state["neighbors"].numel():
+        neighborhood.graph, neighborhood.steps = _restore_graph(state), options["steps"]
+        neighborhood.witnesses = state["witnesses"].to("cpu", torch.float64, copy=True)
+    return attributes

@@ -1,0 +1,43 @@
+"""Noticing any change to a module, however it was made."""
+
+from collections.abc import Iterator
+from dataclasses import is_dataclass
+from inspect import isroutine
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def _contents(model: nn.Module) -> Iterator[Any]:
+    yield from model.parameters()
+    yield from model.buffers()
+    for module in model.modules():
+        yield id(module)
+        for name, value in vars(module).items():
+            if name.startswith("_") or name == "diagnostics":
+                continue
+            for item in value if isinstance(value, tuple) else (value,):
+                if isinstance(item, Tensor | int | float | str | None) or is_dataclass(item) or isroutine(item):
+                    yield item
+
+
+def _same(old: Any, new: Any) -> bool:
+    if isinstance(old, Tensor) and isinstance(new, Tensor):
+        return old.dtype == new.dtype and old.device == new.device and torch.equal(old, new)
+    return type(old) is type(new) and old == new
+
+
+class Snapshot:
+    """A copy of a model's parameters, buffers and plain public attributes.
+
+    Values are compared, since GPyTorch's setters write to ``.data`` and leave version counters alone.
+    """
+
+    def __init__(self, model: nn.Module, *extras: Any) -> None:
+        items = *_contents(model), *extras
+        self._items = [item.detach().clone() if isinstance(item, Tensor) else item for item in items]
+
+    def matches(self, model: nn.Module, *extras: Any) -> bool:
+        items = *_contents(model), *extras
+        return len(items) == len(self._items) and all(map(_same, self._items, items))

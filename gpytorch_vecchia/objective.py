@@ -1,0 +1,54 @@
+"""The training objective."""
+
+from typing import Any
+
+import gpytorch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from .laplace import Evidence
+from .laplace.observations import check_likelihood
+from .laplace.prediction import PredictiveCovarianceLinearOperator
+from .model import VecchiaGP
+
+
+class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
+    """The Vecchia-Laplace log marginal likelihood, plus log priors and added loss terms, divided by n.
+
+    Use it like `ExactMarginalLogLikelihood`: ``loss = -mll(model(x), y)``. The value includes all constants. Its
+    random probes are fixed by the model's seed, so it is a deterministic function of the parameters.
+    """
+
+    def __init__(self, likelihood: gpytorch.likelihoods.Likelihood, model: VecchiaGP) -> None:
+        if not isinstance(model, VecchiaGP):
+            raise TypeError(f"model must be a VecchiaGP, not {type(model).__name__}. The likelihood comes first.")
+        check_likelihood(likelihood)
+        super().__init__(likelihood, model)
+
+    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        """Args:
+        function_dist: ``model(train_x)``, in training mode.
+        target: (n,) observations.
+        *params: passed to the added loss terms.
+        """
+        if kwargs:
+            raise TypeError(
+                f"Unexpected arguments {sorted(kwargs)}. Give the training rows' trials or noise to the likelihood's "
+                "constructor, so that predictions know them too."
+            )
+        total = self._total(function_dist, target, *params).value
+        return (total / len(function_dist.loc)).to(function_dist.loc.dtype)
+
+    def _total(self, prior: MultivariateNormal, target: Tensor, *params: Any) -> Evidence:
+        """The objective times n, in float64."""
+        if not isinstance(prior, MultivariateNormal):
+            raise TypeError(f"The first argument must be model(train_x), not {type(prior).__name__}.")
+        if isinstance(prior.lazy_covariance_matrix, PredictiveCovarianceLinearOperator):
+            raise RuntimeError("The objective needs the prior, but was given a prediction. Call model.train() first.")
+        evidence = self.model._evidence(prior, self.likelihood, target)
+        total = evidence.value
+        for term in self.model.added_loss_terms():
+            total = total + term.loss(*params).sum()
+        for _, module, density, closure, _ in self.model.named_priors():
+            total = total + density.log_prob(closure(module)).sum()
+        return evidence._replace(value=total)
