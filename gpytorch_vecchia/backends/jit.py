@@ -46,7 +46,8 @@ def threaded(function: Callable[..., Any]) -> Any:
     return _compile(function, parallel=True)
 
 
-inlined: Any = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+# Helpers for inner loops. They cannot allocate: counting references to their arrays would cost more than their work.
+inlined: Any = numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 
 
 def run(function: Any, *args: Any) -> Any:

@@ -118,9 +118,9 @@ class _Descent:
             assign(self._coordinates.parameters, self._coordinates.raw(point.position))
         self.point, self.best, self._least = point, flatten(self._problem.parameters), point.loss
         free = point.position[: self._coordinates.free]
-        if self._scaled_at is None or bool(((free - self._scaled_at).abs() > 0.7).any()):
-            if (covariance := self._problem.mean_covariance()) is not None:
-                self._memory.mean_covariance, self._scaled_at = covariance, free
+        moved = self._scaled_at is None or bool(((free - self._scaled_at).abs() > 0.7).any())
+        if moved and (covariance := self._problem.mean_covariance()) is not None:
+            self._memory.mean_covariance, self._scaled_at = covariance, free
 
     def _try(self, position: Tensor) -> Point | None:
         try:
@@ -166,8 +166,8 @@ class _Descent:
     def _step(self) -> Point | None:
         point, memory = self.point, self._memory
         noise = point.diagnostics.standard_error
-        precision = torch.finfo(self._problem.parameters[0].dtype).eps * len(self._problem.targets)
-        negligible = max(1e-6, min(0.005 * noise, 0.005), 0.01 * precision)
+        # A gain of 0.005 is a tenth of a standard error in the parameters. Small, exact problems go further.
+        negligible = min(max(1e-6, 1e-7 * len(self._problem.targets), 0.02 * noise), 0.005)
         while True:
             direction = memory.direction(point.gradient)
             prospect = -float(point.gradient @ direction) / 2

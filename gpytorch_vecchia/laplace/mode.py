@@ -70,7 +70,8 @@ def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver,
         if not bool((score.sum() + weights.sum()).isfinite()):
             raise NonFiniteError(
                 f"The likelihood or its derivatives are not finite where the model's mean reaches "
-                f"{float(data.mean.abs().max()):.3g}. Scale the covariates or start their weights at zero, as `fit` does."
+                f"{float(data.mean.abs().max()):.3g}. Use `fit`, scale the covariates, or start their "
+                "weights at zero."
             )
         if system is None or bool((weights - system.weights).abs().sum() > _STALE * weights.sum()):
             system = solver._newton_system(precision, weights)

@@ -85,7 +85,7 @@ class _OnObserved(Projection):
         self._chunk_size = max(2 * _PAIRS_PER_CHUNK // (m * (m + 1)), 1)
         require_tables(min(self._chunk_size, len(features)), m)
         # Chunks of nearby points share most of their kernel values and ancestors.
-        self._order = posterior.index.among_fixed(coordinates, 1).neighbors[:, 0].argsort()
+        self._order = torch.from_numpy(posterior.index.nearest(coordinates, 1)[:, 0].argsort()).to(features.device)
         self._position = self._order.argsort()
         self._kept = list(self._compute()) if len(features) <= _MOST_KEPT else None
 

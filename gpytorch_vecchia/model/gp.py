@@ -99,11 +99,9 @@ class VecchiaGP(gpytorch.models.GP):
             if any(tensor.device != new_targets.device for tensor in likelihood.state_dict().values()):
                 likelihood = deepcopy(likelihood).to(new_targets.device)
             Observations(likelihood, new_inputs, new_targets, "train_targets").check_curvature()
-        if strict and _layout(self.train_inputs, self.train_targets) != _layout(new_inputs, new_targets):
-            raise RuntimeError(
-                f"Cannot modify the shape, dtype or device of the training data from "
-                f"{_layout(self.train_inputs, self.train_targets)} to {_layout(new_inputs, new_targets)}. Pass strict=False."
-            )
+        old, new = _layout(self.train_inputs, self.train_targets), _layout(new_inputs, new_targets)
+        if strict and old != new:
+            raise RuntimeError(f"Cannot modify the training data from {old} to {new}. Pass strict=False.")
         if inputs is not None:
             self._neighborhood = Neighborhood()
         self.train_inputs, self.train_targets = new_inputs, new_targets
@@ -142,7 +140,7 @@ class VecchiaGP(gpytorch.models.GP):
             raise TypeError(f"forward must return a MultivariateNormal, not {type(prior).__name__}.")
         if isinstance(prior, MultitaskMultivariateNormal) or prior.loc.shape != inputs[0].shape[:1]:
             raise UnsupportedError(
-                f"forward must give one mean for each of the {len(inputs[0])} rows, not shape {tuple(prior.mean.shape)}. "
+                f"forward must give one mean for each of {len(inputs[0])} rows, not {tuple(prior.mean.shape)}. "
                 "Batched and multi-output models are not supported."
             )
         return prior

@@ -182,7 +182,7 @@ class _CovarianceDiagonal(torch.autograd.Function):
 
 
 class VecchiaCovarianceLinearOperator(_VecchiaOperator):
-    """Σ̃ = B⁻¹DB⁻ᵀ, a Vecchia-approximated kernel matrix. Build it with :meth:`from_kernel`, or as a precision's inverse.
+    """Σ̃ = B⁻¹DB⁻ᵀ, a Vecchia-approximated kernel matrix. Build it with :meth:`from_kernel`.
 
     Products, solves, the log-determinant and samples are exact and cost O(nm), and so do `log_prob` and `rsample` of
     a `MultivariateNormal` with this covariance. The diagonal is exact, at a sparse solve for each entry.

@@ -3,7 +3,8 @@
 from .conditionals import Conditionals, predictive_conditionals, prior_conditionals
 from .covariance import Covariance
 from .factor import SparseFactor
-from .graph import NeighborGraph, NeighborIndex, Ordering, check_ordering
+from .graph import NeighborGraph, Ordering, check_ordering
+from .index import NeighborIndex
 from .metric import KernelMetric
 from .sparse import SparseRows, unit_columns
 

@@ -30,7 +30,7 @@ def on_host(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 
 
-def _distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One row of each distinct key, in the keys' order, and the group of every row."""
     order = np.lexsort(keys.T) if keys.shape[1] else np.arange(len(keys))
     ordered = keys[order]
@@ -57,7 +57,7 @@ class NeighborGraph:
         cls, keys: Tensor, coordinates: Tensor, num_neighbors: int, ordering: Ordering, seed: int
     ) -> "NeighborGraph":
         """Merge rows with equal `keys`, order them, and find each one's nearest earlier ones in `coordinates`."""
-        rows, groups = _distinct_rows(on_host(keys))
+        rows, groups = distinct_rows(on_host(keys))
         n, m = len(rows), max(min(num_neighbors, len(rows) - 1), 1)
         require_tables(n, m)
         points = on_host(coordinates)[rows]
@@ -89,39 +89,3 @@ class NeighborGraph:
     def merges_only_equal(self, keys: Tensor) -> bool:
         """Whether rows that share a location still have equal `keys`."""
         return len(self.rows) == len(self.locations) or torch.equal(keys[self.rows][self.locations], keys)
-
-
-class NeighborIndex:
-    """Finds the neighbours of new points among n fixed ones. Of fixed points with equal `keys`, only one is offered."""
-
-    def __init__(self, keys: Tensor, coordinates: Tensor) -> None:
-        self._size = len(keys)
-        self._rows = _distinct_rows(on_host(keys))[0]
-        self._points = on_host(coordinates)[self._rows]
-        self._tree = Tree(self._points)
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def among_fixed(self, coordinates: Tensor, num_neighbors: int) -> Pattern:
-        """Row i of the result belongs to point n + i, and conditions on fixed points only."""
-        limits = np.full(len(coordinates), self._size)
-        neighbors = self._tree.nearest(on_host(coordinates), min(num_neighbors, len(self)), self._rows, limits)
-        return Pattern(tables.ascending(neighbors), coordinates.device, offset=self._size)
-
-    def among_all(self, coordinates: Tensor, num_neighbors: int) -> tuple[Pattern, Tensor]:
-        """Put the new points in max-min order after the fixed ones, and condition each on any earlier points.
-
-        Returns the pattern, and the new point that each of its rows belongs to.
-        """
-        n, queries = self._size, on_host(coordinates)
-        m = min(num_neighbors, len(self) + len(queries) - 1)
-        require_tables(len(queries), m)
-        order, ranks = Tree(queries).maxmin(len(queries)), n + np.arange(len(queries))
-        tree = Tree(np.concatenate([self._points, queries[order]]))
-        neighbors = tree.nearest(queries[order], m, np.concatenate([self._rows, ranks]), ranks)
-        among_new = tables.ascending(np.maximum(neighbors - n, -1))
-        layout, _ = tables.cache_layout(among_new, tree.curve[tree.curve >= len(self)] - len(self))
-        position = np.concatenate([np.arange(n), n + tables.inverse(layout), [-1]]).astype(np.int32)
-        pattern = Pattern(tables.ascending(position[neighbors[layout]]), coordinates.device, offset=n)
-        return pattern, pattern.upload(order[layout])

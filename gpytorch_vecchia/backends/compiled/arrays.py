@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..jit import inlined
+from ..jit import compiled
 from .simd import LANES
 
 _ROWS_PER_TASK = 1024
@@ -50,7 +50,7 @@ def column_tasks(x: np.ndarray) -> int:
     return 1 if x.ndim == 1 or not row_tasks(len(x)) else x.shape[1] // LANES
 
 
-@inlined
+@compiled
 def workspace(rows: int) -> np.ndarray:
     """Zeros of shape (rows, LANES) that start on a cache line, inside compiled code."""
     raw = np.zeros((rows + 1) * LANES)

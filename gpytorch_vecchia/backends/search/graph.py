@@ -111,10 +111,10 @@ def _number_pairs(neighbors: ndarray, offset: int, index: ndarray, first: ndarra
 def distinct_pairs(neighbors: ndarray, offset: int) -> tuple[ndarray, ndarray, ndarray]:
     """The arrays of `pattern.Pairs`."""
     rows, m = neighbors.shape
-    index = np.full((rows, m * (m + 1) // 2), -1, np.int32)
+    index, padded = np.empty((rows, m * (m + 1) // 2), np.int32), np.flatnonzero(neighbors[:, -1] < 0)
+    index[padded] = -1
     first, second = np.empty(index.size, np.int32), np.empty(index.size, np.int32)  # Only the used part is paged in.
     count = run(_number_pairs, neighbors, offset, index, first, second)
-    padded = np.flatnonzero(neighbors[:, -1] < 0)
     index[padded] = np.where(index[padded] < 0, count, index[padded])
     return index, first[:count].copy(), second[:count].copy()
 
