@@ -66,6 +66,7 @@ class Pattern:
     def on(self, device: torch.device) -> "Pattern":
         return self if device == self.device else Pattern(self.host, device, self.offset, self.landmarks)
 
+    @torch.inference_mode(False)  # The tables outlive the call, and later ones may need gradients.
     def upload(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.device)
 

@@ -10,8 +10,6 @@ from torch import Tensor
 
 from .pattern import Pattern
 
-CLIP_SLACK = 1 + 1e-6  # A row with one child meets the guard's bound exactly: rounding must not count as a clip.
-
 
 class Elimination(NamedTuple):
     """An incomplete factorisation, with what its reverse sweep needs."""
@@ -19,7 +17,6 @@ class Elimination(NamedTuple):
     values: Tensor  # l, (n, m)
     excess: Tensor  # e, (n,): the pivots are d + e
     fill: Tensor  # E, (n, m)
-    kept: Tensor | None  # (n, m + 1): where the guard left E, and in the last column e, unchanged
 
 
 class Triangle(Protocol):
@@ -88,7 +85,7 @@ class Backend(Protocol):
     def zirc_backward(
         self, pattern: Pattern, a: Tensor, d: Tensor, result: Elimination, values_grad: Tensor, pivots_grad: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Carry cotangents of l and S back to a, d and W. What the guard clipped counts as constant.
+        """Carry cotangents of l and S back to a, d and W, through an unguarded factorisation.
 
         With G the symmetric matrix of the cotangents of a row's updates (its diagonal doubled), only Ga and Gl
         enter. The second is taken through G(a − l) = G g / S, which stays accurate where l is nearly a.

@@ -55,12 +55,12 @@ class _Corrected(NamedTuple):
     draws: list[tuple[Tensor, Tensor]]
 
     def variances(self, rows: Rows) -> Tensor:
-        mixed: Tensor | float = 1e-200  # Keeps the ratio at one for a row of zeros.
-        own: Tensor | float = 1e-200
+        base = rows.quadratics(self.factor)
+        mixed = own = torch.full_like(base, 1e-100)  # Keeps the ratio at one for a row of zeros.
         for preconditioned, solved in self.draws:
             u = rows.matmul(preconditioned)
             mixed, own = mixed + (rows.matmul(solved) * u).sum(1), own + u.square().sum(1)
-        return rows.quadratics(self.factor) * torch.as_tensor(mixed / own).clamp_min(1e-3)
+        return base * (mixed / own).clamp_min(1e-3)
 
 
 class _LowRank(NamedTuple):

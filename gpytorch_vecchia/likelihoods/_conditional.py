@@ -35,7 +35,8 @@ class Conditional:
 
     def __init__(self, likelihood: stock.Likelihood, *args: Any, **kwargs: Any) -> None:
         self.likelihood, self._args, self._kwargs = likelihood, args, kwargs
-        self._in_double = InDouble(likelihood)
+        with torch.inference_mode(False):
+            self._in_double = InDouble(likelihood)
 
     def _behaves_as(self, *kinds: type) -> bool:
         return any(type(self.likelihood).forward is kind.forward for kind in kinds)  # type: ignore[attr-defined]
@@ -60,7 +61,8 @@ class Conditional:
     def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The first derivative of log p in f, and minus the second. They carry gradients unless those are off."""
         tracked = torch.is_grad_enabled()
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
+            f, y = (tensor.clone() if tensor.is_inference() else tensor for tensor in (f, y))
             f = f if tracked and f.requires_grad else f.detach().requires_grad_()
             score = derivative(self.log_prob(f, y), f, create_graph=True)
             curvature = -derivative(score, f, create_graph=tracked)

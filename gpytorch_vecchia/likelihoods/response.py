@@ -76,7 +76,7 @@ class ResponseDistribution(Distribution):
     @torch.no_grad()
     def icdf(self, value: Tensor | float) -> Tensor:
         """The smallest y with P(Y ≤ y) ≥ `value`. Not differentiable."""
-        p = self._as_values(value)
+        p = self._per_point(value)
         if not bool(((p > 0) & (p < 1)).all()):
             raise ValueError("Probabilities must lie strictly between 0 and 1.")
         if self._normal is not None or not p.numel():
@@ -138,8 +138,12 @@ class ResponseDistribution(Distribution):
         return self._loc.new_zeros(()) + least, self._loc.new_zeros(()) + most
 
     def _as_values(self, value: Any) -> Tensor:
+        """Targets, which may come as a column."""
+        y = as_tensor(value, "value")
+        return self._per_point(y[..., 0] if y.shape == (*self._loc.shape, 1) and self._loc.shape[-1:] != (1,) else y)
+
+    def _per_point(self, value: Any) -> Tensor:
         y = as_tensor(value, "value").to(self._loc)
-        y = y[..., 0] if y.shape == (*self._loc.shape, 1) and self._loc.shape[-1:] != (1,) else y
         if y.dim() and self._loc.dim() and y.shape[-1] != 1 and self._loc.shape[-1] not in (1, y.shape[-1]):
             raise ValueError(f"value has length {y.shape[-1]}, but there are {self._loc.shape[-1]} points.")
         return y.expand(torch.broadcast_shapes(y.shape, self._loc.shape))

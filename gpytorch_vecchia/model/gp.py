@@ -157,7 +157,7 @@ class VecchiaGP(gpytorch.models.GP):
     def _search(self, geometry: Geometry) -> NeighborGraph:
         keys = geometry.keys
         if geometry.learned:  # Features that have collapsed together may part again, unless their inputs are equal too.
-            keys = torch.cat([keys, *(x.double() for x in self._training_data()[0])], 1)
+            keys = torch.cat([*(x.double() for x in self._training_data()[0]), keys], 1)
         coordinates = geometry.coordinates(geometry.features)
         graph = NeighborGraph.search(keys, coordinates, self.num_neighbors, self.ordering, self.seed)
         self._neighborhood.graph, self._neighborhood.witnesses, self._predictor = graph, geometry.witnesses(), None

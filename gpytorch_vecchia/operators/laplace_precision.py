@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from linear_operator import settings
 from linear_operator.operators import (
-    CatLinearOperator,
     DiagLinearOperator,
     LinearOperator,
     MatmulLinearOperator,
@@ -188,7 +187,35 @@ class _Inverse(_WeightedOperator):
         return implicit_solve(self._system(), self._accuracy, x - precision.matmul(solution, weights), solution)
 
 
-class LaplacePrecisionLinearOperator(_HookedOperator, DefiniteOperator):
+class _Unhooked(_WeightedOperator):
+    def _product(self, x: Tensor) -> Tensor:
+        precision, weights = self._parts
+        return precision.matmul(x, weights)
+
+
+class _WideRoot(LinearOperator):
+    """[√W, R] for a square R, or its transpose."""
+
+    def __init__(self, root: LinearOperator, weights: Tensor, transposed: bool = False) -> None:
+        super().__init__(root, weights, transposed=transposed)
+        self._root, self._weights, self._transposed = root, weights, transposed
+
+    def _size(self) -> torch.Size:
+        n = len(self._weights)
+        return torch.Size([*self._root.batch_shape, *((2 * n, n) if self._transposed else (n, 2 * n))])
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return _WideRoot(self._root, self._weights, not self._transposed)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        roots = weight_roots(self._weights).to(self.dtype)
+        if self._transposed:
+            return torch.cat(torch.broadcast_tensors(roots * rhs, self._root._t_matmul(rhs)), -2)
+        first, second = rhs.chunk(2, -2)
+        return roots * first + self._root._matmul(second)
+
+
+class LaplacePrecisionLinearOperator(_Unhooked, _HookedOperator, DefiniteOperator):
     """A = W + BᵀD⁻¹B, the precision of a Laplace approximation under a Vecchia prior.
 
     Products, the diagonal and samples are exact and cost O(nm). Solves use preconditioned conjugate gradients. The
@@ -203,10 +230,6 @@ class LaplacePrecisionLinearOperator(_HookedOperator, DefiniteOperator):
         max_iterations: of conjugate gradients.
         seed: fixes the probes. By default they come from torch's generator.
     """
-
-    def _product(self, x: Tensor) -> Tensor:
-        precision, weights = self._parts
-        return precision.matmul(x, weights)
 
     def _hooked(self, system: LaplaceSystem) -> LaplaceSystem:
         return system.on_precision()
@@ -233,9 +256,12 @@ class LaplacePrecisionLinearOperator(_HookedOperator, DefiniteOperator):
         """I + √W Σ̃ √W, which is Σ̃ + W⁻¹ scaled on both sides. Its hooks carry LRAC, which does not apply to A."""
         return self._sibling(_CovarianceForm)
 
+    def sqrt_inv_matmul(self, rhs: Tensor, lhs: Tensor | None = None) -> Any:
+        # Given a preconditioner, the stock routine applies some root of A⁻¹, but not the symmetric one.
+        return self._sibling(_Unhooked).sqrt_inv_matmul(rhs, lhs)
+
     def _root(self) -> LinearOperator:
-        roots = DiagLinearOperator(weight_roots(self.weights)[:, 0].to(self.dtype).expand(self.shape[:-1]))
-        return CatLinearOperator(roots, self.precision.root_decomposition().root, dim=-1, output_device=self.device)
+        return _WideRoot(self.precision.root_decomposition().root, self.weights)
 
     def _has_wide_root(self, method: str | None) -> bool:
         return method is None and self.size(-1) > settings.max_cholesky_size.value()

@@ -36,7 +36,14 @@ def incomplete_cholesky(precision: SparseFactor, weights: Tensor, guarded: bool)
     """W + Q factored on the pattern of `precision`, or None if that breaks down."""
     pattern, a, d = precision.pattern, precision.values, precision.scale
     result = backend_for(a).zirc(pattern, a.detach(), d.detach(), weights.detach(), guarded)
-    return None if result is None else SparseFactor(pattern, *_ReverseSweep.apply(a, d, weights, pattern, result))
+    if result is None:
+        return None
+    if not guarded:
+        return SparseFactor(pattern, *_ReverseSweep.apply(a, d, weights, pattern, result))
+    # A recursion that needed its guard has an explosive derivative. Any derivative of P gives an unbiased control
+    # variate, so hold what other rows contributed constant.
+    pivots = d + result.excess + (weights - weights.detach())
+    return SparseFactor(pattern, (a * d[:, None] - result.fill) / pivots[:, None], pivots)
 
 
 class ZIRCPreconditioner(Preconditioner):

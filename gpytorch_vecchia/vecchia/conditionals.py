@@ -15,6 +15,11 @@ from .covariance import Covariance
 # they then have about four correct digits.
 _RESOLUTION = 1e-12
 _JITTERS = (0.0, *(10.0**exponent for exponent in range(-12, -3)))
+# If the typical point is all but determined by its neighbours, B is so sensitive to the parameters that stochastic
+# gradients drown in noise, although every block factors: for an RBF kernel their spread is 2,000 times larger with
+# jitter 1e-12 than with 1e-6. A full pattern is exempt, since its gradients are exact.
+_SMOOTH_JITTER = 1e-7
+_SMOOTH_WITHOUT_JITTER = 1e-9
 
 
 class Conditionals(NamedTuple):
@@ -74,13 +79,20 @@ def _not_positive_definite() -> NotPSDError:
 def prior_conditionals(covariance: Covariance, pattern: Pattern, rows: Tensor) -> Conditionals:
     """Regress the features' `rows` on their neighbours, with the least jitter that works for all of them at once."""
     covariances, variances = _kernel_values(covariance, covariance.features[rows], pattern, rows)
+    approximate, least = pattern.neighbors.shape[1] < len(pattern) - 1, 0.0
     for level in _JITTERS:
+        if level < least:
+            continue
         with torch.no_grad():
             jitter = torch.full_like(variances, level)
             a, explained, stress = backend_for(jitter).solve_blocks(pattern, covariances, variances, jitter, None)
             residual = variances * (1 + level) - explained
-            resolved = residual > _RESOLUTION * variances * (1 + torch.linalg.vecdot(a, a))
-        if bool((resolved & (stress < a.shape[1] / _RESOLUTION)).all()):
+            margin = (residual / variances / (1 + torch.linalg.vecdot(a, a))).nan_to_num(0)
+        factored = bool(((margin > _RESOLUTION) & (stress < a.shape[1] / _RESOLUTION)).all())
+        floor = _SMOOTH_WITHOUT_JITTER if factored else _SMOOTH_JITTER
+        if approximate and level == 0 and bool(2 * (margin < floor).sum() > len(margin)):
+            least = _SMOOTH_JITTER
+        elif factored:
             return Conditionals(*_Regression.apply(covariances, variances, pattern, jitter, a, residual), level)
     raise _not_positive_definite()
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..jit import compiled, run
 from ..pattern import Pattern
-from ..protocol import CLIP_SLACK, Elimination
+from ..protocol import Elimination
 from .arrays import array, empty
 
 
@@ -49,15 +49,13 @@ def _eliminate(
 
 
 @compiled
-def _guard(rows: ndarray, neighbors: ndarray, weights: ndarray, excess: ndarray, fill: ndarray, kept: ndarray) -> None:
+def _guard(rows: ndarray, neighbors: ndarray, weights: ndarray, excess: ndarray, fill: ndarray) -> None:
     m = neighbors.shape[1]
     for i in rows:
-        kept[i, m] = excess[i] >= weights[i]
         excess[i] = max(excess[i], weights[i])
         for s in range(m):
             j = neighbors[i, s]
             bound = np.sqrt((excess[i] - weights[i]) * max(excess[j] - weights[j], 0.0))
-            kept[i, s] = abs(fill[i * m + s]) <= bound * CLIP_SLACK
             fill[i * m + s] = min(max(fill[i * m + s], -bound), bound)
 
 
@@ -66,11 +64,10 @@ def zirc(pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, guarded: bool)
     excess, fill, values = array(weights).copy(), np.zeros(pattern.pairs.slots), empty(n, m)
     neighbors = array(pattern.neighbors)
     args = neighbors, *map(array, (pattern.counts, pattern.pairs.index, a, d, weights)), excess, fill, values
-    kept = None
     if guarded:  # The guard reads unfinished rows, so it goes by levels, as on every other device.
-        order, kept = array(pattern.levels.order), np.empty((n, m + 1), dtype=np.bool_)
+        order = array(pattern.levels.order)
         for start, stop in reversed(pattern.levels.spans):
-            run(_guard, order[start:stop], neighbors, array(weights), excess, fill, kept)
+            run(_guard, order[start:stop], neighbors, array(weights), excess, fill)
             if not run(_eliminate, start, stop, order, *args):
                 return None
     elif not run(_eliminate, 0, n, np.arange(n, dtype=np.uint32), *args):
@@ -79,7 +76,6 @@ def zirc(pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, guarded: bool)
         values=torch.from_numpy(values),
         excess=torch.from_numpy(excess),
         fill=torch.from_numpy(fill[: n * m].reshape(n, m)),
-        kept=None if kept is None else torch.from_numpy(kept),
     )
 
 
@@ -93,7 +89,6 @@ def _reverse(
     values: ndarray,
     excess: ndarray,
     fill: ndarray,
-    kept: ndarray,
     values_grad: ndarray,
     pivots_grad: ndarray,
     fill_grad: ndarray,
@@ -102,7 +97,6 @@ def _reverse(
     weights_grad: ndarray,
 ) -> None:
     n, m = a.shape
-    excess_grad = np.zeros(n)
     gap, a_part, gap_part = np.empty(m), np.empty(m), np.empty(m)
     for i in range(n):
         e, pivot = excess[i], d[i] + excess[i]
@@ -112,7 +106,7 @@ def _reverse(
         t = np.uint64(0)
         for j in range(counts[i]):
             a_j, gap_j = a[i, j], gap[j]
-            own = 2.0 * excess_grad[neighbors[i, j]]
+            own = 2.0 * weights_grad[neighbors[i, j]]
             a_sum, gap_sum = own * a_j, own * gap_j
             for k in range(j):
                 entry = fill_grad[index[i, t]]
@@ -128,13 +122,11 @@ def _reverse(
             direct = values_grad[i, s] / pivot
             through_l = a_part[s] - gap_part[s]
             a_grad[i, s] = d[i] * (gap_part[s] + direct) if s < counts[i] else 0.0
-            if s < counts[i] and (len(kept) == 0 or kept[i, s]):
+            if s < counts[i]:
                 fill_grad[i * m + s] = through_l - direct
             e_grad += values[i, s] * (0.5 * through_l - direct)
             own_d_grad += gap[s] * (0.5 * gap_part[s] + direct)
         d_grad[i], weights_grad[i] = own_d_grad, e_grad
-        if len(kept) == 0 or kept[i, m]:
-            excess_grad[i] = e_grad
 
 
 def zirc_backward(
@@ -142,7 +134,6 @@ def zirc_backward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     n, m = a.shape
     out = empty(n, m), empty(n), empty(n)
-    kept = np.empty((0, m + 1), dtype=np.bool_) if result.kept is None else array(result.kept)
-    args = map(array, (pattern.neighbors, pattern.counts, pattern.pairs.index, a, d, *result[:3]))
-    run(_reverse, *args, kept, array(values_grad), array(pivots_grad), np.zeros(pattern.pairs.slots), *out)
+    args = map(array, (pattern.neighbors, pattern.counts, pattern.pairs.index, a, d, *result))
+    run(_reverse, *args, array(values_grad), array(pivots_grad), np.zeros(pattern.pairs.slots), *out)
     return torch.from_numpy(out[0]), torch.from_numpy(out[1]), torch.from_numpy(out[2])

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..pattern import Pattern
-from ..protocol import CLIP_SLACK, Elimination
+from ..protocol import Elimination
 from .blocks import lower_pairs
 from .products import take
 
@@ -14,16 +14,14 @@ def zirc(pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, guarded: bool)
     later, earlier = lower_pairs(m, a.device)
     excess, slots = weights.clone(), a.new_zeros(pattern.pairs.slots)
     fill = slots[: n * m].view(n, m)
-    kept = a.new_empty(n, m + 1, dtype=torch.bool) if guarded else None
     order = pattern.levels.order.long()
     for start, stop in reversed(pattern.levels.spans):
         rows = order[start:stop]
         neighbors, a_rows, d_rows = pattern.neighbors[rows], a[rows], d[rows, None]
         e, own = excess[rows, None], fill[rows]
-        if kept is not None:
+        if guarded:
             floor = weights[rows, None]
             bound = ((e - floor).relu() * (take(excess, neighbors) - take(weights, neighbors)).relu()).sqrt()
-            kept[rows] = torch.cat([own.abs() <= bound * CLIP_SLACK, e >= floor], 1)
             e, own = torch.maximum(e, floor), own.clamp(-bound, bound)
             excess[rows], fill[rows] = e[:, 0], own
         values, g = (a_rows * d_rows - own) / (d_rows + e), a_rows * e + own
@@ -33,7 +31,7 @@ def zirc(pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, guarded: bool)
     pivots = d + excess
     if not bool(((pivots >= weights) & (pivots > 0)).all()):
         return None
-    return Elimination((a * d[:, None] - fill) / pivots[:, None], excess, fill, kept)
+    return Elimination((a * d[:, None] - fill) / pivots[:, None], excess, fill)
 
 
 def zirc_backward(
@@ -45,18 +43,16 @@ def zirc_backward(
     pivots = (d + result.excess)[:, None]
     gap, direct = (a * result.excess[:, None] + result.fill) / pivots, values_grad / pivots
     sides = torch.stack([result.values, gap], 2)
-    fill_kept = used if result.kept is None else used & result.kept[:, :m]
-    slots_grad, excess_grad = a.new_zeros(pattern.pairs.slots), a.new_zeros(n)
+    slots_grad, weights_grad = a.new_zeros(pattern.pairs.slots), a.new_zeros(n)
     fill_grad = slots_grad[: n * m].view(n, m)
-    gap_part, weights_grad = torch.empty_like(a), torch.empty_like(d)
+    gap_part = torch.empty_like(a)
     order = pattern.levels.order.long()
     for start, stop in pattern.levels.spans:
         rows = order[start:stop]
-        blocks = torch.diag_embed(2 * take(excess_grad, pattern.neighbors[rows]))
+        blocks = torch.diag_embed(2 * take(weights_grad, pattern.neighbors[rows]))
         blocks[:, later, earlier] = blocks[:, earlier, later] = take(slots_grad, pattern.pairs.index[rows, :-m])
         through_l, gap_part[rows] = (blocks @ sides[rows]).unbind(2)
         own = direct[rows]
-        fill_grad[rows] = (through_l - own) * fill_kept[rows]
-        weights_grad[rows] = e_grad = pivots_grad[rows] + (result.values[rows] * (0.5 * through_l - own)).sum(1)
-        excess_grad[rows] = e_grad if result.kept is None else e_grad * result.kept[rows, m]
+        fill_grad[rows] = (through_l - own) * used[rows]
+        weights_grad[rows] = pivots_grad[rows] + (result.values[rows] * (0.5 * through_l - own)).sum(1)
     return d[:, None] * (gap_part + direct) * used, pivots_grad + (gap * (0.5 * gap_part + direct)).sum(1), weights_grad

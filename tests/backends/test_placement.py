@@ -1,0 +1,78 @@
+"""What can be shown about a GPU's code path without a GPU."""
+
+import pytest
+import torch
+
+from examples.benchmarks.counting import OperatorCount
+from gpytorch_vecchia import IterativeSolver, PredictionOptions, fit, metrics, settings
+from gpytorch_vecchia.krylov import conjugate_gradients
+from tests.models import K, evaluate, make_factor, make_model, matern, moments, objective, rand
+
+
+@pytest.fixture(autouse=True)
+def torch_back_end():
+    with settings.backend("torch"):
+        yield
+
+
+# A tensor made without `device=` lands on the meta device, and fails when it meets the model's CPU tensors.
+@pytest.mark.parametrize("preconditioner", ["auto", "vadu", "lrac", "diagonal", "pivoted_precision", "row_subset"])
+def test_training_puts_every_tensor_on_the_models_device(preconditioner):
+    model = make_model(120, "gamma", matern(0.1, 0.5), solver=IterativeSolver(preconditioner))
+    with torch.device("meta"):
+        value = evaluate(model)
+        value.backward()
+    assert value.item() == pytest.approx(evaluate(model).item(), abs=1e-7)
+    assert all(p.grad.isfinite().all() for p in model.parameters())
+
+
+@pytest.mark.parametrize("condition_on", ["observed", "all"])
+@pytest.mark.parametrize("variance", ["auto", "simulation", "lanczos_l2"])
+def test_prediction_puts_every_tensor_on_the_models_device(condition_on, variance):
+    model, x, y = make_model(120).eval(), rand(9, 2).requires_grad_(), rand(9).round()
+    model.prediction_options = PredictionOptions(condition_on=condition_on, variance=variance, num_samples=32, rank=5)
+    with torch.device("meta"):
+        latent = model(x)
+        response = model.likelihood(latent)
+        results = [latent.variance, latent.rsample(), latent.covariance_matrix, response.mean, response.quantile(0.5)]
+        results.append(metrics.log_score(response, y))
+        sum(result.sum() for result in results).backward()
+    assert all(tensor.device.type == "cpu" and tensor.isfinite().all() for tensor in [*results, x.grad])
+
+
+def test_fit_puts_every_tensor_on_the_models_device():
+    model = make_model(100, "poisson", K.ScaleKernel(K.MaternKernel(ard_num_dims=2)))
+    with torch.device("meta"):
+        assert fit(objective(model), progress=False).converged
+
+
+def test_cg_waits_for_the_device_once_an_iteration():
+    factor, weights, rhs = make_factor(300), rand(300), rand(300, 4)
+    factor.solve(rhs)
+    with OperatorCount() as count:
+        result = conjugate_gradients(lambda x: factor.matmul(x, weights), factor.solve, rhs, 1e-8, 100)
+    assert result.iterations > 10
+    assert count.synchronisations <= result.iterations + 2
+
+
+def test_nothing_of_size_n_goes_to_the_host_once_neighbours_are_found():
+    model = make_model(3000, kernel=matern(0.1))
+    evaluate(model)
+    with OperatorCount() as training:
+        evaluate(model).backward()
+    moments(model, rand(1, 2))
+    with OperatorCount() as prediction:
+        moments(model, rand(10, 2))
+    assert training.largest_download <= 2 * 256
+    assert 0 < prediction.largest_download <= 2 * 256
+
+
+def test_launches_barely_grow_with_n():
+    launches = []
+    for n in (600, 6000):
+        model = make_model(n, kernel=matern(0.1), num_neighbors=10)
+        model.refresh_neighbors()
+        with OperatorCount() as count:
+            evaluate(model).backward()
+        launches.append(count.launches)
+    assert launches[1] < 3 * launches[0]

@@ -1,0 +1,40 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+from gpytorch_vecchia import settings
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already share the cores.
+    torch.set_num_threads(1)
+
+NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["compiled", "torch", pytest.param("cuda", marks=NEEDS_GPU)])
+def device(request):
+    """Runs a test on each back end, and gives the device to put the model on."""
+    with settings.backend("torch" if request.param == "torch" else "auto"):
+        yield torch.device("cuda:0" if request.param == "cuda" else "cpu")
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
+def data_folder():
+    folder = Path(os.environ.get("VECCHIA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the real data sets are absent; set VECCHIA_DATA to their folder")
+    return folder

@@ -1,0 +1,96 @@
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from gpytorch.utils.warnings import GPInputWarning
+from torch.testing import assert_close
+
+from gpytorch_vecchia import IterativeSolver, PredictionOptions, RefreshSchedule
+from gpytorch_vecchia.preconditioners import LRACPreconditioner
+from tests.models import Model, evaluate, make_model, matern, moments, rand
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def used_model(family="gamma"):
+    """A model whose neighbours come from lengthscales that it no longer has, and whose options are all changed."""
+    model = make_model(
+        120, family, matern([0.1, 0.9], ard_num_dims=2), num_neighbors=5, seed=7, ordering=torch.randperm(120)
+    )
+    model.solver = IterativeSolver(LRACPreconditioner(20), num_probes=16)
+    model.refresh_schedule, model.prediction_options = None, PredictionOptions(num_neighbors=7, num_samples=32)
+    evaluate(model)
+    model.covar_module.base_kernel.lengthscale = torch.tensor([0.5, 0.2]).double()
+    return model
+
+
+def blank_like(model):
+    likelihood = type(model.likelihood)()
+    return Model(
+        model.train_inputs, model.train_targets, likelihood, matern(ard_num_dims=2), solver=model.solver
+    ).double()
+
+
+def through_a_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+def test_a_reloaded_model_predicts_the_same():
+    model, x = used_model(), rand(9, 2)
+    other = blank_like(model)
+    moments(other, x)
+    other.load_state_dict(through_a_file(model.state_dict()))
+    assert torch.equal(moments(other, x), moments(model, x))
+    assert_close(evaluate(other), evaluate(model))
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_copies_predict_the_same_and_are_independent(duplicate):
+    model, x = used_model("binomial"), rand(9, 2)
+    expected, other = moments(model, x), duplicate(model)
+    assert torch.equal(moments(other, x), expected)
+    other.mean_module.constant = 2.0
+    assert torch.equal(moments(model, x), expected) and not torch.equal(moments(other, x), expected)
+
+
+def test_a_model_inside_another_module_and_before_any_search():
+    model, other = make_model(30), make_model(30)
+    other.set_train_data(model.train_inputs, model.train_targets)
+    model.refresh_schedule = RefreshSchedule(5, 1.0)
+    torch.nn.ModuleList([other]).load_state_dict(torch.nn.ModuleList([model]).state_dict())
+    assert other.refresh_schedule == model.refresh_schedule and evaluate(other) == evaluate(model)
+
+
+def test_loading_over_other_data_is_noticed():
+    model, other = used_model(), blank_like(make_model(80, "gamma"))
+    with pytest.warns(GPInputWarning, match="different training data"):
+        other.load_state_dict(model.state_dict())
+    assert torch.equal(other.covar_module.base_kernel.lengthscale, model.covar_module.base_kernel.lengthscale)
+    assert moments(other, rand(3, 2)).isfinite().all()
+
+
+@pytest.mark.parametrize(("entry", "message"), [("format_version", "Upgrade"), ("neighbors", "damaged")])
+def test_a_newer_or_damaged_state_is_refused_before_anything_is_loaded(entry, message):
+    model = used_model()
+    other, state = blank_like(model), model.state_dict()
+    before = copy.deepcopy(other.state_dict())
+    state[f"vecchia.{entry}"] += 1000
+    with pytest.raises(RuntimeError, match=message):
+        other.load_state_dict(state)
+    assert_close(other.state_dict(), before, rtol=0, atol=0)
+
+
+def test_files_saved_in_format_1_still_open():
+    """The files hold a `used_model` and its results. Never regenerate them: add new ones for a new format."""
+    saved = torch.load(SAVED / "format_1_state.pt", weights_only=True)
+    unpickled = torch.load(SAVED / "format_1_model.pt", weights_only=False)
+    reloaded = blank_like(unpickled)
+    reloaded.load_state_dict(saved["state_dict"])
+    for model in (unpickled, reloaded):
+        assert_close(moments(model, saved["x"]), saved["moments"], rtol=1e-4, atol=1e-6)
+        assert_close(evaluate(model), saved["value"], rtol=1e-5, atol=0)

@@ -1,0 +1,96 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+from gpytorch_vecchia import preconditioners as kinds
+from gpytorch_vecchia.operators._selection import _NAMED, choose_system
+from gpytorch_vecchia.preconditioners.zirc import incomplete_cholesky
+from gpytorch_vecchia.solvers.cholesky import _Exact
+from gpytorch_vecchia.vecchia import SparseFactor
+from tests.models import K, make_factor, matern, rand, with_values
+from tests.reference import dense_factor, dense_matrix
+
+ALL = {**_NAMED, "wide_zirc": kinds.ZIRCPreconditioner("precision"), "cholesky": _Exact()}
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_the_four_methods_describe_one_matrix(name, device):
+    factor, eye = make_factor(80, device=device), torch.eye(80).double().to(device)
+    approximation = ALL[name].build(factor, (rand(80) * (rand(80) > 0.3)).to(device))
+    matrix, root = approximation.matmul(eye), approximation.root_matmul(eye)
+    assert_close(root @ root.T, matrix)
+    assert_close(approximation.solve(matrix), eye)
+    assert_close(approximation.logdet(), matrix.logdet())
+
+
+@pytest.mark.parametrize("pattern", ["factor", "precision"])
+def test_zirc_equals_the_matrix_on_its_pattern(pattern, device):
+    factor, weights = make_factor(120, device=device), rand(120).to(device)
+    matrix = dense_matrix(factor) + weights.diag()
+    kept = (matrix if pattern == "precision" else dense_factor(factor.pattern, factor.values)) != 0
+    assert_close(dense_matrix(kinds.ZIRCPreconditioner(pattern).build(factor, weights))[kept], matrix[kept])
+
+
+@pytest.mark.parametrize("pattern", ["factor", "precision"])
+def test_zircs_reverse_sweep_matches_finite_differences(pattern, device):
+    factor = make_factor(14, 3, device=device)
+
+    def build(values, scale, weights):
+        precision = SparseFactor(factor.pattern, values * factor.pattern.mask, scale)
+        result = kinds.ZIRCPreconditioner(pattern).build(precision, weights)
+        return result.values, result.scale
+
+    inputs = [tensor.clone().requires_grad_() for tensor in (factor.values, factor.scale, rand(14).to(device))]
+    assert torch.autograd.gradcheck(build, inputs, nondet_tol=1e-10, fast_mode=True)
+
+
+def test_the_guard_saves_a_breakdown(device):
+    factor = make_factor(3000, 20, with_values(K.RBFKernel(), lengthscale=0.2), device=device, ordering="random")
+    weights = torch.full_like(factor.scale, 0.2)
+    assert incomplete_cholesky(factor, weights, guarded=False) is None
+    assert (kinds.ZIRCPreconditioner().build(factor, weights).scale >= factor.scale + weights).all()
+
+
+def test_lrac_at_full_rank_is_exact():
+    factor, weights, eye = make_factor(40), rand(40), torch.eye(40).double()
+    expected = eye + weights.sqrt()[:, None] * dense_matrix(factor).inverse() * weights.sqrt()
+    assert_close(kinds.LRACPreconditioner(rank=60).build(factor, weights).matmul(eye), expected)
+
+
+@pytest.mark.parametrize("name", ["pivoted_precision", "row_subset"])
+def test_low_rank_precisions_at_full_rank_are_exact(name):
+    factor, weights = make_factor(40), 0.1 + rand(40)
+    assert_close(ALL[name].build(factor, weights).matmul(torch.eye(40).double()), dense_matrix(factor) + weights.diag())
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_eigenvalue_bounds_of_the_papers_first_theorem(seed):
+    torch.manual_seed(seed)
+    factor = make_factor(60, 2 + seed, matern(0.02 * 20 ** rand(()).item(), [0.5, 1.5, 2.5][seed % 3]))
+    weights = 10 ** (4 * rand(60) - 3)
+    precision, damping = dense_matrix(factor), 1 / (weights / factor.scale + 1)
+    bound = torch.linalg.eigvalsh(precision.inverse()) * weights.max() + 1
+
+    def spectrum(name):
+        whiten = ALL[name].build(factor, weights).inverse_root_matmul(torch.eye(60).double())
+        return torch.linalg.eigvalsh(whiten.T @ (precision + weights.diag()) @ whiten)
+
+    slack = 1 + 1e-7
+    assert spectrum("vadu")[0] * slack > damping.min() and (spectrum("vadu") <= bound * damping.max() * slack).all()
+    assert spectrum("lva")[0] * slack > 1 and (spectrum("lva") <= bound * slack).all()
+
+
+@pytest.mark.parametrize(
+    ("kernel", "expected"), [(matern(0.05), "zirc"), (with_values(K.RBFKernel(), lengthscale=0.6), "lrac")]
+)
+def test_auto_picks_a_preconditioner_that_converges_quickly(kernel, expected):
+    factor = make_factor(8000, 20, kernel)
+    system = choose_system(factor, torch.full_like(factor.scale, 0.2))
+    assert system.preconditioner.name == expected
+    assert system.iterate(system.probes(4, 0), 1e-3, 100).iterations <= 6
+
+
+@pytest.mark.parametrize("build", [lambda: kinds.LRACPreconditioner(0), lambda: kinds.LRACPreconditioner(5000)])
+def test_a_bad_rank_is_refused(build):
+    with pytest.raises(ValueError, match="rank"):
+        build()
