@@ -1,7 +1,9 @@
 """The model and the simulated data that the examples share."""
 
+import argparse
 import time
 from contextlib import contextmanager
+from pathlib import Path
 from types import SimpleNamespace
 
 import gpytorch
@@ -89,7 +91,7 @@ def moments(model, x):
 
 
 def rmse(errors):
-    return float(torch.as_tensor(errors).square().mean().sqrt())
+    return float(torch.as_tensor(errors).detach().square().mean().sqrt())
 
 
 @contextmanager
@@ -123,3 +125,22 @@ class Table:
             "| " + " | ".join(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
             flush=True,
         )
+
+
+def parser_for(description):
+    """Command-line options that every study and benchmark has."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="run at a tiny size, to check that everything works")
+    parser.add_argument("--figures", type=Path, default=Path(), help="the folder for plots")
+    return parser
+
+
+@contextmanager
+def figure(path, columns=1, width=4.0, height=3.4):
+    """Gives a row of axes, and saves them."""
+    import matplotlib.pyplot as plt
+
+    canvas, axes = plt.subplots(1, columns, figsize=(width * columns, height), layout="constrained", squeeze=False)
+    yield axes[0]
+    canvas.savefig(path, dpi=80)
+    plt.close(canvas)

@@ -1,5 +1,6 @@
 """The sparsity pattern that the back ends work on, with the tables derived from it."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -12,7 +13,8 @@ from .._errors import require_memory
 from .search import graph
 
 
-class Pairs(NamedTuple):
+@dataclass(frozen=True)
+class Pairs:
     """The distinct pairs of points that meet in some row's block.
 
     Slot ``i * m + s`` is the pair of row i's point and its neighbour s. Other pairs follow. One more slot, the last,

@@ -1,5 +1,6 @@
 """Fitting a model in one call."""
 
+import math
 import warnings
 from dataclasses import dataclass
 
@@ -18,7 +19,6 @@ from .problem import Point, Problem, steady_training
 from .start import start_from_data
 
 _UNUSABLE = (NanError, NotPSDError, ValueError, torch.linalg.LinAlgError)
-_CLOSING_SEARCHES = 2
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class _Descent:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._model = problem, problem.model
         self.best, self.converged = flatten(problem.parameters), False
-        self._last_gain, self._closing_searches = 0.0, 0
+        self._last_gain, self._search_below = 0.0, math.inf
 
     def begin(self) -> float:
         problem = self._problem
@@ -145,17 +145,20 @@ class _Descent:
     def _follow_metric(self) -> bool:
         """Between line searches, find new neighbours if they are due. They change the loss, so evaluate it again."""
         self._accept(self.point)
-        if searched := self._search_if_stale():
-            self._accept(self._problem.evaluate(self._coordinates, self.point.position))
-        return searched
+        before = self.point.loss
+        if before > self._search_below or not self._search_if_stale():
+            return False
+        self._accept(self._problem.evaluate(self._coordinates, self.point.position))
+        # Until the steps have gained as much as this search moved the loss, another would only chase its noise.
+        self._search_below = self.point.loss - abs(self.point.loss - before)
+        return True
 
     def advance(self) -> bool:
         """Take one step, or return False if there is none worth taking."""
         if self._model._neighborhood.step(self._model.refresh_schedule):
             self._follow_metric()
         while (new := self._step()) is None:
-            self._closing_searches += 1
-            if self._closing_searches > _CLOSING_SEARCHES or not self._follow_metric():
+            if not self._follow_metric():
                 return False
         self._memory.update(self.point, new)
         self._last_gain = -float((self.point.gradient + new.gradient) @ (new.position - self.point.position)) / 2

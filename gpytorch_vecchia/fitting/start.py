@@ -1,15 +1,17 @@
 """Starting values from the data, for parameters that are still at GPyTorch's defaults.
 
 A default lengthscale of 0.69 on coordinates in metres makes the kernel white noise, where the gradient is exactly
-zero. A raw value of zero marks a default. `LinearMean` starts at random values, which cannot be told from a user's:
-they are replaced only if they fit worse than zeros do.
+zero. A raw value of zero marks a default. `LinearMean` starts at random values, which carry no mark: its weights
+are replaced only if they have more than four digits and fit worse than zeros do.
 """
 
+import math
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
 
 import torch
-from gpytorch import kernels
+from gpytorch import kernels, means
 from torch import Tensor, nn
 from torch.distributions import Gamma, Normal, StudentT
 
@@ -84,11 +86,19 @@ def _regress(observations: Observations, offset: Tensor, design: Tensor) -> Tens
     return basis @ coefficients
 
 
-def _start_mean(observations: Observations, linear: LinearMean) -> None:
-    values = linear.values
-    free = torch.cat([(~parameter.any()).expand(parameter.numel()) for parameter in linear.parameters])
-    if observations.trial_log_prob(linear.offset + linear.design @ values) < observations.trial_log_prob(linear.offset):
-        free = torch.ones_like(free)
+def _looks_typed(parameter: Tensor) -> bool:
+    return all(math.isclose(value, float(f"{value:.4g}"), rel_tol=1e-7) for value in parameter.flatten().tolist())
+
+
+def _start_mean(observations: Observations, linear: LinearMean, constants: set[Tensor]) -> None:
+    def entries(chosen: Callable[[Tensor], bool]) -> Tensor:
+        return torch.cat([torch.full_like(p, chosen(p), dtype=torch.bool).flatten() for p in linear.parameters])
+
+    values, free = linear.values, entries(lambda p: not p.any())
+    random = entries(lambda p: p not in constants and not _looks_typed(p))
+    present, without = (linear.offset + linear.design @ each for each in (values, values * ~random))
+    if observations.trial_log_prob(present) < observations.trial_log_prob(without):
+        free |= random
     if bool(linear.design[:, free].any()):
         offset = linear.offset + linear.design[:, ~free] @ values[~free]
         values[free] = _regress(observations, offset, linear.design[:, free])
@@ -118,5 +128,6 @@ def start_from_data(problem: Problem) -> None:
         observations = Observations(problem.mll.likelihood, problem.inputs, problem.targets, "train_targets")
         _start_lengthscales(covariance)
         if problem.linear is not None:
-            _start_mean(observations, problem.linear)
+            constants = {m.raw_constant for m in problem.model.modules() if isinstance(m, means.ConstantMean)}
+            _start_mean(observations, problem.linear, constants)
         _start_variances(observations, covariance, problem.prior().loc.double())

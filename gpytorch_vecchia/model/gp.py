@@ -221,7 +221,9 @@ class VecchiaGP(gpytorch.models.GP):
         return Posterior(covariance, graph, index, data, self.solver, options, self.seed), geometry
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if isinstance(value, gpytorch.kernels.Kernel | gpytorch.means.Mean) and getattr(value, "batch_shape", ()):
+        if isinstance(value, gpytorch.kernels.Kernel | gpytorch.means.Mean) and bool(
+            getattr(value, "batch_shape", None)
+        ):
             raise UnsupportedError(
                 f"{name} has batch shape {tuple(value.batch_shape)}, but batched models are not supported. Build one "
                 "model for each batch."
@@ -264,7 +266,8 @@ class VecchiaGP(gpytorch.models.GP):
                     GPInputWarning,
                     stacklevel=2,
                 )
-            vars(self).update(attributes)
+            for name, value in attributes.items():
+                setattr(self, name, value)
         self._forget()
         super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing_keys, *rest)
 

@@ -30,8 +30,8 @@ class RefreshSchedule:
         growth: each gap is this many times the last. One gives a fixed interval.
     """
 
-    interval: int = 2
-    growth: float = 1.25
+    interval: int = 1
+    growth: float = 1.02
 
     def __post_init__(self) -> None:
         require_count(self.interval, "interval")

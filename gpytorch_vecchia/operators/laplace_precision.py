@@ -34,13 +34,13 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, system: LaplaceSystem, accuracy: Accuracy, x: Tensor, known: Tensor | None) -> Tensor:
-        ctx.problem = system, accuracy
+        ctx.system, ctx.accuracy = system, accuracy
         return checked_solve(system, accuracy, x) if known is None else known.clone()
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, checked_solve(*ctx.problem, grad), None
+        return None, None, checked_solve(ctx.system, ctx.accuracy, grad), None
 
 
 def checked_solve(system: LaplaceSystem, accuracy: Accuracy, x: Tensor) -> Tensor:

@@ -124,7 +124,7 @@ class _VecchiaOperator(_FactorOperator, DefiniteOperator):
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         if method is not None:
             return super().root_decomposition(method=method)
-        return RootLinearOperator(_Root(*self._args, **self._kwargs, of_inverse=self._is_inverse))
+        return RootLinearOperator(_Root(*self._args, **self._kwargs | {"of_inverse": self._is_inverse}))
 
     def root_inv_decomposition(self, initial_vectors: Any = None, test_vectors: Any = None, method: Any = None) -> Any:
         if method is not None:
@@ -206,5 +206,5 @@ class VecchiaCovarianceLinearOperator(_VecchiaOperator):
             and settings.fast_computations.log_prob.off()
             and self.size(-1) > settings.max_cholesky_size.value()
         ):
-            return _LazyCholesky(*self._args, **self._kwargs, of_inverse=True)
+            return _LazyCholesky(*self._args, **self._kwargs | {"of_inverse": True})
         return super().cholesky(upper)

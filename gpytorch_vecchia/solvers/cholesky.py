@@ -92,8 +92,10 @@ class CholeskyFactor:
     @property
     def _supernodes(self) -> Supernodes:
         if self._blocks is None:
-            _, first, second = self._precision.pattern.pairs
-            self._blocks = Supernodes(self._lu.L, self.pivots, self._lu.perm_c, on_host(first), on_host(second))
+            pairs = self._precision.pattern.pairs
+            self._blocks = Supernodes(
+                self._lu.L, self.pivots, self._lu.perm_c, on_host(pairs.first), on_host(pairs.second)
+            )
         return self._blocks
 
 

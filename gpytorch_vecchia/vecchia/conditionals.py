@@ -55,7 +55,7 @@ class _Regression(torch.autograd.Function):
 
 def _kernel_values(covariance: Covariance, points: Tensor, pattern: Pattern, rows: Tensor | None) -> tuple[Tensor, ...]:
     """The kernel on the pattern's pairs and on its diagonal. `rows` names the points in an error."""
-    _, first, second = pattern.pairs
+    first, second = pattern.pairs.first, pattern.pairs.second
     covariances, variances = covariance.pairs(points, first, second), covariance.variances(points)
     if not bool((covariances.detach().sum() + variances.detach().sum()).isfinite()):
         point = first_bad_row(variances.isfinite())
@@ -93,7 +93,8 @@ def prior_conditionals(covariance: Covariance, pattern: Pattern, rows: Tensor) -
         if approximate and level == 0 and bool(2 * (margin < floor).sum() > len(margin)):
             least = _SMOOTH_JITTER
         elif factored:
-            return Conditionals(*_Regression.apply(covariances, variances, pattern, jitter, a, residual), level)
+            a, residual = _Regression.apply(covariances, variances, pattern, jitter, a, residual)
+            return Conditionals(a, residual, level)
     raise _not_positive_definite()
 
 

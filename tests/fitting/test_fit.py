@@ -82,7 +82,7 @@ def test_values_that_the_user_set_or_froze_are_respected():
     model = make_model(300, "gamma", default_kernel(), mean=gpytorch.means.LinearMean(2))
     model.covar_module.base_kernel.lengthscale = 0.123
     model.covar_module.raw_outputscale.requires_grad_(False)
-    model.mean_module.initialize(weights=torch.tensor([[-1.0], [-1.0]]), bias=1.0)
+    model.mean_module.initialize(weights=torch.tensor([[2.1], [1.5]]), bias=1.0)
     start = -evaluate(model).item()
     assert quiet_fit(model).history[0] == pytest.approx(start, abs=1e-7)
     assert model.covar_module.raw_outputscale == 0

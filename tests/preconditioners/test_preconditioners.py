@@ -80,11 +80,9 @@ def test_the_eigenvalue_bounds_of_the_papers_first_theorem(seed):
     assert spectrum("lva")[0] * slack > 1 and (spectrum("lva") <= bound * slack).all()
 
 
-@pytest.mark.parametrize(
-    ("kernel", "expected"), [(matern(0.05), "zirc"), (with_values(K.RBFKernel(), lengthscale=0.6), "lrac")]
-)
+@pytest.mark.parametrize(("kernel", "expected"), [(matern(0.05), "zirc"), (matern(0.4, 2.5), "lrac")])
 def test_auto_picks_a_preconditioner_that_converges_quickly(kernel, expected):
-    factor = make_factor(8000, 20, kernel)
+    factor = make_factor(8000, 20, kernel, ordering="maxmin" if expected == "zirc" else "random")
     system = choose_system(factor, torch.full_like(factor.scale, 0.2))
     assert system.preconditioner.name == expected
     assert system.iterate(system.probes(4, 0), 1e-3, 100).iterations <= 6

@@ -61,7 +61,7 @@ def test_a_grid_gives_a_shallow_graph():
 def test_the_table_of_pairs_lists_each_pair_once():
     x = rand(300, 2)
     pattern = NeighborGraph.search(x, x, 6, "maxmin", 0).pattern
-    index, first, second = pattern.pairs
+    index, first, second = vars(pattern.pairs).values()
     full = pattern.counts == 6
     blocks = torch.cat([pattern.neighbors, torch.arange(300)[:, None]], 1)[full]
     later, earlier = torch.tril_indices(7, 7, -1)

@@ -25,21 +25,23 @@ def _quadratics(
     entries: ndarray,
     out: ndarray,
     solved: ndarray,
+    works: ndarray,
+    all_marks: ndarray,
+    all_words: ndarray,
+    all_visited: ndarray,
 ) -> None:
     n, m = neighbors.shape
-    work, result = workspace(n), workspace(1)
-    marks = np.zeros((n + 7) // 8 * 8, dtype=np.uint8)
-    words = marks.view(np.uint64)
-    visited = np.empty(n, dtype=np.uint32)
+    work, marks, words, visited = works[task], all_marks[task], all_words[task], all_visited[task]
     first_group, stop_group = share(task, tasks, (len(order) + LANES - 1) // LANES)
     for group in range(first_group, stop_group):
-        rows = order[group * LANES : (group + 1) * LANES]
-        top = 0
-        for lane, row in enumerate(rows):
+        start, top = group * LANES, 0
+        used = min(LANES, len(order) - start)
+        for lane in range(used):
+            row = order[start + lane]
             for s in range(columns.shape[1]):
                 work[columns[row, s], lane] += entries[row, s]
                 marks[columns[row, s]] = 1
-                top = max(top, np.int64(columns[row, s]))
+                top = max(top, int(columns[row, s]))
 
         norm, count = zero(work), 0
         for word in range(top // 8, -1, -1):
@@ -57,15 +59,16 @@ def _quadratics(
                     visited[count] = i
                     count += 1
             words[word] = 0
-        store(result, 0, 0, norm)
-        for lane, row in enumerate(rows):
-            out[row] = result[0, lane]
+        store(work, n, 0, norm)
+        for lane in range(used):
+            out[order[start + lane]] = work[n, lane]
 
         if len(solved):
             for position in range(count - 1, -1, -1):
                 j = visited[position]
                 store(work, j, 0, variances[j] * load(work, j, 0) + row_sum(neighbors, values, work, j, 0))
-            for lane, row in enumerate(rows):
+            for lane in range(used):
+                row = order[start + lane]
                 for s in range(columns.shape[1]):
                     solved[row, s] = work[columns[row, s], lane]
         for position in range(count):
@@ -85,5 +88,8 @@ def inverse_quadratics(
     out, solved = empty(rows), empty(rows if with_solves else 0, width)
     order = columns.amax(1).argsort()  # Rows that end near each other in the layout share most of their ancestors.
     args = map(array, (pattern.neighbors, values, variances, order, columns, entries))
-    run_tasks(_quadratics, _quadratics_loop, rows // LANES, *args, out, solved)
+    work = workspace(len(pattern) + 1)
+    marks = np.zeros((len(work), -(-len(pattern) // 8) * 8), np.uint8)  # Also read as words, to skip eight at a time
+    scratch = work, marks, marks.view(np.uint64), np.empty(marks.shape, np.uint32)
+    run_tasks(_quadratics, _quadratics_loop, rows // LANES, *args, out, solved, *scratch)
     return torch.from_numpy(out), torch.from_numpy(solved) if with_solves else None

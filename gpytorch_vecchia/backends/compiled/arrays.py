@@ -1,12 +1,12 @@
 """Tensors as the NumPy arrays that compiled code takes."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..jit import compiled
 from .simd import LANES
 
 _ROWS_PER_TASK = 1024
@@ -18,10 +18,10 @@ def array(tensor: Tensor) -> np.ndarray:
     return result.view(np.uint32) if result.dtype == np.int32 else result
 
 
-def empty(*shape: int) -> np.ndarray:
+def empty(*shape: int, allocate: Callable[[int], np.ndarray] = np.empty) -> np.ndarray:
     """Uninitialised float64 that starts on a cache line. NumPy asks for huge pages, and torch does not."""
     size = math.prod(shape)
-    raw = np.empty(size + LANES)
+    raw = allocate(size + LANES)
     start = -raw.ctypes.data // 8 % LANES
     return raw[start : start + size].reshape(shape)
 
@@ -50,9 +50,6 @@ def column_tasks(x: np.ndarray) -> int:
     return 1 if x.ndim == 1 or not row_tasks(len(x)) else x.shape[1] // LANES
 
 
-@compiled
 def workspace(rows: int) -> np.ndarray:
-    """Zeros of shape (rows, LANES) that start on a cache line, inside compiled code."""
-    raw = np.zeros((rows + 1) * LANES)
-    start = (LANES - np.int64(raw.ctypes.data) // 8 % LANES) % LANES
-    return raw[start : start + rows * LANES].reshape(rows, LANES)
+    """(rows, LANES) zeros for each thread. Pages that are never touched cost nothing."""
+    return empty(torch.get_num_threads(), rows, LANES, allocate=np.zeros)

@@ -35,16 +35,20 @@ def _solve_blocks(
     out: ndarray,
     explained: ndarray,
     stress: ndarray,
+    triangles: ndarray,
+    diagonals: ndarray,
 ) -> None:
     """Solve each block against its row of `rhs` or, if that is empty, against the covariances with its point."""
     rows, m = neighbors.shape
     last = m * (m - 1) // 2  # The strict lower triangle is packed by rows, and the right-hand side follows it.
-    packed, diagonal, sums = workspace(last + m), workspace(m), workspace(2)
+    packed, diagonal = triangles[task], diagonals[task]
     first_group, stop_group = share(task, tasks, (rows + LANES - 1) // LANES)
     for group in range(first_group, stop_group):
         start = group * LANES
         used = min(LANES, rows - start)
-        size = np.int64(counts[start : start + used].max())
+        size = 0
+        for lane in range(used):
+            size = max(size, int(counts[start + lane]))
         for lane in range(LANES):
             i = np.uint64(start + min(lane, used - 1))
             for t in range(size * (size - 1) // 2):
@@ -75,10 +79,10 @@ def _solve_blocks(
             for k in range(j):
                 store(packed, last + k, 0, load(packed, last + k, 0) - solved * load(packed, j * (j - 1) // 2 + k, 0))
 
-        store(sums, 0, 0, norm)
-        store(sums, 1, 0, worst)
+        store(diagonal, m, 0, norm)
+        store(diagonal, m + 1, 0, worst)
         for lane in range(used):
-            explained[start + lane], stress[start + lane] = sums[0, lane], sums[1, lane]
+            explained[start + lane], stress[start + lane] = diagonal[m, lane], diagonal[m + 1, lane]
             for s in range(m):
                 out[start + lane, s] = packed[last + s, lane] if s < counts[start + lane] else 0.0
 
@@ -96,7 +100,8 @@ def solve_blocks(
     out = empty(rows, m), empty(rows), empty(rows)
     args = map(array, (pattern.neighbors, pattern.counts, pattern.pairs.index, covariances, variances, jitter))
     right = np.empty((0, m)) if rhs is None else array(rhs)
-    run_tasks(_solve_blocks, _solve_blocks_loop, row_tasks(rows * m * m // 100), *args, right, *out)
+    scratch = workspace(m * (m + 1) // 2), workspace(m + 2)
+    run_tasks(_solve_blocks, _solve_blocks_loop, row_tasks(rows * m * m // 100), *args, right, *out, *scratch)
     return torch.from_numpy(out[0]), torch.from_numpy(out[1]), torch.from_numpy(out[2])
 
 

@@ -138,7 +138,9 @@ def _gram_derivative(
 ) -> None:
     start, stop = share(task, tasks, len(neighbors))
     for i in range(start, stop):
-        values_grad[i] = scale_grad[i] = shift_grad[i] = 0.0
+        scale_grad[i] = shift_grad[i] = 0.0
+        for s in range(neighbors.shape[1]):
+            values_grad[i, s] = 0.0
         for c in range(0, columns(left), LANES):
             left_rest = load(left, i, c) - row_sum(neighbors, values, left, i, c)
             right_rest = load(right, i, c) - row_sum(neighbors, values, right, i, c)

@@ -26,8 +26,8 @@ def _sweep(
 ) -> None:
     n = len(neighbors)
     for c in range(task * LANES, columns(x), tasks * LANES):
-        for i in range(n):
-            store(out, i, c, load(x, i, c))
+        for row in range(n):
+            store(out, row, c, load(x, row, c))
         if upward:
             for k in range(n):
                 i = np.uint64(n - 1 - k)

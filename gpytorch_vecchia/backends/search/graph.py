@@ -97,14 +97,14 @@ def _number_pairs(neighbors: ndarray, offset: int, index: ndarray, first: ndarra
                 if k >= 0:
                     partner[k], slot[k] = j, (j - offset) * m + s
         for use in range(starts[j], starts[j + 1]):
-            i, s = user_rows[use], np.int64(user_slots[use])
-            for t in range(s):
-                k = np.uint32(neighbors[i, t])
+            row, own = user_rows[use], int(user_slots[use])
+            for t in range(own):
+                k = np.uint32(neighbors[row, t])
                 if partner[k] != j:
                     partner[k], slot[k] = j, count
                     first[count], second[count] = j, k
                     count += 1
-                index[i, np.uint64(s * (s - 1) // 2 + t)] = slot[k]
+                index[row, np.uint64(own * (own - 1) // 2 + t)] = slot[k]
     return count
 
 

@@ -1,15 +1,16 @@
-"""Max-min ordering and nearest earlier neighbours, both exact, on scikit-learn's k-d tree.
+"""Max-min ordering and nearest earlier neighbours, both exact, on SciPy's k-d tree.
 
-The library builds the tree. It cannot restrict a query to earlier points, so the two traversals are compiled here.
+The library partitions the points. It cannot restrict a query to earlier points, so the two traversals are compiled here.
 """
 
 import numpy as np
 from numba import prange
 from numpy import ndarray
+from scipy.spatial import KDTree
 
 from ..jit import compiled, inlined, run, run_tasks, share, threaded
 
-_LEAF_SIZE = 16
+_LEAF_SIZE = 24
 
 
 @inlined
@@ -33,8 +34,10 @@ def _distance(points: ndarray, i: int, others: ndarray, j: int) -> float:
 @compiled
 def _maxmin(points: ndarray, spans: ndarray, bounds: ndarray, bias: ndarray, start: int, count: int) -> ndarray:
     nodes = len(spans)
-    gap = np.full(len(points), np.inf)  # Each point's squared distance to those chosen, times its bias; −1 once chosen.
-    widest, holder = np.full(nodes, np.inf), np.zeros(nodes, np.int64)
+    gap = np.empty(len(points))  # Each point's squared distance to those chosen, times its bias; −1 once chosen.
+    widest, holder = np.empty(nodes), np.empty(nodes, np.int64)
+    for i in range(len(points)):
+        gap[i] = widest[min(i, nodes - 1)] = np.inf
     result, queue = np.empty(count, np.int64), np.empty(nodes, np.int64)
     chosen = start
     for step in range(count):
@@ -62,17 +65,6 @@ def _maxmin(points: ndarray, spans: ndarray, bounds: ndarray, bias: ndarray, sta
                     best, where = gap[j], j
             widest[node], holder[node] = best, where
         chosen = holder[0]
-    return result
-
-
-@compiled
-def _earliest(spans: ndarray, ranks: ndarray) -> ndarray:
-    result = np.empty(len(spans), np.int64)
-    for node in range(len(spans) - 1, -1, -1):
-        if 2 * node + 1 < len(spans):
-            result[node] = min(result[2 * node + 1], result[2 * node + 2])
-        else:
-            result[node] = ranks[spans[node, 0] : spans[node, 1]].min()
     return result
 
 
@@ -134,12 +126,24 @@ class Tree:
     """A k-d tree over (n, d) float64 points. `curve` lists them leaf by leaf, which is a space-filling order."""
 
     def __init__(self, points: ndarray) -> None:
-        from sklearn.neighbors import KDTree  # Slow to import, and a loaded model may never need it.
+        # The library splits at medians, and shows only the resulting order. With ties broken, each node is half of
+        # its parent's range in that order, so nodes can be numbered as in a heap.
+        untied = points - points[0] + 1e-9 * np.ptp(points, axis=0) * np.random.default_rng(0).random(points.shape)
+        self.curve = KDTree(untied, leafsize=_LEAF_SIZE // 2).indices.astype(np.int64)
+        ordered, cuts = np.ascontiguousarray(points[self.curve]), [np.array([0, len(points)])]
+        while np.diff(cuts[-1]).max() > _LEAF_SIZE:
+            cuts.append(np.sort(np.concatenate([cuts[-1], (cuts[-1][:-1] + cuts[-1][1:]) // 2])))
+        self._leaves = cuts[-1][:-1]
+        spans = np.concatenate([np.stack([level[:-1], level[1:]], 1) for level in cuts])
+        bounds = np.stack([self._by_node(extreme, ordered) for extreme in (np.minimum, np.maximum)], 1)
+        self._arrays = ordered, spans, bounds
 
-        _, curve, nodes, bounds = KDTree(points, leaf_size=_LEAF_SIZE).get_arrays()
-        self.curve = np.array(curve, dtype=np.int64)
-        spans = np.stack([nodes["idx_start"], nodes["idx_end"]], axis=1).astype(np.int64)
-        self._arrays = np.ascontiguousarray(points[self.curve]), spans, np.swapaxes(bounds, 0, 1).copy()
+    def _by_node(self, combine: np.ufunc, values: ndarray) -> ndarray:
+        """Reduce `values`, given along the curve, over each node's points."""
+        levels = [combine.reduceat(values, self._leaves)]
+        while len(levels[0]) > 1:
+            levels.insert(0, combine(levels[0][::2], levels[0][1::2]))
+        return np.concatenate(levels)
 
     def maxmin(self, count: int) -> ndarray:
         """The first `count` points in max-min order, which starts at the point nearest the centroid."""
@@ -153,7 +157,7 @@ class Tree:
         """For each query, the `ranks` of the m nearest points ranked below its limit: nearest first, −1 for none."""
         ranks = ranks[self.curve].astype(np.int64)
         out = np.full((len(queries), m), -1, np.int32)
-        earliest = run(_earliest, self._arrays[1], ranks)
+        earliest = self._by_node(np.minimum, ranks)
         args = *self._arrays, ranks, earliest, np.ascontiguousarray(queries), limits.astype(np.int64), out
         run_tasks(_nearest, _nearest_loop, len(queries) // 256, *args)
         return out

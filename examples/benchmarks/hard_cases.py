@@ -1,0 +1,36 @@
+"""Where incomplete Cholesky struggles: "auto" against each good preconditioner, for one value and gradient."""
+
+from gpytorch.kernels import RBFKernel
+
+from examples import common
+from gpytorch_vecchia import IterativeSolver
+
+NAMES = ("auto", "zirc", "vadu", "lva", "lrac")
+
+
+def main(argv=None):
+    quick = common.parser_for(__doc__).parse_args(argv).quick
+    cases = {
+        "Matérn 3/2, range 0.05": (common.matern(0.05), 2),
+        "Matérn 5/2, range 0.25": (common.matern(0.25, nu=2.5), 2),
+        "RBF, range 0.05": (common.scaled(RBFKernel(), 0.05), 2),
+        "RBF, range 0.25": (common.scaled(RBFKernel(), 0.25), 2),
+        "Matérn 3/2, 10 dimensions": (common.matern(1.0), 10),
+    }
+    table, ratios = common.Table("case", *(f"{name} (s)" for name in NAMES), "auto chose", "auto / best"), []
+    for case, (kernel, dimensions) in cases.items():
+        model = common.binary_model(
+            common.simulate(200 if quick else 20_000, kernel=kernel, dimensions=dimensions), kernel
+        )
+        common.cold_loss(model, gradient=True)
+        chosen, seconds = model.diagnostics.preconditioner, []
+        for name in NAMES:
+            model.solver = IterativeSolver(name)
+            seconds.append(common.timed(common.cold_loss, model, True, repeats=1 if quick else 3)[0])
+        ratios.append(seconds[0] / min(seconds[1:]))
+        table.row(case, *(f"{each:.2f}" for each in seconds), chosen, f"{ratios[-1]:.2f}")
+    return ratios
+
+
+if __name__ == "__main__":
+    main()

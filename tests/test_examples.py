@@ -1,0 +1,99 @@
+"""Every example runs, the studies and benchmarks in their quick modes. No timing is asserted."""
+
+import math
+import re
+import subprocess
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+import torch
+
+from examples import custom_preconditioner, deep_kernel, quickstart
+from examples.benchmarks import datasets
+
+ROOT = Path(__file__).parents[1]
+pytestmark = pytest.mark.filterwarnings("ignore:.*(faiss|Tight layout|constrained_layout).*")
+
+
+def quick(name, folder, *arguments):
+    return import_module(f"examples.{name}").main(["--quick", "--figures", str(folder), *map(str, arguments)])
+
+
+def test_quickstart(tmp_path):
+    errors = quickstart.main(["--stride", "4", "--output", str(tmp_path / "maps.png")])
+    assert errors.square().mean().sqrt() < 80  # The elevations' standard deviation is 162.
+    assert (tmp_path / "maps.png").stat().st_size > 10_000
+
+
+def test_a_users_preconditioner_agrees_with_cholesky():
+    (exact, _), (value, diagnostics) = custom_preconditioner.main()
+    assert diagnostics.preconditioner == "DampedPreconditioner" and abs(value - exact) < 4 * diagnostics.standard_error
+
+
+def test_the_deep_kernel_beats_the_plain_one():
+    scores = deep_kernel.main(["--quick"])
+    assert scores["deep kernel"] < scores["plain ARD kernel"] - 0.05
+
+
+@pytest.mark.skipif(find_spec("botorch") is None, reason="BoTorch is optional")
+def test_an_acquisition_function_finds_the_peak():
+    output = subprocess.check_output([sys.executable, ROOT / "examples" / "bayesian_optimisation.py"], text=True)
+    assert float(output.split()[-1]) < 0.08
+
+
+@pytest.mark.parametrize(
+    ("name", "check"),
+    [
+        ("preconditioners", lambda errors: errors[0.05, "auto"] < errors[0.05, "vadu"]),
+        ("variances", lambda errors: min(errors, key=errors.get) == "auto"),
+        ("bias", lambda means: all(0 <= mean < 3 for mean in means)),
+        ("neighbors", lambda rows: abs(rows[0][0] - rows[1][0]) < 3),
+        ("estimation", lambda columns: (columns[2] < 1).all()),
+    ],
+)
+def test_the_papers_studies(name, check, tmp_path):
+    assert check(quick(f"paper.{name}", tmp_path))
+    assert (tmp_path / f"{name}.png").exists()
+
+
+@pytest.mark.parametrize("name", ["speed", "hard_cases", "profile_sweeps", "device"])
+def test_benchmarks_print_a_table(name, tmp_path, capsys):
+    if name == "speed":
+        pytest.importorskip("gpboost")
+    quick(f"benchmarks.{name}", tmp_path)
+    table = capsys.readouterr().out
+    assert table.count("\n|") >= 4 and " nan" not in table
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
+def test_the_scaling_benchmark_measures_a_case():
+    assert all(0 < value < math.inf for value in import_module("examples.benchmarks.scaling").measure(300, 100))
+
+
+def test_the_real_data_benchmark(data_folder, tmp_path):
+    pytest.importorskip("gpboost")
+    rows = quick("benchmarks.real_data", tmp_path, data_folder, "--sets", "lucas_house")
+    assert rows["lucas_house", "ours"][0] == pytest.approx(rows["lucas_house", "GPBoost"][0], rel=0.02)
+    assert all(math.isfinite(row[1]) for row in rows.values()) and len(rows) == 4
+
+
+def test_the_satellite_kernels(data_folder, tmp_path):
+    rmse, *_ = quick("benchmarks.satellite_kernels", tmp_path, data_folder)
+    assert rmse < datasets.load(data_folder, "heaton_satellite").y_test.std()
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
+    """A page's Python blocks run in order, and its links to files exist."""
+    text = page.read_text(encoding="utf-8")
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": __name__}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, page.name, "exec"), scope)
+    if "model" in scope:
+        assert all(torch.isfinite(parameter).all() for parameter in scope["model"].parameters())
