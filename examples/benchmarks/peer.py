@@ -42,13 +42,14 @@ def _clock(function):
 
 
 def evaluate(x, y, threads, parameters, preconditioner):
-    import gpboost  # noqa: F401  (Loading it is not part of the set-up.)
+    from gpboost.basic import GPBoostError  # Loading the library is not part of the set-up.
 
     seconds, model = _clock(lambda: _model(x, threads))
     yield {"set-up": seconds}
     model.set_optim_params({"cg_preconditioner_type": preconditioner})
-    seconds, value = _clock(lambda: model.neg_log_likelihood(np.array(parameters), y))
-    yield {"seconds": seconds, "value": value}
+    with suppress(GPBoostError):  # Its incomplete Cholesky can break down.
+        seconds, value = _clock(lambda: model.neg_log_likelihood(np.array(parameters), y))
+        yield {"seconds": seconds, "value": value}
 
 
 def predict(x, y, threads, parameters, x_test):

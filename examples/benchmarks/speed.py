@@ -8,7 +8,7 @@ from examples import common
 from examples.benchmarks import peer
 from gpytorch_vecchia import CholeskySolver, fit
 
-PRECONDITIONERS = ("vadu", "pivoted_cholesky", "fitc", "incomplete_cholesky")
+PRECONDITIONERS = ("pivoted_cholesky", "vadu", "fitc", "incomplete_cholesky")
 TRUTH = (1.0, common.RANGE)
 
 

@@ -150,9 +150,13 @@ class VecchiaGP(gpytorch.models.GP):
             raise RuntimeError("There is no training data. Call set_train_data().")
         return self.train_inputs, self.train_targets
 
+    @property
+    def _metric(self) -> Metric | None:
+        return self._modules.get("neighbor_metric", self.neighbor_metric)  # The class attribute would hide a module.
+
     def _geometry(self) -> Geometry:
         prior = self._prior(*self._training_data()[0])
-        return Geometry(Covariance(prior.lazy_covariance_matrix), self.neighbor_metric)
+        return Geometry(Covariance(prior.lazy_covariance_matrix), self._metric)
 
     def _search(self, geometry: Geometry) -> NeighborGraph:
         keys = geometry.keys
@@ -184,7 +188,7 @@ class VecchiaGP(gpytorch.models.GP):
         observations = Observations(likelihood, inputs, as_targets(targets, "target", inputs[0]), "target")
         covariance, mean = Covariance(prior.lazy_covariance_matrix), _finite_mean(prior)
         due = torch.is_grad_enabled() and not self._neighborhood.held and self._neighborhood.step(self.refresh_schedule)
-        graph = self._graph(Geometry(covariance, self.neighbor_metric), WORTH_A_SEARCH if due else None)
+        graph = self._graph(Geometry(covariance, self._metric), WORTH_A_SEARCH if due else None)
         data = LatentObservations(observations, mean, graph)
         start = None if self._last_mode is None else self._last_mode[graph.rows]
         conditionals = prior_conditionals(covariance, graph.pattern, graph.rows)
@@ -210,7 +214,7 @@ class VecchiaGP(gpytorch.models.GP):
         inputs, targets = self._training_data()
         prior = self._prior(*inputs, **kwargs)
         covariance = Covariance(prior.lazy_covariance_matrix, frozen=True)
-        geometry = Geometry(covariance, self.neighbor_metric)
+        geometry = Geometry(covariance, self._metric)
         graph = self._graph(geometry, None if self.refresh_schedule is None else ANY_CHANGE)
         index = NeighborIndex(geometry.keys[graph.rows], geometry.coordinates(geometry.features[graph.rows]))
         data = LatentObservations(

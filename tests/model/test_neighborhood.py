@@ -72,9 +72,10 @@ def test_neighbours_follow_ard_lengthscales():
     assert gaps[1] > 2 * gaps[0]
 
 
-def test_users_can_supply_the_metric():
+@pytest.mark.parametrize("metric", [lambda features: features[:, 0], torch.nn.ZeroPad1d((0, -1))])
+def test_users_can_supply_the_metric(metric):
     model = make_model(400)
-    model.neighbor_metric = lambda features: features[:, 0]
+    model.neighbor_metric = metric
     model.refresh_neighbors()
     graph, (x,) = model._neighborhood.graph, model.train_inputs
     gaps = (x[graph.rows][graph.pattern.neighbors] - x[graph.rows, None]).abs().mean((0, 1))
@@ -96,7 +97,8 @@ def test_fit_searches_between_line_searches_only(monkeypatch, searches):
     model = make_model(rand(400, 3), "gaussian", matern([1.0] * 3, ard_num_dims=3), num_neighbors=8)
     result = fit(objective(model), progress=False)
     assert result.converged and len(searches) > 2
-    assert evaluate(model).item() == pytest.approx(-result.loss, abs=1e-7)
+    with torch.no_grad():  # Not a training step, so the neighbours stay.
+        assert evaluate(model).item() == pytest.approx(-result.loss, abs=1e-7)
 
 
 def test_features_that_collapse_together_and_part_again(device):

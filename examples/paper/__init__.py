@@ -1,0 +1,1 @@
+"""The studies of Kündig and Sigrist, with our defaults beside their methods."""
