@@ -65,7 +65,7 @@ def main(argv=None):
     parser = common.parser_for(__doc__)
     parser.add_argument("--device", default="cpu", help="for the Vecchia models")
     args = parser.parse_args(argv)
-    n, steps = (1000, 80) if args.quick else (3000, 150)
+    n, steps = (1000, 80) if args.quick else (2000, 120)
     torch.manual_seed(0)
     (x, x_test), (y, y_test) = (part.split(n) for part in hidden_field(2 * n))
     table, scores = common.Table("model", "RMSE", "log score", "training (s)"), {}

@@ -34,13 +34,20 @@ class SVGP(gpytorch.models.ApproximateGP):
 
 
 class VNNGP(gpytorch.models.ApproximateGP):
-    """Every training point is an inducing point, with mean-field q and 20 neighbours."""
+    """Every training point is an inducing point, with mean-field q and 20 neighbours.
 
-    def __init__(self, x, kernel, mean):
+    An epoch updates each point's q about once, so from a cold start it needs hundreds. `start` gives q's mean and
+    variance instead. Install faiss: without it, GPyTorch builds a tree for every point.
+    """
+
+    def __init__(self, x, kernel, mean, start):
         distribution = variational.MeanFieldVariationalDistribution(len(x))
         size = min(1024, len(x) // 2)
         super().__init__(variational.NNVariationalStrategy(self, x, distribution, k=20, training_batch_size=size))
         self.covar_module, self.mean_module = kernel, mean
+        distribution.variational_mean.data = start[0].clone()
+        distribution._variational_stddev.data = start[1].sqrt() / 2  # Mean-field variances are the smaller.
+        self.variational_strategy.variational_params_initialized.fill_(1)
 
     forward = SVGP.forward
 

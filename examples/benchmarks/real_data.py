@@ -52,7 +52,7 @@ def describe(variance, lengthscale, coefficients):
 
 
 def variational_row(kind, data, fitted, seconds):
-    """On standardised inputs, started at our fitted kernel and likelihood, with the better of two learning rates."""
+    """On standardised inputs, started from our fit, with the better of two learning rates."""
     spread = data.x.std(0)
     spread[:2] = spread[:2].mean()
     x, x_test = ((rows - data.x.mean(0)) / spread for rows in (data.x, data.x_test))
@@ -62,6 +62,8 @@ def variational_row(kind, data, fitted, seconds):
         slopes = torch.linalg.lstsq(
             torch.cat([1e3 * x[:, 2:], torch.ones(len(x), 1)], 1), prior_mean[:, None], driver="gelsd"
         )
+
+    start = common.moments(fitted, data.x) if kind == "VNNGP" else None
 
     def build():
         kernel = common.matern(
@@ -73,9 +75,9 @@ def variational_row(kind, data, fitted, seconds):
         mean = CovariateMean(slopes.solution[:, 0].clone())
         if kind == "SVGP":
             return variational.SVGP(x[torch.randperm(len(x))[:512]], kernel, mean).double(), likelihood
-        return variational.VNNGP(x, kernel, mean).double(), likelihood
+        return variational.VNNGP(x, kernel, mean, start).double(), likelihood
 
-    rates = (0.003, 0.02) if kind == "SVGP" else (0.02, 0.1)
+    rates = (0.003, 0.02) if kind == "SVGP" else (0.001, 0.01)
     training, model = common.timed(variational.tuned, build, x, data.y, rates, seconds)
     predicting, response = common.timed(variational.predict, *model, x_test)
     return *scores(response, data.y_test), training, predicting, "", ""

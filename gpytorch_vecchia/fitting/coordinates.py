@@ -109,7 +109,11 @@ class Coordinates:
         if linear is not None:
             self._origin = linear.values
             parts.append(self._origin.new_zeros(linear.basis.shape[1]))
-        self.start = flatten(parts)
+        self.start, self._initial = flatten(parts), flatten(self.parameters)
+
+    def assign(self, point: Tensor) -> None:
+        """Move the parameters to `point`. At `start`, they get back their values to the last bit."""
+        assign(self.parameters, self._initial if point is self.start else self.raw(point))
 
     def raw(self, point: Tensor) -> Tensor:
         """The flattened values of `parameters`, differentiable in `point`."""

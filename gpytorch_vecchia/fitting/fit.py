@@ -114,8 +114,7 @@ class _Descent:
         self._accept(self._problem.evaluate(self._coordinates, self._coordinates.start))
 
     def _accept(self, point: Point) -> None:
-        if point.position is not self._coordinates.start:
-            assign(self._coordinates.parameters, self._coordinates.raw(point.position))
+        self._coordinates.assign(point.position)
         self.point, self.best, self._least = point, flatten(self._problem.parameters), point.loss
         free = point.position[: self._coordinates.free]
         moved = self._scaled_at is None or bool(((free - self._scaled_at).abs() > 0.7).any())

@@ -14,7 +14,7 @@ from .._errors import NonFiniteError
 from ..laplace import Diagnostics, Evidence
 from ..objective import LaplaceMarginalLogLikelihood
 from ..vecchia import Covariance
-from .coordinates import Coordinates, LinearMean, assign
+from .coordinates import Coordinates, LinearMean
 
 
 class Point(NamedTuple):
@@ -87,8 +87,7 @@ class Problem:
             return self.mll._total(self.prior(), self.targets)
 
     def evaluate(self, coordinates: Coordinates, position: Tensor) -> Point:
-        if position is not coordinates.start:
-            assign(coordinates.parameters, coordinates.raw(position))
+        coordinates.assign(position)
         evidence = self.total()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NumericalWarning)

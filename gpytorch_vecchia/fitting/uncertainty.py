@@ -5,7 +5,6 @@ from torch import Tensor
 
 from .._errors import require_memory
 from ..objective import LaplaceMarginalLogLikelihood
-from .coordinates import assign, flatten
 from .problem import Problem, steady_training
 
 _STEP = 0.01
@@ -26,7 +25,7 @@ def standard_errors(mll: LaplaceMarginalLogLikelihood) -> dict[str, Tensor]:
         problem = Problem(mll)
         if not problem.parameters:
             return {}
-        coordinates, original = problem.coordinates(), flatten(problem.parameters)
+        coordinates = problem.coordinates()
         start = coordinates.start
         require_memory(24 * len(start) ** 2, f"The Hessian of {len(start):,} parameters", "Freeze some of them")
         try:
@@ -40,7 +39,7 @@ def standard_errors(mll: LaplaceMarginalLogLikelihood) -> dict[str, Tensor]:
                 for step in torch.diag(steps)
             ]
         finally:
-            assign(problem.parameters, original)
+            coordinates.assign(start)
             mll.model.diagnostics = diagnostics
             for module, mode in modes.items():
                 module.training = mode

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators.laplace_precision import implicit_solve
+from ..operators._solves import implicit_solve
 from ..solvers import Solver
 from ..vecchia import Conditionals, NeighborGraph, SparseFactor
 from .mode import Mode, find_mode

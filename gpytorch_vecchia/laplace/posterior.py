@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..operators._base import columns_per_block
 from ..operators._selection import build_system
+from ..operators._solves import checked_solve, implicit_solve
 from ..operators._system import LaplaceSystem
-from ..operators.laplace_precision import checked_solve, implicit_solve
 from ..solvers import Solver
 from ..vecchia import Covariance, NeighborGraph, NeighborIndex, SparseFactor, prior_conditionals
 from .mode import find_mode

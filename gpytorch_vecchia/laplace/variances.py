@@ -13,8 +13,8 @@ from .._errors import require_memory
 from ..krylov import lanczos, rademacher
 from ..operators._accuracy import Accuracy
 from ..operators._selection import choose_system
+from ..operators._solves import checked_solve
 from ..operators._system import LaplaceSystem
-from ..operators.laplace_precision import checked_solve
 from ..preconditioners import VADUPreconditioner
 from ..solvers.cholesky import CholeskyFactor
 from ..vecchia import SparseFactor, SparseRows

@@ -1,4 +1,5 @@
 import copy
+import itertools
 
 import gpytorch
 import pytest
@@ -131,6 +132,22 @@ def test_an_interrupted_fit_leaves_the_best_parameters(error, monkeypatch):
         quiet_fit(model)
     assert evaluate(model).item() == pytest.approx(max(values), abs=1e-7) and max(values) > values[0]
     assert not model._neighborhood.held
+
+
+def test_a_fit_whose_every_trial_fails_stays_at_its_start(monkeypatch):
+    model, evidence, calls = make_model(100, "poisson"), Model._evidence, itertools.count()
+    model.mean_module.constant = 0.5
+    before = parameters_to_vector(model.parameters())
+
+    def failing(*args):
+        if next(calls):
+            raise ValueError("outside the domain")
+        return evidence(*args)
+
+    monkeypatch.setattr(Model, "_evidence", failing)
+    with pytest.warns(NumericalWarning, match="No step lowers the loss"):
+        assert not quiet_fit(model).converged
+    assert torch.equal(parameters_to_vector(model.parameters()), before)
 
 
 def test_running_out_of_iterations_warns_and_the_bar_shows(capsys):

@@ -1,6 +1,6 @@
 """Max-min ordering and nearest earlier neighbours, both exact, on SciPy's k-d tree.
 
-The library partitions the points. It cannot restrict a query to earlier points, so the two traversals are compiled here.
+SciPy partitions the points. It cannot restrict a query to earlier points, so the two traversals are compiled here.
 """
 
 import numpy as np
