@@ -36,7 +36,7 @@ def log_score(prediction: Distribution, targets: Tensor) -> Tensor:
 
 @torch.no_grad()
 def crps(prediction: Distribution, targets: Tensor, *, num_samples: int = 1000, seed: int = 0) -> Tensor:
-    """The mean continuous ranked probability score, E|Y − y| − ½ E|Y − Y′|.
+    """The mean continuous ranked probability score, ``E|Y − y| − ½ E|Y − Y′|``.
 
     Exact for normal and binary predictions. Otherwise an unbiased estimate from `num_samples` draws at each point,
     rounded up to a multiple of 100. Torch's generator is left as it was.

@@ -26,10 +26,12 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         super().__init__(likelihood, model)
 
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
-        """Args:
-        function_dist: ``model(train_x)``, in training mode.
-        target: (n,) observations.
-        *params: passed to the added loss terms.
+        """The objective, as a scalar.
+
+        Args:
+            function_dist: ``model(train_x)``, in training mode.
+            target: (n,) observations.
+            *params: passed to the added loss terms.
         """
         if kwargs:
             raise TypeError(

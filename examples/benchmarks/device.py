@@ -1,6 +1,6 @@
 """Check the plain-torch back end against the compiled one, count its launches and waits, and time it.
 
-Runs on CUDA if there is a GPU, and otherwise on the CPU.
+Runs on CUDA if there is a GPU, and otherwise on the CPU, where it takes a quarter of an hour.
 """
 
 import torch

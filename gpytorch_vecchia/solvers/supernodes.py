@@ -19,11 +19,13 @@ class _Block(NamedTuple):
 
 
 class Supernodes:
-    """Args:
-    lower: unit lower triangular L in CSC form, with A = LDLᵀ after reordering.
-    pivots: D.
-    position: where each of A's rows stands in L.
-    first, second: the entries of A⁻¹ that :meth:`selected_inverse` returns.
+    """L, cut into blocks of columns that share their rows.
+
+    Args:
+        lower: unit lower triangular L in CSC form, with A = LDLᵀ after reordering.
+        pivots: D.
+        position: where each of A's rows stands in L.
+        first, second: the entries of A⁻¹ that :meth:`selected_inverse` returns.
     """
 
     def __init__(
