@@ -6,42 +6,61 @@ from torch import Tensor
 from ..backends import Pattern
 from ..backends.pattern import require_tables
 from ..backends.search import graph as tables
+from ..backends.search.informative import most_informative
 from ..backends.search.tree import Tree
 from .graph import distinct_rows, on_host
+
+_GAP_BY_CHANCE = 1e-5
+_MOST_EXTRA_CANDIDATES = 300
 
 
 class NeighborIndex:
     """Finds the neighbours of new points among n fixed ones. Of fixed points with equal `keys`, only one is offered."""
 
     def __init__(self, keys: Tensor, coordinates: Tensor) -> None:
-        self._size = len(keys)
         self._rows = distinct_rows(on_host(keys))[0]
-        self._points = on_host(coordinates)[self._rows]
-        self._tree = Tree(self._points)
+        self._points = on_host(coordinates)
+        self._tree = Tree(self._points[self._rows])
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def nearest(self, coordinates: Tensor, m: int) -> np.ndarray:
         """The m fixed points nearest to each new one, nearest first."""
-        limits = np.full(len(coordinates), self._size)
-        return self._tree.nearest(on_host(coordinates), min(m, len(self)), self._rows, limits)
+        return self._nearest(on_host(coordinates), m)
+
+    def _nearest(self, queries: np.ndarray, m: int) -> np.ndarray:
+        return self._tree.nearest(queries, min(m, len(self)), self._rows, np.full(len(queries), len(self._points)))
 
     def among_fixed(self, coordinates: Tensor, num_neighbors: int) -> Pattern:
-        """Row i of the result belongs to point n + i, and conditions on fixed points only."""
-        neighbors = tables.ascending(self.nearest(coordinates, num_neighbors))
-        return Pattern(neighbors, coordinates.device, offset=self._size)
+        """Row i of the result belongs to point n + i, and conditions on fixed points only.
+
+        Those are its nearest, unless it lies in a gap. There the nearest huddle on one stretch of the rim and repeat
+        each other, so it takes the most informative of many more.
+        """
+        queries, m = on_host(coordinates), num_neighbors
+        neighbors = self._nearest(queries, m)
+        if m < len(self) and (gaps := self._in_gaps(queries, neighbors)).any():
+            candidates = self._nearest(queries[gaps], m + min(7 * m, _MOST_EXTRA_CANDIDATES))
+            neighbors[gaps] = most_informative(self._points, queries[gaps], candidates, m)
+        return Pattern(tables.ascending(neighbors), coordinates.device, offset=len(self._points))
+
+    def _in_gaps(self, queries: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
+        """Whether the first neighbour is too far off, beside the last, for points scattered evenly around the query."""
+        first, last = (np.linalg.norm(self._points[neighbors[:, s]] - queries, axis=1) for s in (0, -1))
+        empty_share = (first / np.maximum(last, 1e-300)) ** queries.shape[1]
+        return (1 - empty_share) ** (neighbors.shape[1] - 1) < _GAP_BY_CHANCE
 
     def among_all(self, coordinates: Tensor, num_neighbors: int) -> tuple[Pattern, Tensor]:
         """Put the new points in max-min order after the fixed ones, and condition each on any earlier points.
 
         Returns the pattern, and the new point that each of its rows belongs to.
         """
-        n, queries = self._size, on_host(coordinates)
+        n, queries = len(self._points), on_host(coordinates)
         m = min(num_neighbors, len(self) + len(queries) - 1)
         require_tables(len(queries), m)
         order, ranks = Tree(queries).maxmin(len(queries)), n + np.arange(len(queries))
-        tree = Tree(np.concatenate([self._points, queries[order]]))
+        tree = Tree(np.concatenate([self._points[self._rows], queries[order]]))
         neighbors = tree.nearest(queries[order], m, np.concatenate([self._rows, ranks]), ranks)
         among_new = tables.ascending(np.maximum(neighbors - n, -1))
         layout, _ = tables.cache_layout(among_new, tree.curve[tree.curve >= len(self)] - len(self))
