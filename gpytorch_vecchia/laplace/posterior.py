@@ -24,6 +24,7 @@ class Posterior:
     Args:
         covariance: frozen, on the training rows.
         index: over the graph's locations.
+        num_neighbors: the model's own.
     """
 
     @torch.no_grad()
@@ -35,9 +36,11 @@ class Posterior:
         data: LatentObservations,
         solver: Solver,
         options: PredictionOptions,
+        num_neighbors: int,
         seed: int,
     ) -> None:
         self.covariance, self.index, self.options, self._seed = covariance, index, options, seed
+        self.num_neighbors = options.num_neighbors or 2 * num_neighbors
         self.points = covariance.features[graph.rows]
         coefficients, variances, self.jitter = prior_conditionals(covariance, graph.pattern, graph.rows)
         self._precision = SparseFactor(graph.pattern, coefficients, 1 / variances)

@@ -30,7 +30,7 @@ class Projection(ABC):
 
     def __init__(self, posterior: Posterior, features: Tensor, coordinates: Tensor) -> None:
         self.posterior, self.features, self._coordinates = posterior, features, coordinates
-        self._num_neighbors = posterior.options.num_neighbors or 1
+        self._num_neighbors = posterior.num_neighbors
 
     @abstractmethod
     def matmul(self, x: Tensor) -> Tensor:
@@ -209,5 +209,5 @@ def project(posterior: Posterior, features: Tensor, coordinates: Tensor) -> Proj
     """The projection that the posterior's options ask for."""
     if posterior.options.condition_on == "all":
         return _OnAll(posterior, features, coordinates)
-    exact = (posterior.options.num_neighbors or 1) >= len(posterior.index)
+    exact = posterior.num_neighbors >= len(posterior.index)
     return (_OnEveryObserved if exact else _OnObserved)(posterior, features, coordinates)

@@ -16,6 +16,7 @@ from ..operators._selection import choose_system
 from ..operators._solves import checked_solve
 from ..operators._system import LaplaceSystem
 from ..preconditioners import VADUPreconditioner
+from ..preconditioners.two_level import TwoLevelFactor
 from ..solvers.cholesky import CholeskyFactor
 from ..vecchia import SparseFactor, SparseRows
 from .options import PredictionOptions
@@ -49,13 +50,17 @@ class _Exact(NamedTuple):
 
 
 class _Corrected(NamedTuple):
-    """rᵀP⁻¹r exactly, times Σhu / Σu², where u = rᵀP⁻¹z and h = rᵀA⁻¹z for the same draws z with covariance P."""
+    """rᵀP⁻¹r exactly, times Σhu / Σu², where u = rᵀP⁻¹z and h = rᵀA⁻¹z for the same draws z with covariance P.
+
+    P⁻¹ is the inverse of `factor`, plus YYᵀ for each block Y of `coarse`.
+    """
 
     factor: SparseFactor
+    coarse: list[Tensor]
     draws: list[tuple[Tensor, Tensor]]
 
     def variances(self, rows: Rows) -> Tensor:
-        base = rows.quadratics(self.factor)
+        base = sum((rows.matmul(block).square().sum(1) for block in self.coarse), rows.quadratics(self.factor))
         mixed = own = torch.full_like(base, 1e-100)  # Keeps the ratio at one for a row of zeros.
         for preconditioned, solved in self.draws:
             u = rows.matmul(preconditioned)
@@ -90,58 +95,74 @@ def make_estimator(system: LaplaceSystem, accuracy: Accuracy, options: Predictio
     return _correct(system, accuracy, options.num_samples, seed)
 
 
-def _block_sizes(n: int, count: int) -> list[int]:
+def _require_vectors(n: int, count: int) -> None:
     require_memory(8 * n * count, f"Keeping {count:,} vectors of length {n:,}", "Lower num_samples or rank")
+
+
+def _block_sizes(count: int) -> list[int]:
     return [min(_BLOCK, count - start) for start in range(0, count, _BLOCK)]
 
 
 def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) -> _LowRank:
     """The paper's Algorithm 1, with random signs for its normal draws: the covariance is the same."""
     n, blocks = len(system.weights), []
-    for block, size in enumerate(_block_sizes(n, count)):
+    _require_vectors(n, count)
+    for block, size in enumerate(_block_sizes(count)):
         noise = rademacher(2 * n, size, (seed, 2, block), system.weights.device)
         draws = checked_solve(system, accuracy, system.root_matmul(noise)) / math.sqrt(count)
         blocks.append((draws, draws))
     return _LowRank(blocks)
 
 
-def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed: int) -> Estimator:
-    """Draw until the error, measured on rows of B that stand in for test points, is small enough."""
-    precision, n = system.precision, len(system.weights)
-    sparse = system if system.preconditioner.name == "zirc" else choose_system(precision, system.weights, True)
-    assert isinstance(sparse.approximation, SparseFactor)
-    solver = system if system.on_covariance and sparse.preconditioner.name != "zirc" else sparse
-    factor = sparse.approximation
+def _draw(system: LaplaceSystem, accuracy: Accuracy, size: int, seed: int, block: int) -> tuple[Tensor, Tensor]:
+    """P⁻¹Z and A⁻¹Z."""
+    probes = system.probes(size, (seed, 3, block))
+    return system.approximation.solve(probes), checked_solve(system, accuracy, probes)
 
-    def draw(block: int, size: int) -> tuple[Tensor, Tensor]:
-        probes = sparse.probes(size, (seed, 3, block))
-        return factor.solve(probes), checked_solve(solver, accuracy, probes)
 
-    if count is not None:
-        return _Corrected(factor, [draw(*item) for item in enumerate(_block_sizes(2 * n, count))])
-    draws = [draw(0, _BLOCK)]
+def _ratio_variance(precision: SparseFactor, draws: tuple[Tensor, Tensor]) -> float:
+    """The relative variance of one draw's correction, on rows of B that stand in for test points."""
+    n = len(precision)
     stand_ins = SparseRows(precision.pattern.neighbors, precision.values, n).select(slice(None, None, n // 2048 + 1))
-    u, h = (stand_ins.matmul(block) for block in draws[0])
+    u, h = map(stand_ins.matmul, draws)
     cosine = (u * h).sum(1).square() / (u.square().sum(1) * h.square().sum(1))
-    variance = float((1 / cosine - 1).nanmean().nan_to_num(0))  # The relative variance of one draw's ratio
-    most = max(min(_MOST_DRAWS, _MOST_ENTRIES // n) // _BLOCK, 1)
-    blocks = math.ceil(min(variance / _TARGET_ERROR**2 / _BLOCK, most))
-    if (error := math.sqrt(max(min(variance, _SIMULATION_VARIANCE), 0) / (most * _BLOCK))) > 0.05:
-        warnings.warn(
-            f"Predictive variances have a Monte Carlo error of about {error:.0%}, because this kernel is hard to "
-            "precondition. Use a rougher kernel, or raise num_samples in model.prediction_options.",
-            NumericalWarning,
-            stacklevel=2,
-        )
+    return max(float((1 / cosine - 1).nanmean().nan_to_num(0)), 0)
+
+
+def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed: int) -> Estimator:
+    """Take `count` draws, or as many as the target error needs. If that is a great many, improve P first."""
+    n = len(system.weights)
+    if system.preconditioner.name != "zirc":
+        system = choose_system(system.precision, system.weights, sparse_only=True)
+    most = max(min(_MOST_DRAWS, _MOST_ENTRIES // n) // _BLOCK, 1) * _BLOCK
+    first = min(_BLOCK, count or _BLOCK)
+    variance = _ratio_variance(system.precision, draws := _draw(system, accuracy, first, seed, 0))
+    if variance / _TARGET_ERROR**2 > most / 2:
+        system = system.with_coarse_block(most)
+        variance = _ratio_variance(system.precision, draws := _draw(system, accuracy, first, seed, 0))
+    if count is None:
+        count = _BLOCK * max(math.ceil(min(variance / _TARGET_ERROR**2, most) / _BLOCK), 1)
+        if (error := math.sqrt(min(variance, _SIMULATION_VARIANCE) / count)) > 0.05:
+            warnings.warn(
+                f"Predictive variances have a Monte Carlo error of about {error:.0%}, because this kernel is hard to "
+                "precondition. Use a rougher kernel, or raise num_samples in model.prediction_options.",
+                NumericalWarning,
+                stacklevel=2,
+            )
     if variance > _SIMULATION_VARIANCE:
-        return _simulate(solver, accuracy, most * _BLOCK, seed)
-    return _Corrected(factor, draws + [draw(block, _BLOCK) for block in range(1, blocks)])
+        return _simulate(system, accuracy, count, seed)
+    _require_vectors(2 * n, count)
+    more = [_draw(system, accuracy, size, seed, block) for block, size in enumerate(_block_sizes(count - first), 1)]
+    if isinstance(system.approximation, TwoLevelFactor):
+        return _Corrected(*system.approximation.inverse_parts(), [draws, *more])
+    assert isinstance(system.approximation, SparseFactor)
+    return _Corrected(system.approximation, [], [draws, *more])
 
 
 def _lanczos(system: LaplaceSystem, variant: str, rank: int) -> _LowRank:
     """The paper starts from the test rows' average. A constant stands for it, so that points ignore their batch."""
     precision, weights = system.precision, system.weights
-    _block_sizes(2 * len(weights), min(rank, len(weights)))
+    _require_vectors(2 * len(weights), min(rank, len(weights)))
     start = torch.ones_like(weights)[:, None]
     if variant == "lanczos":
         left, projected = lanczos(lambda x: precision.matmul(x, weights), start, rank)

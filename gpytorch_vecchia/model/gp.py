@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any
 
 import gpytorch
@@ -220,9 +219,8 @@ class VecchiaGP(gpytorch.models.GP):
         data = LatentObservations(
             Observations(self.likelihood, inputs, targets, "train_targets"), _finite_mean(prior), graph
         )
-        options = self.prediction_options
-        options = replace(options, num_neighbors=options.num_neighbors or 2 * self.num_neighbors)
-        return Posterior(covariance, graph, index, data, self.solver, options, self.seed), geometry
+        choices = self.solver, self.prediction_options, self.num_neighbors, self.seed
+        return Posterior(covariance, graph, index, data, *choices), geometry
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, gpytorch.kernels.Kernel | gpytorch.means.Mean) and bool(

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from linear_operator.operators import LinearOperator
+from linear_operator.operators import DiagLinearOperator, LinearOperator
 from linear_operator.operators._linear_operator import _is_noop_index
 from torch import Tensor
 
@@ -176,3 +176,18 @@ class DefiniteOperator(FramedOperator):
         zero = torch.zeros(self.batch_shape, dtype=self.dtype, device=self.device)
         quadratic = zero if inv_quad_rhs is None else self.inv_quad(inv_quad_rhs, reduce_inv_quad)
         return quadratic, zero + self._logdet().to(self.dtype) if logdet else zero
+
+
+class PrecisionOperator(DefiniteOperator):
+    """A sparse precision, which takes an added diagonal into itself and so keeps its own solves."""
+
+    @abstractmethod
+    def _plus_diagonal(self, diagonal: Tensor) -> LinearOperator: ...
+
+    def __add__(self, other: Any) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator) and not other.batch_shape:
+            return self._plus_diagonal(other.diagonal())
+        return super().__add__(other)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return super().add_diagonal(diag) if diag.dim() > 1 else self._plus_diagonal(diag.expand(self.size(-1)))

@@ -3,11 +3,12 @@
 import math
 
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .. import preconditioners as kinds
 from ..preconditioners import Preconditioner
-from ..preconditioners.zirc import incomplete_cholesky
+from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
 from ..vecchia import SparseFactor
 from ._system import LaplaceSystem
 
@@ -28,7 +29,8 @@ _NAMED: dict[str, Preconditioner] = {
 }
 _TRIAL_ITERATIONS = 4
 _GOOD_TRIAL = 0.05  # The residual after a trial that promises convergence in about a dozen iterations.
-_LRAC_HANDICAP = 3  # At equal iterations, LRAC's log-determinant is about this many times noisier.
+_ZIRC_HANDICAP = 2  # A guarded factor's residual falls quickly at first, and then stalls.
+_COARSE_SHARE = 0.9  # Of log det AQ⁻¹
 
 
 def check_choice(choice: Choice) -> None:
@@ -47,26 +49,32 @@ def build_system(precision: SparseFactor, weights: Tensor, choice: Choice) -> La
     return LaplaceSystem.build(precision, weights, _NAMED[choice])
 
 
+def sharpened(system: LaplaceSystem) -> LaplaceSystem:
+    """Plain ZIRC gets a coarse block if that all but removes the noise from the log-determinant and its gradient."""
+    factor = system.approximation
+    if system.preconditioner.name != "zirc" or not isinstance(factor, SparseFactor):
+        return system
+    information = (factor.scale / system.precision.scale).detach().log()
+    share = information[coarse_rows(factor)].sum() / information.sum()
+    return system.with_coarse_block(COARSE_SIZE) if bool(share > _COARSE_SHARE) else system
+
+
 def choose_system(precision: SparseFactor, weights: Tensor, sparse_only: bool = False) -> LaplaceSystem:
-    """Plain ZIRC if its pivots are sound. Otherwise whichever of LRAC, guarded ZIRC and VADU does best in a trial.
+    """ZIRC if it needed no guard. Otherwise whichever of it, LRAC and VADU does best in a trial.
 
     The choice depends on the matrix alone, never on timing or on earlier calls.
     """
-    factor = incomplete_cholesky(precision, weights, guarded=False)
-    if factor is not None and bool((factor.scale >= 0.9 * (precision.scale + weights)).all()):
-        return LaplaceSystem(precision, weights, _NAMED["zirc"], factor)
-
     trials: list[tuple[float, LaplaceSystem]] = []
-    for name in (
-        ("zirc", "vadu") if sparse_only or not _nearly_low_rank(precision, weights) else ("lrac", "zirc", "vadu")
-    ):
-        if name != "zirc":
-            system = LaplaceSystem.build(precision, weights, _NAMED[name])
-        elif (factor := incomplete_cholesky(precision, weights, guarded=True)) is not None:
-            system = LaplaceSystem(precision, weights, _NAMED[name], factor)
-        else:
+    for name in ("zirc", "lrac", "vadu"):
+        if name == "lrac" and (sparse_only or not _nearly_low_rank(precision, weights)):
             continue
-        trials.append((_trial(system) * (_LRAC_HANDICAP if name == "lrac" else 1), system))
+        try:
+            system = LaplaceSystem.build(precision, weights, _NAMED[name])
+        except NotPSDError:
+            continue
+        if name == "zirc" and isinstance(system.approximation, SparseFactor):
+            return system
+        trials.append((_trial(system) * (_ZIRC_HANDICAP if name == "zirc" else 1), system))
         if trials[-1][0] < _GOOD_TRIAL:
             break
     return min(reversed(trials), key=lambda trial: trial[0])[1]

@@ -5,11 +5,13 @@ import math
 from typing import NamedTuple
 
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..krylov import CGResult, conjugate_gradients, rademacher
 from ..preconditioners import Approximation, Preconditioner, VADUPreconditioner
 from ..preconditioners.lrac import weight_roots
+from ..preconditioners.two_level import TwoLevelFactor
 from ..vecchia import SparseFactor
 from ._accuracy import Accuracy
 
@@ -53,6 +55,15 @@ class LaplaceSystem:
         if self.on_covariance and bool((weights < 0).any()):
             return self.on_precision().reweighted(weights)
         return dataclasses.replace(self, weights=weights)
+
+    def with_coarse_block(self, size: int) -> "LaplaceSystem":
+        """P, which must be sparse, with `size` rows made exact. It stays as it is if their block does not factor."""
+        factor = self.approximation.factor if isinstance(self.approximation, TwoLevelFactor) else self.approximation
+        assert isinstance(factor, SparseFactor)
+        try:
+            return dataclasses.replace(self, approximation=TwoLevelFactor(factor, self.precision, self.weights, size))
+        except NotPSDError:
+            return self
 
     def iterated_matmul(self, x: Tensor) -> Tensor:
         """Ax or Mx."""

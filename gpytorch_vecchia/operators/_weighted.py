@@ -6,9 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from linear_operator.operators import (
-    LinearOperator,
-)
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._errors import first_bad_row

@@ -4,17 +4,13 @@ from typing import Any
 
 import torch
 from linear_operator import settings
-from linear_operator.operators import (
-    DiagLinearOperator,
-    LinearOperator,
-    MatmulLinearOperator,
-    RootLinearOperator,
-)
+from linear_operator.operators import LinearOperator, MatmulLinearOperator, RootLinearOperator
 from torch import Tensor
 
 from ..preconditioners.lrac import weight_roots
 from ._accuracy import warn_unconverged
-from ._base import DefiniteOperator
+from ._base import PrecisionOperator
+from ._selection import sharpened
 from ._system import LaplaceSystem, LogdetEstimate
 from ._weighted import CovarianceForm, HookedOperator, Inverse, Unhooked
 
@@ -41,7 +37,7 @@ class _WideRoot(LinearOperator):
         return roots * first + self._root._matmul(second)
 
 
-class LaplacePrecisionLinearOperator(Unhooked, HookedOperator, DefiniteOperator):
+class LaplacePrecisionLinearOperator(Unhooked, HookedOperator, PrecisionOperator):
     """A = W + BᵀD⁻¹B, the precision of a Laplace approximation under a Vecchia prior.
 
     Products, the diagonal and samples are exact and cost O(nm). Solves use preconditioned conjugate gradients. The
@@ -64,7 +60,8 @@ class LaplacePrecisionLinearOperator(Unhooked, HookedOperator, DefiniteOperator)
         return self.precision._diagonal() + self.weights.to(self.dtype)
 
     def _estimate_logdet(self) -> LogdetEstimate:
-        estimate = self._new_system().logdet(self._accuracy, self._seed)
+        system = sharpened(self._new_system()) if self._choice == "auto" else self._new_system()
+        estimate = system.logdet(self._accuracy, self._seed)
         if not estimate.converged:
             warn_unconverged("the log-determinant", estimate.preconditioner)
         return estimate
@@ -102,10 +99,5 @@ class LaplacePrecisionLinearOperator(Unhooked, HookedOperator, DefiniteOperator)
             return RootLinearOperator(MatmulLinearOperator(self.inverse(), self._root()))
         return super().root_inv_decomposition(initial_vectors, test_vectors, method)
 
-    def __add__(self, other: Any) -> LinearOperator:
-        if isinstance(other, DiagLinearOperator) and not other.batch_shape:
-            return LaplacePrecisionLinearOperator(self.precision, self.weights + other.diagonal(), **self._kwargs)
-        return super().__add__(other)
-
-    def add_diagonal(self, diag: Tensor) -> LinearOperator:
-        return super().add_diagonal(diag) if diag.dim() > 1 else self + DiagLinearOperator(diag.expand(self.size(-1)))
+    def _plus_diagonal(self, diagonal: Tensor) -> LinearOperator:
+        return LaplacePrecisionLinearOperator(self.precision, self.weights + diagonal, **self._kwargs)

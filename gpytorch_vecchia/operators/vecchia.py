@@ -5,7 +5,7 @@ from typing import Any
 import gpytorch
 import torch
 from linear_operator import settings
-from linear_operator.operators import DiagLinearOperator, LinearOperator, RootLinearOperator
+from linear_operator.operators import LinearOperator, RootLinearOperator
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
@@ -21,7 +21,7 @@ from ..vecchia import (
     prior_conditionals,
     unit_columns,
 )
-from ._base import DefiniteOperator, Frame, FramedOperator, columns_per_block
+from ._base import DefiniteOperator, Frame, FramedOperator, PrecisionOperator, columns_per_block
 
 
 class _FactorOperator(FramedOperator):
@@ -132,7 +132,7 @@ class _VecchiaOperator(_FactorOperator, DefiniteOperator):
         return self.inverse().root_decomposition()
 
 
-class VecchiaPrecisionLinearOperator(_VecchiaOperator):
+class VecchiaPrecisionLinearOperator(_VecchiaOperator, PrecisionOperator):
     """Q = BᵀD⁻¹B, the sparse inverse of a Vecchia-approximated kernel matrix. Build it with :meth:`from_kernel`.
 
     Products, solves, the log-determinant, the diagonal and samples are exact and cost O(nm). Adding a
@@ -151,15 +151,10 @@ class VecchiaPrecisionLinearOperator(_VecchiaOperator):
         """The covariance."""
         return VecchiaCovarianceLinearOperator(*self._args, **self._kwargs)
 
-    def __add__(self, other: Any) -> LinearOperator:
+    def _plus_diagonal(self, diagonal: Tensor) -> LinearOperator:
         from .laplace_precision import LaplacePrecisionLinearOperator  # It imports this module.
 
-        if isinstance(other, DiagLinearOperator) and not other.batch_shape:
-            return LaplacePrecisionLinearOperator(self, other.diagonal())
-        return super().__add__(other)
-
-    def add_diagonal(self, diag: Tensor) -> LinearOperator:
-        return super().add_diagonal(diag) if diag.dim() > 1 else self + DiagLinearOperator(diag.expand(self.size(-1)))
+        return LaplacePrecisionLinearOperator(self, diagonal)
 
 
 class _CovarianceDiagonal(torch.autograd.Function):

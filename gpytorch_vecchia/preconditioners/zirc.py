@@ -11,6 +11,7 @@ from ..backends import Pattern, backend_for
 from ..backends.protocol import Elimination
 from ..vecchia import SparseFactor
 from .protocol import Preconditioner
+from .two_level import TwoLevelFactor
 
 
 class _ReverseSweep(torch.autograd.Function):
@@ -49,7 +50,8 @@ def incomplete_cholesky(precision: SparseFactor, weights: Tensor, guarded: bool)
 class ZIRCPreconditioner(Preconditioner):
     """P = LᵀSL, the incomplete reverse Cholesky factorisation of W + Q. Under max-min ordering it is nearly exact.
 
-    If the plain recursion breaks down, it is repeated with a guard that keeps every pivot positive.
+    If the plain recursion breaks down, it is repeated with a guard that keeps every pivot positive, and the 128
+    coarsest rows, where the guard does most harm, are replaced by an exact dense block.
 
     Args:
         pattern: ``"factor"`` gives L the pattern of B. ``"precision"`` gives it that of Q's lower triangle, which has
@@ -64,13 +66,16 @@ class ZIRCPreconditioner(Preconditioner):
             raise ValueError(f"pattern must be 'factor' or 'precision', not {pattern!r}.")
         self.pattern = pattern
 
-    def build(self, precision: SparseFactor, weights: Tensor) -> SparseFactor:
+    def build(self, precision: SparseFactor, weights: Tensor) -> SparseFactor | TwoLevelFactor:
         if self.pattern == "precision":
             wide, slots = precision.pattern.closure
             real = (precision.values * precision.pattern.mask).flatten()
             values = real.new_zeros(wide.neighbors.numel()).index_add(0, slots, real).view(wide.neighbors.shape)
             precision = SparseFactor(wide, values, precision.scale)
-        for guarded in (False, True):
-            if (factor := incomplete_cholesky(precision, weights, guarded)) is not None:
-                return factor
-        raise NotPSDError("Incomplete Cholesky failed even with its guard. Are the weights finite and non-negative?")
+        factor = incomplete_cholesky(precision, weights, guarded=False)
+        # Exact elimination leaves no pivot below its starting value.
+        if factor is not None and bool((factor.scale >= 0.9 * (precision.scale + weights)).all()):
+            return factor
+        if (factor := incomplete_cholesky(precision, weights, guarded=True)) is None:
+            raise NotPSDError("Incomplete Cholesky failed even with its guard. Use preconditioner='auto' or 'vadu'.")
+        return TwoLevelFactor(factor, precision, weights)

@@ -4,6 +4,7 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions
 from gpytorch_vecchia.laplace import posterior, projection
+from gpytorch_vecchia.preconditioners.two_level import TwoLevelFactor
 from tests.models import K, make_model, matern, moments, rand, with_values
 from tests.reference import DenseLaplace
 
@@ -24,10 +25,13 @@ def test_default_variances_are_close_to_choleskys(solver, condition_on):
     assert 0 < relative_error(estimate[1], exact[1]) < 0.015
 
 
-def test_variances_stay_usable_where_incomplete_cholesky_breaks_down():
-    model, x = make_model(3000, kernel=with_values(K.RBFKernel(), lengthscale=0.15)), rand(200, 2)
-    latent = model.eval()(x)
-    assert relative_error(latent.variance, latent.covariance_matrix.diagonal()) < 0.08
+@pytest.mark.parametrize("condition_on", ["observed", "all"])
+def test_variances_stay_precise_where_incomplete_cholesky_breaks_down(condition_on):
+    model = make_model(3000, kernel=with_values(K.RBFKernel(), lengthscale=0.15), ordering="random")
+    model.prediction_options = PredictionOptions(condition_on=condition_on)
+    latent = model.eval()(rand(100, 2))
+    assert isinstance(model._predictor[1].system.approximation, TwoLevelFactor)
+    assert relative_error(latent.variance, latent.covariance_matrix.diagonal()) < 0.015
 
 
 @pytest.mark.parametrize(
@@ -76,7 +80,7 @@ def test_conditioning_on_all_makes_samples_of_a_fine_map_smooth():
 
 
 def test_a_point_ignores_the_rest_of_its_batch(device):
-    model, x = make_model(800).to(device), rand(60, 2).to(device)
+    model, x = make_model(800).to(device), 1.4 * rand(60, 2).to(device)  # Half of them are beyond the data.
     together = moments(model, x)
     assert_close(moments(model, x[7:8]), together[:, 7:8], rtol=1e-9, atol=1e-11)
     assert_close(moments(model, x.view(3, 4, 5, 2)).flatten(1), together, rtol=1e-9, atol=1e-11)

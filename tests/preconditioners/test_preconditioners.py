@@ -3,14 +3,25 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import preconditioners as kinds
+from gpytorch_vecchia.operators import VecchiaPrecisionLinearOperator
 from gpytorch_vecchia.operators._selection import _NAMED, choose_system
+from gpytorch_vecchia.preconditioners.two_level import TwoLevelFactor
 from gpytorch_vecchia.preconditioners.zirc import incomplete_cholesky
 from gpytorch_vecchia.solvers.cholesky import _Exact
 from gpytorch_vecchia.vecchia import SparseFactor
 from tests.models import K, make_factor, matern, rand, with_values
 from tests.reference import dense_factor, dense_matrix
 
-ALL = {**_NAMED, "wide_zirc": kinds.ZIRCPreconditioner("precision"), "cholesky": _Exact()}
+
+class TwoLevel(kinds.Preconditioner):
+    def __init__(self, size):
+        self.size = size
+
+    def build(self, precision, weights):
+        return TwoLevelFactor(incomplete_cholesky(precision, weights, guarded=True), precision, weights, self.size)
+
+
+ALL = {**_NAMED, "wide_zirc": kinds.ZIRCPreconditioner("precision"), "two_level": TwoLevel(40), "cholesky": _Exact()}
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -48,7 +59,26 @@ def test_the_guard_saves_a_breakdown(device):
     factor = make_factor(3000, 20, with_values(K.RBFKernel(), lengthscale=0.2), device=device, ordering="random")
     weights = torch.full_like(factor.scale, 0.2)
     assert incomplete_cholesky(factor, weights, guarded=False) is None
-    assert (kinds.ZIRCPreconditioner().build(factor, weights).scale >= factor.scale + weights).all()
+    assert (kinds.ZIRCPreconditioner().build(factor, weights).factor.scale >= factor.scale + weights).all()
+
+
+@pytest.mark.parametrize("size", [10, 40, 80])
+def test_a_two_level_factor_is_an_unbiased_control_and_exact_at_full_size(size, device):
+    factor, eye = make_factor(80, device=device), torch.eye(80).double().to(device)
+    inputs = [tensor.clone().requires_grad_() for tensor in (factor.values, factor.scale, rand(80).to(device))]
+    precision = SparseFactor(factor.pattern, inputs[0] * factor.pattern.mask, inputs[1])
+    approximation = TwoLevel(size).build(precision, inputs[2])
+
+    def slope(value):
+        return torch.autograd.grad(value, inputs, retain_graph=True)
+
+    assert_close(slope(approximation.logdet()), slope(approximation.matmul(eye).logdet()))
+    fine, coarse = approximation.inverse_parts()
+    assert_close(fine.detach().solve(eye) + sum(block @ block.T for block in coarse), approximation.solve(eye))
+    if size == 80:
+        matrix = dense_matrix(precision) + inputs[2].diag()
+        assert_close(approximation.matmul(eye), matrix)
+        assert_close(slope(approximation.logdet()), slope(matrix.logdet()))
 
 
 def test_lrac_at_full_rank_is_exact():
@@ -80,9 +110,13 @@ def test_the_eigenvalue_bounds_of_the_papers_first_theorem(seed):
     assert spectrum("lva")[0] * slack > 1 and (spectrum("lva") <= bound * slack).all()
 
 
-@pytest.mark.parametrize(("kernel", "expected"), [(matern(0.05), "zirc"), (matern(0.4, 2.5), "lrac")])
-def test_auto_picks_a_preconditioner_that_converges_quickly(kernel, expected):
-    factor = make_factor(8000, 20, kernel, ordering="maxmin" if expected == "zirc" else "random")
+@pytest.mark.parametrize(
+    ("kernel", "ordering", "expected"),
+    [(matern(0.05), "maxmin", "zirc"), (matern(0.4, 2.5), "random", "zirc"), (matern(0.4, 2.5), "given", "lrac")],
+)
+def test_auto_picks_a_preconditioner_that_converges_quickly(kernel, ordering, expected):
+    x = rand(8000, 2)
+    factor = VecchiaPrecisionLinearOperator.from_kernel(kernel, x[x[:, 0].argsort()], 20, ordering)._factor.detach()
     system = choose_system(factor, torch.full_like(factor.scale, 0.2))
     assert system.preconditioner.name == expected
     assert system.iterate(system.probes(4, 0), 1e-3, 100).iterations <= 6

@@ -41,7 +41,7 @@ def test_the_exact_gradient_matches_finite_differences_of_the_value(family):
 
 @pytest.mark.parametrize("preconditioner", [*NAMES, ZIRCPreconditioner("precision")], ids=[*NAMES, "wide_zirc"])
 def test_each_preconditioner_agrees_with_cholesky_within_its_reported_error(preconditioner):
-    n, seeds = 400, 24
+    n, seeds = 400, 48
     model = make_model(n, "poisson", matern(0.1, 0.5), num_neighbors=6, solver=CholeskySolver())
 
     def measure():
@@ -65,6 +65,16 @@ def test_gradients_stay_precise_for_smooth_kernels_and_random_orders(options):
         model = common.binary_model(data, solver=solver, **options)
         slopes.append(gradient(evaluate(model), model))
     assert (slopes[0] - slopes[1]).norm() < 0.03 * slopes[1].norm()
+
+
+@pytest.mark.parametrize("preconditioner", ["auto", "zirc"])
+def test_gradients_stay_precise_where_incomplete_cholesky_needs_its_guard(preconditioner):
+    model = make_model(10_000, "gaussian", common.scaled(K.RBFKernel(), 0.15), solver=CholeskySolver())
+    model.likelihood.noise = 0.01
+    model.likelihood.requires_grad_(False)
+    exact = gradient(evaluate(model), model)
+    model.solver = IterativeSolver(preconditioner)
+    assert (gradient(evaluate(model), model) - exact).norm() < 0.03 * exact.norm()
 
 
 def test_arguments_beat_settings_and_settings_beat_defaults():
