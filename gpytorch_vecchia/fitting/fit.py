@@ -78,7 +78,10 @@ def fit(mll: LaplaceMarginalLogLikelihood, *, max_iterations: int = 200, progres
         elif len(history) > max_iterations:
             remedy = "Raise max_iterations, or call fit again to go on."
         else:
-            remedy = "No step lowers the loss: check that forward is deterministic, or bound parameters that run away."
+            remedy = (
+                "No step lowers the loss: check that forward is deterministic, and bound parameters that run away. "
+                "Under a likelihood that is not log-concave, the loss jumps where the mode does."
+            )
         warnings.warn(
             f"fit did not converge in {len(history) - 1} iterations. {remedy}", NumericalWarning, stacklevel=2
         )

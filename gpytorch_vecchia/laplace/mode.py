@@ -63,7 +63,7 @@ def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver,
         if (warm := _objective(data, b, pull, start, push, 1.0)) > value:
             b, pull, value = start, push, warm
 
-    system, tolerance, converged, iterations = None, 0.05, False, 0
+    system, tolerance, damping, converged, iterations = None, 0.05, 1.0, False, 0
     while iterations < _MAX_ITERATIONS:
         iterations += 1
         score, curvature, weights = data.derivatives(b) if math.isfinite(value) else (b + math.nan,) * 3
@@ -79,11 +79,14 @@ def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver,
         hessian = weights if data.rows.log_concave else curvature
         result = system.reweighted(hessian).solve(gradient, tolerance, accuracy.iterations)
         if result.indefinite:
-            result = system.reweighted(weights).solve(gradient, tolerance, accuracy.iterations)
+            # W overrates outliers and would creep, so it only sets a floor, which sinks while full steps succeed.
+            floored = torch.maximum(curvature, damping * weights)
+            result = system.reweighted(floored).solve(gradient, tolerance, accuracy.iterations)
         step, push = result.solution[:, 0], precision.matmul(result.solution)[:, 0]
         decrement = float(step @ gradient[:, 0])
         length, value = step_length(partial(_objective, data, b, pull, step, push), value, decrement)
         b, pull = b + length * step, pull + length * push
+        damping = min(damping * (0.3 if length >= 1 else 3), 1.0)
         # A loose solve understates the decrement, so only a tight one may end the search.
         if length == 0 or (decrement < threshold and (tolerance < 0.05 or decrement < 1e-4 * threshold)):
             converged = result.converged and (length > 0 or decrement < 1e-6 * n)

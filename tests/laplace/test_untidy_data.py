@@ -131,6 +131,13 @@ def test_extreme_data(name):
     assert (moments(model, rand(20, 2))[1] > 0).all()
 
 
+def test_newton_does_not_creep_under_heavy_tails():
+    model = make_model(rand(300, 3), "student_t", matern(0.175, nu=0.5))
+    with_values(model.likelihood, noise=0.02, deg_free=2.03)
+    evaluate(model)
+    assert model.diagnostics.converged and model.diagnostics.newton_iterations < 60
+
+
 def test_probit_curvature_holds_in_the_tails():
     model = make_model(30, "probit")
     model.mean_module.constant = -9.0
