@@ -75,6 +75,7 @@ class Supernodes:
             corner = parent_inverse.index_select(0, rows).index_select(1, rows)
             side = -corner @ below
             top = inverse.T @ (inverse / pivots[:, None]) - below.T @ side
+            top = (top + top.T) / 2  # Under a smooth kernel, any asymmetry from rounding grows with each block.
             columns = torch.cat([top, side])
             diagonal[front[: len(top)]] = top.diagonal().numpy()
             wanted = slice(self._wanted[block], self._wanted[block + 1])
