@@ -8,7 +8,7 @@ import torch
 from gpytorch.utils.warnings import GPInputWarning
 from torch.testing import assert_close
 
-from gpytorch_vecchia import IterativeSolver, PredictionOptions, RefreshSchedule
+from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions, RefreshSchedule
 from gpytorch_vecchia.preconditioners import LRACPreconditioner
 from tests.models import Model, evaluate, make_model, matern, moments, rand
 
@@ -86,11 +86,14 @@ def test_a_newer_or_damaged_state_is_refused_before_anything_is_loaded(entry, me
 
 
 def test_files_saved_in_format_1_still_open():
-    """The files hold a `used_model` and its results. Never regenerate them: add new ones for a new format."""
+    """The files hold a `used_model` and its exact results. Never regenerate them: add new ones for a new format."""
     saved = torch.load(SAVED / "format_1_state.pt", weights_only=True)
     unpickled = torch.load(SAVED / "format_1_model.pt", weights_only=False)
     reloaded = blank_like(unpickled)
     reloaded.load_state_dict(saved["state_dict"])
+    assert unpickled.solver.preconditioner.rank == 20 and unpickled.solver.num_probes == 16
     for model in (unpickled, reloaded):
+        assert model.seed == 7 and model.prediction_options.num_samples == 32
+        model.solver = CholeskySolver()
         assert_close(moments(model, saved["x"]), saved["moments"], rtol=1e-4, atol=1e-6)
         assert_close(evaluate(model), saved["value"], rtol=1e-5, atol=0)
