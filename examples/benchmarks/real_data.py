@@ -124,7 +124,7 @@ def main(argv=None):
         )
         estimates = describe(kernel.outputscale.item(), kernel.base_kernel.lengthscale.item(), coefficients)
         report(name, "ours", *scores(response, data.y_test), fitting, predicting, "", estimates)
-        if name == "heaton_satellite":  # Its test rows fill large gaps, where 40 observed points carry little.
+        if name == "heaton_satellite":  # Its test rows fill large gaps, where other test points help.
             model.prediction_options = PredictionOptions(condition_on="all")
             seconds, (response, *maps) = common.timed(predict, model, data.x_test)
             report(name, 'ours, condition_on="all"', *scores(response, data.y_test), fitting, seconds, "", "")

@@ -69,7 +69,9 @@ class Backend(Protocol):
     def add_to_pairs(self, pattern: Pattern, left: Tensor, right: Tensor, edges: Tensor) -> Tensor:
         """Sum into the slots of ``pattern.pairs``: leftⱼ rightₖ + leftₖ rightⱼ of each row, and its `edges`."""
 
-    def zirc(self, pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, guarded: bool) -> Elimination | None:
+    def zirc(
+        self, pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, relaxation: float, guarded: bool
+    ) -> Elimination | None:
         """Factor W + Bᵀ diag(d) B as LᵀSL with L on B's pattern, or return None if a pivot falls below its W.
 
         B has off-diagonals −a and L has −l. Only the Schur complement's departure from the prior is kept: a diagonal
@@ -78,12 +80,20 @@ class Backend(Protocol):
             S = d + e,    l = (a d − E) / S,    g = a e + E
             (e, E)[j, k] += l[j] g[k] + E[j] a[k]        for neighbours j, k of the row
 
-        The update equals d aaᵀ − S llᵀ, without that form's cancellation when d is huge. The guard first imposes on
-        each row what exact elimination would satisfy: eᵢ ≥ Wᵢ, and Eᵢⱼ² ≤ (eᵢ − Wᵢ)(eⱼ − Wⱼ)₊.
+        The update equals d aaᵀ − S llᵀ, without that form's cancellation when d is huge. Where (j, k) is off
+        the pattern, the update is dropped, and `relaxation` times it is added to both eⱼ and eₖ. The guard first
+        imposes on each row what exact elimination would satisfy: eᵢ ≥ Wᵢ, and Eᵢⱼ² ≤ (eᵢ − Wᵢ)(eⱼ − Wⱼ)₊.
         """
 
     def zirc_backward(
-        self, pattern: Pattern, a: Tensor, d: Tensor, result: Elimination, values_grad: Tensor, pivots_grad: Tensor
+        self,
+        pattern: Pattern,
+        a: Tensor,
+        d: Tensor,
+        relaxation: float,
+        result: Elimination,
+        values_grad: Tensor,
+        pivots_grad: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Carry cotangents of l and S back to a, d and W, through an unguarded factorisation.
 

@@ -1,12 +1,15 @@
 """Preconditioners by name, and the automatic choice."""
 
 import math
+from collections.abc import Iterator
+from typing import cast
 
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .. import preconditioners as kinds
+from .._errors import MemoryLimitError
 from ..preconditioners import Preconditioner
 from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
 from ..vecchia import SparseFactor
@@ -27,9 +30,8 @@ _NAMED: dict[str, Preconditioner] = {
         kinds.IdentityPreconditioner(),
     )
 }
-_TRIAL_ITERATIONS = 4
-_GOOD_TRIAL = 0.05  # The residual after a trial that promises convergence in about a dozen iterations.
-_ZIRC_HANDICAP = 2  # A guarded factor's residual falls quickly at first, and then stalls.
+_TRIAL_ITERATIONS = 12  # A guarded factor's residual falls quickly at first, so a shorter trial misses its stall.
+_TRIAL_TOLERANCE = 1e-3
 _COARSE_SHARE = 0.9  # Of log det AQ⁻¹
 
 
@@ -51,33 +53,45 @@ def build_system(precision: SparseFactor, weights: Tensor, choice: Choice) -> La
 
 def sharpened(system: LaplaceSystem) -> LaplaceSystem:
     """Plain ZIRC gets a coarse block if that all but removes the noise from the log-determinant and its gradient."""
-    factor = system.approximation
-    if system.preconditioner.name != "zirc" or not isinstance(factor, SparseFactor):
+    if not _is_unguarded_zirc(system):
         return system
+    factor = cast(SparseFactor, system.approximation)
     information = (factor.scale / system.precision.scale).detach().log()
     share = information[coarse_rows(factor)].sum() / information.sum()
     return system.with_coarse_block(COARSE_SIZE) if bool(share > _COARSE_SHARE) else system
 
 
 def choose_system(precision: SparseFactor, weights: Tensor, sparse_only: bool = False) -> LaplaceSystem:
-    """ZIRC if it needed no guard. Otherwise whichever of it, LRAC and VADU does best in a trial.
+    """The first candidate that is ZIRC without its guard or that converges in a trial, or else the best in the trial.
 
     The choice depends on the matrix alone, never on timing or on earlier calls.
     """
     trials: list[tuple[float, LaplaceSystem]] = []
-    for name in ("zirc", "lrac", "vadu"):
-        if name == "lrac" and (sparse_only or not _nearly_low_rank(precision, weights)):
-            continue
+    for candidate in _candidates(precision, weights, sparse_only):
         try:
-            system = LaplaceSystem.build(precision, weights, _NAMED[name])
-        except NotPSDError:
+            system = LaplaceSystem.build(precision, weights, candidate)
+        except (NotPSDError, MemoryLimitError):
             continue
-        if name == "zirc" and isinstance(system.approximation, SparseFactor):
+        if _is_unguarded_zirc(system):
             return system
-        trials.append((_trial(system) * (_ZIRC_HANDICAP if name == "zirc" else 1), system))
-        if trials[-1][0] < _GOOD_TRIAL:
+        trials.append((_trial(system), system))
+        if trials[-1][0] < _TRIAL_TOLERANCE:
             break
     return min(reversed(trials), key=lambda trial: trial[0])[1]
+
+
+def _is_unguarded_zirc(system: LaplaceSystem) -> bool:
+    return system.preconditioner.name == "zirc" and isinstance(system.approximation, SparseFactor)
+
+
+def _candidates(precision: SparseFactor, weights: Tensor, sparse_only: bool) -> Iterator[Preconditioner]:
+    yield _NAMED["zirc"]
+    # Q's pattern is about twice as wide as B's under max-min ordering, but under others a few rows are nearly full.
+    if int(precision.pattern.pairs.first.bincount().max()) <= 4 * precision.values.shape[1]:
+        yield kinds.ZIRCPreconditioner("precision")
+    if not sparse_only and _nearly_low_rank(precision, weights):
+        yield _NAMED["lrac"]
+    yield _NAMED["vadu"]
 
 
 @torch.no_grad()
@@ -90,7 +104,7 @@ def _nearly_low_rank(precision: SparseFactor, weights: Tensor) -> bool:
 
 def _trial(system: LaplaceSystem) -> float:
     """The factor by which a few iterations shrink one probe's residual."""
-    result = system.iterate(system.probes(1, seed=0), 1e-6, _TRIAL_ITERATIONS)
+    result = system.iterate(system.probes(1, seed=0), _TRIAL_TOLERANCE, _TRIAL_ITERATIONS)
     if result.indefinite or not result.ratios:
         return math.inf
     return float(torch.stack(result.ratios).prod().sqrt().nan_to_num(math.inf))

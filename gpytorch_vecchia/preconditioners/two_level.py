@@ -8,7 +8,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..backends import backend_for
+from ..backends import Pattern, backend_for
 from ..vecchia import SparseFactor, SparseRows
 
 COARSE_SIZE = 128
@@ -30,10 +30,12 @@ class _Galerkin(torch.autograd.Function):
     """ZᵀAZ, differentiable in A. Z is never held whole."""
 
     @staticmethod
-    def forward(ctx: Any, a: Tensor, d: Tensor, weights: Tensor, factor: SparseFactor, rows: Tensor) -> Tensor:
-        ctx.factor, ctx.rows = factor, rows
+    def forward(
+        ctx: Any, a: Tensor, d: Tensor, weights: Tensor, pattern: Pattern, factor: SparseFactor, rows: Tensor
+    ) -> Tensor:
+        ctx.pattern, ctx.factor, ctx.rows = pattern, factor, rows
         ctx.save_for_backward(a, d)
-        precision, blocks = SparseFactor(factor.pattern, a, d), _interpolate(factor, rows, _identity(rows))
+        precision, blocks = SparseFactor(pattern, a, d), _interpolate(factor, rows, _identity(rows))
         result = torch.cat([factor.triangular_solve(precision.matmul(z, weights), True)[rows] for z in blocks], 1)
         return (result + result.T) / 2
 
@@ -44,10 +46,10 @@ class _Galerkin(torch.autograd.Function):
         totals = torch.zeros_like(a), torch.zeros_like(d), torch.zeros_like(d)
         sides = (_interpolate(ctx.factor, ctx.rows, values) for values in ((grad + grad.T) / 2, _identity(ctx.rows)))
         for left, right in zip(*sides, strict=True):
-            parts = backend_for(a).gram_derivative(ctx.factor.pattern.neighbors, a, d, left, right)
+            parts = backend_for(a).gram_derivative(ctx.pattern.neighbors, a, d, left, right)
             for total, part in zip(totals, parts, strict=True):
                 total += part
-        return *totals, None, None
+        return *totals, None, None, None
 
 
 def _identity(rows: Tensor) -> Tensor:
@@ -64,7 +66,9 @@ class TwoLevelFactor:
     def __init__(self, factor: SparseFactor, precision: SparseFactor, weights: Tensor, size: int = COARSE_SIZE) -> None:
         self.factor, self._fixed = factor, factor.detach()
         self._rows = coarse_rows(factor, size)
-        self._block = _Galerkin.apply(precision.values, precision.scale, weights, self._fixed, self._rows)
+        self._block = _Galerkin.apply(
+            precision.values, precision.scale, weights, precision.pattern, self._fixed, self._rows
+        )
         self._root, failed = torch.linalg.cholesky_ex(self._block)
         if bool(failed):
             raise NotPSDError("Incomplete Cholesky is too far off to repair. Use preconditioner='auto' or 'vadu'.")

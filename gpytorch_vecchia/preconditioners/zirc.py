@@ -13,15 +13,20 @@ from ..vecchia import SparseFactor
 from .protocol import Preconditioner
 from .two_level import TwoLevelFactor
 
+# Dropping fill is worst for smooth vectors, and moving it to the diagonal is worst for rough ones. Where the typical
+# row's W is a faint share of its 1/D, the posterior is smooth over many neighbourhoods and moving some is better.
+_RELAXATION = 0.4
+_FAINT = 3e-6
+
 
 class _ReverseSweep(torch.autograd.Function):
     """Attaches the derivative to a factorisation that has already succeeded."""
 
     @staticmethod
     def forward(
-        ctx: Any, a: Tensor, d: Tensor, weights: Tensor, pattern: Pattern, result: Elimination
+        ctx: Any, a: Tensor, d: Tensor, weights: Tensor, pattern: Pattern, relaxation: float, result: Elimination
     ) -> tuple[Tensor, Tensor]:
-        ctx.pattern = pattern
+        ctx.pattern, ctx.relaxation = pattern, relaxation
         ctx.save_for_backward(a, d, *result)
         return result.values.view_as(a), d + result.excess
 
@@ -29,18 +34,22 @@ class _ReverseSweep(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, values_grad: Tensor, pivots_grad: Tensor) -> tuple[Tensor | None, ...]:
         a, d, *result = ctx.saved_tensors
-        grads = backend_for(a).zirc_backward(ctx.pattern, a, d, Elimination(*result), values_grad, pivots_grad)
-        return *grads, None, None
+        grads = backend_for(a).zirc_backward(
+            ctx.pattern, a, d, ctx.relaxation, Elimination(*result), values_grad, pivots_grad
+        )
+        return *grads, None, None, None
 
 
-def incomplete_cholesky(precision: SparseFactor, weights: Tensor, guarded: bool) -> SparseFactor | None:
+def incomplete_cholesky(
+    precision: SparseFactor, weights: Tensor, *, relaxation: float = 0.0, guarded: bool = False
+) -> SparseFactor | None:
     """W + Q factored on the pattern of `precision`, or None if that breaks down."""
     pattern, a, d = precision.pattern, precision.values, precision.scale
-    result = backend_for(a).zirc(pattern, a.detach(), d.detach(), weights.detach(), guarded)
+    result = backend_for(a).zirc(pattern, a.detach(), d.detach(), weights.detach(), relaxation, guarded)
     if result is None:
         return None
     if not guarded:
-        return SparseFactor(pattern, *_ReverseSweep.apply(a, d, weights, pattern, result))
+        return SparseFactor(pattern, *_ReverseSweep.apply(a, d, weights, pattern, relaxation, result))
     # A recursion that needed its guard has an explosive derivative. Any derivative of P gives an unbiased control
     # variate, so hold what other rows contributed constant.
     pivots = d + result.excess + (weights - weights.detach())
@@ -50,8 +59,8 @@ def incomplete_cholesky(precision: SparseFactor, weights: Tensor, guarded: bool)
 class ZIRCPreconditioner(Preconditioner):
     """P = LᵀSL, the incomplete reverse Cholesky factorisation of W + Q. Under max-min ordering it is nearly exact.
 
-    If the plain recursion breaks down, it is repeated with a guard that keeps every pivot positive, and the 128
-    coarsest rows, where the guard does most harm, are replaced by an exact dense block.
+    Where the field is very smooth, or the plain recursion breaks down, part of the dropped fill moves to the diagonal.
+    If both fail, a guard keeps every pivot positive, and an exact dense block replaces the 128 coarsest rows.
 
     Args:
         pattern: ``"factor"`` gives L the pattern of B. ``"precision"`` gives it that of Q's lower triangle, which has
@@ -72,10 +81,12 @@ class ZIRCPreconditioner(Preconditioner):
             real = (precision.values * precision.pattern.mask).flatten()
             values = real.new_zeros(wide.neighbors.numel()).index_add(0, slots, real).view(wide.neighbors.shape)
             precision = SparseFactor(wide, values, precision.scale)
-        factor = incomplete_cholesky(precision, weights, guarded=False)
-        # Exact elimination leaves no pivot below its starting value.
-        if factor is not None and bool((factor.scale >= 0.9 * (precision.scale + weights)).all()):
-            return factor
+        faint = bool(2 * (weights < _FAINT * precision.scale).sum() > len(weights))
+        for relaxation in (_RELAXATION, 0.0) if faint else (0.0, _RELAXATION):
+            factor = incomplete_cholesky(precision, weights, relaxation=relaxation)
+            # Exact elimination leaves no pivot below its starting value.
+            if factor is not None and bool((factor.scale >= 0.9 * (precision.scale + weights)).all()):
+                return factor
         if (factor := incomplete_cholesky(precision, weights, guarded=True)) is None:
             raise NotPSDError("Incomplete Cholesky failed even with its guard. Use preconditioner='auto' or 'vadu'.")
         return TwoLevelFactor(factor, precision, weights)

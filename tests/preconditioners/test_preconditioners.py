@@ -24,6 +24,10 @@ class TwoLevel(kinds.Preconditioner):
 ALL = {**_NAMED, "wide_zirc": kinds.ZIRCPreconditioner("precision"), "two_level": TwoLevel(40), "cholesky": _Exact()}
 
 
+def iterations(system):
+    return system.iterate(system.probes(4, 0), 1e-3, 100).iterations
+
+
 @pytest.mark.parametrize("name", ALL)
 def test_the_four_methods_describe_one_matrix(name, device):
     factor, eye = make_factor(80, device=device), torch.eye(80).double().to(device)
@@ -42,6 +46,42 @@ def test_zirc_equals_the_matrix_on_its_pattern(pattern, device):
     assert_close(dense_matrix(kinds.ZIRCPreconditioner(pattern).build(factor, weights))[kept], matrix[kept])
 
 
+def test_a_relaxed_factor_moves_dropped_fill_to_the_diagonal(device):
+    factor, weights = make_factor(120, device=device), rand(120).to(device)
+    error = dense_matrix(incomplete_cholesky(factor, weights, relaxation=0.5)) - dense_matrix(factor) - weights.diag()
+    beside = error - error.diagonal().diag()
+    assert beside[dense_factor(factor.pattern, factor.values) != 0].abs().max() < 1e-9 < 1e-3 < beside.abs().max()
+    assert_close(error.diagonal(), -0.5 * beside.sum(1))
+
+
+def test_the_relaxed_reverse_sweep_matches_finite_differences(device):
+    factor = make_factor(25, 3, matern(0.5), device=device)
+
+    def build(values, scale, weights):
+        precision = SparseFactor(factor.pattern, values * factor.pattern.mask, scale)
+        result = incomplete_cholesky(precision, weights, relaxation=0.5)
+        return result.values, result.scale
+
+    inputs = [tensor.clone().requires_grad_() for tensor in (factor.values, factor.scale, rand(25).to(device))]
+    assert torch.autograd.gradcheck(build, inputs, nondet_tol=1e-10, fast_mode=True)
+
+
+def test_relaxing_saves_a_breakdown_under_max_min_ordering():
+    factor = make_factor(20_000, 20, matern(0.25, nu=2.5))
+    weights = torch.full_like(factor.scale, 0.2)
+    system = choose_system(factor, weights)
+    assert incomplete_cholesky(factor, weights) is None and isinstance(system.approximation, SparseFactor)
+    assert iterations(system) <= 8
+
+
+def test_a_smooth_time_series_gets_the_wide_pattern():
+    kernel, x = with_values(K.RBFKernel(), lengthscale=0.004), rand(8000)
+    factor = VecchiaPrecisionLinearOperator.from_kernel(kernel, x)._factor.detach()
+    system = choose_system(factor, torch.full_like(factor.scale, 0.2))
+    assert system.preconditioner.pattern == "precision"
+    assert iterations(system.with_coarse_block(512)) < iterations(system) <= 12
+
+
 @pytest.mark.parametrize("pattern", ["factor", "precision"])
 def test_zircs_reverse_sweep_matches_finite_differences(pattern, device):
     factor = make_factor(14, 3, device=device)
@@ -58,7 +98,7 @@ def test_zircs_reverse_sweep_matches_finite_differences(pattern, device):
 def test_the_guard_saves_a_breakdown(device):
     factor = make_factor(3000, 20, with_values(K.RBFKernel(), lengthscale=0.2), device=device, ordering="random")
     weights = torch.full_like(factor.scale, 0.2)
-    assert incomplete_cholesky(factor, weights, guarded=False) is None
+    assert incomplete_cholesky(factor, weights) is None
     assert (kinds.ZIRCPreconditioner().build(factor, weights).factor.scale >= factor.scale + weights).all()
 
 
@@ -119,7 +159,7 @@ def test_auto_picks_a_preconditioner_that_converges_quickly(kernel, ordering, ex
     factor = VecchiaPrecisionLinearOperator.from_kernel(kernel, x[x[:, 0].argsort()], 20, ordering)._factor.detach()
     system = choose_system(factor, torch.full_like(factor.scale, 0.2))
     assert system.preconditioner.name == expected
-    assert system.iterate(system.probes(4, 0), 1e-3, 100).iterations <= 6
+    assert iterations(system) <= 6
 
 
 @pytest.mark.parametrize("build", [lambda: kinds.LRACPreconditioner(0), lambda: kinds.LRACPreconditioner(5000)])

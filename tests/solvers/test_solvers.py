@@ -39,6 +39,17 @@ def test_the_exact_gradient_matches_finite_differences_of_the_value(family):
     assert (values[0] - values[1]) / 2e-5 == pytest.approx((slope @ direction).item(), rel=1e-5)
 
 
+def test_the_exact_gradient_holds_along_a_long_smooth_series():
+    model = make_model(rand(10_000), kernel=common.scaled(K.RBFKernel(), 0.01), solver=CholeskySolver())
+    raw, values = model.covar_module.base_kernel.raw_lengthscale, []
+    slope = torch.autograd.grad(evaluate(model), raw)[0].item()
+    with torch.no_grad():
+        for step in (0.01, -0.02):
+            raw += step
+            values.append(evaluate(model).item())
+    assert slope == pytest.approx((values[0] - values[1]) / 0.02, rel=0.01)
+
+
 @pytest.mark.parametrize("preconditioner", [*NAMES, ZIRCPreconditioner("precision")], ids=[*NAMES, "wide_zirc"])
 def test_each_preconditioner_agrees_with_cholesky_within_its_reported_error(preconditioner):
     n, seeds = 400, 48
@@ -67,14 +78,13 @@ def test_gradients_stay_precise_for_smooth_kernels_and_random_orders(options):
     assert (slopes[0] - slopes[1]).norm() < 0.03 * slopes[1].norm()
 
 
-@pytest.mark.parametrize("preconditioner", ["auto", "zirc"])
-def test_gradients_stay_precise_where_incomplete_cholesky_needs_its_guard(preconditioner):
+def test_gradients_stay_precise_where_plain_incomplete_cholesky_breaks_down():
     model = make_model(10_000, "gaussian", common.scaled(K.RBFKernel(), 0.15), solver=CholeskySolver())
     model.likelihood.noise = 0.01
     model.likelihood.requires_grad_(False)
     exact = gradient(evaluate(model), model)
-    model.solver = IterativeSolver(preconditioner)
-    assert (gradient(evaluate(model), model) - exact).norm() < 0.03 * exact.norm()
+    for model.solver in (IterativeSolver(), IterativeSolver("zirc")):
+        assert (gradient(evaluate(model), model) - exact).norm() < 0.03 * exact.norm()
 
 
 def test_arguments_beat_settings_and_settings_beat_defaults():

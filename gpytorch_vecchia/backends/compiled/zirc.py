@@ -22,11 +22,12 @@ def _eliminate(
     a: ndarray,
     d: ndarray,
     weights: ndarray,
+    relaxation: float,
     excess: ndarray,
     fill: ndarray,
     values: ndarray,
 ) -> bool:
-    m = a.shape[1]
+    n, m = a.shape
     g = np.empty(m)
     for position in range(stop - 1, start - 1, -1):
         i = order[position]
@@ -45,6 +46,15 @@ def _eliminate(
                 fill[index[i, t]] += value * g[k] + entry * a[i, k]
                 t += np.uint64(1)
             excess[neighbors[i, j]] += value * g[j] + entry * a[i, j]
+        t = np.uint64(0)
+        for j in range(counts[i] if relaxation else 0):
+            moved = 0.0
+            for k in range(j):
+                update = (values[i, j] * g[k] + own[j] * a[i, k]) * (relaxation * (index[i, t] >= n * m))
+                excess[neighbors[i, k]] += update
+                moved += update
+                t += np.uint64(1)
+            excess[neighbors[i, j]] += moved
     return True
 
 
@@ -59,11 +69,20 @@ def _guard(rows: ndarray, neighbors: ndarray, weights: ndarray, excess: ndarray,
             fill[i * m + s] = min(max(fill[i * m + s], -bound), bound)
 
 
-def zirc(pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, guarded: bool) -> Elimination | None:
+def zirc(
+    pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, relaxation: float, guarded: bool
+) -> Elimination | None:
     n, m = a.shape
     excess, fill, values = array(weights).copy(), np.zeros(pattern.pairs.slots), empty(n, m)
     neighbors = array(pattern.neighbors)
-    args = neighbors, *map(array, (pattern.counts, pattern.pairs.index, a, d, weights)), excess, fill, values
+    args = (
+        neighbors,
+        *map(array, (pattern.counts, pattern.pairs.index, a, d, weights)),
+        relaxation,
+        excess,
+        fill,
+        values,
+    )
     if guarded:  # The guard reads unfinished rows, so it goes by levels, as on every other device.
         order = array(pattern.levels.order)
         for start, stop in reversed(pattern.levels.spans):
@@ -91,6 +110,7 @@ def _reverse(
     fill: ndarray,
     values_grad: ndarray,
     pivots_grad: ndarray,
+    relaxation: float,
     fill_grad: ndarray,
     a_grad: ndarray,
     d_grad: ndarray,
@@ -103,6 +123,14 @@ def _reverse(
         for s in range(m):
             gap[s] = (a[i, s] * e + fill[i, s]) / pivot
             a_part[s] = gap_part[s] = 0.0
+        t = np.uint64(0)
+        for j in range(counts[i] if relaxation else 0):
+            for k in range(j):
+                if index[i, t] >= n * m:
+                    fill_grad[index[i, t]] = relaxation * (
+                        weights_grad[neighbors[i, j]] + weights_grad[neighbors[i, k]]
+                    )
+                t += np.uint64(1)
         t = np.uint64(0)
         for j in range(counts[i]):
             a_j, gap_j = a[i, j], gap[j]
@@ -130,10 +158,16 @@ def _reverse(
 
 
 def zirc_backward(
-    pattern: Pattern, a: Tensor, d: Tensor, result: Elimination, values_grad: Tensor, pivots_grad: Tensor
+    pattern: Pattern,
+    a: Tensor,
+    d: Tensor,
+    relaxation: float,
+    result: Elimination,
+    values_grad: Tensor,
+    pivots_grad: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     n, m = a.shape
     out = empty(n, m), empty(n), empty(n)
     args = map(array, (pattern.neighbors, pattern.counts, pattern.pairs.index, a, d, *result))
-    run(_reverse, *args, array(values_grad), array(pivots_grad), np.zeros(pattern.pairs.slots), *out)
+    run(_reverse, *args, array(values_grad), array(pivots_grad), relaxation, np.zeros(pattern.pairs.slots), *out)
     return torch.from_numpy(out[0]), torch.from_numpy(out[1]), torch.from_numpy(out[2])

@@ -9,7 +9,9 @@ from .blocks import lower_pairs
 from .products import take
 
 
-def zirc(pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, guarded: bool) -> Elimination | None:
+def zirc(
+    pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, relaxation: float, guarded: bool
+) -> Elimination | None:
     n, m = a.shape
     later, earlier = lower_pairs(m, a.device)
     excess, slots = weights.clone(), a.new_zeros(pattern.pairs.slots)
@@ -26,8 +28,12 @@ def zirc(pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, guarded: bool)
             excess[rows], fill[rows] = e[:, 0], own
         values, g = (a_rows * d_rows - own) / (d_rows + e), a_rows * e + own
         updates = values[:, later] * g[:, earlier] + own[:, later] * a_rows[:, earlier]
-        slots.index_add_(0, pattern.pairs.index[rows, :-m].reshape(-1), updates.reshape(-1))
-        excess.index_add_(0, neighbors.reshape(-1), (values * g + own * a_rows).reshape(-1))
+        index, diagonal = pattern.pairs.index[rows, :-m], values * g + own * a_rows
+        slots.index_add_(0, index.reshape(-1), updates.reshape(-1))
+        if relaxation:
+            moved = relaxation * updates * (index >= n * m)
+            diagonal.index_add_(1, later, moved).index_add_(1, earlier, moved)
+        excess.index_add_(0, neighbors.reshape(-1), diagonal.reshape(-1))
     pivots = d + excess
     if not bool(((pivots >= weights) & (pivots > 0)).all()):
         return None
@@ -35,7 +41,13 @@ def zirc(pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, guarded: bool)
 
 
 def zirc_backward(
-    pattern: Pattern, a: Tensor, d: Tensor, result: Elimination, values_grad: Tensor, pivots_grad: Tensor
+    pattern: Pattern,
+    a: Tensor,
+    d: Tensor,
+    relaxation: float,
+    result: Elimination,
+    values_grad: Tensor,
+    pivots_grad: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     n, m = a.shape
     later, earlier = lower_pairs(m, a.device)
@@ -49,8 +61,11 @@ def zirc_backward(
     order = pattern.levels.order.long()
     for start, stop in pattern.levels.spans:
         rows = order[start:stop]
-        blocks = torch.diag_embed(2 * take(weights_grad, pattern.neighbors[rows]))
-        blocks[:, later, earlier] = blocks[:, earlier, later] = take(slots_grad, pattern.pairs.index[rows, :-m])
+        index, diagonal = pattern.pairs.index[rows, :-m], take(weights_grad, pattern.neighbors[rows])
+        blocks, between = torch.diag_embed(2 * diagonal), take(slots_grad, index)
+        if relaxation:
+            between = between.where(index < n * m, relaxation * (diagonal[:, later] + diagonal[:, earlier]))
+        blocks[:, later, earlier] = blocks[:, earlier, later] = between
         through_l, gap_part[rows] = (blocks @ sides[rows]).unbind(2)
         own = direct[rows]
         fill_grad[rows] = (through_l - own) * used[rows]
