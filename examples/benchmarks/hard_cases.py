@@ -15,20 +15,29 @@ def main(argv=None):
         "Matérn 5/2, range 0.25": (common.matern(0.25, nu=2.5), 2),
         "RBF, range 0.05": (common.scaled(RBFKernel(), 0.05), 2),
         "RBF, range 0.25": (common.scaled(RBFKernel(), 0.25), 2),
+        "RBF, range 0.002, 1 dimension": (common.scaled(RBFKernel(), 0.002), 1),
         "Matérn 3/2, 10 dimensions": (common.matern(1.0), 10),
     }
-    table, ratios = common.Table("case", *(f"{name} (s)" for name in NAMES), "auto chose", "auto / best"), []
+    table, ratios = (
+        common.Table(
+            "case", *(f"{name} (s)" for name in NAMES), "auto chose", "auto / best", "predict (s)", "variance error"
+        ),
+        [],
+    )
     for case, (kernel, dimensions) in cases.items():
-        model = common.binary_model(
-            common.simulate(200 if quick else 20_000, kernel=kernel, dimensions=dimensions), kernel
-        )
+        data = common.simulate(*((200, 20) if quick else (20_000, 1000)), kernel=kernel, dimensions=dimensions)
+        model = common.binary_model(data, kernel)
         common.cold_loss(model, gradient=True)
         chosen, seconds = model.diagnostics.preconditioner, []
         for name in NAMES:
             model.solver = IterativeSolver(name)
             seconds.append(common.timed(common.cold_loss, model, True, repeats=1 if quick else 3)[0])
         ratios.append(seconds[0] / min(seconds[1:]))
-        table.row(case, *(f"{each:.2f}" for each in seconds), chosen, f"{ratios[-1]:.2f}")
+        model.solver = IterativeSolver()
+        predicting, (_, variance) = common.timed(common.moments, model, data.x_test)
+        exact = model(data.x_test[:100]).covariance_matrix.diagonal()  # From solves, with no Monte Carlo error
+        error = common.rmse(variance[:100] / exact - 1)
+        table.row(case, *(f"{each:.2f}" for each in seconds), chosen, f"{ratios[-1]:.2f}", predicting, f"{error:.2%}")
     return ratios
 
 

@@ -11,7 +11,8 @@ from torch import Tensor
 from .. import preconditioners as kinds
 from .._errors import MemoryLimitError
 from ..preconditioners import Preconditioner
-from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
+from ..preconditioners.two_level import COARSE_SIZE, TwoLevelFactor, coarse_rows
+from ..preconditioners.zirc import guarded_factor, sound_factor
 from ..vecchia import SparseFactor
 from ._system import LaplaceSystem
 
@@ -62,10 +63,12 @@ def sharpened(system: LaplaceSystem) -> LaplaceSystem:
 
 
 def choose_system(precision: SparseFactor, weights: Tensor, sparse_only: bool = False) -> LaplaceSystem:
-    """The first candidate that is ZIRC without its guard or that converges in a trial, or else the best in the trial.
+    """ZIRC, on either pattern, if it needs no guard. Else the first candidate to converge in a trial, or the best.
 
     The choice depends on the matrix alone, never on timing or on earlier calls.
     """
+    if (factor := sound_factor(precision, weights)) is not None:
+        return LaplaceSystem(precision, weights, _NAMED["zirc"], factor)
     trials: list[tuple[float, LaplaceSystem]] = []
     for candidate in _candidates(precision, weights, sparse_only):
         try:
@@ -84,11 +87,18 @@ def _is_unguarded_zirc(system: LaplaceSystem) -> bool:
     return system.preconditioner.name == "zirc" and isinstance(system.approximation, SparseFactor)
 
 
+class _GuardedZIRC(kinds.ZIRCPreconditioner):
+    """Spares the attempts that have already failed."""
+
+    def build(self, precision: SparseFactor, weights: Tensor) -> TwoLevelFactor:
+        return guarded_factor(precision, weights)
+
+
 def _candidates(precision: SparseFactor, weights: Tensor, sparse_only: bool) -> Iterator[Preconditioner]:
-    yield _NAMED["zirc"]
     # Q's pattern is about twice as wide as B's under max-min ordering, but under others a few rows are nearly full.
     if int(precision.pattern.pairs.first.bincount().max()) <= 4 * precision.values.shape[1]:
         yield kinds.ZIRCPreconditioner("precision")
+    yield _GuardedZIRC()
     if not sparse_only and _nearly_low_rank(precision, weights):
         yield _NAMED["lrac"]
     yield _NAMED["vadu"]

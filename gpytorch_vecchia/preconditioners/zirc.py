@@ -56,6 +56,22 @@ def incomplete_cholesky(
     return SparseFactor(pattern, (a * d[:, None] - result.fill) / pivots[:, None], pivots)
 
 
+def sound_factor(precision: SparseFactor, weights: Tensor) -> SparseFactor | None:
+    """The plain or the relaxed factor, if one of them has no pivot that exact elimination would rule out."""
+    faint = bool(2 * (weights < _FAINT * precision.scale).sum() > len(weights))
+    for relaxation in (_RELAXATION, 0.0) if faint else (0.0, _RELAXATION):
+        factor = incomplete_cholesky(precision, weights, relaxation=relaxation)
+        if factor is not None and bool((factor.scale >= 0.9 * (precision.scale + weights)).all()):
+            return factor
+    return None
+
+
+def guarded_factor(precision: SparseFactor, weights: Tensor) -> TwoLevelFactor:
+    if (factor := incomplete_cholesky(precision, weights, guarded=True)) is None:
+        raise NotPSDError("Incomplete Cholesky failed even with its guard. Use preconditioner='auto' or 'vadu'.")
+    return TwoLevelFactor(factor, precision, weights)
+
+
 class ZIRCPreconditioner(Preconditioner):
     """P = LᵀSL, the incomplete reverse Cholesky factorisation of W + Q. Under max-min ordering it is nearly exact.
 
@@ -81,12 +97,5 @@ class ZIRCPreconditioner(Preconditioner):
             real = (precision.values * precision.pattern.mask).flatten()
             values = real.new_zeros(wide.neighbors.numel()).index_add(0, slots, real).view(wide.neighbors.shape)
             precision = SparseFactor(wide, values, precision.scale)
-        faint = bool(2 * (weights < _FAINT * precision.scale).sum() > len(weights))
-        for relaxation in (_RELAXATION, 0.0) if faint else (0.0, _RELAXATION):
-            factor = incomplete_cholesky(precision, weights, relaxation=relaxation)
-            # Exact elimination leaves no pivot below its starting value.
-            if factor is not None and bool((factor.scale >= 0.9 * (precision.scale + weights)).all()):
-                return factor
-        if (factor := incomplete_cholesky(precision, weights, guarded=True)) is None:
-            raise NotPSDError("Incomplete Cholesky failed even with its guard. Use preconditioner='auto' or 'vadu'.")
-        return TwoLevelFactor(factor, precision, weights)
+        factor = sound_factor(precision, weights)
+        return guarded_factor(precision, weights) if factor is None else factor
