@@ -40,6 +40,7 @@ def main(argv=None):
                 axis.loglog(seconds.median(), error, "o" if last.converged else "x", label=name)
                 results[lengthscale, name] = error
             axis.set(title=f"range {lengthscale}", xlabel="seconds", ylabel="RMSE against Cholesky")
+            axis.tick_params(which="minor", labelbottom=False)
         axes[0].legend(fontsize=7)
     return results
 
