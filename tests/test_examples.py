@@ -80,7 +80,7 @@ def test_the_real_data_benchmark(data_folder, tmp_path):
     assert all(math.isfinite(row[1]) for row in rows.values()) and len(rows) == 4
 
 
-@pytest.mark.filterwarnings("ignore:fit did not converge")  # On so few rows a sum is barely identified.
+@pytest.mark.filterwarnings("ignore:fit did not converge")  # The quick mode caps iterations.
 def test_the_satellite_kernels(data_folder, tmp_path):
     rmse, *_ = quick("benchmarks.satellite_kernels", tmp_path, data_folder)
     assert rmse < datasets.load(data_folder, "heaton_satellite").y_test.std()

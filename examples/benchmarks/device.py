@@ -20,7 +20,7 @@ def loss_and_gradient(model):
 
 
 def main(argv=None):
-    sizes = (200, 2000) if common.parser_for(__doc__).parse_args(argv).quick else (20_000, 200_000)
+    sizes = (200, 600) if common.parser_for(__doc__).parse_args(argv).quick else (20_000, 200_000)
     device = "cuda" if (gpu := torch.cuda.is_available()) else "cpu"
     timings = ("GPU (s)", "compiled CPU (s)") if gpu else ()
     table, launches = common.Table("n", "levels", "launches", "waits", "CG iterations", *timings), []

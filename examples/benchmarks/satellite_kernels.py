@@ -20,7 +20,7 @@ def main(argv=None):
         short.base_kernel.lengthscale = 0.02  # About two cells
         model = data.model(short + long)
         model.refresh_schedule = None  # The cells are square, so the first neighbours stay good.
-        result = fit(common.objective(model), progress=False)
+        result = fit(common.objective(model), max_iterations=10 if args.quick else 200, progress=False)
         lengthscales = " + ".join(
             "({:.3g}, {:.3g})".format(*part.base_kernel.lengthscale[0].tolist()) for part in (short, long)
         )

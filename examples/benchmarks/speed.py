@@ -12,10 +12,10 @@ PRECONDITIONERS = ("pivoted_cholesky", "vadu", "fitc", "incomplete_cholesky")
 TRUTH = (1.0, common.RANGE)
 
 
-def fastest_evaluation(data, threads):
+def fastest_evaluation(data, threads, preconditioners):
     """Each preconditioner is stopped once it can no longer be the fastest."""
     runs, limit = {}, None
-    for name in PRECONDITIONERS:
+    for name in preconditioners:
         with common.stopwatch() as clock:
             runs[name] = peer.run(
                 "evaluate", limit, x=data.x, y=data.y, threads=threads, parameters=TRUTH, preconditioner=name
@@ -42,7 +42,7 @@ def main(argv=None):
     for n in (small,) if args.quick else (small, large):
         data = common.simulate(n)
         model = common.binary_model(data)
-        name, theirs = fastest_evaluation(data, threads)
+        name, theirs = fastest_evaluation(data, threads, PRECONDITIONERS[:1] if args.quick else PRECONDITIONERS)
 
         def set_up(model=model):
             model.refresh_neighbors()

@@ -54,7 +54,8 @@ def build_system(precision: SparseFactor, weights: Tensor, choice: Choice) -> La
 
 def sharpened(system: LaplaceSystem) -> LaplaceSystem:
     """Plain ZIRC gets a coarse block if that all but removes the noise from the log-determinant and its gradient."""
-    if not _is_unguarded_zirc(system):
+    n, m = system.precision.values.shape
+    if m >= n - 1 or not _is_unguarded_zirc(system):  # On a full pattern it is exact already.
         return system
     factor = cast(SparseFactor, system.approximation)
     information = (factor.scale / system.precision.scale).detach().log()

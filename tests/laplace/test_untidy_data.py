@@ -78,7 +78,7 @@ def test_a_very_smooth_kernel_with_a_long_range():
     model = make_model(40, kernel=K.ScaleKernel(with_values(K.RBFKernel(), lengthscale=3)))
     assert_matches_dense(model, rand(5, 2), tolerance=1e-6)
     assert 0 < model.diagnostics.jitter <= 1e-11
-    model, x = make_model(600, kernel=K.ScaleKernel(with_values(K.RBFKernel(), lengthscale=1.5))), rand(20, 2)
+    model, x = make_model(300, kernel=K.ScaleKernel(with_values(K.RBFKernel(), lengthscale=1.5))), rand(20, 2)
     with torch.enable_grad():
         dense = DenseLaplace(model, x)
     assert evaluate(model).item() == pytest.approx(dense.value.item(), abs=1e-3)

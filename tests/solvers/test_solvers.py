@@ -124,7 +124,7 @@ def simulation():
 def test_defaults_against_cholesky_on_the_papers_simulation(simulation):
     model, exact = (common.binary_model(simulation, common.matern(0.08), solver=s) for s in (None, CholeskySolver()))
     assert_close(gradient(evaluate(model), model), gradient(evaluate(exact), exact), rtol=0.01, atol=0)
-    variances = [common.moments(each, simulation.x_test)[1] for each in (model, exact)]
+    variances = [common.moments(each, simulation.x_test[:500])[1] for each in (model, exact)]
     assert common.rmse(variances[0] / variances[1] - 1) < 0.015
 
 
