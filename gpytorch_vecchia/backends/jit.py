@@ -1,5 +1,6 @@
 """Compiling with Numba, and running compiled code on torch's number of threads."""
 
+import multiprocessing
 import os
 import sys
 import threading
@@ -10,10 +11,23 @@ import numba
 import torch
 from numba.core import event
 
+from . import cache
+
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _IMPORTING_PROCESS = os.getpid()
 # Numba's fallback threading layer aborts if two Python threads enter it at once.
 _POOL = threading.Lock()
+_used_threads = False
+
+
+def _after_fork() -> None:
+    """Put a child on one thread, as `DataLoader` does: torch would wait for ever for the parent's OpenMP workers."""
+    if _used_threads:
+        torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 class _CompileNotice(event.Listener):
@@ -30,10 +44,7 @@ class _CompileNotice(event.Listener):
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options.update(_OPTIONS, nogil=True)
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache folder is writable.
-        return numba.njit(**options)(function)
+    return cache.attach(numba.njit(**options)(function))
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -52,10 +63,22 @@ inlined: Any = numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False,
 
 def run(function: Any, *args: Any) -> Any:
     """Call a compiled function, with a notice if it has to be compiled first."""
+    global _used_threads
+    _used_threads = _used_threads or torch.get_num_threads() > 1
     if function.overloads:
         return function(*args)
     with event.install_listener("numba:compile", _CompileNotice()):
         return function(*args)
+
+
+def _pool_threads() -> int:
+    """Numba's thread count. The first call starts its pool, which fixes `multiprocessing`'s start method if unset."""
+    unset = multiprocessing.get_start_method(allow_none=True) is None
+    try:
+        return numba.get_num_threads()
+    finally:
+        if unset and multiprocessing.get_start_method(allow_none=True) is not None:
+            multiprocessing.set_start_method(None, force=True)
 
 
 def run_tasks(task: Any, loop: Any, most: int, *args: Any) -> None:
@@ -66,7 +89,7 @@ def run_tasks(task: Any, loop: Any, most: int, *args: Any) -> None:
         run(task, 0, 1, *args)
         return
     with _POOL:
-        before = numba.get_num_threads()
+        before = _pool_threads()
         numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
         try:
             run(loop, tasks, args)

@@ -1,14 +1,20 @@
 import multiprocessing
 import subprocess
 import sys
+from pathlib import Path
 
-import numba
 import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from gpytorch_vecchia.backends import jit
 from tests.models import evaluate, make_model, matern
+
+NEEDS_FORK = pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+
+
+def run_script(script):
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2], timeout=600)
 
 
 def test_the_thread_count_does_not_change_the_value(two_threads):
@@ -21,7 +27,7 @@ def test_the_thread_count_does_not_change_the_value(two_threads):
 
 def test_no_global_state_changes():
     script = """
-import numba, torch, gpytorch
+import multiprocessing, numba, torch, gpytorch
 torch.set_num_threads(2)
 from tests.models import *
 from gpytorch_vecchia import fit
@@ -33,8 +39,36 @@ before = state()
 fit(objective(model), progress=False)
 moments(model, x)
 assert state() == before
+assert numba.config.NUMBA_NUM_THREADS == 1 or numba.threading_layer()  # The pool has started.
+multiprocessing.set_start_method("spawn")
+moments(model, rand(2000, 2))
+assert multiprocessing.get_start_method(allow_none=True) == "spawn"
 """
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=__file__.rpartition("tests")[0])
+    run_script(script)
+
+
+@NEEDS_FORK
+def test_plain_forks_can_evaluate_after_the_parent_has_used_two_threads():
+    script = """
+import multiprocessing, os, signal, torch
+torch.set_num_threads(2)
+from tests.models import *
+def value(_=None):
+    torch.manual_seed(0)
+    model = make_model(2500)
+    evidence = evaluate(model)
+    evidence.backward()
+    return evidence.item() + moments(model, rand(5, 2))[0].sum().item()
+expected = value()
+if (child := os.fork()) == 0:
+    signal.alarm(200)
+    os._exit(0 if abs(value() - expected) < 1e-9 and torch.get_num_threads() == 1 else 1)
+assert os.waitpid(child, 0)[1] == 0
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    assert all(abs(result - expected) < 1e-9 for result in pool.map_async(value, range(2)).get(200))
+assert torch.get_num_threads() == 2 and abs(value() - expected) < 1e-9
+"""
+    run_script(script)
 
 
 class Evaluating(TensorDataset):
@@ -44,7 +78,7 @@ class Evaluating(TensorDataset):
             return evaluate(make_model(2500))
 
 
-@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@NEEDS_FORK
 @pytest.mark.filterwarnings("ignore:.*(fork|worker processes).*")
 def test_forked_loader_workers_can_evaluate_after_the_parent_has(two_threads):
     data = Evaluating(torch.zeros(2))
@@ -56,8 +90,6 @@ def test_forked_loader_workers_can_evaluate_after_the_parent_has(two_threads):
 def test_code_compiles_with_nowhere_to_cache_it_and_says_so(monkeypatch, capsys):
     monkeypatch.setattr(jit._CompileNotice, "shown", False)
     scope = {}
-    exec("def double(x): return 2 * x", scope)  # With no source file, Numba finds no cache folder.
-    with pytest.raises(RuntimeError, match="cannot cache"):
-        numba.njit(cache=True)(scope["double"])
+    exec("def double(x): return 2 * x", scope)  # Only the back ends' own functions are cached.
     assert jit.run(jit.compiled(scope["double"]), 4) == 8
     assert "compiling" in capsys.readouterr().err

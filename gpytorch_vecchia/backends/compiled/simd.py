@@ -3,8 +3,6 @@
 Numba's own vectoriser keeps sums in memory and checks for aliasing in each short loop. An explicit LLVM vector stays
 in registers, and LLVM lowers it to whatever the processor has. `load` and `store` move a scalar for a vector and
 sixteen columns for a matrix, so one source serves one right-hand side and many.
-
-Numba's cache does not notice edits to this file: delete the `__pycache__` folders after one.
 """
 
 import operator
