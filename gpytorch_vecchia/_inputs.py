@@ -1,12 +1,16 @@
 """Turning what users pass into checked tensors."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ._errors import UnsupportedError, first_bad_row
+
+_SMALL_INTEGERS = 4096  # Below this, even their products are exact in float32.
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -30,10 +34,15 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return value
 
 
+def as_parts(value: Any) -> tuple[Any, ...]:
+    """One array for each argument of `forward`."""
+    several = isinstance(value, tuple | list) and len(value) > 0 and all(hasattr(part, "shape") for part in value)
+    return tuple(value) if several else (value,)
+
+
 def as_inputs(value: Any, name: str, batched: bool = False) -> tuple[Tensor, ...]:
     """The arguments of `forward`, each of shape (n, d), or (..., n, d) if `batched`. The first is floating point."""
-    several = isinstance(value, tuple | list) and len(value) > 0 and all(hasattr(part, "shape") for part in value)
-    inputs = [as_tensor(part, name) for part in (value if several else [value])]
+    inputs = [as_tensor(part, name) for part in as_parts(value)]
     inputs = [x[:, None] if x.dim() == 1 else x for x in inputs]
     first = inputs[0]
     if first.dim() > 2 and not batched:
@@ -47,8 +56,8 @@ def as_inputs(value: Any, name: str, batched: bool = False) -> tuple[Tensor, ...
         if x.shape[:-1] != first.shape[:-1] or x.device != first.device:
             raise ValueError(f"The tensors in {name} must have the same number of rows and the same device.")
     if not first.is_floating_point():
-        rounded = first.to(torch.get_default_dtype())
-        inputs[0] = rounded if torch.equal(rounded.to(first.dtype), first) else first.double()
+        exact = first.double()
+        inputs[0] = exact.to(torch.get_default_dtype()) if bool((exact.abs() < _SMALL_INTEGERS).all()) else exact
     return tuple(inputs)
 
 
@@ -84,6 +93,16 @@ def as_inputs_like(values: tuple[Any, ...], training: tuple[Tensor, ...]) -> tup
         if isinstance(value, Tensor):
             require_device(x, "The input x", like)
     return tuple(x.to(like) for x, like in zip(inputs, training, strict=True))
+
+
+def warn_if_coarse(tensor: Tensor, name: str) -> None:
+    if tensor.is_floating_point() and tensor.element_size() <= 2:
+        warnings.warn(
+            f"{name} arrived in {tensor.dtype}. With so few digits, nearby points collide and gradients can be far "
+            "off. Keep the model in float32 or float64, and take `torch.autocast` out of `forward`.",
+            NumericalWarning,
+            stacklevel=2,
+        )
 
 
 def require_device(tensor: Tensor, name: str, like: Tensor, like_name: str = "train_inputs") -> None:

@@ -1,6 +1,7 @@
 """Proper scores of per-point predictions. Lower is better. For squared and absolute errors, use `gpytorch.metrics`."""
 
 import math
+import threading
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 from torch.distributions import Distribution, Normal, constraints
 
+from ._entry import entry_point
 from ._errors import require_count
 from ._inputs import as_targets
 from .likelihoods import ResponseDistribution
@@ -15,6 +17,7 @@ from .likelihoods import ResponseDistribution
 __all__ = ["crps", "log_score"]
 
 _DRAWS_PER_BLOCK = 100
+_GENERATOR_LOCK = threading.Lock()  # Torch's distributions draw from the global generator only.
 
 
 def _per_point(prediction: Distribution, targets: Any) -> tuple[Distribution, Tensor]:
@@ -28,12 +31,14 @@ def _per_point(prediction: Distribution, targets: Any) -> tuple[Distribution, Te
     return prediction, as_targets(targets, "targets", prediction.mean, "the prediction").to(prediction.mean)
 
 
+@entry_point
 def log_score(prediction: Distribution, targets: Tensor) -> Tensor:
     """The mean negative log predictive density. A `MultivariateNormal` is scored by its marginals."""
     prediction, y = _per_point(prediction, targets)
     return -prediction.log_prob(y).mean()
 
 
+@entry_point
 @torch.no_grad()
 def crps(prediction: Distribution, targets: Tensor, *, num_samples: int = 1000, seed: int = 0) -> Tensor:
     """The mean continuous ranked probability score, ``E|Y − y| − ½ E|Y − Y′|``.
@@ -53,7 +58,7 @@ def crps(prediction: Distribution, targets: Tensor, *, num_samples: int = 1000, 
 
     k, scores = _DRAWS_PER_BLOCK, []
     ranks = (2 * torch.arange(k, device=y.device) - k + 1).to(y) / (k * (k - 1))
-    with torch.random.fork_rng(devices=[y.device] if y.is_cuda else []):
+    with _GENERATOR_LOCK, torch.random.fork_rng(devices=[y.device] if y.is_cuda else []):
         (torch.cuda.default_generators[y.device.index] if y.is_cuda else torch.default_generator).manual_seed(seed)
         for _ in range(-(-num_samples // k)):
             draws = prediction.sample((k,)).sort(0).values

@@ -6,6 +6,7 @@ import gpytorch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from ._entry import entry_point
 from .laplace import Evidence
 from .laplace.observations import check_likelihood
 from .laplace.prediction import PredictiveCovarianceLinearOperator
@@ -25,6 +26,7 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         check_likelihood(likelihood)
         super().__init__(likelihood, model)
 
+    @entry_point
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         """The objective, as a scalar.
 
@@ -41,6 +43,7 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         total = self._total(function_dist, target, *params).value
         return (total / len(function_dist.loc)).to(function_dist.loc.dtype)
 
+    @entry_point
     def _total(self, prior: MultivariateNormal, target: Tensor, *params: Any) -> Evidence:
         """The objective times n, in float64."""
         if not isinstance(prior, MultivariateNormal):

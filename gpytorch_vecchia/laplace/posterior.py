@@ -1,7 +1,8 @@
 """The Laplace posterior N(b*, A⁻¹) at the training locations: all that predictions share."""
 
+import threading
 from dataclasses import replace
-from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,17 +48,29 @@ class Posterior:
         self.mode = find_mode(self._precision, data, solver, None).value
         self._weights = data.derivatives(self.mode)[2]
         self._choice, self._accuracy = solver._choice, solver._accuracy
+        self._lock = threading.RLock()
+        self._system: LaplaceSystem | None = None
+        self._estimator: Estimator | None = None
 
-    @cached_property
-    @torch.no_grad()
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+    @property
     def system(self) -> LaplaceSystem:
-        return build_system(self._precision, self._weights, self._choice)
+        with self._lock, torch.inference_mode(False), torch.no_grad():
+            if self._system is None:
+                self._system = build_system(self._precision, self._weights, self._choice)
+            return self._system
 
-    @cached_property
-    @torch.inference_mode(False)
-    @torch.no_grad()
+    @property
     def estimator(self) -> Estimator:
-        return make_estimator(self.system, self._accuracy, self.options, self._seed)
+        with self._lock, torch.inference_mode(False), torch.no_grad():
+            if self._estimator is None:
+                self._estimator = make_estimator(self.system, self._accuracy, self.options, self._seed)
+            return self._estimator
 
     def covariance_matmul(self, x: Tensor) -> Tensor:
         """A⁻¹x, or the estimator's stand-in for it. Differentiable in x."""

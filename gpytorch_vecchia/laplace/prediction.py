@@ -7,6 +7,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
+from .._entry import entry_points
 from ..operators._base import columns_per_block, entries, require_dense
 from ..vecchia import unit_columns
 from .posterior import Posterior
@@ -43,6 +44,7 @@ class _Source:
         return self._variances  # type: ignore[return-value]
 
 
+@entry_points
 class PredictiveCovarianceLinearOperator(LinearOperator):
     """Ω = Ξ + R A⁻¹ Rᵀ at (..., q, width) packed points.
 

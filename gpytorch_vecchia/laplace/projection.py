@@ -10,9 +10,9 @@ import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.nn.functional import pad
-from tqdm.auto import tqdm
 
 from .._errors import require_memory
+from .._progress import progress_bar
 from ..backends import Pattern
 from ..backends.pattern import require_tables
 from ..krylov.cg import Closure
@@ -91,7 +91,7 @@ class _OnObserved(Projection):
 
     def _compute(self) -> Iterator[_Chunk]:
         shown = self.posterior.options.progress and len(self.features) > _MOST_KEPT
-        with tqdm(total=len(self.features), desc="Predicting", unit=" points", disable=not shown, leave=False) as bar:
+        with progress_bar(shown, total=len(self.features), desc="Predicting", unit=" points", leave=False) as bar:
             for points in self._order.split(self._chunk_size):
                 pattern = self.posterior.index.among_fixed(self._coordinates[points], self._num_neighbors)
                 coefficients, residual = self._conditionals(pattern, points)
@@ -141,8 +141,10 @@ class _OnEveryObserved(_OnObserved):
         return self._dense_residual @ x
 
     def residual_root_matmul(self, x: Tensor) -> Tensor:
-        jitter = max(1e-10, 10 * self.posterior.jitter) * self.posterior.covariance.variances(self.features)
-        return psd_safe_cholesky(self._dense_residual + torch.diag(jitter.detach())) @ x
+        variances = self.posterior.covariance.variances(self.features).detach()
+        silent = variances == 0
+        jitter = (max(1e-10, 10 * self.posterior.jitter) * variances).masked_fill(silent, 1)
+        return psd_safe_cholesky(self._dense_residual + torch.diag(jitter)) @ x.masked_fill(silent[:, None], 0)
 
 
 class _OnAll(Projection):

@@ -6,9 +6,11 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _OneDimensionalLikelihood
 from torch import Tensor
 
+from .._entry import entry_points
 from .response import ResponseDistribution
 
 
+@entry_points
 class LogConcaveLikelihood(_OneDimensionalLikelihood):
     """Called on a latent distribution, gives a :class:`ResponseDistribution` rather than samples."""
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Beta, Binomial, Distribution, Gamma, NegativeBinomial, Poisson, StudentT
 from torch.nn.functional import logsigmoid
 
-from .._double import InDouble
 from .._errors import first_bad_row
+from .._shadow import in_double
 
 _LOG_CONCAVE = (stock.BernoulliLikelihood, stock.PoissonLikelihood, stock._GaussianLikelihoodBase)
 _COUNT_ADVICE = "whole numbers of at least 0. For rates, model the count and add log(exposure) to the mean"
@@ -36,7 +36,7 @@ class Conditional:
     def __init__(self, likelihood: stock.Likelihood, *args: Any, **kwargs: Any) -> None:
         self.likelihood, self._args, self._kwargs = likelihood, args, kwargs
         with torch.inference_mode(False):
-            self._in_double = InDouble(likelihood)
+            self._in_double = in_double(likelihood)
 
     def _behaves_as(self, *kinds: type) -> bool:
         return any(type(self.likelihood).forward is kind.forward for kind in kinds)  # type: ignore[attr-defined]
@@ -46,7 +46,7 @@ class Conditional:
         return self._behaves_as(*_LOG_CONCAVE) or type(self.likelihood).forward.__module__.startswith(__package__)
 
     def distribution(self, f: Tensor) -> Distribution:
-        return self._in_double(lambda: self.likelihood.forward(f, *self._args, **self._kwargs))
+        return self._in_double.forward(f, *self._args, **self._kwargs)
 
     def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
         if self._behaves_as(stock.BernoulliLikelihood):  # The stock form clamps, which flattens the tails.

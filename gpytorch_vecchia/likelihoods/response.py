@@ -12,12 +12,14 @@ from scipy.optimize.elementwise import find_root
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
+from .._entry import entry_point, entry_points
 from .._inputs import as_tensor
 from ._cdf import conditional_cdf
 from ._conditional import Conditional
 from ._quadrature import find_peak, normal_panels
 
 
+@entry_points
 class ResponseDistribution(Distribution):
     """∫ p(y | f) N(f; mean, variance) df, separately at each point, in closed form or by quadrature.
 
@@ -32,6 +34,7 @@ class ResponseDistribution(Distribution):
 
     arg_constraints: Any = {}
 
+    @entry_point
     def __init__(self, likelihood: Likelihood, latent: Distribution, *args: Any, **kwargs: Any) -> None:
         self._likelihood, self._conditional = likelihood, Conditional(likelihood, *args, **kwargs)
         self._dtype, self._loc = latent.mean.dtype, latent.mean.double()
@@ -44,10 +47,12 @@ class ResponseDistribution(Distribution):
         return self._central.support
 
     @property
+    @entry_point
     def mean(self) -> Tensor:
         return self._cached_moments[0].to(self._dtype)
 
     @property
+    @entry_point
     def variance(self) -> Tensor:
         return self._cached_moments[1].to(self._dtype)
 

@@ -1,5 +1,6 @@
 """The model that users subclass."""
 
+import threading
 import warnings
 from collections.abc import Callable
 from copy import deepcopy
@@ -11,18 +12,23 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
+from .._entry import entry_point
 from .._errors import NonFiniteError, UnsupportedError, first_bad_row, require_count
-from .._inputs import as_inputs, as_inputs_like, as_targets, require_device
+from .._inputs import as_inputs, as_inputs_like, as_parts, as_targets, as_tensor, require_device, warn_if_coarse
+from .._shadow import narrow_tensors, with_lazy_kernels
 from ..backends.pattern import require_tables
 from ..laplace import Diagnostics, Evidence, Observations, Posterior, PredictionOptions, laplace_evidence, predict
 from ..laplace.observations import LatentObservations, check_likelihood
 from ..solvers import IterativeSolver, Solver
 from ..vecchia import Covariance, NeighborGraph, NeighborIndex, Ordering, check_ordering, prior_conditionals
-from . import saving
+from . import columns, saving
+from .checksum import checksum
 from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH, Geometry, Metric, Neighborhood, RefreshSchedule
+from .promotion import is_dtype_clash, promoted
 from .snapshot import Snapshot
 
 _PREFIX = "vecchia."
+_INPUTS = "_vecchia_inputs"  # The attribute in which a prior carries the arguments of `forward`
 
 
 class VecchiaGP(gpytorch.models.GP):
@@ -33,7 +39,8 @@ class VecchiaGP(gpytorch.models.GP):
     in the test inputs but not in the parameters. Rows with the same kernel inputs share one latent value.
 
     Args:
-        train_inputs: (n, d) or (n,), or a tuple of such. NumPy arrays and pandas objects are converted.
+        train_inputs: (n, d) or (n,), or a tuple of such. NumPy arrays and pandas objects are converted, and
+            later data frames are matched to this one by their column labels.
         train_targets: (n,) or (n, 1), of any real dtype.
         likelihood: ours, GPyTorch's, or your own one-dimensional likelihood.
         num_neighbors: how many earlier points each conditions on. From n upwards, the prior is exact.
@@ -50,6 +57,7 @@ class VecchiaGP(gpytorch.models.GP):
     """
 
     neighbor_metric: Metric | None = None
+    _column_labels: tuple[columns.Labels, ...] = ()  # Of each training input's columns. Older pickles have none.
 
     def __init__(
         self,
@@ -68,6 +76,7 @@ class VecchiaGP(gpytorch.models.GP):
         if not isinstance(solver, Solver | None):
             raise TypeError(f"solver must be IterativeSolver(...) or CholeskySolver(), not {solver!r}.")
         super().__init__()
+        self._cache_lock = threading.RLock()  # Guards the neighbourhood, the last mode and the predictor.
         self.likelihood = likelihood
         self.num_neighbors, self.ordering, self.seed = int(num_neighbors), ordering, int(seed)
         self.solver = solver or IterativeSolver()
@@ -81,9 +90,12 @@ class VecchiaGP(gpytorch.models.GP):
         self._predictor: tuple[Snapshot, Posterior, Geometry] | None = None
         VecchiaGP.set_train_data(self, train_inputs, train_targets, strict=False)
 
+    @entry_point
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """Replace the inputs, the targets or both. With `strict`, shape, dtype and device must stay the same."""
-        new_inputs = self.train_inputs if inputs is None else as_inputs(inputs, "train_inputs")
+        parts = () if inputs is None else columns.aligned(as_parts(inputs), self._column_labels, "train_inputs")
+        new_inputs = as_inputs([as_tensor(part, "train_inputs") for part in parts], "train_inputs") if parts else None
+        new_inputs = new_inputs or self.train_inputs
         if new_inputs is None:
             if targets is not None:
                 raise ValueError("train_targets were given without train_inputs.")
@@ -101,11 +113,14 @@ class VecchiaGP(gpytorch.models.GP):
         old, new = _layout(self.train_inputs, self.train_targets), _layout(new_inputs, new_targets)
         if strict and old != new:
             raise RuntimeError(f"Cannot modify the training data from {old} to {new}. Pass strict=False.")
-        if inputs is not None:
-            self._neighborhood = Neighborhood()
-        self.train_inputs, self.train_targets = new_inputs, new_targets
-        self._forget()
+        with self._cache_lock:
+            if inputs is not None:
+                self._neighborhood = Neighborhood()
+                self._column_labels = columns.remembered(parts, [x.shape[-1] for x in new_inputs], self._column_labels)
+            self.train_inputs, self.train_targets = new_inputs, new_targets
+            self._forget()
 
+    @entry_point
     def refresh_neighbors(self) -> None:
         """Order the points and search for neighbours again, in the kernel's present inputs and metric."""
         self._search(self._geometry())
@@ -116,25 +131,43 @@ class VecchiaGP(gpytorch.models.GP):
 
         return fit_for_botorch(mll, **options)
 
+    @entry_point
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         if self.train_inputs is None:
             if self.training:
                 raise RuntimeError("There is no training data. Call set_train_data(), or eval() for the prior.")
-            return super().__call__(*as_inputs(args, "The input x", batched=True), **kwargs)
-        inputs = as_inputs_like(args, self.train_inputs)
+            return self._run_forward(as_inputs(args, "The input x", batched=True), kwargs)
+        inputs = as_inputs_like(columns.aligned(args, self._column_labels, "The input x"), self.train_inputs)
         if self.training:
             if gpytorch.settings.debug.on() and not all(map(torch.equal, inputs, self.train_inputs)):
                 raise RuntimeError("You must train on the training inputs! To predict, call model.eval() first.")
             return self._prior(*inputs, **kwargs)
         if gpytorch.settings.prior_mode.on() or self.train_targets is None:
-            return super().__call__(*inputs, **kwargs)
+            return self._run_forward(inputs, kwargs)
         return self._predict(inputs, kwargs)
 
+    def _run_forward(self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any], lazy: bool = False) -> Any:
+        """Run `forward`. If it fails because float64 meets a narrower type, the model becomes float64."""
+
+        def run(arguments: tuple[Tensor, ...]) -> Any:
+            return super(VecchiaGP, with_lazy_kernels(self) if lazy else self).__call__(*arguments, **kwargs)
+
+        try:
+            return run(inputs)
+        except RuntimeError as error:
+            if not is_dtype_clash(error):
+                raise
+        with self._cache_lock, promoted(narrow_tensors(self)):
+            result = run(_widened(inputs))
+            with torch.inference_mode(False):
+                self.train_inputs = self.train_inputs and _widened(self.train_inputs)
+            return result
+
+    @entry_point
     def _prior(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
         for name, parameter in self.named_parameters():
             require_device(parameter, f"The parameter {name}", inputs[0])
-        with gpytorch.settings.lazily_evaluate_kernels(True):
-            prior = super().__call__(*inputs, **kwargs)
+        prior = self._run_forward(inputs, kwargs, lazy=True)
         if not isinstance(prior, MultivariateNormal):
             raise TypeError(f"forward must return a MultivariateNormal, not {type(prior).__name__}.")
         if isinstance(prior, MultitaskMultivariateNormal) or prior.loc.shape != inputs[0].shape[:1]:
@@ -142,6 +175,7 @@ class VecchiaGP(gpytorch.models.GP):
                 f"forward must give one mean for each of {len(inputs[0])} rows, not {tuple(prior.mean.shape)}. "
                 "Batched and multi-output models are not supported."
             )
+        setattr(prior, _INPUTS, inputs)
         return prior
 
     def _training_data(self) -> tuple[tuple[Tensor, ...], Tensor]:
@@ -154,22 +188,28 @@ class VecchiaGP(gpytorch.models.GP):
         return self._modules.get("neighbor_metric", self.neighbor_metric)  # The class attribute would hide a module.
 
     def _geometry(self) -> Geometry:
-        prior = self._prior(*self._training_data()[0])
-        return Geometry(Covariance(prior.lazy_covariance_matrix), self._metric)
+        inputs = self._training_data()[0]
+        return Geometry(Covariance(self._prior(*inputs).lazy_covariance_matrix), self._metric, inputs)
 
     def _search(self, geometry: Geometry) -> NeighborGraph:
-        keys = geometry.keys
+        keys, inputs = geometry.keys, geometry.inputs or self._training_data()[0]
         if geometry.learned:  # Features that have collapsed together may part again, unless their inputs are equal too.
-            keys = torch.cat([*(x.double() for x in self._training_data()[0]), keys], 1)
-        coordinates = geometry.coordinates(geometry.features)
-        graph = NeighborGraph.search(keys, coordinates, self.num_neighbors, self.ordering, self.seed)
-        self._neighborhood.graph, self._neighborhood.witnesses, self._predictor = graph, geometry.witnesses(), None
+            keys = torch.cat([*(x.double() for x in inputs), keys], 1)
+        graph = NeighborGraph.search(keys, geometry.search_coordinates(), self.num_neighbors, self.ordering, self.seed)
+        with self._cache_lock:
+            neighborhood, rows = self._neighborhood, checksum(inputs)
+            if rows != neighborhood.checksum:
+                self._last_mode = None
+            neighborhood.graph, neighborhood.witnesses, neighborhood.checksum = graph, geometry.witnesses(), rows
+            self._predictor = None
         return graph
 
     def _graph(self, geometry: Geometry, tolerance: float | None) -> NeighborGraph:
         """The graph, searched again if it is missing or invalid, or if the metric is distorted beyond `tolerance`."""
         graph = self._neighborhood.graph
-        if graph is None or (tolerance is not None and self._neighborhood.is_stale(geometry, tolerance)):
+        if graph is None or self._neighborhood.checksum != checksum(geometry.inputs or self._training_data()[0]):
+            return self._search(geometry)
+        if tolerance is not None and self._neighborhood.is_stale(geometry, tolerance):
             return self._search(geometry)
         graph = self._neighborhood.graph = graph.on(geometry.keys.device)
         if graph.pattern.host.shape[1] != max(min(self.num_neighbors, len(graph.rows) - 1), 1):
@@ -184,12 +224,15 @@ class VecchiaGP(gpytorch.models.GP):
             raise ValueError(
                 "The objective needs the prior at the training inputs: pass model(train_x) in training mode."
             )
+        inputs = getattr(prior, _INPUTS, inputs)  # With `settings.debug` off, they may be other rows.
         observations = Observations(likelihood, inputs, as_targets(targets, "target", inputs[0]), "target")
         covariance, mean = Covariance(prior.lazy_covariance_matrix), _finite_mean(prior)
-        due = torch.is_grad_enabled() and not self._neighborhood.held and self._neighborhood.step(self.refresh_schedule)
-        graph = self._graph(Geometry(covariance, self._metric), WORTH_A_SEARCH if due else None)
-        data = LatentObservations(observations, mean, graph)
-        start = None if self._last_mode is None else self._last_mode[graph.rows]
+        with self._cache_lock:
+            counted = torch.is_grad_enabled() and not self._neighborhood.held
+            due = counted and self._neighborhood.step(self.refresh_schedule)
+            graph = self._graph(Geometry(covariance, self._metric, inputs), WORTH_A_SEARCH if due else None)
+            start = None if self._last_mode is None else self._last_mode[graph.rows]
+        data = LatentObservations(observations, mean, graph, covariance.silent)
         conditionals = prior_conditionals(covariance, graph.pattern, graph.rows)
         evidence = laplace_evidence(graph, conditionals, data, self.solver, self.seed, start)
         self._last_mode, self.diagnostics = data.by_row(evidence.mode.value), evidence.diagnostics
@@ -197,10 +240,14 @@ class VecchiaGP(gpytorch.models.GP):
 
     def _predict(self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any]) -> MultivariateNormal:
         context = self.solver._accuracy, *sorted(kwargs), *kwargs.values()
-        if self._predictor is None or not self._predictor[0].matches(self, *context):
-            posterior, geometry = self._posterior(kwargs)
-            self._predictor = Snapshot(self, *context), posterior, geometry
-        _, posterior, geometry = self._predictor
+        with self._cache_lock:
+            predictor = self._predictor
+            if predictor is None or not predictor[0].matches(self, *context):
+                posterior, geometry = self._posterior(kwargs)
+                predictor = self._predictor = Snapshot(self, *context), posterior, geometry
+        _, posterior, geometry = predictor
+        if self._training_data()[0][0].dtype != inputs[0].dtype:  # The model has just been promoted.
+            inputs = _widened(inputs)
         with torch.set_grad_enabled(torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
             prior = self._prior(*(x.flatten(0, -2) for x in inputs), **kwargs)
             features = Covariance(prior.lazy_covariance_matrix).features
@@ -213,12 +260,12 @@ class VecchiaGP(gpytorch.models.GP):
         inputs, targets = self._training_data()
         prior = self._prior(*inputs, **kwargs)
         covariance = Covariance(prior.lazy_covariance_matrix, frozen=True)
-        geometry = Geometry(covariance, self._metric)
+        geometry = Geometry(covariance, self._metric, inputs)
         graph = self._graph(geometry, None if self.refresh_schedule is None else ANY_CHANGE)
-        index = NeighborIndex(geometry.keys[graph.rows], geometry.coordinates(geometry.features[graph.rows]))
-        data = LatentObservations(
-            Observations(self.likelihood, inputs, targets, "train_targets"), _finite_mean(prior), graph
-        )
+        silent = None if covariance.silent is None else covariance.silent[graph.rows]
+        index = NeighborIndex(geometry.keys[graph.rows], geometry.coordinates(geometry.features[graph.rows]), silent)
+        observations = Observations(self.likelihood, inputs, targets, "train_targets")
+        data = LatentObservations(observations, _finite_mean(prior), graph, covariance.silent)
         choices = self.solver, self.prediction_options, self.num_neighbors, self.seed
         return Posterior(covariance, graph, index, data, *choices), geometry
 
@@ -260,7 +307,7 @@ class VecchiaGP(gpytorch.models.GP):
         missing_keys += [own + name for name in saving.ENTRIES if name not in state]
         if len(state) == len(saving.ENTRIES):
             same_data = torch.equal(state["data_digest"].byte().cpu(), saving.data_digest(self))
-            attributes = saving.restore(state, same_data)
+            attributes = saving.restore(state, self.train_inputs, same_data)
             if not same_data:
                 warnings.warn(
                     "The state_dict was saved with different training data. Its parameters are loaded and neighbours "
@@ -275,17 +322,22 @@ class VecchiaGP(gpytorch.models.GP):
 
     def __getstate__(self) -> dict[str, Any]:
         saved = saving.save(self)
-        dropped = {"_predictor", "_last_mode", *saving.ATTRIBUTES}
+        dropped = {"_cache_lock", "_predictor", "_last_mode", *saving.ATTRIBUTES}
         return {name: value for name, value in super().__getstate__().items() if name not in dropped} | {_PREFIX: saved}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        attributes = saving.restore(state.pop(_PREFIX), same_data=True)
-        super().__setstate__(state | attributes)
+        attributes = saving.restore(state.pop(_PREFIX), state["train_inputs"], same_data=True)
+        super().__setstate__(state | attributes | {"_cache_lock": threading.RLock()})
         self._forget()
 
 
+def _widened(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    return tuple(x.double() if x.is_floating_point() else x for x in inputs)
+
+
 def _finite_mean(prior: MultivariateNormal) -> Tensor:
+    warn_if_coarse(prior.loc, "The mean")
     if (row := first_bad_row(prior.loc.isfinite())) is not None:
         raise NonFiniteError(
             f"The mean is NaN or infinite in row {row}. Check its parameters, and offsets such as log(exposure)."

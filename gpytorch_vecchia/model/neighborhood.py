@@ -48,9 +48,10 @@ class RefreshSchedule:
 
 
 class Geometry:
-    """The training rows as the neighbour search sees them now."""
+    """The training rows as the neighbour search sees them now. `inputs` are what `forward` made them from."""
 
-    def __init__(self, covariance: Covariance, metric: Metric | None) -> None:
+    def __init__(self, covariance: Covariance, metric: Metric | None, inputs: tuple[Tensor, ...] = ()) -> None:
+        self.inputs, self._covariance = inputs, covariance
         self.learned, self.features = covariance.features.requires_grad, covariance.features.detach()
         self._kernel_metric = KernelMetric(covariance)
         self._metric = self._kernel_metric if metric is None else metric
@@ -71,9 +72,17 @@ class Geometry:
             )
         return result.double()
 
+    def search_coordinates(self, rows: slice = slice(None)) -> Tensor:
+        """Those of the training rows. Rows of zero variance are useless neighbours, and lie far off on a new axis."""
+        result, silent = self.coordinates(self.features[rows]), self._covariance.silent
+        if silent is None:
+            return result
+        diameter = (result.amax(0) - result.amin(0)).norm()
+        return torch.cat([result, 2 * diameter.where(diameter > 0, 1) * silent[rows, None]], 1)
+
     def witnesses(self) -> Tensor:
         """The coordinates of a few rows, by which a change of metric is noticed."""
-        return self.coordinates(self.features[:: len(self.features) // _WITNESSES + 1]).cpu()
+        return self.search_coordinates(slice(None, None, len(self.features) // _WITNESSES + 1)).cpu()
 
 
 def _distortion(old: Tensor, new: Tensor) -> float:
@@ -97,6 +106,7 @@ class Neighborhood:
 
     graph: NeighborGraph | None = None
     witnesses: Tensor | None = None
+    checksum: int | None = None  # Of the inputs that the graph was searched on
     steps: int = 0
     held: bool = False  # While set, steps are not counted, so no scheduled search happens.
 

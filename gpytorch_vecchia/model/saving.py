@@ -30,6 +30,7 @@ from ..backends import Pattern
 from ..laplace import PredictionOptions
 from ..vecchia import NeighborGraph
 from ..vecchia.graph import on_host
+from .checksum import checksum
 from .neighborhood import Neighborhood, RefreshSchedule
 
 if TYPE_CHECKING:
@@ -70,7 +71,13 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
         "permutation": nothing if isinstance(model.ordering, str) else model.ordering,
         "data_digest": data_digest(model),
     } | dict.fromkeys(_GRAPH_ENTRIES, nothing)
-    if (graph := neighborhood.graph) is not None and neighborhood.witnesses is not None:
+    graph, inputs = neighborhood.graph, model.train_inputs
+    if (
+        graph is not None
+        and neighborhood.witnesses is not None
+        and inputs
+        and neighborhood.checksum == checksum(inputs)
+    ):
         neighbors, landmarks = torch.from_numpy(graph.pattern.host), torch.from_numpy(graph.pattern.landmarks)
         state.update(
             zip(
@@ -103,7 +110,7 @@ def _restore_graph(state: Mapping[str, Tensor]) -> NeighborGraph:
     return NeighborGraph(pattern, rows, locations)
 
 
-def restore(state: Mapping[str, Tensor], same_data: bool) -> dict[str, Any]:
+def restore(state: Mapping[str, Tensor], inputs: tuple[Tensor, ...] | None, same_data: bool) -> dict[str, Any]:
     """The model's attributes. What refers to rows is left out unless the data are the same."""
     check_version(state["format_version"])
     options = json.loads(bytes(state["options"].byte().tolist()))
@@ -117,7 +124,8 @@ def restore(state: Mapping[str, Tensor], same_data: bool) -> dict[str, Any]:
     }
     if options["ordering"] is not None or same_data:
         attributes["ordering"] = options["ordering"] or state["permutation"].to("cpu", torch.long, copy=True)
-    if same_data and state["neighbors"].numel():
+    if same_data and inputs and state["neighbors"].numel():
+        neighborhood.checksum = checksum(inputs)
         neighborhood.graph, neighborhood.steps = _restore_graph(state), options["steps"]
         neighborhood.witnesses = state["witnesses"].to("cpu", torch.float64, copy=True)
     return attributes

@@ -10,6 +10,7 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from linear_operator.operators._linear_operator import _is_noop_index
 from torch import Tensor
 
+from .._entry import entry_points
 from .._errors import require_memory
 from ..backends import Pattern
 from ..vecchia import unit_columns
@@ -74,10 +75,15 @@ def require_dense(shape: torch.Size) -> None:
     require_memory(8 * shape.numel(), request, "Use its diagonal, products or samples, or take fewer points")
 
 
+@entry_points
 class FramedOperator(LinearOperator):
     """A square operator defined by a product in the layout. Its tensors stay float64 whatever its `dtype`."""
 
     frame: Frame
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        entry_points(cls)
 
     @abstractmethod
     def _product(self, x: Tensor) -> Tensor:

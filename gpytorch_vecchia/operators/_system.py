@@ -8,6 +8,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from .._entry import entry_point
 from ..krylov import CGResult, conjugate_gradients, rademacher
 from ..preconditioners import Approximation, Preconditioner, VADUPreconditioner
 from ..preconditioners.lrac import weight_roots
@@ -78,6 +79,7 @@ class LaplaceSystem:
         )
 
     @torch.no_grad()
+    @entry_point  # Backward passes come here too, and may run inside a compiled step.
     def solve(self, rhs: Tensor, tolerance: float, max_iterations: int) -> CGResult:
         """Solve with A."""
         if not self.on_covariance:

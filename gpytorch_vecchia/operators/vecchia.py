@@ -6,11 +6,14 @@ import gpytorch
 import torch
 from linear_operator import settings
 from linear_operator.operators import LinearOperator, RootLinearOperator
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._entry import entry_point
 from .._errors import first_bad_row, require_count
 from .._inputs import as_inputs
+from .._shadow import with_lazy_kernels
 from ..vecchia import (
     Covariance,
     KernelMetric,
@@ -84,6 +87,7 @@ class _VecchiaOperator(_FactorOperator, DefiniteOperator):
     _is_inverse: bool
 
     @classmethod
+    @entry_point
     def from_kernel(
         cls,
         kernel: gpytorch.kernels.Kernel,
@@ -102,8 +106,12 @@ class _VecchiaOperator(_FactorOperator, DefiniteOperator):
         (x,) = as_inputs(x, "x")
         require_count(num_neighbors, "num_neighbors")
         check_ordering(ordering, len(x))
-        with gpytorch.settings.lazily_evaluate_kernels(True):
-            covariance = Covariance(kernel(x))
+        covariance = Covariance(with_lazy_kernels(kernel)(x))
+        if covariance.silent is not None:
+            raise NotPSDError(
+                f"The kernel's variance is zero at row {first_bad_row(~covariance.silent)} of x, so the covariance is "
+                "not positive definite and has no precision. Leave such rows out. VecchiaGP handles them itself."
+            )
         metric, features = KernelMetric(covariance), covariance.features.detach()
         graph = NeighborGraph.search(features[:, metric.used], metric(features), num_neighbors, ordering, seed)
         originals = graph.rows[graph.locations]
@@ -165,6 +173,7 @@ class _CovarianceDiagonal(torch.autograd.Function):
         return SparseFactor(frame.pattern, coefficients, precisions).inverse_diagonal()
 
     @staticmethod
+    @entry_point
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         leaves = [tensor.detach().requires_grad_() for tensor in ctx.saved_tensors]

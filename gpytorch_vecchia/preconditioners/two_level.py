@@ -8,6 +8,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._entry import entry_point
 from ..backends import Pattern, backend_for
 from ..vecchia import SparseFactor, SparseRows
 
@@ -40,6 +41,7 @@ class _Galerkin(torch.autograd.Function):
         return (result + result.T) / 2
 
     @staticmethod
+    @entry_point
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         a, d = ctx.saved_tensors

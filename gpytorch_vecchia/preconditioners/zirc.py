@@ -7,6 +7,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._entry import entry_point
 from ..backends import Pattern, backend_for
 from ..backends.protocol import Elimination
 from ..vecchia import SparseFactor
@@ -31,6 +32,7 @@ class _ReverseSweep(torch.autograd.Function):
         return result.values.view_as(a), d + result.excess
 
     @staticmethod
+    @entry_point
     @once_differentiable
     def backward(ctx: Any, values_grad: Tensor, pivots_grad: Tensor) -> tuple[Tensor | None, ...]:
         a, d, *result = ctx.saved_tensors

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._entry import entry_point
 from ..operators._accuracy import Accuracy
 from ..operators._selection import Choice, choose_system
 from ..operators._system import LaplaceSystem
@@ -28,6 +29,7 @@ class _Logdet(torch.autograd.Function):
         return torch.as_tensor(np.log(factor.pivots).sum(), device=a.device)
 
     @staticmethod
+    @entry_point
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         return None, *(grad * part for part in ctx.factor.logdet_gradient())

@@ -7,6 +7,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._entry import entry_point
 from .._errors import NonFiniteError, first_bad_row
 from ..backends import Pattern, backend_for
 from .covariance import Covariance
@@ -20,6 +21,7 @@ _JITTERS = (0.0, *(10.0**exponent for exponent in range(-12, -3)))
 # jitter 1e-12 than with 1e-6. A full pattern is exempt, since its gradients are exact.
 _SMOOTH_JITTER = 1e-7
 _SMOOTH_WITHOUT_JITTER = 1e-9
+_UNDERFLOW = 1e-150  # A standard deviation below this may square to zero.
 
 
 class Conditionals(NamedTuple):
@@ -40,6 +42,7 @@ class _Regression(torch.autograd.Function):
         return a.view_as(a), residual.view_as(residual)
 
     @staticmethod
+    @entry_point
     @once_differentiable
     def backward(ctx: Any, a_grad: Tensor, residual_grad: Tensor) -> tuple[Tensor | None, ...]:
         covariances, variances, jitter, a = ctx.saved_tensors
@@ -54,7 +57,10 @@ class _Regression(torch.autograd.Function):
 
 
 def _kernel_values(covariance: Covariance, points: Tensor, pattern: Pattern, rows: Tensor | None) -> tuple[Tensor, ...]:
-    """The kernel on the pattern's pairs and on its diagonal. `rows` names the points in an error."""
+    """The kernel on the pattern's pairs and on its diagonal, and a mask of the points whose variance is zero.
+
+    Those get variance one, which makes them independent of all others. `rows` names the points in an error.
+    """
     first, second = pattern.pairs.first, pattern.pairs.second
     covariances, variances = covariance.pairs(points, first, second), covariance.variances(points)
     if not bool((covariances.detach().sum() + variances.detach().sum()).isfinite()):
@@ -66,19 +72,24 @@ def _kernel_values(covariance: Covariance, points: Tensor, pattern: Pattern, row
             f"The kernel returned NaN or infinity at {where}. Check the kernel's parameters, and that its formula "
             "holds at distance zero."
         )
-    return covariances, variances
+    silent = variances == 0
+    if bool(silent.any()):
+        if bool(((silent[first] | silent[second]) & (covariances[:-1].abs() > _UNDERFLOW)).any()):
+            raise _not_positive_definite()
+        variances = variances.masked_fill(silent, 1)
+    return covariances, variances, silent
 
 
 def _not_positive_definite() -> NotPSDError:
     return NotPSDError(
         f"The kernel is not positive definite on some point's neighbours, even with relative jitter {_JITTERS[-1]:g}. "
-        "Check that it is a valid covariance function with positive variance at every point."
+        "Check that it is a valid covariance function."
     )
 
 
 def prior_conditionals(covariance: Covariance, pattern: Pattern, rows: Tensor) -> Conditionals:
     """Regress the features' `rows` on their neighbours, with the least jitter that works for all of them at once."""
-    covariances, variances = _kernel_values(covariance, covariance.features[rows], pattern, rows)
+    covariances, variances, silent = _kernel_values(covariance, covariance.features[rows], pattern, rows)
     approximate, least = pattern.neighbors.shape[1] < len(pattern) - 1, 0.0
     for level in _JITTERS:
         if level < least:
@@ -90,7 +101,7 @@ def prior_conditionals(covariance: Covariance, pattern: Pattern, rows: Tensor) -
             margin = (residual / variances / (1 + torch.linalg.vecdot(a, a))).nan_to_num(0)
         factored = bool(((margin > _RESOLUTION) & (stress < a.shape[1] / _RESOLUTION)).all())
         floor = _SMOOTH_WITHOUT_JITTER if factored else _SMOOTH_JITTER
-        if approximate and level == 0 and bool(2 * (margin < floor).sum() > len(margin)):
+        if approximate and level == 0 and bool(2 * (margin < floor).sum() > (~silent).sum()):
             least = _SMOOTH_JITTER
         elif factored:
             a, residual = _Regression.apply(covariances, variances, pattern, jitter, a, residual)
@@ -102,7 +113,7 @@ def predictive_conditionals(
     covariance: Covariance, points: Tensor, pattern: Pattern, least_jitter: float
 ) -> tuple[Tensor, Tensor]:
     """a and D for new points. D may be zero, and each row has its own jitter so that it ignores the other rows."""
-    covariances, variances = _kernel_values(covariance, points, pattern, None)
+    covariances, variances, silent = _kernel_values(covariance, points, pattern, None)
     jitter = points.new_zeros(len(pattern))
     failed = torch.ones_like(jitter, dtype=torch.bool)
     for level in _JITTERS[_JITTERS.index(least_jitter) :]:
@@ -112,5 +123,6 @@ def predictive_conditionals(
             residual = (variances[pattern.offset :] * (1 + jitter) - explained).clamp_min(0)
             failed = ~(stress < a.shape[1] / _RESOLUTION)
         if not bool(failed.any()):
-            return _Regression.apply(covariances, variances, pattern, jitter, a, residual)
+            a, residual = _Regression.apply(covariances, variances, pattern, jitter, a, residual)
+            return a, residual.masked_fill(silent[pattern.offset :], 0)
     raise _not_positive_definite()

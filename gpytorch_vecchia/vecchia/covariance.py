@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import gpytorch
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
@@ -13,8 +13,9 @@ from linear_operator.operators import LinearOperator, SumLinearOperator
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .._double import InDouble
 from .._errors import UnsupportedError
+from .._inputs import warn_if_coarse
+from .._shadow import EagerKernel, frozen_double, shadow
 from ..backends import backend_for
 
 _PAIRS_KEPT_FOR_BACKWARD = 2**24  # With more, the kernel runs again in the backward pass and keeps no temporaries.
@@ -79,13 +80,27 @@ class Covariance:
         self.features = torch.cat([part.x1.double() for part in parts], 1)
         self.terms, start = [], 0
         for part in parts:
+            warn_if_coarse(part.x1, "The kernel's inputs")
             self.terms.append(Term(part.kernel, slice(start, start + part.x1.shape[1]), part.params))
             start += part.x1.shape[1]
-        self._in_double = InDouble(nn.ModuleList(part.kernel for part in parts), frozen)
+        kernels = nn.ModuleList(part.kernel for part in parts)
+        self._kernels = list(shadow(kernels, frozen_double if frozen else Tensor.double, EagerKernel))
+
+    @cached_property
+    @torch.no_grad()
+    def silent(self) -> Tensor | None:
+        """A mask of the rows whose variance is zero, so that the latent value is the mean. None if there are none."""
+        mask = self.variances(self.features) == 0
+        return mask if bool(mask.any()) else None
+
+    @cached_property
+    def _diagonal_strategy(self) -> _Strategy:
+        sample = self.features.detach()[:3]
+        return self._first_that_works((_as_diagonal, _as_batch), sample, sample)
 
     def variances(self, points: Tensor) -> Tensor:
         """k(x, x) for each row of `points`."""
-        strategy = self._first_that_works((_as_diagonal, _as_batch), points[:3], points[:3])
+        strategy = self._diagonal_strategy
         return torch.cat([strategy(self._evaluate, x, x) for x in points.split(backend_for(points).PAIRS_PER_CHUNK)])
 
     def pairs(self, points: Tensor, first: Tensor, second: Tensor) -> Tensor:
@@ -109,16 +124,12 @@ class Covariance:
         return self._evaluate(x1, x2)
 
     def _evaluate(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
-        def total() -> Tensor:
-            # `Kernel.__call__` would apply `active_dims` a second time: the lazy tensor's inputs have been through it.
-            first, *rest = (
-                to_dense(kernel.forward(x1[..., columns], x2[..., columns], diag=diag, **options))
-                for kernel, columns, options in self.terms
-            )
-            return sum(rest, first).double()
-
-        with gpytorch.settings.lazily_evaluate_kernels(False):
-            return self._in_double(total)
+        # `Kernel.__call__` would apply `active_dims` a second time: the lazy tensor's inputs have been through it.
+        first, *rest = (
+            to_dense(kernel.forward(x1[..., term.columns], x2[..., term.columns], diag=diag, **term.options))
+            for kernel, term in zip(self._kernels, self.terms, strict=True)
+        )
+        return sum(rest, first).double()
 
     @torch.no_grad()
     def _first_that_works(self, strategies: tuple[_Strategy, ...], x1: Tensor, x2: Tensor) -> _Strategy:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._entry import entry_point
 from ..backends import Pattern, backend_for
 from ..backends.protocol import Triangle
 from .sparse import SparseRows
@@ -19,6 +20,7 @@ class _Gram(torch.autograd.Function):
         return backend_for(x).gram(neighbors, values, scale, shift, x)
 
     @staticmethod
+    @entry_point
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         neighbors, values, scale, shift, x = ctx.saved_tensors
@@ -38,6 +40,7 @@ class _Tangent(torch.autograd.Function):
         return values.new_zeros(())
 
     @staticmethod
+    @entry_point
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         return None, *(part.mul_(grad) for part in backend_for(grad).gram_derivative(*ctx.saved_tensors)), None, None
@@ -52,6 +55,7 @@ class _TriangularSolve(torch.autograd.Function):
         return result
 
     @staticmethod
+    @entry_point
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         neighbors, result = ctx.saved_tensors
@@ -71,6 +75,7 @@ class _InverseQuadratics(torch.autograd.Function):
         return result
 
     @staticmethod
+    @entry_point
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         return None, None, 2 * grad[:, None] * ctx.saved_tensors[0]

@@ -15,10 +15,15 @@ _MOST_EXTRA_CANDIDATES = 300
 
 
 class NeighborIndex:
-    """Finds the neighbours of new points among n fixed ones. Of fixed points with equal `keys`, only one is offered."""
+    """Finds the neighbours of new points among n fixed ones. Of fixed points with equal `keys`, only one is offered.
 
-    def __init__(self, keys: Tensor, coordinates: Tensor) -> None:
+    Nor are those in the mask `silent`, which say nothing about any other point, unless there are no others.
+    """
+
+    def __init__(self, keys: Tensor, coordinates: Tensor, silent: Tensor | None = None) -> None:
         self._rows = distinct_rows(on_host(keys))[0]
+        if silent is not None and (useful := ~on_host(silent)[self._rows]).any():
+            self._rows = self._rows[useful]
         self._points = on_host(coordinates)
         self._tree = Tree(self._points[self._rows])
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._entry import entry_point
 from ..backends import backend_for
 
 
@@ -22,6 +23,7 @@ class _Product(torch.autograd.Function):
         return _product(columns, values, x, size, transposed)
 
     @staticmethod
+    @entry_point
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         columns, values, x = ctx.saved_tensors
