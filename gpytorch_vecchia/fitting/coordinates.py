@@ -1,69 +1,11 @@
 """Coordinates for the trainable parameters in which the objective is well scaled whatever the data's units."""
 
-from collections.abc import Callable, Sequence
-
 import torch
 from gpytorch.constraints import Interval
 from torch import Tensor, nn
 
-_MOST_LINEAR = 128
-
-
-def flatten(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([tensor.detach().double().flatten() for tensor in tensors])
-
-
-@torch.no_grad()
-def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
-    for parameter, part in zip(parameters, values.split([p.numel() for p in parameters]), strict=True):
-        parameter.copy_(part.view_as(parameter))
-
-
-class LinearMean:
-    """The parameters in which the prior mean is linear: mean = offset + design @ values.
-
-    Attributes:
-        basis: columns are changes of `values` that move the mean in orthogonal directions, by one on average.
-    """
-
-    def __init__(self, parameters: list[nn.Parameter], offset: Tensor, design: Tensor) -> None:
-        self.parameters, self.offset, self.design = parameters, offset, design
-        self.basis = whitening(design)
-
-    @property
-    def values(self) -> Tensor:
-        return flatten(self.parameters)
-
-    @classmethod
-    def find(cls, candidates: list[nn.Parameter], mean: Callable[[], Tensor]) -> "LinearMean | None":
-        """Read the design off by setting one entry at a time, and keep it if it predicts the mean elsewhere."""
-        if not 0 < sum(parameter.numel() for parameter in candidates) <= _MOST_LINEAR:
-            return None
-        original = flatten(candidates)
-
-        @torch.no_grad()
-        def mean_at(values: Tensor) -> Tensor:
-            assign(candidates, values)
-            return mean().to(torch.float64, copy=True)
-
-        try:
-            offset = mean_at(torch.zeros_like(original))
-            design = torch.stack([mean_at(unit) - offset for unit in torch.diag(torch.ones_like(original))], 1)
-            trial = -torch.linspace(0.5, 1.5, len(original), device=original.device).double()
-            error = (mean_at(trial) - offset - design @ trial).abs().max()
-        finally:
-            assign(candidates, original)
-        scale = (offset.abs() + design.abs().sum(1)).max()
-        return cls(candidates, offset, design) if bool(design.any() & (error <= 1e-5 * scale)) else None
-
-
-def whitening(design: Tensor) -> Tensor:
-    """T such that design @ T has orthogonal columns of unit mean square. Collinear directions are left out."""
-    sizes = design.square().mean(0).sqrt()
-    sizes = sizes.where(sizes > 0, 1)
-    _, singular, directions = torch.linalg.svd(design / sizes / len(design) ** 0.5, full_matrices=False)
-    kept = singular > 1e-9 * singular[0]
-    return directions[kept].T / singular[kept] / sizes[:, None]
+from .linear_mean import LinearMean
+from .vectors import assign, flatten
 
 
 class _Transform:

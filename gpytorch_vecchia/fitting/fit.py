@@ -1,24 +1,25 @@
 """Fitting a model in one call."""
 
 import math
-import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from linear_operator.utils.errors import NanError, NotPSDError
-from linear_operator.utils.warnings import NumericalWarning
-from torch import Tensor
-from tqdm.auto import tqdm
 
+from .._entry import entry_point
 from .._errors import require_count
-from ..model.neighborhood import WORTH_A_SEARCH
+from .._progress import progress_bar
+from .._warnings import warn_numerical
+from ..laplace import Evidence
 from ..objective import LaplaceMarginalLogLikelihood
-from .coordinates import assign, flatten
-from .lbfgs import Memory, line_search
-from .problem import Point, Problem, steady_training
+from . import review
+from .descent import UNUSABLE, Descent
+from .problem import Problem, steady_training
+from .review import Finding
+from .scales import ScaleTrials, Scan
 from .start import start_from_data
-
-_UNUSABLE = (NanError, NotPSDError, ValueError, torch.linalg.LinAlgError)
+from .vectors import assign, flatten
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,12 @@ class FitResult:
     """The outcome of :func:`fit`.
 
     Attributes:
-        converged: whether the gain still in prospect is negligible beside the objective's Monte Carlo error.
-        iterations: of L-BFGS.
+        converged: whether the gain still in prospect is negligible beside the objective's Monte Carlo error, and the
+            result shows none of the faults that `fit` looks for. If not, a warning has named the cause.
+        iterations: of L-BFGS, over all starts.
         evaluations: of the objective.
         loss: minus the objective at the final parameters.
-        history: the loss at the start, and after each iteration.
+        history: the loss at the start, and of the leading run after each iteration.
     """
 
     converged: bool
@@ -40,152 +42,133 @@ class FitResult:
     history: list[float]
 
 
+@entry_point
 def fit(mll: LaplaceMarginalLogLikelihood, *, max_iterations: int = 200, progress: bool = True) -> FitResult:
     """Maximise the objective by L-BFGS over the parameters that require gradients. The model is left in training mode.
 
     Parameters still at GPyTorch's defaults start from values read off the data, so inputs need no scaling. Others
-    start where they are. If the fit is interrupted or fails, the best parameters so far remain.
+    start where they are. If the field ends as white noise or a constant, or leaves residuals correlated at another
+    scale, other starts are tried and the best is kept. If the fit is interrupted or fails, the best parameters so far
+    remain.
 
     Args:
         max_iterations: a `NumericalWarning` says so if these do not suffice.
         progress: whether to show a progress bar.
     """
     require_count(max_iterations, "max_iterations", least=0)
-    with steady_training(mll), tqdm(desc="Fitting", unit=" iterations", disable=not progress) as bar:
+    with steady_training(mll), progress_bar(progress, desc="Fitting", unit=" iterations") as bar:
         problem = Problem(mll)
         n = len(problem.targets)
         if not problem.parameters:
             evidence = problem.total()
             loss = -evidence.value.item() / n
             return FitResult(evidence.diagnostics.converged, 0, 1, loss, [loss])
-        descent = _Descent(problem)
-        try:
-            history = [descent.begin() / n]
-            while len(history) <= max_iterations and descent.advance():
-                history.append(descent.point.loss / n)
-                bar.set_postfix(loss=f"{history[-1]:.6f}", refresh=False)
-                bar.update()
-            descent.settle()
-        finally:
-            assign(problem.parameters, descent.best)
-    mll.model.diagnostics = diagnostics = descent.point.diagnostics
-    history[-1] = descent.point.loss / n
-    if not (converged := descent.converged and diagnostics.converged):
-        if not diagnostics.converged:
-            remedy = (
-                "The solver did not converge at the last point: raise its max_iterations or use preconditioner='auto'."
-            )
-        elif len(history) > max_iterations:
-            remedy = "Raise max_iterations, or call fit again to go on."
-        else:
-            remedy = (
-                "No step lowers the loss: check that forward is deterministic, and bound parameters that run away. "
-                "Under a likelihood that is not log-concave, the loss jumps where the mode does."
-            )
-        warnings.warn(
-            f"fit did not converge in {len(history) - 1} iterations. {remedy}", NumericalWarning, stacklevel=2
-        )
+        search = _Search(problem, max_iterations, bar)
+        findings = search.run()
+    point = search.leader.point
+    mll.model.diagnostics = point.diagnostics
+    history = [loss / n for loss in (*search.history[:-1], point.loss)]
+    for finding in findings:
+        opening = f"fit did not converge in {len(history) - 1} iterations. " if finding.spoils else ""
+        warn_numerical(opening + finding.message)
+    converged = not any(finding.spoils for finding in findings)
     return FitResult(converged, len(history) - 1, problem.evaluations, history[-1], history)
 
 
-class _Descent:
-    """The state of one fit. `best` holds the parameters to leave behind at any moment."""
+class _Search:
+    """Descents from one start, and from others if the first ends badly. They share one budget of iterations."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._model = problem, problem.model
-        self.best, self.converged = flatten(problem.parameters), False
-        self._last_gain, self._search_below = 0.0, math.inf
+    def __init__(self, problem: Problem, max_iterations: int, bar: Any) -> None:
+        self._problem, self._max_iterations, self._bar = problem, max_iterations, bar
+        self.leader = self._running = Descent(problem)
+        self.history: list[float] = []
 
-    def begin(self) -> float:
+    def run(self) -> list[Finding]:
         problem = self._problem
-        start_from_data(problem)
-        moved = not torch.equal(self.best, flatten(problem.parameters))
-        self._search_if_stale()
         try:
-            self._restart()
-        except _UNUSABLE:  # A prior may exclude the suggested values.
+            trials = self._begin()
+            origin, first_loss = self.leader.best, self.leader.point.loss
+            self.history.append(first_loss)
+            evidence = self._descend(self.leader, math.inf)
+            for scan, step, regardless in self._other_starts(trials, evidence):
+                if len(self.history) > self._max_iterations:
+                    break
+                assign(problem.parameters, origin)
+                with torch.no_grad():
+                    scan.turn(step)
+                evidence = self._challenge(math.inf if regardless else first_loss) or evidence
+        finally:
+            assign(problem.parameters, min(self.leader, self._running, key=lambda descent: descent.least).best)
+        return list(self._findings(trials, evidence))
+
+    def _begin(self) -> ScaleTrials:
+        problem, given = self._problem, self.leader.best
+        trials = start_from_data(problem)
+        moved = not torch.equal(given, flatten(problem.parameters))
+        try:
+            self.leader.begin()
+        except UNUSABLE:  # A prior may exclude the suggested values.
             if not moved:
                 raise
-            assign(problem.parameters, self.best)
-            self._restart()
-        return self.point.loss
+            assign(problem.parameters, given)
+            self.leader.begin()
+        return trials
 
-    def _restart(self) -> None:
-        self._coordinates = self._problem.coordinates()
-        self._memory = Memory(self._coordinates.free)
-        self._scaled_at: Tensor | None = None
-        self._accept(self._problem.evaluate(self._coordinates, self._coordinates.start))
+    def _descend(self, descent: Descent, to_beat: float) -> Evidence:
+        while len(self.history) <= self._max_iterations and descent.advance():
+            self.history.append(min(descent.point.loss, to_beat))
+            self._bar.set_postfix(loss=f"{self.history[-1] / len(self._problem.targets):.6f}", refresh=False)
+            self._bar.update()
+        return descent.settle()
 
-    def _accept(self, point: Point) -> None:
-        self._coordinates.assign(point.position)
-        self.point, self.best, self._least = point, flatten(self._problem.parameters), point.loss
-        free = point.position[: self._coordinates.free]
-        moved = self._scaled_at is None or bool(((free - self._scaled_at).abs() > 0.7).any())
-        if moved and (covariance := self._problem.mean_covariance()) is not None:
-            self._memory.mean_covariance, self._scaled_at = covariance, free
+    def _other_starts(self, trials: ScaleTrials, evidence: Evidence) -> Iterator[tuple[Scan, int, bool]]:
+        """Each with whether it deserves a descent even if it starts out worse than the first did."""
+        if not self.leader.converged:
+            return
+        with torch.no_grad():
+            vanished = review.has_vanished(evidence)
+            dead_ends = [scan for scan in trials.scans if vanished or scan.extreme() == "white"]
+            score, _, weights = evidence.data.rows.derivatives(evidence.data.latent(evidence.mode.value))
+        leader = self.leader
+        for scan, step in trials.elsewhere(dead_ends):
+            yield scan, step, True
+            if self.leader is not leader:
+                return
+        yield from ((scan, step, False) for scan, step in trials.overlooked(score, weights))
 
-    def _try(self, position: Tensor) -> Point | None:
+    def _challenge(self, worst_start: float) -> Evidence | None:
+        """Descend from the present parameters. If that ends no better, go back to the leader and return None."""
+        problem, leader, neighborhood = self._problem, self.leader, self._problem.model._neighborhood
+        kept, self._running = dict(vars(neighborhood)), (rival := Descent(problem))
         try:
-            point = self._problem.evaluate(self._coordinates, position)
-        except _UNUSABLE:
-            return None
-        if self.point.diagnostics.converged and not point.diagnostics.converged:
-            return None
-        if point.loss < self._least:
-            self.best, self._least = flatten(self._problem.parameters), point.loss
-        return point
+            rival.begin()
+            if rival.point.loss < worst_start:
+                evidence = self._descend(rival, leader.point.loss)
+                gain = leader.point.loss - rival.point.loss
+                if gain > 0.1 + leader.point.diagnostics.standard_error and not review.contradiction(evidence):
+                    self.leader = rival
+                    return evidence
+        except UNUSABLE:
+            pass
+        self._running = leader
+        vars(neighborhood).update(kept)
+        assign(problem.parameters, leader.best)
+        return None
 
-    def _search_if_stale(self) -> bool:
-        model = self._model
-        if model.refresh_schedule is None or model._neighborhood.graph is None:
-            return False
-        geometry = model._geometry()
-        if stale := model._neighborhood.is_stale(geometry, WORTH_A_SEARCH):
-            model._search(geometry)
-        return stale
-
-    def _follow_metric(self) -> bool:
-        """Between line searches, find new neighbours if they are due. They change the loss, so evaluate it again."""
-        self._accept(self.point)
-        before = self.point.loss
-        if before > self._search_below or not self._search_if_stale():
-            return False
-        self._accept(self._problem.evaluate(self._coordinates, self.point.position))
-        # Until the steps have gained as much as this search moved the loss, another would only chase its noise.
-        self._search_below = self.point.loss - abs(self.point.loss - before)
-        return True
-
-    def advance(self) -> bool:
-        """Take one step, or return False if there is none worth taking."""
-        if self._model._neighborhood.step(self._model.refresh_schedule):
-            self._follow_metric()
-        while (new := self._step()) is None:
-            if not self._follow_metric():
-                return False
-        self._memory.update(self.point, new)
-        self._last_gain = -float((self.point.gradient + new.gradient) @ (new.position - self.point.position)) / 2
-        self._accept(new)
-        self.converged = False
-        return True
-
-    def _step(self) -> Point | None:
-        point, memory = self.point, self._memory
-        noise = point.diagnostics.standard_error
-        # A gain of 0.005 is a tenth of a standard error in the parameters. Small, exact problems go further.
-        negligible = min(max(1e-6, 1e-7 * len(self._problem.targets), 0.02 * noise), 0.005)
-        while True:
-            direction = memory.direction(point.gradient)
-            prospect = -float(point.gradient @ direction) / 2
-            self.converged = prospect < negligible and abs(self._last_gain) < 30 * negligible or prospect < 1e-12
-            if self.converged:
-                return None
-            if (new := line_search(self._try, point, direction, memory.longest(direction), negligible)) is not None:
-                return new
-            self.converged = prospect < max(noise, 100 * negligible, 1e-3)
-            if self.converged or not len(memory):
-                return None
-            memory.clear()
-
-    def settle(self) -> None:
-        """End on the last accepted point, which rejected trials may have undercut by noise alone."""
-        self._accept(self.point)
+    def _findings(self, trials: ScaleTrials, evidence: Evidence) -> Iterator[Finding]:
+        if contradiction := review.contradiction(evidence):
+            yield contradiction
+        elif not self.leader.point.diagnostics.converged:
+            remedy = "raise its max_iterations or use preconditioner='auto'"
+            yield Finding(f"The solver did not converge at the last point: {remedy}.", spoils=True)
+        elif self.leader.converged:
+            yield from review.dead_ends(self._problem, trials, evidence)
+            yield from review.binding_constraints(self._problem, self.leader, evidence)
+        elif len(self.history) > self._max_iterations:
+            yield Finding("Raise max_iterations, or call fit again to go on.", spoils=True)
+        else:
+            yield Finding(
+                "No step lowers the loss: check that forward is deterministic, and bound parameters that run away. "
+                "Under a likelihood that is not log-concave, the loss jumps where the mode does.",
+                spoils=True,
+            )

@@ -1,20 +1,20 @@
 """The objective as a function of one vector."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor, nn
 
 from .._errors import NonFiniteError
+from .._warnings import quietly
 from ..laplace import Diagnostics, Evidence
 from ..objective import LaplaceMarginalLogLikelihood
 from ..vecchia import Covariance
-from .coordinates import Coordinates, LinearMean
+from .coordinates import Coordinates
+from .linear_mean import LinearMean
 
 
 class Point(NamedTuple):
@@ -23,7 +23,11 @@ class Point(NamedTuple):
     position: Tensor
     loss: float
     gradient: Tensor
-    diagnostics: Diagnostics
+    evidence: Evidence  # Detached
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self.evidence.diagnostics
 
 
 @contextmanager
@@ -41,73 +45,81 @@ def steady_training(mll: LaplaceMarginalLogLikelihood) -> Iterator[None]:
         neighborhood.held = False
 
 
+def _leaves(output: Tensor) -> set[Tensor]:
+    """The tensors that `output`'s gradient would reach. A compiled network's graph allows no second backward pass."""
+    found, seen, pending = {output}, set(), [output.grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            found.update([node.variable] if hasattr(node, "variable") else [])
+            pending += [earlier for earlier, _ in node.next_functions]
+    return found
+
+
 class Problem:
+    """Holds the trainable `parameters`, their `constraints`, and the `linear` part of the mean."""
+
     def __init__(self, mll: LaplaceMarginalLogLikelihood) -> None:
         self.mll, self.model, self.evaluations = mll, mll.model, 0
         self.inputs, self.targets = self.model._training_data()
-        self._constraints = {
+        self.constraints = {
             parameter: getattr(module, "_constraints", {}).get(name + "_constraint")
             for module in mll.modules()
             for name, parameter in module.named_parameters(recurse=False)
             if parameter.requires_grad
         }
-        self.parameters = list(self._constraints)
-        self.linear = LinearMean.find(self._mean_only(), lambda: self.prior().loc)
-        self._last: Evidence | None = None
+        self.parameters = list(self.constraints)
+        self.linear = LinearMean.find(self._mean_only(), lambda: self.prior().loc, self.log_prior)
 
     def prior(self) -> MultivariateNormal:
         return self.model._prior(*self.inputs)
+
+    def log_prior(self) -> Tensor:
+        """The parameters' log density under their priors."""
+        terms = [
+            density.log_prob(closure(module)).sum() for _, module, density, closure, _ in self.model.named_priors()
+        ]
+        return sum(terms, self.targets.new_zeros((), dtype=torch.float64))
 
     def _mean_only(self) -> list[nn.Parameter]:
         """The unconstrained parameters that reach the mean and nothing else."""
         prior = self.prior()
         covariance = Covariance(prior.lazy_covariance_matrix)
-        elsewhere = {p for term in covariance.terms for p in term.kernel.parameters()} | self._reaching(
-            covariance.features
-        )
-        in_mean = self._reaching(prior.loc) - elsewhere
-        return [p for p, constraint in self._constraints.items() if p in in_mean and constraint is None]
-
-    def _reaching(self, output: Tensor) -> set[nn.Parameter]:
-        if not (output.requires_grad and self.parameters):
-            return set()
-        grads = torch.autograd.grad(output.sum(), self.parameters, allow_unused=True, retain_graph=True)
-        return {parameter for parameter, grad in zip(self.parameters, grads, strict=True) if grad is not None}
+        in_kernel = {p for term in covariance.terms for p in term.kernel.parameters()}
+        in_mean = _leaves(prior.loc) - in_kernel - _leaves(covariance.features)
+        return [p for p, constraint in self.constraints.items() if p in in_mean and constraint is None]
 
     def coordinates(self) -> Coordinates:
         """Coordinates whose `start` is the parameters' present values."""
-        return Coordinates(self._constraints, self.linear)
+        return Coordinates(self.constraints, self.linear)
 
     def total(self) -> Evidence:
         """Evaluate at the present parameters. Trial points may fail to converge, so that goes unannounced."""
         self.evaluations += 1
-        self._last = None
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NumericalWarning)
+        with quietly():
             return self.mll._total(self.prior(), self.targets)
 
     def evaluate(self, coordinates: Coordinates, position: Tensor) -> Point:
         coordinates.assign(position)
         evidence = self.total()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NumericalWarning)
+        with quietly():
             gradient = -coordinates.gradient(evidence.value, position)
         if not bool((evidence.value + gradient.sum()).isfinite()):
             raise NonFiniteError("The objective or its gradient is NaN or infinite. Check the parameters and priors.")
-        self._last = evidence._replace(value=evidence.value.detach())
-        return Point(position, -evidence.value.item(), gradient, evidence.diagnostics)
+        return Point(position, -evidence.value.item(), gradient, evidence._replace(value=evidence.value.detach()))
 
     @torch.no_grad()
-    def mean_covariance(self) -> Tensor | None:
-        """The inverse of Xᵀ(Σ̃ + W⁻¹)⁻¹X in the linear mean's coordinates, at the last evaluation."""
-        if self.linear is None or self._last is None:
+    def mean_covariance(self, evidence: Evidence) -> Tensor | None:
+        """The inverse of Xᵀ(Σ̃ + W⁻¹)⁻¹X plus the priors' curvature, in the linear mean's coordinates."""
+        if self.linear is None or not self.linear.basis.shape[1]:
             return None
-        _, _, mode, data = self._last
+        _, _, mode, data = evidence
         design = self.linear.design @ self.linear.basis
         weights = data.rows.derivatives(data.latent(mode.value))[2][:, None]
         system = mode.system.reweighted(data.by_location(weights)[:, 0])
         smooth = system.solve(data.by_location(weights * design), 1e-5, 100).solution
         # In this form the solve's error enters only to second order, and the result stays positive.
         rest = design - data.by_row(smooth)
-        eigenvalues, vectors = torch.linalg.eigh(rest.T @ (weights * rest) + smooth.T @ system.precision.matmul(smooth))
+        information = rest.T @ (weights * rest) + smooth.T @ system.precision.matmul(smooth)
+        eigenvalues, vectors = torch.linalg.eigh(information + self.linear.prior_information)
         return vectors / eigenvalues.clamp_min(1e-12 * eigenvalues[-1] + 1e-100) @ vectors.T

@@ -1,12 +1,10 @@
 """Starting values from the data, for parameters that are still at GPyTorch's defaults.
 
-A default lengthscale of 0.69 on coordinates in metres makes the kernel white noise, where the gradient is exactly
-zero. A raw value of zero marks a default. `LinearMean` starts at random values, which carry no mark: its weights
-are replaced only if they have more than four digits and fit worse than zeros do.
+A raw value of zero marks a default. `LinearMean` starts at random values, which carry no mark: its weights are
+replaced only if they have more than four digits and fit worse than zeros do. `scales` starts the lengthscales.
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
@@ -18,34 +16,17 @@ from torch.distributions import Gamma, Normal, StudentT
 from ..laplace import Observations
 from ..laplace.mode import step_length
 from ..vecchia import Covariance
-from ..vecchia.metric import kernel_leaves
-from .coordinates import LinearMean, assign, whitening
+from .linear_mean import LinearMean, whitening, without_null_part
 from .problem import Problem
+from .scales import ScaleTrials
+from .vectors import assign, set_within
 
 
 def _suggest(module: nn.Module, name: str, value: Tensor) -> None:
-    """Set ``module.<name>`` if it is trainable and at its default, and `value` is within its constraint."""
+    """Set ``module.<name>`` if it is trainable and at its default."""
     raw, constraint = getattr(module, f"raw_{name}", None), getattr(module, f"raw_{name}_constraint", None)
-    if raw is None or constraint is None or not raw.requires_grad or bool(raw.any()):
-        return
-    value = value.to(raw).expand_as(raw)
-    inside = (value > constraint.lower_bound) & (value < constraint.upper_bound)
-    raw.copy_(constraint.inverse_transform(value).where(inside, raw))
-
-
-def _start_lengthscales(covariance: Covariance) -> None:
-    """The geometric mean of the points' spread and their spacing."""
-    features = covariance.features
-    seen: Counter[tuple[int, ...]] = Counter()
-    for kernel, columns in kernel_leaves(covariance):
-        if not kernel.has_lengthscale or isinstance(kernel, kernels.PeriodicKernel):
-            continue
-        variances = features[:, columns].var(0, correction=0)
-        width = max(int((variances > 0).sum()), 1)
-        spread = (variances * width if kernel.lengthscale.numel() == len(columns) else variances.sum()).sqrt()
-        key = tuple(columns.tolist())  # Equal kernels on the same columns would stay equal, so each starts longer.
-        _suggest(kernel, "lengthscale", spread * len(features) ** (-0.5 / width) * 5 ** seen[key])
-        seen[key] += 1
+    if raw is not None and constraint is not None and raw.requires_grad and not bool(raw.any()):
+        set_within(raw, constraint, value)
 
 
 def _on_latent_scale(observations: Observations) -> Tensor | None:
@@ -62,7 +43,7 @@ def _on_latent_scale(observations: Observations) -> Tensor | None:
 
 def _regress(observations: Observations, offset: Tensor, design: Tensor) -> Tensor:
     """The coefficients of a model with no Gaussian process. A slight ridge keeps them finite on separable data."""
-    basis = whitening(design)
+    basis = whitening(design)[0]
     design = design @ basis
     if (direct := _on_latent_scale(observations)) is not None:
         return basis @ (design.T @ (direct - offset)) / len(design)
@@ -90,12 +71,20 @@ def _looks_typed(parameter: Tensor) -> bool:
     return all(math.isclose(value, float(f"{value:.4g}"), rel_tol=1e-7) for value in parameter.flatten().tolist())
 
 
-def _start_mean(observations: Observations, linear: LinearMean, constants: set[Tensor]) -> None:
+def _start_mean(problem: Problem, observations: Observations, linear: LinearMean) -> None:
+    constants = {m.raw_constant for m in problem.model.modules() if isinstance(m, means.ConstantMean)}
+
     def entries(chosen: Callable[[Tensor], bool]) -> Tensor:
         return torch.cat([torch.full_like(p, chosen(p), dtype=torch.bool).flatten() for p in linear.parameters])
 
     values, free = linear.values, entries(lambda p: not p.any())
     random = entries(lambda p: p not in constants and not _looks_typed(p))
+    if bool(random.any()):  # Whatever the data say nothing about would keep its random start for good.
+        before, silent = problem.log_prior(), values.clone()
+        silent[random] = without_null_part(linear.design[:, random], values[random])
+        assign(linear.parameters, silent)
+        values = silent if bool(problem.log_prior() >= before) else values
+        assign(linear.parameters, values)
     present, without = (linear.offset + linear.design @ each for each in (values, values * ~random))
     if observations.trial_log_prob(present) < observations.trial_log_prob(without):
         free |= random
@@ -122,12 +111,30 @@ def _start_variances(observations: Observations, covariance: Covariance, mean: T
             _suggest(module, "outputscale", 0.9 * variance / (1 if in_product else len(scales)))
 
 
-def start_from_data(problem: Problem) -> None:
-    covariance = Covariance(problem.prior().lazy_covariance_matrix)
+def _zero_unused_weights(problem: Problem) -> None:
+    """For a mean too large or too bent to be read as a design: zero the weights of columns that are all zero."""
+    weights = [
+        m.weights for m in problem.model.modules() if isinstance(m, means.LinearMean) and m.weights.requires_grad
+    ]
+    weights = [each for each in weights if not _looks_typed(each)]
+    if not weights or not (mean := problem.prior().loc).requires_grad:
+        return
+    mixture = torch.arange(1, len(mean) + 1, device=mean.device).to(mean).sin()
+    for each, slope in zip(weights, torch.autograd.grad(mean, weights, mixture, allow_unused=True), strict=True):
+        if slope is not None:
+            each.detach().masked_fill_(slope == 0, 0)
+
+
+def start_from_data(problem: Problem) -> ScaleTrials:
+    """Move the parameters to their starts. The result knows which other scales are worth a try."""
+    if problem.linear is None:
+        _zero_unused_weights(problem)
     with torch.no_grad():
         observations = Observations(problem.mll.likelihood, problem.inputs, problem.targets, "train_targets")
-        _start_lengthscales(covariance)
         if problem.linear is not None:
-            constants = {m.raw_constant for m in problem.model.modules() if isinstance(m, means.ConstantMean)}
-            _start_mean(observations, problem.linear, constants)
-        _start_variances(observations, covariance, problem.prior().loc.double())
+            _start_mean(problem, observations, problem.linear)
+        prior = problem.prior()
+        covariance, mean = Covariance(prior.lazy_covariance_matrix), prior.loc.double()
+        _start_variances(observations, covariance, mean)
+        score, _, weights = observations.derivatives(mean)
+        return ScaleTrials(covariance, score, weights)

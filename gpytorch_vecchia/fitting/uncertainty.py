@@ -3,13 +3,19 @@
 import torch
 from torch import Tensor
 
+from .._entry import entry_point
 from .._errors import require_memory
 from ..objective import LaplaceMarginalLogLikelihood
+from .coordinates import Coordinates
+from .descent import UNUSABLE
 from .problem import Problem, steady_training
+from .vectors import natural_name
 
 _STEP = 0.01
+_REDUNDANT = 1e-6  # The share of a parameter's curvature that the others must leave unexplained
 
 
+@entry_point
 def standard_errors(mll: LaplaceMarginalLogLikelihood) -> dict[str, Tensor]:
     """Asymptotic standard errors of a fitted model's trainable parameters, on their natural scale.
 
@@ -17,7 +23,8 @@ def standard_errors(mll: LaplaceMarginalLogLikelihood) -> dict[str, Tensor]:
     evaluations for each scalar parameter. The model is left as it was.
 
     Returns:
-        For each parameter, by its name in the model without ``raw_``, a tensor of its shape.
+        For each parameter, by its name in the model without ``raw_``, a tensor of its shape. It is infinite for a
+        coefficient of the mean that is not identified, as with duplicate, constant or collinear columns and no prior.
     """
     modes = {module: module.training for module in mll.modules()}
     diagnostics = mll.model.diagnostics
@@ -29,34 +36,55 @@ def standard_errors(mll: LaplaceMarginalLogLikelihood) -> dict[str, Tensor]:
         start = coordinates.start
         require_memory(24 * len(start) ** 2, f"The Hessian of {len(start):,} parameters", "Freeze some of them")
         try:
-            problem.evaluate(coordinates, start)
-            steps = torch.full_like(start, _STEP)
-            if (covariance := problem.mean_covariance()) is not None:
-                steps[coordinates.free :] = 0.1 * covariance.diagonal().sqrt()
-            differences = [
-                problem.evaluate(coordinates, start + step).gradient
-                - problem.evaluate(coordinates, start - step).gradient
-                for step in torch.diag(steps)
-            ]
+            directions, hessian = _hessian(problem, coordinates)
         finally:
             coordinates.assign(start)
             mll.model.diagnostics = diagnostics
             for module, mode in modes.items():
                 module.training = mode
-        hessian = torch.stack(differences) / (2 * steps[:, None])
-        root, failed = torch.linalg.cholesky_ex((hessian + hessian.T) / 2)
-        if failed:
-            raise ValueError(
-                "The objective is not at a strict maximum, so there are no standard errors. Call fit first, and freeze "
-                "parameters that are redundant or that have run to a bound."
-            )
-        jacobian = torch.autograd.functional.jacobian(coordinates.natural, start)
+        jacobian = torch.autograd.functional.jacobian(coordinates.natural, start) @ directions
+    root, failed = torch.linalg.cholesky_ex(hessian)
+    if failed or bool((root.diagonal().square() < _REDUNDANT * hessian.diagonal()).any()):
+        raise ValueError(
+            "The objective is not at a strict maximum, so there are no standard errors. Call fit first, and freeze "
+            "parameters that are redundant or that have run to a bound."
+        )
     errors = torch.linalg.solve_triangular(root, jacobian.T, upper=False).norm(dim=0)
+    if problem.linear is not None:
+        errors[coordinates.free :].masked_fill_(problem.linear.unidentified, torch.inf)
     parts = dict(zip(coordinates.parameters, errors.split([p.numel() for p in coordinates.parameters]), strict=True))
     named = mll.model.named_parameters()
-    return {_natural_name(name): parts[p].view_as(p).to(p) for name, p in named if p in parts}
+    return {natural_name(name): parts[p].view_as(p).to(p) for name, p in named if p in parts}
 
 
-def _natural_name(name: str) -> str:
-    owner, dot, leaf = name.rpartition(".")
-    return owner + dot + leaf.removeprefix("raw_")
+def _hessian(problem: Problem, coordinates: Coordinates) -> tuple[Tensor, Tensor]:
+    """Directions as columns, each about a tenth of a standard error long or less, and the loss's Hessian in them."""
+    start, free = coordinates.start, coordinates.free
+    centre = problem.evaluate(coordinates, start)
+    directions = torch.diag(torch.full_like(start, _STEP))
+    if (covariance := problem.mean_covariance(centre.evidence)) is not None:
+        variances, axes = torch.linalg.eigh(covariance)
+        directions[free:, free:] = 0.1 * axes * variances.clamp_min(0).sqrt()
+    rows, lengths = [], []
+    for direction in directions.T:
+        # A coefficient on a plateau, such as that of a level with zero counts only, has a standard error that reaches
+        # far beyond where its curvature holds. There the two sides disagree until the step is short enough.
+        for length in (1.0, 0.1, 0.01, 1e-3, 1e-4):
+            try:
+                ahead, behind = (
+                    problem.evaluate(coordinates, start + s * direction).gradient for s in (length, -length)
+                )
+            except UNUSABLE:
+                if length == 1e-4:
+                    raise
+                continue
+            bend, change = (ahead + behind - 2 * centre.gradient) @ direction, (ahead - behind) @ direction
+            if bool(direction[:free].any() | (bend.abs() <= 0.1 * change.abs())):
+                break
+        rows.append((ahead - behind) @ directions / (2 * length))
+        lengths.append(length)
+    trust = start.new_tensor(lengths).square()[
+        :, None
+    ]  # Each entry is measured twice, and a longer step has less noise.
+    weighted = trust * torch.stack(rows)
+    return directions, (weighted + weighted.T) / (trust + trust.T)

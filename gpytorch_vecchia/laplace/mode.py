@@ -1,16 +1,15 @@
 """The mode of log p(y | mean + b) − ½ bᵀQb, by damped inexact Newton."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._errors import NonFiniteError
+from .._warnings import warn_numerical
 from ..operators._system import LaplaceSystem
 from ..solvers import Solver
 from ..vecchia import SparseFactor
@@ -93,12 +92,10 @@ def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver,
             break
         tolerance = min(max(decrement / n, 3e-3), 0.05)
     if not converged:
-        warnings.warn(
+        warn_numerical(
             f"Newton's method did not converge to the mode in {iterations} iterations, so the result is unreliable. "
             "Start the mean nearer the data, as `fit` does, raise the solver's max_iterations, or use "
-            "preconditioner='auto'.",
-            NumericalWarning,
-            stacklevel=2,
+            "preconditioner='auto'."
         )
     assert system is not None
     return Mode(b, system, iterations, converged)

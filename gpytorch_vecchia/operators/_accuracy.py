@@ -1,14 +1,13 @@
 """How hard the iterative methods work."""
 
-import warnings
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 from linear_operator import settings
-from linear_operator.utils.warnings import NumericalWarning
 
 from .._errors import require_count
+from .._warnings import warn_numerical
 
 _STOCK = {settings.cg_tolerance: 1, settings.num_trace_samples: 10, settings.max_cg_iterations: 1000}
 
@@ -58,9 +57,8 @@ class Accuracy:
 
 def warn_unconverged(task: str, preconditioner: str) -> None:
     remedy = "" if preconditioner == "zirc" else "use preconditioner='auto', "
-    warnings.warn(
+    warn_numerical(
         f"Conjugate gradients did not converge for {task} with the {preconditioner!r} preconditioner, so the result "
         f"is unreliable. Raise max_iterations, {remedy}keep ordering='maxmin', or use CholeskySolver().",
-        NumericalWarning,
         stacklevel=3,
     )

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._entry import entry_point
+from .._warnings import is_quiet, quietly
 from ._accuracy import Accuracy, warn_unconverged
 from ._system import LaplaceSystem
 
@@ -17,13 +19,15 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, system: LaplaceSystem, accuracy: Accuracy, x: Tensor, known: Tensor | None) -> Tensor:
-        ctx.system, ctx.accuracy = system, accuracy
+        ctx.system, ctx.accuracy, ctx.quiet = system, accuracy, is_quiet()
         return checked_solve(system, accuracy, x) if known is None else known.clone()
 
     @staticmethod
+    @entry_point
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, checked_solve(ctx.system, ctx.accuracy, grad), None
+        with quietly(ctx.quiet):  # On CUDA the backward pass has a thread of its own.
+            return None, None, checked_solve(ctx.system, ctx.accuracy, grad), None
 
 
 def checked_solve(system: LaplaceSystem, accuracy: Accuracy, x: Tensor) -> Tensor:

@@ -73,9 +73,11 @@ class Covariance:
 
     Args:
         frozen: keep the kernel's present parameters, without gradient.
+        like: one with the same kernels, which has already found out how they can be called.
     """
 
-    def __init__(self, lazy: LinearOperator, frozen: bool = False) -> None:
+    def __init__(self, lazy: LinearOperator, frozen: bool = False, like: "Covariance | None" = None) -> None:
+        self._strategies: dict[tuple[_Strategy, ...], _Strategy] = {} if like is None else like._strategies
         parts = list(_lazy_kernels(lazy))
         self.features = torch.cat([part.x1.double() for part in parts], 1)
         self.terms, start = [], 0
@@ -93,20 +95,15 @@ class Covariance:
         mask = self.variances(self.features) == 0
         return mask if bool(mask.any()) else None
 
-    @cached_property
-    def _diagonal_strategy(self) -> _Strategy:
-        sample = self.features.detach()[:3]
-        return self._first_that_works((_as_diagonal, _as_batch), sample, sample)
-
     def variances(self, points: Tensor) -> Tensor:
         """k(x, x) for each row of `points`."""
-        strategy = self._diagonal_strategy
+        strategy = self._strategy((_as_diagonal, _as_batch), self.features[:3], self.features[:3])
         return torch.cat([strategy(self._evaluate, x, x) for x in points.split(backend_for(points).PAIRS_PER_CHUNK)])
 
     def pairs(self, points: Tensor, first: Tensor, second: Tensor) -> Tensor:
         """k(points[first], points[second]) for each pair, followed by one zero."""
         sample = slice(len(first) - 1, None) if len(first) < 4 else slice(len(first) // 4, None, len(first) // 4)
-        strategy = self._first_that_works((_as_batch, _as_diagonal), points[first[sample]], points[second[sample]])
+        strategy = self._strategy((_as_batch, _as_diagonal), points[first[sample]], points[second[sample]])
 
         def evaluate(rows1: Tensor, rows2: Tensor) -> Tensor:
             return strategy(self._evaluate, points.index_select(0, rows1), points.index_select(0, rows2))
@@ -130,6 +127,11 @@ class Covariance:
             for kernel, term in zip(self._kernels, self.terms, strict=True)
         )
         return sum(rest, first).double()
+
+    def _strategy(self, candidates: tuple[_Strategy, ...], x1: Tensor, x2: Tensor) -> _Strategy:
+        if candidates not in self._strategies:
+            self._strategies[candidates] = self._first_that_works(candidates, x1, x2)
+        return self._strategies[candidates]
 
     @torch.no_grad()
     def _first_that_works(self, strategies: tuple[_Strategy, ...], x1: Tensor, x2: Tensor) -> _Strategy:

@@ -10,9 +10,9 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.testing import assert_close
 
 from examples.benchmarks import datasets
-from gpytorch_vecchia import fit, standard_errors
+from gpytorch_vecchia import fit
 from gpytorch_vecchia import likelihoods as ours
-from tests.models import LIKELIHOODS, K, Model, evaluate, field, gradient, make_model, matern, moments, objective, rand
+from tests.models import LIKELIHOODS, K, Model, evaluate, field, gradient, make_model, matern, objective, rand
 from tests.reference import DenseLaplace
 
 
@@ -93,7 +93,8 @@ def test_values_that_the_user_set_or_froze_are_respected():
 def test_constraints_hold_whether_or_not_they_transform(transform):
     constraint = gpytorch.constraints.Interval(0.01, 0.05, **transform)
     model = make_model(300, "poisson", default_kernel(lengthscale_constraint=constraint))
-    assert quiet_fit(model).converged
+    with pytest.warns(NumericalWarning, match="lengthscale ended on its upper bound of 0.05"):
+        assert quiet_fit(model).converged
     assert 0.049 < model.covar_module.base_kernel.lengthscale.item() <= 0.05 + 1e-8
 
 
@@ -155,30 +156,6 @@ def test_running_out_of_iterations_warns_and_the_bar_shows(capsys):
         result = fit(objective(make_model(200, "gamma", matern(0.02))), max_iterations=1)
     assert not result.converged and result.iterations == 1
     assert "Fitting" in capsys.readouterr().err
-
-
-def test_standard_errors_match_the_dense_hessian():
-    model, x = make_model(45, "gamma", num_neighbors=45), rand(3, 2)
-    quiet_fit(model)
-    before, errors = moments(model, x), standard_errors(objective(model))
-    assert not model.training and torch.equal(moments(model, x), before)
-    raw = parameters_to_vector(model.parameters()).detach()
-
-    def slope(values):
-        vector_to_parameters(values, model.parameters())
-        return -45 * gradient(DenseLaplace(model).value, model)
-
-    hessian = torch.stack([slope(raw + step) - slope(raw - step) for step in 1e-4 * torch.eye(4)]) / 2e-4
-    expected = hessian.inverse().diagonal().sqrt() * torch.where(torch.arange(4) == 1, 1, raw.sigmoid())
-    assert list(errors)[:2] == ["likelihood.concentration", "mean_module.constant"]
-    assert_close(torch.cat([error.flatten() for error in errors.values()]), expected, rtol=0.01, atol=0)
-
-
-def test_standard_errors_of_redundant_parameters_are_refused():
-    model = make_model(100, kernel=K.ScaleKernel(matern()))
-    model.unused = torch.nn.Parameter(torch.zeros(1).double())
-    with pytest.raises(ValueError, match="strict maximum"):
-        standard_errors(objective(model))
 
 
 def test_water_vapour_from_raw_coordinates(data_folder):

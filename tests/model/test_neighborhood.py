@@ -84,7 +84,7 @@ def test_users_can_supply_the_metric(metric):
 
 
 def test_fit_searches_between_line_searches_only(monkeypatch, searches):
-    module = sys.modules[fit.__module__]
+    module = sys.modules["gpytorch_vecchia.fitting.descent"]
     line_search = module.line_search
 
     def watched(*args):

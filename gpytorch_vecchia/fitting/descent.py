@@ -1,0 +1,107 @@
+"""One run of L-BFGS from one start, with the neighbours following the kernel's metric."""
+
+import math
+
+import torch
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+
+from ..laplace import Evidence
+from ..model.neighborhood import WORTH_A_SEARCH
+from .lbfgs import Memory, line_search
+from .problem import Point, Problem
+from .vectors import flatten
+
+UNUSABLE = (NanError, NotPSDError, ValueError, torch.linalg.LinAlgError)
+
+
+class Descent:
+    """`best` holds the parameters to leave behind at any moment, and `least` their loss."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._model = problem, problem.model
+        self.best, self.converged = flatten(problem.parameters), False
+        self._last_gain, self._search_below, self.least = 0.0, math.inf, math.inf
+
+    def begin(self) -> None:
+        """Evaluate at the present parameters."""
+        self._search_if_stale()
+        self.coordinates = self._problem.coordinates()
+        self._memory = Memory(self.coordinates.free)
+        self._scaled_at: Tensor | None = None
+        self._accept(self._problem.evaluate(self.coordinates, self.coordinates.start))
+
+    def _accept(self, point: Point) -> None:
+        self.coordinates.assign(point.position)
+        self.point, self.best, self.least = point, flatten(self._problem.parameters), point.loss
+        free = point.position[: self.coordinates.free]
+        moved = self._scaled_at is None or bool(((free - self._scaled_at).abs() > 0.7).any())
+        if moved and (covariance := self._problem.mean_covariance(point.evidence)) is not None:
+            self._memory.mean_covariance, self._scaled_at = covariance, free
+
+    def _try(self, position: Tensor) -> Point | None:
+        try:
+            point = self._problem.evaluate(self.coordinates, position)
+        except UNUSABLE:
+            return None
+        if self.point.diagnostics.converged and not point.diagnostics.converged:
+            return None
+        if point.loss < self.least:
+            self.best, self.least = flatten(self._problem.parameters), point.loss
+        return point
+
+    def _search_if_stale(self) -> bool:
+        model = self._model
+        if model.refresh_schedule is None or model._neighborhood.graph is None:
+            return False
+        geometry = model._geometry()
+        if stale := model._neighborhood.is_stale(geometry, WORTH_A_SEARCH):
+            model._search(geometry)
+        return stale
+
+    def _follow_metric(self) -> bool:
+        """Between line searches, find new neighbours if they are due. They change the loss, so evaluate it again."""
+        self._accept(self.point)
+        before = self.point.loss
+        if before > self._search_below or not self._search_if_stale():
+            return False
+        self._accept(self._problem.evaluate(self.coordinates, self.point.position))
+        # Until the steps have gained as much as this search moved the loss, another would only chase its noise.
+        self._search_below = self.point.loss - abs(self.point.loss - before)
+        return True
+
+    def advance(self) -> bool:
+        """Take one step, or return False if there is none worth taking."""
+        if self._model._neighborhood.step(self._model.refresh_schedule):
+            self._follow_metric()
+        while (new := self._step()) is None:
+            if not self._follow_metric():
+                return False
+        self._memory.update(self.point, new)
+        self._last_gain = -float((self.point.gradient + new.gradient) @ (new.position - self.point.position)) / 2
+        self._accept(new)
+        self.converged = False
+        return True
+
+    def _step(self) -> Point | None:
+        point, memory = self.point, self._memory
+        noise = point.diagnostics.standard_error
+        # A gain of 0.005 is a tenth of a standard error in the parameters. Small, exact problems go further.
+        negligible = min(max(1e-6, 1e-7 * len(self._problem.targets), 0.02 * noise), 0.005)
+        while True:
+            direction = memory.direction(point.gradient)
+            prospect = -float(point.gradient @ direction) / 2
+            self.converged = prospect < negligible and abs(self._last_gain) < 30 * negligible or prospect < 1e-12
+            if self.converged:
+                return None
+            if (new := line_search(self._try, point, direction, memory.longest(direction), negligible)) is not None:
+                return new
+            self.converged = prospect < max(noise, 100 * negligible, 1e-3)
+            if self.converged or not len(memory):
+                return None
+            memory.clear()
+
+    def settle(self) -> Evidence:
+        """End on the last accepted point, which rejected trials may have undercut by noise alone."""
+        self._accept(self.point)
+        return self.point.evidence

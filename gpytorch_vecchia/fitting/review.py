@@ -1,0 +1,118 @@
+"""Signs that an optimum is not the answer that the user is after."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, cast
+
+import torch
+from numpy.polynomial.hermite_e import hermegauss
+from torch import Tensor
+from torch.distributions import constraints
+
+from ..krylov import rademacher
+from ..laplace import Evidence
+from .descent import Descent
+from .problem import Problem
+from .scales import ScaleTrials
+from .vectors import natural_name
+
+_DRAWS = 16
+_NODES = 12
+
+
+class Finding(NamedTuple):
+    message: str
+    spoils: bool  # Whether the fit then counts as not converged
+
+
+@torch.no_grad()
+def has_vanished(evidence: Evidence) -> bool:
+    """Whether the latent field is too flat for the data to tell it from a constant."""
+    data, b = evidence.data, evidence.mode.value
+    field, weights = data.by_row(b), data.rows.derivatives(data.latent(b))[2]
+    return bool((weights * (field - field.mean()).square()).sum() < 0.3)
+
+
+@torch.no_grad()
+def contradiction(evidence: Evidence) -> Finding | None:
+    """Notices a posterior that expects far more events in its own training rows than there are.
+
+    Where events are rare the likelihood is a cliff beside a plain, and a normal fitted at the mode can be so wide that
+    half of it lies beyond the cliff. The approximate marginal likelihood rewards just that.
+    """
+    data, system = evidence.data, evidence.mode.system.on_precision()
+    y, f = data.rows.targets, data.latent(evidence.mode.value)
+    try:
+        if not (support := cast(Any, data.rows.reference.support)).is_discrete:
+            return None
+        signs = rademacher(len(system.weights), _DRAWS, 0, y.device)
+        draws = data.by_row(system.approximation.solve(system.approximation.root_matmul(signs)))
+        spread = (0.6 * draws.square().mean(1)).sqrt()  # Shrunk, so that the noise of so few draws raises no alarm
+        given, rule = data.rows.conditional.distribution, zip(*hermegauss(_NODES), strict=True)
+        expected = sum(weight * float(given(f + node * spread).mean.mean()) for node, weight in rule) / math.sqrt(
+            math.tau
+        )
+    except (NotImplementedError, AttributeError, ValueError):  # A user's distribution need not have these.
+        return None
+    top = 1 if support is constraints.boolean else getattr(support, "upper_bound", math.inf)
+    observed, top = float(y.mean()), float((torch.zeros_like(y) + top).mean())
+    for seen, predicted in ((observed, expected), (top - observed, top - expected)):
+        if predicted > 2 * seen + 5 / len(y):
+            return Finding(
+                f"The posterior contradicts the training data: it predicts a mean response of about {expected:.3g} "
+                f"where they have {observed:.3g}. Laplace's approximation fails like this on rare events, and a "
+                "prior does not prevent it. Bound the output scale, as with `outputscale_constraint=Interval(0, 2)`.",
+                spoils=True,
+            )
+    return None
+
+
+def dead_ends(problem: Problem, trials: ScaleTrials, evidence: Evidence) -> Iterator[Finding]:
+    """Kernels that are white noise or a constant. Neither is a fault if the data call for no field at all."""
+    names: dict[Tensor, str] = {p: natural_name(name) for name, p in problem.model.named_parameters()}
+    vanished = has_vanished(evidence)
+    for scan in trials.scans:
+        name, extreme, missed = names.get(scan.dial.raw, scan.dial.name), scan.extreme(), trials.sees_structure(scan)
+        if extreme == "white" and (missed or not vanished):
+            symptom = f"white noise: at this {name}, no point is correlated even with its nearest"
+        elif extreme == "flat" and missed and vanished:
+            symptom = f"a constant: at this {name}, all points are fully correlated"
+        else:
+            continue
+        yield Finding(
+            f"The kernel ended as {symptom}, so predictions show no pattern. Check that the kernel reads the right "
+            "columns, and that any constraint or prior on that parameter suits their units.",
+            spoils=missed,
+        )
+
+
+def _slopes_in_natural_units(descent: Descent) -> tuple[Tensor, Tensor]:
+    position = descent.point.position.detach().requires_grad_()
+    natural = descent.coordinates.natural(position)[: descent.coordinates.free]
+    stretch = torch.autograd.grad(natural.sum(), position)[0]
+    return natural.detach(), (descent.point.gradient / stretch)[: len(natural)].nan_to_num(torch.inf)
+
+
+def binding_constraints(problem: Problem, descent: Descent, evidence: Evidence) -> Iterator[Finding]:
+    """Parameters that lie on a bound while the objective would gain from moving it."""
+    if not descent.coordinates.free:
+        return
+    values, slopes = _slopes_in_natural_units(descent)
+    names, start = {p: natural_name(name) for name, p in problem.mll.model.named_parameters()}, 0
+    for parameter in descent.coordinates.parameters:
+        own, start = slice(start, start + parameter.numel()), start + parameter.numel()
+        if (constraint := problem.constraints[parameter]) is None:
+            continue
+        name = names.get(parameter, "a parameter of the likelihood")
+        for side, bound in (("lower", constraint.lower_bound), ("upper", constraint.upper_bound)):
+            bound = bound.to(values).expand_as(parameter).flatten()
+            pressed = ((values[own] / bound - 1).abs() < 0.05) & ((slopes[own] * bound).abs() > 2)
+            if not bool(pressed.any()):
+                continue
+            limit = float(bound[pressed].max())
+            message = f"{name} ended on its {side} bound of {limit:.3g}, and the data call for a value beyond it."
+            if not (side == "lower" and name.endswith("noise")):
+                yield Finding(message + " Widen its constraint, unless you mean it to bind.", spoils=False)
+            elif limit > 1e-3 * float((evidence.data.rows.targets - evidence.data.mean.detach()).var(correction=0)):
+                remedy = " Standardise the targets, or give the likelihood `noise_constraint=Positive()`."
+                yield Finding(message + remedy, spoils=True)

@@ -1,0 +1,235 @@
+"""Cheap trials of a kernel's range, across all the scales at which it can be told from white noise and a constant.
+
+At either extreme the gradient vanishes, and data in clusters have an optimum at each of their scales. A trial needs no
+solve: it asks how well the kernel's correlation lines up with the products of residuals, on a sample of pairs of
+points from the nearest to the farthest. It calls the kernel itself, so the lengthscale may be in any units.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch import kernels
+from gpytorch.constraints import Interval
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from ..vecchia import Covariance, KernelMetric
+from ..vecchia.graph import distinct_rows, on_host
+from ..vecchia.metric import kernel_leaves
+from .vectors import set_within
+
+_FACTOR = 3.0  # Between one trial's scale and the next
+_MOST_STEPS = 32  # In each direction
+_ANCHORS = 3000
+_LAGS = 6
+_SIGNIFICANT = 4.0  # Standard deviations
+_APART = 5.0  # Equal kernels on the same columns would stay equal, so each starts this many times longer.
+
+
+class _Dial(NamedTuple):
+    """A parameter that may set a kernel's range, and the value from which trials count their steps."""
+
+    name: str
+    raw: Tensor
+    constraint: Interval | None
+    origin: Tensor
+    is_default: bool
+
+    def turn(self, steps: float) -> None:
+        if self.constraint is not None:
+            set_within(self.raw, self.constraint, self.origin * _FACTOR**steps)
+        elif "log" in self.name or not bool((self.origin > 0).all()):
+            self.raw.copy_(self.origin + steps * math.log(_FACTOR))
+        else:
+            self.raw.copy_(self.origin * _FACTOR**steps)
+
+
+def _dials(kernel: kernels.Kernel, points: Tensor) -> Iterator[_Dial]:
+    """A lengthscale, or any small parameter of a user's kernel that has none."""
+    if isinstance(kernel, kernels.PeriodicKernel):
+        return
+    for name, raw, constraint in kernel.named_parameters_and_constraints():
+        own = not (kernel.has_lengthscale or type(kernel).__module__.startswith("gpytorch"))
+        if not (raw.requires_grad and (name.endswith("raw_lengthscale") or (own and raw.numel() <= points.shape[1]))):
+            continue
+        is_default, origin = not bool(raw.any()), raw.clone() if constraint is None else constraint.transform(raw)
+        if is_default and name.endswith("raw_lengthscale"):  # Between the points' spread and their spacing
+            variances = points.var(0, correction=0)
+            width = max(int((variances > 0).sum()), 1)
+            spread = (variances * width if raw.shape[-1] == points.shape[1] else variances.sum()).sqrt()
+            origin = (spread * len(points) ** (-0.5 / width)).to(raw).where(spread > 0, origin)
+        yield _Dial(name, raw, constraint, origin.clone(), is_default)
+
+
+class _Pairs:
+    """Pairs of distinct locations: some with their nearest few, then with ever farther ones along a k-d tree."""
+
+    def __init__(self, coordinates: Tensor) -> None:
+        rows, groups = distinct_rows(points := on_host(coordinates))
+        n, tree = len(rows), KDTree(points[rows], leafsize=8)
+        places = np.arange(0, n, n // _ANCHORS + 1)
+        anchors = tree.indices[places]
+        near = tree.query(tree.data[anchors], [2, 3, 5], eps=points.shape[1] // 4)[1].T
+        lags = np.geomspace(min(8, n), max(n // 2, 1), _LAGS).astype(int)
+        others = np.concatenate([near, tree.indices[(places + lags[:, None]) % n]])
+        codes = np.minimum(anchors, others) * (n + 1) + np.maximum(anchors, others)
+        codes, origin = np.unique(np.where((others < n) & (others != anchors), codes, -1), return_index=True)
+        codes, origin = codes[codes >= 0], origin[codes >= 0]
+        self.rows, self._groups, self.first, self.second, self.nearest = (
+            torch.from_numpy(part).to(coordinates.device)
+            for part in (rows, groups, *np.divmod(codes, n + 1), origin < len(anchors))
+        )
+
+    def products(self, score: Tensor, weights: Tensor) -> Tensor:
+        """Of standardised residuals, given each row's score and W. Without any correlation, their variance is one."""
+        score, weights = (x.new_zeros(len(self.rows)).index_add(0, self._groups, x) for x in (score, weights))
+        excess = ((score.square() - weights).sum() / weights.square().sum()).clamp_min(0)
+        residuals = (score / (weights * (1 + excess * weights)).sqrt()).nan_to_num(0, 0, 0)
+        for _ in range(2):  # A few huge counts must not decide.
+            residuals = residuals - residuals.mean()
+            residuals = (residuals / residuals.square().mean().sqrt()).nan_to_num(0).clamp(-4, 4)
+        products = residuals[self.first] * residuals[self.second]
+        return products / products.square().mean().sqrt().clamp_min(1)
+
+
+class Scan:
+    """One kernel's correlations on the pairs, for each step of its dial that is neither white noise nor flat."""
+
+    def __init__(self, kernel: kernels.Kernel, points: Tensor, dial: _Dial, pairs: _Pairs) -> None:
+        self._kernel, self._points, self._pairs, self.dial = kernel, points[pairs.rows], pairs, dial
+        self.followers: list[_Dial] = []
+        self.trials: dict[int, Tensor] = {}
+        self._known: dict[tuple[float, ...], Tensor] = {}
+        self._covariance: Covariance | None = None
+        original = dial.raw.clone()
+        try:
+            at_origin = self._try(0)
+            for direction in (-1, 1):
+                previous, before = at_origin, self._extreme(at_origin)
+                for step in range(direction, direction * _MOST_STEPS, direction):
+                    extreme = self._extreme(current := self._try(step))
+                    if extreme != before if extreme else torch.allclose(current, previous):
+                        break
+                    previous, before = current, extreme
+        finally:
+            dial.raw.copy_(original)
+
+    def _correlations(self) -> Tensor:
+        values = tuple(value for parameter in self._kernel.parameters() for value in parameter.flatten().tolist())
+        if values not in self._known:
+            points, first, second = self._points, self._pairs.first, self._pairs.second
+            # A kernel may fail to show how it must be called while it is white noise.
+            like = self._covariance if self.trials else None
+            self._covariance = Covariance(LazyEvaluatedKernelTensor(points, points, self._kernel), like=like)
+            deviations = self._covariance.variances(points).sqrt()
+            covariances = self._covariance.pairs(points, first, second)[:-1]
+            self._known[values] = covariances / (deviations[first] * deviations[second])
+        return self._known[values]
+
+    def _try(self, step: int) -> Tensor:
+        self.dial.turn(step)
+        if not self._extreme(correlations := self._correlations()):
+            self.trials[step] = correlations
+        return correlations
+
+    def _extreme(self, correlations: Tensor) -> str | None:
+        if not bool((correlations.abs() <= 1 + 1e-6).all()):
+            return "invalid"
+        if bool(correlations[self._pairs.nearest].abs().mean() < 0.01):
+            return "white"
+        return "flat" if bool(correlations.mean() > 0.95) else None
+
+    @torch.no_grad()
+    def extreme(self) -> str | None:
+        """Says "white" if the kernel now correlates no point even with its nearest, "flat" if it correlates all."""
+        return self._extreme(self._correlations())
+
+    def nearest_step(self) -> int:
+        """The trial that is most like the kernel as it is now."""
+        now = self._correlations()
+        return min(self.trials, key=lambda step: float((self.trials[step] - now).square().sum()))
+
+    def best(self, products: Tensor) -> tuple[int, bool]:
+        """The step whose correlations best match `products`, and whether they do so beyond chance."""
+        scores = {step: float(each @ products / each.norm()) for step, each in self.trials.items()}
+        step = max(scores, key=lambda step: scores[step])
+        return step, scores[step] > _SIGNIFICANT
+
+    def turn(self, steps: float) -> None:
+        dials = [self.dial, *self.followers]
+        for i, dial in enumerate(dials):
+            dial.turn(steps + (i - (len(dials) - 1) / 2) * math.log(_APART, _FACTOR))
+
+
+class ScaleTrials:
+    """Scans each range of a covariance, and moves those still at their default to the best scale.
+
+    Args:
+        score, weights: the log likelihood's derivatives in each row at the prior mean.
+    """
+
+    @torch.no_grad()
+    def __init__(self, covariance: Covariance, score: Tensor, weights: Tensor) -> None:
+        features = covariance.features
+        found = [
+            (kernel, columns, dial)
+            for kernel, columns in kernel_leaves(covariance)
+            for dial in _dials(kernel, features[:, columns])
+        ]
+        for _, _, dial in found:
+            if dial.is_default:
+                dial.turn(0)
+        self.scans: list[Scan] = []
+        self._tried: set[tuple[Scan, int]] = set()
+        coordinates = KernelMetric(covariance)(features)
+        if not found or not bool(coordinates.isfinite().all()):
+            return
+        self._pairs = _Pairs(coordinates)
+        if not bool(self._pairs.nearest.any()):
+            return
+        leaders: dict[tuple, Scan] = {}
+        for kernel, columns, dial in found:
+            key = dial.name, dial.is_default, *columns.tolist()
+            if key not in leaders:
+                leaders[key] = Scan(kernel, features[:, columns], dial, self._pairs)
+            elif dial.is_default and dial.raw is not leaders[key].dial.raw:
+                leaders[key].followers.append(dial)
+        self.scans = list(leaders.values())
+        self._products = self._pairs.products(score, weights)
+        for scan in self.scans:
+            if scan.trials and scan.dial.is_default:
+                scan.turn(self._start(scan))
+            if scan.trials and not scan.extreme():
+                self._tried.add((scan, scan.nearest_step()))
+
+    def _start(self, scan: Scan) -> int:
+        step, significant = scan.best(self._products)
+        return step if significant else sorted(scan.trials)[len(scan.trials) // 2]
+
+    def _untried(self, scan: Scan, step: int) -> bool:
+        fresh = step in scan.trials and not any((scan, step + shift) in self._tried for shift in (-1, 0, 1))
+        self._tried.update([(scan, step)] if fresh else [])
+        return fresh
+
+    def elsewhere(self, scans: list[Scan]) -> Iterator[tuple[Scan, int]]:
+        """Starts that have not been tried, for ranges that have ended in a dead end."""
+        for scan in scans:
+            start = self._start(scan) if scan.trials else 0
+            yield from ((scan, step) for step in (start, start - 2, start + 2) if self._untried(scan, step))
+
+    @torch.no_grad()
+    def overlooked(self, score: Tensor, weights: Tensor) -> Iterator[tuple[Scan, int]]:
+        """Untried scales at which residuals from the posterior mean are still correlated."""
+        for scan in self.scans:
+            if scan.trials:
+                step, significant = scan.best(self._pairs.products(score, weights))
+                if significant and abs(step - scan.nearest_step()) > 1 and self._untried(scan, step):
+                    yield scan, step
+
+    def sees_structure(self, scan: Scan) -> bool:
+        """Whether the data are correlated at some scale, or the dial cannot reach any scale at which to tell."""
+        return not scan.trials or scan.best(self._products)[1]

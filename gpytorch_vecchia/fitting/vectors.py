@@ -1,0 +1,34 @@
+"""Reading and writing parameters as plain values."""
+
+from collections.abc import Sequence
+
+import torch
+from gpytorch.constraints import Interval
+from torch import Tensor
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.detach().double().flatten() for tensor in tensors])
+
+
+@torch.no_grad()
+def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
+    for parameter, part in zip(parameters, values.split([p.numel() for p in parameters]), strict=True):
+        parameter.copy_(part.view_as(parameter))
+
+
+@torch.no_grad()
+def set_within(raw: Tensor, constraint: Interval, value: Tensor) -> None:
+    """Give a constrained parameter `value`. One beyond a bound moves inside, far enough for the gradient to be felt."""
+    low, high, value = constraint.lower_bound.to(raw), constraint.upper_bound.to(raw), value.to(raw).expand_as(raw)
+    room = 0.1 * (high - low)
+    value = value.where(value > low, low + torch.minimum(low.abs(), room))
+    value = value.where(value < high, high - torch.minimum(high.abs() / 2, room))
+    new = constraint.inverse_transform(value)
+    raw.copy_(new.where(new.isfinite(), raw))
+
+
+def natural_name(name: str) -> str:
+    """A parameter's name in the model, without ``raw_``."""
+    owner, dot, leaf = name.rpartition(".")
+    return owner + dot + leaf.removeprefix("raw_")

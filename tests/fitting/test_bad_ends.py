@@ -1,0 +1,227 @@
+"""`fit` reaches the optimum from GPyTorch's defaults, or says that it has not."""
+
+import copy
+import math
+import warnings
+
+import gpytorch
+import pytest
+import torch
+from gpytorch.constraints import GreaterThan, Interval, Positive
+from linear_operator.utils.warnings import NumericalWarning
+from torch.testing import assert_close
+
+from gpytorch_vecchia import fit
+from gpytorch_vecchia import likelihoods as ours
+from tests.models import K, Model, evaluate, field, make_model, moments, objective, rand, stock, with_values
+
+
+def quiet_fit(model, **options):
+    return fit(objective(model), progress=False, **options)
+
+
+def default_kernel(**options):
+    return K.ScaleKernel(K.MaternKernel(1.5, **options)).double()
+
+
+def log_uniform(low, high):
+    return low * (high / low) ** rand(()).item()
+
+
+def draw_field(x, lengthscale):
+    r = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist") * 3**0.5 / lengthscale
+    return torch.linalg.cholesky((1 + r) * (-r).exp() + 1e-8 * torch.eye(len(x))) @ torch.randn(len(x)).double()
+
+
+def sites(layout, n):
+    """Points, and a lengthscale that they can resolve."""
+    if layout == "scattered":
+        return rand(n, 2), log_uniform(0.03, 0.4)
+    if layout == "revisited":
+        return rand(n // 5, 2).repeat(5, 1), log_uniform(0.06, 0.4)
+    count, apart = int(log_uniform(3, 15)), log_uniform(10, 3000)
+    shape = torch.tensor([1.0, 1.0] if layout == "plots" else [3.0, 0.0])
+    return apart * rand(count, 2)[torch.randint(count, (n,))] + shape * rand(n, 2), log_uniform(0.08, 0.5)
+
+
+def random_problem(seed, n=600):
+    """A model at GPyTorch's defaults, and the same model at the truth."""
+    torch.manual_seed(seed)
+    x, lengthscale = sites(["scattered", "plots", "transects", "revisited"][seed % 4], n)
+    variance, unit, size = log_uniform(0.5, 4), log_uniform(1e-3, 1e6), 1.0
+    family = ["logit", "poisson", "gaussian", "gamma", "negative_binomial"][seed % 5]
+    if family == "gaussian":
+        size = log_uniform(1e-4, 1e5)
+        mean, blank = 5 * size, stock.GaussianLikelihood()
+        true = with_values(stock.GaussianLikelihood(noise_constraint=Positive()), noise=log_uniform(0.01, 2) * size**2)
+    elif family in ("logit", "poisson"):
+        mean = math.log(log_uniform(0.005, 1 if family == "logit" else 300))
+        true = blank = ours.BernoulliLogitLikelihood() if family == "logit" else ours.PoissonLogLinkLikelihood()
+    else:
+        kind = ours.GammaLikelihood if family == "gamma" else ours.NegativeBinomialLogLinkLikelihood
+        mean, blank, true = (
+            math.log(log_uniform(0.1, 1e3)),
+            kind(),
+            with_values(kind(), concentration=log_uniform(1, 20)),
+        )
+    y = true(mean + size * variance**0.5 * draw_field(x, lengthscale)).sample()
+    x = unit * (x + 100)
+    truth = Model(x, y, true, default_kernel(), num_neighbors=10).double()
+    with_values(truth.covar_module, outputscale=variance * size**2)
+    with_values(truth.covar_module.base_kernel, lengthscale=lengthscale * unit)
+    truth.mean_module.constant = mean
+    return Model(x, y, blank, default_kernel(), num_neighbors=10).double(), truth
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_no_fit_says_converged_while_clearly_worse_than_one_from_the_truth(seed):
+    model, truth = random_problem(seed)
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        result = quiet_fit(model)
+        messages, reference = [str(each.message) for each in told], quiet_fit(truth)
+    if not result.converged:
+        assert any("contradicts" in message or "noise ended on its lower bound" in message for message in messages)
+    elif reference.converged:
+        assert 600 * (result.loss - reference.loss) < 1
+
+
+class InMetres(K.Kernel):
+    """Its inputs are in units of 100 km."""
+
+    has_lengthscale = True
+
+    def forward(self, x1, x2, **options):
+        return (-1e5 * self.covar_dist(x1, x2, **options) / self.lengthscale.squeeze()).exp()
+
+
+class OwnParameter(K.Kernel):
+    def __init__(self, name, value):
+        super().__init__()
+        self.name = name
+        self.register_parameter(name, torch.nn.Parameter(torch.tensor(value)))
+
+    def forward(self, x1, x2, **options):
+        return (-1e5 * self.covar_dist(x1, x2, **options) * (-getattr(self, self.name)).exp()).exp()
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        InMetres,
+        lambda: OwnParameter("log_range", 0.0),
+        lambda: OwnParameter("log_range", 1.0),
+        lambda: with_values(K.MaternKernel(0.5), lengthscale=1e-6),
+        lambda: with_values(K.MaternKernel(0.5), lengthscale=1e9),
+    ],
+)
+def test_a_range_in_other_units_or_set_far_off_is_found(kernel):
+    reference = make_model(400, "poisson", K.ScaleKernel(K.MaternKernel(0.5)), num_neighbors=10)
+    model = copy.deepcopy(reference)
+    model.covar_module = K.ScaleKernel(kernel()).double()
+    result = quiet_fit(model)
+    assert result.converged and 400 * abs(result.loss - quiet_fit(reference).loss) < 0.3
+    assert evaluate(model).item() == pytest.approx(-result.loss, abs=1e-7)
+    assert len(result.history) == result.iterations + 1
+
+
+def test_a_start_in_the_basin_of_the_plots_is_left_for_that_of_the_sites():
+    x = 1000 * rand(6, 2)[torch.randint(6, (900,))] + rand(900, 2)
+    y = torch.poisson(draw_field(x, 0.1).exp())
+    model = Model(x, y, ours.PoissonLogLinkLikelihood(), default_kernel(), num_neighbors=10).double()
+    model.covar_module.base_kernel.lengthscale = 300.0
+    assert quiet_fit(model).converged
+    assert model.covar_module.base_kernel.lengthscale.item() == pytest.approx(0.1, rel=0.4)
+
+
+@pytest.mark.parametrize(("bounds", "symptom"), [((0.01, 2), "white noise"), ((1e12, 1e13), "a constant")])
+def test_a_constraint_that_forces_a_dead_end_is_named(bounds, symptom):
+    x = 1e5 * rand(400, 2)
+    y = torch.poisson((1 + field(x / 1e5)).exp())
+    model = Model(x, y, ours.PoissonLogLinkLikelihood(), default_kernel(lengthscale_constraint=Interval(*bounds)))
+    with pytest.warns(NumericalWarning, match=f"did not converge.*{symptom}.*base_kernel.lengthscale"):
+        assert not quiet_fit(model.double()).converged
+
+
+def test_data_without_any_structure_converge_in_silence():
+    y = torch.randint(2, (500,)).double()
+    result = quiet_fit(Model(rand(500, 2), y, ours.BernoulliLogitLikelihood(), default_kernel()).double())
+    no_field = -torch.distributions.Bernoulli(y.mean()).log_prob(y).sum()
+    assert result.converged and -3 < 500 * result.loss - no_field < 0.1
+
+
+@pytest.mark.parametrize(("size", "constraint"), [(1e-3, None), (1e-2, None), (1.0, GreaterThan(1.0))])
+def test_a_noise_floor_that_matters_is_named_and_the_remedy_works(size, constraint):
+    x, new = rand(500, 2), rand(50, 2)
+    y = size * (field(x) + 0.2 * torch.randn(500))
+    with pytest.warns(NumericalWarning, match=r"noise ended on its lower bound.*noise_constraint=Positive\(\)"):
+        model = Model(x, y, stock.GaussianLikelihood(noise_constraint=constraint), default_kernel()).double()
+        assert not quiet_fit(model).converged
+    model = Model(x, y, stock.GaussianLikelihood(noise_constraint=Positive()), default_kernel()).double()
+    assert quiet_fit(model).converged
+    assert (moments(model, new)[0] / size - field(new)).square().mean().sqrt() < 0.1
+
+
+def test_a_noise_floor_far_below_the_signal_is_harmless():
+    x = rand(300, 2)
+    model = Model(x, field(x), stock.GaussianLikelihood(), default_kernel()).double()
+    assert quiet_fit(model).converged and model.likelihood.noise < 1.1e-4
+
+
+def rare_events(family, flipped, **options):
+    x = rand(2000, 2)
+    likelihood = ours.BernoulliLogitLikelihood() if family == "logit" else ours.PoissonLogLinkLikelihood()
+    y = likelihood((9 * x).sin().prod(1) - 4.6).sample()
+    kernel = K.ScaleKernel(K.MaternKernel(1.5), **options)
+    return Model(x, 1 - y if flipped else y, likelihood, kernel, num_neighbors=10).double()
+
+
+@pytest.mark.parametrize(("family", "flipped"), [("logit", False), ("logit", True), ("poisson", False)])
+def test_a_posterior_that_contradicts_rare_events_is_named_and_the_remedy_works(family, flipped):
+    model = rare_events(family, flipped)
+    with_values(model.covar_module, outputscale=200.0).base_kernel.lengthscale = 0.005
+    with pytest.warns(NumericalWarning, match="did not converge.*contradicts the training data"):
+        assert not quiet_fit(model).converged
+    model = rare_events(family, flipped, outputscale_constraint=Interval(0, 2))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(upper bound|white noise)")
+        assert quiet_fit(model).converged
+    predicted = model.likelihood(model.eval()(rand(500, 2))).mean.mean()
+    assert abs(predicted - model.train_targets.mean()) < 0.01
+
+
+class Covariates(gpytorch.means.LinearMean):
+    def forward(self, x):
+        return super().forward(x[..., 2:])
+
+
+@pytest.mark.parametrize("prior", [None, 0.0, 0.7])
+@pytest.mark.parametrize("columns", [2, 200, 1100])
+def test_a_coefficient_without_data_goes_to_its_prior_or_to_zero(prior, columns):
+    x = torch.cat([rand(150, 3), torch.zeros(150, columns - 1)], 1)
+    model = make_model(x, "poisson", default_kernel(active_dims=[0, 1]), mean=Covariates(columns), num_neighbors=5)
+    if prior is not None:
+        model.mean_module.register_prior("prior", gpytorch.priors.NormalPrior(prior, 1.0), "weights")
+    assert quiet_fit(model).converged
+    assert (model.mean_module.weights[1:] - (prior or 0)).abs().max() < 0.02
+
+
+def test_collinear_columns_give_the_same_coefficients_from_any_random_start():
+    x = rand(200, 3)[:, [0, 1, 2, 2]]
+    data, weights = make_model(x, "poisson"), []
+    for _ in range(3):
+        model = Model(
+            x, data.train_targets, data.likelihood, default_kernel(active_dims=[0, 1]), Covariates(2)
+        ).double()
+        quiet_fit(model)
+        weights.append(model.mean_module.weights.detach().flatten())
+    assert_close(torch.stack(weights), weights[0].mean().expand(3, 2), rtol=0, atol=0.01)
+
+
+def test_fit_follows_a_step_with_a_compiled_network():
+    network = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh(), torch.nn.Linear(8, 2))
+    model = make_model(100, "poisson", network=torch.compile(network, backend="aot_eager"))
+    evaluate(model).backward()
+    with pytest.warns(NumericalWarning, match="max_iterations"):
+        result = quiet_fit(model, max_iterations=3)
+    assert result.history[-1] < result.history[0]

@@ -1,0 +1,80 @@
+import gpytorch
+import pytest
+import torch
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.testing import assert_close
+
+from gpytorch_vecchia import fit, standard_errors
+from tests.fitting.test_bad_ends import Covariates
+from tests.models import K, gradient, make_model, matern, moments, objective, rand
+from tests.reference import DenseLaplace
+
+
+def fitted(columns, prior=None, zero_where=None):
+    x = torch.cat([rand(len(columns), 2), columns], 1)
+    torch.manual_seed(1)
+    model = make_model(x[:, :2], "poisson", matern(active_dims=[0, 1]), mean=Covariates(columns.shape[1]))
+    model.set_train_data(x, model.train_targets * (1 if zero_where is None else ~zero_where), strict=False)
+    if prior is not None:
+        model.mean_module.register_prior("prior", gpytorch.priors.NormalPrior(0.0, prior), "weights")
+    fit(objective(model), progress=False)
+    return model, standard_errors(objective(model))
+
+
+@pytest.mark.parametrize(
+    ("extend", "unidentified", "bias_too"),
+    [
+        (lambda z: z[:, 0], [0, 3], False),
+        (lambda z: 0 * z[:, 0], [3], False),
+        (lambda z: 0 * z[:, 0] + 7, [3], True),
+        (lambda z: 1e3 * z[:, 0] - z[:, 1], [0, 1, 3], False),
+    ],
+)
+def test_coefficients_that_are_not_identified_have_infinite_errors_and_the_rest_keep_theirs(
+    extend, unidentified, bias_too
+):
+    z = rand(300, 3)
+    state = torch.get_rng_state()
+    errors = fitted(torch.cat([z, extend(z)[:, None]], 1))[1]
+    torch.set_rng_state(state)
+    expected = fitted(z)[1]
+    assert errors["mean_module.weights"].flatten().isinf().nonzero()[:, 0].tolist() == unidentified
+    assert errors["mean_module.bias"].isinf().item() == bias_too
+    assert_close(errors["mean_module.weights"][2], expected["mean_module.weights"][2], rtol=0.02, atol=0)
+
+
+def test_a_prior_identifies_an_empty_column():
+    errors = fitted(torch.cat([rand(200, 1), torch.zeros(200, 1)], 1), prior=3.0)[1]
+    assert errors["mean_module.weights"][1].item() == pytest.approx(3, rel=1e-3)
+
+
+def test_a_level_with_zero_counts_only_has_the_error_of_its_plateau():
+    level = torch.arange(300) < 25
+    model, errors = fitted(torch.stack([rand(300), level.double()], 1), zero_where=level)
+    expected_counts = moments(model, model.train_inputs[0][level])[0].exp().sum()
+    assert errors["mean_module.weights"][1].item() == pytest.approx(expected_counts.rsqrt().item(), rel=0.15)
+    assert errors["mean_module.weights"][1] > 10 > 1 > errors["mean_module.weights"][0]
+
+
+def test_standard_errors_match_the_dense_hessian():
+    model, x = make_model(45, "gamma", num_neighbors=45), rand(3, 2)
+    fit(objective(model), progress=False)
+    before, errors = moments(model, x), standard_errors(objective(model))
+    assert not model.training and torch.equal(moments(model, x), before)
+    raw = parameters_to_vector(model.parameters()).detach()
+
+    def slope(values):
+        vector_to_parameters(values, model.parameters())
+        return -45 * gradient(DenseLaplace(model).value, model)
+
+    hessian = torch.stack([slope(raw + step) - slope(raw - step) for step in 1e-4 * torch.eye(4)]) / 2e-4
+    expected = hessian.inverse().diagonal().sqrt() * torch.where(torch.arange(4) == 1, 1, raw.sigmoid())
+    assert list(errors)[:2] == ["likelihood.concentration", "mean_module.constant"]
+    assert_close(torch.cat([error.flatten() for error in errors.values()]), expected, rtol=0.01, atol=0)
+
+
+def test_standard_errors_of_redundant_parameters_are_refused():
+    model = make_model(100, kernel=K.ScaleKernel(matern()))
+    model.unused = torch.nn.Parameter(torch.zeros(1).double())
+    with pytest.raises(ValueError, match="strict maximum"):
+        standard_errors(objective(model))
