@@ -7,10 +7,10 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from ._entry import entry_point
-from .laplace import Evidence
-from .laplace.observations import check_likelihood
-from .laplace.prediction import PredictiveCovarianceLinearOperator
-from .model import VecchiaGP
+from .inference import Evidence
+from .inference.observations import check_likelihood
+from .model import Engine, VecchiaGP
+from .prediction.distribution import PredictiveCovarianceLinearOperator
 
 
 class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
@@ -40,17 +40,17 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
                 f"Unexpected arguments {sorted(kwargs)}. Give the training rows' trials or noise to the likelihood's "
                 "constructor, so that predictions know them too."
             )
-        total = self._total(function_dist, target, *params).value
+        total = self.total(function_dist, target, *params).value
         return (total / len(function_dist.loc)).to(function_dist.loc.dtype)
 
     @entry_point
-    def _total(self, prior: MultivariateNormal, target: Tensor, *params: Any) -> Evidence:
+    def total(self, prior: MultivariateNormal, target: Tensor, *params: Any) -> Evidence:
         """The objective times n, in float64."""
         if not isinstance(prior, MultivariateNormal):
             raise TypeError(f"The first argument must be model(train_x), not {type(prior).__name__}.")
         if isinstance(prior.lazy_covariance_matrix, PredictiveCovarianceLinearOperator):
             raise RuntimeError("The objective needs the prior, but was given a prediction. Call model.train() first.")
-        evidence = self.model._evidence(prior, self.likelihood, target)
+        evidence = Engine(self.model).evidence(prior, self.likelihood, target)
         total = evidence.value
         for term in self.model.added_loss_terms():
             total = total + term.loss(*params).sum()

@@ -11,7 +11,7 @@ from gpytorch_vecchia.operators import VecchiaPrecisionLinearOperator
 STAGES = {
     "kernel on the pairs": "_kernel_values",
     "Newton's method, with its preconditioners": "find_mode",
-    "log-determinant, with its preconditioner": "_estimate_logdet",
+    "log-determinant, with its preconditioner": "estimate_logdet",
     "backward pass": "_engine_run_backward",
 }
 

@@ -6,8 +6,7 @@ import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from ..laplace import Evidence
-from ..model.neighborhood import WORTH_A_SEARCH
+from ..inference import Evidence
 from .lbfgs import Memory, line_search
 from .problem import Point, Problem
 from .vectors import flatten
@@ -19,13 +18,13 @@ class Descent:
     """`best` holds the parameters to leave behind at any moment, and `least` their loss."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._model = problem, problem.model
+        self._problem, self._engine = problem, problem.engine
         self.best, self.converged = flatten(problem.parameters), False
         self._last_gain, self._search_below, self.least = 0.0, math.inf, math.inf
 
     def begin(self) -> None:
         """Evaluate at the present parameters."""
-        self._search_if_stale()
+        self._engine.search_if_stale()
         self.coordinates = self._problem.coordinates()
         self._memory = Memory(self.coordinates.free)
         self._scaled_at: Tensor | None = None
@@ -50,20 +49,11 @@ class Descent:
             self.best, self.least = flatten(self._problem.parameters), point.loss
         return point
 
-    def _search_if_stale(self) -> bool:
-        model = self._model
-        if model.refresh_schedule is None or model._neighborhood.graph is None:
-            return False
-        geometry = model._geometry()
-        if stale := model._neighborhood.is_stale(geometry, WORTH_A_SEARCH):
-            model._search(geometry)
-        return stale
-
     def _follow_metric(self) -> bool:
         """Between line searches, find new neighbours if they are due. They change the loss, so evaluate it again."""
         self._accept(self.point)
         before = self.point.loss
-        if before > self._search_below or not self._search_if_stale():
+        if before > self._search_below or not self._engine.search_if_stale():
             return False
         self._accept(self._problem.evaluate(self.coordinates, self.point.position))
         # Until the steps have gained as much as this search moved the loss, another would only chase its noise.
@@ -72,7 +62,7 @@ class Descent:
 
     def advance(self) -> bool:
         """Take one step, or return False if there is none worth taking."""
-        if self._model._neighborhood.step(self._model.refresh_schedule):
+        if self._engine.step():
             self._follow_metric()
         while (new := self._step()) is None:
             if not self._follow_metric():

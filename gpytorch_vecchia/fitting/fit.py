@@ -11,7 +11,7 @@ from .._entry import entry_point
 from .._errors import require_count
 from .._progress import progress_bar
 from .._warnings import warn_numerical
-from ..laplace import Evidence
+from ..inference import Evidence
 from ..objective import LaplaceMarginalLogLikelihood
 from . import review
 from .descent import UNUSABLE, Descent
@@ -138,8 +138,8 @@ class _Search:
 
     def _challenge(self, worst_start: float) -> Evidence | None:
         """Descend from the present parameters. If that ends no better, go back to the leader and return None."""
-        problem, leader, neighborhood = self._problem, self.leader, self._problem.model._neighborhood
-        kept, self._running = dict(vars(neighborhood)), (rival := Descent(problem))
+        problem, leader = self._problem, self.leader
+        restore_neighbors, self._running = problem.engine.bookmark(), (rival := Descent(problem))
         try:
             rival.begin()
             if rival.point.loss < worst_start:
@@ -151,7 +151,7 @@ class _Search:
         except UNUSABLE:
             pass
         self._running = leader
-        vars(neighborhood).update(kept)
+        restore_neighbors()
         assign(problem.parameters, leader.best)
         return None
 

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from .._errors import NonFiniteError
 from .._warnings import quietly
-from ..laplace import Diagnostics, Evidence
+from ..inference import Diagnostics, Evidence
+from ..latent import Covariance
+from ..model import Engine
 from ..objective import LaplaceMarginalLogLikelihood
-from ..vecchia import Covariance
 from .coordinates import Coordinates
 from .linear_mean import LinearMean
 
@@ -35,14 +36,9 @@ def steady_training(mll: LaplaceMarginalLogLikelihood) -> Iterator[None]:
     """Training mode, with gradients on and no scheduled neighbour search."""
     if not isinstance(mll, LaplaceMarginalLogLikelihood):
         raise TypeError(f"mll must be a LaplaceMarginalLogLikelihood, not {type(mll).__name__}.")
-    neighborhood = mll.model._neighborhood
     mll.train()
-    neighborhood.held = True
-    try:
-        with torch.enable_grad():
-            yield
-    finally:
-        neighborhood.held = False
+    with Engine(mll.model).holding_neighbors(), torch.enable_grad():
+        yield
 
 
 def _leaves(output: Tensor) -> set[Tensor]:
@@ -61,7 +57,8 @@ class Problem:
 
     def __init__(self, mll: LaplaceMarginalLogLikelihood) -> None:
         self.mll, self.model, self.evaluations = mll, mll.model, 0
-        self.inputs, self.targets = self.model._training_data()
+        self.engine = Engine(self.model)
+        self.inputs, self.targets = self.engine.training_data()
         self.constraints = {
             parameter: getattr(module, "_constraints", {}).get(name + "_constraint")
             for module in mll.modules()
@@ -72,7 +69,7 @@ class Problem:
         self.linear = LinearMean.find(self._mean_only(), lambda: self.prior().loc, self.log_prior)
 
     def prior(self) -> MultivariateNormal:
-        return self.model._prior(*self.inputs)
+        return self.engine.prior(*self.inputs)
 
     def log_prior(self) -> Tensor:
         """The parameters' log density under their priors."""
@@ -97,7 +94,7 @@ class Problem:
         """Evaluate at the present parameters. Trial points may fail to converge, so that goes unannounced."""
         self.evaluations += 1
         with quietly():
-            return self.mll._total(self.prior(), self.targets)
+            return self.mll.total(self.prior(), self.targets)
 
     def evaluate(self, coordinates: Coordinates, position: Tensor) -> Point:
         coordinates.assign(position)

@@ -9,8 +9,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..inference import Evidence
 from ..krylov import rademacher
-from ..laplace import Evidence
 from .descent import Descent
 from .problem import Problem
 from .scales import ScaleTrials

@@ -17,9 +17,9 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..vecchia import Covariance, KernelMetric
-from ..vecchia.graph import distinct_rows, on_host
-from ..vecchia.metric import kernel_leaves
+from ..latent import Covariance, KernelMetric
+from ..latent.metric import kernel_leaves
+from ..neighbors.graph import distinct_rows, on_host
 from .vectors import set_within
 
 _FACTOR = 3.0  # Between one trial's scale and the next

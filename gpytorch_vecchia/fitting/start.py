@@ -13,9 +13,9 @@ from gpytorch import kernels, means
 from torch import Tensor, nn
 from torch.distributions import Gamma, Normal, StudentT
 
-from ..laplace import Observations
-from ..laplace.mode import step_length
-from ..vecchia import Covariance
+from ..inference import Observations
+from ..inference.mode import step_length
+from ..latent import Covariance
 from .linear_mean import LinearMean, whitening, without_null_part
 from .problem import Problem
 from .scales import ScaleTrials

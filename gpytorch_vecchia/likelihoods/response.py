@@ -15,8 +15,8 @@ from torch.distributions import Distribution, Normal
 from .._entry import entry_point, entry_points
 from .._inputs import as_tensor
 from ._cdf import conditional_cdf
-from ._conditional import Conditional
 from ._quadrature import find_peak, normal_panels
+from .conditional import Conditional
 
 
 @entry_points

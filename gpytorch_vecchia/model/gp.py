@@ -8,27 +8,25 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
 from .._entry import entry_point
-from .._errors import NonFiniteError, UnsupportedError, first_bad_row, require_count
-from .._inputs import as_inputs, as_inputs_like, as_parts, as_targets, as_tensor, require_device, warn_if_coarse
-from .._shadow import narrow_tensors, with_lazy_kernels
+from .._errors import UnsupportedError, require_count
+from .._inputs import as_inputs, as_inputs_like, as_parts, as_targets, as_tensor
 from ..backends.pattern import require_tables
-from ..laplace import Diagnostics, Evidence, Observations, Posterior, PredictionOptions, laplace_evidence, predict
-from ..laplace.observations import LatentObservations, check_likelihood
+from ..inference import Diagnostics, Observations
+from ..inference.observations import check_likelihood
+from ..neighbors import Ordering, check_ordering
+from ..prediction import Posterior, PredictionOptions
 from ..solvers import IterativeSolver, Solver
-from ..vecchia import Covariance, NeighborGraph, NeighborIndex, Ordering, check_ordering, prior_conditionals
 from . import columns, saving
-from .checksum import checksum
-from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH, Geometry, Metric, Neighborhood, RefreshSchedule
-from .promotion import is_dtype_clash, promoted
+from .engine import Engine
+from .neighborhood import Geometry, Metric, Neighborhood, RefreshSchedule
 from .snapshot import Snapshot
 
 _PREFIX = "vecchia."
-_INPUTS = "_vecchia_inputs"  # The attribute in which a prior carries the arguments of `forward`
 
 
 class VecchiaGP(gpytorch.models.GP):
@@ -123,7 +121,8 @@ class VecchiaGP(gpytorch.models.GP):
     @entry_point
     def refresh_neighbors(self) -> None:
         """Order the points and search for neighbours again, in the kernel's present inputs and metric."""
-        self._search(self._geometry())
+        engine = Engine(self)
+        engine.search(engine.geometry())
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """The hook through which BoTorch's `fit_gpytorch_mll` runs :func:`fit`."""
@@ -136,138 +135,18 @@ class VecchiaGP(gpytorch.models.GP):
         if self.train_inputs is None:
             if self.training:
                 raise RuntimeError("There is no training data. Call set_train_data(), or eval() for the prior.")
-            return self._run_forward(as_inputs(args, "The input x", batched=True), kwargs)
+            return Engine(self).run_forward(as_inputs(args, "The input x", batched=True), kwargs)
         inputs = as_inputs_like(columns.aligned(args, self._column_labels, "The input x"), self.train_inputs)
         if self.training:
             if gpytorch.settings.debug.on() and not all(map(torch.equal, inputs, self.train_inputs)):
                 raise RuntimeError("You must train on the training inputs! To predict, call model.eval() first.")
-            return self._prior(*inputs, **kwargs)
+            return Engine(self).prior(*inputs, **kwargs)
         if gpytorch.settings.prior_mode.on() or self.train_targets is None:
-            return self._run_forward(inputs, kwargs)
-        return self._predict(inputs, kwargs)
+            return Engine(self).run_forward(inputs, kwargs)
+        return Engine(self).predict(inputs, kwargs)
 
-    def _run_forward(self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any], lazy: bool = False) -> Any:
-        """Run `forward`. If it fails because float64 meets a narrower type, the model becomes float64."""
-
-        def run(arguments: tuple[Tensor, ...]) -> Any:
-            return super(VecchiaGP, with_lazy_kernels(self) if lazy else self).__call__(*arguments, **kwargs)
-
-        try:
-            return run(inputs)
-        except RuntimeError as error:
-            if not is_dtype_clash(error):
-                raise
-        with self._cache_lock, promoted(narrow_tensors(self)):
-            result = run(_widened(inputs))
-            with torch.inference_mode(False):
-                self.train_inputs = self.train_inputs and _widened(self.train_inputs)
-            return result
-
-    @entry_point
-    def _prior(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
-        for name, parameter in self.named_parameters():
-            require_device(parameter, f"The parameter {name}", inputs[0])
-        prior = self._run_forward(inputs, kwargs, lazy=True)
-        if not isinstance(prior, MultivariateNormal):
-            raise TypeError(f"forward must return a MultivariateNormal, not {type(prior).__name__}.")
-        if isinstance(prior, MultitaskMultivariateNormal) or prior.loc.shape != inputs[0].shape[:1]:
-            raise UnsupportedError(
-                f"forward must give one mean for each of {len(inputs[0])} rows, not {tuple(prior.mean.shape)}. "
-                "Batched and multi-output models are not supported."
-            )
-        setattr(prior, _INPUTS, inputs)
-        return prior
-
-    def _training_data(self) -> tuple[tuple[Tensor, ...], Tensor]:
-        if self.train_inputs is None or self.train_targets is None:
-            raise RuntimeError("There is no training data. Call set_train_data().")
-        return self.train_inputs, self.train_targets
-
-    @property
-    def _metric(self) -> Metric | None:
-        return self._modules.get("neighbor_metric", self.neighbor_metric)  # The class attribute would hide a module.
-
-    def _geometry(self) -> Geometry:
-        inputs = self._training_data()[0]
-        return Geometry(Covariance(self._prior(*inputs).lazy_covariance_matrix), self._metric, inputs)
-
-    def _search(self, geometry: Geometry) -> NeighborGraph:
-        keys, inputs = geometry.keys, geometry.inputs or self._training_data()[0]
-        if geometry.learned:  # Features that have collapsed together may part again, unless their inputs are equal too.
-            keys = torch.cat([*(x.double() for x in inputs), keys], 1)
-        graph = NeighborGraph.search(keys, geometry.search_coordinates(), self.num_neighbors, self.ordering, self.seed)
-        with self._cache_lock:
-            neighborhood, rows = self._neighborhood, checksum(inputs)
-            if rows != neighborhood.checksum:
-                self._last_mode = None
-            neighborhood.graph, neighborhood.witnesses, neighborhood.checksum = graph, geometry.witnesses(), rows
-            self._predictor = None
-        return graph
-
-    def _graph(self, geometry: Geometry, tolerance: float | None) -> NeighborGraph:
-        """The graph, searched again if it is missing or invalid, or if the metric is distorted beyond `tolerance`."""
-        graph = self._neighborhood.graph
-        if graph is None or self._neighborhood.checksum != checksum(geometry.inputs or self._training_data()[0]):
-            return self._search(geometry)
-        if tolerance is not None and self._neighborhood.is_stale(geometry, tolerance):
-            return self._search(geometry)
-        graph = self._neighborhood.graph = graph.on(geometry.keys.device)
-        if graph.pattern.host.shape[1] != max(min(self.num_neighbors, len(graph.rows) - 1), 1):
-            return self._search(geometry)
-        return graph if graph.merges_only_equal(geometry.keys) else self._search(geometry)
-
-    def _evidence(
-        self, prior: MultivariateNormal, likelihood: gpytorch.likelihoods.Likelihood, targets: Any
-    ) -> Evidence:
-        inputs = self._training_data()[0]
-        if prior.loc.shape != inputs[0].shape[:1]:
-            raise ValueError(
-                "The objective needs the prior at the training inputs: pass model(train_x) in training mode."
-            )
-        inputs = getattr(prior, _INPUTS, inputs)  # With `settings.debug` off, they may be other rows.
-        observations = Observations(likelihood, inputs, as_targets(targets, "target", inputs[0]), "target")
-        covariance, mean = Covariance(prior.lazy_covariance_matrix), _finite_mean(prior)
-        with self._cache_lock:
-            counted = torch.is_grad_enabled() and not self._neighborhood.held
-            due = counted and self._neighborhood.step(self.refresh_schedule)
-            graph = self._graph(Geometry(covariance, self._metric, inputs), WORTH_A_SEARCH if due else None)
-            start = None if self._last_mode is None else self._last_mode[graph.rows]
-        data = LatentObservations(observations, mean, graph, covariance.silent)
-        conditionals = prior_conditionals(covariance, graph.pattern, graph.rows)
-        evidence = laplace_evidence(graph, conditionals, data, self.solver, self.seed, start)
-        self._last_mode, self.diagnostics = data.by_row(evidence.mode.value), evidence.diagnostics
-        return evidence
-
-    def _predict(self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any]) -> MultivariateNormal:
-        context = self.solver._accuracy, *sorted(kwargs), *kwargs.values()
-        with self._cache_lock:
-            predictor = self._predictor
-            if predictor is None or not predictor[0].matches(self, *context):
-                posterior, geometry = self._posterior(kwargs)
-                predictor = self._predictor = Snapshot(self, *context), posterior, geometry
-        _, posterior, geometry = predictor
-        if self._training_data()[0][0].dtype != inputs[0].dtype:  # The model has just been promoted.
-            inputs = _widened(inputs)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
-            prior = self._prior(*(x.flatten(0, -2) for x in inputs), **kwargs)
-            features = Covariance(prior.lazy_covariance_matrix).features
-            mean = _finite_mean(prior).to(torch.promote_types(prior.loc.dtype, inputs[0].dtype))
-            return predict(posterior, mean.view(inputs[0].shape[:-1]), features, geometry.coordinates(features))
-
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def _posterior(self, kwargs: dict[str, Any]) -> tuple[Posterior, Geometry]:
-        inputs, targets = self._training_data()
-        prior = self._prior(*inputs, **kwargs)
-        covariance = Covariance(prior.lazy_covariance_matrix, frozen=True)
-        geometry = Geometry(covariance, self._metric, inputs)
-        graph = self._graph(geometry, None if self.refresh_schedule is None else ANY_CHANGE)
-        silent = None if covariance.silent is None else covariance.silent[graph.rows]
-        index = NeighborIndex(geometry.keys[graph.rows], geometry.coordinates(geometry.features[graph.rows]), silent)
-        observations = Observations(self.likelihood, inputs, targets, "train_targets")
-        data = LatentObservations(observations, _finite_mean(prior), graph, covariance.silent)
-        choices = self.solver, self.prediction_options, self.num_neighbors, self.seed
-        return Posterior(covariance, graph, index, data, *choices), geometry
+    def _call_forward(self, *inputs: Tensor, **kwargs: Any) -> Any:
+        return super().__call__(*inputs, **kwargs)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, gpytorch.kernels.Kernel | gpytorch.means.Mean) and bool(
@@ -330,19 +209,6 @@ class VecchiaGP(gpytorch.models.GP):
         attributes = saving.restore(state.pop(_PREFIX), state["train_inputs"], same_data=True)
         super().__setstate__(state | attributes | {"_cache_lock": threading.RLock()})
         self._forget()
-
-
-def _widened(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    return tuple(x.double() if x.is_floating_point() else x for x in inputs)
-
-
-def _finite_mean(prior: MultivariateNormal) -> Tensor:
-    warn_if_coarse(prior.loc, "The mean")
-    if (row := first_bad_row(prior.loc.isfinite())) is not None:
-        raise NonFiniteError(
-            f"The mean is NaN or infinite in row {row}. Check its parameters, and offsets such as log(exposure)."
-        )
-    return prior.loc.double()
 
 
 def _layout(inputs: tuple[Tensor, ...] | None, targets: Tensor | None) -> list[tuple[Any, ...]]:

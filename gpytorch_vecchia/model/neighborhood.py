@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._errors import NonFiniteError, first_bad_row, require_count
-from ..vecchia import Covariance, KernelMetric, NeighborGraph
+from ..latent import Covariance, KernelMetric
+from ..neighbors import NeighborGraph
 
 Metric = Callable[[Tensor], Tensor]
 

@@ -27,9 +27,9 @@ import torch
 from torch import Tensor
 
 from ..backends import Pattern
-from ..laplace import PredictionOptions
-from ..vecchia import NeighborGraph
-from ..vecchia.graph import on_host
+from ..neighbors import NeighborGraph
+from ..neighbors.graph import on_host
+from ..prediction import PredictionOptions
 from .checksum import checksum
 from .neighborhood import Neighborhood, RefreshSchedule
 

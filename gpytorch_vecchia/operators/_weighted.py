@@ -11,12 +11,12 @@ from torch import Tensor
 
 from .._errors import first_bad_row
 from ..krylov import CGResult, conjugate_gradients
-from ..vecchia import SparseFactor
-from ._accuracy import Accuracy, warn_unconverged
-from ._base import Frame, FramedOperator
-from ._selection import Choice, build_system, check_choice
-from ._solves import SOLVE_TOLERANCE, checked_solve, implicit_solve
-from ._system import LaplaceSystem, covariance_form_matmul
+from ..latent import SparseFactor
+from ..solvers.accuracy import Accuracy, warn_unconverged
+from ..solvers.selection import Choice, build_system, check_choice
+from ..solvers.solves import SOLVE_TOLERANCE, checked_solve, implicit_solve
+from ..solvers.system import LaplaceSystem, covariance_form_matmul
+from .base import Frame, FramedOperator
 from .vecchia import VecchiaPrecisionLinearOperator
 
 

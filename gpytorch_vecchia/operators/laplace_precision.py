@@ -7,12 +7,15 @@ from linear_operator import settings
 from linear_operator.operators import LinearOperator, MatmulLinearOperator, RootLinearOperator
 from torch import Tensor
 
+from ..latent import SparseFactor
 from ..preconditioners.lrac import weight_roots
-from ._accuracy import warn_unconverged
-from ._base import PrecisionOperator
-from ._selection import sharpened
-from ._system import LaplaceSystem, LogdetEstimate
+from ..solvers import Solver
+from ..solvers.accuracy import warn_unconverged
+from ..solvers.selection import sharpened
+from ..solvers.system import LaplaceSystem, LogdetEstimate
 from ._weighted import CovarianceForm, HookedOperator, Inverse, Unhooked
+from .base import Frame, PrecisionOperator
+from .vecchia import VecchiaPrecisionLinearOperator
 
 
 class _WideRoot(LinearOperator):
@@ -59,7 +62,8 @@ class LaplacePrecisionLinearOperator(Unhooked, HookedOperator, PrecisionOperator
     def _diagonal(self) -> Tensor:
         return self.precision._diagonal() + self.weights.to(self.dtype)
 
-    def _estimate_logdet(self) -> LogdetEstimate:
+    def estimate_logdet(self) -> LogdetEstimate:
+        """The log-determinant, with its Monte Carlo error and how its solve went."""
         system = sharpened(self._new_system()) if self._choice == "auto" else self._new_system()
         estimate = system.logdet(self._accuracy, self._seed)
         if not estimate.converged:
@@ -67,7 +71,7 @@ class LaplacePrecisionLinearOperator(Unhooked, HookedOperator, PrecisionOperator
         return estimate
 
     def _logdet(self) -> Tensor:
-        return self._estimate_logdet().value
+        return self.estimate_logdet().value
 
     def inverse(self) -> LinearOperator:
         """A⁻¹, whose products are solves."""
@@ -101,3 +105,9 @@ class LaplacePrecisionLinearOperator(Unhooked, HookedOperator, PrecisionOperator
 
     def _plus_diagonal(self, diagonal: Tensor) -> LinearOperator:
         return LaplacePrecisionLinearOperator(self.precision, self.weights + diagonal, **self._kwargs)
+
+
+def in_layout(precision: SparseFactor, weights: Tensor, solver: Solver, seed: int) -> LaplacePrecisionLinearOperator:
+    """A model's operator, whose rows are in the factor's own order."""
+    prior = VecchiaPrecisionLinearOperator(precision.values, precision.scale, Frame(precision.pattern))
+    return LaplacePrecisionLinearOperator(prior, weights, solver.choice, seed=seed, **vars(solver.accuracy))

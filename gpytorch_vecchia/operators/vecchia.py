@@ -14,17 +14,9 @@ from .._entry import entry_point
 from .._errors import first_bad_row, require_count
 from .._inputs import as_inputs
 from .._shadow import with_lazy_kernels
-from ..vecchia import (
-    Covariance,
-    KernelMetric,
-    NeighborGraph,
-    Ordering,
-    SparseFactor,
-    check_ordering,
-    prior_conditionals,
-    unit_columns,
-)
-from ._base import DefiniteOperator, Frame, FramedOperator, PrecisionOperator, columns_per_block
+from ..latent import Covariance, KernelMetric, SparseFactor, prior_conditionals, unit_columns
+from ..neighbors import NeighborGraph, Ordering, check_ordering
+from .base import DefiniteOperator, Frame, FramedOperator, PrecisionOperator, columns_per_block
 
 
 class _FactorOperator(FramedOperator):

@@ -1,6 +1,6 @@
 """Preconditioners for W + BᵀD⁻¹B, and the protocol for adding one."""
 
-from ..vecchia import SparseFactor
+from ..latent import SparseFactor
 from .diagonal import DiagonalPreconditioner, IdentityPreconditioner
 from .lrac import LRACPreconditioner
 from .lva import LVAPreconditioner

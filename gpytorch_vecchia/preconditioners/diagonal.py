@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..vecchia import SparseFactor
+from ..latent import SparseFactor
 from .low_rank import DiagonalPlusLowRank
 from .protocol import Preconditioner
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .._errors import require_count
-from ..vecchia import SparseFactor, unit_columns
-from ..vecchia.graph import MAX_LANDMARKS
+from ..latent import SparseFactor, unit_columns
+from ..neighbors.graph import MAX_LANDMARKS
 from .low_rank import DiagonalPlusLowRank
 from .protocol import Preconditioner
 

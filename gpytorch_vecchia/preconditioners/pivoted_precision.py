@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._errors import require_count
-from ..vecchia import SparseFactor, unit_columns
+from ..latent import SparseFactor, unit_columns
 from .low_rank import DiagonalPlusLowRank, positive_weights
 from .protocol import Preconditioner
 

@@ -5,7 +5,7 @@ from typing import Literal, Protocol
 
 from torch import Tensor
 
-from ..vecchia import SparseFactor
+from ..latent import SparseFactor
 
 
 class Approximation(Protocol):
@@ -36,6 +36,9 @@ class Preconditioner(ABC):
 
     exact: bool = False
     """Whether P is A itself, so that no probes are needed."""
+
+    sparse: bool = False
+    """Whether the approximation has `inverse_parts`, from which predictive variances start. ZIRC's has."""
 
     @property
     def name(self) -> str:

@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 
 from .._entry import entry_point
 from ..backends import Pattern, backend_for
-from ..vecchia import SparseFactor, SparseRows
+from ..latent import SparseFactor, SparseRows
 
 COARSE_SIZE = 128
 _COLUMNS_PER_SOLVE = 32

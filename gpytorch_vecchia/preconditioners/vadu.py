@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..vecchia import SparseFactor
+from ..latent import SparseFactor
 from .protocol import Preconditioner
 
 

@@ -1,5 +1,7 @@
 """Zero fill-in incomplete reverse Cholesky."""
 
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
@@ -10,7 +12,7 @@ from torch.autograd.function import once_differentiable
 from .._entry import entry_point
 from ..backends import Pattern, backend_for
 from ..backends.protocol import Elimination
-from ..vecchia import SparseFactor
+from ..latent import SparseFactor
 from .protocol import Preconditioner
 from .two_level import TwoLevelFactor
 
@@ -58,20 +60,39 @@ def incomplete_cholesky(
     return SparseFactor(pattern, (a * d[:, None] - result.fill) / pivots[:, None], pivots)
 
 
-def sound_factor(precision: SparseFactor, weights: Tensor) -> SparseFactor | None:
-    """The plain or the relaxed factor, if one of them has no pivot that exact elimination would rule out."""
+@dataclass(frozen=True)
+class IncompleteCholesky(Preconditioner):
+    """One attempt at the factorisation. It raises `NotPSDError` if a pivot is one that exact elimination rules out."""
+
+    wide: bool = False  # On the pattern of Q rather than of B
+    relaxation: float = 0.0
+    guarded: bool = False
+
+    name = "zirc"
+    differentiable = True
+    sparse = True
+
+    @property
+    def trusted(self) -> bool:
+        """Whether success shows that the result is good, so that it needs no trial."""
+        return not self.guarded
+
+    def build(self, precision: SparseFactor, weights: Tensor) -> SparseFactor | TwoLevelFactor:
+        if self.wide:
+            wide, slots = precision.pattern.closure
+            real = (precision.values * precision.pattern.mask).flatten()
+            values = real.new_zeros(wide.neighbors.numel()).index_add(0, slots, real).view(wide.neighbors.shape)
+            precision = SparseFactor(wide, values, precision.scale)
+        factor = incomplete_cholesky(precision, weights, relaxation=self.relaxation, guarded=self.guarded)
+        if factor is None or not (self.guarded or bool((factor.scale >= 0.9 * (precision.scale + weights)).all())):
+            raise NotPSDError("Incomplete Cholesky broke down. Use preconditioner='auto' or 'vadu'.")
+        return TwoLevelFactor(factor, precision, weights) if self.guarded else factor
+
+
+def unguarded_attempts(precision: SparseFactor, weights: Tensor, wide: bool) -> list[IncompleteCholesky]:
+    """The plain and the relaxed factorisation, the likelier first."""
     faint = bool(2 * (weights < _FAINT * precision.scale).sum() > len(weights))
-    for relaxation in (_RELAXATION, 0.0) if faint else (0.0, _RELAXATION):
-        factor = incomplete_cholesky(precision, weights, relaxation=relaxation)
-        if factor is not None and bool((factor.scale >= 0.9 * (precision.scale + weights)).all()):
-            return factor
-    return None
-
-
-def guarded_factor(precision: SparseFactor, weights: Tensor) -> TwoLevelFactor:
-    if (factor := incomplete_cholesky(precision, weights, guarded=True)) is None:
-        raise NotPSDError("Incomplete Cholesky failed even with its guard. Use preconditioner='auto' or 'vadu'.")
-    return TwoLevelFactor(factor, precision, weights)
+    return [IncompleteCholesky(wide, each) for each in ((_RELAXATION, 0.0) if faint else (0.0, _RELAXATION))]
 
 
 class ZIRCPreconditioner(Preconditioner):
@@ -87,6 +108,7 @@ class ZIRCPreconditioner(Preconditioner):
 
     name = "zirc"
     differentiable = True
+    sparse = True
 
     def __init__(self, pattern: Literal["factor", "precision"] = "factor") -> None:
         if pattern not in ("factor", "precision"):
@@ -94,10 +116,8 @@ class ZIRCPreconditioner(Preconditioner):
         self.pattern = pattern
 
     def build(self, precision: SparseFactor, weights: Tensor) -> SparseFactor | TwoLevelFactor:
-        if self.pattern == "precision":
-            wide, slots = precision.pattern.closure
-            real = (precision.values * precision.pattern.mask).flatten()
-            values = real.new_zeros(wide.neighbors.numel()).index_add(0, slots, real).view(wide.neighbors.shape)
-            precision = SparseFactor(wide, values, precision.scale)
-        factor = sound_factor(precision, weights)
-        return guarded_factor(precision, weights) if factor is None else factor
+        wide = self.pattern == "precision"
+        for attempt in unguarded_attempts(precision, weights, wide):
+            with suppress(NotPSDError):
+                return attempt.build(precision, weights)
+        return IncompleteCholesky(wide, guarded=True).build(precision, weights)

@@ -12,12 +12,11 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._entry import entry_point
-from ..operators._accuracy import Accuracy
-from ..operators._selection import Choice, choose_system
-from ..operators._system import LaplaceSystem
+from ..latent import SparseFactor, SparseRows
+from ..neighbors.graph import on_host
 from ..preconditioners import Preconditioner
-from ..vecchia import SparseFactor, SparseRows
-from ..vecchia.graph import on_host
+from .accuracy import Accuracy
+from .selection import Choice
 from .solver import Solver
 from .supernodes import Supernodes
 
@@ -101,7 +100,7 @@ class CholeskyFactor:
         return self._blocks
 
 
-class _Exact(Preconditioner):
+class Exact(Preconditioner):
     name = "cholesky"
     differentiable = True
     exact = True
@@ -120,12 +119,13 @@ class CholeskySolver(Solver):
     """
 
     @property
-    def _choice(self) -> Choice:
-        return _Exact()
+    def choice(self) -> Choice:
+        return Exact()
 
     @property
-    def _accuracy(self) -> Accuracy:
+    def accuracy(self) -> Accuracy:
         return Accuracy(tolerance=1e-10, max_iterations=10_000)
 
-    def _newton_system(self, precision: SparseFactor, weights: Tensor) -> LaplaceSystem:
-        return choose_system(precision, weights)
+    @property
+    def newton_choice(self) -> Choice:
+        return "auto"

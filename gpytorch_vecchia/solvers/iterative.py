@@ -2,8 +2,8 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from ..operators._accuracy import Accuracy
-from ..operators._selection import Choice, check_choice
+from .accuracy import Accuracy
+from .selection import Choice, check_choice
 from .solver import Solver
 
 
@@ -35,9 +35,9 @@ class IterativeSolver(Solver):
         Accuracy(self.num_probes, self.tolerance, self.max_iterations)
 
     @property
-    def _choice(self) -> Choice:
+    def choice(self) -> Choice:
         return self.preconditioner
 
     @property
-    def _accuracy(self) -> Accuracy:
+    def accuracy(self) -> Accuracy:
         return Accuracy(self.num_probes, self.tolerance, self.max_iterations).resolved()

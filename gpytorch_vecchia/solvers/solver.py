@@ -1,15 +1,13 @@
-"""What the Laplace approximation asks of a solver."""
+"""What inference asks of a solver."""
 
 from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from ..operators import LaplacePrecisionLinearOperator, VecchiaPrecisionLinearOperator
-from ..operators._accuracy import Accuracy
-from ..operators._base import Frame
-from ..operators._selection import Choice, build_system
-from ..operators._system import LaplaceSystem
-from ..vecchia import SparseFactor
+from ..latent import SparseFactor
+from .accuracy import Accuracy
+from .selection import Choice, build_system
+from .system import LaplaceSystem
 
 
 class Solver(ABC):
@@ -17,16 +15,19 @@ class Solver(ABC):
 
     @property
     @abstractmethod
-    def _choice(self) -> Choice: ...
+    def choice(self) -> Choice:
+        """The preconditioner of the log-determinant and of prediction."""
 
     @property
     @abstractmethod
-    def _accuracy(self) -> Accuracy: ...
+    def accuracy(self) -> Accuracy:
+        """How hard the iterative methods work."""
 
-    def _operator(self, precision: SparseFactor, weights: Tensor, seed: int) -> LaplacePrecisionLinearOperator:
-        """W + Q, with rows in the factor's layout."""
-        prior = VecchiaPrecisionLinearOperator(precision.values, precision.scale, Frame(precision.pattern))
-        return LaplacePrecisionLinearOperator(prior, weights, self._choice, seed=seed, **vars(self._accuracy))
+    @property
+    def newton_choice(self) -> Choice:
+        """The preconditioner of the steps to the mode."""
+        return self.choice
 
-    def _newton_system(self, precision: SparseFactor, weights: Tensor) -> LaplaceSystem:
-        return build_system(precision, weights, self._choice)
+    def newton_system(self, precision: SparseFactor, weights: Tensor, last: LaplaceSystem | None) -> LaplaceSystem:
+        """The system of one step. The recipe that served the `last` one is tried first."""
+        return build_system(precision, weights, self.newton_choice, last and last.preconditioner)

@@ -119,7 +119,7 @@ def test_only_a_mean_or_nothing_to_fit():
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
 def test_an_interrupted_fit_leaves_the_best_parameters(error, monkeypatch):
-    model, values, evidence = make_model(300, "gamma", matern(0.02)), [], Model._evidence
+    model, values, evidence = make_model(300, "gamma", matern(0.02)), [], Engine.evidence
 
     def interrupted(*args):
         if len(values) == 4:
@@ -129,14 +129,14 @@ def test_an_interrupted_fit_leaves_the_best_parameters(error, monkeypatch):
         return result
 
     with monkeypatch.context() as patch, pytest.raises(error):
-        patch.setattr(Model, "_evidence", interrupted)
+        patch.setattr(Engine, "evidence", interrupted)
         quiet_fit(model)
     assert evaluate(model).item() == pytest.approx(max(values), abs=1e-7) and max(values) > values[0]
     assert not model._neighborhood.held
 
 
 def test_a_fit_whose_every_trial_fails_stays_at_its_start(monkeypatch):
-    model, evidence, calls = make_model(100, "poisson"), Model._evidence, itertools.count()
+    model, evidence, calls = make_model(100, "poisson"), Engine.evidence, itertools.count()
     model.mean_module.constant = 0.5
     before = parameters_to_vector(model.parameters())
 
@@ -145,7 +145,7 @@ def test_a_fit_whose_every_trial_fails_stays_at_its_start(monkeypatch):
             raise ValueError("outside the domain")
         return evidence(*args)
 
-    monkeypatch.setattr(Model, "_evidence", failing)
+    monkeypatch.setattr(Engine, "evidence", failing)
     with pytest.warns(NumericalWarning, match="No step lowers the loss"):
         assert not quiet_fit(model).converged
     assert torch.equal(parameters_to_vector(model.parameters()), before)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from gpytorch_vecchia import RefreshSchedule, VecchiaGP, fit
+from gpytorch_vecchia import RefreshSchedule, fit
 from tests.models import evaluate, make_model, matern, moments, objective, rand
 from tests.reference import DenseLaplace
 
@@ -12,13 +12,13 @@ from tests.reference import DenseLaplace
 @pytest.fixture
 def searches(monkeypatch):
     """The training step of each search."""
-    steps, search = [], VecchiaGP._search
+    steps, search = [], Engine.search
 
-    def counted(model, geometry):
-        steps.append(model._neighborhood.steps)
-        return search(model, geometry)
+    def counted(engine, geometry):
+        steps.append(engine.model._neighborhood.steps)
+        return search(engine, geometry)
 
-    monkeypatch.setattr(VecchiaGP, "_search", counted)
+    monkeypatch.setattr(Engine, "search", counted)
     return steps
 
 

@@ -3,12 +3,12 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import preconditioners as kinds
+from gpytorch_vecchia.latent import SparseFactor
 from gpytorch_vecchia.operators import VecchiaPrecisionLinearOperator
-from gpytorch_vecchia.operators._selection import _NAMED, choose_system
 from gpytorch_vecchia.preconditioners.two_level import TwoLevelFactor
 from gpytorch_vecchia.preconditioners.zirc import incomplete_cholesky
-from gpytorch_vecchia.solvers.cholesky import _Exact
-from gpytorch_vecchia.vecchia import SparseFactor
+from gpytorch_vecchia.solvers.cholesky import Exact
+from gpytorch_vecchia.solvers.selection import NAMED, choose_system
 from tests.models import K, make_factor, matern, rand, with_values
 from tests.reference import dense_factor, dense_matrix
 
@@ -21,7 +21,7 @@ class TwoLevel(kinds.Preconditioner):
         return TwoLevelFactor(incomplete_cholesky(precision, weights, guarded=True), precision, weights, self.size)
 
 
-ALL = {**_NAMED, "wide_zirc": kinds.ZIRCPreconditioner("precision"), "two_level": TwoLevel(40), "cholesky": _Exact()}
+ALL = {**NAMED, "wide_zirc": kinds.ZIRCPreconditioner("precision"), "two_level": TwoLevel(40), "cholesky": Exact()}
 
 
 def iterations(system):

@@ -6,9 +6,9 @@ from torch.testing import assert_close
 
 from examples import common
 from gpytorch_vecchia import CholeskySolver, IterativeSolver
+from gpytorch_vecchia.latent import SparseFactor, SparseRows
 from gpytorch_vecchia.preconditioners import ZIRCPreconditioner
 from gpytorch_vecchia.solvers.cholesky import CholeskyFactor
-from gpytorch_vecchia.vecchia import SparseFactor, SparseRows
 from tests.models import K, evaluate, gradient, make_factor, make_model, matern, rand
 from tests.reference import dense_matrix
 

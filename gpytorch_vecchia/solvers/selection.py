@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import cast
 
 import torch
@@ -10,15 +11,15 @@ from torch import Tensor
 
 from .. import preconditioners as kinds
 from .._errors import MemoryLimitError
+from ..latent import SparseFactor
 from ..preconditioners import Preconditioner
-from ..preconditioners.two_level import COARSE_SIZE, TwoLevelFactor, coarse_rows
-from ..preconditioners.zirc import guarded_factor, sound_factor
-from ..vecchia import SparseFactor
-from ._system import LaplaceSystem
+from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
+from ..preconditioners.zirc import IncompleteCholesky, unguarded_attempts
+from .system import LaplaceSystem
 
 Choice = str | Preconditioner
 
-_NAMED: dict[str, Preconditioner] = {
+NAMED: dict[str, Preconditioner] = {
     kind.name: kind
     for kind in (
         kinds.ZIRCPreconditioner(),
@@ -37,25 +38,31 @@ _COARSE_SHARE = 0.9  # Of log det AQ⁻¹
 
 
 def check_choice(choice: Choice) -> None:
-    if not isinstance(choice, Preconditioner) and not (isinstance(choice, str) and choice in ("auto", *_NAMED)):
+    if not isinstance(choice, Preconditioner) and not (isinstance(choice, str) and choice in ("auto", *NAMED)):
         raise ValueError(
-            f"preconditioner must be one of {['auto', *_NAMED]} or an instance of a subclass of "
+            f"preconditioner must be one of {['auto', *NAMED]} or an instance of a subclass of "
             f"gpytorch_vecchia.preconditioners.Preconditioner, not {choice!r}."
         )
 
 
-def build_system(precision: SparseFactor, weights: Tensor, choice: Choice) -> LaplaceSystem:
+def build_system(
+    precision: SparseFactor, weights: Tensor, choice: Choice, hint: Preconditioner | None = None
+) -> LaplaceSystem:
+    """`hint` is what the automatic choice was for nearly the same matrix. It spares the attempts that failed then."""
     if isinstance(choice, Preconditioner):
         return LaplaceSystem.build(precision, weights, choice)
-    if choice == "auto":
-        return choose_system(precision, weights)
-    return LaplaceSystem.build(precision, weights, _NAMED[choice])
+    if choice != "auto":
+        return LaplaceSystem.build(precision, weights, NAMED[choice])
+    if hint is not None:
+        with suppress(NotPSDError):
+            return LaplaceSystem.build(precision, weights, hint)
+    return choose_system(precision, weights)
 
 
 def sharpened(system: LaplaceSystem) -> LaplaceSystem:
     """Plain ZIRC gets a coarse block if that all but removes the noise from the log-determinant and its gradient."""
     n, m = system.precision.values.shape
-    if m >= n - 1 or not _is_unguarded_zirc(system):  # On a full pattern it is exact already.
+    if m >= n - 1 or not getattr(system.preconditioner, "trusted", False):  # On a full pattern it is exact already.
         return system
     factor = cast(SparseFactor, system.approximation)
     information = (factor.scale / system.precision.scale).detach().log()
@@ -68,15 +75,13 @@ def choose_system(precision: SparseFactor, weights: Tensor, sparse_only: bool = 
 
     The choice depends on the matrix alone, never on timing or on earlier calls.
     """
-    if (factor := sound_factor(precision, weights)) is not None:
-        return LaplaceSystem(precision, weights, _NAMED["zirc"], factor)
     trials: list[tuple[float, LaplaceSystem]] = []
     for candidate in _candidates(precision, weights, sparse_only):
         try:
             system = LaplaceSystem.build(precision, weights, candidate)
         except (NotPSDError, MemoryLimitError):
             continue
-        if _is_unguarded_zirc(system):
+        if getattr(candidate, "trusted", False):
             return system
         trials.append((_trial(system), system))
         if trials[-1][0] < _TRIAL_TOLERANCE:
@@ -84,25 +89,16 @@ def choose_system(precision: SparseFactor, weights: Tensor, sparse_only: bool = 
     return min(reversed(trials), key=lambda trial: trial[0])[1]
 
 
-def _is_unguarded_zirc(system: LaplaceSystem) -> bool:
-    return system.preconditioner.name == "zirc" and isinstance(system.approximation, SparseFactor)
-
-
-class _GuardedZIRC(kinds.ZIRCPreconditioner):
-    """Spares the attempts that have already failed."""
-
-    def build(self, precision: SparseFactor, weights: Tensor) -> TwoLevelFactor:
-        return guarded_factor(precision, weights)
-
-
 def _candidates(precision: SparseFactor, weights: Tensor, sparse_only: bool) -> Iterator[Preconditioner]:
+    yield from unguarded_attempts(precision, weights, wide=False)
     # Q's pattern is about twice as wide as B's under max-min ordering, but under others a few rows are nearly full.
     if int(precision.pattern.pairs.first.bincount().max()) <= 4 * precision.values.shape[1]:
-        yield kinds.ZIRCPreconditioner("precision")
-    yield _GuardedZIRC()
+        yield from unguarded_attempts(precision, weights, wide=True)
+        yield IncompleteCholesky(wide=True, guarded=True)
+    yield IncompleteCholesky(guarded=True)
     if not sparse_only and _nearly_low_rank(precision, weights):
-        yield _NAMED["lrac"]
-    yield _NAMED["vadu"]
+        yield NAMED["lrac"]
+    yield NAMED["vadu"]
 
 
 @torch.no_grad()

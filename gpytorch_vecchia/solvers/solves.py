@@ -8,8 +8,8 @@ from torch.autograd.function import once_differentiable
 
 from .._entry import entry_point
 from .._warnings import is_quiet, quietly
-from ._accuracy import Accuracy, warn_unconverged
-from ._system import LaplaceSystem
+from .accuracy import Accuracy, warn_unconverged
+from .system import LaplaceSystem
 
 SOLVE_TOLERANCE = 1e-8
 

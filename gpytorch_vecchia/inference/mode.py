@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .._errors import NonFiniteError
 from .._warnings import warn_numerical
-from ..operators._system import LaplaceSystem
+from ..latent import SparseFactor
 from ..solvers import Solver
-from ..vecchia import SparseFactor
-from .observations import LatentObservations
+from ..solvers.system import LaplaceSystem
+from .latent_observations import LatentObservations
 
 _MAX_ITERATIONS = 200
 _STALE = 0.3  # The preconditioner is rebuilt once W has moved by this fraction.
@@ -52,7 +52,7 @@ def _objective(data: LatentObservations, b: Tensor, pull: Tensor, step: Tensor, 
 @torch.no_grad()
 def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver, start: Tensor | None) -> Mode:
     """Start from zero, or from `start` if that is better. With several modes possible, always start from zero."""
-    accuracy, n = solver._accuracy, len(precision)
+    accuracy, n = solver.accuracy, len(precision)
     # The squared Newton decrement below which the next step is the last. Small problems can afford more digits.
     threshold = n * max(min(1e-8, 1e-12 * n, 1e-2 * accuracy.tolerance_or(1e-3) ** 2), 1e-14)
     b = pull = torch.zeros_like(precision.scale)
@@ -73,7 +73,7 @@ def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver,
                 "weights at zero."
             )
         if system is None or bool((weights - system.weights).abs().sum() > _STALE * weights.sum()):
-            system = solver._newton_system(precision, weights)
+            system = solver.newton_system(precision, weights, system)
         gradient = (score - pull)[:, None]
         hessian = weights if data.rows.log_concave else curvature
         result = system.reweighted(hessian).solve(gradient, tolerance, accuracy.iterations)

@@ -4,7 +4,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 from gpytorch_vecchia.backends.search.informative import most_informative
-from gpytorch_vecchia.vecchia import NeighborIndex
+from gpytorch_vecchia.neighbors import NeighborIndex
 from tests.models import matern, rand
 
 

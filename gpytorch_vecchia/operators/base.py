@@ -13,7 +13,7 @@ from torch import Tensor
 from .._entry import entry_points
 from .._errors import require_memory
 from ..backends import Pattern
-from ..vecchia import unit_columns
+from ..latent import unit_columns
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

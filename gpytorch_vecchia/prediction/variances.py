@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import torch
 from linear_operator.utils.warnings import NumericalWarning
@@ -11,14 +11,14 @@ from torch import Tensor
 
 from .._errors import require_memory
 from ..krylov import lanczos, rademacher
-from ..operators._accuracy import Accuracy
-from ..operators._selection import choose_system
-from ..operators._solves import checked_solve
-from ..operators._system import LaplaceSystem
+from ..latent import SparseFactor, SparseRows
 from ..preconditioners import VADUPreconditioner
 from ..preconditioners.two_level import TwoLevelFactor
+from ..solvers.accuracy import Accuracy
 from ..solvers.cholesky import CholeskyFactor
-from ..vecchia import SparseFactor, SparseRows
+from ..solvers.selection import choose_system
+from ..solvers.solves import checked_solve
+from ..solvers.system import LaplaceSystem
 from .options import PredictionOptions
 
 _BLOCK = 32
@@ -132,7 +132,7 @@ def _ratio_variance(precision: SparseFactor, draws: tuple[Tensor, Tensor]) -> fl
 def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed: int) -> Estimator:
     """Take `count` draws, or as many as the target error needs. If that is a great many, improve P first."""
     n = len(system.weights)
-    if system.preconditioner.name != "zirc":
+    if not system.preconditioner.sparse:
         system = choose_system(system.precision, system.weights, sparse_only=True)
     most = max(min(_MOST_DRAWS, _MOST_ENTRIES // n) // _BLOCK, 1) * _BLOCK
     first = min(_BLOCK, count or _BLOCK)
@@ -153,10 +153,7 @@ def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed:
         return _simulate(system, accuracy, count, seed)
     _require_vectors(2 * n, count)
     more = [_draw(system, accuracy, size, seed, block) for block, size in enumerate(_block_sizes(count - first), 1)]
-    if isinstance(system.approximation, TwoLevelFactor):
-        return _Corrected(*system.approximation.inverse_parts(), [draws, *more])
-    assert isinstance(system.approximation, SparseFactor)
-    return _Corrected(system.approximation, [], [draws, *more])
+    return _Corrected(*cast(TwoLevelFactor, system.approximation).inverse_parts(), [draws, *more])
 
 
 def _lanczos(system: LaplaceSystem, variant: str, rank: int) -> _LowRank:

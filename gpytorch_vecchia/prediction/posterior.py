@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators._base import columns_per_block
-from ..operators._selection import build_system
-from ..operators._solves import checked_solve, implicit_solve
-from ..operators._system import LaplaceSystem
+from ..inference import LatentObservations
+from ..inference.mode import find_mode
+from ..latent import Covariance, SparseFactor, prior_conditionals
+from ..neighbors import NeighborGraph, NeighborIndex
+from ..operators.base import columns_per_block
 from ..solvers import Solver
-from ..vecchia import Covariance, NeighborGraph, NeighborIndex, SparseFactor, prior_conditionals
-from .mode import find_mode
-from .observations import LatentObservations
+from ..solvers.selection import build_system
+from ..solvers.solves import checked_solve, implicit_solve
+from ..solvers.system import LaplaceSystem
 from .options import PredictionOptions
 from .variances import Estimator, make_estimator
 
@@ -47,7 +48,7 @@ class Posterior:
         self._precision = SparseFactor(graph.pattern, coefficients, 1 / variances)
         self.mode = find_mode(self._precision, data, solver, None).value
         self._weights = data.derivatives(self.mode)[2]
-        self._choice, self._accuracy = solver._choice, solver._accuracy
+        self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()
         self._system: LaplaceSystem | None = None
         self._estimator: Estimator | None = None

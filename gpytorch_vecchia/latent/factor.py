@@ -151,6 +151,15 @@ class SparseFactor:
         rows = torch.arange(len(self), dtype=torch.int32, device=self.scale.device)[:, None]
         return self.inverse_quadratics(SparseRows(rows, self.scale.new_ones(rows.shape), len(self)))
 
+    def inverse_parts(self) -> tuple["SparseFactor", list[Tensor]]:
+        """F, and the blocks of columns of a dense Y, such that M⁻¹ = F⁻¹ + YYᵀ. Here there is no Y."""
+        return self, []
+
+    @property
+    def factor(self) -> "SparseFactor":
+        """The sparse part of a preconditioner: here, all of it."""
+        return self
+
     def _shifted(self, shift: Tensor | None) -> tuple[Tensor, ...]:
         return self.pattern.neighbors, self.values, self.scale, torch.zeros_like(self.scale) if shift is None else shift
 

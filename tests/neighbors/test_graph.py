@@ -4,7 +4,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 from gpytorch_vecchia.backends.search.tree import Tree
-from gpytorch_vecchia.vecchia import NeighborGraph
+from gpytorch_vecchia.neighbors import NeighborGraph
 from tests.models import rand
 
 POINTS = {

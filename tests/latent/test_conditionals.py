@@ -4,7 +4,8 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch.testing import assert_close
 
-from gpytorch_vecchia.vecchia import Covariance, NeighborGraph, covariance, prior_conditionals
+from gpytorch_vecchia.latent import Covariance, covariance, prior_conditionals
+from gpytorch_vecchia.neighbors import NeighborGraph
 from tests.models import K, matern, rand, with_values
 
 

@@ -16,9 +16,9 @@ from .._progress import progress_bar
 from ..backends import Pattern
 from ..backends.pattern import require_tables
 from ..krylov.cg import Closure
-from ..operators._base import entries
+from ..latent import SparseFactor, SparseRows, predictive_conditionals
+from ..operators.base import entries
 from ..solvers.cholesky import CholeskyFactor
-from ..vecchia import SparseFactor, SparseRows, predictive_conditionals
 from .posterior import Posterior
 
 _PAIRS_PER_CHUNK = 2**24

@@ -1,7 +1,7 @@
 import torch
 from torch.testing import assert_close
 
-from gpytorch_vecchia.vecchia import Covariance, KernelMetric
+from gpytorch_vecchia.latent import Covariance, KernelMetric
 from tests.models import K, matern, rand, with_values
 
 

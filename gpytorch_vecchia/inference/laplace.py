@@ -1,45 +1,18 @@
 """The Laplace approximation of the log marginal likelihood, differentiable without differentiating any iteration."""
 
 import dataclasses
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..operators._solves import implicit_solve
+from ..latent import Conditionals, SparseFactor
+from ..neighbors import NeighborGraph
+from ..operators.laplace_precision import in_layout
 from ..solvers import Solver
-from ..vecchia import Conditionals, NeighborGraph, SparseFactor
-from .mode import Mode, find_mode
-from .observations import LatentObservations
-
-
-@dataclass(frozen=True)
-class Diagnostics:
-    """How one evaluation of the marginal likelihood went.
-
-    Attributes:
-        converged: whether Newton's method and the log-determinant's solve both reached their tolerance.
-        preconditioner: the one that the log-determinant used; ``"cholesky"`` for the direct solver.
-        newton_iterations: steps to the mode.
-        cg_iterations: of the log-determinant's solve.
-        standard_error: the Monte Carlo error of the total log marginal likelihood, before dividing by n.
-        jitter: the fraction added to the kernel's diagonal so that its blocks would factor; mostly zero.
-    """
-
-    converged: bool
-    preconditioner: str
-    newton_iterations: int
-    cg_iterations: int
-    standard_error: float
-    jitter: float
-
-
-class Evidence(NamedTuple):
-    value: Tensor
-    diagnostics: Diagnostics
-    mode: Mode
-    data: LatentObservations
+from ..solvers.solves import implicit_solve
+from .evidence import Diagnostics, Evidence
+from .latent_observations import LatentObservations
+from .mode import find_mode
 
 
 def laplace_evidence(
@@ -56,12 +29,12 @@ def laplace_evidence(
     if fit.requires_grad:
         # W does depend on it. As score − Qb stays zero, db = (curvature + Q)⁻¹ d(score − Qb) with b held fixed.
         score, curvature, weights = data.derivatives(b)
-        concave, accuracy = data.rows.log_concave, solver._accuracy
+        concave, accuracy = data.rows.log_concave, solver.accuracy
         hessian = mode.system.reweighted((weights if concave else curvature).detach())
         accuracy = dataclasses.replace(accuracy, tolerance=accuracy.tolerance_or(1e-3) * (0.1 if concave else 1e-3))
         b = implicit_solve(hessian, accuracy, (score - pull)[:, None], known=b[:, None])[:, 0]
     with torch.set_grad_enabled(fit.requires_grad):
-        logdet = solver._operator(precision, data.derivatives(b)[2], seed)._estimate_logdet()
+        logdet = in_layout(precision, data.derivatives(b)[2], solver, seed).estimate_logdet()
 
     diagnostics = Diagnostics(
         converged=mode.converged and logdet.converged,

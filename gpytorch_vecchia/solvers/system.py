@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -10,11 +10,11 @@ from torch import Tensor
 
 from .._entry import entry_point
 from ..krylov import CGResult, conjugate_gradients, rademacher
+from ..latent import SparseFactor
 from ..preconditioners import Approximation, Preconditioner, VADUPreconditioner
 from ..preconditioners.lrac import weight_roots
 from ..preconditioners.two_level import TwoLevelFactor
-from ..vecchia import SparseFactor
-from ._accuracy import Accuracy
+from .accuracy import Accuracy
 
 
 class LogdetEstimate(NamedTuple):
@@ -59,8 +59,7 @@ class LaplaceSystem:
 
     def with_coarse_block(self, size: int) -> "LaplaceSystem":
         """P, which must be sparse, with `size` rows made exact. It stays as it is if their block does not factor."""
-        factor = self.approximation.factor if isinstance(self.approximation, TwoLevelFactor) else self.approximation
-        assert isinstance(factor, SparseFactor)
+        factor = cast(TwoLevelFactor, self.approximation).factor
         try:
             return dataclasses.replace(self, approximation=TwoLevelFactor(factor, self.precision, self.weights, size))
         except NotPSDError:

@@ -3,8 +3,8 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions
-from gpytorch_vecchia.laplace import posterior, projection
 from gpytorch_vecchia.preconditioners.two_level import TwoLevelFactor
+from gpytorch_vecchia.prediction import posterior, projection
 from tests.models import K, make_model, matern, moments, rand, with_values
 from tests.reference import DenseLaplace
 

@@ -8,8 +8,8 @@ from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
 from .._entry import entry_points
-from ..operators._base import columns_per_block, entries, require_dense
-from ..vecchia import unit_columns
+from ..latent import unit_columns
+from ..operators.base import columns_per_block, entries, require_dense
 from .posterior import Posterior
 from .projection import Projection, project
 

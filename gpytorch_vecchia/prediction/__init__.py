@@ -1,0 +1,7 @@
+"""From the Gaussian posterior of the latent values to distributions at test points."""
+
+from .distribution import predict
+from .options import PredictionOptions
+from .posterior import Posterior
+
+__all__ = ["Posterior", "PredictionOptions", "predict"]
