@@ -15,6 +15,18 @@ _SMALL_INTEGERS = 4096  # Below this, even their products are exact in float32.
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A real, finite tensor from a tensor, a NumPy array, a pandas column or frame, or a list."""
+    return _finite(_as_real(value, name), name)
+
+
+def as_table(value: Any, name: str) -> Tensor:
+    """As `as_tensor`, but NaN is allowed, and marks a missing entry."""
+    table = _as_real(value, name)
+    if (row := first_bad_row(~torch.atleast_1d(table).isinf())) is not None:
+        raise ValueError(f"{name} has infinity in row {row}. Mark missing targets with NaN.")
+    return table
+
+
+def _as_real(value: Any, name: str) -> Tensor:
     if not isinstance(value, Tensor):
         try:
             array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
@@ -29,6 +41,10 @@ def as_tensor(value: Any, name: str) -> Tensor:
             ) from None
     if value.is_complex():
         raise TypeError(f"{name} must be real, not {value.dtype}.")
+    return value
+
+
+def _finite(value: Tensor, name: str) -> Tensor:
     if value.is_floating_point() and (row := first_bad_row(torch.atleast_1d(value).isfinite())) is not None:
         raise ValueError(f"{name} has NaN or infinity in row {row}. Drop or fill such rows.")
     return value
@@ -62,18 +78,21 @@ def as_inputs(value: Any, name: str, batched: bool = False) -> tuple[Tensor, ...
 
 
 def as_targets(value: Any, name: str, like: Tensor, like_name: str = "train_inputs") -> Tensor:
-    """A vector with one entry for each row of `like`."""
-    targets = as_tensor(value, name)
-    targets = targets[:, 0] if targets.dim() == 2 and targets.shape[1] == 1 else targets
-    if targets.dim() > 1:
+    """Shape (n,) for one target in each row of `like`, and else (n, c) with NaN for missing. (c, n) is transposed."""
+    targets, n = _as_real(value, name), len(like)
+    if targets.dim() > 2:
         raise UnsupportedError(
-            f"{name} has shape {tuple(targets.shape)}, but batched and multi-output models are not supported. Pass "
-            "shape (n,), and build one model for each output."
+            f"{name} has shape {tuple(targets.shape)}, but batched models are not supported. Pass shape (n,), or "
+            "(n, c) for a multi-output model."
         )
-    if targets.shape != like.shape[:1]:
-        raise ValueError(
-            f"{name} has length {targets.numel()}, but {like_name} has {len(like)} rows. Pass one target for each row."
-        )
+    targets = targets.mT if targets.dim() == 2 and len(targets) != n and targets.shape[1] == n else targets
+    targets = targets[:, 0] if targets.dim() == 2 and targets.shape[1] == 1 else targets
+    targets = as_table(targets, name) if targets.dim() == 2 else _finite(targets, name)
+    if targets.shape[:1] != (n,):
+        size = f"shape {tuple(targets.shape)}" if targets.dim() == 2 else f"length {targets.numel()}"
+        raise ValueError(f"{name} has {size}, but {like_name} has {n} rows. Pass one target for each row.")
+    if targets.dim() == 2 and n and bool(targets.isnan().all()):
+        raise ValueError(f"{name} has no targets: every entry is missing.")
     if isinstance(value, Tensor):
         require_device(targets, name, like, like_name)
     return targets.to(like.device)

@@ -1,33 +1,53 @@
-"""The data and their likelihood, as a function of the latent value at each location."""
+"""The data and their likelihood, as a function of the latent values in each row."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import torch
 from gpytorch import likelihoods as stock
 from torch import Tensor
 
 from .._errors import UnsupportedError
-from ..likelihoods.conditional import Conditional
+from ..likelihoods.conditional import Conditional, behaves_as
+from ..likelihoods.joint import ShapeError, declared_outputs, joint_conditional, needs_several_outputs
+from ..likelihoods.semidefinite import positive_part
 
-_MULTI_OUTPUT = (
-    stock.SoftmaxLikelihood,
-    stock.LikelihoodList,
-    stock.DirichletClassificationLikelihood,
-    stock._MultitaskGaussianLikelihoodBase,
-)
 _SURVEY = (-10.0, -3.0, -1.0, -0.1, 0.1, 1.0, 3.0, 10.0)
+_LIKELY_OUTPUTS = range(2, 9)
+_MOST_CLASSES = 100
 
 
 def check_likelihood(likelihood: stock.Likelihood) -> None:
     if not isinstance(likelihood, stock.Likelihood):
         raise TypeError(f"likelihood must be an instance of a GPyTorch likelihood, not {likelihood!r}.")
-    if isinstance(likelihood, _MULTI_OUTPUT):
-        raise UnsupportedError(
-            f"{type(likelihood).__name__} is a multi-output likelihood, and those are not supported. Build one model "
-            "for each output, or stack the outputs as rows and multiply the kernel by an IndexKernel."
-        )
-    if type(likelihood).forward is stock.LaplaceLikelihood.forward:
-        raise _no_curvature(likelihood)
+    for member in likelihood.likelihoods if isinstance(likelihood, stock.LikelihoodList) else [likelihood]:
+        if behaves_as(member, stock.LaplaceLikelihood):
+            raise _no_curvature(member)
+
+
+def check_targets(likelihood: stock.Likelihood, inputs: tuple[Tensor, ...], targets: Tensor, name: str) -> None:
+    """Refuse targets that suit the likelihood with no number of outputs. The model's own number is not yet known."""
+    errors: list[tuple[bool, Exception]] = []
+    for outputs in _possible_outputs(likelihood, targets):
+        try:
+            return Observations(likelihood, inputs, targets, name, outputs).check_curvature()
+        except (ValueError, AssertionError) as error:
+            errors.append((outputs is not None and not isinstance(error, ShapeError), error))
+    # An error about the values, from a number of outputs that has the right shapes, says the most.
+    raise next((error for about_values, error in reversed(errors) if about_values), errors[0][1])
+
+
+def _possible_outputs(likelihood: stock.Likelihood, targets: Tensor) -> list[int | None]:
+    declared, width = declared_outputs(likelihood), targets.shape[1] if targets.dim() > 1 else None
+    if needs_several_outputs(likelihood):
+        return [declared]
+    if Conditional(likelihood).is_built_in:
+        return [width]
+    if declared is not None:
+        return [width, declared]
+    last = int(targets.max().clamp(0, _MOST_CLASSES)) if width is None else 2 * width  # The targets may be labels.
+    return [width, *sorted({*_LIKELY_OUTPUTS, last, last + 1} - {0, 1, width or 0})]
 
 
 def _no_curvature(likelihood: stock.Likelihood) -> UnsupportedError:
@@ -38,32 +58,42 @@ def _no_curvature(likelihood: stock.Likelihood) -> UnsupportedError:
 
 
 class Observations:
-    """Targets, checked against their likelihood. Vectors are float64 with one entry for each data row."""
+    """Targets, checked against their likelihood. All tensors are float64.
 
-    def __init__(self, likelihood: stock.Likelihood, inputs: tuple[Tensor, ...], targets: Tensor, name: str) -> None:
-        self.targets = targets.detach().double()
-        if isinstance(likelihood, stock.FixedNoiseGaussianLikelihood) and likelihood.noise.shape != targets.shape:
-            raise ValueError(
-                f"The likelihood's noise has shape {tuple(likelihood.noise.shape)}, but {name} has length "
-                f"{len(targets)}. Pass one variance for each row."
-            )
-        # As in an ExactGP, a Gaussian likelihood's noise may depend on the inputs.
-        extra = (list(inputs),) if isinstance(likelihood, stock._GaussianLikelihoodBase) else ()
-        self.conditional = Conditional(likelihood, *extra)
-        with torch.no_grad():
-            try:
-                self.reference = self.conditional.distribution(torch.zeros_like(self.targets))
-            except RuntimeError as error:
-                raise ValueError(
-                    f"The likelihood fails on a vector of {len(targets)} latent values ({error}). It must be "
-                    "one-dimensional, unbatched, and on the data's device."
-                ) from error
-        if self.reference.batch_shape != targets.shape or self.reference.event_shape:
-            raise UnsupportedError(
-                f"The likelihood gives batch shape {tuple(self.reference.batch_shape)} for {len(targets)} latent "
-                "values. Batched and multi-output likelihoods are not supported."
-            )
-        self.conditional.check_support(self.reference, self.targets, name)
+    Args:
+        outputs: with None, f, the score, the curvature and W have shape (n,). With a number c, the first two have
+            shape (n, c) and the others (n, c, c).
+
+    Attributes:
+        targets: (n,) for one response, and else (n, k) with NaN for missing.
+        count: the number of targets present.
+        separate: whether the curvature and W are diagonal in every row.
+        reference: the distribution of the targets at f = 0.
+    """
+
+    def __init__(
+        self,
+        likelihood: stock.Likelihood,
+        inputs: tuple[Tensor, ...],
+        targets: Tensor,
+        name: str,
+        outputs: int | None = None,
+    ) -> None:
+        self.targets, self.outputs = targets.detach().double(), outputs
+        self.conditional: Any
+        if outputs is None:
+            _require_one_output(likelihood, targets, name)
+            self.conditional = Conditional.at(likelihood, inputs)
+            self.reference = self.conditional.reference(self.targets, name)
+            self.conditional.check_support(self.reference, self.targets, name)
+        else:
+            zeros = self.targets.new_zeros(len(targets), outputs)
+            self.conditional = joint_conditional(likelihood, zeros, inputs)
+            with torch.no_grad():
+                self.targets = self.conditional.checked(self.targets, name)
+                self.reference = self.conditional.distribution(zeros)
+        self.separate: bool = outputs in (None, 1) or self.conditional.separate
+        self.count = len(targets) if self.targets.dim() == 1 else int((~self.targets.isnan()).sum())
 
     def log_prob(self, f: Tensor) -> Tensor:
         return self.conditional.log_prob(f, self.targets).sum()
@@ -76,9 +106,24 @@ class Observations:
             return -torch.inf
 
     def derivatives(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The score, the curvature, and the non-negative W that stands for it."""
+        """The score, the curvature, and the positive semi-definite W that stands for it."""
         score, curvature = self.conditional.derivatives(f, self.targets)
-        return score, curvature, self.conditional.positive_curvature(f, curvature)
+        if self.outputs is None:
+            return score, curvature, self.conditional.positive_curvature(f, curvature)
+        if self.conditional.known_log_concave:
+            return score, curvature, curvature
+        if self.log_concave and not self.conditional.separate:  # The survey may have missed a place where it is not.
+            return score, curvature, positive_part(curvature)
+        return score, curvature, self.conditional.positive_curvature(f, self.targets, curvature)
+
+    def floored(self, curvature: Tensor, weights: Tensor, damping: float) -> Tensor:
+        """The curvature, raised to `damping` times W in the directions where it is less."""
+        floor = damping * weights
+        return torch.maximum(curvature, floor) if self.separate else floor + positive_part(curvature - floor)
+
+    def on_latent_scale(self) -> Tensor | None:
+        """The targets as noisy values of f, with NaN where they are missing or are not such. None if none is."""
+        return self.conditional.on_latent_scale(self.targets)
 
     @cached_property
     @torch.no_grad()
@@ -86,14 +131,41 @@ class Observations:
         """Known for the usual likelihoods, and for others judged from the curvature at a few values of f."""
         if self.conditional.known_log_concave:
             return True
-        score, curvature = self._survey()
-        return bool((curvature >= -1e-9 * (1 + score.abs())).all())
+        return all(self._is_concave(score, curvature) for score, curvature in self._survey())
+
+    def _is_concave(self, score: Tensor, curvature: Tensor) -> bool:
+        if self.outputs is None:
+            return bool((curvature >= -1e-9 * (1 + score.abs())).all())
+        size = 1 + score.abs() + curvature.diagonal(dim1=-2, dim2=-1).abs()
+        return not bool(torch.linalg.cholesky_ex(curvature + torch.diag_embed(1e-9 * size)).info.any())
 
     @torch.no_grad()
     def check_curvature(self) -> None:
-        if not (self.conditional.known_log_concave or bool(self._survey()[1].any())):
+        if not (self.conditional.known_log_concave or any(bool(each.any()) for _, each in self._survey())):
             raise _no_curvature(self.conditional.likelihood)
 
-    def _survey(self) -> list[Tensor]:
-        surveys = [self.conditional.derivatives(torch.full_like(self.targets, f), self.targets) for f in _SURVEY]
-        return [torch.stack(part).nan_to_num() for part in zip(*surveys, strict=True)]
+    def _survey(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """The derivatives with all outputs alike, and then with the outputs apart."""
+        levels, n = self.targets.new_tensor(_SURVEY), len(self.targets)
+        points = list(levels[:, None].expand(-1, n))
+        if self.outputs is not None:
+            places = torch.arange(self.outputs, device=levels.device)
+            steps = (0,) if self.separate else (0, 3)
+            points = [
+                levels[(k + step * places) % len(levels)].expand(n, -1) for step in steps for k in range(len(levels))
+            ]
+        for f in points:
+            score, curvature = self.conditional.derivatives(f.contiguous(), self.targets)
+            yield score.nan_to_num(), curvature.nan_to_num()
+
+
+def _require_one_output(likelihood: stock.Likelihood, targets: Tensor, name: str) -> None:
+    if needs_several_outputs(likelihood):
+        cause = f"{type(likelihood).__name__} is a multi-output likelihood"
+    elif targets.dim() > 1:
+        cause = f"{name} has shape {tuple(targets.shape)}, as for a multi-output model"
+    else:
+        return
+    raise UnsupportedError(
+        f"{cause}, but the model has one output. Its `forward` must return a MultitaskMultivariateNormal."
+    )

@@ -5,10 +5,20 @@ from typing import Any
 import torch
 from gpytorch import likelihoods as stock
 from torch import Tensor
-from torch.distributions import Bernoulli, Beta, Binomial, Distribution, Gamma, NegativeBinomial, Poisson, StudentT
+from torch.distributions import (
+    Bernoulli,
+    Beta,
+    Binomial,
+    Distribution,
+    Gamma,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    StudentT,
+)
 from torch.nn.functional import logsigmoid
 
-from .._errors import first_bad_row
+from .._errors import UnsupportedError, first_bad_row
 from .._shadow import in_double
 
 _LOG_CONCAVE = (stock.BernoulliLikelihood, stock.PoissonLikelihood, stock._GaussianLikelihoodBase)
@@ -23,11 +33,42 @@ _SUPPORTS = {
 }
 
 
-def derivative(value: Tensor, f: Tensor, create_graph: bool) -> Tensor:
-    """The elementwise derivative of `value`, which may not depend on `f` at all."""
+def derivative(value: Tensor, f: Tensor, create_graph: bool, retain_graph: bool | None = None) -> Tensor:
+    """The derivative of the sum of `value`, which may not depend on `f` at all."""
     if not value.requires_grad:
         return torch.zeros_like(f)
-    return torch.autograd.grad(value, f, torch.ones_like(value), create_graph=create_graph, materialize_grads=True)[0]
+    return torch.autograd.grad(value, f, torch.ones_like(value), retain_graph, create_graph, materialize_grads=True)[0]
+
+
+def behaves_as(likelihood: stock.Likelihood, *kinds: Any) -> bool:
+    """Whether the likelihood's `forward` is that of one of these classes."""
+    return any(type(likelihood).forward is kind.forward for kind in kinds)
+
+
+def log_density(given: Distribution, y: Tensor) -> Tensor:
+    if isinstance(given, Binomial):  # The stock form has a kink at zero logits, where autograd finds no curvature.
+        n = given.total_count
+        choices = (n + 1).lgamma() - (y + 1).lgamma() - (n - y + 1).lgamma()
+        return choices + y * logsigmoid(given.logits) + (n - y) * logsigmoid(-given.logits)
+    return given.log_prob(y)
+
+
+def check_support(likelihood: stock.Likelihood, given: Distribution, y: Tensor, name: str, row_dim: int = -1) -> None:
+    """Refuse targets that the distribution `given` cannot produce."""
+    try:
+        good = given.support.check(y)  # type: ignore[union-attr]
+    except (NotImplementedError, AttributeError):  # A user's distribution need not declare its support.
+        return
+    if isinstance(given, Gamma | Beta):
+        good = good & (y > 0) & ((y < 1) | isinstance(given, Gamma))
+    good = good[..., None] & torch.ones_like(y, dtype=torch.bool) if given.event_shape else good
+    good, y = (torch.atleast_1d(each).movedim(row_dim, 0) for each in (good, y.expand(good.shape)))
+    if (row := first_bad_row(good)) is not None:
+        advice = next((text for kind, text in _SUPPORTS.items() if isinstance(given, kind)), f"in {given.support}")
+        raise ValueError(
+            f"{name} has {y[row][~good[row]][0].item():g} in row {row}, outside the support of "
+            f"{type(likelihood).__name__}. Targets must be {advice}."
+        )
 
 
 class Conditional:
@@ -38,8 +79,21 @@ class Conditional:
         with torch.inference_mode(False):
             self._in_double = in_double(likelihood)
 
+    @classmethod
+    def at(
+        cls, likelihood: stock.Likelihood, inputs: tuple[Tensor, ...], /, *args: Any, **kwargs: Any
+    ) -> "Conditional":
+        """For the rows with these inputs. As in an ExactGP, a Gaussian likelihood's noise may depend on them."""
+        extra = (list(inputs),) if inputs and isinstance(likelihood, stock._GaussianLikelihoodBase) else ()
+        return cls(likelihood, *extra, *args, **kwargs)
+
     def _behaves_as(self, *kinds: type) -> bool:
-        return any(type(self.likelihood).forward is kind.forward for kind in kinds)  # type: ignore[attr-defined]
+        return behaves_as(self.likelihood, *kinds)
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether `forward` is GPyTorch's or ours."""
+        return type(self.likelihood).forward.__module__.startswith(("gpytorch.", __package__))
 
     @property
     def known_log_concave(self) -> bool:
@@ -51,12 +105,7 @@ class Conditional:
     def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
         if self._behaves_as(stock.BernoulliLikelihood):  # The stock form clamps, which flattens the tails.
             return torch.special.log_ndtr((2 * y - 1) * f)
-        given = self.distribution(f)
-        if isinstance(given, Binomial):  # The stock form has a kink at zero logits, where autograd finds no curvature.
-            n = given.total_count
-            choices = (n + 1).lgamma() - (y + 1).lgamma() - (n - y + 1).lgamma()
-            return choices + y * logsigmoid(given.logits) + (n - y) * logsigmoid(-given.logits)
-        return given.log_prob(y)
+        return log_density(self.distribution(f), y)
 
     def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The first derivative of log p in f, and minus the second. They carry gradients unless those are off."""
@@ -80,18 +129,36 @@ class Conditional:
             return slope.square() * (alpha.polygamma(1) + beta.polygamma(1))
         return curvature.clamp_min(0)
 
-    def check_support(self, given: Distribution, y: Tensor, name: str) -> None:
-        """Refuse targets that the distribution `given` cannot produce."""
-        try:
-            good = given.support.check(y)  # type: ignore[union-attr]
-        except (NotImplementedError, AttributeError):  # A user's distribution need not declare its support.
-            return
-        if isinstance(given, Gamma | Beta):
-            good = good & (y > 0) & ((y < 1) | isinstance(given, Gamma))
-        if (row := first_bad_row(torch.atleast_1d(good).movedim(-1, 0))) is not None:
-            advice = next((text for kind, text in _SUPPORTS.items() if isinstance(given, kind)), f"in {given.support}")
-            value = torch.atleast_1d(y.expand(good.shape))[..., row].flatten()[0].item()
+    def on_latent_scale(self, y: Tensor) -> Tensor | None:
+        """The targets as noisy values of f, for the families where they are."""
+        given = self.distribution(torch.ones_like(y))
+        if isinstance(given, Normal | StudentT) and bool((given.loc == 1).all()):
+            return y
+        return y.log() if isinstance(given, Gamma) and bool((given.mean.log() - 1).abs().max() < 1e-9) else None
+
+    @torch.no_grad()
+    def reference(self, y: Tensor, name: str) -> Distribution:
+        """The distribution at f = 0, or an error if it does not give one response for each entry of the vector y."""
+        likelihood = self.likelihood
+        if isinstance(likelihood, stock.FixedNoiseGaussianLikelihood) and likelihood.noise.shape != y.shape:
             raise ValueError(
-                f"{name} has {value:g} in row {row}, outside the support of {type(self.likelihood).__name__}. "
-                f"Targets must be {advice}."
+                f"The likelihood's noise has shape {tuple(likelihood.noise.shape)}, but {name} has length "
+                f"{len(y)}. Pass one variance for each row."
             )
+        try:
+            given = self.distribution(torch.zeros_like(y))
+        except (RuntimeError, IndexError) as error:
+            raise ValueError(
+                f"The likelihood fails on a vector of {len(y)} latent values ({error}). It must be "
+                "one-dimensional, unbatched, and on the data's device."
+            ) from error
+        if given.batch_shape != y.shape or given.event_shape:
+            raise UnsupportedError(
+                f"The likelihood gives batch shape {tuple(given.batch_shape)} for {len(y)} latent values. Batched "
+                "likelihoods are not supported, and for a multi-output one the model's `forward` must return a "
+                "MultitaskMultivariateNormal."
+            )
+        return given
+
+    def check_support(self, given: Distribution, y: Tensor, name: str) -> None:
+        check_support(self.likelihood, given, y, name)

@@ -1,0 +1,58 @@
+"""Classes with probabilities softmax(M f), in closed form."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Categorical
+
+from ..._errors import first_bad_row
+from .base import JointConditional, ShapeError
+
+
+def check_labels(y: Tensor, classes: int, name: str) -> None:
+    labels = torch.atleast_1d(y).movedim(-1, 0)
+    good = (labels >= 0) & (labels < classes) & (labels % 1 == 0)
+    if (row := first_bad_row(good)) is not None:
+        raise ValueError(
+            f"{name} has {labels[row][~good[row]][0].item():g} in row {row}, but there are {classes} classes. Targets "
+            f"must be whole numbers from 0 to {classes - 1}."
+        )
+
+
+class Softmax(JointConditional):
+    """The curvature is Mᵀ(diag p − ppᵀ)M, whatever the label. Without mixing weights, M is the identity.
+
+    The stock `forward` is never called: it transposes f when there are as many rows as outputs.
+    """
+
+    known_log_concave = True
+
+    @property
+    def mixing(self) -> Tensor | None:
+        return getattr(self._in_double, "mixing_weights", None)
+
+    def _logits(self, f: Tensor) -> Tensor:
+        return f if self.mixing is None else f @ self.mixing.mT
+
+    def distribution(self, f: Tensor) -> Categorical:
+        return Categorical(logits=self._logits(f), validate_args=False)
+
+    def checked(self, y: Tensor, name: str) -> Tensor:
+        if y.dim() != 1:
+            raise ShapeError(
+                f"{name} has shape {tuple(y.shape)}, but {type(self.likelihood).__name__} takes one label for each "
+                "row. Turn one-hot rows into labels with `.argmax(-1)`."
+            )
+        check_labels(y, self.likelihood.num_classes, name)
+        return y
+
+    def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
+        log_probs = self._logits(f).log_softmax(-1)
+        return log_probs.gather(-1, y.long().expand(log_probs.shape[:-1])[..., None])[..., 0]
+
+    def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        p = self._logits(f).softmax(-1)
+        score = torch.zeros_like(p).scatter_(-1, y.long()[:, None], 1.0) - p
+        if self.mixing is None:
+            return score, torch.diag_embed(p).addcmul_(p[:, :, None], p[:, None, :], value=-1)
+        centred = self.mixing - (p @ self.mixing)[:, None, :]  # A Gram matrix stays semi-definite under rounding.
+        return score @ self.mixing, centred.mT @ (p[:, :, None] * centred)
