@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from examples.benchmarks import datasets
 from gpytorch_vecchia import fit
 from gpytorch_vecchia import likelihoods as ours
+from gpytorch_vecchia.model import Engine
 from tests.models import LIKELIHOODS, K, Model, evaluate, field, gradient, make_model, matern, objective, rand
 from tests.reference import DenseLaplace
 

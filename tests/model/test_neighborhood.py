@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import RefreshSchedule, fit
+from gpytorch_vecchia.model import Engine
 from tests.models import evaluate, make_model, matern, moments, objective, rand
 from tests.reference import DenseLaplace
 
