@@ -13,6 +13,7 @@ from ._entry import entry_point
 from ._errors import require_count
 from ._inputs import as_targets
 from .likelihoods import ResponseDistribution
+from .likelihoods.joint.missing import filled
 
 __all__ = ["crps", "log_score"]
 
@@ -21,21 +22,30 @@ _GENERATOR_LOCK = threading.Lock()  # Torch's distributions draw from the global
 
 
 def _per_point(prediction: Distribution, targets: Any) -> tuple[Distribution, Tensor]:
-    if isinstance(prediction, MultivariateNormal):
-        prediction = Normal(prediction.mean, prediction.stddev, validate_args=False)
-    if len(prediction.batch_shape) != 1 or prediction.event_shape:
+    """A distribution with batch shape (n,) or (n, k), and targets of its shape."""
+    joint, ours = isinstance(prediction, MultivariateNormal), isinstance(prediction, ResponseDistribution)
+    shape = prediction.batch_shape + prediction.event_shape
+    if (prediction.batch_shape if joint else len(shape) != 1 and not ours) or len(shape) not in (1, 2):
         raise ValueError(
             f"The prediction has batch shape {tuple(prediction.batch_shape)}, not one distribution for each point. "
             "Stock likelihoods return samples: score `ResponseDistribution(likelihood, latent)` instead."
         )
-    return prediction, as_targets(targets, "targets", prediction.mean, "the prediction").to(prediction.mean)
+    if joint:
+        prediction = Normal(prediction.mean, prediction.stddev, validate_args=False)
+    y = as_targets(targets, "targets", prediction.mean, "the prediction").to(prediction.mean)
+    y = y[:, None] if shape == (*y.shape, 1) else y
+    if y.shape != shape:
+        raise ValueError(f"targets has shape {tuple(y.shape)}, but the prediction has shape {tuple(shape)}.")
+    return prediction, y
 
 
 @entry_point
 def log_score(prediction: Distribution, targets: Tensor) -> Tensor:
-    """The mean negative log predictive density. A `MultivariateNormal` is scored by its marginals."""
+    """The mean negative log predictive density of the targets present. A joint normal is scored by its marginals."""
     prediction, y = _per_point(prediction, targets)
-    return -prediction.log_prob(y).mean()
+    missing = y.isnan().any(-1) if prediction.event_shape else y.isnan()
+    y = y if isinstance(prediction, ResponseDistribution) else filled(y, prediction)
+    return -prediction.log_prob(y)[~missing].mean()
 
 
 @entry_point
@@ -44,23 +54,27 @@ def crps(prediction: Distribution, targets: Tensor, *, num_samples: int = 1000, 
     """The mean continuous ranked probability score, ``E|Y − y| − ½ E|Y − Y′|``.
 
     Exact for normal and binary predictions. Otherwise an unbiased estimate from `num_samples` draws at each point,
-    rounded up to a multiple of 100. Torch's generator is left as it was.
+    rounded up to a multiple of 100. Torch's generator is left as it was. Missing targets are skipped.
     """
     require_count(num_samples, "num_samples")
     prediction, y = _per_point(prediction, targets)
-    normal = prediction._normal if isinstance(prediction, ResponseDistribution) else prediction
+    normal: Distribution | None = prediction
+    if isinstance(prediction, ResponseDistribution):
+        prediction._predictive.require_order("The CRPS")
+        normal = prediction._predictive.normal
+    present = ~y.isnan()
     if isinstance(normal, Normal):
         z = (y - normal.mean) / normal.stddev
         standard = z * (z / math.sqrt(2)).erf() + (math.sqrt(2) * (-z.square() / 2).exp() - 1) / math.sqrt(math.pi)
-        return (normal.stddev * standard).mean().to(y)
+        return (normal.stddev * standard)[present].mean().to(y)
     if prediction.support is constraints.boolean:
-        return (prediction.mean - y).square().mean()
+        return (prediction.mean - y).square()[present].mean()
 
     k, scores = _DRAWS_PER_BLOCK, []
     ranks = (2 * torch.arange(k, device=y.device) - k + 1).to(y) / (k * (k - 1))
     with _GENERATOR_LOCK, torch.random.fork_rng(devices=[y.device] if y.is_cuda else []):
         (torch.cuda.default_generators[y.device.index] if y.is_cuda else torch.default_generator).manual_seed(seed)
         for _ in range(-(-num_samples // k)):
-            draws = prediction.sample((k,)).sort(0).values
-            scores.append((draws - y).abs().mean() - (ranks @ draws).mean())
+            draws = prediction.sample((k,))[:, present].to(y).sort(0).values
+            scores.append((draws - y[present]).abs().mean() - (ranks @ draws).mean())
     return torch.stack(scores).mean()

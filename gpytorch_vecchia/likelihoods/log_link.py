@@ -4,23 +4,11 @@ from typing import Any
 
 import torch
 from gpytorch.constraints import Interval, Positive
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import Gamma, NegativeBinomial, Poisson
 
 from ._base import LogConcaveLikelihood
-from .response import ResponseDistribution
-
-
-class _LogLinkResponse(ResponseDistribution):
-    """exp(f) is log-normal, so the moments have a closed form."""
-
-    def _moments(self) -> tuple[Tensor, Tensor]:
-        linear, quadratic = self._likelihood._variance_function()
-        spread = self._scale.square()
-        mean = (self._loc + spread / 2).exp()
-        return mean, linear * mean + mean.square() * (spread.expm1() + quadratic * spread.exp())
 
 
 class _LogLinkLikelihood(LogConcaveLikelihood):
@@ -28,10 +16,11 @@ class _LogLinkLikelihood(LogConcaveLikelihood):
         """(p, q) such that y has variance pμ + qμ² when its mean is μ."""
         raise NotImplementedError
 
-    def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> ResponseDistribution:
-        if type(self).forward.__module__ != __name__:  # A subclass has changed the distribution.
-            return super().marginal(function_dist, *args, **kwargs)
-        return _LogLinkResponse(self, function_dist, *args, **kwargs)
+    def _response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of y when f has this mean and variance, and exp(f) is therefore log-normal."""
+        linear, quadratic = self._variance_function()
+        mean = (loc + spread / 2).exp()
+        return mean, linear * mean + mean.square() * (spread.expm1() + quadratic * spread.exp())
 
 
 class PoissonLogLinkLikelihood(_LogLinkLikelihood):

@@ -35,7 +35,7 @@ def test_moments_densities_and_quantiles(family):
     draws = predictive.sample((200_000,))
     assert_close(predictive.mean, draws.mean(0), rtol=0.02, atol=0.01)
     assert_close(predictive.variance, draws.var(0), rtol=0.06, atol=0.005)
-    expected = brute_force(likelihood, draws[0], predictive._loc, predictive._scale, reach=8)
+    expected = brute_force(likelihood, draws[0], predictive._predictive._loc, predictive._predictive._scale, reach=8)
     assert_close(predictive.log_prob(draws[0]), expected, rtol=1e-6, atol=1e-6)
     assert_close(predictive.cdf(draws[0]), (draws <= draws[0]).double().mean(0), rtol=0, atol=0.005)
     for p, quantile in zip((0.05, 0.5, 0.95), predictive.quantile([0.05, 0.5, 0.95]), strict=True):

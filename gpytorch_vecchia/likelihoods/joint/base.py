@@ -22,10 +22,12 @@ class JointConditional(ABC):
     Attributes:
         known_log_concave: whether the curvature is positive semi-definite for every f and y.
         separate: whether the curvature and its substitute are diagonal for every f and y.
+        ignores_shift: whether adding one number to all of a row's outputs changes nothing.
     """
 
     known_log_concave = False
     separate = False
+    ignores_shift = False
 
     def __init__(self, likelihood: Likelihood, outputs: int) -> None:
         self.likelihood, self.outputs = likelihood, outputs

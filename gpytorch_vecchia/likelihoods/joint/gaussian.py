@@ -1,6 +1,7 @@
 """Targets that are f plus normal noise, in closed form."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ class IndependentNoise(JointConditional):
     def variances(self) -> Tensor:
         """The noise of each output, in a shape that broadcasts to (n, c)."""
         likelihood = self._in_double
-        shared = likelihood.noise if likelihood.has_global_noise else 0
+        shared: Any = likelihood.noise if likelihood.has_global_noise else 0
         return (shared + (likelihood.task_noises if likelihood.has_task_noise else 0)).expand(self.outputs)
 
     def distribution(self, f: Tensor) -> Distribution:

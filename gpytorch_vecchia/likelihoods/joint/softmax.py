@@ -1,6 +1,7 @@
 """Classes with probabilities softmax(M f), in closed form."""
 
 import torch
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 from torch.distributions import Categorical
 
@@ -26,9 +27,13 @@ class Softmax(JointConditional):
 
     known_log_concave = True
 
-    @property
-    def mixing(self) -> Tensor | None:
-        return getattr(self._in_double, "mixing_weights", None)
+    def __init__(self, likelihood: Likelihood, outputs: int) -> None:
+        super().__init__(likelihood, outputs)
+        self.mixing: Tensor | None = getattr(self._in_double, "mixing_weights", None)
+        self.ignores_shift = self.mixing is None
+
+    def probabilities(self, f: Tensor) -> Tensor:
+        return self._logits(f).softmax(-1)
 
     def _logits(self, f: Tensor) -> Tensor:
         return f if self.mixing is None else f @ self.mixing.mT
@@ -50,7 +55,7 @@ class Softmax(JointConditional):
         return log_probs.gather(-1, y.long().expand(log_probs.shape[:-1])[..., None])[..., 0]
 
     def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        p = self._logits(f).softmax(-1)
+        p = self.probabilities(f)
         score = torch.zeros_like(p).scatter_(-1, y.long()[:, None], 1.0) - p
         if self.mixing is None:
             return score, torch.diag_embed(p).addcmul_(p[:, :, None], p[:, None, :], value=-1)
