@@ -1,10 +1,10 @@
 """Vecchia-Laplace approximations for GPyTorch."""
 
-from . import likelihoods, metrics, operators, preconditioners, settings
+from . import kernels, likelihoods, metrics, operators, preconditioners, settings
 from ._moved import register_old_names as _register_old_names
 from .fitting import FitResult, fit, standard_errors
 from .inference import Diagnostics
-from .model import RefreshSchedule, VecchiaGP
+from .model import NeighborCheck, RefreshSchedule, VecchiaGP, check_neighbors
 from .objective import LaplaceMarginalLogLikelihood
 from .prediction import PredictionOptions
 from .solvers import CholeskySolver, IterativeSolver
@@ -17,10 +17,13 @@ __all__ = [
     "FitResult",
     "IterativeSolver",
     "LaplaceMarginalLogLikelihood",
+    "NeighborCheck",
     "PredictionOptions",
     "RefreshSchedule",
     "VecchiaGP",
+    "check_neighbors",
     "fit",
+    "kernels",
     "likelihoods",
     "metrics",
     "operators",

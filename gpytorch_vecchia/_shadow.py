@@ -113,7 +113,7 @@ def shadow(module: _Module, convert: Callable[[Tensor], Tensor] | None, kernels:
             for table in ("_parameters", "_buffers"):
                 state[table] = {name: tensor_twin(tensor) for name, tensor in state[table].items()}
         states.append(state)
-        state[_LIVE] = live
+        state[_LIVE] = original(live)
         return twin
 
     def redirected(value: Any) -> Any:
@@ -129,6 +129,26 @@ def shadow(module: _Module, convert: Callable[[Tensor], Tensor] | None, kernels:
         for table in state.keys() & {"_constraints", "_priors"}:
             state[table] = {name: redirected(value) for name, value in state[table].items()}
     return result
+
+
+def original(module: _Module) -> _Module:
+    """The user's module that this one is a shadow of, or the module itself."""
+    return vars(module).get(_LIVE, module)
+
+
+def batch_member(kernel: Kernel, member: int) -> Kernel:
+    """One kernel of a batch, with gradients that reach the batch's parameters."""
+    if not kernel.batch_shape:
+        return kernel
+    twin = shadow(kernel, lambda tensor: tensor)
+    for module in twin.modules():
+        if isinstance(module, Kernel) and (batch := module._batch_shape):
+            for table in (module._parameters, module._buffers):
+                for name, tensor in table.items():
+                    if tensor is not None and tensor.is_floating_point() and tensor.shape[:1] == batch:
+                        table[name] = tensor[member if batch[0] > 1 else 0]
+            module._batch_shape = torch.Size()
+    return twin
 
 
 def frozen_double(tensor: Tensor) -> Tensor:

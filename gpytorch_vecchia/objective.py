@@ -14,7 +14,7 @@ from .prediction.distribution import PredictiveCovarianceLinearOperator
 
 
 class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
-    """The Vecchia-Laplace log marginal likelihood, plus log priors and added loss terms, divided by n.
+    """The Vecchia-Laplace log marginal likelihood, plus log priors and added loss terms, for each target present.
 
     Use it like `ExactMarginalLogLikelihood`: ``loss = -mll(model(x), y)``. The value includes all constants. Its
     random probes are fixed by the model's seed, so it is a deterministic function of the parameters.
@@ -32,7 +32,7 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
 
         Args:
             function_dist: ``model(train_x)``, in training mode.
-            target: (n,) observations.
+            target: the observations, (n,) or (n, c).
             *params: passed to the added loss terms.
         """
         if kwargs:
@@ -40,12 +40,12 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
                 f"Unexpected arguments {sorted(kwargs)}. Give the training rows' trials or noise to the likelihood's "
                 "constructor, so that predictions know them too."
             )
-        total = self.total(function_dist, target, *params).value
-        return (total / len(function_dist.loc)).to(function_dist.loc.dtype)
+        evidence = self.total(function_dist, target, *params)
+        return (evidence.value / evidence.data.rows.count).to(function_dist.loc.dtype)
 
     @entry_point
     def total(self, prior: MultivariateNormal, target: Tensor, *params: Any) -> Evidence:
-        """The objective times n, in float64."""
+        """The objective before its division, in float64."""
         if not isinstance(prior, MultivariateNormal):
             raise TypeError(f"The first argument must be model(train_x), not {type(prior).__name__}.")
         if isinstance(prior.lazy_covariance_matrix, PredictiveCovarianceLinearOperator):

@@ -40,7 +40,7 @@ def main(argv=None):
             if moments is not None:
                 assert_close(common.moments(model, data.x_test.to(device)), moments, **CLOSE)
         launches.append(count.launches)
-        levels = len(model._neighborhood.graph.pattern.levels.spans)
+        levels = len(model._neighborhood.largest.pattern.levels.spans)
         table.row(f"{n:,}", levels, count.launches, count.synchronisations, model.diagnostics.cg_iterations, *seconds)
     print(f"\nThe back ends agree. Launches grew {launches[1] / launches[0]:.2f}-fold.")
     return launches

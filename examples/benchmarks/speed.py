@@ -46,7 +46,7 @@ def main(argv=None):
 
         def set_up(model=model):
             model.refresh_neighbors()
-            return model._neighborhood.graph.pattern.pairs
+            return model._neighborhood.largest.pattern.pairs
 
         row(f"ordering, neighbours and pattern, n = {n:,}", common.timed(set_up, repeats=3)[0], theirs["set-up"])
         seconds, _ = common.timed(common.cold_loss, model, repeats=5)

@@ -1,5 +1,6 @@
 """The sparsity pattern that the back ends work on, with the tables derived from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -56,13 +57,34 @@ class Pattern:
         self.host = neighbors
         self.device = device
         self.offset = offset
+        self._parts: Sequence[Pattern] = ()
         self.neighbors = self.upload(np.maximum(neighbors, 0))  # Padding points at column 0, and its values are zero.
         self.counts = self.upload((neighbors >= 0).sum(1, dtype=np.int32))
+
+    @classmethod
+    def stack(cls, parts: Sequence["Pattern"]) -> "Pattern":
+        """The block diagonal pattern of triangular `parts`."""
+        if len(parts) == 1:
+            return parts[0]
+        neighbors = np.full((sum(map(len, parts)), max(part.host.shape[1] for part in parts)), -1, np.int32)
+        start = 0
+        for part in parts:
+            neighbors[start : start + len(part), : part.host.shape[1]] = np.where(part.host < 0, -1, part.host + start)
+            start += len(part)
+        result = cls(neighbors, parts[0].device)
+        result._parts = parts
+        return result
+
+    @property
+    def parts(self) -> Sequence["Pattern"]:
+        return self._parts or (self,)
 
     def __len__(self) -> int:
         return len(self.host)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self._parts:
+            return Pattern.stack, (self._parts,)
         return Pattern, (self.host, self.device, self.offset, self.landmarks)
 
     def on(self, device: torch.device) -> "Pattern":

@@ -9,9 +9,13 @@ from .vectors import assign, flatten
 
 
 class _Transform:
-    """A constrained parameter as the logarithm of its distance from its bound, or its logit between two."""
+    """A constrained parameter as the logarithm of its distance from its bound, or its logit between two.
 
-    def __init__(self, parameter: nn.Parameter, constraint: Interval | None) -> None:
+    Any other is measured in multiples of `unit`.
+    """
+
+    def __init__(self, parameter: nn.Parameter, constraint: Interval | None, unit: Tensor | None) -> None:
+        self._unit = 1 if unit is None else unit.double()
         self.parameter, self.constraint, self._bijection = parameter, constraint, None
         if constraint is None:
             return
@@ -27,21 +31,28 @@ class _Transform:
     def read(self) -> Tensor:
         raw = self.parameter.detach().double()
         if self._bijection is None or self.constraint is None:
-            return raw
+            return raw / self._unit
         return self._bijection.inv(self.constraint.transform(raw)).nan_to_num(-40, neginf=-40)
 
     def raw(self, coordinates: Tensor) -> Tensor:
         if self._bijection is None or self.constraint is None:
-            return coordinates
+            return coordinates * self._unit
         return self.constraint.inverse_transform(self._bijection(coordinates))
 
 
 class Coordinates:
     """A vector: first the `free` coordinates of general parameters, then those of the linear mean, if there is one."""
 
-    def __init__(self, constraints: dict[nn.Parameter, Interval | None], linear: LinearMean | None) -> None:
+    def __init__(
+        self,
+        constraints: dict[nn.Parameter, Interval | None],
+        linear: LinearMean | None,
+        units: dict[nn.Parameter, Tensor],
+    ) -> None:
         own = set(linear.parameters if linear else ())
-        self._transforms = [_Transform(p, constraint) for p, constraint in constraints.items() if p not in own]
+        self._transforms = [
+            _Transform(p, constraint, units.get(p)) for p, constraint in constraints.items() if p not in own
+        ]
         self.linear = linear
         self.parameters = [transform.parameter for transform in self._transforms] + (
             linear.parameters if linear else []

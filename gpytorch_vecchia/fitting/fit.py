@@ -58,7 +58,7 @@ def fit(mll: LaplaceMarginalLogLikelihood, *, max_iterations: int = 200, progres
     require_count(max_iterations, "max_iterations", least=0)
     with steady_training(mll), progress_bar(progress, desc="Fitting", unit=" iterations") as bar:
         problem = Problem(mll)
-        n = len(problem.targets)
+        n = problem.count
         if not problem.parameters:
             evidence = problem.total()
             loss = -evidence.value.item() / n
@@ -117,7 +117,7 @@ class _Search:
     def _descend(self, descent: Descent, to_beat: float) -> Evidence:
         while len(self.history) <= self._max_iterations and descent.advance():
             self.history.append(min(descent.point.loss, to_beat))
-            self._bar.set_postfix(loss=f"{self.history[-1] / len(self._problem.targets):.6f}", refresh=False)
+            self._bar.set_postfix(loss=f"{self.history[-1] / self._problem.count:.6f}", refresh=False)
             self._bar.update()
         return descent.settle()
 

@@ -31,6 +31,11 @@ def without_null_part(design: Tensor, values: Tensor) -> Tensor:
     return values - null @ ((null * sizes.square()).T @ values)
 
 
+def weighted(weights: Tensor, x: Tensor) -> Tensor:
+    """Each row's W, given as (n,) or (n, c, c), times (n, c, k)."""
+    return weights[:, None, None] * x if weights.dim() == 1 else weights @ x
+
+
 def _curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:
     """Minus the Hessian of `log_prior`, without its negative part."""
     values = flatten(parameters)
@@ -49,7 +54,7 @@ def _curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:
 
 
 class LinearMean:
-    """The parameters in which the prior mean is linear: mean = offset + design @ values.
+    """The parameters in which the prior mean is linear: mean = offset + design @ values, with a row for each entry.
 
     Attributes:
         basis: columns are changes of `values`. The first move the mean in orthogonal directions, by one on average.
@@ -71,6 +76,9 @@ class LinearMean:
     def values(self) -> Tensor:
         return flatten(self.parameters)
 
+    def mean_at(self, values: Tensor) -> Tensor:
+        return self.offset + (self.design @ values).view_as(self.offset)
+
     @classmethod
     def find(
         cls, candidates: list[nn.Parameter], mean: Callable[[], Tensor], log_prior: Callable[[], Tensor]
@@ -78,7 +86,7 @@ class LinearMean:
         """Read the design off by setting one entry at a time, and keep it if it predicts the mean elsewhere."""
         if not 0 < (size := sum(parameter.numel() for parameter in candidates)) <= _MOST_COLUMNS:
             return None
-        original = flatten(candidates)
+        original, shape = flatten(candidates), mean().shape
 
         @torch.no_grad()
         def mean_at(values: Tensor) -> Tensor:
@@ -101,4 +109,4 @@ class LinearMean:
             curvature = _curvature(log_prior(), candidates)
         except ValueError:  # Some prior excludes the present values. The objective will say so if that lasts.
             curvature = design.new_zeros(size, size)
-        return cls(candidates, offset, design, curvature)
+        return cls(candidates, offset.view(shape), design, curvature)

@@ -1,21 +1,22 @@
 """The objective as a function of one vector."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import IndexKernel
 from torch import Tensor, nn
 
 from .._errors import NonFiniteError
 from .._warnings import quietly
-from ..inference import Diagnostics, Evidence
-from ..latent import Covariance
-from ..model import Engine
+from ..inference import Diagnostics, Evidence, Observations
+from ..latent import Reading
+from ..model import Engine, outputs_of
 from ..objective import LaplaceMarginalLogLikelihood
 from .coordinates import Coordinates
-from .linear_mean import LinearMean
+from .linear_mean import LinearMean, weighted
 
 
 class Point(NamedTuple):
@@ -59,6 +60,7 @@ class Problem:
         self.mll, self.model, self.evaluations = mll, mll.model, 0
         self.engine = Engine(self.model)
         self.inputs, self.targets = self.engine.training_data()
+        self.count = len(self.targets) if self.targets.dim() == 1 else int(self.targets.isfinite().sum())
         self.constraints = {
             parameter: getattr(module, "_constraints", {}).get(name + "_constraint")
             for module in mll.modules()
@@ -66,7 +68,8 @@ class Problem:
             if parameter.requires_grad
         }
         self.parameters = list(self.constraints)
-        self.linear = LinearMean.find(self._mean_only(), lambda: self.prior().loc, self.log_prior)
+        self.outputs = outputs_of(prior := self.prior())
+        self.linear = LinearMean.find(self._mean_only(prior), self._seen_mean(), self.log_prior)
 
     def prior(self) -> MultivariateNormal:
         return self.engine.prior(*self.inputs)
@@ -78,17 +81,30 @@ class Problem:
         ]
         return sum(terms, self.targets.new_zeros((), dtype=torch.float64))
 
-    def _mean_only(self) -> list[nn.Parameter]:
+    def _seen_mean(self) -> Callable[[], Tensor]:
+        """The prior mean, without mixtures of outputs that the likelihood ignores, such as a softmax's common shift."""
+        if self.outputs is None:
+            return lambda: self.prior().mean
+        with torch.no_grad():
+            rows = Observations(self.mll.likelihood, self.inputs, self.targets, "train_targets", self.outputs)
+            entries = torch.arange(len(self.targets) * self.outputs, dtype=torch.float64, device=self.targets.device)
+            weights = rows.derivatives(entries.sin().view(-1, self.outputs))[2].nan_to_num(0, 0, 0).sum(0)
+            sizes = weights.diagonal().sqrt().clamp_min(1e-100)
+            eigenvalues, vectors = torch.linalg.eigh(weights / sizes / sizes[:, None])
+            ignored = torch.linalg.qr(vectors[:, eigenvalues < 1e-12] / sizes[:, None]).Q
+        return lambda: (mean := self.prior().mean.double()) - mean @ ignored @ ignored.T
+
+    def _mean_only(self, prior: MultivariateNormal) -> list[nn.Parameter]:
         """The unconstrained parameters that reach the mean and nothing else."""
-        prior = self.prior()
-        covariance = Covariance(prior.lazy_covariance_matrix)
-        in_kernel = {p for term in covariance.terms for p in term.kernel.parameters()}
-        in_mean = _leaves(prior.loc) - in_kernel - _leaves(covariance.features)
+        reading = Reading(prior.lazy_covariance_matrix)
+        in_mean = _leaves(prior.loc) - set(reading.kernels.parameters()) - _leaves(reading.features)
         return [p for p, constraint in self.constraints.items() if p in in_mean and constraint is None]
 
     def coordinates(self) -> Coordinates:
         """Coordinates whose `start` is the parameters' present values."""
-        return Coordinates(self.constraints, self.linear)
+        tasks = [module for module in self.model.modules() if isinstance(module, IndexKernel)]
+        units = {k.covar_factor: (k.covar_factor.square().sum(-1) + k.var).detach().sqrt()[..., None] for k in tasks}
+        return Coordinates(self.constraints, self.linear, units)
 
     def total(self) -> Evidence:
         """Evaluate at the present parameters. Trial points may fail to converge, so that goes unannounced."""
@@ -111,12 +127,14 @@ class Problem:
         if self.linear is None or not self.linear.basis.shape[1]:
             return None
         _, _, mode, data = evidence
-        design = self.linear.design @ self.linear.basis
-        weights = data.rows.derivatives(data.latent(mode.value))[2][:, None]
-        system = mode.system.reweighted(data.by_location(weights)[:, 0])
-        smooth = system.solve(data.by_location(weights * design), 1e-5, 100).solution
+        design = (self.linear.design @ self.linear.basis).view(len(data.mean), self.outputs or 1, -1)
+        weights = data.rows.derivatives(data.latent(mode.value))[2]
+        system = mode.system.reweighted(data.pooled(weights))
+        smooth = system.solve(data.design.t_matmul(weighted(weights, design)), 1e-5, 100).solution
         # In this form the solve's error enters only to second order, and the result stays positive.
-        rest = design - data.by_row(smooth)
-        information = rest.T @ (weights * rest) + smooth.T @ system.precision.matmul(smooth)
+        rest = design - data.design.matmul(smooth)
+        information = rest.flatten(0, 1).T @ weighted(weights, rest).flatten(0, 1) + smooth.T @ system.precision.matmul(
+            smooth
+        )
         eigenvalues, vectors = torch.linalg.eigh(information + self.linear.prior_information)
         return vectors / eigenvalues.clamp_min(1e-12 * eigenvalues[-1] + 1e-100) @ vectors.T

@@ -12,6 +12,7 @@ from torch.distributions import constraints
 from ..inference import Evidence
 from ..krylov import rademacher
 from .descent import Descent
+from .linear_mean import weighted
 from .problem import Problem
 from .scales import ScaleTrials
 from .vectors import natural_name
@@ -29,8 +30,9 @@ class Finding(NamedTuple):
 def has_vanished(evidence: Evidence) -> bool:
     """Whether the latent field is too flat for the data to tell it from a constant."""
     data, b = evidence.data, evidence.mode.value
-    field, weights = data.by_row(b), data.rows.derivatives(data.latent(b))[2]
-    return bool((weights * (field - field.mean()).square()).sum() < 0.3)
+    field, weights = data.design.matmul(b[:, None]), data.derivatives(b)[2]
+    field = field - field.mean(0)
+    return bool((field * weighted(weights, field)).sum() < 0.3)
 
 
 @torch.no_grad()
@@ -40,13 +42,15 @@ def contradiction(evidence: Evidence) -> Finding | None:
     Where events are rare the likelihood is a cliff beside a plain, and a normal fitted at the mode can be so wide that
     half of it lies beyond the cliff. The approximate marginal likelihood rewards just that.
     """
+    if evidence.data.rows.outputs is not None:
+        return None
     data, system = evidence.data, evidence.mode.system.on_precision()
     y, f = data.rows.targets, data.latent(evidence.mode.value)
     try:
         if not (support := cast(Any, data.rows.reference.support)).is_discrete:
             return None
-        signs = rademacher(len(system.weights), _DRAWS, 0, y.device)
-        draws = data.by_row(system.approximation.solve(system.approximation.root_matmul(signs)))
+        signs = rademacher(len(system), _DRAWS, 0, y.device)
+        draws = data.design.matmul(system.approximation.solve(system.approximation.root_matmul(signs)))[:, 0]
         spread = (0.6 * draws.square().mean(1)).sqrt()  # Shrunk, so that the noise of so few draws raises no alarm
         given, rule = data.rows.conditional.distribution, zip(*hermegauss(_NODES), strict=True)
         expected = sum(weight * float(given(f + node * spread).mean.mean()) for node, weight in rule) / math.sqrt(
@@ -71,6 +75,8 @@ def dead_ends(problem: Problem, trials: ScaleTrials, evidence: Evidence) -> Iter
     """Kernels that are white noise or a constant. Neither is a fault if the data call for no field at all."""
     names: dict[Tensor, str] = {p: natural_name(name) for name, p in problem.model.named_parameters()}
     vanished = has_vanished(evidence)
+    if len(evidence.data.design.components) > 1 and not all(scan.extreme() for scan in trials.scans):
+        return  # Another field has the structure, and this one may well be a nugget or nothing.
     for scan in trials.scans:
         name, extreme, missed = names.get(scan.dial.raw, scan.dial.name), scan.extreme(), trials.sees_structure(scan)
         if extreme == "white" and (missed or not vanished):
@@ -93,6 +99,16 @@ def _slopes_in_natural_units(descent: Descent) -> tuple[Tensor, Tensor]:
     return natural.detach(), (descent.point.gradient / stretch)[: len(natural)].nan_to_num(torch.inf)
 
 
+@torch.no_grad()
+def _residual_variance(evidence: Evidence) -> float:
+    """Of the targets about the prior mean, for the output where it is least."""
+    direct, mean = evidence.data.rows.on_latent_scale(), evidence.data.mean
+    if direct is None:
+        return math.inf
+    residuals = (direct - mean).view(len(mean), -1)
+    return float((residuals - residuals.nanmean(0)).square().nanmean(0).nan_to_num(math.inf).min())
+
+
 def binding_constraints(problem: Problem, descent: Descent, evidence: Evidence) -> Iterator[Finding]:
     """Parameters that lie on a bound while the objective would gain from moving it."""
     if not descent.coordinates.free:
@@ -111,8 +127,8 @@ def binding_constraints(problem: Problem, descent: Descent, evidence: Evidence) 
                 continue
             limit = float(bound[pressed].max())
             message = f"{name} ended on its {side} bound of {limit:.3g}, and the data call for a value beyond it."
-            if not (side == "lower" and name.endswith("noise")):
+            if not (side == "lower" and name.endswith(("noise", "noises"))):
                 yield Finding(message + " Widen its constraint, unless you mean it to bind.", spoils=False)
-            elif limit > 1e-3 * float((evidence.data.rows.targets - evidence.data.mean.detach()).var(correction=0)):
+            elif limit > 1e-3 * _residual_variance(evidence):
                 remedy = " Standardise the targets, or give the likelihood `noise_constraint=Positive()`."
                 yield Finding(message + remedy, spoils=True)

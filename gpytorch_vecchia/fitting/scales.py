@@ -6,7 +6,7 @@ points from the nearest to the farthest. It calls the kernel itself, so the leng
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,10 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..latent import Covariance, KernelMetric
-from ..latent.metric import kernel_leaves
+from .._errors import NonFiniteError
+from .._shadow import batch_member, original
+from ..latent import Component, Covariance, Geometry, Signature, Structure, loadings_of
+from ..latent.metric import inner_kernels
 from ..neighbors.graph import distinct_rows, on_host
 from .vectors import set_within
 
@@ -68,7 +70,7 @@ def _dials(kernel: kernels.Kernel, points: Tensor) -> Iterator[_Dial]:
 class _Pairs:
     """Pairs of distinct locations: some with their nearest few, then with ever farther ones along a k-d tree."""
 
-    def __init__(self, coordinates: Tensor) -> None:
+    def __init__(self, coordinates: Tensor, levels: Tensor | None) -> None:
         rows, groups = distinct_rows(points := on_host(coordinates))
         n, tree = len(rows), KDTree(points[rows], leafsize=8)
         places = np.arange(0, n, n // _ANCHORS + 1)
@@ -77,7 +79,9 @@ class _Pairs:
         lags = np.geomspace(min(8, n), max(n // 2, 1), _LAGS).astype(int)
         others = np.concatenate([near, tree.indices[(places + lags[:, None]) % n]])
         codes = np.minimum(anchors, others) * (n + 1) + np.maximum(anchors, others)
-        codes, origin = np.unique(np.where((others < n) & (others != anchors), codes, -1), return_index=True)
+        level = np.zeros(n + 1) if levels is None else np.append(on_host(levels)[rows], -1)
+        usable = (others < n) & (others != anchors) & (level[others] == level[anchors])
+        codes, origin = np.unique(np.where(usable, codes, -1), return_index=True)
         codes, origin = codes[codes >= 0], origin[codes >= 0]
         self.rows, self._groups, self.first, self.second, self.nearest = (
             torch.from_numpy(part).to(coordinates.device)
@@ -96,16 +100,27 @@ class _Pairs:
         return products / products.square().mean().sqrt().clamp_min(1)
 
 
+def _pairs_of(structure: Structure, signature: Signature) -> _Pairs | None:
+    """Pairs within the levels of one graph, if it has any."""
+    geometry = Geometry(structure, signature, None)
+    try:
+        coordinates = geometry.coordinates(geometry.features)
+    except NonFiniteError:  # The objective will say so.
+        return None
+    pairs = _Pairs(coordinates, coordinates[:, -1] if geometry.has_levels else None)
+    return pairs if bool(pairs.nearest.any()) else None
+
+
 class Scan:
     """One kernel's correlations on the pairs, for each step of its dial that is neither white noise nor flat."""
 
     def __init__(self, kernel: kernels.Kernel, points: Tensor, dial: _Dial, pairs: _Pairs) -> None:
-        self._kernel, self._points, self._pairs, self.dial = kernel, points[pairs.rows], pairs, dial
+        self._kernel, self._points, self.pairs, self.dial = kernel, points[pairs.rows], pairs, dial
         self.followers: list[_Dial] = []
         self.trials: dict[int, Tensor] = {}
         self._known: dict[tuple[float, ...], Tensor] = {}
         self._covariance: Covariance | None = None
-        original = dial.raw.clone()
+        before_trials = dial.raw.clone()
         try:
             at_origin = self._try(0)
             for direction in (-1, 1):
@@ -116,15 +131,17 @@ class Scan:
                         break
                     previous, before = current, extreme
         finally:
-            dial.raw.copy_(original)
+            dial.raw.copy_(before_trials)
 
     def _correlations(self) -> Tensor:
         values = tuple(value for parameter in self._kernel.parameters() for value in parameter.flatten().tolist())
         if values not in self._known:
-            points, first, second = self._points, self._pairs.first, self._pairs.second
+            points, first, second = self._points, self.pairs.first, self.pairs.second
             # A kernel may fail to show how it must be called while it is white noise.
             like = self._covariance if self.trials else None
-            self._covariance = Covariance(LazyEvaluatedKernelTensor(points, points, self._kernel), like=like)
+            self._covariance = Covariance.whole(
+                LazyEvaluatedKernelTensor(points, points, batch_member(self._kernel, 0)), like
+            )
             deviations = self._covariance.variances(points).sqrt()
             covariances = self._covariance.pairs(points, first, second)[:-1]
             self._known[values] = covariances / (deviations[first] * deviations[second])
@@ -139,7 +156,7 @@ class Scan:
     def _extreme(self, correlations: Tensor) -> str | None:
         if not bool((correlations.abs() <= 1 + 1e-6).all()):
             return "invalid"
-        if bool(correlations[self._pairs.nearest].abs().mean() < 0.01):
+        if bool(correlations[self.pairs.nearest].abs().mean() < 0.01):
             return "white"
         return "flat" if bool(correlations.mean() > 0.95) else None
 
@@ -165,49 +182,70 @@ class Scan:
             dial.turn(steps + (i - (len(dials) - 1) / 2) * math.log(_APART, _FACTOR))
 
 
+def _ranged(structure: Structure) -> Iterator[tuple[Component, kernels.Kernel, Tensor]]:
+    """The user's kernels that may have a range, each with its component and its inputs."""
+    for component in structure.components:
+        for kernel, columns in inner_kernels(component.covariance.leaves):
+            yield component, original(kernel), structure.features[:, columns]
+
+
 class ScaleTrials:
     """Scans each range of a covariance, and moves those still at their default to the best scale.
 
     Args:
+        read: gives the structure at the present parameters.
         score, weights: the log likelihood's derivatives in each row at the prior mean.
     """
 
     @torch.no_grad()
-    def __init__(self, covariance: Covariance, score: Tensor, weights: Tensor) -> None:
-        features = covariance.features
-        found = [
-            (kernel, columns, dial)
-            for kernel, columns in kernel_leaves(covariance)
-            for dial in _dials(kernel, features[:, columns])
-        ]
-        for _, _, dial in found:
+    def __init__(self, read: Callable[[], Structure], score: Tensor, weights: Tensor) -> None:
+        dials: dict[Tensor, tuple[Component, kernels.Kernel, Tensor, _Dial]] = {}
+        for component, kernel, points in _ranged(read()):
+            for dial in _dials(kernel, points):
+                dials.setdefault(dial.raw, (component, kernel, points, dial))
+        for *_, dial in dials.values():
             if dial.is_default:
                 dial.turn(0)
-        self.scans: list[Scan] = []
+        structure = read()
+        self._loadings = loadings_of(structure.components, structure.features)
         self._tried: set[tuple[Scan, int]] = set()
-        coordinates = KernelMetric(covariance)(features)
-        if not found or not bool(coordinates.isfinite().all()):
-            return
-        self._pairs = _Pairs(coordinates)
-        if not bool(self._pairs.nearest.any()):
-            return
+        self._blocks: dict[Scan, list[int]] = {}  # The components that each scan's kernel belongs to
+        pairs = {signature: _pairs_of(structure, signature) for signature in {c.signature for c, *_ in dials.values()}}
         leaders: dict[tuple, Scan] = {}
-        for kernel, columns, dial in found:
-            key = dial.name, dial.is_default, *columns.tolist()
+        for component, kernel, points, dial in dials.values():
+            if (own := pairs[component.signature]) is None:
+                continue
+            key = dial.name, dial.is_default, component.covariance, points.shape[1], *points[:3].flatten().tolist()
             if key not in leaders:
-                leaders[key] = Scan(kernel, features[:, columns], dial, self._pairs)
-            elif dial.is_default and dial.raw is not leaders[key].dial.raw:
+                scan = leaders[key] = Scan(kernel, points, dial, own)
+                self._blocks[scan] = [
+                    k
+                    for k, each in enumerate(structure.components)
+                    if each.signature == component.signature
+                    and any(original(inner) is kernel for inner, _ in inner_kernels(each.covariance.leaves))
+                ]
+            elif dial.is_default:
                 leaders[key].followers.append(dial)
         self.scans = list(leaders.values())
-        self._products = self._pairs.products(score, weights)
+        self._products = self._products_of(score, weights)
         for scan in self.scans:
             if scan.trials and scan.dial.is_default:
                 scan.turn(self._start(scan))
             if scan.trials and not scan.extreme():
                 self._tried.add((scan, scan.nearest_step()))
 
+    def _products_of(self, score: Tensor, weights: Tensor) -> dict[Scan, Tensor]:
+        """For each scan, the products of its components' residuals."""
+        score = self._loadings.t_matmul(score.reshape(len(score), -1, 1))[:, :, 0]
+        weights = self._loadings.of_components(weights[:, None, None] if weights.dim() == 1 else weights)
+        return {
+            scan: torch.stack([scan.pairs.products(score[:, k], weights[:, k, k]) for k in blocks]).sum(0)
+            / len(blocks) ** 0.5
+            for scan, blocks in self._blocks.items()
+        }
+
     def _start(self, scan: Scan) -> int:
-        step, significant = scan.best(self._products)
+        step, significant = scan.best(self._products[scan])
         return step if significant else sorted(scan.trials)[len(scan.trials) // 2]
 
     def _untried(self, scan: Scan, step: int) -> bool:
@@ -224,12 +262,12 @@ class ScaleTrials:
     @torch.no_grad()
     def overlooked(self, score: Tensor, weights: Tensor) -> Iterator[tuple[Scan, int]]:
         """Untried scales at which residuals from the posterior mean are still correlated."""
-        for scan in self.scans:
+        for scan, products in self._products_of(score, weights).items():
             if scan.trials:
-                step, significant = scan.best(self._pairs.products(score, weights))
+                step, significant = scan.best(products)
                 if significant and abs(step - scan.nearest_step()) > 1 and self._untried(scan, step):
                     yield scan, step
 
     def sees_structure(self, scan: Scan) -> bool:
         """Whether the data are correlated at some scale, or the dial cannot reach any scale at which to tell."""
-        return not scan.trials or scan.best(self._products)[1]
+        return not scan.trials or scan.best(self._products[scan])[1]

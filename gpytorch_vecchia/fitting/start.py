@@ -1,7 +1,7 @@
 """Starting values from the data, for parameters that are still at GPyTorch's defaults.
 
 A raw value of zero marks a default. `LinearMean` starts at random values, which carry no mark: its weights are
-replaced only if they have more than four digits and fit worse than zeros do. `scales` starts the lengthscales.
+replaced only if they have more than four digits and fit worse than zeros do. `amplitudes` and `scales` start the kernel.
 """
 
 import math
@@ -9,56 +9,40 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from gpytorch import kernels, means
-from torch import Tensor, nn
-from torch.distributions import Gamma, Normal, StudentT
+from gpytorch import means
+from torch import Tensor
 
 from ..inference import Observations
 from ..inference.mode import step_length
-from ..latent import Covariance
-from .linear_mean import LinearMean, whitening, without_null_part
+from .amplitudes import start_amplitudes
+from .linear_mean import LinearMean, weighted, whitening, without_null_part
 from .problem import Problem
 from .scales import ScaleTrials
-from .vectors import assign, set_within
-
-
-def _suggest(module: nn.Module, name: str, value: Tensor) -> None:
-    """Set ``module.<name>`` if it is trainable and at its default."""
-    raw, constraint = getattr(module, f"raw_{name}", None), getattr(module, f"raw_{name}_constraint", None)
-    if raw is not None and constraint is not None and raw.requires_grad and not bool(raw.any()):
-        set_within(raw, constraint, value)
-
-
-def _on_latent_scale(observations: Observations) -> Tensor | None:
-    """The targets as noisy values of f, for the families where they are."""
-    given = observations.conditional.distribution(torch.ones_like(observations.targets))
-    if isinstance(given, Normal | StudentT) and bool((given.loc == 1).all()):
-        return observations.targets
-    return (
-        observations.targets.log()
-        if isinstance(given, Gamma) and bool((given.mean.log() - 1).abs().max() < 1e-9)
-        else None
-    )
+from .vectors import assign
 
 
 def _regress(observations: Observations, offset: Tensor, design: Tensor) -> Tensor:
     """The coefficients of a model with no Gaussian process. A slight ridge keeps them finite on separable data."""
+    direct = observations.on_latent_scale()
+    if direct is not None and bool(direct.isfinite().any(0).all()):
+        present = direct.flatten().isfinite()
+        basis = whitening(design := design[present])[0]
+        return basis @ ((design @ basis).T @ (direct - offset).flatten()[present]) / len(design)
     basis = whitening(design)[0]
     design = design @ basis
-    if (direct := _on_latent_scale(observations)) is not None:
-        return basis @ (design.T @ (direct - offset)) / len(design)
+    by_row = design.view(len(offset), -1, design.shape[1])
     ridge = 1e-3
 
     def objective(start: Tensor, step: Tensor, length: float) -> float:
         moved = start + length * step
-        return observations.trial_log_prob(offset + design @ moved) - ridge / 2 * float(moved @ moved)
+        return observations.trial_log_prob(offset + (design @ moved).view_as(offset)) - ridge / 2 * float(moved @ moved)
 
     coefficients = design.new_zeros(design.shape[1])
     value = objective(coefficients, coefficients, 0)
     for _ in range(30):
-        score, _, weights = observations.derivatives(offset + design @ coefficients)
-        gradient = design.T @ score - ridge * coefficients
-        hessian = design.T @ (weights[:, None] * design) + torch.diag(torch.full_like(gradient, ridge))
+        score, _, weights = observations.derivatives(offset + (design @ coefficients).view_as(offset))
+        gradient = design.T @ score.flatten() - ridge * coefficients
+        hessian = design.T @ weighted(weights, by_row).flatten(0, 1) + torch.diag(torch.full_like(gradient, ridge))
         step = torch.linalg.solve_ex(hessian, gradient).result
         if not (slope := float(step @ gradient)) > 0.1:
             break
@@ -85,30 +69,13 @@ def _start_mean(problem: Problem, observations: Observations, linear: LinearMean
         assign(linear.parameters, silent)
         values = silent if bool(problem.log_prior() >= before) else values
         assign(linear.parameters, values)
-    present, without = (linear.offset + linear.design @ each for each in (values, values * ~random))
+    present, without = (linear.mean_at(each) for each in (values, values * ~random))
     if observations.trial_log_prob(present) < observations.trial_log_prob(without):
         free |= random
     if bool(linear.design[:, free].any()):
-        offset = linear.offset + linear.design[:, ~free] @ values[~free]
+        offset = linear.mean_at(values * ~free)
         values[free] = _regress(observations, offset, linear.design[:, free])
         assign(linear.parameters, values)
-
-
-def _start_variances(observations: Observations, covariance: Covariance, mean: Tensor) -> None:
-    """Give a tenth of the residual variance to the noise, and the rest to the kernel."""
-    if (direct := _on_latent_scale(observations)) is None:
-        return
-    variance = (direct - mean).square().mean()
-    if isinstance(observations.reference, Gamma):  # log y has a long tail when the shape is small.
-        variance = variance.clamp_max(2)
-    for module in observations.conditional.likelihood.modules():
-        _suggest(module, "noise", 0.1 * variance)
-        _suggest(module, "concentration", 10 / variance)
-    for term in covariance.terms:
-        scales = [module for module in term.kernel.modules() if isinstance(module, kernels.ScaleKernel)]
-        in_product = any(isinstance(module, kernels.ProductKernel) for module in term.kernel.modules())
-        for module in scales[:1] if in_product else scales:
-            _suggest(module, "outputscale", 0.9 * variance / (1 if in_product else len(scales)))
 
 
 def _zero_unused_weights(problem: Problem) -> None:
@@ -130,11 +97,12 @@ def start_from_data(problem: Problem) -> ScaleTrials:
     if problem.linear is None:
         _zero_unused_weights(problem)
     with torch.no_grad():
-        observations = Observations(problem.mll.likelihood, problem.inputs, problem.targets, "train_targets")
+        observations = Observations(
+            problem.mll.likelihood, problem.inputs, problem.targets, "train_targets", problem.outputs
+        )
         if problem.linear is not None:
             _start_mean(problem, observations, problem.linear)
-        prior = problem.prior()
-        covariance, mean = Covariance(prior.lazy_covariance_matrix), prior.loc.double()
-        _start_variances(observations, covariance, mean)
+        mean = problem.prior().mean.double()
+        start_amplitudes(observations, problem.engine.structure, mean)
         score, _, weights = observations.derivatives(mean)
-        return ScaleTrials(covariance, score, weights)
+        return ScaleTrials(problem.engine.structure, score, weights)

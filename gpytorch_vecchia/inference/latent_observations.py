@@ -1,36 +1,37 @@
-"""The data as a function of the latent values."""
+"""The data as a function of the latent vector."""
 
 from torch import Tensor
 
-from ..neighbors import NeighborGraph
+from ..latent import Design, Weights
 from .observations import Observations
 
 
 class LatentObservations:
-    """The same as a function of b, with f = mean + loading × b at each row's location. Rows at one location add up.
+    """The likelihood of b, with f = mean + Zb. Values by row have the shape of `mean`: (n,) or (n, c)."""
 
-    The loading is zero for the rows in the mask `silent`, where the kernel has no variance, and one elsewhere.
-    """
-
-    def __init__(
-        self, observations: Observations, mean: Tensor, graph: NeighborGraph, silent: Tensor | None = None
-    ) -> None:
-        self.rows, self.mean, self._graph, self._silent = observations, mean, graph, silent
-
-    def _loaded(self, values: Tensor) -> Tensor:
-        if self._silent is None:
-            return values
-        return values.masked_fill(self._silent.view(-1, *[1] * (values.dim() - 1)), 0)
+    def __init__(self, observations: Observations, mean: Tensor, design: Design) -> None:
+        self.rows, self.mean, self.design = observations, mean, design
 
     def latent(self, b: Tensor) -> Tensor:
         return self.mean + self.by_row(b)
 
     def by_row(self, b: Tensor) -> Tensor:
-        return self._loaded(b.index_select(0, self._graph.locations))
+        """Zb."""
+        return self.design.matmul(b[:, None]).reshape(self.mean.shape)
 
     def by_location(self, values: Tensor) -> Tensor:
-        total = values.new_zeros(len(self._graph.rows), *values.shape[1:])
-        return total.index_add(0, self._graph.locations, self._loaded(values))
+        """Zᵀ times `values`."""
+        return self.design.t_matmul(values.reshape(len(values), -1, 1))[:, 0]
 
-    def derivatives(self, b: Tensor) -> tuple[Tensor, ...]:
-        return tuple(map(self.by_location, self.rows.derivatives(self.latent(b))))
+    def as_blocks(self, weights: Tensor) -> Tensor:
+        """The rows' W as (n, c, c), whether or not there are several outputs."""
+        return weights[:, None, None] if weights.dim() == 1 else weights
+
+    def pooled(self, weights: Tensor) -> Weights:
+        """ZᵀWZ, given the rows' W."""
+        return self.design.weights(self.as_blocks(weights), self.rows.outputs is not None and self.rows.separate)
+
+    def derivatives(self, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The score in b, and the rows' curvature and W."""
+        score, curvature, weights = self.rows.derivatives(self.latent(b))
+        return self.by_location(score), curvature, weights

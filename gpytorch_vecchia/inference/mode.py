@@ -1,4 +1,4 @@
-"""The mode of log p(y | mean + b) − ½ bᵀQb, by damped inexact Newton."""
+"""The mode of log p(y | mean + Zb) − ½ bᵀQb, by damped inexact Newton."""
 
 import math
 from collections.abc import Callable
@@ -49,6 +49,10 @@ def _objective(data: LatentObservations, b: Tensor, pull: Tensor, step: Tensor, 
     return data.rows.trial_log_prob(data.latent(moved)) - 0.5 * float(moved @ (pull + length * push))
 
 
+def _has_moved(old: Tensor, new: Tensor) -> bool:
+    return bool((new - old).abs().sum() > _STALE * new.abs().sum())
+
+
 @torch.no_grad()
 def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver, start: Tensor | None) -> Mode:
     """Start from zero, or from `start` if that is better. With several modes possible, always start from zero."""
@@ -72,14 +76,15 @@ def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver,
                 f"{float(data.mean.abs().max()):.3g}. Use `fit`, scale the covariates, or start their "
                 "weights at zero."
             )
-        if system is None or bool((weights - system.weights).abs().sum() > _STALE * weights.sum()):
-            system = solver.newton_system(precision, weights, system)
+        pooled = data.pooled(weights)
+        if system is None or _has_moved(system.weights.values, pooled.values):
+            system = solver.newton_system(precision, pooled, system)
         gradient = (score - pull)[:, None]
-        hessian = weights if data.rows.log_concave else curvature
+        hessian = pooled if data.rows.log_concave else data.pooled(curvature)
         result = system.reweighted(hessian).solve(gradient, tolerance, accuracy.iterations)
         if result.indefinite:
             # W overrates outliers and would creep, so it only sets a floor, which sinks while full steps succeed.
-            floored = torch.maximum(curvature, damping * weights)
+            floored = data.pooled(data.rows.floored(curvature, weights, damping))
             result = system.reweighted(floored).solve(gradient, tolerance, accuracy.iterations)
         step, push = result.solution[:, 0], precision.matmul(result.solution)[:, 0]
         decrement = float(step @ gradient[:, 0])

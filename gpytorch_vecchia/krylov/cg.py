@@ -46,6 +46,28 @@ class CGResult:
 
 
 @torch.no_grad()
+def inverse_root(
+    matmul: Closure, precondition: Closure, rhs: Tensor, tolerance: float, max_iterations: int
+) -> tuple[Tensor, bool]:
+    """Turn draws with covariance P into the nearest draws with covariance A⁻¹, and say whether CG converged.
+
+    The result is (P⁻¹A)^-½ P⁻¹Z, a combination of CG's preconditioned residuals. A second run adds them up, so that
+    none is stored.
+    """
+    result = conjugate_gradients(matmul, precondition, rhs, tolerance, max_iterations)
+    nodes, vectors = torch.linalg.eigh(result.tridiagonals())
+    shares = (vectors @ (vectors[:, 0] * nodes.clamp_min(1e-300).rsqrt())[:, :, None])[:, :, 0]
+    total, residual, length = shares[:, 0] * result.preconditioned, rhs.clone(), torch.ones_like(result.norms)
+    direction = result.preconditioned.clone()
+    for j, (step, ratio) in enumerate(zip(result.steps[:-1], result.ratios, strict=False), 1):
+        correction = precondition(residual.addcmul_(matmul(direction), step, value=-1))
+        length = -length * ratio.sqrt()
+        total.addcmul_(correction, torch.where(result.steps[j] > 0, shares[:, j] / length, 0))
+        torch.addcmul(correction, direction, ratio, out=direction)
+    return total, result.converged
+
+
+@torch.no_grad()
 def conjugate_gradients(
     matmul: Closure,
     precondition: Closure,

@@ -1,18 +1,38 @@
-"""The latent structure: a kernel read into components, and the Vecchia factors B and D of each."""
+"""The latent structure: a kernel read into components, the Vecchia factors B and D of each, and Z."""
 
 from .conditionals import Conditionals, predictive_conditionals, prior_conditionals
 from .covariance import Covariance
+from .design import Design, Layout
 from .factor import SparseFactor
+from .geometry import Geometry, Metric
+from .loadings import Loadings
 from .metric import KernelMetric
 from .sparse import SparseRows, unit_columns
+from .structure import Component, Signature, Structure, loadings_of
+from .terms import Reading, features_of
+from .weights import Cells, Weights, weight_roots
 
 __all__ = [
+    "Cells",
+    "Component",
     "Conditionals",
     "Covariance",
+    "Design",
+    "Geometry",
     "KernelMetric",
+    "Layout",
+    "Loadings",
+    "Metric",
+    "Reading",
+    "Signature",
     "SparseFactor",
     "SparseRows",
+    "Structure",
+    "Weights",
+    "features_of",
+    "loadings_of",
     "predictive_conditionals",
     "prior_conditionals",
     "unit_columns",
+    "weight_roots",
 ]

@@ -1,22 +1,17 @@
 """Evaluating any GPyTorch kernel on a list of pairs of points, in float64."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, reduce
 
 import torch
-from gpytorch.kernels import Kernel
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import to_dense
-from linear_operator.operators import LinearOperator, SumLinearOperator
-from torch import Tensor, nn
+from linear_operator.operators import LinearOperator
+from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._errors import UnsupportedError
-from .._inputs import warn_if_coarse
-from .._shadow import EagerKernel, frozen_double, shadow
 from ..backends import backend_for
+from .terms import Leaf, Reading, Term
 
 _PAIRS_KEPT_FOR_BACKWARD = 2**24  # With more, the kernel runs again in the backward pass and keeps no temporaries.
 _DENSE_BLOCK = 128
@@ -38,55 +33,36 @@ def _as_blocks(evaluate: _Evaluate, x1: Tensor, x2: Tensor) -> Tensor:
     return torch.cat([evaluate(*block).diagonal().clone() for block in blocks])
 
 
-class Term(NamedTuple):
-    """A kernel, and the columns of the features that it reads once its own `active_dims` have been applied."""
-
-    kernel: Kernel
-    columns: slice
-    options: dict[str, Any]
-
-
-def _lazy_kernels(operator: LinearOperator) -> Iterator[LazyEvaluatedKernelTensor]:
-    if isinstance(operator, LazyEvaluatedKernelTensor):
-        if operator.batch_shape or operator.shape[-1] != operator.x1.shape[-2]:
-            raise UnsupportedError(
-                f"Batched and multi-output kernels are not supported, and this one gave shape {tuple(operator.shape)}. "
-                "Build one model for each output."
-            )
-        yield operator
-    elif type(operator) is SumLinearOperator:
-        for part in operator.linear_ops:
-            yield from _lazy_kernels(part)
-    else:
-        raise TypeError(
-            f"The covariance must be `kernel(x)`, or a sum of such, not a {type(operator).__name__}. Combine kernels "
-            "rather than their outputs, as in `(k1 * k2)(x)`, and give each its columns with `active_dims`."
-        )
+def _as_index(columns: list[int]) -> slice | list[int]:
+    start = columns[0] if columns else 0
+    return slice(start, start + len(columns)) if columns == list(range(start, start + len(columns))) else columns
 
 
 class Covariance:
-    """The covariance function behind a lazy ``kernel(x)``.
+    """The sum of some terms' scaled products of leaves, as a function of the columns that they read.
 
     Attributes:
-        features: (n, d) float64, the kernel's inputs: a network's outputs, for a deep kernel.
-        terms: the kernels whose sum it is.
-
-    Args:
-        frozen: keep the kernel's present parameters, without gradient.
-        like: one with the same kernels, which has already found out how they can be called.
+        features: (n, d) float64, those columns of the training rows.
     """
 
-    def __init__(self, lazy: LinearOperator, frozen: bool = False, like: "Covariance | None" = None) -> None:
-        self._strategies: dict[tuple[_Strategy, ...], _Strategy] = {} if like is None else like._strategies
-        parts = list(_lazy_kernels(lazy))
-        self.features = torch.cat([part.x1.double() for part in parts], 1)
-        self.terms, start = [], 0
-        for part in parts:
-            warn_if_coarse(part.x1, "The kernel's inputs")
-            self.terms.append(Term(part.kernel, slice(start, start + part.x1.shape[1]), part.params))
-            start += part.x1.shape[1]
-        kernels = nn.ModuleList(part.kernel for part in parts)
-        self._kernels = list(shadow(kernels, frozen_double if frozen else Tensor.double, EagerKernel))
+    def __init__(self, features: Tensor, terms: Sequence[Term]) -> None:
+        self._terms, self.leaves = terms, [leaf for term in terms for leaf in term.leaves]
+        self._columns = sorted({column for leaf in self.leaves for column in leaf.columns})
+        self._places = {leaf.columns: _as_index([*map(self._columns.index, leaf.columns)]) for leaf in self.leaves}
+        self._strategies: dict[tuple[_Strategy, ...], _Strategy] = {}
+        self.features = self.select(features)
+
+    @classmethod
+    def whole(cls, lazy: LinearOperator, like: "Covariance | None" = None) -> "Covariance":
+        """All of a lazy ``kernel(x)``. If it is `like` another, that has found out how its kernels can be called."""
+        reading = Reading(lazy, whole=True)
+        result = cls(reading.features, reading.terms)
+        result._strategies = {} if like is None else like._strategies
+        return result
+
+    def select(self, features: Tensor) -> Tensor:
+        """The columns that this covariance reads, out of all the kernel's."""
+        return features[:, _as_index(self._columns)]
 
     @cached_property
     @torch.no_grad()
@@ -122,11 +98,15 @@ class Covariance:
 
     def _evaluate(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
         # `Kernel.__call__` would apply `active_dims` a second time: the lazy tensor's inputs have been through it.
-        first, *rest = (
-            to_dense(kernel.forward(x1[..., term.columns], x2[..., term.columns], diag=diag, **term.options))
-            for kernel, term in zip(self._kernels, self.terms, strict=True)
-        )
-        return sum(rest, first).double()
+        def value(leaf: Leaf) -> Tensor:
+            place = self._places[leaf.columns]
+            return to_dense(leaf.kernel.forward(x1[..., place], x2[..., place], diag=diag, **leaf.options))
+
+        def product(term: Term) -> Tensor:
+            factors = [*map(value, term.leaves)] or [x1.new_ones(*x1.shape[:-1], *(() if diag else x2.shape[-2:-1]))]
+            return reduce(torch.mul, factors if term.scale is None else [*factors, term.scale])
+
+        return reduce(torch.add, map(product, self._terms)).double()
 
     def _strategy(self, candidates: tuple[_Strategy, ...], x1: Tensor, x2: Tensor) -> _Strategy:
         if candidates not in self._strategies:

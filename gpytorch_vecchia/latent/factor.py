@@ -100,6 +100,15 @@ class SparseFactor:
         """The same T about another diagonal."""
         return SparseFactor(self.pattern, self.values, scale)
 
+    def blocks(self) -> list["SparseFactor"]:
+        """The factors on the parts of a stacked pattern."""
+        parts = self.pattern.parts
+        if len(parts) == 1:
+            return [self]
+        sizes = [len(part) for part in parts]
+        each = zip(parts, self.values.split(sizes), self.scale.split(sizes), strict=True)
+        return [SparseFactor(part, a[:, : part.host.shape[1]].contiguous(), scale) for part, a, scale in each]
+
     def detach(self) -> "SparseFactor":
         return SparseFactor(self.pattern, self.values.detach(), self.scale.detach())
 

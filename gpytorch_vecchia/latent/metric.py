@@ -1,33 +1,32 @@
 """Coordinates in which near points are those that a kernel correlates."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from gpytorch import kernels
 from torch import Tensor
 
-from .covariance import Covariance
+from .terms import Leaf, active
 
 _GLOBAL_KERNELS = (kernels.LinearKernel, kernels.PolynomialKernel, kernels.ConstantKernel)
 _TASK_AXES = 8
 
 
-def _leaves(kernel: kernels.Kernel, columns: Tensor) -> Iterator[tuple[kernels.Kernel, Tensor]]:
+def _inside(kernel: kernels.Kernel, columns: tuple[int, ...]) -> Iterator[tuple[kernels.Kernel, list[int]]]:
     if isinstance(kernel, kernels.ScaleKernel):  # It takes over its base's `active_dims`.
-        yield from _leaves(kernel.base_kernel, columns)
+        yield from _inside(kernel.base_kernel, columns)
     elif isinstance(kernel, kernels.AdditiveKernel | kernels.ProductKernel):
         for part in kernel.kernels:
-            yield from _leaves(part, columns if part.active_dims is None else columns[part.active_dims])
+            yield from _inside(part, active(part, columns))
     else:
-        yield kernel, columns
+        yield kernel, list(columns)
 
 
-def kernel_leaves(covariance: Covariance) -> Iterator[tuple[kernels.Kernel, Tensor]]:
-    """The kernels inside all scalings, sums and products, each with the columns of the features that it reads."""
-    columns = torch.arange(covariance.features.shape[1], device=covariance.features.device)
-    for term in covariance.terms:
-        yield from _leaves(term.kernel, columns[term.columns])
+def inner_kernels(leaves: Sequence[Leaf]) -> Iterator[tuple[kernels.Kernel, list[int]]]:
+    """The kernels inside any scalings, sums and products that are left, each with the columns that it reads."""
+    for leaf in leaves:
+        yield from _inside(leaf.kernel, leaf.columns)
 
 
 def _task_coordinates(kernel: kernels.IndexKernel) -> Tensor:
@@ -51,13 +50,12 @@ class KernelMetric:
     """
 
     @torch.no_grad()
-    def __init__(self, covariance: Covariance) -> None:
-        features = covariance.features
+    def __init__(self, features: Tensor, leaves: Sequence[Leaf]) -> None:
         self.used = features.new_zeros(features.shape[1], dtype=torch.bool)
-        self._circles: list[tuple[Tensor, Tensor, Tensor]] = []
-        self._tasks: list[tuple[Tensor, Tensor]] = []
+        self._circles: list[tuple[list[int], Tensor, Tensor]] = []
+        self._tasks: list[tuple[int, Tensor]] = []
         squares = features.new_zeros(features.shape[1])
-        for kernel, columns in kernel_leaves(covariance):
+        for kernel, columns in inner_kernels(leaves):
             self.used[columns] |= not isinstance(kernel, kernels.ConstantKernel)
             if isinstance(kernel, kernels.PeriodicKernel):
                 frequency = 2 * math.pi / kernel.period_length.double().flatten()
@@ -69,7 +67,7 @@ class KernelMetric:
             elif not isinstance(kernel, _GLOBAL_KERNELS):
                 squares[columns] += 1 / features[:, columns].var(0, correction=0).sum().clamp_min(1e-100)
         if not (self._circles or self._tasks or squares.any()):
-            squares += 1
+            squares += self.used if self.used.any() else 1
         self._axes = squares.nonzero()[:, 0]
         # With the largest scale at one, an isotropic kernel's coordinates, ties included, ignore its lengthscale.
         self._unit = squares.max().sqrt() if len(self._axes) else squares.new_ones(())

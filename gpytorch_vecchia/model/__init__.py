@@ -1,7 +1,8 @@
 """The model, and the state that it keeps between evaluations."""
 
-from .engine import Engine
+from .engine import Engine, outputs_of
 from .gp import VecchiaGP
+from .neighbor_check import NeighborCheck, check_neighbors
 from .neighborhood import RefreshSchedule
 
-__all__ = ["Engine", "RefreshSchedule", "VecchiaGP"]
+__all__ = ["Engine", "NeighborCheck", "RefreshSchedule", "VecchiaGP", "check_neighbors", "outputs_of"]

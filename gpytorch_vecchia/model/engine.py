@@ -1,24 +1,26 @@
 """The work behind a model: from `forward` to the evidence and the posterior. `fit` and the objectives use it too."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
 from .._entry import entry_point
 from .._errors import NonFiniteError, UnsupportedError, first_bad_row
 from .._inputs import as_targets, require_device, warn_if_coarse
 from .._shadow import narrow_tensors, with_lazy_kernels
-from ..inference import Evidence, LatentObservations, Observations, laplace_evidence
-from ..latent import Covariance, prior_conditionals
-from ..neighbors import NeighborGraph, NeighborIndex
+from ..inference import Evidence, LatentObservations, Observations, laplace_evidence, laplace_posterior
+from ..latent import Design, Geometry, Metric, Reading, Signature, Structure, features_of
+from ..neighbors import NeighborGraph
 from ..prediction import Posterior, predict
 from .checksum import checksum
-from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH, Geometry, Metric
+from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH, Searched
 from .promotion import is_dtype_clash, promoted
 from .snapshot import Snapshot
 
@@ -26,6 +28,14 @@ if TYPE_CHECKING:
     from .gp import VecchiaGP
 
 _INPUTS = "_vecchia_inputs"  # The attribute in which a prior carries the arguments of `forward`
+
+
+class Predictor(NamedTuple):
+    snapshot: Snapshot
+    posterior: Posterior
+    geometries: list[Geometry]
+    structure: Structure
+    split: list["Predictor"]  # The same with the summands kept apart, once `components` has needed it
 
 
 class Engine:
@@ -49,12 +59,15 @@ class Engine:
         return self.model._neighborhood.step(self.model.refresh_schedule)
 
     def search_if_stale(self) -> bool:
-        if self.model.refresh_schedule is None or self.model._neighborhood.graph is None:
+        before = self.model._neighborhood.graphs
+        if self.model.refresh_schedule is None or not before:
             return False
-        geometry = self.geometry()
-        if stale := self.model._neighborhood.is_stale(geometry, WORTH_A_SEARCH):
-            self.search(geometry)
-        return stale
+        self.graphs(self.structure(), self.training_data()[0], WORTH_A_SEARCH)
+        return self.model._neighborhood.graphs is not before
+
+    def refresh(self) -> None:
+        with self.model._cache_lock:
+            self.graphs(self.structure(), self.training_data()[0], -math.inf)
 
     def bookmark(self) -> Callable[[], None]:
         """A function that brings back the present neighbours."""
@@ -86,11 +99,16 @@ class Engine:
         prior = self.run_forward(inputs, kwargs, lazy=True)
         if not isinstance(prior, MultivariateNormal):
             raise TypeError(f"forward must return a MultivariateNormal, not {type(prior).__name__}.")
-        if isinstance(prior, MultitaskMultivariateNormal) or prior.loc.shape != inputs[0].shape[:1]:
+        multitask = isinstance(prior, MultitaskMultivariateNormal)
+        if prior.mean.shape[: -1 if multitask else None] != inputs[0].shape[:1]:
             raise UnsupportedError(
-                f"forward must give one mean for each of {len(inputs[0])} rows, not {tuple(prior.mean.shape)}. "
-                "Batched and multi-output models are not supported."
+                f"forward must give one mean for each of {len(inputs[0])} rows, not {tuple(prior.mean.shape)}. Batched "
+                "models are not supported. For several outputs, return a MultitaskMultivariateNormal, as "
+                "`MultitaskMultivariateNormal.from_batch_mvn` makes from a batch."
             )
+        by_output = isinstance(prior.lazy_covariance_matrix, BlockDiagLinearOperator)
+        if multitask and prior._interleaved == by_output:
+            raise UnsupportedError("forward's `interleaved` does not match its covariance. Leave it at its default.")
         setattr(prior, _INPUTS, inputs)
         return prior
 
@@ -105,89 +123,129 @@ class Engine:
             "neighbor_metric", self.model.neighbor_metric
         )  # The class attribute would hide a module.
 
-    def geometry(self) -> Geometry:
-        inputs = self.training_data()[0]
-        return Geometry(Covariance(self.prior(*inputs).lazy_covariance_matrix), self.metric, inputs)
+    def structure(self) -> Structure:
+        return Structure(Reading(self.prior(*self.training_data()[0]).lazy_covariance_matrix))
 
-    def search(self, geometry: Geometry) -> NeighborGraph:
-        keys, inputs = geometry.keys, geometry.inputs or self.training_data()[0]
+    def geometries(self, structure: Structure) -> list[Geometry]:
+        return [Geometry(structure, signature, self.metric) for signature in structure.signatures]
+
+    def search(self, geometry: Geometry, inputs: tuple[Tensor, ...]) -> Searched:
+        model, keys = self.model, geometry.keys
         if geometry.learned:  # Features that have collapsed together may part again, unless their inputs are equal too.
             keys = torch.cat([*(x.double() for x in inputs), keys], 1)
-        graph = NeighborGraph.search(
-            keys, geometry.search_coordinates(), self.model.num_neighbors, self.model.ordering, self.model.seed
+        choices = (
+            geometry.num_neighbors(model.num_neighbors),
+            model.ordering if geometry.is_field else "random",
+            model.seed,
         )
-        with self.model._cache_lock:
-            neighborhood, rows = self.model._neighborhood, checksum(inputs)
-            if rows != neighborhood.checksum:
-                self.model._last_mode = None
-            neighborhood.graph, neighborhood.witnesses, neighborhood.checksum = graph, geometry.witnesses(), rows
-            self.model._predictor = None
-        return graph
+        return Searched(NeighborGraph.search(keys, geometry.search_coordinates(), *choices), geometry.witnesses())
 
-    def graph(self, geometry: Geometry, tolerance: float | None) -> NeighborGraph:
-        """The graph, searched again if it is missing or invalid, or if the metric is distorted beyond `tolerance`."""
-        graph = self.model._neighborhood.graph
-        if graph is None or self.model._neighborhood.checksum != checksum(geometry.inputs or self.training_data()[0]):
-            return self.search(geometry)
-        if tolerance is not None and self.model._neighborhood.is_stale(geometry, tolerance):
-            return self.search(geometry)
-        graph = self.model._neighborhood.graph = graph.on(geometry.keys.device)
-        if graph.pattern.host.shape[1] != max(min(self.model.num_neighbors, len(graph.rows) - 1), 1):
-            return self.search(geometry)
-        return graph if graph.merges_only_equal(geometry.keys) else self.search(geometry)
+    def _still_good(self, known: Searched, geometry: Geometry, tolerance: float | None) -> bool:
+        m = max(min(geometry.num_neighbors(self.model.num_neighbors), len(known.graph.rows) - 1), 1)
+        if known.graph.pattern.host.shape[1] != m or (tolerance is not None and known.is_stale(geometry, tolerance)):
+            return False
+        return known.graph.merges_only_equal(geometry.keys)
+
+    def graphs(
+        self, structure: Structure, inputs: tuple[Tensor, ...], tolerance: float | None
+    ) -> dict[Signature, NeighborGraph]:
+        """The graphs, each searched again if it is missing or invalid, or its metric distorted beyond `tolerance`."""
+        model, neighborhood, rows = self.model, self.model._neighborhood, checksum(inputs)
+        kept = neighborhood.graphs if rows == neighborhood.checksum else {}
+        found: dict[Signature | None, Searched] = {}
+        for geometry in self.geometries(structure):
+            known = kept.get(geometry.signature) or (kept.get(None) if structure.is_one_field else None)
+            if known is not None and known.graph.pattern.device != geometry.keys.device:
+                known = known._replace(graph=known.graph.on(geometry.keys.device))
+            good = known is not None and self._still_good(known, geometry, tolerance)
+            found[geometry.signature] = known if known is not None and good else self.search(geometry, inputs)
+        if found.keys() != kept.keys() or any(found[signature] is not kept[signature] for signature in found):
+            model._predictor, model._last_mode = None, model._last_mode if kept else None
+            neighborhood.graphs, neighborhood.layout, neighborhood.checksum = found, None, rows
+        return {signature: found[signature].graph for signature in structure.signatures}
+
+    def _data(
+        self,
+        prior: MultivariateNormal,
+        observations: Observations,
+        structure: Structure,
+        graphs: dict[Signature, NeighborGraph],
+    ) -> LatentObservations:
+        design = Design(structure, graphs, self.model._neighborhood.layout)
+        self.model._neighborhood.layout = design.layout
+        return LatentObservations(observations, _finite_mean(prior), design)
 
     def evidence(
         self, prior: MultivariateNormal, likelihood: gpytorch.likelihoods.Likelihood, targets: Any
     ) -> Evidence:
-        inputs = self.training_data()[0]
-        if prior.loc.shape != inputs[0].shape[:1]:
+        model, inputs = self.model, self.training_data()[0]
+        if prior.mean.shape[: None if outputs_of(prior) is None else -1] != inputs[0].shape[:1]:
             raise ValueError(
                 "The objective needs the prior at the training inputs: pass model(train_x) in training mode."
             )
         inputs = getattr(prior, _INPUTS, inputs)  # With `settings.debug` off, they may be other rows.
-        observations = Observations(likelihood, inputs, as_targets(targets, "target", inputs[0]), "target")
-        covariance, mean = Covariance(prior.lazy_covariance_matrix), _finite_mean(prior)
-        with self.model._cache_lock:
-            counted = torch.is_grad_enabled() and not self.model._neighborhood.held
-            due = counted and self.model._neighborhood.step(self.model.refresh_schedule)
-            graph = self.graph(Geometry(covariance, self.metric, inputs), WORTH_A_SEARCH if due else None)
-            start = None if self.model._last_mode is None else self.model._last_mode[graph.rows]
-        data = LatentObservations(observations, mean, graph, covariance.silent)
-        conditionals = prior_conditionals(covariance, graph.pattern, graph.rows)
-        evidence = laplace_evidence(graph, conditionals, data, self.model.solver, self.model.seed, start)
-        self.model._last_mode, self.model.diagnostics = data.by_row(evidence.mode.value), evidence.diagnostics
+        observations = Observations(
+            likelihood, inputs, as_targets(targets, "target", inputs[0]), "target", outputs_of(prior)
+        )
+        structure = Structure(Reading(prior.lazy_covariance_matrix))
+        with model._cache_lock:
+            due = torch.is_grad_enabled() and not model._neighborhood.held and self.step()
+            graphs = self.graphs(structure, inputs, WORTH_A_SEARCH if due else None)
+            data = self._data(prior, observations, structure, graphs)
+            start = data.design.from_rows(model._last_mode)
+        evidence = laplace_evidence(data, model.solver, model.seed, start)
+        model._last_mode = data.design.by_block(evidence.mode.value[:, None])[:, :, 0]
+        model.diagnostics = evidence.diagnostics
         return evidence
 
-    def predict(self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any]) -> MultivariateNormal:
-        context = self.model.solver.accuracy, *sorted(kwargs), *kwargs.values()
-        with self.model._cache_lock:
-            predictor = self.model._predictor
-            if predictor is None or not predictor[0].matches(self.model, *context):
-                posterior, geometry = self.posterior(kwargs)
-                predictor = self.model._predictor = Snapshot(self.model, *context), posterior, geometry
-        _, posterior, geometry = predictor
+    def predictor(self, kwargs: dict[str, Any], split: bool = False) -> Predictor:
+        """The posterior at the present parameters. If `split`, no component spans two summands of the kernel."""
+        model = self.model
+        context = model.solver.accuracy, *sorted(kwargs), *kwargs.values()
+        with model._cache_lock:
+            known = model._predictor
+            if known is None or not known.snapshot.matches(model, *context):
+                known = model._predictor = self._new_predictor(kwargs, context, split=False)
+            if not (split and known.structure.mixes_summands):
+                return known
+            if not known.split:
+                known.split.append(self._new_predictor(kwargs, context, split=True))
+            return known.split[0]
+
+    def predict(
+        self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any], split: bool = False
+    ) -> list[MultivariateNormal]:
+        """The latent distribution of f, or if `split`, that of each summand of the kernel."""
+        _, posterior, geometries, structure, _ = self.predictor(kwargs, split)
         if self.training_data()[0][0].dtype != inputs[0].dtype:  # The model has just been promoted.
             inputs = _widened(inputs)
         with torch.set_grad_enabled(torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
             prior = self.prior(*(x.flatten(0, -2) for x in inputs), **kwargs)
-            features = Covariance(prior.lazy_covariance_matrix).features
+            features = features_of(prior.lazy_covariance_matrix)
             mean = _finite_mean(prior).to(torch.promote_types(prior.loc.dtype, inputs[0].dtype))
-            return predict(posterior, mean.view(inputs[0].shape[:-1]), features, geometry.coordinates(features))
+            mean = mean.reshape(*inputs[0].shape[:-1], *mean.shape[1:])
+            summands: list[Any] = sorted({term.summand for term in structure.terms}) if split else [None]
+            means = [torch.zeros_like(mean) if split else mean] * len(summands)
+            coordinates = [geometry.coordinates(features) for geometry in geometries]
+            return predict(posterior, means, summands, features, coordinates, outputs_of(prior) is not None)
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def posterior(self, kwargs: dict[str, Any]) -> tuple[Posterior, Geometry]:
-        inputs, targets = self.training_data()
+    def _new_predictor(self, kwargs: dict[str, Any], context: tuple[Any, ...], split: bool) -> Predictor:
+        model, (inputs, targets) = self.model, self.training_data()
         prior = self.prior(*inputs, **kwargs)
-        covariance = Covariance(prior.lazy_covariance_matrix, frozen=True)
-        geometry = Geometry(covariance, self.metric, inputs)
-        graph = self.graph(geometry, None if self.model.refresh_schedule is None else ANY_CHANGE)
-        silent = None if covariance.silent is None else covariance.silent[graph.rows]
-        index = NeighborIndex(geometry.keys[graph.rows], geometry.coordinates(geometry.features[graph.rows]), silent)
-        observations = Observations(self.model.likelihood, inputs, targets, "train_targets")
-        data = LatentObservations(observations, _finite_mean(prior), graph, covariance.silent)
-        choices = self.model.solver, self.model.prediction_options, self.model.num_neighbors, self.model.seed
-        return Posterior(covariance, graph, index, data, *choices), geometry
+        observations = Observations(model.likelihood, inputs, targets, "train_targets", outputs_of(prior))
+        structure = Structure(Reading(prior.lazy_covariance_matrix, frozen=True), split)
+        graphs = self.graphs(structure, inputs, None if split or model.refresh_schedule is None else ANY_CHANGE)
+        data, geometries = self._data(prior, observations, structure, graphs), self.geometries(structure)
+        choices = model.solver, model.prediction_options, model.num_neighbors, model.seed
+        posterior = Posterior(data, geometries, laplace_posterior, *choices)
+        return Predictor(Snapshot(model, *context), posterior, geometries, structure, [])
+
+
+def outputs_of(prior: MultivariateNormal) -> int | None:
+    """How many outputs the prior has, or None if its values are scalars."""
+    return prior.num_tasks if isinstance(prior, MultitaskMultivariateNormal) else None
 
 
 def _widened(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -196,8 +254,8 @@ def _widened(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
 
 def _finite_mean(prior: MultivariateNormal) -> Tensor:
     warn_if_coarse(prior.loc, "The mean")
-    if (row := first_bad_row(prior.loc.isfinite())) is not None:
+    if (row := first_bad_row(prior.mean.isfinite())) is not None:
         raise NonFiniteError(
             f"The mean is NaN or infinite in row {row}. Check its parameters, and offsets such as log(exposure)."
         )
-    return prior.loc.double()
+    return prior.mean.double()

@@ -13,18 +13,18 @@ from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
 from .._entry import entry_point
-from .._errors import UnsupportedError, require_count
+from .._errors import require_count
 from .._inputs import as_inputs, as_inputs_like, as_parts, as_targets, as_tensor
 from ..backends.pattern import require_tables
-from ..inference import Diagnostics, Observations
-from ..inference.observations import check_likelihood
+from ..inference import Diagnostics
+from ..inference.observations import check_likelihood, check_targets
+from ..latent import Metric
 from ..neighbors import Ordering, check_ordering
-from ..prediction import Posterior, PredictionOptions
+from ..prediction import PredictionOptions
 from ..solvers import IterativeSolver, Solver
 from . import columns, saving
-from .engine import Engine
-from .neighborhood import Geometry, Metric, Neighborhood, RefreshSchedule
-from .snapshot import Snapshot
+from .engine import Engine, Predictor
+from .neighborhood import Neighborhood, RefreshSchedule
 
 _PREFIX = "vecchia."
 
@@ -32,15 +32,16 @@ _PREFIX = "vecchia."
 class VecchiaGP(gpytorch.models.GP):
     """A latent Gaussian process with a Vecchia prior and a Laplace posterior. Subclass it as you would `ExactGP`.
 
-    `forward` returns ``MultivariateNormal(mean, kernel(features))``. In training mode a call gives that prior, for
-    :class:`LaplaceMarginalLogLikelihood`. In evaluation mode it gives the latent posterior, which is differentiable
-    in the test inputs but not in the parameters. Rows with the same kernel inputs share one latent value.
+    `forward` returns ``MultivariateNormal(mean, kernel(features))``, or a `MultitaskMultivariateNormal` for several
+    outputs. In training mode a call gives that prior, for :class:`LaplaceMarginalLogLikelihood`. In evaluation mode it
+    gives the latent posterior, which is differentiable in the test inputs but not in the parameters. The kernel's
+    summands become latent components, and rows that agree in a component's columns share its value.
 
     Args:
         train_inputs: (n, d) or (n,), or a tuple of such. NumPy arrays and pandas objects are converted, and
             later data frames are matched to this one by their column labels.
-        train_targets: (n,) or (n, 1), of any real dtype.
-        likelihood: ours, GPyTorch's, or your own one-dimensional likelihood.
+        train_targets: (n,) or (n, 1), of any real dtype. With several responses, (n, c) with NaN for missing ones.
+        likelihood: ours, GPyTorch's, or your own.
         num_neighbors: how many earlier points each conditions on. From n upwards, the prior is exact.
         ordering: ``"maxmin"``, ``"random"``, ``"given"`` (row order), or a tensor that lists the rows in order.
         solver: :class:`IterativeSolver` by default, or :class:`CholeskySolver`.
@@ -85,7 +86,7 @@ class VecchiaGP(gpytorch.models.GP):
         self.train_targets: Tensor | None = None
         self._neighborhood = Neighborhood()
         self._last_mode: Tensor | None = None  # By data row, so that it outlives a new search
-        self._predictor: tuple[Snapshot, Posterior, Geometry] | None = None
+        self._predictor: Predictor | None = None
         VecchiaGP.set_train_data(self, train_inputs, train_targets, strict=False)
 
     @entry_point
@@ -107,7 +108,7 @@ class VecchiaGP(gpytorch.models.GP):
             likelihood = self.likelihood  # It may reach the data's device later, along with the model.
             if any(tensor.device != new_targets.device for tensor in likelihood.state_dict().values()):
                 likelihood = deepcopy(likelihood).to(new_targets.device)
-            Observations(likelihood, new_inputs, new_targets, "train_targets").check_curvature()
+            check_targets(likelihood, new_inputs, new_targets, "train_targets")
         old, new = _layout(self.train_inputs, self.train_targets), _layout(new_inputs, new_targets)
         if strict and old != new:
             raise RuntimeError(f"Cannot modify the training data from {old} to {new}. Pass strict=False.")
@@ -121,8 +122,20 @@ class VecchiaGP(gpytorch.models.GP):
     @entry_point
     def refresh_neighbors(self) -> None:
         """Order the points and search for neighbours again, in the kernel's present inputs and metric."""
+        Engine(self).refresh()
+
+    @entry_point
+    def components(self, *args: Any, **kwargs: Any) -> list[MultivariateNormal]:
+        """The posterior of each summand of the kernel at these inputs, in order and without the mean.
+
+        Call it as you would the model, in evaluation mode. A summand's value includes its covariates, so to map a
+        varying slope, set its column to one.
+        """
+        if self.training:
+            raise RuntimeError("components gives posteriors. Call model.eval() first.")
         engine = Engine(self)
-        engine.search(engine.geometry())
+        inputs = as_inputs_like(columns.aligned(args, self._column_labels, "The input x"), engine.training_data()[0])
+        return engine.predict(inputs, kwargs, split=True)
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """The hook through which BoTorch's `fit_gpytorch_mll` runs :func:`fit`."""
@@ -143,20 +156,10 @@ class VecchiaGP(gpytorch.models.GP):
             return Engine(self).prior(*inputs, **kwargs)
         if gpytorch.settings.prior_mode.on() or self.train_targets is None:
             return Engine(self).run_forward(inputs, kwargs)
-        return Engine(self).predict(inputs, kwargs)
+        return Engine(self).predict(inputs, kwargs)[0]
 
     def _call_forward(self, *inputs: Tensor, **kwargs: Any) -> Any:
         return super().__call__(*inputs, **kwargs)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if isinstance(value, gpytorch.kernels.Kernel | gpytorch.means.Mean) and bool(
-            getattr(value, "batch_shape", None)
-        ):
-            raise UnsupportedError(
-                f"{name} has batch shape {tuple(value.batch_shape)}, but batched models are not supported. Build one "
-                "model for each batch."
-            )
-        super().__setattr__(name, value)
 
     def _clear_cache(self) -> None:
         self._predictor = None

@@ -1,21 +1,18 @@
-"""Keeping a model's neighbour graph in step with its learned features and lengthscales."""
+"""Keeping a model's neighbour graphs in step with its learned features and lengthscales."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._errors import NonFiniteError, first_bad_row, require_count
-from ..latent import Covariance, KernelMetric
+from .._errors import require_count
+from ..latent import Geometry, Layout, Signature
 from ..neighbors import NeighborGraph
-
-Metric = Callable[[Tensor], Tensor]
 
 WORTH_A_SEARCH = 0.02  # The distortion of the metric that a scheduled search acts on
 ANY_CHANGE = 1e-6
-_WITNESSES = 256
 
 
 @dataclass(frozen=True)
@@ -48,44 +45,6 @@ class RefreshSchedule:
         return int(1e-9 + (intervals if self.growth == 1 else math.log(1 + intervals * (self.growth - 1), self.growth)))
 
 
-class Geometry:
-    """The training rows as the neighbour search sees them now. `inputs` are what `forward` made them from."""
-
-    def __init__(self, covariance: Covariance, metric: Metric | None, inputs: tuple[Tensor, ...] = ()) -> None:
-        self.inputs, self._covariance = inputs, covariance
-        self.learned, self.features = covariance.features.requires_grad, covariance.features.detach()
-        self._kernel_metric = KernelMetric(covariance)
-        self._metric = self._kernel_metric if metric is None else metric
-        self.keys = self.features[:, self._kernel_metric.used]
-
-    @torch.no_grad()
-    def coordinates(self, features: Tensor) -> Tensor:
-        result = self._metric(features)
-        result = result[:, None] if result.dim() == 1 else result
-        if result.dim() != 2 or len(result) != len(features) or not result.shape[1]:
-            raise ValueError(
-                f"neighbor_metric must return one row for each of {len(features)}, not {tuple(result.shape)}."
-            )
-        if (row := first_bad_row(features.isfinite().all(1) & result.isfinite().all(1))) is not None:
-            raise NonFiniteError(
-                f"The kernel's inputs, divided by its lengthscales, are NaN or infinite in row {row}. Check the "
-                "kernel's parameters, any network that feeds it, and neighbor_metric."
-            )
-        return result.double()
-
-    def search_coordinates(self, rows: slice = slice(None)) -> Tensor:
-        """Those of the training rows. Rows of zero variance are useless neighbours, and lie far off on a new axis."""
-        result, silent = self.coordinates(self.features[rows]), self._covariance.silent
-        if silent is None:
-            return result
-        diameter = (result.amax(0) - result.amin(0)).norm()
-        return torch.cat([result, 2 * diameter.where(diameter > 0, 1) * silent[rows, None]], 1)
-
-    def witnesses(self) -> Tensor:
-        """The coordinates of a few rows, by which a change of metric is noticed."""
-        return self.search_coordinates(slice(None, None, len(self.features) // _WITNESSES + 1)).cpu()
-
-
 def _distortion(old: Tensor, new: Tensor) -> float:
     """How far two sets of coordinates are from differing by a shift and one common scale."""
     if old.shape != new.shape:
@@ -101,18 +60,32 @@ def _distortion(old: Tensor, new: Tensor) -> float:
     return float(max(stretch.max() - stretch.min(), (new / new_size - old / old_size)[:, varying].norm(dim=0).max()))
 
 
+class Searched(NamedTuple):
+    graph: NeighborGraph
+    witnesses: Tensor  # The search coordinates of a few rows at the time
+
+    def is_stale(self, geometry: Geometry, tolerance: float) -> bool:
+        return _distortion(self.witnesses, geometry.witnesses()) > tolerance
+
+
 @dataclass
 class Neighborhood:
-    """A graph, and what is needed to tell when it is out of date."""
+    """A model's graphs, and what is needed to tell when they are out of date.
 
-    graph: NeighborGraph | None = None
-    witnesses: Tensor | None = None
-    checksum: int | None = None  # Of the inputs that the graph was searched on
+    Attributes:
+        graphs: by signature. The one graph of saved format 1 has none until the model's kernel has been read. The
+            dictionary is replaced, never changed.
+    """
+
+    graphs: dict[Signature | None, Searched] = field(default_factory=dict)
+    layout: Layout | None = None
+    checksum: int | None = None  # Of the inputs that the graphs were searched on
     steps: int = 0
     held: bool = False  # While set, steps are not counted, so no scheduled search happens.
 
-    def is_stale(self, geometry: Geometry, tolerance: float) -> bool:
-        return self.witnesses is None or _distortion(self.witnesses, geometry.witnesses()) > tolerance
+    @property
+    def largest(self) -> NeighborGraph:
+        return max((graph for graph, _ in self.graphs.values()), key=lambda graph: len(graph.rows))
 
     def step(self, schedule: RefreshSchedule | None) -> bool:
         """Count a training step, and say whether a search is due."""

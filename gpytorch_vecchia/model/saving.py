@@ -1,19 +1,23 @@
 """The saved form of a model's own state: plain tensors, so that it loads with ``weights_only=True``.
 
-Format 1 has these entries in a `state_dict`, each behind the prefix ``vecchia.``. A pickle holds the same.
+Format 2 has these entries in a `state_dict`, each behind the prefix ``vecchia.``. A pickle holds the same. The last
+five are flat, with one graph after another, and are empty before the first search.
 
 =============== ==========================================================================================
 format_version  scalar
 options         UTF-8 JSON: num_neighbors, ordering (null if a permutation), seed, refresh_schedule,
-                prediction_options, steps
+                prediction_options, steps, and graphs, which gives each graph's signature and its five shapes
 permutation     the ordering, or empty
 data_digest     SHA-256 of the training data rounded to float32, or empty
-neighbors       (locations, m), padded with −1; empty before the first search, like the next four
+neighbors       (locations, m), padded with −1
 rows            a data row at each location
 locations       the location of each data row
 landmarks       the first locations in max-min order
 witnesses       the search coordinates of a few rows at the time of the search
 =============== ==========================================================================================
+
+Format 1 has at most one graph, whose entries keep their shapes, and no list of graphs. That graph is used again if the
+kernel is a single field. For any other kernel it was the wrong graph, and new ones are searched.
 """
 
 import hashlib
@@ -27,16 +31,17 @@ import torch
 from torch import Tensor
 
 from ..backends import Pattern
+from ..latent import Signature
 from ..neighbors import NeighborGraph
 from ..neighbors.graph import on_host
 from ..prediction import PredictionOptions
 from .checksum import checksum
-from .neighborhood import Neighborhood, RefreshSchedule
+from .neighborhood import Neighborhood, RefreshSchedule, Searched
 
 if TYPE_CHECKING:
     from .gp import VecchiaGP
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GRAPH_ENTRIES = ("neighbors", "rows", "locations", "landmarks", "witnesses")
 ENTRIES = ("format_version", "options", "permutation", "data_digest", *_GRAPH_ENTRIES)
 ATTRIBUTES = ("num_neighbors", "ordering", "seed", "refresh_schedule", "prediction_options", "_neighborhood")
@@ -57,6 +62,8 @@ def data_digest(model: "VecchiaGP") -> Tensor:
 
 def save(model: "VecchiaGP") -> dict[str, Tensor]:
     neighborhood, schedule, nothing = model._neighborhood, model.refresh_schedule, torch.empty(0, device="cpu")
+    current = model.train_inputs and neighborhood.graphs and neighborhood.checksum == checksum(model.train_inputs)
+    graphs = {signature: _tensors(searched) for signature, searched in neighborhood.graphs.items()} if current else {}
     options = {
         "num_neighbors": model.num_neighbors,
         "ordering": model.ordering if isinstance(model.ordering, str) else None,
@@ -64,46 +71,57 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
         "refresh_schedule": None if schedule is None else asdict(schedule),
         "prediction_options": asdict(model.prediction_options),
         "steps": neighborhood.steps,
+        "graphs": [{"signature": key, "shapes": [part.shape for part in parts]} for key, parts in graphs.items()],
     }
     state = {
         "format_version": torch.tensor(FORMAT_VERSION, device="cpu"),
         "options": _as_bytes(json.dumps(options, default=lambda number: number.item()).encode()),
-        "permutation": nothing if isinstance(model.ordering, str) else model.ordering,
+        "permutation": nothing if isinstance(model.ordering, str) else model.ordering.to("cpu", copy=True),
         "data_digest": data_digest(model),
-    } | dict.fromkeys(_GRAPH_ENTRIES, nothing)
-    graph, inputs = neighborhood.graph, model.train_inputs
-    if (
-        graph is not None
-        and neighborhood.witnesses is not None
-        and inputs
-        and neighborhood.checksum == checksum(inputs)
-    ):
-        neighbors, landmarks = torch.from_numpy(graph.pattern.host), torch.from_numpy(graph.pattern.landmarks)
-        state.update(
-            zip(
-                _GRAPH_ENTRIES, (neighbors, graph.rows, graph.locations, landmarks, neighborhood.witnesses), strict=True
-            )
-        )
-    return {name: tensor.to("cpu", copy=True) for name, tensor in state.items()}
+    }
+    for i, name in enumerate(_GRAPH_ENTRIES):
+        state[name] = torch.cat([parts[i].cpu().flatten() for parts in graphs.values()] or [nothing])
+    return state
+
+
+def _tensors(searched: Searched) -> tuple[Tensor, ...]:
+    graph = searched.graph
+    neighbors, landmarks = torch.from_numpy(graph.pattern.host), torch.from_numpy(graph.pattern.landmarks)
+    return neighbors, graph.rows, graph.locations, landmarks, searched.witnesses
+
+
+def _restore_graphs(state: Mapping[str, Tensor], options: dict[str, Any]) -> dict[Signature | None, Searched]:
+    listed = options.get("graphs") or [{"signature": None, "shapes": [state[name].shape for name in _GRAPH_ENTRIES]}]
+    parts = []
+    for i, name in enumerate(_GRAPH_ENTRIES):
+        shapes = [torch.Size(entry["shapes"][i]) for entry in listed]
+        if sum(shape.numel() for shape in shapes) != state[name].numel():
+            raise RuntimeError("The saved neighbour graph is damaged.")
+        pieces = state[name].flatten().split([shape.numel() for shape in shapes])
+        parts.append([piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True)])
+    graphs: dict[Signature | None, Searched] = {}
+    for entry, *tensors, witnesses in zip(listed, *parts, strict=True):
+        signature = None if entry["signature"] is None else tuple((role, j) for role, j in entry["signature"])
+        graphs[signature] = Searched(_restore_graph(*tensors), witnesses.to("cpu", torch.float64, copy=True))
+    return graphs
 
 
 def check_version(version: Tensor) -> None:
-    if int(version) != FORMAT_VERSION:
+    if not 1 <= int(version) <= FORMAT_VERSION:
         raise RuntimeError(
-            f"The model was saved in format version {int(version)}, and this release reads version {FORMAT_VERSION}. "
+            f"The model was saved in format version {int(version)}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade gpytorch_vecchia."
         )
 
 
-def _restore_graph(state: Mapping[str, Tensor]) -> NeighborGraph:
-    neighbors, rows, locations, landmarks = (
-        state[name].to("cpu", torch.long, copy=True) for name in _GRAPH_ENTRIES[:4]
-    )
+def _restore_graph(*tensors: Tensor) -> NeighborGraph:
+    neighbors, rows, locations, landmarks = (tensor.to("cpu", torch.long, copy=True) for tensor in tensors)
     n = len(neighbors)
     # Compiled code does not check indices, so a damaged file must stop here.
     earlier, before = torch.arange(n, device="cpu")[:, None], neighbors[:, :-1]
     valid = ((neighbors >= -1) & (neighbors < earlier)).all() and len(rows) == n
     valid = valid and ((neighbors[:, 1:] == -1) | ((before >= 0) & (before < neighbors[:, 1:]))).all()
+    valid = valid and ((locations >= 0) & (locations < n)).all()
     if not valid:
         raise RuntimeError("The saved neighbour graph is damaged.")
     pattern = Pattern(neighbors.int().numpy(), torch.device("cpu"), landmarks=landmarks.numpy())
@@ -126,6 +144,5 @@ def restore(state: Mapping[str, Tensor], inputs: tuple[Tensor, ...] | None, same
         attributes["ordering"] = options["ordering"] or state["permutation"].to("cpu", torch.long, copy=True)
     if same_data and inputs and state["neighbors"].numel():
         neighborhood.checksum = checksum(inputs)
-        neighborhood.graph, neighborhood.steps = _restore_graph(state), options["steps"]
-        neighborhood.witnesses = state["witnesses"].to("cpu", torch.float64, copy=True)
+        neighborhood.graphs, neighborhood.steps = _restore_graphs(state, options), options["steps"]
     return attributes

@@ -22,9 +22,14 @@ def _contents(model: nn.Module) -> Iterator[Any]:
                     yield item
 
 
+def _equal(old: Tensor, new: Tensor) -> bool:
+    """Missing targets are NaN, and equal each other."""
+    return torch.equal(old, new) or (old.shape == new.shape and bool(((old == new) | old.isnan() & new.isnan()).all()))
+
+
 def _same(old: Any, new: Any) -> bool:
     if isinstance(old, Tensor) and isinstance(new, Tensor):
-        return old.dtype == new.dtype and old.device == new.device and torch.equal(old, new)
+        return old.dtype == new.dtype and old.device == new.device and _equal(old, new)
     return type(old) is type(new) and old == new
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._errors import first_bad_row
 from ..krylov import CGResult, conjugate_gradients
-from ..latent import SparseFactor
+from ..latent import Cells, SparseFactor, Weights
 from ..solvers.accuracy import Accuracy, warn_unconverged
 from ..solvers.selection import Choice, build_system, check_choice
 from ..solvers.solves import SOLVE_TOLERANCE, checked_solve, implicit_solve
@@ -21,7 +21,9 @@ from .vecchia import VecchiaPrecisionLinearOperator
 
 
 class WeightedOperator(FramedOperator):
-    """An operator whose tensors are a Vecchia precision's and W."""
+    """An operator whose tensors are a Vecchia precision's and the weights: a diagonal, or a block for each of `cells`."""
+
+    _cells: Cells | None = None  # Older pickles have none.
 
     def __init__(
         self,
@@ -33,20 +35,23 @@ class WeightedOperator(FramedOperator):
         tolerance: float | None = None,
         max_iterations: int | None = None,
         seed: int | None = None,
+        cells: Cells | None = None,
     ) -> None:
         if not isinstance(precision, VecchiaPrecisionLinearOperator):
             raise TypeError(f"precision must be a VecchiaPrecisionLinearOperator, not {type(precision).__name__}.")
         if (
             not isinstance(weights, Tensor)
-            or weights.shape != precision.shape[-1:]
+            or (cells is None and weights.shape != precision.shape[-1:])
             or weights.device != precision.device
         ):
             raise ValueError(f"weights must be a tensor of shape ({precision.size(-1)},) on {precision.device}.")
         check_choice(preconditioner)
         self._accuracy = Accuracy(num_probes, tolerance, max_iterations)
-        super().__init__(precision, weights, preconditioner=preconditioner, seed=seed, **vars(self._accuracy))
+        super().__init__(
+            precision, weights, preconditioner=preconditioner, seed=seed, cells=cells, **vars(self._accuracy)
+        )
         self.precision, self.weights, self.frame = precision, weights, precision.frame
-        self._choice, self._seed = preconditioner, seed
+        self._choice, self._seed, self._cells = preconditioner, seed, cells
         self._remembered: tuple[list[int], LaplaceSystem] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -59,14 +64,14 @@ class WeightedOperator(FramedOperator):
         return kind(self.precision, self.weights, **{**self._kwargs, **changes})
 
     @property
-    def _parts(self) -> tuple[SparseFactor, Tensor]:
-        return self.precision._factor, self.frame.inward(self.weights)
+    def _parts(self) -> tuple[SparseFactor, Weights]:
+        return self.precision._factor, Weights(self.frame.inward(self.weights), self._cells)
 
-    def _new_system(self) -> LaplaceSystem:
+    def _new_system(self, sharp: bool = False) -> LaplaceSystem:
         """A system that carries gradients."""
-        if (row := first_bad_row(self.weights.isfinite() & (self.weights >= 0))) is not None:
+        if self._cells is None and (row := first_bad_row(self.weights.isfinite() & (self.weights >= 0))) is not None:
             raise ValueError(f"weights must be finite and non-negative, but row {row} is {self.weights[row].item()}.")
-        return build_system(*self._parts, self._choice)
+        return build_system(*self._parts, self._choice, sharp=sharp)
 
     def _system(self) -> LaplaceSystem:
         """A detached system, kept until one of the tensors is changed in place."""
@@ -136,7 +141,8 @@ class HookedOperator(WeightedOperator):
 
 class CovarianceForm(HookedOperator):
     def _product(self, x: Tensor) -> Tensor:
-        return covariance_form_matmul(*self._parts, x)
+        precision, weights = self._parts
+        return covariance_form_matmul(precision, weights.diagonal, x)
 
     def _hooked(self, system: LaplaceSystem) -> LaplaceSystem:
         return system if system.on_covariance else build_system(system.precision, system.weights, "lrac")
@@ -149,10 +155,10 @@ class Inverse(WeightedOperator):
             return implicit_solve(self._system(), self._accuracy, x)
         # d(A⁻¹x) = A⁻¹ d(x − Ay), with y held at the solution.
         solution = checked_solve(self._system(), self._accuracy, x)
-        return implicit_solve(self._system(), self._accuracy, x - precision.matmul(solution, weights), solution)
+        return implicit_solve(self._system(), self._accuracy, x - weights.plus(precision, solution), solution)
 
 
 class Unhooked(WeightedOperator):
     def _product(self, x: Tensor) -> Tensor:
         precision, weights = self._parts
-        return precision.matmul(x, weights)
+        return weights.plus(precision, x)

@@ -7,15 +7,10 @@ from linear_operator import settings
 from linear_operator.operators import LinearOperator, MatmulLinearOperator, RootLinearOperator
 from torch import Tensor
 
-from ..latent import SparseFactor
-from ..preconditioners.lrac import weight_roots
-from ..solvers import Solver
-from ..solvers.accuracy import warn_unconverged
-from ..solvers.selection import sharpened
-from ..solvers.system import LaplaceSystem, LogdetEstimate
-from ._weighted import CovarianceForm, HookedOperator, Inverse, Unhooked
-from .base import Frame, PrecisionOperator
-from .vecchia import VecchiaPrecisionLinearOperator
+from ..latent import weight_roots
+from ._weighted import CovarianceForm, Unhooked
+from .base import PrecisionOperator
+from .system import SystemLinearOperator
 
 
 class _WideRoot(LinearOperator):
@@ -40,7 +35,7 @@ class _WideRoot(LinearOperator):
         return roots * first + self._root._matmul(second)
 
 
-class LaplacePrecisionLinearOperator(Unhooked, HookedOperator, PrecisionOperator):
+class LaplacePrecisionLinearOperator(SystemLinearOperator, PrecisionOperator):
     """A = W + BᵀD⁻¹B, the precision of a Laplace approximation under a Vecchia prior.
 
     Products, the diagonal and samples are exact and cost O(nm). Solves use preconditioned conjugate gradients. The
@@ -55,29 +50,6 @@ class LaplacePrecisionLinearOperator(Unhooked, HookedOperator, PrecisionOperator
         max_iterations: of conjugate gradients.
         seed: fixes the probes. By default they come from torch's generator.
     """
-
-    def _hooked(self, system: LaplaceSystem) -> LaplaceSystem:
-        return system.on_precision()
-
-    def _diagonal(self) -> Tensor:
-        return self.precision._diagonal() + self.weights.to(self.dtype)
-
-    def estimate_logdet(self) -> LogdetEstimate:
-        """The log-determinant, with its Monte Carlo error and how its solve went."""
-        system = sharpened(self._new_system()) if self._choice == "auto" else self._new_system()
-        estimate = system.logdet(self._accuracy, self._seed)
-        if not estimate.converged:
-            warn_unconverged("the log-determinant", estimate.preconditioner)
-        return estimate
-
-    def _logdet(self) -> Tensor:
-        return self.estimate_logdet().value
-
-    def inverse(self) -> LinearOperator:
-        """A⁻¹, whose products are solves."""
-        inverse = self._sibling(Inverse)
-        inverse._system = self._system  # One preconditioner serves every solve.
-        return inverse
 
     def covariance_form(self) -> LinearOperator:
         """I + √W Σ̃ √W, which is Σ̃ + W⁻¹ scaled on both sides. Its hooks carry LRAC, which does not apply to A."""
@@ -105,9 +77,3 @@ class LaplacePrecisionLinearOperator(Unhooked, HookedOperator, PrecisionOperator
 
     def _plus_diagonal(self, diagonal: Tensor) -> LinearOperator:
         return LaplacePrecisionLinearOperator(self.precision, self.weights + diagonal, **self._kwargs)
-
-
-def in_layout(precision: SparseFactor, weights: Tensor, solver: Solver, seed: int) -> LaplacePrecisionLinearOperator:
-    """A model's operator, whose rows are in the factor's own order."""
-    prior = VecchiaPrecisionLinearOperator(precision.values, precision.scale, Frame(precision.pattern))
-    return LaplacePrecisionLinearOperator(prior, weights, solver.choice, seed=seed, **vars(solver.accuracy))

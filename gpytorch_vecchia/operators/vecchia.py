@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._entry import entry_point
-from .._errors import first_bad_row, require_count
+from .._errors import UnsupportedError, first_bad_row, require_count
 from .._inputs import as_inputs
 from .._shadow import with_lazy_kernels
 from ..latent import Covariance, KernelMetric, SparseFactor, prior_conditionals, unit_columns
@@ -98,13 +98,16 @@ class _VecchiaOperator(_FactorOperator, DefiniteOperator):
         (x,) = as_inputs(x, "x")
         require_count(num_neighbors, "num_neighbors")
         check_ordering(ordering, len(x))
-        covariance = Covariance(with_lazy_kernels(kernel)(x))
+        covariance = Covariance.whole(lazy := with_lazy_kernels(kernel)(x))
+        if lazy.size(-1) != len(x):
+            raise UnsupportedError("from_kernel takes a kernel of one output. VecchiaGP handles several.")
         if covariance.silent is not None:
             raise NotPSDError(
                 f"The kernel's variance is zero at row {first_bad_row(~covariance.silent)} of x, so the covariance is "
                 "not positive definite and has no precision. Leave such rows out. VecchiaGP handles them itself."
             )
-        metric, features = KernelMetric(covariance), covariance.features.detach()
+        features = covariance.features.detach()
+        metric = KernelMetric(features, covariance.leaves)
         graph = NeighborGraph.search(features[:, metric.used], metric(features), num_neighbors, ordering, seed)
         originals = graph.rows[graph.locations]
         if (row := first_bad_row(originals == torch.arange(len(x), device=x.device))) is not None:

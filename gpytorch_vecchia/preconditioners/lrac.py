@@ -4,16 +4,10 @@ import torch
 from torch import Tensor
 
 from .._errors import require_count
-from ..latent import SparseFactor, unit_columns
+from ..latent import SparseFactor, unit_columns, weight_roots
 from ..neighbors.graph import MAX_LANDMARKS
 from .low_rank import DiagonalPlusLowRank
 from .protocol import Preconditioner
-
-
-def weight_roots(weights: Tensor) -> Tensor:
-    """√W as a column, with gradient zero rather than infinity where W is zero."""
-    positive = weights > 0
-    return (weights.where(positive, 1).sqrt() * positive)[:, None]
 
 
 class LRACPreconditioner(Preconditioner):

@@ -24,6 +24,13 @@ class Approximation(Protocol):
         """log det P."""
 
 
+def bilinear_tangent(approximation: Approximation, left: Tensor, right: Tensor) -> Tensor:
+    """A scalar with the gradient of ``(left * P @ right).sum()`` in P. A `tangent` method spares the product."""
+    if (tangent := getattr(approximation, "tangent", None)) is not None:
+        return tangent(left, right)
+    return (left * approximation.matmul(right)).sum()
+
+
 class Preconditioner(ABC):
     """A recipe for approximating A = W + Q. Subclass it and implement :meth:`build`."""
 
@@ -39,6 +46,9 @@ class Preconditioner(ABC):
 
     sparse: bool = False
     """Whether the approximation has `inverse_parts`, from which predictive variances start. ZIRC's has."""
+
+    takes_coupling: bool = False
+    """Whether :meth:`build` takes all of a model's components at once. If not, it is called for each in turn."""
 
     @property
     def name(self) -> str:

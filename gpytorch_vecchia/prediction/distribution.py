@@ -1,52 +1,61 @@
 """The latent predictive distribution, with a lazy covariance."""
 
+from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import torch
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
 from .._entry import entry_points
 from ..latent import unit_columns
 from ..operators.base import columns_per_block, entries, require_dense
+from .joint import Joint
 from .posterior import Posterior
-from .projection import Projection, project
 
 _POINTS_PER_GROUP = 512
 
 
 class _Source:
-    """Projects packed points: features, then search coordinates. It remembers the projection of the first ones."""
+    """Projects packed points: features, then each graph's search coordinates. It remembers the first projection."""
 
-    def __init__(self, posterior: Posterior, points: Tensor) -> None:
-        self._posterior, self._points, self._variances = posterior, points, None
+    def __init__(self, posterior: Posterior, points: Tensor, widths: list[int]) -> None:
+        self._posterior, self._points, self._widths = posterior, points, widths
+        self._summand: int | None = None
+        self._blocks: Tensor | None = None
         self.first = self._project(points)
 
-    def _project(self, points: Tensor) -> Projection:
-        flat, width = points.flatten(0, -2), self._posterior.points.shape[1]
-        return project(self._posterior, flat[:, :width], flat[:, width:].detach())
+    def only(self, summand: int | None) -> "_Source":
+        result = copy(self)
+        result._summand, result.first = summand, self.first.only(summand)
+        return result
+
+    def _project(self, points: Tensor) -> Joint:
+        features, *coordinates = points.flatten(0, -2).split(self._widths, 1)
+        return Joint(self._posterior, features, [each.detach() for each in coordinates]).only(self._summand)
 
     def _is_first(self, points: Tensor) -> bool:
         same = points.shape == self._points.shape and points.data_ptr() == self._points.data_ptr()
         tracked = points.requires_grad and torch.is_grad_enabled()
         return points is self._points or (same and points.stride() == self._points.stride() and not tracked)
 
-    def projection(self, points: Tensor) -> Projection:
+    def projection(self, points: Tensor) -> Joint:
         return self.first if self._is_first(points) else self._project(points)
 
-    def variances(self, points: Tensor) -> Tensor:
+    def blocks(self, points: Tensor) -> Tensor:
         if points is not self._points:
-            return self.projection(points).variances()
-        if self._variances is None:
+            return self.projection(points).covariances()
+        if self._blocks is None:
             with torch.set_grad_enabled(points.requires_grad):
-                self._variances = self.first.variances()  # type: ignore[assignment]
-        return self._variances  # type: ignore[return-value]
+                self._blocks = self.first.covariances()
+        return self._blocks
 
 
 @entry_points
 class PredictiveCovarianceLinearOperator(LinearOperator):
-    """Ω = Ξ + R A⁻¹ Rᵀ at (..., q, width) packed points.
+    """Λ(Ξ + RA⁻¹Rᵀ)Λᵀ at (..., q, width) packed points, with the outputs of each point together.
 
     The diagonal comes from the variance estimator. Products, dense entries and samples come from solves with A, so
     the dense diagonal differs from it by the estimator's Monte Carlo error.
@@ -55,6 +64,7 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
     def __init__(self, points: Tensor, source: _Source, result_dtype: torch.dtype) -> None:
         super().__init__(points, source=source, result_dtype=result_dtype)
         self._points, self._source, self._dtype = points, source, result_dtype
+        self._outputs = source.first.outputs
 
     @property
     def dtype(self) -> torch.dtype:
@@ -64,7 +74,7 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
         return PredictiveCovarianceLinearOperator(points, self._source, self._dtype)
 
     def _size(self) -> torch.Size:
-        return torch.Size([*self._points.shape[:-1], self._points.shape[-2]])
+        return torch.Size([*self._points.shape[:-2], *[self._points.shape[-2] * self._outputs] * 2])
 
     def _transpose_nonbatch(self) -> LinearOperator:
         return self
@@ -74,26 +84,35 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
-            return self._at(self._points[(*batch_indices, row_index)])
+            (start, stop, step), c = row_index.indices(self.size(-1)), self._outputs
+            if c == 1 or (step == 1 and start % c == stop % c == 0):
+                return self._at(self._points[(*batch_indices, slice(start // c, stop // c, step))])
         return super()._getitem(row_index, col_index, *batch_indices)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        size, c = self.size(-1), self._outputs
+        rows, columns = torch.broadcast_tensors(row_index % size, col_index % size)
+        if c > 1 and torch.equal(rows // c, columns // c):
+            return self.point_blocks()[(*batch_indices, rows // c, rows % c, columns % c)]
         if batch_indices:
             return self.to_dense()[(*batch_indices, row_index, col_index)]
-        (rows, columns), q = torch.broadcast_tensors(row_index, col_index), self.size(-1)
-        first, second = sorted((rows.flatten() % q, columns.flatten() % q), key=lambda index: -len(index.unique()))
-        return entries(self._matmul, q, first, second).view(rows.shape)
+        first, second = sorted((rows.flatten(), columns.flatten()), key=lambda index: -len(index.unique()))
+        return entries(self._matmul, size, first, second).view(rows.shape)
+
+    def point_blocks(self) -> Tensor:
+        """(..., q, c, c): the covariance between the outputs at each point."""
+        blocks = self._source.blocks(self._points)
+        return blocks.reshape(*self._points.shape[:-1], *blocks.shape[1:]).to(self._dtype)
 
     def _diagonal(self) -> Tensor:
-        variances = self._source.variances(self._points).view(self.shape[:-1]).to(self._dtype)
-        return variances.clamp_min(torch.finfo(self._dtype).tiny)
+        return self.point_blocks().diagonal(0, -2, -1).reshape(self.shape[:-1]).clamp_min(torch.finfo(self._dtype).tiny)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         if self.batch_shape:
             return self.to_dense() @ rhs
         moved = rhs.movedim(-2, 0) if rhs.dim() > 1 else rhs
         result = self._source.projection(self._points).covariance_matmul(moved.reshape(len(moved), -1).double())
-        return result.view(moved.shape).movedim(0, -2 if rhs.dim() > 1 else 0).to(self._dtype)
+        return result.reshape(moved.shape).movedim(0, -2 if rhs.dim() > 1 else 0).to(self._dtype)
 
     def to_dense(self) -> Tensor:
         require_dense(self.shape)
@@ -108,7 +127,7 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
         return torch.cat(blocks).view(self.shape).to(self._dtype)
 
     def _joint(self, points: Tensor) -> Tensor:
-        projection, size = self._source.projection(points), points.shape[:-1].numel()
+        projection, size = self._source.projection(points), points.shape[:-1].numel() * self._outputs
         blocks = torch.arange(size, device=points.device).split(columns_per_block(len(projection.posterior.mode)))
         joint = torch.cat([projection.covariance_matmul(unit_columns(size, block)) for block in blocks], 1)
         return (joint + joint.T) / 2
@@ -118,12 +137,9 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
             return super().zero_mean_mvn_samples(num_samples)
         if self.batch_shape:
             return torch.stack([self._at(points).zero_mean_mvn_samples(num_samples) for points in self._points], 1)
-        projection, parts = self._source.projection(self._points), []
+        projection = self._source.projection(self._points)
         step = columns_per_block(len(projection.posterior.mode))
-        for start in range(0, num_samples, step):
-            count = min(step, num_samples - start)
-            noise = torch.randn(self.size(-1), count, dtype=torch.float64, device=self.device)
-            parts.append(projection.matmul(projection.posterior.sample(count)) + projection.residual_root_matmul(noise))
+        parts = [projection.sample(min(step, num_samples - start)) for start in range(0, num_samples, step)]
         return torch.cat(parts, 1).T.contiguous().to(self._dtype)
 
     def _choose_root_method(self) -> str:
@@ -135,12 +151,31 @@ class _NoPoints(DenseLinearOperator):
         return self.tensor.new_empty(num_samples, *self.shape[:-1])
 
 
-def predict(posterior: Posterior, mean: Tensor, features: Tensor, coordinates: Tensor) -> MultivariateNormal:
-    """The latent distribution at points with prior `mean` of shape (..., q). The other arguments have a row a point."""
-    if not mean.numel():
-        return MultivariateNormal(mean, _NoPoints(mean.new_empty(*mean.shape, mean.shape[-1])))
-    points = torch.cat([features, coordinates], 1).view(*mean.shape, -1)
-    source = _Source(posterior, points)
-    shift = source.first.matmul(posterior.mode[:, None]).view(mean.shape)
-    covariance = PredictiveCovarianceLinearOperator(points, source, mean.dtype)
-    return MultivariateNormal((mean + shift).to(mean.dtype), covariance)
+def predict(
+    posterior: Posterior,
+    means: Sequence[Tensor],
+    summands: Sequence[int | None],
+    features: Tensor,
+    coordinates: Sequence[Tensor],
+    multitask: bool,
+) -> list[MultivariateNormal]:
+    """The latent distribution of each of `summands`, where None is all of f.
+
+    Args:
+        means: their prior means, each (..., q), or (..., q, c) if `multitask`.
+        features, coordinates: with a row for each point; the coordinates in each of the posterior's sites.
+    """
+    kind, shape = (
+        (MultitaskMultivariateNormal, means[0].shape[:-1]) if multitask else (MultivariateNormal, means[0].shape)
+    )
+    if not len(features):
+        size = means[0].shape[len(shape) - 1 :].numel()
+        return [kind(mean, _NoPoints(mean.new_empty(*shape[:-1], size, size))) for mean in means]
+    parts = [features, *coordinates]
+    points = torch.cat(parts, 1).view(*shape, -1)
+    whole, results = _Source(posterior, points, [part.shape[1] for part in parts]), []
+    for mean, summand in zip(means, summands, strict=True):
+        source = whole.only(summand)
+        shifted = (mean + source.first.mean().reshape(mean.shape)).to(mean.dtype)
+        results.append(kind(shifted, PredictiveCovarianceLinearOperator(points, source, mean.dtype)))
+    return results

@@ -1,16 +1,16 @@
-"""The Laplace posterior N(b*, A⁻¹) at the training locations: all that predictions share."""
+"""The Gaussian posterior of the latent vector: all that predictions share."""
 
 import threading
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..inference import LatentObservations
-from ..inference.mode import find_mode
-from ..latent import Covariance, SparseFactor, prior_conditionals
-from ..neighbors import NeighborGraph, NeighborIndex
+from ..latent import Covariance, Geometry, SparseFactor
+from ..neighbors import NeighborIndex
 from ..operators.base import columns_per_block
 from ..solvers import Solver
 from ..solvers.selection import build_system
@@ -20,34 +20,61 @@ from .options import PredictionOptions
 from .variances import Estimator, make_estimator
 
 
+class Field(NamedTuple):
+    """What projecting one covariance to test points needs."""
+
+    covariance: Covariance
+    points: Tensor  # Its features at the graph's locations
+    jitter: float
+
+
+class Site(NamedTuple):
+    """What finding neighbours in one graph needs."""
+
+    index: NeighborIndex
+    num_neighbors: int
+    is_field: bool
+
+
+def _site(geometry: Geometry, rows: Tensor, num_neighbors: int) -> Site:
+    silent = None if geometry.silent is None else geometry.silent[rows]
+    index = NeighborIndex(geometry.keys[rows], geometry.coordinates(geometry.features[rows]), silent)
+    return Site(index, geometry.num_neighbors(num_neighbors), geometry.is_field)
+
+
 class Posterior:
-    """Detached from the model's parameters, and found from a zero mode so that it ignores what ran before.
+    """N(mode, A⁻¹) with A = Q + ZᵀWZ, detached from the model's parameters.
 
     Args:
-        covariance: frozen, on the training rows.
-        index: over the graph's locations.
+        data: with a frozen design.
+        geometries: of each of its graphs.
+        approximate: gives the mode and the rows' W, from Q and `data`.
         num_neighbors: the model's own.
     """
 
     @torch.no_grad()
     def __init__(
         self,
-        covariance: Covariance,
-        graph: NeighborGraph,
-        index: NeighborIndex,
         data: LatentObservations,
+        geometries: Sequence[Geometry],
+        approximate: Callable[[SparseFactor, LatentObservations, Solver], tuple[Tensor, Tensor]],
         solver: Solver,
         options: PredictionOptions,
         num_neighbors: int,
         seed: int,
     ) -> None:
-        self.covariance, self.index, self.options, self._seed = covariance, index, options, seed
-        self.num_neighbors = options.num_neighbors or 2 * num_neighbors
-        self.points = covariance.features[graph.rows]
-        coefficients, variances, self.jitter = prior_conditionals(covariance, graph.pattern, graph.rows)
-        self._precision = SparseFactor(graph.pattern, coefficients, 1 / variances)
-        self.mode = find_mode(self._precision, data, solver, None).value
-        self._weights = data.derivatives(self.mode)[2]
+        self.design, self.options, self._seed = data.design, options, seed
+        self._precision, jitters = data.design.precision()
+        self.fields: dict[Covariance, Field] = {}
+        graphs = {}
+        for component, graph, jitter in zip(data.design.components, data.design.layout.graphs, jitters, strict=True):
+            covariance, graphs[component.signature] = component.covariance, graph
+            if covariance not in self.fields:
+                self.fields[covariance] = Field(covariance, covariance.features[graph.rows], jitter)
+        wanted = options.num_neighbors or 2 * num_neighbors
+        self.sites = {each.signature: _site(each, graphs[each.signature].rows, wanted) for each in geometries}
+        self.mode, weights = approximate(self._precision, data, solver)
+        self._weights = data.pooled(weights)
         self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()
         self._system: LaplaceSystem | None = None
@@ -70,7 +97,8 @@ class Posterior:
     def estimator(self) -> Estimator:
         with self._lock, torch.inference_mode(False), torch.no_grad():
             if self._estimator is None:
-                self._estimator = make_estimator(self.system, self._accuracy, self.options, self._seed)
+                choices = self._accuracy, self.options, self._seed
+                self._estimator = make_estimator(self.system, self.design, self._choice == "auto", *choices)
             return self._estimator
 
     def covariance_matmul(self, x: Tensor) -> Tensor:
@@ -82,6 +110,6 @@ class Posterior:
 
     def sample(self, count: int) -> Tensor:
         """(n, count) draws with covariance A⁻¹, from torch's generator."""
-        noise = torch.randn(2 * len(self.mode), count, dtype=torch.float64, device=self.mode.device)
+        noise = torch.randn(self.system.root_width, count, dtype=torch.float64, device=self.mode.device)
         accuracy = replace(self._accuracy, tolerance=self._accuracy.tolerance_or(1e-4))
         return checked_solve(self.system, accuracy, self.system.root_matmul(noise))

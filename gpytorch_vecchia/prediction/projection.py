@@ -1,4 +1,4 @@
-"""Test points as a linear function of the training locations plus a residual: f = mean + Rb + ε, Cov ε = Ξ."""
+"""One component at test points: Rb + ε, linear in its values at the training locations, with Cov ε = Ξ."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -15,22 +15,52 @@ from .._errors import require_memory
 from .._progress import progress_bar
 from ..backends import Pattern
 from ..backends.pattern import require_tables
-from ..krylov.cg import Closure
 from ..latent import SparseFactor, SparseRows, predictive_conditionals
-from ..operators.base import entries
-from ..solvers.cholesky import CholeskyFactor
-from .posterior import Posterior
+from .options import PredictionOptions
+from .posterior import Field, Site
 
 _PAIRS_PER_CHUNK = 2**24
-_MOST_KEPT = 200_000  # With more test points, R is computed anew for each use, so memory stays bounded.
+MOST_KEPT = 200_000  # With more test points, R is computed anew for each use, so memory stays bounded.
+
+
+class Search:
+    """The neighbours of some test points in one graph. All covariances on that graph share them, and their pairs."""
+
+    def __init__(self, site: Site, coordinates: Tensor, options: PredictionOptions) -> None:
+        self.site, self._coordinates, self.options = site, coordinates, options
+        self.keeps = len(coordinates) <= MOST_KEPT
+        self._patterns: dict[int, Pattern] = {}
+
+    @cached_property
+    def order(self) -> Tensor:
+        """Nearby points, which share most of their kernel values and ancestors, are consecutive in this order."""
+        nearest = self.site.index.nearest(self._coordinates, 1)[:, 0]
+        return torch.from_numpy(nearest.argsort()).to(self._coordinates.device)
+
+    def among_fixed(self) -> Iterator[tuple[Tensor, Pattern]]:
+        """Chunks of points, with their neighbours among the training locations."""
+        m = min(self.site.num_neighbors, len(self.site.index))
+        size = max(2 * _PAIRS_PER_CHUNK // (m * (m + 1)), 1)
+        require_tables(min(size, len(self.order)), m)
+        for i, points in enumerate(self.order.split(size)):
+            pattern = self._patterns.get(i) or self.site.index.among_fixed(self._coordinates[points], m)
+            self._patterns.update({i: pattern} if self.keeps else {})
+            yield points, pattern
+
+    @cached_property
+    def among_all(self) -> tuple[Pattern, Tensor]:
+        return self.site.index.among_all(self._coordinates, self.site.num_neighbors)
+
+    def release(self) -> None:
+        """Drop the tables, once every covariance has had them."""
+        self._patterns.clear()
 
 
 class Projection(ABC):
     """Blocks of vectors are float64, with the test points in the order given. All is differentiable in `features`."""
 
-    def __init__(self, posterior: Posterior, features: Tensor, coordinates: Tensor) -> None:
-        self.posterior, self.features, self._coordinates = posterior, features, coordinates
-        self._num_neighbors = posterior.num_neighbors
+    def __init__(self, field: Field, features: Tensor, search: Search) -> None:
+        self.field, self.features, self.search = field, features, search
 
     @abstractmethod
     def matmul(self, x: Tensor) -> Tensor:
@@ -49,15 +79,20 @@ class Projection(ABC):
         """A root of Ξ times x."""
 
     @abstractmethod
-    def variances(self) -> Tensor:
-        """The diagonal of Ξ + R A⁻¹ Rᵀ."""
+    def residual_variances(self) -> Tensor:
+        """The diagonal of Ξ."""
 
-    def covariance_matmul(self, x: Tensor) -> Tensor:
-        return self.residual_matmul(x) + self.matmul(self.posterior.covariance_matmul(self.t_matmul(x)))
+    @abstractmethod
+    def quadratics(self, factor: SparseFactor) -> Tensor:
+        """The diagonal of R factor⁻¹ Rᵀ."""
+
+    @abstractmethod
+    def sparse(self) -> SparseRows | None:
+        """R, if it is sparse. If not, the two diagonals have no gradient."""
 
     def _conditionals(self, pattern: Pattern, rows: Tensor) -> tuple[Tensor, Tensor]:
-        points = torch.cat([self.posterior.points, self.features[rows]])
-        return predictive_conditionals(self.posterior.covariance, points, pattern, self.posterior.jitter)
+        points = torch.cat([self.field.points, self.features[rows]])
+        return predictive_conditionals(self.field.covariance, points, pattern, self.field.jitter)
 
 
 def _safe_root(variances: Tensor) -> Tensor:
@@ -69,31 +104,19 @@ class _Chunk(NamedTuple):
     rows: SparseRows
     residual: Tensor
 
-    def matmul(self, x: Tensor) -> Tensor:
-        return self.rows.matmul(x)
-
-    def quadratics(self, factor: SparseFactor | CholeskyFactor) -> Tensor:
-        return factor.inverse_quadratics(self.rows)
-
 
 class _OnObserved(Projection):
     """Each test point conditions on training locations alone, so R is sparse and Ξ diagonal."""
 
-    def __init__(self, posterior: Posterior, features: Tensor, coordinates: Tensor) -> None:
-        super().__init__(posterior, features, coordinates)
-        m = min(self._num_neighbors, len(posterior.index))
-        self._chunk_size = max(2 * _PAIRS_PER_CHUNK // (m * (m + 1)), 1)
-        require_tables(min(self._chunk_size, len(features)), m)
-        # Chunks of nearby points share most of their kernel values and ancestors.
-        self._order = torch.from_numpy(posterior.index.nearest(coordinates, 1)[:, 0].argsort()).to(features.device)
-        self._position = self._order.argsort()
-        self._kept = list(self._compute()) if len(features) <= _MOST_KEPT else None
+    def __init__(self, field: Field, features: Tensor, search: Search) -> None:
+        super().__init__(field, features, search)
+        self._position = search.order.argsort()
+        self._kept = list(self._compute()) if search.keeps else None
 
     def _compute(self) -> Iterator[_Chunk]:
-        shown = self.posterior.options.progress and len(self.features) > _MOST_KEPT
+        shown = self.search.options.progress and not self.search.keeps
         with progress_bar(shown, total=len(self.features), desc="Predicting", unit=" points", leave=False) as bar:
-            for points in self._order.split(self._chunk_size):
-                pattern = self.posterior.index.among_fixed(self._coordinates[points], self._num_neighbors)
+            for points, pattern in self.search.among_fixed():
                 coefficients, residual = self._conditionals(pattern, points)
                 yield _Chunk(points, SparseRows(pattern.neighbors, coefficients, pattern.offset), residual)
                 bar.update(len(points))
@@ -109,7 +132,7 @@ class _OnObserved(Projection):
         return self._joined(chunk.residual for chunk in self._chunks())
 
     def matmul(self, x: Tensor) -> Tensor:
-        return self._joined(chunk.matmul(x) for chunk in self._chunks())
+        return self._joined(chunk.rows.matmul(x) for chunk in self._chunks())
 
     def t_matmul(self, x: Tensor) -> Tensor:
         parts = (chunk.rows.matmul(x[chunk.points], transposed=True) for chunk in self._chunks())
@@ -121,9 +144,15 @@ class _OnObserved(Projection):
     def residual_root_matmul(self, x: Tensor) -> Tensor:
         return _safe_root(self._residual) * x
 
-    def variances(self) -> Tensor:
-        estimator = self.posterior.estimator
-        return self._joined(chunk.residual + estimator.variances(chunk) for chunk in self._chunks())
+    def residual_variances(self) -> Tensor:
+        return self._residual
+
+    def quadratics(self, factor: SparseFactor) -> Tensor:
+        return self._joined(factor.inverse_quadratics(chunk.rows) for chunk in self._chunks())
+
+    def sparse(self) -> SparseRows:
+        columns, values, sizes = zip(*(chunk.rows for chunk in self._chunks()), strict=True)
+        return SparseRows(self._joined(iter(columns)), self._joined(iter(values)), sizes[0])
 
 
 class _OnEveryObserved(_OnObserved):
@@ -133,26 +162,26 @@ class _OnEveryObserved(_OnObserved):
     def _dense_residual(self) -> Tensor:
         request = f"The exact joint covariance of {len(self.features):,} test points"
         require_memory(32 * len(self.features) ** 2, request, "Use PredictionOptions(condition_on='all')")
-        kernel = self.posterior.covariance.dense
-        residual = kernel(self.features, self.features) - self.matmul(kernel(self.posterior.points, self.features))
+        kernel = self.field.covariance.dense
+        residual = kernel(self.features, self.features) - self.matmul(kernel(self.field.points, self.features))
         return ((residual + residual.T) / 2).diagonal_scatter(self._residual)
 
     def residual_matmul(self, x: Tensor) -> Tensor:
         return self._dense_residual @ x
 
     def residual_root_matmul(self, x: Tensor) -> Tensor:
-        variances = self.posterior.covariance.variances(self.features).detach()
+        variances = self.field.covariance.variances(self.features).detach()
         silent = variances == 0
-        jitter = (max(1e-10, 10 * self.posterior.jitter) * variances).masked_fill(silent, 1)
+        jitter = (max(1e-10, 10 * self.field.jitter) * variances).masked_fill(silent, 1)
         return psd_safe_cholesky(self._dense_residual + torch.diag(jitter)) @ x.masked_fill(silent[:, None], 0)
 
 
 class _OnAll(Projection):
     """Test points also condition on earlier test points. They extend B by rows [B_po, B_p], and R = −B_p⁻¹B_po."""
 
-    def __init__(self, posterior: Posterior, features: Tensor, coordinates: Tensor) -> None:
-        super().__init__(posterior, features, coordinates)
-        self._own, order = posterior.index.among_all(coordinates, self._num_neighbors)
+    def __init__(self, field: Field, features: Tensor, search: Search) -> None:
+        super().__init__(field, features, search)
+        self._own, order = search.among_all
         self._coefficients, self._residual = self._conditionals(self._own, order)
         self._order, self._position, self._n = order, order.argsort(), self._own.offset
         unlinked = Pattern(np.full((self._n, 1), -1, np.int32), features.device)
@@ -191,25 +220,20 @@ class _OnAll(Projection):
     def residual_root_matmul(self, x: Tensor) -> Tensor:
         return self._down(pad(_safe_root(self._residual) * x, (0, 0, self._n, 0)))
 
-    def quadratics(self, factor: SparseFactor | CholeskyFactor) -> Tensor:
-        if isinstance(factor, SparseFactor):
-            return self._inverse_diagonal(self._extend(factor))
-        return self._by_columns(lambda x: self.matmul(factor.solve(self.t_matmul(x))))
+    def quadratics(self, factor: SparseFactor) -> Tensor:
+        return self._inverse_diagonal(self._extend(factor))
 
-    def _by_columns(self, matmul: Closure) -> Tensor:
-        points = torch.arange(len(self._order), device=self._order.device)
-        return entries(matmul, len(points), points, points)
+    def residual_variances(self) -> Tensor:
+        return self._inverse_diagonal(self._link.with_scale(1 / pad(self._residual, (self._n, 0))))
 
-    def variances(self) -> Tensor:
-        if self._coefficients.requires_grad:  # Solves over ancestors have no gradient in the factor.
-            return self._by_columns(self.covariance_matmul)
-        residual = self._inverse_diagonal(self._link.with_scale(1 / pad(self._residual, (self._n, 0))))
-        return residual + self.posterior.estimator.variances(self)
+    def sparse(self) -> None:
+        return None
 
 
-def project(posterior: Posterior, features: Tensor, coordinates: Tensor) -> Projection:
-    """The projection that the posterior's options ask for."""
-    if posterior.options.condition_on == "all":
-        return _OnAll(posterior, features, coordinates)
-    exact = posterior.num_neighbors >= len(posterior.index)
-    return (_OnEveryObserved if exact else _OnObserved)(posterior, features, coordinates)
+def project(field: Field, features: Tensor, search: Search) -> Projection:
+    """The projection that the options ask for. Levels of a group are independent, so for them all are the same."""
+    site = search.site
+    if site.is_field and search.options.condition_on == "all":
+        return _OnAll(field, features, search)
+    exact = site.is_field and site.num_neighbors >= len(site.index)
+    return (_OnEveryObserved if exact else _OnObserved)(field, features, search)

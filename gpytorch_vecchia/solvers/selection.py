@@ -10,11 +10,13 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .. import preconditioners as kinds
-from .._errors import MemoryLimitError
-from ..latent import SparseFactor
+from .._errors import MemoryLimitError, UnsupportedError
+from ..latent import SparseFactor, Weights
 from ..preconditioners import Preconditioner
 from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
 from ..preconditioners.zirc import IncompleteCholesky, unguarded_attempts
+from .blockwise import blockwise_system
+from .exact import Exact
 from .system import LaplaceSystem
 
 Choice = str | Preconditioner
@@ -34,6 +36,8 @@ NAMED: dict[str, Preconditioner] = {
 }
 _TRIAL_ITERATIONS = 12  # A guarded factor's residual falls quickly at first, so a shorter trial misses its stall.
 _TRIAL_TOLERANCE = 1e-3
+MOST_EXACT = 4096  # Latent values for which a Cholesky factor is affordable even if it fills in
+_TINY = 512
 _COARSE_SHARE = 0.9  # Of log det AQ⁻¹
 
 
@@ -46,23 +50,60 @@ def check_choice(choice: Choice) -> None:
 
 
 def build_system(
-    precision: SparseFactor, weights: Tensor, choice: Choice, hint: Preconditioner | None = None
+    precision: SparseFactor, weights: Weights, choice: Choice, hint: Preconditioner | None = None, sharp: bool = False
 ) -> LaplaceSystem:
-    """`hint` is what the automatic choice was for nearly the same matrix. It spares the attempts that failed then."""
-    if isinstance(choice, Preconditioner):
-        return LaplaceSystem.build(precision, weights, choice)
+    """The system with the preconditioner that `choice` asks for.
+
+    Args:
+        hint: what the automatic choice was for nearly the same matrix. It spares the attempts that failed then.
+        sharp: whether the automatic choice should spend more, for the sake of a log-determinant.
+    """
     if choice != "auto":
-        return LaplaceSystem.build(precision, weights, NAMED[choice])
-    if hint is not None:
+        recipe = choice if isinstance(choice, Preconditioner) else NAMED[choice]
+        if recipe.takes_coupling:
+            return LaplaceSystem.build(precision, weights, recipe)
+        if recipe.form == "covariance" and weights.cells is not None:
+            raise UnsupportedError(
+                f"The {recipe.name!r} preconditioner serves a single latent field, and this model has "
+                f"{len(weights.cells.spans)} components. Use preconditioner='auto', 'zirc' or 'vadu'."
+            )
+        return blockwise_system(precision, weights, lambda _, *block: LaplaceSystem.build(*block, recipe))
+    if sharp and is_small(precision, weights):
         with suppress(NotPSDError):
-            return LaplaceSystem.build(precision, weights, hint)
-    return choose_system(precision, weights)
+            return LaplaceSystem.build(precision, weights, Exact())
+    hints = getattr(hint, "recipes", [hint])
+
+    def automatic(block: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
+        if hint is not None:
+            with suppress(NotPSDError):
+                return LaplaceSystem.build(factor, own, hints[block])
+        system = choose_system(factor, own, sparse_only=weights.cells is not None)
+        return sharpened(system) if sharp else system
+
+    return blockwise_system(precision, weights, automatic)
+
+
+def sparse_system(system: LaplaceSystem) -> LaplaceSystem:
+    """The same matrix, with a preconditioner whose blocks are sparse factors."""
+    if system.preconditioner.sparse:
+        return system
+    return blockwise_system(system.precision, system.weights, lambda _, *block: choose_system(*block, sparse_only=True))
+
+
+def is_small(precision: SparseFactor, weights: Weights) -> bool:
+    """Whether coupled blocks are best factored exactly: they are tiny, or the user has asked for no approximation."""
+    parts = precision.pattern.parts
+    full = all(part.host.shape[1] >= len(part) - 1 or part.host.shape[1] == 1 for part in parts)
+    fields = any(part.host.shape[1] > 1 for part in parts)
+    return weights.coupled and len(precision) <= (MOST_EXACT if full and fields else _TINY)
 
 
 def sharpened(system: LaplaceSystem) -> LaplaceSystem:
     """Plain ZIRC gets a coarse block if that all but removes the noise from the log-determinant and its gradient."""
     n, m = system.precision.values.shape
-    if m >= n - 1 or not getattr(system.preconditioner, "trusted", False):  # On a full pattern it is exact already.
+    if m in (1, n - 1) or not getattr(
+        system.preconditioner, "trusted", False
+    ):  # On a tree or a full pattern it is exact.
         return system
     factor = cast(SparseFactor, system.approximation)
     information = (factor.scale / system.precision.scale).detach().log()
@@ -70,13 +111,13 @@ def sharpened(system: LaplaceSystem) -> LaplaceSystem:
     return system.with_coarse_block(COARSE_SIZE) if bool(share > _COARSE_SHARE) else system
 
 
-def choose_system(precision: SparseFactor, weights: Tensor, sparse_only: bool = False) -> LaplaceSystem:
+def choose_system(precision: SparseFactor, weights: Weights, sparse_only: bool = False) -> LaplaceSystem:
     """ZIRC, on either pattern, if it needs no guard. Else the first candidate to converge in a trial, or the best.
 
     The choice depends on the matrix alone, never on timing or on earlier calls.
     """
     trials: list[tuple[float, LaplaceSystem]] = []
-    for candidate in _candidates(precision, weights, sparse_only):
+    for candidate in _candidates(precision, weights.diagonal, sparse_only):
         try:
             system = LaplaceSystem.build(precision, weights, candidate)
         except (NotPSDError, MemoryLimitError):

@@ -2,9 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from torch import Tensor
-
-from ..latent import SparseFactor
+from ..latent import SparseFactor, Weights
 from .accuracy import Accuracy
 from .selection import Choice, build_system
 from .system import LaplaceSystem
@@ -28,6 +26,6 @@ class Solver(ABC):
         """The preconditioner of the steps to the mode."""
         return self.choice
 
-    def newton_system(self, precision: SparseFactor, weights: Tensor, last: LaplaceSystem | None) -> LaplaceSystem:
+    def newton_system(self, precision: SparseFactor, weights: Weights, last: LaplaceSystem | None) -> LaplaceSystem:
         """The system of one step. The recipe that served the `last` one is tried first."""
-        return build_system(precision, weights, self.newton_choice, last and last.preconditioner)
+        return build_system(precision, weights, self.newton_choice, None if last is None else last.preconditioner)

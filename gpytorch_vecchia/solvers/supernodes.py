@@ -87,17 +87,20 @@ class Supernodes:
         return torch.from_numpy(diagonal[self._position]), torch.from_numpy(entries)
 
     def inverse_quadratics(self, columns: np.ndarray, values: np.ndarray) -> Tensor:
-        """rᵀA⁻¹r for each sparse row, by forward solves that skip the blocks a group of rows never reaches."""
-        result = np.zeros(len(columns))
-        for rows in np.array_split(columns.max(1).argsort(), -(-len(columns) // _ROWS_PER_SOLVE)):
-            places, dense = self._position[columns[rows]], np.zeros((len(self._position), len(rows)))
-            np.add.at(dense, (places, np.arange(len(rows))[:, None]), values[rows])
-            work, reached = torch.from_numpy(dense), np.zeros(len(self._blocks), bool)
+        """R A⁻¹ Rᵀ for (groups, K, m) sparse rows, by forward solves that skip the blocks they never reach."""
+        groups, size, _ = columns.shape
+        result = np.zeros((groups, size, size))
+        for rows in np.array_split(columns.max((1, 2)).argsort(), -(-groups // max(_ROWS_PER_SOLVE // size, 1))):
+            places, dense = self._position[columns[rows]], np.zeros((len(self._position), len(rows) * size))
+            np.add.at(dense, (places, np.arange(dense.shape[1]).reshape(-1, size, 1)), values[rows])
+            work, reached, halves = torch.from_numpy(dense), np.zeros(len(self._blocks), bool), []
             reached[self._owner[places]] = True
             for block, (front, inverse, below, pivots) in enumerate(self._blocks):
                 if reached[block]:
                     own, rest = work[front[0] : front[0] + len(pivots)], self._rows_below(block)
-                    result[rows] += ((inverse @ own).square() / pivots[:, None]).sum(0).numpy()
+                    halves.append(inverse @ own * pivots.rsqrt()[:, None])
                     work.index_add_(0, torch.from_numpy(rest), below @ own, alpha=-1)
                     reached[self._owner[rest[:1]]] = True
+            half = torch.cat(halves).view(-1, len(rows), size).movedim(0, 2)
+            result[rows] = (half @ half.mT).numpy()
         return torch.from_numpy(result)

@@ -1,4 +1,4 @@
-"""A = W + Q with a preconditioner: the solves and the log-determinant behind the Laplace precision operator."""
+"""A = Q + H with a preconditioner: the solves and the log-determinant behind the Laplace precision operator."""
 
 import dataclasses
 import math
@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._entry import entry_point
 from ..krylov import CGResult, conjugate_gradients, rademacher
-from ..latent import SparseFactor
+from ..latent import SparseFactor, Weights, weight_roots
 from ..preconditioners import Approximation, Preconditioner, VADUPreconditioner
-from ..preconditioners.lrac import weight_roots
+from ..preconditioners.protocol import bilinear_tangent
 from ..preconditioners.two_level import TwoLevelFactor
 from .accuracy import Accuracy
 
@@ -34,14 +34,26 @@ class LaplaceSystem:
     """
 
     precision: SparseFactor
-    weights: Tensor
+    weights: Weights
     preconditioner: Preconditioner
     approximation: Approximation
 
     @classmethod
-    def build(cls, precision: SparseFactor, weights: Tensor, preconditioner: Preconditioner) -> "LaplaceSystem":
-        seen = (precision, weights) if preconditioner.differentiable else (precision.detach(), weights.detach())
-        return cls(precision, weights, preconditioner, preconditioner.build(*seen))
+    def build(cls, precision: SparseFactor, weights: Weights, preconditioner: Preconditioner) -> "LaplaceSystem":
+        factor, added = (
+            (precision, weights) if preconditioner.differentiable else (precision.detach(), weights.detach())
+        )
+        approximation = preconditioner.build(
+            factor, cast(Tensor, added if preconditioner.takes_coupling else added.diagonal)
+        )
+        return cls(precision, weights, preconditioner, approximation)
+
+    def __len__(self) -> int:
+        return len(self.precision)
+
+    @property
+    def device(self) -> torch.device:
+        return self.precision.scale.device
 
     @property
     def on_covariance(self) -> bool:
@@ -51,9 +63,9 @@ class LaplaceSystem:
         """This system, with VADU in place of a preconditioner that does not apply to A."""
         return self.build(self.precision, self.weights, VADUPreconditioner()) if self.on_covariance else self
 
-    def reweighted(self, weights: Tensor) -> "LaplaceSystem":
+    def reweighted(self, weights: Weights) -> "LaplaceSystem":
         """Other weights under the same P. They may be negative where A stays positive definite."""
-        if self.on_covariance and bool((weights < 0).any()):
+        if self.on_covariance and bool((weights.diagonal < 0).any()):
             return self.on_precision().reweighted(weights)
         return dataclasses.replace(self, weights=weights)
 
@@ -61,15 +73,17 @@ class LaplaceSystem:
         """P, which must be sparse, with `size` rows made exact. It stays as it is if their block does not factor."""
         factor = cast(TwoLevelFactor, self.approximation).factor
         try:
-            return dataclasses.replace(self, approximation=TwoLevelFactor(factor, self.precision, self.weights, size))
+            return dataclasses.replace(
+                self, approximation=TwoLevelFactor(factor, self.precision, self.weights.diagonal, size)
+            )
         except NotPSDError:
             return self
 
     def iterated_matmul(self, x: Tensor) -> Tensor:
         """Ax or Mx."""
         if self.on_covariance:
-            return covariance_form_matmul(self.precision, self.weights, x)
-        return self.precision.matmul(x, self.weights)
+            return covariance_form_matmul(self.precision, self.weights.diagonal, x)
+        return self.weights.plus(self.precision, x)
 
     def iterate(self, rhs: Tensor, tolerance: float, max_iterations: int, bounds: Tensor | None = None) -> CGResult:
         """Solve with A or M."""
@@ -85,7 +99,7 @@ class LaplaceSystem:
             return self.iterate(rhs, tolerance, max_iterations)
         # A⁻¹b = Q⁻¹(b − √W M⁻¹ √W Q⁻¹b). The error's A-norm is at most the Euclidean norm of M's residual, and
         # `bounds` is at most the solution's squared A-norm, so the tolerance holds for A although terms cancel.
-        roots, prior = weight_roots(self.weights), self.precision.solve(rhs)
+        roots, prior = weight_roots(self.weights.diagonal), self.precision.solve(rhs)
         energy = (rhs * prior).sum(0)
         bounds = energy.square() / (energy + (roots * prior).square().sum(0)).clamp_min(1e-300)
         result = self.iterate(roots * prior, tolerance, max_iterations, bounds)
@@ -94,12 +108,16 @@ class LaplaceSystem:
     @torch.no_grad()
     def probes(self, count: int, seed: int | tuple[int, ...] | None) -> Tensor:
         """Vectors with covariance P."""
-        return self.approximation.root_matmul(rademacher(len(self.weights), count, seed, self.weights.device))
+        return self.approximation.root_matmul(rademacher(len(self), count, seed, self.device))
+
+    @property
+    def root_width(self) -> int:
+        return self.weights.root_width + len(self)
 
     def root_matmul(self, noise: Tensor) -> Tensor:
-        """[√W, Q^½] times (2n, k) `noise`, which gives white noise the covariance A."""
-        first, second = noise.chunk(2)
-        return weight_roots(self.weights) * first + self.precision.root_matmul(second)
+        """[H^½, Q^½] times (`root_width`, k) `noise`, which gives white noise the covariance A."""
+        first, second = noise.split([self.weights.root_width, len(self)])
+        return self.weights.root_matmul(first) + self.precision.root_matmul(second)
 
     def logdet(self, accuracy: Accuracy, seed: int | None) -> LogdetEstimate:
         """log det A = log det P + log det P⁻¹A, the second term by stochastic Lanczos quadrature."""
@@ -113,10 +131,10 @@ class LaplaceSystem:
         value = known.detach() + samples.mean()
         if self.on_covariance:
             value = value + self.precision.logdet()
-        inputs = self.precision.values, self.precision.scale, self.weights
+        inputs = self.precision.values, self.precision.scale, self.weights.values
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
             surrogate = self._surrogate(known, probes, result)
-            if self.on_covariance and self.weights.requires_grad:
+            if self.on_covariance and self.weights.values.requires_grad:
                 surrogate = surrogate + self._surrogate_at_zero_weights(accuracy, seed)
             value = value + (surrogate - surrogate.detach())
         error = float(samples.std()) / math.sqrt(count) if count > 1 else math.inf
@@ -128,26 +146,30 @@ class LaplaceSystem:
         if self.on_covariance:
             trace = (solves * self.iterated_matmul(preconditioned)).sum() / count
         else:
-            trace = self.precision.tangent(solves, preconditioned, self.weights) / count
+            trace = self.precision.tangent(solves, preconditioned, self.weights.diagonal)
+            between = self.weights.lower_tangent(solves, preconditioned) + self.weights.lower_tangent(
+                preconditioned, solves
+            )
+            trace = (trace + between) / count
         if not self.preconditioner.differentiable:
             return trace
         with torch.no_grad():
             weight = self.preconditioner.control_weight(self.precision, probes, solves, preconditioned)
-        if isinstance(self.approximation, SparseFactor):
-            control = self.approximation.tangent(preconditioned, preconditioned)
+        if (quadratic := getattr(self.approximation, "quadratic_tangent", None)) is not None:
+            control = quadratic(preconditioned, probes)
         else:
-            control = (preconditioned * self.approximation.matmul(preconditioned)).sum()
+            control = bilinear_tangent(self.approximation, preconditioned, preconditioned)
         return trace + weight * (known - control / count)
 
     def _surrogate_at_zero_weights(self, accuracy: Accuracy, seed: int | None) -> Tensor | float:
         """M's probes say nothing about rows where W is zero. There, draws with covariance A⁻¹ give its diagonal."""
-        zero = self.weights == 0
+        zero = self.weights.diagonal == 0
         if not bool(zero.any()):
             return 0.0
         with torch.no_grad():
             noise = rademacher(2 * len(zero), accuracy.probes, None if seed is None else (seed, 1), zero.device)
             draws = self.solve(self.root_matmul(noise), accuracy.probe_tolerance(len(zero)), accuracy.iterations)
-        return (self.weights * zero * draws.solution.square().mean(1)).sum()
+        return (self.weights.diagonal * zero * draws.solution.square().mean(1)).sum()
 
 
 def covariance_form_matmul(precision: SparseFactor, weights: Tensor, x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from tests.models import K, matern, rand, with_values
 
 def conditionals(kernel, x, m=5):
     graph = NeighborGraph.search(x, x, m, "maxmin", 0)
-    return graph, prior_conditionals(Covariance(kernel(x)), graph.pattern, graph.rows)
+    return graph, prior_conditionals(Covariance.whole(kernel(x)), graph.pattern, graph.rows)
 
 
 @pytest.mark.parametrize("recomputed", [False, True])
@@ -52,6 +52,6 @@ def test_an_invalid_kernel_is_refused():
 def test_an_evaluated_covariance_is_refused_with_the_fix():
     x = rand(10, 2)
     with pytest.raises(TypeError, match=r"\(k1 \* k2\)\(x\)"):
-        Covariance(matern()(x).mul(matern()(x)))
+        Covariance.whole(matern()(x).mul(matern()(x)))
     with pytest.raises(NotImplementedError, match="multi-output"):
-        Covariance(gpytorch.kernels.MultitaskKernel(K.RBFKernel(), 2)(x))
+        Covariance.whole(gpytorch.kernels.MultitaskKernel(K.RBFKernel(), 2)(x))

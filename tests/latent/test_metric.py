@@ -6,8 +6,8 @@ from tests.models import K, matern, rand, with_values
 
 
 def metric(kernel, x):
-    covariance = Covariance(kernel.double()(x))
-    return KernelMetric(covariance), covariance.features
+    covariance = Covariance.whole(kernel.double()(x))
+    return KernelMetric(covariance.features, covariance.leaves), covariance.features
 
 
 def test_an_isotropic_metric_ignores_the_lengthscale_exactly():

@@ -41,12 +41,9 @@ def test_targets_outside_the_support(likelihood, good, bad, fix):
         ({"x": pd.DataFrame({"a": ["north"] * 10})}, "numbers only"),
         ({"y": torch.ones(10, dtype=torch.long, device="meta")}, "on device meta"),
         ({"x": rand(2, 10, 2)}, "batched"),
-        ({"y": rand(10, 2)}, "multi-output"),
-        ({"likelihood": stock.MultitaskGaussianLikelihood(2)}, "multi-output"),
-        ({"likelihood": stock.SoftmaxLikelihood(2, 3)}, "multi-output"),
+        ({"y": rand(10, 3), "likelihood": stock.MultitaskGaussianLikelihood(2)}, "2"),
+        ({"likelihood": stock.SoftmaxLikelihood(2, 3)}, "row 0"),
         ({"likelihood": stock.GaussianLikelihood(batch_shape=torch.Size([2]))}, "Batched"),
-        ({"kernel": K.RBFKernel(batch_shape=torch.Size([2]))}, "batched"),
-        ({"mean": gpytorch.means.ConstantMean(batch_shape=torch.Size([2]))}, "batched"),
         ({"likelihood": stock.LaplaceLikelihood()}, "no curvature"),
         ({"likelihood": stock.FixedNoiseGaussianLikelihood(rand(4))}, "one variance for each row"),
         ({"likelihood": stock.GaussianLikelihood}, "an instance"),
@@ -61,6 +58,21 @@ def test_targets_outside_the_support(likelihood, good, bad, fix):
 def test_refusals_at_construction(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         Model(**{"x": rand(10, 2), "y": rand(10), "likelihood": stock.GaussianLikelihood(), **arguments})
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"y": rand(10, 2)},
+        {"y": rand(10, 2), "likelihood": stock.MultitaskGaussianLikelihood(2)},
+        {"kernel": K.RBFKernel(batch_shape=torch.Size([2]))},
+        {"mean": gpytorch.means.ConstantMean(batch_shape=torch.Size([2]))},
+    ],
+)
+def test_several_outputs_need_a_multitask_prior(arguments):
+    model = Model(**{"x": rand(10, 2), "y": rand(10), "likelihood": stock.GaussianLikelihood(), **arguments})
+    with pytest.raises(ValueError, match="MultitaskMultivariateNormal"):
+        evaluate(model)
 
 
 def test_a_users_likelihood_without_curvature_is_refused():

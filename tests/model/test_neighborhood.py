@@ -15,9 +15,9 @@ def searches(monkeypatch):
     """The training step of each search."""
     steps, search = [], Engine.search
 
-    def counted(engine, geometry):
+    def counted(engine, *args):
         steps.append(engine.model._neighborhood.steps)
-        return search(engine, geometry)
+        return search(engine, *args)
 
     monkeypatch.setattr(Engine, "search", counted)
     return steps
@@ -68,7 +68,7 @@ def test_neighbours_follow_ard_lengthscales():
     evaluate(model)
     model.covar_module.base_kernel.lengthscale = torch.tensor([0.02, 2.0]).double()
     train(model, 3)
-    graph, (x,) = model._neighborhood.graph, model.train_inputs
+    graph, (x,) = model._neighborhood.largest, model.train_inputs
     gaps = (x[graph.rows][graph.pattern.neighbors] - x[graph.rows, None]).abs().mean((0, 1))
     assert gaps[1] > 2 * gaps[0]
 
@@ -78,7 +78,7 @@ def test_users_can_supply_the_metric(metric):
     model = make_model(400)
     model.neighbor_metric = metric
     model.refresh_neighbors()
-    graph, (x,) = model._neighborhood.graph, model.train_inputs
+    graph, (x,) = model._neighborhood.largest, model.train_inputs
     gaps = (x[graph.rows][graph.pattern.neighbors] - x[graph.rows, None]).abs().mean((0, 1))
     assert gaps[1] > 3 * gaps[0]
     assert moments(model, rand(3, 2)).isfinite().all()

@@ -49,7 +49,7 @@ def test_lazy_evaluation_may_be_off():
     expected = gradient(evaluate(other), other), moments(other, x)
     with gpytorch.settings.lazily_evaluate_kernels(False):
         assert_close((gradient(evaluate(model), model), moments(model, x)), expected)
-        assert Engine(model).geometry()._covariance.terms[0].kernel is model.covar_module
+        assert Engine(model).prior(x).lazy_covariance_matrix.kernel is model.covar_module
         make_precision(30)
 
 

@@ -3,11 +3,11 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import preconditioners as kinds
-from gpytorch_vecchia.latent import SparseFactor
+from gpytorch_vecchia.latent import SparseFactor, Weights
 from gpytorch_vecchia.operators import VecchiaPrecisionLinearOperator
 from gpytorch_vecchia.preconditioners.two_level import TwoLevelFactor
 from gpytorch_vecchia.preconditioners.zirc import incomplete_cholesky
-from gpytorch_vecchia.solvers.cholesky import Exact
+from gpytorch_vecchia.solvers.exact import Exact
 from gpytorch_vecchia.solvers.selection import NAMED, choose_system
 from tests.models import K, make_factor, matern, rand, with_values
 from tests.reference import dense_factor, dense_matrix
@@ -24,6 +24,10 @@ class TwoLevel(kinds.Preconditioner):
 ALL = {**NAMED, "wide_zirc": kinds.ZIRCPreconditioner("precision"), "two_level": TwoLevel(40), "cholesky": Exact()}
 
 
+def approximate(name, factor, weights):
+    return ALL[name].build(factor, Weights(weights) if ALL[name].takes_coupling else weights)
+
+
 def iterations(system):
     return system.iterate(system.probes(4, 0), 1e-3, 100).iterations
 
@@ -31,7 +35,7 @@ def iterations(system):
 @pytest.mark.parametrize("name", ALL)
 def test_the_four_methods_describe_one_matrix(name, device):
     factor, eye = make_factor(80, device=device), torch.eye(80).double().to(device)
-    approximation = ALL[name].build(factor, (rand(80) * (rand(80) > 0.3)).to(device))
+    approximation = approximate(name, factor, (rand(80) * (rand(80) > 0.3)).to(device))
     matrix, root = approximation.matmul(eye), approximation.root_matmul(eye)
     assert_close(root @ root.T, matrix)
     assert_close(approximation.solve(matrix), eye)
@@ -69,7 +73,7 @@ def test_the_relaxed_reverse_sweep_matches_finite_differences(device):
 def test_relaxing_saves_a_breakdown_under_max_min_ordering():
     factor = make_factor(20_000, 20, matern(0.25, nu=2.5))
     weights = torch.full_like(factor.scale, 0.2)
-    system = choose_system(factor, weights)
+    system = choose_system(factor, Weights(weights))
     assert incomplete_cholesky(factor, weights) is None and isinstance(system.approximation, SparseFactor)
     assert iterations(system) <= 8
 
@@ -77,7 +81,7 @@ def test_relaxing_saves_a_breakdown_under_max_min_ordering():
 def test_a_smooth_time_series_gets_the_wide_pattern():
     kernel, x = with_values(K.RBFKernel(), lengthscale=0.004), rand(8000)
     factor = VecchiaPrecisionLinearOperator.from_kernel(kernel, x)._factor.detach()
-    system = choose_system(factor, torch.full_like(factor.scale, 0.2))
+    system = choose_system(factor, Weights(torch.full_like(factor.scale, 0.2)))
     assert system.preconditioner.pattern == "precision"
     assert iterations(system.with_coarse_block(512)) < iterations(system) <= 12
 
@@ -130,7 +134,9 @@ def test_lrac_at_full_rank_is_exact():
 @pytest.mark.parametrize("name", ["pivoted_precision", "row_subset"])
 def test_low_rank_precisions_at_full_rank_are_exact(name):
     factor, weights = make_factor(40), 0.1 + rand(40)
-    assert_close(ALL[name].build(factor, weights).matmul(torch.eye(40).double()), dense_matrix(factor) + weights.diag())
+    assert_close(
+        approximate(name, factor, weights).matmul(torch.eye(40).double()), dense_matrix(factor) + weights.diag()
+    )
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -157,7 +163,7 @@ def test_the_eigenvalue_bounds_of_the_papers_first_theorem(seed):
 def test_auto_picks_a_preconditioner_that_converges_quickly(kernel, ordering, expected):
     x = rand(8000, 2)
     factor = VecchiaPrecisionLinearOperator.from_kernel(kernel, x[x[:, 0].argsort()], 20, ordering)._factor.detach()
-    system = choose_system(factor, torch.full_like(factor.scale, 0.2))
+    system = choose_system(factor, Weights(torch.full_like(factor.scale, 0.2)))
     assert system.preconditioner.name == expected
     assert iterations(system) <= 6
 

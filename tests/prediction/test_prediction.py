@@ -3,6 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions
+from gpytorch_vecchia.inference import laplace
 from gpytorch_vecchia.preconditioners.two_level import TwoLevelFactor
 from gpytorch_vecchia.prediction import posterior, projection
 from tests.models import K, make_model, matern, moments, rand, with_values
@@ -115,9 +116,9 @@ def test_predictions_are_differentiable_in_the_test_inputs(solver, condition_on,
 
 def test_a_second_prediction_reuses_the_first_ones_work(monkeypatch):
     calls = []
-    for name in ("find_mode", "make_estimator"):
-        original = getattr(posterior, name)
-        monkeypatch.setattr(posterior, name, lambda *args, f=original: calls.append(f) or f(*args))
+    for module, name in ((laplace, "find_mode"), (posterior, "make_estimator")):
+        original = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *args, f=original: calls.append(f) or f(*args))
     model = make_model(200)
     for _ in range(3):
         moments(model, rand(5, 2))
@@ -127,7 +128,7 @@ def test_a_second_prediction_reuses_the_first_ones_work(monkeypatch):
 def test_many_points_go_in_chunks_with_a_progress_bar(monkeypatch, capsys):
     model, x = make_model(300), rand(100, 2)
     expected = moments(model, x)
-    monkeypatch.setattr(projection, "_MOST_KEPT", 50)
+    monkeypatch.setattr(projection, "MOST_KEPT", 50)
     monkeypatch.setattr(projection, "_PAIRS_PER_CHUNK", 20_000)
     latent = model(x)
     model.covar_module.outputscale = 9.0  # A prediction already made must not follow.

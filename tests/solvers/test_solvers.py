@@ -6,9 +6,9 @@ from torch.testing import assert_close
 
 from examples import common
 from gpytorch_vecchia import CholeskySolver, IterativeSolver
-from gpytorch_vecchia.latent import SparseFactor, SparseRows
+from gpytorch_vecchia.latent import SparseFactor, SparseRows, Weights
 from gpytorch_vecchia.preconditioners import ZIRCPreconditioner
-from gpytorch_vecchia.solvers.cholesky import CholeskyFactor
+from gpytorch_vecchia.solvers.exact import CholeskyFactor
 from tests.models import K, evaluate, gradient, make_factor, make_model, matern, rand
 from tests.reference import dense_matrix
 
@@ -20,12 +20,15 @@ def test_the_cholesky_factor_matches_dense(lengthscale):
     factor = make_factor(400, 8, matern(lengthscale))
     inputs = [tensor.clone().requires_grad_() for tensor in (factor.values, factor.scale, rand(400))]
     precision = SparseFactor(factor.pattern, *inputs[:2])
-    cholesky, dense = CholeskyFactor(precision, inputs[2]), dense_matrix(precision) + inputs[2].diag()
+    cholesky, dense = CholeskyFactor(precision, Weights(inputs[2])), dense_matrix(precision) + inputs[2].diag()
     assert_close(cholesky.logdet(), dense.logdet())
     assert_close(torch.autograd.grad(cholesky.logdet(), inputs), torch.autograd.grad(dense.logdet(), inputs))
     rows = SparseRows(torch.randint(400, (300, 5), dtype=torch.int32), rand(300, 5), 400)
     columns = rows.dense_transpose()
-    assert_close(cholesky.inverse_quadratics(rows), (columns * torch.linalg.solve(dense, columns)).sum(0))
+    assert_close(
+        cholesky.inverse_quadratics(rows.columns[:, None], rows.values[:, None]).flatten(),
+        (columns * torch.linalg.solve(dense, columns)).sum(0),
+    )
 
 
 @pytest.mark.parametrize("family", ["logit", "gamma", "student_t", "beta", "stock_negative_binomial"])

@@ -1,0 +1,79 @@
+"""Starting values for the variances of a kernel's terms, and for the noise."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from gpytorch.kernels import IndexKernel
+from torch import Tensor, nn
+from torch.distributions import Gamma
+
+from ..inference import Observations
+from ..latent import Structure
+from .vectors import set_within
+
+_DEFAULT = math.log(2)  # Of a positive parameter in GPyTorch
+_FAR = 30.0
+
+
+def _suggest(module: nn.Module, name: str, value: Tensor) -> None:
+    """Set ``module.<name>`` if it is trainable and at its default. Unless it has one entry for each, take the least."""
+    raw, constraint = getattr(module, f"raw_{name}", None), getattr(module, f"raw_{name}_constraint", None)
+    if raw is not None and constraint is not None and raw.requires_grad and not bool(raw.any()):
+        value = value.view_as(raw) if value.numel() == raw.numel() else value.nan_to_num(torch.inf).min()
+        set_within(raw, constraint, value.where(value.isfinite(), _DEFAULT))
+
+
+def _residual_variances(observations: Observations, mean: Tensor) -> Tensor:
+    """Each output's, where the targets are noisy values of f, and else NaN."""
+    direct = observations.on_latent_scale()
+    squares = mean * torch.nan if direct is None else (direct - mean).square()
+    variances = squares.view(len(mean), -1).nanmean(0)
+    # log y has a long tail when the shape is small.
+    return variances.clamp_max(2) if isinstance(observations.reference, Gamma) else variances
+
+
+def _start_noise(likelihood: nn.Module, variances: Tensor) -> None:
+    families = getattr(likelihood, "likelihoods", ())
+    for family, own in zip(families, variances, strict=True) if families else [(likelihood, variances)]:
+        for module in family.modules() if bool(own.isfinite().any()) else ():
+            _suggest(module, "noise", 0.1 * own)
+            _suggest(module, "task_noises", 0.1 * own)
+            _suggest(module, "concentration", 10 / own)
+
+
+def _rescale_tasks(tasks: IndexKernel, wanted: Tensor) -> None:
+    """An index kernel starts at random, so there is no telling a default. It is moved only if it is far off."""
+    ratio = wanted / (tasks.covar_factor.square().sum(-1) + tasks.var)
+    if (
+        tasks.covar_factor.requires_grad
+        and tasks.raw_var.requires_grad
+        and bool((ratio.log().abs() > math.log(_FAR)).any())
+    ):
+        ratio = ratio.where(ratio > 0, 1)
+        tasks.covar_factor.mul_(ratio.sqrt()[:, None])
+        set_within(tasks.raw_var, tasks.raw_var_constraint, tasks.var * ratio)
+
+
+def start_amplitudes(observations: Observations, read: Callable[[], Structure], mean: Tensor) -> None:
+    """Give a tenth of the residual variance to the noise, and share the rest among the kernel's summands.
+
+    Where the targets do not show that variance, only slopes move, so that their covariates' units do not matter.
+    """
+    variances, structure = _residual_variances(observations, mean), read()
+    _start_noise(observations.conditional.likelihood, variances)
+    shares = 0.9 * variances / len({term.summand for term in structure.terms})
+    wanted: dict[tuple[nn.Module, str], list[Tensor]] = {}
+    for term in structure.terms:
+        source = 0 if term.mixing is None else term.mixing.source
+        own = shares[source] if isinstance(source, int) else shares.nanmean()
+        if term.slopes:
+            own = own.nan_to_num(_DEFAULT) / structure.features[:, list(term.slopes)].prod(1).square().mean()
+        if term.amplitudes and not isinstance(term.amplitudes[0][0], IndexKernel):
+            wanted.setdefault(term.amplitudes[0], []).append(own)
+    for (kernel, name), values in wanted.items():
+        if bool(torch.stack(values).isfinite().any()):
+            _suggest(kernel, name, torch.stack(values))
+    for term in read().terms if observations.outputs else ():
+        if term.mixing is not None and isinstance(term.mixing.source, IndexKernel) and not term.slopes:
+            _rescale_tasks(term.mixing.source, shares if term.scale is None else shares / term.scale)

@@ -1,0 +1,130 @@
+"""The stacked latent vector b, its prior precision Q, and the map Z from it to the data rows."""
+
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._errors import require_memory
+from ..backends import Pattern
+from ..neighbors import NeighborGraph
+from ..neighbors.graph import distinct_rows, on_host
+from .conditionals import Conditionals, prior_conditionals
+from .covariance import Covariance
+from .factor import SparseFactor
+from .structure import Signature, Structure, is_field, loadings_of
+from .weights import Cells, Links, Weights
+
+
+class Layout:
+    """The tables that follow from each block's graph. They are kept for as long as the graphs are.
+
+    Attributes:
+        locations: (n, K), where each data row reads each block in the stacked vector.
+        cell_of_row: (n,), the distinct combination of locations that each data row has.
+    """
+
+    @torch.inference_mode(False)
+    def __init__(self, graphs: Sequence[NeighborGraph]) -> None:
+        self.graphs, self.pattern = graphs, Pattern.stack([graph.pattern for graph in graphs])
+        starts = [0, *accumulate(len(graph.rows) for graph in graphs)]
+        self.spans = [slice(*bounds) for bounds in pairwise(starts)]
+        self.locations = torch.stack([graph.locations + starts[k] for k, graph in enumerate(graphs)], 1)
+        self._cell_rows, self.cell_of_row = graphs[-1].rows, graphs[-1].locations
+        if any(graph is not graphs[-1] for graph in graphs):
+            distinct = {id(graph): on_host(graph.locations) for graph in graphs}
+            keys = np.stack(list(distinct.values()), 1)
+            self._cell_rows, self.cell_of_row = map(self.pattern.upload, distinct_rows(keys))
+        self._cells: dict[Links, Cells] = {}
+
+    def __len__(self) -> int:
+        return len(self.pattern)
+
+    def serves(self, graphs: Sequence[NeighborGraph]) -> bool:
+        return len(graphs) == len(self.graphs) and all(a is b for a, b in zip(graphs, self.graphs, strict=True))
+
+    @torch.inference_mode(False)
+    def cells(self, links: Links) -> Cells:
+        if links not in self._cells:
+            last = self.graphs[-1]
+            aligned = [graph is last and len(last.rows) == len(self._cell_rows) for graph in self.graphs]
+            self._cells[links] = Cells(self.locations[self._cell_rows].int(), self.spans, aligned, links)
+        return self._cells[links]
+
+
+class Design:
+    """f = mean + Zb. The blocks of b are the structure's components: groups, then fields, each from small to large.
+
+    Args:
+        layout: an earlier design's, which is used again if the graphs are the same.
+    """
+
+    def __init__(
+        self, structure: Structure, graphs: Mapping[Signature, NeighborGraph], layout: Layout | None = None
+    ) -> None:
+        ranks = {
+            signature: (is_field(signature), len(graphs[signature].rows), i)
+            for i, signature in enumerate(structure.signatures)
+        }
+        self.components = sorted(structure.components, key=lambda component: ranks[component.signature])
+        own, n = [graphs[component.signature] for component in self.components], len(structure.features)
+        request, remedy = f"Coupling {len(own)} components in {n:,} rows", "Move linear effects to the mean"
+        require_memory(8 * n * len(own) * (len(own) - 1), request, remedy)
+        self.layout = layout if layout is not None and layout.serves(own) else Layout(own)
+        self.loadings = loadings_of(self.components, structure.features, training=True)
+
+    def precision(self) -> tuple[SparseFactor, list[float]]:
+        """Q, and the jitter that each block needed."""
+        known: dict[Covariance, Conditionals] = {}
+        values, scales, width = [], [], self.layout.pattern.neighbors.shape[1]
+        for component, graph in zip(self.components, self.layout.graphs, strict=True):
+            if component.covariance not in known:
+                known[component.covariance] = prior_conditionals(component.covariance, graph.pattern, graph.rows)
+            a, variances, _ = known[component.covariance]
+            values.append(a if a.shape[1] == width else pad(a, (0, width - a.shape[1])))
+            scales.append(1 / (variances if component.scale is None else variances * component.scale))
+        factor = SparseFactor(
+            self.layout.pattern, values[0] if len(values) == 1 else torch.cat(values), torch.cat(scales)
+        )
+        return factor, [known[component.covariance].jitter for component in self.components]
+
+    def by_block(self, x: Tensor, rows: slice = slice(None)) -> Tensor:
+        """From (N, k) to (n, K, k): each block's value at each data row."""
+        locations = self.layout.locations[rows]
+        return x.index_select(0, locations.flatten()).view(*locations.shape, -1)
+
+    def from_rows(self, values: Tensor | None) -> Tensor | None:
+        """The latent vector that :meth:`by_block` turned into (n, K) `values`, perhaps under other graphs."""
+        if values is None or values.shape != self.layout.locations.shape:
+            return None
+        return torch.cat([column[graph.rows] for column, graph in zip(values.T, self.layout.graphs, strict=True)])
+
+    def matmul(self, x: Tensor) -> Tensor:
+        """Zx, from (N, k) to (n, c, k)."""
+        return self.loadings.matmul(self.by_block(x))
+
+    def t_matmul(self, x: Tensor) -> Tensor:
+        """Zᵀx, from (n, c, k) to (N, k)."""
+        return _summed(self.loadings.t_matmul(x).flatten(0, 1), self.layout.locations.flatten(), len(self.layout))
+
+    def weights(self, rows: Tensor, separate: bool) -> Weights:
+        """ZᵀWZ, given W as (n, c, c). If it is `separate`, only components that share an output are coupled."""
+        blocks = self.loadings.of_components(rows)
+        if len(self.components) == 1:
+            return Weights(_summed(blocks.flatten(), self.layout.cell_of_row, len(self.layout)))
+        support = np.array([component.support for component in self.components])
+        cells = self.layout.cells(tuple(map(tuple, (support @ support.T | (not separate)).tolist())))
+        return Weights(_summed(blocks, self.layout.cell_of_row, len(cells.locations)), cells)
+
+
+def _summed(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """Rows with the same `index`, added up."""
+    flat = values.reshape(len(values), -1)
+    if flat.shape[1] == 1:
+        total = values.new_zeros(size).index_add(0, index, flat[:, 0])
+    else:  # On the CPU, `index_add` makes a call for each row of a matrix.
+        total = values.new_zeros(size, flat.shape[1]).scatter_add(0, index[:, None].expand_as(flat), flat)
+    return total.view(size, *values.shape[1:])

@@ -1,0 +1,250 @@
+"""Reading a lazy covariance as a sum of products of kernels."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import product
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch import kernels
+from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import operators
+from linear_operator.operators import LinearOperator
+from torch import Tensor, nn
+
+from .._errors import UnsupportedError
+from .._inputs import warn_if_coarse
+from .._shadow import EagerKernel, batch_member, frozen_double, original, shadow
+
+_MOST_SLOPES = 32  # A linear kernel on more columns is treated like any other kernel.
+
+
+class Leaf(NamedTuple):
+    """A kernel that is not read any further, as a float64 copy without batch, and the features that it reads."""
+
+    kernel: Kernel
+    columns: tuple[int, ...]
+    options: dict[str, Any]
+    member: int | None = None  # Of the user's kernel's batch
+
+
+class Mixing(NamedTuple):
+    """How independent copies of a term, one for each column of `matrix`, add to the outputs."""
+
+    source: int | Kernel  # The one output that the term belongs to, or the kernel of the tasks
+    matrix: Tensor
+    support: list[list[bool]]  # The entries that can ever be other than zero
+
+
+@dataclass(frozen=True)
+class Term:
+    """`scale`, times the product of the `leaves`, times a linear kernel on each of the columns in `slopes`."""
+
+    leaves: tuple[Leaf, ...] = ()
+    scale: Tensor | None = None
+    slopes: tuple[int, ...] = ()
+    mixing: Mixing | None = None
+    amplitudes: tuple[tuple[Kernel, str], ...] = ()  # The user's kernels and parameters behind `scale` and `mixing`
+    summand: int = 0
+
+    def __mul__(self, other: "Term") -> "Term":
+        if self.mixing and other.mixing:
+            raise UnsupportedError(
+                "A multi-output kernel cannot be multiplied by another, or be part of a batch. Put the product inside "
+                "one MultitaskKernel."
+            )
+        scales = [scale for scale in (self.scale, other.scale) if scale is not None]
+        return Term(
+            self.leaves + other.leaves,
+            reduce(torch.mul, scales) if scales else None,
+            tuple(sorted(self.slopes + other.slopes)),
+            self.mixing or other.mixing,
+            self.amplitudes + other.amplitudes,
+        )
+
+
+class _Piece(NamedTuple):
+    lazy: LazyEvaluatedKernelTensor
+    output: int | None  # None unless the outputs are independent
+    member: int  # Of the lazy tensor's batch
+
+
+def _lazy_kernels(operator: LinearOperator) -> Iterator[LazyEvaluatedKernelTensor]:
+    if isinstance(operator, LazyEvaluatedKernelTensor):
+        yield operator
+    elif type(operator) is operators.SumLinearOperator:
+        for part in operator.linear_ops:
+            yield from _lazy_kernels(part)
+    else:
+        raise TypeError(
+            f"The covariance must be `kernel(x)`, or a sum of such, not a {type(operator).__name__}. Combine kernels "
+            "rather than their outputs, as in `(k1 * k2)(x)`, and give each its columns with `active_dims`. For "
+            "several outputs, give the kernel the same `batch_shape` as the mean."
+        )
+
+
+def _pieces(operator: LinearOperator) -> list[_Piece]:
+    if not isinstance(operator, operators.BlockDiagLinearOperator | operators.BlockInterleavedLinearOperator):
+        pieces, depth = [_Piece(lazy, None, 0) for lazy in _lazy_kernels(operator)], 0
+    else:
+        base = operator.base_linear_op
+        parts = base.linear_ops if isinstance(base, operators.CatLinearOperator) else [base]
+        members = [(part, member) for part in parts for member in range(part.size(0))]
+        pieces = [_Piece(lazy, i, member) for i, (part, member) in enumerate(members) for lazy in _lazy_kernels(part)]
+        depth = 1
+    for lazy, _, _ in pieces:
+        if len(lazy.batch_shape) > depth:
+            raise UnsupportedError(
+                f"Batched models are not supported, and the kernel gave shape {tuple(lazy.shape)}. For several "
+                "outputs, return `MultitaskMultivariateNormal.from_batch_mvn(...)` from forward."
+            )
+    return pieces
+
+
+def _inputs(pieces: list[_Piece]) -> tuple[Tensor, list[tuple[int, ...]]]:
+    """All kernels' inputs side by side, and each piece's columns. Members of a batch share theirs where they can."""
+    found: dict[tuple[int, int], tuple[int, ...]] = {}
+    parts: list[Tensor] = []
+    keys = [(id(lazy), member if lazy.x1.shape[:-2].numel() > 1 else 0) for lazy, _, member in pieces]
+    for key, (lazy, _, _) in zip(keys, pieces, strict=True):
+        if key not in found:
+            warn_if_coarse(lazy.x1, "The kernel's inputs")
+            start = sum(part.shape[1] for part in parts)
+            parts.append((lazy.x1 if lazy.x1.dim() == 2 else lazy.x1[key[1]]).double())
+            found[key] = tuple(range(start, start + parts[-1].shape[1]))
+    return torch.cat(parts, 1), [found[key] for key in keys]
+
+
+def features_of(operator: LinearOperator) -> Tensor:
+    """The inputs of the kernels behind a lazy covariance, as :class:`Reading` lays them out."""
+    return _inputs(_pieces(operator))[0]
+
+
+def behaves_as(kernel: Kernel, kind: type[Kernel]) -> bool:
+    """Whether `kernel` is of this kind, or of a subclass that computes the same."""
+    own = type(original(kernel))
+    return own.forward is kind.forward and own.__call__ is kind.__call__
+
+
+def active(kernel: Kernel, columns: tuple[int, ...]) -> tuple[int, ...]:
+    """The columns that a call of `kernel` hands to its `forward`."""
+    return columns if kernel.active_dims is None else tuple(columns[i] for i in kernel.active_dims.flatten().tolist())
+
+
+def _summands(kernel: Kernel, columns: tuple[int, ...]) -> Iterator[tuple[Kernel, tuple[int, ...]]]:
+    if behaves_as(kernel, kernels.AdditiveKernel):
+        for part in kernel.kernels:
+            yield from _summands(part, active(part, columns))
+    elif behaves_as(kernel, kernels.LCMKernel):
+        yield from ((part, columns) for part in kernel.covar_module_list)
+    else:
+        yield kernel, columns
+
+
+class _Expansion(NamedTuple):
+    """Multiplies out one member of a kernel's batch. Each rule follows the `forward` of GPyTorch's own kernel."""
+
+    member: int
+    options: dict[str, Any]
+
+    def __call__(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        for kind, rule in _RULES.items():
+            if behaves_as(kernel, kind):
+                return rule(self, kernel, columns)
+        return self.leaf(kernel, columns)
+
+    def leaf(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        member = self.member if kernel.batch_shape.numel() > 1 else None
+        return [Term((Leaf(batch_member(kernel, self.member), columns, self.options, member),))]
+
+    def amplitude(self, kernel: Kernel, name: str) -> tuple[Tensor, tuple[tuple[Kernel, str]]]:
+        rows = getattr(kernel, name).reshape(kernel._batch_shape.numel(), -1)
+        return rows[self.member if len(rows) > 1 else 0], ((original(kernel), name),)
+
+    def sum(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        return [term for summand in _summands(kernel, columns) for term in self(*summand)]
+
+    def product(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        factors = [self(part, active(part, columns)) for part in kernel.kernels]
+        return [reduce(Term.__mul__, choice) for choice in product(*factors)]
+
+    def scale(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        values, source = self.amplitude(kernel, "outputscale")
+        return [Term(scale=values[0], amplitudes=source) * term for term in self(kernel.base_kernel, columns)]
+
+    def constant(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        values, source = self.amplitude(kernel, "constant")
+        return [Term(scale=values[0], amplitudes=source)]
+
+    def linear(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        if len(columns) > _MOST_SLOPES:
+            return self.leaf(kernel, columns)
+        values, source = self.amplitude(kernel, "variance")
+        each = zip(values.expand(len(columns)), columns, strict=True)
+        return [Term(scale=value, slopes=(column,), amplitudes=source) for value, column in each]
+
+    def multitask(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        tasks = kernel.task_covar_module
+        covariance = tasks.covar_factor @ tasks.covar_factor.mT + torch.diag_embed(tasks.var)
+        root = torch.linalg.cholesky(covariance + torch.diag_embed(1e-13 * covariance.diagonal(0, -2, -1)))
+        mixing = Mixing(original(tasks), root, [[j <= i for j in range(len(root))] for i in range(len(root))])
+        own = Term(mixing=mixing, amplitudes=((original(tasks), "var"),))
+        return [own * term for term in self(kernel.data_covar_module, columns)]
+
+
+_RULES = {
+    kernels.AdditiveKernel: _Expansion.sum,
+    kernels.LCMKernel: _Expansion.sum,
+    kernels.ProductKernel: _Expansion.product,
+    kernels.ScaleKernel: _Expansion.scale,
+    kernels.ConstantKernel: _Expansion.constant,
+    kernels.LinearKernel: _Expansion.linear,
+    kernels.MultitaskKernel: _Expansion.multitask,
+}
+
+
+class Reading:
+    """The terms of a lazy covariance.
+
+    Attributes:
+        features: (n, d) float64, the inputs of all its kernels: a network's outputs, for a deep kernel.
+        sources: the columns of `features` that each call of a kernel brought.
+        kernels: the user's own.
+        outputs: how many the covariance has for each row.
+
+    Args:
+        frozen: keep the kernel's present parameters, without gradient.
+        whole: leave each kernel as one leaf, and read only the first output.
+    """
+
+    def __init__(self, operator: LinearOperator, frozen: bool = False, whole: bool = False) -> None:
+        pieces = _pieces(operator)
+        self.features, columns = _inputs(pieces)
+        self.sources, self.outputs = list(dict.fromkeys(columns)), operator.size(-1) // max(len(self.features), 1)
+        self.kernels = nn.ModuleList(piece.lazy.kernel for piece in pieces)
+        copies = shadow(self.kernels, frozen_double if frozen else Tensor.double, EagerKernel)
+        self.terms: list[Term] = []
+        counts: dict[int | None, int] = {}
+        for (lazy, output, member), kernel, own in zip(pieces, copies, columns, strict=True):
+            expand = _Expansion(member, lazy.params)
+            if whole:
+                self.terms += [] if output else expand.leaf(kernel, own)
+                continue
+            for summand in _summands(kernel, own):
+                terms = [self._for_output(output) * term for term in expand(*summand)]
+                self.terms += [replace(term, summand=counts.get(output, 0)) for term in terms]
+                counts[output] = counts.get(output, 0) + 1
+        shapes = {(1,) if term.mixing is None else term.mixing.matrix.shape[:-1] for term in self.terms}
+        if not whole and shapes != {(self.outputs,)}:
+            raise UnsupportedError(
+                f"The kernel gives {self.outputs} outputs for each row in a way that is not supported. Use "
+                "MultitaskKernel or LCMKernel without a batch, from_batch_mvn, or from_independent_mvns."
+            )
+
+    def _for_output(self, output: int | None) -> Term:
+        if output is None:
+            return Term()
+        support = [[i == output] for i in range(self.outputs)]
+        return Term(mixing=Mixing(output, self.features.new_tensor(support), support))

@@ -1,0 +1,53 @@
+"""What the estimators of predictive variances share: their view of test points, and their budget of draws."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from .._errors import require_memory
+from ..latent import SparseFactor
+
+BLOCK = 32
+TARGET_ERROR = 0.008
+TOLERABLE_ERROR = 0.05
+_MOST_DRAWS = 1024
+_MOST_ENTRIES = 2**27  # Of each kept array of draws
+
+
+class Rows(Protocol):
+    """A matrix R with a row for each test point and component. `Joint` documents the methods."""
+
+    def matmul(self, x: Tensor) -> Tensor: ...
+
+    def quadratics(self, factors: Sequence[SparseFactor]) -> Tensor: ...
+
+    def sparse(self) -> tuple[Tensor, Tensor] | None: ...
+
+    def by_columns(self, inverse: Callable[[Tensor], Tensor]) -> Tensor: ...
+
+
+def most_draws(n: int) -> int:
+    return max(min(_MOST_DRAWS, _MOST_ENTRIES // n) // BLOCK, 1) * BLOCK
+
+
+def require_vectors(n: int, count: int) -> None:
+    require_memory(8 * n * count, f"Keeping {count:,} vectors of length {n:,}", "Lower num_samples or rank")
+
+
+def block_sizes(count: int) -> list[int]:
+    return [min(BLOCK, count - start) for start in range(0, count, BLOCK)]
+
+
+def warn_if_noisy(variance: float, count: int) -> None:
+    """`variance` is the relative variance of one draw."""
+    if (error := math.sqrt(variance / count)) > TOLERABLE_ERROR:
+        warnings.warn(
+            f"Predictive variances have a Monte Carlo error of about {error:.0%}, because this model is hard to "
+            "precondition. Use a rougher kernel, or raise num_samples in model.prediction_options.",
+            NumericalWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,168 @@
+"""All components at the same test points: f = mean + Λ(Rb + ε)."""
+
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._progress import progress_bar
+from ..latent import SparseFactor, loadings_of, unit_columns
+from ..neighbors.graph import distinct_rows, on_host
+from ..operators.base import columns_per_block
+from . import projection
+from .posterior import Posterior
+from .projection import Projection, Search, project
+
+
+class _Block(NamedTuple):
+    """One component's projection to the distinct test points, and which of them each test point is."""
+
+    projection: Projection
+    places: Tensor | None
+    span: slice
+    scale: Tensor | float
+
+    def spread(self, x: Tensor) -> Tensor:
+        return x if self.places is None else x.index_select(0, self.places)
+
+    def collect(self, x: Tensor) -> Tensor:
+        if self.places is None:
+            return x
+        return x.new_zeros(len(self.projection.features), x.shape[1]).index_add(0, self.places, x)
+
+
+def _distinct(keys: Tensor) -> tuple[Tensor | slice, Tensor | None]:
+    rows, places = distinct_rows(on_host(keys))
+    if len(rows) == len(keys):
+        return slice(None), None
+    return torch.from_numpy(rows).to(keys.device), torch.from_numpy(places).to(keys.device)
+
+
+def _stacked(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0][:, None] if len(parts) == 1 else torch.stack(list(parts), 1)
+
+
+def _diagonal_blocks(matmul: Callable[[Tensor], Tensor], groups: int, size: int, like: Tensor) -> Tensor:
+    """Of a square matrix, from its products with all unit vectors. `like` is as long as the vectors in between."""
+    parts = []
+    for own in torch.arange(groups, device=like.device).split(max(columns_per_block(len(like)) // size, 1)):
+        columns = (own[:, None] * size + torch.arange(size, device=like.device)).flatten()
+        block = matmul(unit_columns(groups * size, columns)).reshape(groups, size, len(own), size)
+        parts.append(block[own, :, own - own[0]])
+    return torch.cat(parts)
+
+
+class Joint:
+    """Values by component are (q, K, k). Those by output are (q c, k), with each point's outputs together.
+
+    Args:
+        coordinates: for the search, in each of the posterior's sites.
+    """
+
+    def __init__(self, posterior: Posterior, features: Tensor, coordinates: Sequence[Tensor]) -> None:
+        self.posterior, self._features, self._coordinates = posterior, features, coordinates
+        components = posterior.design.components
+        self._loadings, self._summand = loadings_of(components, features), None
+        self.outputs = len(components[0].support)
+        found = {}
+        for (signature, site), own in zip(posterior.sites.items(), coordinates, strict=True):
+            points = {c.covariance: c.covariance.select(features) for c in components if c.signature == signature}
+            # Equal points share a residual. They stay apart only where each needs a gradient of its own.
+            apart = site.is_field and features.requires_grad and torch.is_grad_enabled()
+            read = sorted({column for each in points for leaf in each.leaves for column in leaf.columns})
+            rows, places = (slice(None), None) if apart else _distinct(features[:, read])
+            search = Search(site, own[rows], posterior.options)
+            found |= {each: (project(posterior.fields[each], x[rows], search), places) for each, x in points.items()}
+            search.release()
+        self._blocks = [
+            _Block(*found[component.covariance], span, 1.0 if component.scale is None else component.scale)
+            for component, span in zip(components, posterior.design.layout.spans, strict=True)
+        ]
+
+    def only(self, summand: int | None) -> "Joint":
+        """The part of f that one summand of the kernel makes, or all of f for None."""
+        if summand is None:
+            return self
+        chosen = [component.terms[0].summand == summand for component in self.posterior.design.components]
+        result = copy(self)
+        result._loadings, result._summand = self._loadings.only(self._features.new_tensor(chosen)), summand  # type: ignore[assignment]
+        return result
+
+    def matmul(self, x: Tensor) -> Tensor:
+        """Rx, by component."""
+        return _stacked([block.spread(block.projection.matmul(x[block.span])) for block in self._blocks])
+
+    def t_matmul(self, x: Tensor) -> Tensor:
+        return torch.cat([block.projection.t_matmul(block.collect(x[:, k])) for k, block in enumerate(self._blocks)])
+
+    def quadratics(self, factors: Sequence[SparseFactor]) -> Tensor:
+        """(q, K): rᵀ factor⁻¹ r for each component's row r and factor."""
+        pairs = zip(self._blocks, factors, strict=True)
+        return _stacked([block.spread(block.projection.quadratics(factor)) for block, factor in pairs])
+
+    def sparse(self) -> tuple[Tensor, Tensor] | None:
+        """R's columns and values as (q, K, m), if it is sparse."""
+        columns, values = [], []
+        for block in self._blocks:
+            if (rows := block.projection.sparse()) is None:
+                return None
+            columns.append(block.spread(rows.columns) + block.span.start)
+            values.append(block.spread(rows.values))
+        width = max(part.shape[1] for part in values)
+        columns, values = ([pad(part, (0, width - part.shape[1])) for part in parts] for parts in (columns, values))
+        return _stacked(columns), _stacked(values)
+
+    def by_columns(self, inverse: Callable[[Tensor], Tensor]) -> Tensor:
+        """(q, K, K): each point's block of R inverse(Rᵀ), at a solve for each row of R."""
+        shape = len(self._features), len(self._blocks)
+        return _diagonal_blocks(
+            lambda x: self.matmul(inverse(self.t_matmul(x.view(*shape, -1)))), *shape, self.posterior.mode
+        )
+
+    def mean(self) -> Tensor:
+        return self._loadings.matmul(self.matmul(self.posterior.mode[:, None]))
+
+    def covariance_matmul(self, x: Tensor) -> Tensor:
+        """Λ(Ξ + RA⁻¹Rᵀ)Λᵀx, by output."""
+        x = self._loadings.t_matmul(x.reshape(len(self._features), self.outputs, -1))
+        residuals = [
+            block.scale * block.spread(block.projection.residual_matmul(block.collect(x[:, k])))
+            for k, block in enumerate(self._blocks)
+        ]
+        total = _stacked(residuals) + self.matmul(self.posterior.covariance_matmul(self.t_matmul(x)))
+        return self._loadings.matmul(total).flatten(0, 1)
+
+    def sample(self, count: int) -> Tensor:
+        """Draws about the mean, by output, from torch's generator."""
+        residuals = []
+        for block in self._blocks:
+            noise = torch.randn(
+                len(block.projection.features), count, dtype=torch.float64, device=self._features.device
+            )
+            residuals.append(block.scale**0.5 * block.spread(block.projection.residual_root_matmul(noise)))
+        return self._loadings.matmul(self.matmul(self.posterior.sample(count)) + _stacked(residuals)).flatten(0, 1)
+
+    def covariances(self) -> Tensor:
+        """(q, c, c): the covariance of each point's outputs."""
+        if self.posterior.options.condition_on == "all":
+            if self._features.requires_grad and torch.is_grad_enabled():
+                return _diagonal_blocks(self.covariance_matmul, len(self._features), self.outputs, self.posterior.mode)
+        elif len(self._features) > (size := max(projection.MOST_KEPT // len(self._blocks), 1)):
+            last = self._blocks[-1]
+            order = last.spread(last.projection.search.order.argsort()).argsort()
+            return torch.cat(list(self._in_parts(order.split(size))))[order.argsort()]
+        residuals = _stacked(
+            [block.scale * block.spread(block.projection.residual_variances()) for block in self._blocks]
+        )
+        return self._loadings.of_outputs(self.posterior.estimator.covariances(self) + torch.diag_embed(residuals))
+
+    def _in_parts(self, parts: Sequence[Tensor]) -> Iterator[Tensor]:
+        shown = self.posterior.options.progress and len(self._features) > projection.MOST_KEPT
+        with progress_bar(shown, total=len(self._features), desc="Variances", unit=" points", leave=False) as bar:
+            for rows in parts:
+                part = Joint(self.posterior, self._features[rows], [each[rows] for each in self._coordinates])
+                yield part.only(self._summand).covariances()
+                bar.update(len(rows))

@@ -1,0 +1,88 @@
+"""Predictive covariances of several components, by regressing posterior draws on draws whose variance is known."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from ..krylov import inverse_root, rademacher
+from ..latent import Design, SparseFactor
+from ..solvers.accuracy import Accuracy, warn_unconverged
+from ..solvers.system import LaplaceSystem
+from .draws import BLOCK, TARGET_ERROR, TOLERABLE_ERROR, Rows, block_sizes, most_draws, require_vectors, warn_if_noisy
+
+_USUAL_DRAWS = 256  # More are taken only to bring the error down to a tolerable one.
+_STAND_INS = 1024
+
+
+def _regression(draws: list[tuple[Tensor, Tensor]], project: Callable[[Tensor], Tensor]) -> tuple[Tensor, ...]:
+    """For each point: the slopes of x on y, the residuals' covariance, and y's sample variances."""
+    sums: Any = 0
+    for x, y in draws:
+        both = torch.cat([project(x), project(y)], 1)
+        sums = sums + both @ both.mT
+    size, count = sums.shape[1] // 2, sum(x.shape[1] for x, _ in draws)
+    squares = sums.diagonal(0, 1, 2)[:, size:]
+    gram = sums[:, size:, size:] + torch.diag_embed(1e-12 * squares + (squares == 0))  # An unseen level's y is zero.
+    slopes = torch.linalg.solve(gram, sums[:, size:, :size]).mT
+    residual = (sums[:, :size, :size] - slopes @ sums[:, size:, :size]) / (count - size)
+    # The slopes' own noise adds size / (count − size − 1) of the residual to the explained part.
+    return slopes, residual * (1 - size / (count - size - 1)), squares / count
+
+
+class Regressed(NamedTuple):
+    """Each of `draws` is x with covariance A⁻¹ and, from the same noise, y with that of the blocks' own `factors`.
+
+    The part of Rx that Ry explains has an exact covariance, and only the rest is left to chance. So the result is
+    positive semi-definite, and never noisier than plain simulation.
+    """
+
+    factors: list[SparseFactor]
+    draws: list[tuple[Tensor, Tensor]]
+
+    def covariances(self, rows: Rows) -> Tensor:
+        slopes, residual, _ = _regression(self.draws, rows.matmul)
+        return slopes * rows.quadratics(self.factors)[:, None, :] @ slopes.mT + residual
+
+
+def _draw_variances(draws: list[tuple[Tensor, Tensor]], design: Design) -> tuple[float, float]:
+    """The relative variance of one draw on some training rows: for the outputs, and for the worst component."""
+    rows = slice(None, None, len(design.layout.locations) // _STAND_INS + 1)
+    slopes, residual, variances = _regression(draws, lambda x: design.by_block(x, rows))
+    total, loadings = slopes * variances[:, None, :] @ slopes.mT + residual, design.loadings.select(rows)
+
+    def of(rest: Tensor, whole: Tensor) -> float:
+        explained = 1 - rest.diagonal(0, 1, 2) / whole.diagonal(0, 1, 2)
+        return float((2 - 2 * explained.square()).nanmean(0).nan_to_num(0).max().clamp(0, 2))
+
+    return of(loadings.of_outputs(residual), loadings.of_outputs(total)), of(residual, total)
+
+
+def regress(system: LaplaceSystem, design: Design, accuracy: Accuracy, count: int | None, seed: int) -> Regressed:
+    """Take `count` draws, or as many as the target error needs. There are at least four for each component."""
+    factors = [block.factor for block in cast(Any, system.approximation).blocks]
+    draws: list[tuple[Tensor, Tensor]] = []
+
+    def draw_up_to(total: int) -> None:
+        require_vectors(2 * len(system), total)
+        for size in block_sizes(total - sum(x.shape[1] for x, _ in draws)):
+            noise = rademacher(len(system), size, (seed, 4, len(draws)), system.device)
+            limits = 10 * accuracy.tolerance_or(1e-3), accuracy.iterations
+            probes = system.approximation.root_matmul(noise)
+            x, converged = inverse_root(system.iterated_matmul, system.approximation.solve, probes, *limits)
+            if not converged:
+                warn_unconverged("predictive variances", system.preconditioner.name)
+            parts = zip(factors, noise.split([len(factor) for factor in factors]), strict=True)
+            draws.append((x, torch.cat([factor.inverse_root_matmul(part) for factor, part in parts])))
+
+    least = BLOCK * math.ceil(4 * len(factors) / BLOCK)
+    draw_up_to(least)
+    if count is None:
+        outputs, components = _draw_variances(draws, design)
+        wanted = max(min(max(outputs, components) / TARGET_ERROR**2, _USUAL_DRAWS), outputs / TOLERABLE_ERROR**2)
+        count = max(min(BLOCK * math.ceil(wanted / BLOCK), most_draws(len(system))), least)
+        warn_if_noisy(outputs, count)
+    draw_up_to(count)
+    return Regressed(factors, draws)
