@@ -10,7 +10,7 @@ import gpytorch
 import torch
 
 from gpytorch_vecchia import LaplaceMarginalLogLikelihood, VecchiaGP
-from gpytorch_vecchia.likelihoods import BernoulliLogitLikelihood
+from gpytorch_vecchia.likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood
 from gpytorch_vecchia.operators import VecchiaCovarianceLinearOperator
 
 RANGE = 0.05
@@ -28,6 +28,19 @@ class SpatialGP(VecchiaGP):
     def forward(self, x):
         mean = self.mean_module(x[..., self.mean_columns])
         return gpytorch.distributions.MultivariateNormal(mean, self.covar_module(x))
+
+
+class Classifier(VecchiaGP):
+    """A latent function for each class. The kernel has one batch entry for each."""
+
+    def __init__(self, x, labels, kernel, **options):
+        super().__init__(x, labels, CategoricalLogitLikelihood(kernel.batch_shape[0]), **options)
+        self.mean_module = gpytorch.means.ConstantMean(batch_shape=kernel.batch_shape)
+        self.covar_module = kernel
+
+    def forward(self, x):
+        batch = gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+        return gpytorch.distributions.MultitaskMultivariateNormal.from_batch_mvn(batch)
 
 
 def scaled(base, lengthscale=None):

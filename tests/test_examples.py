@@ -59,7 +59,7 @@ def test_the_papers_studies(name, check, tmp_path):
     assert (tmp_path / f"{name}.png").exists()
 
 
-@pytest.mark.parametrize("name", ["speed", "hard_cases", "profile_sweeps", "device"])
+@pytest.mark.parametrize("name", ["speed", "hard_cases", "profile_sweeps", "device", "components"])
 def test_benchmarks_print_a_table(name, tmp_path, capsys):
     if name == "speed":
         pytest.importorskip("gpboost")
@@ -78,6 +78,14 @@ def test_the_real_data_benchmark(data_folder, tmp_path):
     rows = quick("benchmarks.real_data", tmp_path, data_folder, "--sets", "lucas_house")
     assert rows["lucas_house", "ours"][0] == pytest.approx(rows["lucas_house", "GPBoost"][0], rel=0.02)
     assert all(math.isfinite(row[1]) for row in rows.values()) and len(rows) == 4
+
+
+@pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")  # The thinned data are sparse.
+def test_the_structured_data_benchmark(data_folder, tmp_path):
+    pytest.importorskip("gpboost")
+    rows = quick("benchmarks.structured_data", tmp_path, data_folder, "--budget", 1)
+    assert rows["king_county", "ours"] == pytest.approx(rows["king_county", "GPBoost"], abs=0.03)
+    assert all(map(math.isfinite, rows.values())) and rows["letter", "ours"] < math.log(26) - 1
 
 
 @pytest.mark.filterwarnings("ignore:fit did not converge")  # The quick mode caps iterations.

@@ -82,6 +82,23 @@ def fit(x, y, threads, family="bernoulli_logit", nu=1.5, x_test=None):
         }
 
 
+def fit_grouped(x, y, threads, family, x_test):
+    """Columns are two coordinates, a group, and covariates beside an intercept."""
+    import gpboost
+
+    def design(rows):
+        return np.column_stack([np.ones(len(rows)), rows[:, 3:]])
+
+    options = {"cov_function": "matern", "cov_fct_shape": 1.5, "gp_approx": "vecchia", "num_neighbors": 20}
+    options |= {"group_data": x[:, 2].astype(int), "likelihood": family, "num_parallel_threads": threads}
+    seconds, model = _clock(lambda: gpboost.GPModel(gp_coords=x[:, :2], **options).fit(y, X=design(x)))
+    extra = np.ravel(model.get_aux_pars(format_pandas=False))
+    yield {"fit": seconds, "parameters": np.ravel(model.get_cov_pars(format_pandas=False)), "extra": extra}
+    options = {"gp_coords_pred": x_test[:, :2], "group_data_pred": x_test[:, 2].astype(int), "X_pred": design(x_test)}
+    seconds, latent = _clock(lambda: model.predict(predict_var=True, predict_response=False, **options))
+    yield {"predict": seconds, "mean": latent["mu"], "variance": latent["var"]}
+
+
 if __name__ == "__main__":
     exchange, gathered = Path(sys.argv[2]), {}
     for part in globals()[sys.argv[1]](**pickle.loads(exchange.read_bytes())):

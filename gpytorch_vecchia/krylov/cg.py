@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..backends import backend_for
+from ..backends import backend_for, copy_of, empty_like
 
 Closure = Callable[[Tensor], Tensor]
 
@@ -57,8 +57,8 @@ def inverse_root(
     result = conjugate_gradients(matmul, precondition, rhs, tolerance, max_iterations)
     nodes, vectors = torch.linalg.eigh(result.tridiagonals())
     shares = (vectors @ (vectors[:, 0] * nodes.clamp_min(1e-300).rsqrt())[:, :, None])[:, :, 0]
-    total, residual, length = shares[:, 0] * result.preconditioned, rhs.clone(), torch.ones_like(result.norms)
-    direction = result.preconditioned.clone()
+    total, residual, length = shares[:, 0] * result.preconditioned, copy_of(rhs), torch.ones_like(result.norms)
+    direction = copy_of(result.preconditioned)
     for j, (step, ratio) in enumerate(zip(result.steps[:-1], result.ratios, strict=False), 1):
         correction = precondition(residual.addcmul_(matmul(direction), step, value=-1))
         length = -length * ratio.sqrt()
@@ -82,10 +82,10 @@ def conjugate_gradients(
     moving when it converges, so it does not depend on the others. The host waits for the device once an iteration.
     """
     dots = backend_for(rhs).column_dots
-    residual = rhs.clone(memory_format=torch.contiguous_format)
+    residual = copy_of(rhs)
     preconditioned = precondition(rhs)
-    direction = preconditioned.clone(memory_format=torch.contiguous_format)
-    solution = torch.zeros_like(residual)
+    direction = copy_of(preconditioned)
+    solution = empty_like(residual).zero_()
     norms = current = dots(residual, preconditioned)
     targets = tolerance**2 * (norms if bounds is None else bounds)
     active = norms > 0

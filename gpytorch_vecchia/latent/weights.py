@@ -1,5 +1,6 @@
 """H = ZᵀWZ, what the data add to the prior's precision."""
 
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -107,6 +108,12 @@ class Weights:
 
     def detach(self) -> "Weights":
         return Weights(self.values.detach(), self.cells) if self.values.requires_grad else self
+
+    def without(self, count: int) -> "Weights":
+        """With no rows of L or Lᵀ for the first blocks."""
+        result = copy(self)
+        result.lower, result.upper = ([None] * count + strips[count:] for strips in (self.lower, self.upper))
+        return result
 
     def add_sides(self, total: Tensor, x: Tensor, lower: bool = True, upper: bool = True) -> Tensor:
         """Add Lx, Lᵀx or both to `total`, in place."""

@@ -20,6 +20,7 @@ from ..latent import Design, Geometry, Metric, Reading, Signature, Structure, fe
 from ..neighbors import NeighborGraph
 from ..prediction import Posterior, predict
 from .checksum import checksum
+from .fallback import usable_options, usable_solver
 from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH, Searched
 from .promotion import is_dtype_clash, promoted
 from .snapshot import Snapshot
@@ -193,7 +194,7 @@ class Engine:
             graphs = self.graphs(structure, inputs, WORTH_A_SEARCH if due else None)
             data = self._data(prior, observations, structure, graphs)
             start = data.design.from_rows(model._last_mode)
-        evidence = laplace_evidence(data, model.solver, model.seed, start)
+        evidence = laplace_evidence(data, usable_solver(model.solver, structure), model.seed, start)
         model._last_mode = data.design.by_block(evidence.mode.value[:, None])[:, :, 0]
         model.diagnostics = evidence.diagnostics
         return evidence
@@ -238,8 +239,8 @@ class Engine:
         structure = Structure(Reading(prior.lazy_covariance_matrix, frozen=True), split)
         graphs = self.graphs(structure, inputs, None if split or model.refresh_schedule is None else ANY_CHANGE)
         data, geometries = self._data(prior, observations, structure, graphs), self.geometries(structure)
-        choices = model.solver, model.prediction_options, model.num_neighbors, model.seed
-        posterior = Posterior(data, geometries, laplace_posterior, *choices)
+        choices = usable_solver(model.solver, structure), usable_options(model.prediction_options, structure)
+        posterior = Posterior(data, geometries, laplace_posterior, *choices, model.num_neighbors, model.seed)
         return Predictor(Snapshot(model, *context), posterior, geometries, structure, [])
 
 

@@ -9,6 +9,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from .._entry import entry_point
+from ..backends import copy_of, empty_like
 from ..latent import SparseFactor, Weights
 from .protocol import Approximation, bilinear_tangent
 
@@ -52,6 +53,21 @@ class _Solve(torch.autograd.Function):
         return None, ctx.blocks.each("solve", grad)
 
 
+class _Absent:
+    """Stands for a block that is left out."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._zero = like.new_zeros(())
+
+    def solve(self, x: Tensor) -> Tensor:
+        return torch.zeros_like(x)
+
+    def logdet(self) -> Tensor:
+        return self._zero
+
+    matmul = root_matmul = solve
+
+
 class GaussSeidel:
     """P = (D + L) D⁻¹ (D + L)ᵀ, where D is block diagonal and L is the part of H below the blocks.
 
@@ -63,6 +79,12 @@ class GaussSeidel:
         assert weights.cells is not None
         self.blocks, self._weights, self._spans = blocks, weights, weights.cells.spans
 
+    def without(self, count: int) -> "GaussSeidel":
+        """For the matrix without its first blocks, on vectors that still have their rows."""
+        return GaussSeidel(
+            [*[_Absent(self._weights.values)] * count, *self.blocks[count:]], self._weights.without(count)
+        )
+
     def each(self, method: str, x: Tensor) -> Tensor:
         """Apply each block's method to its rows."""
         parts = x.split([span.stop - span.start for span in self._spans])
@@ -70,9 +92,9 @@ class GaussSeidel:
 
     @torch.no_grad()
     def solve(self, x: Tensor) -> Tensor:
-        result = torch.empty_like(x, memory_format=torch.contiguous_format)
+        result = empty_like(x)
         for block, span, strip in zip(self.blocks, self._spans, self._weights.lower, strict=True):
-            result[span] = block.solve(x[span] if strip is None else x[span] - strip.matmul(result))
+            result[span] = block.solve(x[span] if strip is None else strip.matmul(result).neg_().add_(x[span]))
         for block, span, strip in reversed(list(zip(self.blocks, self._spans, self._weights.upper, strict=True))):
             if strip is not None:
                 result[span] -= block.solve(strip.matmul(result))
@@ -86,8 +108,9 @@ class GaussSeidel:
 
     @torch.no_grad()
     def root_matmul(self, x: Tensor) -> Tensor:
-        result, solved = self.each("root_matmul", x), torch.zeros_like(x)
+        result, solved = empty_like(x), empty_like(x).zero_()
         for block, span, strip in zip(self.blocks, self._spans, self._weights.upper, strict=True):
+            result[span] = block.root_matmul(x[span])
             if strip is not None:
                 solved[span] = block.solve(result[span])
         return self._weights.add_sides(result, solved, upper=False)
@@ -98,10 +121,12 @@ class GaussSeidel:
     def quadratic_tangent(self, x: Tensor, image: Tensor) -> Tensor:
         """With v = x + D⁻¹Lᵀx, xᵀ dP x = (2x − v)ᵀ dD v + 2 xᵀ dL v."""
         with torch.no_grad():
-            v = x.clone()
+            v = copy_of(x)
             for block, span, strip in zip(self.blocks, self._spans, self._weights.upper, strict=True):
                 if strip is not None:
                     v[span] += block.solve(strip.matmul(x))
         parts = zip(self.blocks, self._spans, strict=True)
-        within = torch.stack([bilinear_tangent(block, 2 * x[span] - v[span], v[span]) for block, span in parts]).sum()
+        within = torch.stack(
+            [bilinear_tangent(block, copy_of(x[span]).mul_(2).sub_(v[span]), v[span]) for block, span in parts]
+        ).sum()
         return within + 2 * self._weights.lower_tangent(x, v)

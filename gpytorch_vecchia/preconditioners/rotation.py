@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..backends import empty_like
 from ..latent import SparseFactor, Weights
 from .gauss_seidel import GaussSeidel
 
@@ -82,15 +83,19 @@ class Rotated:
     def __init__(self, inner: GaussSeidel, runs: Sequence[Run]) -> None:
         self._inner, self._runs, self.blocks = inner, runs, inner.blocks
 
+    def without(self, count: int) -> "Rotated":
+        return Rotated(self._inner.without(count), [run for run in self._runs if run.blocks.start >= count])
+
     def _mixed(self, x: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
-        parts, done = [], 0
+        result, done = empty_like(x), 0
         for _, rows, roots, turn in self._runs:
             matrix = turn.T / roots if inverse else roots[:, None] * turn
-            mixed = (matrix.T if transposed else matrix) @ x[rows].reshape(len(roots), -1)
-            parts += [x[done : rows.start], mixed.view(-1, x.shape[1])]
-            done = rows.stop
-        parts = [part for part in (*parts, x[done:]) if len(part)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+            result[done : rows.start], done = x[done : rows.start], rows.stop
+            result[rows].view(len(roots), -1).addmm_(
+                matrix.T if transposed else matrix, x[rows].reshape(len(roots), -1), beta=0
+            )
+        result[done:] = x[done:]
+        return result
 
     @torch.no_grad()
     def solve(self, x: Tensor) -> Tensor:
@@ -110,6 +115,6 @@ class Rotated:
     def quadratic_tangent(self, x: Tensor, image: Tensor) -> Tensor:
         with torch.no_grad():
             inner = self._mixed(x, transposed=True)
-        products = torch.linalg.vecdot(x, image)
+        products = (x[:, None] @ image[:, :, None]).flatten()
         scalings = (2 * roots.log() @ products[rows].view(len(roots), -1).sum(1) for _, rows, roots, _ in self._runs)
         return sum(scalings, self._inner.quadratic_tangent(inner, image))

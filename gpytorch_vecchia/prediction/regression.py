@@ -36,22 +36,26 @@ class Regressed(NamedTuple):
     """Each of `draws` is x with covariance A⁻¹ and, from the same noise, y with that of the blocks' own `factors`.
 
     The part of Rx that Ry explains has an exact covariance, and only the rest is left to chance. So the result is
-    positive semi-definite, and never noisier than plain simulation.
+    positive semi-definite, and never noisier than plain simulation. The part YYᵀ of A⁻¹ that is known
+    exactly, for the blocks Y in `exact`, has been taken out of x.
     """
 
     factors: list[SparseFactor]
+    exact: list[Tensor]
     draws: list[tuple[Tensor, Tensor]]
 
     def covariances(self, rows: Rows) -> Tensor:
         slopes, residual, _ = _regression(self.draws, rows.matmul)
+        residual = sum((image @ image.mT for image in map(rows.matmul, self.exact)), residual)
         return slopes * rows.quadratics(self.factors)[:, None, :] @ slopes.mT + residual
 
 
-def _draw_variances(draws: list[tuple[Tensor, Tensor]], design: Design) -> tuple[float, float]:
+def _draw_variances(draws: list[tuple[Tensor, Tensor]], exact: list[Tensor], design: Design) -> tuple[float, float]:
     """The relative variance of one draw on some training rows: for the outputs, and for the worst component."""
     rows = slice(None, None, len(design.layout.locations) // _STAND_INS + 1)
     slopes, residual, variances = _regression(draws, lambda x: design.by_block(x, rows))
     total, loadings = slopes * variances[:, None, :] @ slopes.mT + residual, design.loadings.select(rows)
+    total = sum((image @ image.mT for image in (design.by_block(basis, rows) for basis in exact)), total)
 
     def of(rest: Tensor, whole: Tensor) -> float:
         explained = 1 - rest.diagonal(0, 1, 2) / whole.diagonal(0, 1, 2)
@@ -63,6 +67,7 @@ def _draw_variances(draws: list[tuple[Tensor, Tensor]], design: Design) -> tuple
 def regress(system: LaplaceSystem, design: Design, accuracy: Accuracy, count: int | None, seed: int) -> Regressed:
     """Take `count` draws, or as many as the target error needs. There are at least four for each component."""
     factors = [block.factor for block in cast(Any, system.approximation).blocks]
+    exact = [] if (part := getattr(system.approximation, "exact_part", None)) is None else [part()]
     draws: list[tuple[Tensor, Tensor]] = []
 
     def draw_up_to(total: int) -> None:
@@ -74,15 +79,17 @@ def regress(system: LaplaceSystem, design: Design, accuracy: Accuracy, count: in
             x, converged = inverse_root(system.iterated_matmul, system.approximation.solve, probes, *limits)
             if not converged:
                 warn_unconverged("predictive variances", system.preconditioner.name)
+            for basis in exact:
+                x -= basis @ (basis.T @ system.iterated_matmul(x))
             parts = zip(factors, noise.split([len(factor) for factor in factors]), strict=True)
             draws.append((x, torch.cat([factor.inverse_root_matmul(part) for factor, part in parts])))
 
     least = BLOCK * math.ceil(4 * len(factors) / BLOCK)
     draw_up_to(least)
     if count is None:
-        outputs, components = _draw_variances(draws, design)
+        outputs, components = _draw_variances(draws, exact, design)
         wanted = max(min(max(outputs, components) / TARGET_ERROR**2, _USUAL_DRAWS), outputs / TOLERABLE_ERROR**2)
         count = max(min(BLOCK * math.ceil(wanted / BLOCK), most_draws(len(system))), least)
         warn_if_noisy(outputs, count)
     draw_up_to(count)
-    return Regressed(factors, draws)
+    return Regressed(factors, [block.contiguous() for basis in exact for block in basis.split(BLOCK, 1)], draws)

@@ -1,21 +1,29 @@
 """The preconditioner of a system with several blocks, from a choice for each."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import cast
 
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..latent import SparseFactor, Weights
 from ..preconditioners import Approximation, Preconditioner
+from ..preconditioners.bordered import Bordered
 from ..preconditioners.gauss_seidel import GaussSeidel, absorbed
 from ..preconditioners.rotation import Rotated, rotated
 from .system import LaplaceSystem
 
+_MOST_ELIMINATED = 512
+_MOST_ENTRIES = 2**25
+
 
 class Blockwise(Preconditioner):
-    """Describes the `recipes` that the blocks got. It is built by :func:`blockwise_system`."""
+    """Describes the `recipes` that the blocks got, and how many of the first are `eliminated` exactly."""
 
-    def __init__(self, recipes: Sequence[Preconditioner]) -> None:
-        self.recipes = recipes
+    def __init__(self, recipes: Sequence[Preconditioner], eliminated: int = 0) -> None:
+        self.recipes, self.eliminated = recipes, eliminated
         self.differentiable = all(recipe.differentiable for recipe in recipes)
         self.sparse = all(recipe.sparse for recipe in recipes)
 
@@ -26,13 +34,30 @@ class Blockwise(Preconditioner):
     takes_coupling = True
 
     def build(self, precision: SparseFactor, weights: Weights) -> Approximation:  # type: ignore[override]
-        return blockwise_system(precision, weights, self._block).approximation
+        return bordered(blockwise_system(precision, weights, self._block), self.eliminated).approximation
 
     def _block(self, block: int, precision: SparseFactor, weights: Weights) -> LaplaceSystem:
         return LaplaceSystem.build(precision, weights, self.recipes[block])
 
     def control_weight(self, precision: SparseFactor, probes: Tensor, solves: Tensor, preconditioned: Tensor) -> Tensor:
         return self.recipes[-1].control_weight(precision, probes, solves, preconditioned)
+
+
+def small_blocks(precision: SparseFactor) -> int:
+    """How many of the first blocks could be eliminated exactly. Blocks on one graph go together, and one must stay."""
+    parts, most = precision.pattern.parts, min(_MOST_ELIMINATED, _MOST_ENTRIES // len(precision))
+    ends = (k for k in range(1, len(parts)) if parts[k] is not parts[k - 1] and sum(map(len, parts[:k])) <= most)
+    return max(ends, default=0)
+
+
+def bordered(system: LaplaceSystem, count: int) -> LaplaceSystem:
+    """A blockwise system with its first blocks eliminated exactly, if they allow it."""
+    if count:
+        with suppress(NotPSDError):
+            approximation = Bordered(system.approximation, system.precision, system.weights, count)
+            recipe = Blockwise(cast(Blockwise, system.preconditioner).recipes, count)
+            return replace(system, preconditioner=recipe, approximation=approximation)
+    return system
 
 
 def blockwise_system(

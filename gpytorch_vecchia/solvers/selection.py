@@ -15,7 +15,7 @@ from ..latent import SparseFactor, Weights
 from ..preconditioners import Preconditioner
 from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
 from ..preconditioners.zirc import IncompleteCholesky, unguarded_attempts
-from .blockwise import blockwise_system
+from .blockwise import blockwise_system, bordered, small_blocks
 from .exact import Exact
 from .system import LaplaceSystem
 
@@ -38,6 +38,7 @@ _TRIAL_ITERATIONS = 12  # A guarded factor's residual falls quickly at first, so
 _TRIAL_TOLERANCE = 1e-3
 MOST_EXACT = 4096  # Latent values for which a Cholesky factor is affordable even if it fills in
 _TINY = 512
+_QUICK = 5  # Iterations
 _COARSE_SHARE = 0.9  # Of log det AQ⁻¹
 
 
@@ -80,7 +81,13 @@ def build_system(
         system = choose_system(factor, own, sparse_only=weights.cells is not None)
         return sharpened(system) if sharp else system
 
-    return blockwise_system(precision, weights, automatic)
+    system = blockwise_system(precision, weights, automatic)
+    if hint is not None:
+        return bordered(system, getattr(hint, "eliminated", 0))
+    count = small_blocks(precision) if weights.coupled else 0
+    # Eliminating 32 levels costs about two iterations, and also removes most of the noise.
+    patience = _QUICK + sum(map(len, precision.pattern.parts[:count])) // 32
+    return bordered(system, count) if count and _trial(system, patience) > _TRIAL_TOLERANCE else system
 
 
 def sparse_system(system: LaplaceSystem) -> LaplaceSystem:
@@ -150,9 +157,9 @@ def _nearly_low_rank(precision: SparseFactor, weights: Tensor) -> bool:
     return bool((1 / precision.scale[last]).mean() * weights.sum() / rank < 30)
 
 
-def _trial(system: LaplaceSystem) -> float:
+def _trial(system: LaplaceSystem, iterations: int = _TRIAL_ITERATIONS) -> float:
     """The factor by which a few iterations shrink one probe's residual."""
-    result = system.iterate(system.probes(1, seed=0), _TRIAL_TOLERANCE, _TRIAL_ITERATIONS)
+    result = system.iterate(system.probes(1, seed=0), _TRIAL_TOLERANCE, iterations)
     if result.indefinite or not result.ratios:
         return math.inf
     return float(torch.stack(result.ratios).prod().sqrt().nan_to_num(math.inf))

@@ -7,7 +7,8 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions
-from tests.models import evaluate, gradient
+from gpytorch_vecchia.prediction import variances
+from tests.models import evaluate, gradient, stock, with_values
 from tests.structured import OUTPUTS, SUMS, DenseJointLaplace, dense_prior, outputs_model, rows, sum_model
 
 KINDS = [*SUMS, *OUTPUTS]
@@ -90,6 +91,23 @@ def test_iterative_methods_agree_with_cholesky(kind, preconditioner, device):
     assert_close(model(x_test).variance, latent.variance, rtol=0.2, atol=0)
 
 
+def test_districts_beside_a_field_are_eliminated(device, monkeypatch):
+    x = rows(700)
+    x[:, 3] = (5 * x[:, 0]).floor() * 5 + (5 * x[:, 1]).floor()
+    likelihood = with_values(stock.GaussianLikelihood(), noise=0.05)
+    model = sum_model(SUMS["intercepts_and_slopes"](), x, likelihood, num_neighbors=10).to(device)
+    monkeypatch.setattr(variances, "MOST_EXACT", 0)
+    results = []
+    for model.solver in (CholeskySolver(), IterativeSolver("zirc"), IterativeSolver()):
+        value, parts = total(model), model.eval().components(new_rows(x).to(device))
+        results.append((value, gradient(value, model), [part.variance for part in parts], model.diagnostics))
+    exact, plain, auto = results
+    assert auto[3].cg_iterations < plain[3].cg_iterations / 3
+    assert abs(auto[0] - exact[0]) < 4 * auto[3].standard_error < plain[3].standard_error * 2
+    assert_close(auto[1], exact[1], rtol=0.02, atol=0.3)
+    assert_close(auto[2], exact[2], rtol=0.04, atol=0)
+
+
 @pytest.mark.parametrize("kind", ["intercepts_and_slopes", "categorical"])
 def test_the_reported_error_is_the_spread_over_seeds(kind):
     model, values, errors = build(kind, rows(700), num_neighbors=10).requires_grad_(False), [], []
@@ -154,7 +172,7 @@ def test_several_outputs_can_be_indexed_and_batched():
 
 
 def test_what_serves_one_field_only_says_so():
-    model = build("space_and_time", rows(60), solver=IterativeSolver("lrac"))
+    model = build("yearly_fields", rows(60), solver=IterativeSolver("lrac"))
     with pytest.raises(ValueError, match="'lrac' preconditioner serves a single latent field"):
         evaluate(model)
     model.solver, model.prediction_options = IterativeSolver("vadu"), PredictionOptions(variance="lanczos_l2")

@@ -1,0 +1,67 @@
+"""The preconditioners that join blocks, as dense matrices."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from gpytorch_vecchia.krylov import inverse_root
+from gpytorch_vecchia.model import Engine
+from gpytorch_vecchia.preconditioners.bordered import Bordered
+from gpytorch_vecchia.preconditioners.gauss_seidel import GaussSeidel
+from gpytorch_vecchia.preconditioners.rotation import Rotated
+from gpytorch_vecchia.solvers.blockwise import bordered, small_blocks
+from gpytorch_vecchia.solvers.selection import build_system
+from tests.inference.test_components import build
+from tests.models import gradient, rand
+from tests.structured import rows
+
+
+def system_of(kind, device="cpu"):
+    model = build(kind, rows(40), num_neighbors=5).to(device)
+    engine = Engine(model)
+    evidence = engine.evidence(engine.prior(*model.train_inputs), model.likelihood, model.train_targets)
+    data = evidence.data
+    weights = data.pooled(data.derivatives(evidence.mode.value)[2])
+    return model, build_system(data.design.precision()[0], weights, "zirc")
+
+
+@pytest.mark.parametrize(
+    ("kind", "form"), [("yearly_fields", GaussSeidel), ("categorical", Rotated), ("classes_with_groups", Bordered)]
+)
+def test_the_methods_describe_one_matrix(kind, form, device):
+    model, system = system_of(kind, device)
+    approximation = bordered(system, small_blocks(system.precision) * (form is Bordered)).approximation
+    eye, x = torch.eye(len(system)).double().to(device), rand(len(system), 3).to(device)
+    matrix, root = approximation.matmul(eye), approximation.root_matmul(eye)
+    assert isinstance(approximation, form)
+    assert_close(approximation.solve(matrix.detach()), eye)
+    assert_close(root @ root.T, matrix)
+    parameters = list(model.parameters())
+    for ours, dense in [
+        (approximation.logdet(), matrix.logdet()),
+        (approximation.quadratic_tangent(x, matrix.detach() @ x), (x * (matrix @ x)).sum()),
+    ]:
+        assert_close(
+            *(torch.autograd.grad(v, parameters, retain_graph=True, materialize_grads=True) for v in (ours, dense))
+        )
+    assert_close(approximation.logdet(), matrix.logdet())
+
+
+def test_an_effect_for_each_row_costs_no_iterations():
+    model, system = system_of("nugget")
+    assert (
+        system.iterate(system.probes(4, 0), 1e-3, 100).iterations <= 3
+        and gradient(system.approximation.logdet(), model).any()
+    )
+
+
+@torch.no_grad()
+def test_draws_get_the_inverse_as_their_covariance():
+    _, system = system_of("yearly_fields")
+    eye = torch.eye(len(system)).double()
+    probes = system.approximation.root_matmul(eye)
+    root, converged = inverse_root(system.iterated_matmul, system.approximation.solve, probes, 1e-9, 100)
+    assert converged
+    assert_close(system.iterated_matmul(root @ root.T), eye, rtol=0, atol=1e-6)
+    noise_root = system.root_matmul(torch.eye(system.root_width).double())
+    assert_close(noise_root @ noise_root.T, system.iterated_matmul(eye), rtol=1e-6, atol=1e-6)
