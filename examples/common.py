@@ -33,8 +33,8 @@ class SpatialGP(VecchiaGP):
 class Classifier(VecchiaGP):
     """A latent function for each class. The kernel has one batch entry for each."""
 
-    def __init__(self, x, labels, kernel, **options):
-        super().__init__(x, labels, CategoricalLogitLikelihood(kernel.batch_shape[0]), **options)
+    def __init__(self, x, labels, kernel, likelihood=None, **options):
+        super().__init__(x, labels, likelihood or CategoricalLogitLikelihood(kernel.batch_shape[0]), **options)
         self.mean_module = gpytorch.means.ConstantMean(batch_shape=kernel.batch_shape)
         self.covar_module = kernel
 

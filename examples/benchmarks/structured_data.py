@@ -69,7 +69,7 @@ def snowy_owl(frame, args):
 
 
 def class_kernel(classes, inputs):
-    """One ARD kernel and one variance for all classes."""
+    """One ARD kernel for all classes, and a variance for each."""
     base = gpytorch.kernels.MaternKernel(2.5, ard_num_dims=inputs)
     return gpytorch.kernels.ScaleKernel(base, batch_shape=torch.Size([classes]))
 
@@ -118,17 +118,28 @@ def svgp_probabilities(x, y, x_test, classes, seconds):
 
 
 def letter(frame, args):
-    """26 classes from 16 inputs."""
+    """26 classes from 16 inputs, by the Dirichlet likelihood. The kernel gets 20 iterations on every fourth row."""
     x, y, x_test, y_test = split(frame.drop(columns="lettr"), frame["lettr"].astype("category").cat.codes, args.thin)
-    y, y_test = y.long(), y_test.long()
-    response, score, fitting, predicting = fit_and_score(
-        common.Classifier(x, y, class_kernel(26, 16)).double(), x_test, y_test
-    )
-    yield "ours", score, fitting, predicting, f"accuracy {(response.probs.argmax(1) == y_test).double().mean():.1%}"
+    y, y_test, kernel = y.long(), y_test.long(), class_kernel(26, 16)
+
+    def classifier(step):
+        likelihood = gpytorch.likelihoods.DirichletClassificationLikelihood(y[::step], 1e-3, dtype=x.dtype)
+        return common.Classifier(x[::step], y[::step], kernel, likelihood).double()
+
+    small, model = classifier(1 if args.thin > 1 else 4), classifier(1)
+    fitting, _ = common.timed(lambda: fit(common.objective(small), max_iterations=20, progress=False))
+    model.mean_module = small.mean_module
+    with torch.no_grad():
+        predicting, probs = common.timed(lambda: ResponseDistribution(model.likelihood, model.eval()(x_test)).probs)
+
+    def row(method, probs, *seconds):
+        score = -probs[torch.arange(len(probs)), y_test].log().mean().item()
+        return method, score, *seconds, f"accuracy {(probs.argmax(1) == y_test).double().mean():.1%}"
+
+    yield row("ours", probs, fitting, predicting)
     if args.peers:
         predicting, probs = svgp_probabilities(x, y, x_test, 26, args.budget)
-        score = -probs[torch.arange(len(probs)), y_test].log().mean().item()
-        yield "SVGP", score, args.budget, predicting, f"accuracy {(probs.argmax(1) == y_test).double().mean():.1%}"
+        yield row("SVGP", probs, args.budget, predicting)
 
 
 SETS = {each.__name__: each for each in (king_county, snowy_owl, letter)}
@@ -141,8 +152,9 @@ def main(argv=None):
     parser.add_argument("--no-peers", dest="peers", action="store_false")
     parser.add_argument("--limit", type=float, help="stop GPBoost after so many seconds")
     parser.add_argument("--budget", type=float, default=120, help="seconds of variational training")
+    parser.add_argument("--thin", type=int, default=1, help="keep one row in so many")
     args = parser.parse_args(argv)
-    args.thin = 60 if args.quick else 1
+    args.thin = 100 if args.quick else args.thin
     fit(common.objective(common.binary_model(common.simulate(300 if args.quick else 3000))), progress=False)
     table, rows = common.Table("data", "method", "log score", "fit (s)", "predict (s)", "remarks"), {}
     for name in args.sets:

@@ -10,10 +10,11 @@ from torch.distributions import Gamma
 
 from ..inference import Observations
 from ..latent import Structure
-from .vectors import set_within
+from ..latent.metric import inner_kernels
+from ..latent.terms import Term
+from .vectors import looks_typed, set_within
 
 _DEFAULT = math.log(2)  # Of a positive parameter in GPyTorch
-_FAR = 30.0
 
 
 def _suggest(module: nn.Module, name: str, value: Tensor) -> None:
@@ -42,17 +43,22 @@ def _start_noise(likelihood: nn.Module, variances: Tensor) -> None:
             _suggest(module, "concentration", 10 / own)
 
 
-def _rescale_tasks(tasks: IndexKernel, wanted: Tensor) -> None:
-    """An index kernel starts at random, so there is no telling a default. It is moved only if it is far off."""
-    ratio = wanted / (tasks.covar_factor.square().sum(-1) + tasks.var)
-    if (
-        tasks.covar_factor.requires_grad
-        and tasks.raw_var.requires_grad
-        and bool((ratio.log().abs() > math.log(_FAR)).any())
-    ):
-        ratio = ratio.where(ratio > 0, 1)
-        tasks.covar_factor.mul_(ratio.sqrt()[:, None])
-        set_within(tasks.raw_var, tasks.raw_var_constraint, tasks.var * ratio)
+def _start_tasks(tasks: IndexKernel, variances: Tensor, score: Tensor) -> None:
+    """Start from the leading correlations of the residuals. A random factor often ends with the wrong signs."""
+    factor = tasks.covar_factor
+    if looks_typed(factor) or not (factor.requires_grad and tasks.raw_var.requires_grad):
+        return
+    residuals = (score / score.norm(dim=0)).nan_to_num(0, 0, 0)
+    eigenvalues, vectors = torch.linalg.eigh(residuals.T @ residuals)
+    leading = (vectors * eigenvalues.clamp_min(0).sqrt())[:, -factor.shape[1] :]
+    variances = variances.nan_to_num(_DEFAULT)
+    factor.copy_((0.6 * variances).sqrt()[:, None] * leading)
+    set_within(tasks.raw_var, tasks.raw_var_constraint, variances * (1 - 0.6 * leading.square().sum(1)))
+
+
+def _is_new(term: Term) -> bool:
+    """An index kernel starts at random, so only the defaults around it show that it has never been fitted."""
+    return any(kernel.has_lengthscale and not kernel.raw_lengthscale.any() for kernel, _ in inner_kernels(term.leaves))
 
 
 def start_amplitudes(observations: Observations, read: Callable[[], Structure], mean: Tensor) -> None:
@@ -75,5 +81,6 @@ def start_amplitudes(observations: Observations, read: Callable[[], Structure], 
         if bool(torch.stack(values).isfinite().any()):
             _suggest(kernel, name, torch.stack(values))
     for term in read().terms if observations.outputs else ():
-        if term.mixing is not None and isinstance(term.mixing.source, IndexKernel) and not term.slopes:
-            _rescale_tasks(term.mixing.source, shares if term.scale is None else shares / term.scale)
+        if term.mixing is not None and isinstance(term.mixing.source, IndexKernel) and _is_new(term):
+            own = shares if term.scale is None else shares / term.scale
+            _start_tasks(term.mixing.source, own, observations.derivatives(mean)[0])

@@ -1,10 +1,10 @@
 """Starting values from the data, for parameters that are still at GPyTorch's defaults.
 
 A raw value of zero marks a default. `LinearMean` starts at random values, which carry no mark: its weights are
-replaced only if they have more than four digits and fit worse than zeros do. `amplitudes` and `scales` start the kernel.
+replaced only if they have more than four digits and fit worse than zeros do.
+`amplitudes` and `scales` start the kernel.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -18,7 +18,7 @@ from .amplitudes import start_amplitudes
 from .linear_mean import LinearMean, weighted, whitening, without_null_part
 from .problem import Problem
 from .scales import ScaleTrials
-from .vectors import assign
+from .vectors import assign, looks_typed
 
 
 def _regress(observations: Observations, offset: Tensor, design: Tensor) -> Tensor:
@@ -51,10 +51,6 @@ def _regress(observations: Observations, offset: Tensor, design: Tensor) -> Tens
     return basis @ coefficients
 
 
-def _looks_typed(parameter: Tensor) -> bool:
-    return all(math.isclose(value, float(f"{value:.4g}"), rel_tol=1e-7) for value in parameter.flatten().tolist())
-
-
 def _start_mean(problem: Problem, observations: Observations, linear: LinearMean) -> None:
     constants = {m.raw_constant for m in problem.model.modules() if isinstance(m, means.ConstantMean)}
 
@@ -62,7 +58,7 @@ def _start_mean(problem: Problem, observations: Observations, linear: LinearMean
         return torch.cat([torch.full_like(p, chosen(p), dtype=torch.bool).flatten() for p in linear.parameters])
 
     values, free = linear.values, entries(lambda p: not p.any())
-    random = entries(lambda p: p not in constants and not _looks_typed(p))
+    random = entries(lambda p: p not in constants and not looks_typed(p))
     if bool(random.any()):  # Whatever the data say nothing about would keep its random start for good.
         before, silent = problem.log_prior(), values.clone()
         silent[random] = without_null_part(linear.design[:, random], values[random])
@@ -83,7 +79,7 @@ def _zero_unused_weights(problem: Problem) -> None:
     weights = [
         m.weights for m in problem.model.modules() if isinstance(m, means.LinearMean) and m.weights.requires_grad
     ]
-    weights = [each for each in weights if not _looks_typed(each)]
+    weights = [each for each in weights if not looks_typed(each)]
     if not weights or not (mean := problem.prior().loc).requires_grad:
         return
     mixture = torch.arange(1, len(mean) + 1, device=mean.device).to(mean).sin()

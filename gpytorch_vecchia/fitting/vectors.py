@@ -1,5 +1,6 @@
 """Reading and writing parameters as plain values."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -32,3 +33,8 @@ def natural_name(name: str) -> str:
     """A parameter's name in the model, without ``raw_``."""
     owner, dot, leaf = name.rpartition(".")
     return owner + dot + leaf.removeprefix("raw_")
+
+
+def looks_typed(parameter: Tensor) -> bool:
+    """Whether no entry has more than four digits, as a random start has."""
+    return all(math.isclose(value, float(f"{value:.4g}"), rel_tol=1e-7) for value in parameter.flatten().tolist())

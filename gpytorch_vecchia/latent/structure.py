@@ -84,12 +84,12 @@ class Structure:
             if len(terms) > 1 or not (first.scale is None or bool((first.scale > 0) & first.scale.isfinite())):
                 covariance, scale = Covariance(self.features, terms), None
             else:  # With its scale set apart, one factorisation serves all that have the same leaves.
-                key = tuple(
+                leaves = tuple(
                     (original(leaf.kernel), leaf.member, leaf.columns, id(leaf.options)) for leaf in first.leaves
                 )
-                if key not in shared:
-                    shared[key] = Covariance(self.features, [Term(first.leaves)])
-                covariance, scale = shared[key], first.scale
+                if leaves not in shared:
+                    shared[leaves] = Covariance(self.features, [Term(first.leaves)])
+                covariance, scale = shared[leaves], first.scale
             copies = range(1 if first.mixing is None else first.mixing.matrix.shape[1])
             self.components += [Component(covariance, scale, signature, terms, copy) for copy in copies]
 

@@ -72,7 +72,7 @@ class GaussSeidel:
     """P = (D + L) D⁻¹ (D + L)ᵀ, where D is block diagonal and L is the part of H below the blocks.
 
     It has D's determinant, and it is off by the square of the coupling, where D alone is off by the coupling. A solve
-    visits the last block once and the others twice.
+    visits the last block once and the others twice. If `weights` has no L, P is D.
     """
 
     def __init__(self, blocks: Sequence[Approximation], weights: Weights) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._progress import progress_bar
-from ..latent import SparseFactor, loadings_of, unit_columns
+from ..latent import Covariance, SparseFactor, loadings_of, unit_columns
 from ..neighbors.graph import distinct_rows, on_host
 from ..operators.base import columns_per_block
 from . import projection
@@ -67,7 +67,7 @@ class Joint:
         components = posterior.design.components
         self._loadings, self._summand = loadings_of(components, features), None
         self.outputs = len(components[0].support)
-        found = {}
+        found: dict[Covariance, tuple[Projection, Tensor | None]] = {}
         for (signature, site), own in zip(posterior.sites.items(), coordinates, strict=True):
             points = {c.covariance: c.covariance.select(features) for c in components if c.signature == signature}
             # Equal points share a residual. They stay apart only where each needs a gradient of its own.

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -28,7 +28,8 @@ class Field(NamedTuple):
     jitter: float
 
 
-class Site(NamedTuple):
+@dataclass(frozen=True)
+class Site:
     """What finding neighbours in one graph needs."""
 
     index: NeighborIndex

@@ -15,6 +15,8 @@ from ..preconditioners.gauss_seidel import GaussSeidel, absorbed
 from ..preconditioners.rotation import Rotated, rotated
 from .system import LaplaceSystem
 
+_MOST_SWEPT = 8  # More blocks are preconditioned each on its own.
+_OVERSHOOT = 1.5
 _MOST_ELIMINATED = 512
 _MOST_ENTRIES = 2**25
 
@@ -67,9 +69,22 @@ def blockwise_system(
     if weights.cells is None:
         return build(0, precision, weights)
     runs, factors, mixed = rotated(precision.blocks(), weights)
-    mixed = absorbed(factors, mixed)
-    diagonals = mixed.diagonal.clamp_min(0).split([len(factor) for factor in factors])
-    systems = [build(k, factor, Weights(diagonals[k])) for k, factor in enumerate(factors)]
-    joined = GaussSeidel([system.approximation for system in systems], mixed)
-    recipe = Blockwise([system.preconditioner for system in systems])
-    return LaplaceSystem(precision, weights, recipe, Rotated(joined, runs) if runs else joined)
+
+    def joined(within: Weights, sweeps: bool) -> LaplaceSystem:
+        diagonals = within.diagonal.clamp_min(0).split([len(factor) for factor in factors])
+        systems = [build(k, factor, Weights(diagonals[k])) for k, factor in enumerate(factors)]
+        whole = GaussSeidel(
+            [each.approximation for each in systems], within if sweeps else within.without(len(factors))
+        )
+        recipe = Blockwise([each.preconditioner for each in systems])
+        return LaplaceSystem(precision, weights, recipe, Rotated(whole, runs) if runs else whole)
+
+    if weights.coupled and len(factors) <= _MOST_SWEPT and _is_stable(system := joined(absorbed(factors, mixed), True)):
+        return system
+    return joined(mixed, False)
+
+
+def _is_stable(system: LaplaceSystem) -> bool:
+    """With exact blocks, P⁻¹A has no eigenvalue above one. Blocks that are too soft amplify each other's errors."""
+    steps = system.iterate(system.probes(1, seed=0), 0.0, 1).steps
+    return bool(steps[0] * _OVERSHOOT > 1)

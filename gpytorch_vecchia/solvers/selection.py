@@ -68,7 +68,7 @@ def build_system(
                 f"The {recipe.name!r} preconditioner serves a single latent field, and this model has "
                 f"{len(weights.cells.spans)} components. Use preconditioner='auto', 'zirc' or 'vadu'."
             )
-        return blockwise_system(precision, weights, lambda _, *block: LaplaceSystem.build(*block, recipe))
+        return blockwise_system(precision, weights, lambda _, factor, own: LaplaceSystem.build(factor, own, recipe))
     if sharp and is_small(precision, weights):
         with suppress(NotPSDError):
             return LaplaceSystem.build(precision, weights, Exact())
@@ -94,7 +94,9 @@ def sparse_system(system: LaplaceSystem) -> LaplaceSystem:
     """The same matrix, with a preconditioner whose blocks are sparse factors."""
     if system.preconditioner.sparse:
         return system
-    return blockwise_system(system.precision, system.weights, lambda _, *block: choose_system(*block, sparse_only=True))
+    return blockwise_system(
+        system.precision, system.weights, lambda _, factor, own: choose_system(factor, own, sparse_only=True)
+    )
 
 
 def is_small(precision: SparseFactor, weights: Weights) -> bool:

@@ -4,7 +4,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from gpytorch_vecchia import CholeskySolver, IterativeSolver
 from gpytorch_vecchia.krylov import inverse_root
+from gpytorch_vecchia.likelihoods import CategoricalLogitLikelihood
 from gpytorch_vecchia.model import Engine
 from gpytorch_vecchia.preconditioners.bordered import Bordered
 from gpytorch_vecchia.preconditioners.gauss_seidel import GaussSeidel
@@ -12,8 +14,8 @@ from gpytorch_vecchia.preconditioners.rotation import Rotated
 from gpytorch_vecchia.solvers.blockwise import bordered, small_blocks
 from gpytorch_vecchia.solvers.selection import build_system
 from tests.inference.test_components import build
-from tests.models import gradient, rand
-from tests.structured import rows
+from tests.models import evaluate, gradient, rand
+from tests.structured import Outputs, labels, rows, scaled, space
 
 
 def system_of(kind, device="cpu"):
@@ -53,6 +55,18 @@ def test_an_effect_for_each_row_costs_no_iterations():
         system.iterate(system.probes(4, 0), 1e-3, 100).iterations <= 3
         and gradient(system.approximation.logdet(), model).any()
     )
+
+
+@pytest.mark.parametrize("classes", [8, 12])
+@torch.no_grad()
+def test_soft_blocks_do_not_amplify_each_other(classes):
+    x, batch = rows(120), torch.Size([classes])
+    kernel = scaled(space(1.0), [100.0] * classes, batch_shape=batch)
+    model = Outputs(
+        x, labels(x, classes), CategoricalLogitLikelihood(classes), kernel, classes, solver=CholeskySolver()
+    )
+    exact, model.solver = evaluate(model.double()), IterativeSolver("vadu")
+    assert 120 * abs(evaluate(model) - exact) < 4 * model.diagnostics.standard_error < 20
 
 
 @torch.no_grad()
