@@ -87,4 +87,4 @@ def blockwise_system(
 def _is_stable(system: LaplaceSystem) -> bool:
     """With exact blocks, P⁻¹A has no eigenvalue above one. Blocks that are too soft amplify each other's errors."""
     steps = system.iterate(system.probes(1, seed=0), 0.0, 1).steps
-    return bool(steps[0] * _OVERSHOOT > 1)
+    return bool(steps and steps[0] * _OVERSHOOT > 1)

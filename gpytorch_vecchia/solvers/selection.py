@@ -110,9 +110,8 @@ def is_small(precision: SparseFactor, weights: Weights) -> bool:
 def sharpened(system: LaplaceSystem) -> LaplaceSystem:
     """Plain ZIRC gets a coarse block if that all but removes the noise from the log-determinant and its gradient."""
     n, m = system.precision.values.shape
-    if m in (1, n - 1) or not getattr(
-        system.preconditioner, "trusted", False
-    ):  # On a tree or a full pattern it is exact.
+    is_exact = m == 1 or m >= n - 1  # On a tree or a full pattern, ZIRC drops nothing.
+    if is_exact or not getattr(system.preconditioner, "trusted", False):
         return system
     factor = cast(SparseFactor, system.approximation)
     information = (factor.scale / system.precision.scale).detach().log()
