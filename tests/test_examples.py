@@ -83,7 +83,7 @@ def test_the_real_data_benchmark(data_folder, tmp_path):
 @pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")  # The thinned data are sparse.
 def test_the_structured_data_benchmark(data_folder, tmp_path):
     pytest.importorskip("gpboost")
-    rows = quick("benchmarks.structured_data", tmp_path, data_folder, "--budget", 1)
+    rows = quick("benchmarks.structured_data", tmp_path, data_folder, "--budget", 1, "--method", "cholesky")
     assert rows["king_county", "ours"] == pytest.approx(rows["king_county", "GPBoost"], abs=0.03)
     assert all(map(math.isfinite, rows.values())) and rows["letter", "ours"] < math.log(26) - 1
 

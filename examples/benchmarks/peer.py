@@ -82,7 +82,7 @@ def fit(x, y, threads, family="bernoulli_logit", nu=1.5, x_test=None):
         }
 
 
-def fit_grouped(x, y, threads, family, x_test):
+def fit_grouped(x, y, threads, family, x_test, method):
     """Columns are two coordinates, a group, and covariates beside an intercept."""
     import gpboost
 
@@ -91,6 +91,7 @@ def fit_grouped(x, y, threads, family, x_test):
 
     options = {"cov_function": "matern", "cov_fct_shape": 1.5, "gp_approx": "vecchia", "num_neighbors": 20}
     options |= {"group_data": x[:, 2].astype(int), "likelihood": family, "num_parallel_threads": threads}
+    options["matrix_inversion_method"] = method
     seconds, model = _clock(lambda: gpboost.GPModel(gp_coords=x[:, :2], **options).fit(y, X=design(x)))
     extra = np.ravel(model.get_aux_pars(format_pandas=False))
     yield {"fit": seconds, "parameters": np.ravel(model.get_cov_pars(format_pandas=False)), "extra": extra}

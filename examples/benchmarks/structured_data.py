@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import gpytorch
+import numpy as np
 import pandas as pd
 import torch
 from gpytorch import variational
@@ -29,7 +30,7 @@ def fit_and_score(model, x_test, y_test):
 
 def king_county(frame, args):
     """Gamma prices: a field, an intercept for each zipcode, and the logarithm of the living area."""
-    columns = frame[["long", "lat", "zipcode"]].assign(area=torch.tensor(frame["sqft_living"].to_numpy()).log())
+    columns = frame[["long", "lat", "zipcode"]].assign(area=np.log(frame["sqft_living"]))
     x, y, x_test, y_test = split(columns, frame["price"], args.thin)
     kernel = common.matern(active_dims=[0, 1]) + common.scaled(GroupKernel(active_dims=[2]))
     model = common.SpatialGP(x, y, likelihoods.GammaLikelihood(), kernel, gpytorch.means.LinearMean(1), slice(3, None))
@@ -38,7 +39,14 @@ def king_county(frame, args):
     if not args.peers:
         return
     result = peer.run(
-        "fit_grouped", args.limit, x=x, y=y, x_test=x_test, family="gamma", threads=torch.get_num_threads()
+        "fit_grouped",
+        args.limit,
+        x=x,
+        y=y,
+        x_test=x_test,
+        family="gamma",
+        method=args.method,
+        threads=torch.get_num_threads(),
     )
     if "predict" not in result:
         yield "GPBoost", "", result.get("fit", "stopped"), "stopped", ""
@@ -153,6 +161,7 @@ def main(argv=None):
     parser.add_argument("--limit", type=float, help="stop GPBoost after so many seconds")
     parser.add_argument("--budget", type=float, default=120, help="seconds of variational training")
     parser.add_argument("--thin", type=int, default=1, help="keep one row in so many")
+    parser.add_argument("--method", default="default", help="GPBoost's matrix_inversion_method")
     args = parser.parse_args(argv)
     args.thin = 100 if args.quick else args.thin
     fit(common.objective(common.binary_model(common.simulate(300 if args.quick else 3000))), progress=False)

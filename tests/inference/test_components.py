@@ -97,15 +97,19 @@ def test_districts_beside_a_field_are_eliminated(device, monkeypatch):
     likelihood = with_values(stock.GaussianLikelihood(), noise=0.05)
     model = sum_model(SUMS["intercepts_and_slopes"](), x, likelihood, num_neighbors=10).to(device)
     monkeypatch.setattr(variances, "MOST_EXACT", 0)
-    results = []
+    results, x_test = [], new_rows(x).to(device)
     for model.solver in (CholeskySolver(), IterativeSolver("zirc"), IterativeSolver()):
-        value, parts = total(model), model.eval().components(new_rows(x).to(device))
+        value, parts = total(model), model.eval().components(x_test)
         results.append((value, gradient(value, model), [part.variance for part in parts], model.diagnostics))
     exact, plain, auto = results
     assert auto[3].cg_iterations < plain[3].cg_iterations / 3
     assert abs(auto[0] - exact[0]) < 4 * auto[3].standard_error < plain[3].standard_error * 2
-    assert_close(auto[1], exact[1], rtol=0.02, atol=0.3)
     assert_close(auto[2], exact[2], rtol=0.04, atol=0)
+    slopes = []
+    for model.seed in range(8):
+        slopes.append(gradient(total(model), model))
+    slopes = torch.stack(slopes)
+    assert ((slopes.mean(0) - exact[1]).abs() < 4 * slopes.std(0) / 8**0.5 + 0.01).all() and slopes.std(0).max() < 2
 
 
 @pytest.mark.parametrize("kind", ["intercepts_and_slopes", "categorical"])

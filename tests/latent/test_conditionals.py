@@ -1,4 +1,3 @@
-import gpytorch
 import pytest
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -6,6 +5,7 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia.latent import Covariance, covariance, prior_conditionals
 from gpytorch_vecchia.neighbors import NeighborGraph
+from gpytorch_vecchia.operators import VecchiaPrecisionLinearOperator
 from tests.models import K, matern, rand, with_values
 
 
@@ -53,5 +53,5 @@ def test_an_evaluated_covariance_is_refused_with_the_fix():
     x = rand(10, 2)
     with pytest.raises(TypeError, match=r"\(k1 \* k2\)\(x\)"):
         Covariance.whole(matern()(x).mul(matern()(x)))
-    with pytest.raises(NotImplementedError, match="multi-output"):
-        Covariance.whole(gpytorch.kernels.MultitaskKernel(K.RBFKernel(), 2)(x))
+    with pytest.raises(NotImplementedError, match="one output"):
+        VecchiaPrecisionLinearOperator.from_kernel(K.MultitaskKernel(K.RBFKernel(), 2), rand(5, 2))

@@ -82,7 +82,7 @@ def test_a_smooth_time_series_gets_the_wide_pattern():
     kernel, x = with_values(K.RBFKernel(), lengthscale=0.004), rand(8000)
     factor = VecchiaPrecisionLinearOperator.from_kernel(kernel, x)._factor.detach()
     system = choose_system(factor, Weights(torch.full_like(factor.scale, 0.2)))
-    assert system.preconditioner.pattern == "precision"
+    assert system.preconditioner.wide
     assert iterations(system.with_coarse_block(512)) < iterations(system) <= 12
 
 
