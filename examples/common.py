@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import gpytorch
 import torch
 
-from gpytorch_vecchia import LaplaceMarginalLogLikelihood, VecchiaGP
+from gpytorch_vecchia import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood, VecchiaGP
 from gpytorch_vecchia.likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood
 from gpytorch_vecchia.operators import VecchiaCovarianceLinearOperator
 
@@ -79,7 +79,9 @@ def binary_model(data, kernel=None, **options):
 
 
 def objective(model):
-    return LaplaceMarginalLogLikelihood(model.likelihood, model)
+    return (EPMarginalLogLikelihood if model.inference == "ep" else LaplaceMarginalLogLikelihood)(
+        model.likelihood, model
+    )
 
 
 def total_loss(model):

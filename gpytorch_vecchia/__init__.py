@@ -4,8 +4,8 @@ from . import kernels, likelihoods, metrics, operators, preconditioners, setting
 from ._moved import register_old_names as _register_old_names
 from .fitting import FitResult, fit, standard_errors
 from .inference import Diagnostics
-from .model import NeighborCheck, RefreshSchedule, VecchiaGP, check_neighbors
-from .objective import LaplaceMarginalLogLikelihood
+from .model import NeighborCheck, RefreshSchedule, VecchiaGP, check_neighbors, leave_one_out
+from .objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood
 from .prediction import PredictionOptions
 from .solvers import CholeskySolver, IterativeSolver
 
@@ -14,6 +14,7 @@ _register_old_names()
 __all__ = [
     "CholeskySolver",
     "Diagnostics",
+    "EPMarginalLogLikelihood",
     "FitResult",
     "IterativeSolver",
     "LaplaceMarginalLogLikelihood",
@@ -24,6 +25,7 @@ __all__ = [
     "check_neighbors",
     "fit",
     "kernels",
+    "leave_one_out",
     "likelihoods",
     "metrics",
     "operators",

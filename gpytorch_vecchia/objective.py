@@ -13,18 +13,25 @@ from .model import Engine, VecchiaGP
 from .prediction.distribution import PredictiveCovarianceLinearOperator
 
 
-class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
-    """The Vecchia-Laplace log marginal likelihood, plus log priors and added loss terms, for each target present.
+class Objective(gpytorch.mlls.MarginalLogLikelihood):
+    """The log marginal likelihood under the kind of inference that a subclass names."""
 
-    Use it like `ExactMarginalLogLikelihood`: ``loss = -mll(model(x), y)``. The value includes all constants. Its
-    random probes are fixed by the model's seed, so it is a deterministic function of the parameters.
-    """
+    _inference: str
 
     def __init__(self, likelihood: gpytorch.likelihoods.Likelihood, model: VecchiaGP) -> None:
         if not isinstance(model, VecchiaGP):
             raise TypeError(f"model must be a VecchiaGP, not {type(model).__name__}. The likelihood comes first.")
         check_likelihood(likelihood)
         super().__init__(likelihood, model)
+        self._require_own_kind()
+
+    def _require_own_kind(self) -> None:
+        if self.model.inference != self._inference:
+            other = "EPMarginalLogLikelihood" if self.model.inference == "ep" else "LaplaceMarginalLogLikelihood"
+            raise ValueError(
+                f"{type(self).__name__} needs a model with inference={self._inference!r}, and this one has "
+                f"inference={self.model.inference!r}. Change that, or use {other}."
+            )
 
     @entry_point
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
@@ -50,6 +57,7 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
             raise TypeError(f"The first argument must be model(train_x), not {type(prior).__name__}.")
         if isinstance(prior.lazy_covariance_matrix, PredictiveCovarianceLinearOperator):
             raise RuntimeError("The objective needs the prior, but was given a prediction. Call model.train() first.")
+        self._require_own_kind()
         evidence = Engine(self.model).evidence(prior, self.likelihood, target)
         total = evidence.value
         for term in self.model.added_loss_terms():
@@ -57,3 +65,22 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         for _, module, density, closure, _ in self.model.named_priors():
             total = total + density.log_prob(closure(module)).sum()
         return evidence._replace(value=total)
+
+
+class LaplaceMarginalLogLikelihood(Objective):
+    """The Vecchia-Laplace log marginal likelihood, plus log priors and added loss terms, for each target present.
+
+    Use it like `ExactMarginalLogLikelihood`: ``loss = -mll(model(x), y)``. The value includes all constants. Its
+    random probes are fixed by the model's seed, so it is a deterministic function of the parameters.
+    """
+
+    _inference = "laplace"
+
+
+class EPMarginalLogLikelihood(Objective):
+    """As :class:`LaplaceMarginalLogLikelihood`, by expectation propagation, for a model with ``inference="ep"``.
+
+    The sites start from those of the last evaluation, which changes the value only within the solver's tolerance.
+    """
+
+    _inference = "ep"

@@ -6,7 +6,7 @@ import gpytorch
 import torch
 from torch.testing import assert_close
 
-from gpytorch_vecchia import LaplaceMarginalLogLikelihood, VecchiaGP
+from gpytorch_vecchia import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood, VecchiaGP
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia.operators import VecchiaPrecisionLinearOperator
 
@@ -84,7 +84,9 @@ def make_model(x, family="logit", kernel=None, **options):
 
 
 def objective(model):
-    return LaplaceMarginalLogLikelihood(model.likelihood, model)
+    return (EPMarginalLogLikelihood if model.inference == "ep" else LaplaceMarginalLogLikelihood)(
+        model.likelihood, model
+    )
 
 
 def evaluate(model):

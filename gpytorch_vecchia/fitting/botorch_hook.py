@@ -4,19 +4,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..objective import LaplaceMarginalLogLikelihood
+from ..objective import Objective
 from .fit import fit
 from .problem import steady_training
 
 
 def fit_for_botorch(
-    mll: LaplaceMarginalLogLikelihood,
+    mll: Objective,
     closure: Callable[..., Any] | None = None,
     optimizer: Callable[..., Any] | None = None,
     closure_kwargs: dict[str, Any] | None = None,
     optimizer_kwargs: dict[str, Any] | None = None,
     **retry_policy: Any,
-) -> LaplaceMarginalLogLikelihood:
+) -> Objective:
     """Run :func:`fit`, or BoTorch's optimizer on fixed neighbours if the caller has configured one. Never retries."""
     if not (closure or optimizer or optimizer_kwargs):
         fit(mll, progress=False)

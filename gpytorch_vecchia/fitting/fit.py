@@ -12,7 +12,7 @@ from .._errors import require_count
 from .._progress import progress_bar
 from .._warnings import warn_numerical
 from ..inference import Evidence
-from ..objective import LaplaceMarginalLogLikelihood
+from ..objective import Objective
 from . import review
 from .descent import UNUSABLE, Descent
 from .problem import Problem, steady_training
@@ -43,7 +43,7 @@ class FitResult:
 
 
 @entry_point
-def fit(mll: LaplaceMarginalLogLikelihood, *, max_iterations: int = 200, progress: bool = True) -> FitResult:
+def fit(mll: Objective, *, max_iterations: int = 200, progress: bool = True) -> FitResult:
     """Maximise the objective by L-BFGS over the parameters that require gradients. The model is left in training mode.
 
     Parameters still at GPyTorch's defaults start from values read off the data, so inputs need no scaling. Others
@@ -128,7 +128,7 @@ class _Search:
         with torch.no_grad():
             vanished = review.has_vanished(evidence)
             dead_ends = [scan for scan in trials.scans if vanished or scan.extreme() == "white"]
-            score, _, weights = evidence.data.rows.derivatives(evidence.data.latent(evidence.mode.value))
+            score, weights = evidence.sites.score, evidence.sites.weights
         leader = self.leader
         for scan, step in trials.elsewhere(dead_ends):
             yield scan, step, True

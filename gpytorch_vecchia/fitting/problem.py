@@ -14,7 +14,7 @@ from .._warnings import quietly
 from ..inference import Diagnostics, Evidence, Observations
 from ..latent import Reading
 from ..model import Engine, outputs_of
-from ..objective import LaplaceMarginalLogLikelihood
+from ..objective import Objective
 from .coordinates import Coordinates
 from .linear_mean import LinearMean, weighted
 
@@ -33,10 +33,12 @@ class Point(NamedTuple):
 
 
 @contextmanager
-def steady_training(mll: LaplaceMarginalLogLikelihood) -> Iterator[None]:
+def steady_training(mll: Objective) -> Iterator[None]:
     """Training mode, with gradients on and no scheduled neighbour search."""
-    if not isinstance(mll, LaplaceMarginalLogLikelihood):
-        raise TypeError(f"mll must be a LaplaceMarginalLogLikelihood, not {type(mll).__name__}.")
+    if not isinstance(mll, Objective):
+        raise TypeError(
+            f"mll must be a LaplaceMarginalLogLikelihood or an EPMarginalLogLikelihood, not {type(mll).__name__}."
+        )
     mll.train()
     with Engine(mll.model).holding_neighbors(), torch.enable_grad():
         yield
@@ -56,7 +58,7 @@ def _leaves(output: Tensor) -> set[Tensor]:
 class Problem:
     """Holds the trainable `parameters`, their `constraints`, and the `linear` part of the mean."""
 
-    def __init__(self, mll: LaplaceMarginalLogLikelihood) -> None:
+    def __init__(self, mll: Objective) -> None:
         self.mll, self.model, self.evaluations = mll, mll.model, 0
         self.engine = Engine(self.model)
         self.inputs, self.targets = self.engine.training_data()
@@ -126,9 +128,8 @@ class Problem:
         """The inverse of Xᵀ(Σ̃ + W⁻¹)⁻¹X plus the priors' curvature, in the linear mean's coordinates."""
         if self.linear is None or not self.linear.basis.shape[1]:
             return None
-        _, _, mode, data = evidence
+        mode, data, weights = evidence.mode, evidence.data, evidence.sites.weights
         design = (self.linear.design @ self.linear.basis).view(len(data.mean), self.outputs or 1, -1)
-        weights = data.rows.derivatives(data.latent(mode.value))[2]
         system = mode.system.reweighted(data.pooled(weights))
         smooth = system.solve(data.design.t_matmul(weighted(weights, design)), 1e-5, 100).solution
         # In this form the solve's error enters only to second order, and the result stays positive.

@@ -30,7 +30,7 @@ class Finding(NamedTuple):
 def has_vanished(evidence: Evidence) -> bool:
     """Whether the latent field is too flat for the data to tell it from a constant."""
     data, b = evidence.data, evidence.mode.value
-    field, weights = data.design.matmul(b[:, None]), data.derivatives(b)[2]
+    field, weights = data.design.matmul(b[:, None]), evidence.sites.weights
     field = field - field.mean(0)
     return bool((field * weighted(weights, field)).sum() < 0.3)
 
@@ -42,7 +42,7 @@ def contradiction(evidence: Evidence) -> Finding | None:
     Where events are rare the likelihood is a cliff beside a plain, and a normal fitted at the mode can be so wide that
     half of it lies beyond the cliff. The approximate marginal likelihood rewards just that.
     """
-    if evidence.data.rows.outputs is not None:
+    if evidence.data.rows.outputs is not None or evidence.sites.cavity is not None:  # EP matches these moments.
         return None
     data, system = evidence.data, evidence.mode.system.on_precision()
     y, f = data.rows.targets, data.latent(evidence.mode.value)
@@ -65,7 +65,8 @@ def contradiction(evidence: Evidence) -> Finding | None:
             return Finding(
                 f"The posterior contradicts the training data: it predicts a mean response of about {expected:.3g} "
                 f"where they have {observed:.3g}. Laplace's approximation fails like this on rare events, and a "
-                "prior does not prevent it. Bound the output scale, as with `outputscale_constraint=Interval(0, 2)`.",
+                "prior does not prevent it. Use inference='ep' with EPMarginalLogLikelihood, or bound the output "
+                "scale, as with `outputscale_constraint=Interval(0, 2)`.",
                 spoils=True,
             )
     return None

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._entry import entry_point
 from .._errors import require_memory
-from ..objective import LaplaceMarginalLogLikelihood
+from ..objective import Objective
 from .coordinates import Coordinates
 from .descent import UNUSABLE
 from .problem import Problem, steady_training
@@ -16,7 +16,7 @@ _REDUNDANT = 1e-6  # The share of a parameter's curvature that the others must l
 
 
 @entry_point
-def standard_errors(mll: LaplaceMarginalLogLikelihood) -> dict[str, Tensor]:
+def standard_errors(mll: Objective) -> dict[str, Tensor]:
     """Asymptotic standard errors of a fitted model's trainable parameters, on their natural scale.
 
     They come from the Hessian of the total objective, priors included, by central differences of the gradient: two

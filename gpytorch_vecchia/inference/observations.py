@@ -26,12 +26,16 @@ def check_likelihood(likelihood: stock.Likelihood) -> None:
             raise _no_curvature(member)
 
 
-def check_targets(likelihood: stock.Likelihood, inputs: tuple[Tensor, ...], targets: Tensor, name: str) -> None:
+def check_targets(
+    likelihood: stock.Likelihood, inputs: tuple[Tensor, ...], targets: Tensor, name: str
+) -> "Observations":
     """Refuse targets that suit the likelihood with no number of outputs. The model's own number is not yet known."""
     errors: list[tuple[bool, Exception]] = []
     for outputs in _possible_outputs(likelihood, targets):
         try:
-            return Observations(likelihood, inputs, targets, name, outputs).check_curvature()
+            rows = Observations(likelihood, inputs, targets, name, outputs)
+            rows.check_curvature()
+            return rows
         except (ValueError, AssertionError) as error:
             errors.append((outputs is not None and not isinstance(error, ShapeError), error))
     # An error about the values, from a number of outputs that has the right shapes, says the most.
@@ -120,6 +124,12 @@ class Observations:
         """The curvature, raised to `damping` times W in the directions where it is less."""
         floor = damping * weights
         return torch.maximum(curvature, floor) if self.separate else floor + positive_part(curvature - floor)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the likelihood adds normal noise that does not depend on f."""
+        kinds = stock.GaussianLikelihood, stock.MultitaskGaussianLikelihood
+        return behaves_as(self.conditional.likelihood, *kinds)
 
     def on_latent_scale(self) -> Tensor | None:
         """The targets as noisy values of f, with NaN where they are missing or are not such. None if none is."""

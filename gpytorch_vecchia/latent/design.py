@@ -91,6 +91,13 @@ class Design:
         )
         return factor, [known[component.covariance].jitter for component in self.components]
 
+    @torch.no_grad()
+    def prior_variances(self) -> Tensor:
+        """(n, c, c): the kernel's covariance of each row's outputs."""
+        own = {each: each.variances(each.features) for each in {component.covariance for component in self.components}}
+        parts = [own[each.covariance] * (1 if each.scale is None else each.scale) for each in self.components]
+        return self.loadings.of_outputs(torch.diag_embed(torch.stack(parts, 1)))
+
     def by_block(self, x: Tensor, rows: slice = slice(None)) -> Tensor:
         """From (N, k) to (n, K, k): each block's value at each data row."""
         locations = self.layout.locations[rows]

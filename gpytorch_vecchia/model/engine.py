@@ -15,7 +15,7 @@ from .._entry import entry_point
 from .._errors import NonFiniteError, UnsupportedError, first_bad_row
 from .._inputs import as_targets, require_device, warn_if_coarse
 from .._shadow import narrow_tensors, with_lazy_kernels
-from ..inference import Evidence, LatentObservations, Observations, laplace_evidence, laplace_posterior
+from ..inference import Evidence, LatentObservations, Observations, Start, method_named
 from ..latent import Design, Geometry, Metric, Reading, Signature, Structure, features_of
 from ..neighbors import NeighborGraph
 from ..prediction import Posterior, predict
@@ -193,9 +193,15 @@ class Engine:
             due = torch.is_grad_enabled() and not model._neighborhood.held and self.step()
             graphs = self.graphs(structure, inputs, WORTH_A_SEARCH if due else None)
             data = self._data(prior, observations, structure, graphs)
-            start = data.design.from_rows(model._last_mode)
-        evidence = laplace_evidence(data, usable_solver(model.solver, structure), model.seed, start)
-        model._last_mode = data.design.by_block(evidence.mode.value[:, None])[:, :, 0]
+            values, sites = model._last_mode or (None, None)
+            start = Start(data.design.from_rows(values), sites)
+        evidence = method_named(model.inference).evidence(
+            data, usable_solver(model.solver, structure), model.seed, start
+        )
+        model._last_mode = (
+            data.design.by_block(evidence.mode.value[:, None])[:, :, 0],
+            evidence.sites if evidence.sites.cavity is not None and evidence.mode.converged else None,
+        )
         model.diagnostics = evidence.diagnostics
         return evidence
 
@@ -240,7 +246,9 @@ class Engine:
         graphs = self.graphs(structure, inputs, None if split or model.refresh_schedule is None else ANY_CHANGE)
         data, geometries = self._data(prior, observations, structure, graphs), self.geometries(structure)
         choices = usable_solver(model.solver, structure), usable_options(model.prediction_options, structure)
-        posterior = Posterior(data, geometries, laplace_posterior, *choices, model.num_neighbors, model.seed)
+        posterior = Posterior(
+            data, geometries, method_named(model.inference), *choices, model.num_neighbors, model.seed
+        )
         return Predictor(Snapshot(model, *context), posterior, geometries, structure, [])
 
 

@@ -16,7 +16,7 @@ from .._entry import entry_point
 from .._errors import require_count
 from .._inputs import as_inputs, as_inputs_like, as_parts, as_targets, as_tensor
 from ..backends.pattern import require_tables
-from ..inference import Diagnostics
+from ..inference import Diagnostics, Sites, method_named
 from ..inference.observations import check_likelihood, check_targets
 from ..latent import Metric
 from ..neighbors import Ordering, check_ordering
@@ -30,7 +30,7 @@ _PREFIX = "vecchia."
 
 
 class VecchiaGP(gpytorch.models.GP):
-    """A latent Gaussian process with a Vecchia prior and a Laplace posterior. Subclass it as you would `ExactGP`.
+    """A latent Gaussian process with a Vecchia prior and a normal posterior. Subclass it as you would `ExactGP`.
 
     `forward` returns ``MultivariateNormal(mean, kernel(features))``, or a `MultitaskMultivariateNormal` for several
     outputs. In training mode a call gives that prior, for :class:`LaplaceMarginalLogLikelihood`. In evaluation mode it
@@ -46,6 +46,8 @@ class VecchiaGP(gpytorch.models.GP):
         ordering: ``"maxmin"``, ``"random"``, ``"given"`` (row order), or a tensor that lists the rows in order.
         solver: :class:`IterativeSolver` by default, or :class:`CholeskySolver`.
         seed: fixes the random probes, and a random ordering.
+        inference: ``"laplace"``, or ``"ep"`` for expectation propagation, which is slower and better calibrated on
+            binary data and rare events. Train that with :class:`EPMarginalLogLikelihood`.
 
     Attributes:
         diagnostics: :class:`Diagnostics` of the objective's last evaluation, or None before the first.
@@ -68,7 +70,9 @@ class VecchiaGP(gpytorch.models.GP):
         ordering: Ordering = "maxmin",
         solver: Solver | None = None,
         seed: int = 0,
+        inference: str = "laplace",
     ) -> None:
+        method_named(inference)
         check_likelihood(likelihood)
         require_count(num_neighbors, "num_neighbors")
         require_count(seed, "seed", least=0)
@@ -78,14 +82,14 @@ class VecchiaGP(gpytorch.models.GP):
         self._cache_lock = threading.RLock()  # Guards the neighbourhood, the last mode and the predictor.
         self.likelihood = likelihood
         self.num_neighbors, self.ordering, self.seed = int(num_neighbors), ordering, int(seed)
-        self.solver = solver or IterativeSolver()
+        self.solver, self.inference = solver or IterativeSolver(), inference
         self.prediction_options = PredictionOptions()
         self.refresh_schedule: RefreshSchedule | None = RefreshSchedule()
         self.diagnostics: Diagnostics | None = None
         self.train_inputs: tuple[Tensor, ...] | None = None
         self.train_targets: Tensor | None = None
         self._neighborhood = Neighborhood()
-        self._last_mode: Tensor | None = None  # By data row, so that it outlives a new search
+        self._last_mode: tuple[Tensor, Sites | None] | None = None  # By data row, so that it outlives a new search
         self._predictor: Predictor | None = None
         VecchiaGP.set_train_data(self, train_inputs, train_targets, strict=False)
 
@@ -108,7 +112,7 @@ class VecchiaGP(gpytorch.models.GP):
             likelihood = self.likelihood  # It may reach the data's device later, along with the model.
             if any(tensor.device != new_targets.device for tensor in likelihood.state_dict().values()):
                 likelihood = deepcopy(likelihood).to(new_targets.device)
-            check_targets(likelihood, new_inputs, new_targets, "train_targets")
+            method_named(self.inference).check(check_targets(likelihood, new_inputs, new_targets, "train_targets"))
         old, new = _layout(self.train_inputs, self.train_targets), _layout(new_inputs, new_targets)
         if strict and old != new:
             raise RuntimeError(f"Cannot modify the training data from {old} to {new}. Pass strict=False.")

@@ -5,7 +5,7 @@ five are flat, with one graph after another, and are empty before the first sear
 
 =============== ==========================================================================================
 format_version  scalar
-options         UTF-8 JSON: num_neighbors, ordering (null if a permutation), seed, refresh_schedule,
+options         UTF-8 JSON: num_neighbors, ordering (null if a permutation), seed, inference, refresh_schedule,
                 prediction_options, steps, and graphs, which gives each graph's signature and its five shapes
 permutation     the ordering, or empty
 data_digest     SHA-256 of the training data rounded to float32, or empty
@@ -16,7 +16,8 @@ landmarks       the first locations in max-min order
 witnesses       the search coordinates of a few rows at the time of the search
 =============== ==========================================================================================
 
-Format 1 has at most one graph, whose entries keep their shapes, and no list of graphs. That graph is used again if the
+Format 1 has at most one graph, whose entries keep their shapes, and lists neither graphs nor inference.
+That graph is used again if the
 kernel is a single field. For any other kernel it was the wrong graph, and new ones are searched.
 """
 
@@ -68,6 +69,7 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
         "num_neighbors": model.num_neighbors,
         "ordering": model.ordering if isinstance(model.ordering, str) else None,
         "seed": model.seed,
+        "inference": model.inference,
         "refresh_schedule": None if schedule is None else asdict(schedule),
         "prediction_options": asdict(model.prediction_options),
         "steps": neighborhood.steps,
@@ -136,6 +138,7 @@ def restore(state: Mapping[str, Tensor], inputs: tuple[Tensor, ...] | None, same
     attributes = {
         "num_neighbors": options["num_neighbors"],
         "seed": options["seed"],
+        "inference": options.get("inference", "laplace"),
         "refresh_schedule": None if schedule is None else RefreshSchedule(**schedule),
         "prediction_options": PredictionOptions(**options["prediction_options"]),
         "_neighborhood": neighborhood,

@@ -1,15 +1,15 @@
 """The Gaussian posterior of the latent vector: all that predictions share."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..inference import LatentObservations
-from ..latent import Covariance, Geometry, SparseFactor
+from ..inference import LatentObservations, Method
+from ..latent import Covariance, Geometry
 from ..neighbors import NeighborIndex
 from ..operators.base import columns_per_block
 from ..solvers import Solver
@@ -49,7 +49,6 @@ class Posterior:
     Args:
         data: with a frozen design.
         geometries: of each of its graphs.
-        approximate: gives the mode and the rows' W, from Q and `data`.
         num_neighbors: the model's own.
     """
 
@@ -58,14 +57,14 @@ class Posterior:
         self,
         data: LatentObservations,
         geometries: Sequence[Geometry],
-        approximate: Callable[[SparseFactor, LatentObservations, Solver], tuple[Tensor, Tensor]],
+        method: Method,
         solver: Solver,
         options: PredictionOptions,
         num_neighbors: int,
         seed: int,
     ) -> None:
         self.design, self.options, self._seed = data.design, options, seed
-        self._precision, jitters = data.design.precision()
+        self.precision, jitters = data.design.precision()
         self.fields: dict[Covariance, Field] = {}
         graphs = {}
         for component, graph, jitter in zip(data.design.components, data.design.layout.graphs, jitters, strict=True):
@@ -74,8 +73,8 @@ class Posterior:
                 self.fields[covariance] = Field(covariance, covariance.features[graph.rows], jitter)
         wanted = options.num_neighbors or 2 * num_neighbors
         self.sites = {each.signature: _site(each, graphs[each.signature].rows, wanted) for each in geometries}
-        self.mode, weights = approximate(self._precision, data, solver)
-        self._weights = data.pooled(weights)
+        mode, self.row_sites = method.posterior(self.precision, data, solver, seed)
+        self.mode, self._weights = mode.value, data.pooled(self.row_sites.weights)
         self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()
         self._system: LaplaceSystem | None = None
@@ -91,7 +90,7 @@ class Posterior:
     def system(self) -> LaplaceSystem:
         with self._lock, torch.inference_mode(False), torch.no_grad():
             if self._system is None:
-                self._system = build_system(self._precision, self._weights, self._choice)
+                self._system = build_system(self.precision, self._weights, self._choice)
             return self._system
 
     @property

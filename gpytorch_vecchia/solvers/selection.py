@@ -75,10 +75,12 @@ def build_system(
     hints = getattr(hint, "recipes", [hint])
 
     def automatic(block: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
-        if hint is not None:
+        system = None
+        if hint is not None and not hint.exact:
             with suppress(NotPSDError):
-                return LaplaceSystem.build(factor, own, hints[block])
-        system = choose_system(factor, own, sparse_only=weights.cells is not None)
+                system = LaplaceSystem.build(factor, own, hints[block])
+        if system is None:
+            system = choose_system(factor, own, sparse_only=weights.cells is not None)
         return sharpened(system) if sharp else system
 
     system = blockwise_system(precision, weights, automatic)

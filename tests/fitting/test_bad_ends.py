@@ -180,8 +180,14 @@ def rare_events(family, flipped, **options):
 def test_a_posterior_that_contradicts_rare_events_is_named_and_the_remedy_works(family, flipped):
     model = rare_events(family, flipped)
     with_values(model.covar_module, outputscale=200.0).base_kernel.lengthscale = 0.005
-    with pytest.warns(NumericalWarning, match="did not converge.*contradicts the training data"):
+    with pytest.warns(NumericalWarning, match="did not converge.*contradicts the training data.*inference=.ep"):
         assert not quiet_fit(model).converged
+    model.inference = "ep"
+    with_values(model.covar_module, outputscale=1.0).base_kernel.lengthscale = 0.1
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*white noise")
+        assert quiet_fit(model).converged
+    assert abs(model.likelihood(model.eval()(rand(500, 2))).mean.mean() - model.train_targets.mean()) < 0.004
     model = rare_events(family, flipped, outputscale_constraint=Interval(0, 2))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(upper bound|white noise)")

@@ -1,0 +1,64 @@
+"""The posterior variance of f in every training row."""
+
+from copy import copy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..latent import Loadings, SparseFactor
+from ..preconditioners import Preconditioner
+from ..solvers.accuracy import Accuracy
+from ..solvers.selection import Choice, build_system, sparse_system
+from ..solvers.system import LaplaceSystem
+from .latent_observations import LatentObservations
+
+
+class Marginals(NamedTuple):
+    variances: Tensor  # In the shape of the rows' W
+    system: LaplaceSystem
+    converged: bool
+
+
+def _plain(tensor: Tensor) -> Tensor:
+    return tensor.clone() if tensor.is_inference() else tensor.detach()
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def marginal_variances(
+    precision: SparseFactor,
+    data: LatentObservations,
+    weights: Tensor,
+    choice: Choice,
+    accuracy: Accuracy,
+    seed: int,
+    hint: Preconditioner | None = None,
+) -> Marginals:
+    """ZA⁻¹Zᵀ on the diagonal, as the derivative of log det A in the rows' W.
+
+    The preconditioner's share of that is exact, and the probes see only the difference from it. Where a row's own datum
+    dominates, the difference all but vanishes, so 1 − Wv stays accurate too. A `choice` that is not exact is ignored,
+    since only the sparse factors are near enough to A row by row.
+    """
+    data, design = copy(data), copy(data.design)
+    data.design, design.loadings = (
+        design,
+        Loadings(*(part if part is None else _plain(part) for part in design.loadings)),
+    )
+    factor = SparseFactor(precision.pattern, _plain(precision.values), _plain(precision.scale))
+    leaf, exact = _plain(weights).requires_grad_(), isinstance(choice, Preconditioner) and choice.exact
+    system = build_system(factor, data.pooled(leaf), choice if exact else "auto", hint, sharp=True)
+    if not system.preconditioner.exact and system.on_covariance:
+        system = sparse_system(system)
+    estimate = system.logdet(accuracy, seed)
+    (variances,) = torch.autograd.grad(estimate.value, leaf)
+    return Marginals(variances if variances.dim() == 1 else (variances + variances.mT) / 2, system, estimate.converged)
+
+
+def cavity_variances(variances: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
+    """v / (1 − Wv), each row's variance without its own datum. Noise may not take it far beyond the `prior` one."""
+    rest = 1 - weights * variances
+    return torch.minimum((variances / rest).where(rest > 0, torch.inf), 2 * prior).clamp_min(
+        1e-9 / weights.clamp_min(1)
+    )

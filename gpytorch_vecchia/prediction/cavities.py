@@ -1,0 +1,61 @@
+"""Each training row's latent distribution without its own datum."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._warnings import warn_numerical
+from ..inference import LatentObservations, Sites
+from ..inference.marginals import cavity_variances, marginal_variances
+from ..latent import SparseFactor
+from ..likelihoods.semidefinite import positive_part
+from ..solvers import Solver
+from ..solvers.exact import Exact
+from ..solvers.selection import MOST_EXACT
+
+_ERROR = 0.02
+_TOLERABLE = 0.1
+_MOST_BLOCKS = 16
+
+
+def _without_own(variances: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
+    """(n, c, c), like the arguments."""
+    if variances.shape[1] == 1:
+        return cavity_variances(variances, weights, prior)
+    identity = torch.eye(variances.shape[1], dtype=variances.dtype, device=variances.device)
+    result = torch.linalg.solve(identity - variances @ weights, variances)
+    return positive_part((result + result.mT) / 2)
+
+
+@torch.no_grad()
+def cavities(
+    precision: SparseFactor, data: LatentObservations, sites: Sites, solver: Solver, seed: int
+) -> tuple[Tensor, Tensor]:
+    """Means in the shape of f, and (n, c, c) covariances. Blocks of probes are added until their error is near 2%."""
+    weights, prior, choice = data.as_blocks(sites.weights), data.design.prior_variances(), solver.choice
+    if choice == "auto" and len(precision) <= MOST_EXACT and data.pooled(weights).coupled:
+        choice = Exact()
+    # Where a datum dominates, 1 − Wv is small, and the solves' error must be smaller.
+    accuracy = replace(solver.accuracy, tolerance=solver.accuracy.tolerance_or(1e-5))
+    sums, hint, error, converged = [torch.zeros_like(weights), torch.zeros_like(weights)], None, 0.0, True
+    for count in range(1, _MOST_BLOCKS + 1):
+        variances, system, solved = marginal_variances(precision, data, weights, choice, accuracy, seed + count, hint)
+        sums[count % 2] += variances
+        hint, converged = system.preconditioner, converged and solved
+        if system.preconditioner.exact:
+            break
+        if count % 2 == 0:
+            even, odd = (_without_own(2 * half / count, weights, prior).diagonal(0, 1, 2) for half in sums)
+            if (error := math.sqrt(((even - odd) / (even + odd)).square().nanmean().nan_to_num(0))) < _ERROR:
+                break
+    if error > _TOLERABLE or not converged:
+        warn_numerical(
+            f"The leave-one-out variances are unreliable: their Monte Carlo error is about {error:.0%}, and conjugate "
+            f"gradients {'converged' if converged else 'did not converge'}. Use CholeskySolver(), or raise the "
+            "solver's num_probes and max_iterations."
+        )
+    covariances = _without_own((sums[0] + sums[1]) / count, weights, prior)
+    pull = covariances @ sites.score.reshape(len(weights), -1, 1)
+    return sites.centre - pull.view_as(sites.centre), covariances
