@@ -6,6 +6,7 @@ then matches moments a few times with those held fixed, which is Newton's method
 """
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -80,17 +81,24 @@ class _Propagation:
 
     def _sweeps(self, system: LaplaceSystem, b: Tensor, sites: Sites, most: int) -> tuple[Mode, Sites]:
         damping, before, choices = 1.0, math.inf, (self._solver.choice, self._solver.accuracy, self._seed)
+        last_step: Tensor | None = None
         for sweep in range(1, most + 1):
             hint = system.preconditioner if sweep > _FREE_SWEEPS else None
             variances, system, converged = marginal_variances(
                 self._precision, self._data, sites.weights, *choices, hint
             )
             cavity = cavity_variances(variances, sites.weights, self._prior)
-            sites = sites._replace(cavity=cavity if sites.cavity is None else sites.cavity.lerp(cavity, damping))
+            old = sites if sites.cavity is not None else sites._replace(cavity=cavity)
+            old_spread = _deviations(old).log()
+            sites = sites._replace(cavity=cast(Tensor, old.cavity).lerp(cavity, damping))
             b, sites, change = self._match(system, b, sites, damping)
             if change < self._tolerance * damping or not math.isfinite(change):
                 return Mode(b, system, sweep, converged and self._solved and math.isfinite(change)), sites
-            damping, before = min(1.3 * damping, 1.0) if change < 0.8 * before else max(0.6 * damping, 0.1), change
+            # Damping helps against steps that undo each other, and only slows a steady drift.
+            step = torch.cat([(sites.centre - old.centre) / _deviations(sites), _deviations(sites).log() - old_spread])
+            swings = last_step is not None and bool(step @ last_step < 0) and change > 0.6 * before
+            damping = max(0.6 * damping, 0.1) if swings or change > 2 * before else min(1.3 * damping, 1.0)
+            before, last_step = change, step
             b, sites = self._refine(system, b, sites, damping, change)
         return Mode(b, system, most, False), sites
 

@@ -4,9 +4,11 @@ import pytest
 import torch
 
 from examples.benchmarks.counting import OperatorCount
-from gpytorch_vecchia import IterativeSolver, PredictionOptions, fit, metrics, settings
+from gpytorch_vecchia import IterativeSolver, PredictionOptions, fit, leave_one_out, metrics, settings
 from gpytorch_vecchia.krylov import conjugate_gradients
-from tests.models import K, evaluate, make_factor, make_model, matern, moments, objective, rand
+from tests.inference.test_components import build
+from tests.models import K, evaluate, gradient, make_factor, make_model, matern, moments, objective, rand
+from tests.structured import rows
 
 
 @pytest.fixture(autouse=True)
@@ -76,3 +78,13 @@ def test_launches_barely_grow_with_n():
             evaluate(model).backward()
         launches.append(count.launches)
     assert launches[1] < 3 * launches[0]
+
+
+@pytest.mark.parametrize("kind", ["intercepts_and_slopes", "classes_with_groups", "multitask", "ep"])
+def test_components_and_sites_stay_on_the_models_device(kind):
+    x, options = rows(50), {"num_neighbors": 4, "solver": IterativeSolver("zirc")}
+    model = make_model(x, inference="ep", **options) if kind == "ep" else build(kind, x, **options)
+    with settings.backend("torch"), torch.device("meta"):
+        results = [gradient(evaluate(model), model), moments(model, x[:3]), model(x[:3]).sample()]
+        results += [model.components(x[:3])[0].variance, leave_one_out(model).variance]
+    assert all(result.isfinite().all() for result in results)

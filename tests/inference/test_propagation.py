@@ -187,3 +187,10 @@ def test_leaving_out_a_row_of_several_outputs():
         rtol=1e-4,
         atol=1e-5,
     )
+
+
+def test_sites_settle_on_separable_labels_under_a_huge_variance():
+    x = rand(600, 2)
+    kernel = with_values(matern(0.2), outputscale=400.0)
+    model = Model(x, (field(x) > 0).double(), ours.BernoulliLogitLikelihood(), kernel, inference="ep").double()
+    assert evaluate(model).isfinite() and model.diagnostics.converged and model.diagnostics.newton_iterations < 25

@@ -97,3 +97,17 @@ def test_files_saved_in_format_1_still_open():
         model.solver = CholeskySolver()
         assert_close(moments(model, saved["x"]), saved["moments"], rtol=1e-4, atol=1e-6)
         assert_close(evaluate(model), saved["value"], rtol=1e-5, atol=0)
+
+
+def test_files_saved_in_format_2_still_open():
+    """They hold a field, yearly fields and groups under expectation propagation, with exact results."""
+    saved = torch.load(SAVED / "format_2_state.pt", weights_only=True)
+    unpickled = torch.load(SAVED / "format_2_model.pt", weights_only=False)
+    reloaded = copy.deepcopy(unpickled)
+    reloaded.inference, reloaded.num_neighbors = "laplace", 9
+    reloaded.refresh_neighbors()
+    reloaded.load_state_dict(saved["state_dict"])
+    for model in (unpickled, reloaded):
+        assert model.inference == "ep" and len(model._neighborhood.graphs) == 3
+        assert_close(moments(model, saved["x"]), saved["moments"], rtol=1e-4, atol=1e-5)
+        assert_close(evaluate(model), saved["value"], rtol=1e-5, atol=0)
