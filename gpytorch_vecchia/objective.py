@@ -26,11 +26,11 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
         self._require_own_kind()
 
     def _require_own_kind(self) -> None:
-        if self.model.inference != self._inference:
-            other = "EPMarginalLogLikelihood" if self.model.inference == "ep" else "LaplaceMarginalLogLikelihood"
+        if (kind := Engine(self.model).inference) != self._inference:
+            other = "EPMarginalLogLikelihood" if kind == "ep" else "LaplaceMarginalLogLikelihood"
             raise ValueError(
                 f"{type(self).__name__} needs a model with inference={self._inference!r}, and this one has "
-                f"inference={self.model.inference!r}. Change that, or use {other}."
+                f"inference={kind!r}. Change that, or use {other}."
             )
 
     @entry_point

@@ -45,6 +45,10 @@ class Engine:
     def __init__(self, model: "VecchiaGP") -> None:
         self.model = model
 
+    @property
+    def inference(self) -> str:
+        return self.model._inference
+
     @contextmanager
     def holding_neighbors(self) -> Iterator[None]:
         """Within this block, evaluations do not count as steps, so no scheduled search happens."""
@@ -195,7 +199,7 @@ class Engine:
             data = self._data(prior, observations, structure, graphs)
             values, sites = model._last_mode or (None, None)
             start = Start(data.design.from_rows(values), sites)
-        evidence = method_named(model.inference).evidence(
+        evidence = method_named(model._inference).evidence(
             data, usable_solver(model.solver, structure), model.seed, start
         )
         model._last_mode = (
@@ -208,7 +212,7 @@ class Engine:
     def predictor(self, kwargs: dict[str, Any], split: bool = False) -> Predictor:
         """The posterior at the present parameters. If `split`, no component spans two summands of the kernel."""
         model = self.model
-        context = model.solver.accuracy, *sorted(kwargs), *kwargs.values()
+        context = model.solver.accuracy, model._inference, *sorted(kwargs), *kwargs.values()
         with model._cache_lock:
             known = model._predictor
             if known is None or not known.snapshot.matches(model, *context):
@@ -247,7 +251,7 @@ class Engine:
         data, geometries = self._data(prior, observations, structure, graphs), self.geometries(structure)
         choices = usable_solver(model.solver, structure), usable_options(model.prediction_options, structure)
         posterior = Posterior(
-            data, geometries, method_named(model.inference), *choices, model.num_neighbors, model.seed
+            data, geometries, method_named(model._inference), *choices, model.num_neighbors, model.seed
         )
         return Predictor(Snapshot(model, *context), posterior, geometries, structure, [])
 

@@ -82,7 +82,7 @@ class VecchiaGP(gpytorch.models.GP):
         self._cache_lock = threading.RLock()  # Guards the neighbourhood, the last mode and the predictor.
         self.likelihood = likelihood
         self.num_neighbors, self.ordering, self.seed = int(num_neighbors), ordering, int(seed)
-        self.solver, self.inference = solver or IterativeSolver(), inference
+        self.solver, self._inference = solver or IterativeSolver(), inference
         self.prediction_options = PredictionOptions()
         self.refresh_schedule: RefreshSchedule | None = RefreshSchedule()
         self.diagnostics: Diagnostics | None = None
@@ -92,6 +92,16 @@ class VecchiaGP(gpytorch.models.GP):
         self._last_mode: tuple[Tensor, Sites | None] | None = None  # By data row, so that it outlives a new search
         self._predictor: Predictor | None = None
         VecchiaGP.set_train_data(self, train_inputs, train_targets, strict=False)
+
+    @property
+    def inference(self) -> str:
+        """``"laplace"`` or ``"ep"``. The package never reads it by this name, which a subclass may be using."""
+        return self._inference
+
+    @inference.setter
+    def inference(self, name: str) -> None:
+        method_named(name)
+        self._inference = name
 
     @entry_point
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
@@ -112,7 +122,7 @@ class VecchiaGP(gpytorch.models.GP):
             likelihood = self.likelihood  # It may reach the data's device later, along with the model.
             if any(tensor.device != new_targets.device for tensor in likelihood.state_dict().values()):
                 likelihood = deepcopy(likelihood).to(new_targets.device)
-            method_named(self.inference).check(check_targets(likelihood, new_inputs, new_targets, "train_targets"))
+            method_named(self._inference).check(check_targets(likelihood, new_inputs, new_targets, "train_targets"))
         old, new = _layout(self.train_inputs, self.train_targets), _layout(new_inputs, new_targets)
         if strict and old != new:
             raise RuntimeError(f"Cannot modify the training data from {old} to {new}. Pass strict=False.")

@@ -69,7 +69,7 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
         "num_neighbors": model.num_neighbors,
         "ordering": model.ordering if isinstance(model.ordering, str) else None,
         "seed": model.seed,
-        "inference": model.inference,
+        "inference": model._inference,
         "refresh_schedule": None if schedule is None else asdict(schedule),
         "prediction_options": asdict(model.prediction_options),
         "steps": neighborhood.steps,
@@ -138,7 +138,7 @@ def restore(state: Mapping[str, Tensor], inputs: tuple[Tensor, ...] | None, same
     attributes = {
         "num_neighbors": options["num_neighbors"],
         "seed": options["seed"],
-        "inference": options.get("inference", "laplace"),
+        "_inference": options.get("inference", "laplace"),
         "refresh_schedule": None if schedule is None else RefreshSchedule(**schedule),
         "prediction_options": PredictionOptions(**options["prediction_options"]),
         "_neighborhood": neighborhood,
