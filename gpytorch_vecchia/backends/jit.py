@@ -1,9 +1,7 @@
-"""Compiling with Numba, and running compiled code on torch's number of threads."""
+"""Compiling with Numba."""
 
-import multiprocessing
 import os
 import sys
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +12,6 @@ from numba.core import event
 from . import cache
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_IMPORTING_PROCESS = os.getpid()
-# Numba's fallback threading layer aborts if two Python threads enter it at once.
-_POOL = threading.Lock()
 _used_threads = False
 
 
@@ -42,21 +37,13 @@ class _CompileNotice(event.Listener):
         pass
 
 
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    options.update(_OPTIONS, nogil=True)
-    return cache.attach(numba.njit(**options)(function))
-
-
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use. Call the result through :func:`run`, or from other compiled code."""
-    return _compile(function)
+    return cache.attach(numba.njit(nogil=True, **_OPTIONS, **options)(function))
 
 
-def threaded(function: Callable[..., Any]) -> Any:
-    """Compile a `prange` loop over the tasks of a :func:`compiled` function, for :func:`run_tasks`."""
-    return _compile(function, parallel=True)
-
-
+# A function that only compiled code calls
+internal: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
 # Helpers for inner loops. They cannot allocate: counting references to their arrays would cost more than their work.
 inlined: Any = numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 
@@ -69,37 +56,3 @@ def run(function: Any, *args: Any) -> Any:
         return function(*args)
     with event.install_listener("numba:compile", _CompileNotice()):
         return function(*args)
-
-
-def _pool_threads() -> int:
-    """Numba's thread count. The first call starts its pool, which fixes `multiprocessing`'s start method if unset."""
-    unset = multiprocessing.get_start_method(allow_none=True) is None
-    try:
-        return numba.get_num_threads()
-    finally:
-        if unset and multiprocessing.get_start_method(allow_none=True) is not None:
-            multiprocessing.set_start_method(None, force=True)
-
-
-def run_tasks(task: Any, loop: Any, most: int, *args: Any) -> None:
-    """Call ``task(t, tasks, *args)`` for each of at most `most` tasks, through ``loop(tasks, args)`` if several."""
-    threads = torch.get_num_threads()
-    tasks = min(most, threads, numba.config.NUMBA_NUM_THREADS)
-    if tasks <= 1 or os.getpid() != _IMPORTING_PROCESS:  # OpenMP's pool does not survive a fork.
-        run(task, 0, 1, *args)
-        return
-    with _POOL:
-        before = _pool_threads()
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-        try:
-            run(loop, tasks, args)
-        finally:
-            numba.set_num_threads(before)
-            if torch.get_num_threads() != threads:  # Starting Numba's pool resets the OpenMP count that torch shares.
-                torch.set_num_threads(threads)
-
-
-@inlined
-def share(task: int, tasks: int, size: int) -> tuple[int, int]:
-    """The bounds of a task's part of ``range(size)``."""
-    return size * task // tasks, size * (task + 1) // tasks

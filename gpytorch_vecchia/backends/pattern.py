@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from .._errors import require_memory
-from .search import graph
+from .schedule import Schedule
+from .search import graph, overlaps, pairs
+
+_ROWS_PER_PLAIN_TILE = 1024
 
 
 @dataclass(frozen=True)
@@ -48,18 +51,26 @@ class Pattern:
         device: where the tensors live.
         offset: row i belongs to point ``offset + i``. Triangular matrices have no offset.
         landmarks: rows that are spread evenly over the points, in max-min order.
+        tiles: the bounds of runs of rows that the ordering has made nearly independent, if it has.
     """
 
     def __init__(
-        self, neighbors: np.ndarray, device: torch.device, offset: int = 0, landmarks: np.ndarray | None = None
+        self,
+        neighbors: np.ndarray,
+        device: torch.device,
+        offset: int = 0,
+        landmarks: np.ndarray | None = None,
+        tiles: np.ndarray | None = None,
     ) -> None:
         self.landmarks = np.empty(0, np.int64) if landmarks is None else landmarks
         self.host = neighbors
         self.device = device
         self.offset = offset
         self._parts: Sequence[Pattern] = ()
-        self.neighbors = self.upload(np.maximum(neighbors, 0))  # Padding points at column 0, and its values are zero.
-        self.counts = self.upload((neighbors >= 0).sum(1, dtype=np.int32))
+        self.tiles = None if tiles is None else np.asarray(tiles, np.int64)
+        # Padding repeats the row's first neighbour, or else points at column 0. Its values are zero.
+        self._filled, counts = graph.without_padding(neighbors)
+        self.neighbors, self.counts = self.upload(self._filled), self.upload(counts)
 
     @classmethod
     def stack(cls, parts: Sequence["Pattern"]) -> "Pattern":
@@ -67,11 +78,12 @@ class Pattern:
         if len(parts) == 1:
             return parts[0]
         neighbors = np.full((sum(map(len, parts)), max(part.host.shape[1] for part in parts)), -1, np.int32)
-        start = 0
+        start, tiles = 0, [np.zeros(1, np.int64)]
         for part in parts:
             neighbors[start : start + len(part), : part.host.shape[1]] = np.where(part.host < 0, -1, part.host + start)
+            tiles.append(part._tile_bounds[1:] + start)
             start += len(part)
-        result = cls(neighbors, parts[0].device)
+        result = cls(neighbors, parts[0].device, tiles=np.concatenate(tiles))
         result._parts = parts
         return result
 
@@ -85,10 +97,11 @@ class Pattern:
     def __reduce__(self) -> tuple[Any, ...]:
         if self._parts:
             return Pattern.stack, (self._parts,)
-        return Pattern, (self.host, self.device, self.offset, self.landmarks)
+        # `map_location` moves tensors and not devices, so an empty tensor carries the device.
+        return _unpickle, (self.host, torch.empty(0, device=self.device), self.offset, self.landmarks, self.tiles)
 
     def on(self, device: torch.device) -> "Pattern":
-        return self if device == self.device else Pattern(self.host, device, self.offset, self.landmarks)
+        return self if device == self.device else Pattern(self.host, device, self.offset, self.landmarks, self.tiles)
 
     @torch.inference_mode(False)  # The tables outlive the call, and later ones may need gradients.
     def upload(self, values: np.ndarray) -> Tensor:
@@ -99,10 +112,24 @@ class Pattern:
         """(rows, m): which entries are not padding."""
         return torch.arange(self.neighbors.shape[1], device=self.device) < self.counts[:, None]
 
+    @property
+    def _tile_bounds(self) -> np.ndarray:
+        return np.append(np.arange(0, len(self), _ROWS_PER_PLAIN_TILE), len(self)) if self.tiles is None else self.tiles
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """It follows from the graph, so that sweeps are right whatever the tiles are."""
+        return Schedule.serial(len(self)) if self.offset else Schedule.of(self._filled, self._tile_bounds)
+
     @cached_property
     def pairs(self) -> Pairs:
         require_tables(*self.host.shape)
-        return Pairs(*map(self.upload, graph.distinct_pairs(self.host, self.offset)))
+        return Pairs(*map(self.upload, pairs.distinct_pairs(self.host, self.offset, self.schedule)))
+
+    @cached_property
+    def overlaps(self) -> np.ndarray:
+        """On the host, for each pair of a row's neighbours: the earlier's place among the later's own, or m."""
+        return overlaps.places(self.host)
 
     @cached_property
     def levels(self) -> Levels:
@@ -116,8 +143,16 @@ class Pattern:
     @cached_property
     def closure(self) -> tuple["Pattern", Tensor]:
         """The pattern of the lower triangle of BᵀB, and where in its flattened values each of this one's falls."""
-        neighbors, slots = graph.closure(self.host)
-        return Pattern(neighbors, self.device), self.upload(slots)
+        neighbors, slots = pairs.closure(self.host, on_host(self.pairs.first), on_host(self.pairs.second))
+        return Pattern(neighbors, self.device, tiles=self.tiles), self.upload(slots)
+
+
+def _unpickle(neighbors: np.ndarray, place: Tensor, *rest: Any) -> Pattern:
+    return Pattern(neighbors, place.device, *rest)
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
 
 
 def require_tables(rows: int, m: int) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from .pattern import Pattern
+from .schedule import Schedule
 
 
 class Elimination(NamedTuple):
@@ -29,20 +30,56 @@ class Triangle(Protocol):
         """(Tᵀ diag(scale) T)⁻¹x."""
 
 
+class Profile(NamedTuple):
+    """A correlation at distance r: exp(−r²) if `squared`, and else (1 + `linear` r + `quadratic` r²) exp(−r)."""
+
+    squared: bool
+    linear: float = 0.0
+    quadratic: float = 0.0
+
+
+class Radial(Protocol):
+    """Regression under a `Profile` of the distance between `points`, whose columns are multiplied by `scales`."""
+
+    def solve(
+        self, pattern: Pattern, profile: Profile, points: Tensor, scales: Tensor, jitter: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """What `Backend.solve_blocks` gives by default."""
+
+    def backward(
+        self,
+        pattern: Pattern,
+        profile: Profile,
+        points: Tensor,
+        scales: Tensor,
+        jitter: Tensor,
+        a: Tensor,
+        a_grad: Tensor,
+        residual_grad: Tensor,
+    ) -> Tensor:
+        """Carry cotangents of a = K⁻¹r and of −rᵀK⁻¹r back to log `scales`."""
+
+
 class Backend(Protocol):
+    @property
+    def radial(self) -> Radial | None:
+        """None if all kernels go through the table of pairs."""
+
     PAIRS_PER_CHUNK: int
     """How many pairs of points to hand a kernel at once."""
 
     def gather(self, neighbors: Tensor, values: Tensor, x: Tensor) -> Tensor:
         """Vx."""
 
-    def scatter(self, neighbors: Tensor, values: Tensor, x: Tensor, size: int) -> Tensor:
-        """Vᵀx, with `size` rows."""
+    def scatter(
+        self, neighbors: Tensor, values: Tensor, x: Tensor, size: int, schedule: Schedule | None = None
+    ) -> Tensor:
+        """Vᵀx, with `size` rows. A `schedule` says which rows share no column."""
 
     def edge_products(self, neighbors: Tensor, left: Tensor, right: Tensor) -> Tensor:
         """The entries of left rightᵀ on V's pattern."""
 
-    def gram(self, neighbors: Tensor, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
+    def gram(self, pattern: Pattern, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
         """(Tᵀ diag(scale) T + diag(shift)) x."""
 
     def gram_derivative(

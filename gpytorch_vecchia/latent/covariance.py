@@ -64,6 +64,15 @@ class Covariance:
         """The columns that this covariance reads, out of all the kernel's."""
         return features[:, _as_index(self._columns)]
 
+    def read_by(self, leaf: Leaf, points: Tensor) -> Tensor:
+        """The columns that one leaf reads, out of this covariance's."""
+        return points[..., self._places[leaf.columns]]
+
+    @property
+    def sole_leaf(self) -> Leaf | None:
+        """The leaf that is the whole covariance, if one is."""
+        return self.leaves[0] if len(self._terms) == len(self.leaves) == 1 and self._terms[0].scale is None else None
+
     @cached_property
     @torch.no_grad()
     def silent(self) -> Tensor | None:
@@ -99,8 +108,8 @@ class Covariance:
     def _evaluate(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
         # `Kernel.__call__` would apply `active_dims` a second time: the lazy tensor's inputs have been through it.
         def value(leaf: Leaf) -> Tensor:
-            place = self._places[leaf.columns]
-            return to_dense(leaf.kernel.forward(x1[..., place], x2[..., place], diag=diag, **leaf.options))
+            sides = self.read_by(leaf, x1), self.read_by(leaf, x2)
+            return to_dense(leaf.kernel.forward(*sides, diag=diag, **leaf.options))
 
         def product(term: Term) -> Tensor:
             factors = [*map(value, term.leaves)] or [x1.new_ones(*x1.shape[:-1], *(() if diag else x2.shape[-2:-1]))]

@@ -15,20 +15,21 @@ from .sparse import SparseRows
 
 class _Gram(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, neighbors: Tensor, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
-        ctx.save_for_backward(neighbors, values, scale, shift, x)
-        return backend_for(x).gram(neighbors, values, scale, shift, x)
+    def forward(ctx: Any, pattern: Pattern, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
+        ctx.pattern = pattern
+        ctx.save_for_backward(values, scale, shift, x)
+        return backend_for(x).gram(pattern, values, scale, shift, x)
 
     @staticmethod
     @entry_point
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        neighbors, values, scale, shift, x = ctx.saved_tensors
+        values, scale, shift, x = ctx.saved_tensors
         backend = backend_for(x)
         own: tuple[Tensor | None, ...] = None, None, None
         if any(ctx.needs_input_grad[:4]):
-            own = backend.gram_derivative(neighbors, values, scale, grad, x)
-        return None, *own, backend.gram(neighbors, values, scale, shift, grad) if ctx.needs_input_grad[4] else None
+            own = backend.gram_derivative(ctx.pattern.neighbors, values, scale, grad, x)
+        return None, *own, backend.gram(ctx.pattern, values, scale, shift, grad) if ctx.needs_input_grad[4] else None
 
 
 class _Tangent(torch.autograd.Function):
@@ -96,6 +97,14 @@ class SparseFactor:
     def __len__(self) -> int:
         return len(self.scale)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_triangle"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A prepared triangle, which older pickles hold, belongs to one release's back end on one device."""
+        vars(self).update(state)
+        vars(self).pop("_triangle", None)
+
     def with_scale(self, scale: Tensor) -> "SparseFactor":
         """The same T about another diagonal."""
         return SparseFactor(self.pattern, self.values, scale)
@@ -114,11 +123,11 @@ class SparseFactor:
 
     def matmul(self, x: Tensor, shift: Tensor | None = None) -> Tensor:
         """(M + diag(shift)) x."""
-        return _Gram.apply(*self._shifted(shift), x)
+        return _Gram.apply(self.pattern, *self._shifted(shift), x)
 
     def tangent(self, left: Tensor, right: Tensor, shift: Tensor | None = None) -> Tensor:
         """Zero, with the gradient of ``(left * self.matmul(right, shift)).sum()`` in the matrix. Saves the product."""
-        return _Tangent.apply(*self._shifted(shift), left, right)
+        return _Tangent.apply(self.pattern.neighbors, *self._shifted(shift), left, right)
 
     def solve(self, x: Tensor) -> Tensor:
         """M⁻¹x."""
@@ -130,12 +139,12 @@ class SparseFactor:
         return self.scale.log().sum()
 
     def diagonal(self) -> Tensor:
-        squares = SparseRows(self.pattern.neighbors, self.values.square(), len(self))
+        squares = self._rows(self.values.square())
         return self.scale + squares.matmul(self.scale[:, None], transposed=True)[:, 0]
 
     def triangular_matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
         """Tx or Tᵀx."""
-        return x - SparseRows(self.pattern.neighbors, self.values, len(self)).matmul(x, transposed)
+        return x - self._rows(self.values).matmul(x, transposed)
 
     def triangular_solve(self, x: Tensor, transposed: bool = False) -> Tensor:
         """T⁻¹x or T⁻ᵀx."""
@@ -169,8 +178,11 @@ class SparseFactor:
         """The sparse part of a preconditioner: here, all of it."""
         return self
 
+    def _rows(self, values: Tensor) -> SparseRows:
+        return SparseRows(self.pattern.neighbors, values, len(self), self.pattern.schedule)
+
     def _shifted(self, shift: Tensor | None) -> tuple[Tensor, ...]:
-        return self.pattern.neighbors, self.values, self.scale, torch.zeros_like(self.scale) if shift is None else shift
+        return self.values, self.scale, torch.zeros_like(self.scale) if shift is None else shift
 
     @cached_property
     def _triangle(self) -> Triangle:

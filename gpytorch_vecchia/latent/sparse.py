@@ -8,19 +8,23 @@ from torch.autograd.function import once_differentiable
 
 from .._entry import entry_point
 from ..backends import backend_for
+from ..backends.schedule import Schedule
 
 
-def _product(columns: Tensor, values: Tensor, x: Tensor, size: int, transposed: bool) -> Tensor:
-    backend = backend_for(x)
-    return backend.scatter(columns, values, x, size) if transposed else backend.gather(columns, values, x)
+def _product(rows: "SparseRows", x: Tensor, transposed: bool) -> Tensor:
+    if transposed:
+        return backend_for(x).scatter(rows.columns, rows.values, x, rows.size, rows.schedule)
+    return backend_for(x).gather(rows.columns, rows.values, x)
 
 
 class _Product(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, columns: Tensor, values: Tensor, x: Tensor, size: int, transposed: bool) -> Tensor:
-        ctx.size, ctx.transposed = size, transposed
+    def forward(
+        ctx: Any, columns: Tensor, values: Tensor, size: int, schedule: Schedule | None, x: Tensor, transposed: bool
+    ) -> Tensor:
+        ctx.layout, ctx.transposed = (size, schedule), transposed
         ctx.save_for_backward(columns, values, x)
-        return _product(columns, values, x, size, transposed)
+        return _product(SparseRows(columns, values, size, schedule), x, transposed)
 
     @staticmethod
     @entry_point
@@ -30,9 +34,9 @@ class _Product(torch.autograd.Function):
         values_grad = x_grad = None
         if ctx.needs_input_grad[1]:
             values_grad = backend_for(x).edge_products(columns, *((x, grad) if ctx.transposed else (grad, x)))
-        if ctx.needs_input_grad[2]:
-            x_grad = _product(columns, values, grad, ctx.size, not ctx.transposed)
-        return None, values_grad, x_grad, None, None
+        if ctx.needs_input_grad[4]:
+            x_grad = _product(SparseRows(columns, values, *ctx.layout), grad, not ctx.transposed)
+        return None, values_grad, None, None, x_grad, None
 
 
 class SparseRows(NamedTuple):
@@ -41,9 +45,10 @@ class SparseRows(NamedTuple):
     columns: Tensor
     values: Tensor
     size: int
+    schedule: Schedule | None = None  # With one, threads share the rows of a transposed product too.
 
     def matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
-        return _Product.apply(self.columns, self.values, x, self.size, transposed)
+        return _Product.apply(*self, x, transposed)
 
     def select(self, rows: Tensor | slice) -> "SparseRows":
         return SparseRows(self.columns[rows], self.values[rows], self.size)

@@ -43,7 +43,8 @@ class VecchiaGP(gpytorch.models.GP):
         train_targets: (n,) or (n, 1), of any real dtype. With several responses, (n, c) with NaN for missing ones.
         likelihood: ours, GPyTorch's, or your own.
         num_neighbors: how many earlier points each conditions on. From n upwards, the prior is exact.
-        ordering: ``"maxmin"``, ``"random"``, ``"given"`` (row order), or a tensor that lists the rows in order.
+        ordering: ``"tiled"`` (max-min, arranged for many threads), ``"maxmin"``, ``"random"``, ``"given"`` (row order),
+            or a tensor that lists the rows in order.
         solver: :class:`IterativeSolver` by default, or :class:`CholeskySolver`.
         seed: fixes the random probes, and a random ordering.
         inference: ``"laplace"``, or ``"ep"`` for expectation propagation, which is slower and better calibrated on
@@ -67,7 +68,7 @@ class VecchiaGP(gpytorch.models.GP):
         likelihood: gpytorch.likelihoods.Likelihood,
         *,
         num_neighbors: int = 20,
-        ordering: Ordering = "maxmin",
+        ordering: Ordering = "tiled",
         solver: Solver | None = None,
         seed: int = 0,
         inference: str = "laplace",

@@ -1,12 +1,12 @@
 """The saved form of a model's own state: plain tensors, so that it loads with ``weights_only=True``.
 
-Format 2 has these entries in a `state_dict`, each behind the prefix ``vecchia.``. A pickle holds the same. The last
+Format 3 has these entries in a `state_dict`, each behind the prefix ``vecchia.``. A pickle holds the same. The last
 five are flat, with one graph after another, and are empty before the first search.
 
 =============== ==========================================================================================
 format_version  scalar
 options         UTF-8 JSON: num_neighbors, ordering (null if a permutation), seed, inference, refresh_schedule,
-                prediction_options, steps, and graphs, which gives each graph's signature and its five shapes
+                prediction_options, steps, and graphs, which gives each graph's signature, five shapes and tiles
 permutation     the ordering, or empty
 data_digest     SHA-256 of the training data rounded to float32, or empty
 neighbors       (locations, m), padded with −1
@@ -16,9 +16,10 @@ landmarks       the first locations in max-min order
 witnesses       the search coordinates of a few rows at the time of the search
 =============== ==========================================================================================
 
-Format 1 has at most one graph, whose entries keep their shapes, and lists neither graphs nor inference.
-That graph is used again if the
-kernel is a single field. For any other kernel it was the wrong graph, and new ones are searched.
+Tiles are the bounds of runs of locations, or null. Format 2 is the same without them, and without the ordering
+``"tiled"``. Format 1 has at most one graph, whose entries keep their shapes, and lists neither graphs nor inference.
+That graph is used again if the kernel is a single field. For any other kernel it was the wrong graph, and new ones are
+searched.
 """
 
 import hashlib
@@ -42,7 +43,7 @@ from .neighborhood import Neighborhood, RefreshSchedule, Searched
 if TYPE_CHECKING:
     from .gp import VecchiaGP
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GRAPH_ENTRIES = ("neighbors", "rows", "locations", "landmarks", "witnesses")
 ENTRIES = ("format_version", "options", "permutation", "data_digest", *_GRAPH_ENTRIES)
 ATTRIBUTES = ("num_neighbors", "ordering", "seed", "refresh_schedule", "prediction_options", "_neighborhood")
@@ -73,11 +74,18 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
         "refresh_schedule": None if schedule is None else asdict(schedule),
         "prediction_options": asdict(model.prediction_options),
         "steps": neighborhood.steps,
-        "graphs": [{"signature": key, "shapes": [part.shape for part in parts]} for key, parts in graphs.items()],
+        "graphs": [
+            {
+                "signature": key,
+                "shapes": [part.shape for part in parts],
+                "tiles": neighborhood.graphs[key].graph.pattern.tiles,
+            }
+            for key, parts in graphs.items()
+        ],
     }
     state = {
         "format_version": torch.tensor(FORMAT_VERSION, device="cpu"),
-        "options": _as_bytes(json.dumps(options, default=lambda number: number.item()).encode()),
+        "options": _as_bytes(json.dumps(options, default=lambda numbers: numbers.tolist()).encode()),
         "permutation": nothing if isinstance(model.ordering, str) else model.ordering.to("cpu", copy=True),
         "data_digest": data_digest(model),
     }
@@ -104,7 +112,9 @@ def _restore_graphs(state: Mapping[str, Tensor], options: dict[str, Any]) -> dic
     graphs: dict[Signature | None, Searched] = {}
     for entry, *tensors, witnesses in zip(listed, *parts, strict=True):
         signature = None if entry["signature"] is None else tuple((role, j) for role, j in entry["signature"])
-        graphs[signature] = Searched(_restore_graph(*tensors), witnesses.to("cpu", torch.float64, copy=True))
+        graphs[signature] = Searched(
+            _restore_graph(entry.get("tiles"), *tensors), witnesses.to("cpu", torch.float64, copy=True)
+        )
     return graphs
 
 
@@ -116,7 +126,7 @@ def check_version(version: Tensor) -> None:
         )
 
 
-def _restore_graph(*tensors: Tensor) -> NeighborGraph:
+def _restore_graph(tiles: list[int] | None, *tensors: Tensor) -> NeighborGraph:
     neighbors, rows, locations, landmarks = (tensor.to("cpu", torch.long, copy=True) for tensor in tensors)
     n = len(neighbors)
     # Compiled code does not check indices, so a damaged file must stop here.
@@ -124,9 +134,10 @@ def _restore_graph(*tensors: Tensor) -> NeighborGraph:
     valid = ((neighbors >= -1) & (neighbors < earlier)).all() and len(rows) == n
     valid = valid and ((neighbors[:, 1:] == -1) | ((before >= 0) & (before < neighbors[:, 1:]))).all()
     valid = valid and ((locations >= 0) & (locations < n)).all()
-    if not valid:
+    bounds = None if tiles is None else np.array(tiles, np.int64)
+    if not (valid and (bounds is None or (bounds[0] == 0 and bounds[-1] == n and (np.diff(bounds) > 0).all()))):
         raise RuntimeError("The saved neighbour graph is damaged.")
-    pattern = Pattern(neighbors.int().numpy(), torch.device("cpu"), landmarks=landmarks.numpy())
+    pattern = Pattern(neighbors.int().numpy(), torch.device("cpu"), landmarks=landmarks.numpy(), tiles=bounds)
     return NeighborGraph(pattern, rows, locations)
 
 

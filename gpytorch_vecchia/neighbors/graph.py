@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from ..backends import Pattern
-from ..backends.pattern import require_tables
+from ..backends.pattern import on_host, require_tables
 from ..backends.search import graph as tables
+from ..backends.search.maxmin import depth_for, maxmin, maxmin_by_parts
 from ..backends.search.tree import Tree
+from .tiles import tiled
 
 Ordering = str | Tensor
 
@@ -17,21 +19,23 @@ MAX_LANDMARKS = 1024
 
 
 def check_ordering(ordering: Ordering, n: int) -> None:
-    if isinstance(ordering, str) and ordering in ("maxmin", "random", "given"):
+    if isinstance(ordering, str) and ordering in ("tiled", "maxmin", "random", "given"):
         return
     if not isinstance(ordering, Tensor):
-        raise ValueError(f"ordering must be 'maxmin', 'random', 'given' or a permutation tensor, not {ordering!r}.")
+        raise ValueError(
+            f"ordering must be 'tiled', 'maxmin', 'random', 'given' or a permutation tensor, not {ordering!r}."
+        )
     rows = torch.arange(n, device=ordering.device)
     if ordering.is_floating_point() or not torch.equal(ordering.long().sort().values, rows):
         raise ValueError(f"ordering must be an integer tensor that holds each of 0, ..., {n - 1} once.")
 
 
-def on_host(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().numpy()
-
-
 def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One row of each distinct key, in the keys' order, and the group of every row."""
+    if keys.shape[1]:  # Where the last column has no ties, it decides alone, and sorts ten times as fast.
+        last = np.ascontiguousarray(keys[:, -1])
+        if (np.diff(last[order := last.argsort()]) > 0).all():
+            return order, tables.inverse(order)
     order = np.lexsort(keys.T) if keys.shape[1] else np.arange(len(keys))
     ordered = keys[order]
     starts = np.append(True, (ordered[1:] != ordered[:-1]).any(1))
@@ -60,26 +64,33 @@ class NeighborGraph:
         rows, groups = distinct_rows(on_host(keys))
         n, m = len(rows), max(min(num_neighbors, len(rows) - 1), 1)
         require_tables(n, m)
-        points = on_host(coordinates)[rows]
-        tree = Tree(points)
-        if isinstance(ordering, str) and ordering == "maxmin":
-            order = tree.maxmin(n)
+        name = ordering if isinstance(ordering, str) else None
+        points, tiles = on_host(coordinates).take(rows, 0), None
+        tree = Tree(points, depth_for(n) if name == "tiled" else 0)
+        if name in ("tiled", "maxmin"):
+            order = maxmin_by_parts(tree)
             landmarks = order[:MAX_LANDMARKS]
+            if name == "tiled":
+                order, tiles = tiled(tree, points, order, m)
         else:
-            landmarks = tree.maxmin(min(n, MAX_LANDMARKS))
-            if isinstance(ordering, str) and ordering == "random":
+            landmarks = maxmin(tree, min(n, MAX_LANDMARKS))
+            if name == "random":
                 order = np.random.default_rng(seed).permutation(n)
             else:
                 sequence = groups[on_host(ordering)] if isinstance(ordering, Tensor) else groups
                 order = np.unique(sequence, return_index=True)[1].argsort()
 
-        ranks = tables.inverse(order)
-        curve = ranks[tree.curve]
-        neighbors = tree.nearest(points[tree.curve], m, ranks, curve)[tables.inverse(curve)]
-        layout, neighbors = tables.cache_layout(neighbors, curve)
-        position = tables.inverse(order[layout])
-        pattern = Pattern(neighbors, keys.device, landmarks=position[landmarks])
-        return cls(pattern, pattern.upload(rows[order[layout]]), pattern.upload(position[groups]))
+        position = tables.inverse(order)
+        if tiles is None:
+            curve = position[tree.curve]
+            neighbors = tree.nearest(tree.points, m, position, curve)[tables.inverse(curve)]
+            layout, neighbors = tables.cache_layout(neighbors, curve)
+            order = order[layout]
+            position = tables.inverse(order)
+        else:  # Tiles are compact already.
+            neighbors = tables.ascending(tree.nearest(points.take(order, 0), m, position, np.arange(n)))
+        pattern = Pattern(neighbors, keys.device, landmarks=position[landmarks], tiles=tiles)
+        return cls(pattern, pattern.upload(rows[order]), pattern.upload(position[groups]))
 
     def on(self, device: torch.device) -> "NeighborGraph":
         if device == self.pattern.device:

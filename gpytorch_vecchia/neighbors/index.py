@@ -7,6 +7,7 @@ from ..backends import Pattern
 from ..backends.pattern import require_tables
 from ..backends.search import graph as tables
 from ..backends.search.informative import most_informative
+from ..backends.search.maxmin import maxmin
 from ..backends.search.tree import Tree
 from .graph import distinct_rows, on_host
 
@@ -64,7 +65,7 @@ class NeighborIndex:
         n, queries = len(self._points), on_host(coordinates)
         m = min(num_neighbors, len(self) + len(queries) - 1)
         require_tables(len(queries), m)
-        order, ranks = Tree(queries).maxmin(len(queries)), n + np.arange(len(queries))
+        order, ranks = maxmin(Tree(queries), len(queries)), n + np.arange(len(queries))
         tree = Tree(np.concatenate([self._points[self._rows], queries[order]]))
         neighbors = tree.nearest(queries[order], m, np.concatenate([self._rows, ranks]), ranks)
         among_new = tables.ascending(np.maximum(neighbors - n, -1))

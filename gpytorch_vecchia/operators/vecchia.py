@@ -85,7 +85,7 @@ class _VecchiaOperator(_FactorOperator, DefiniteOperator):
         kernel: gpytorch.kernels.Kernel,
         x: Tensor,
         num_neighbors: int = 20,
-        ordering: Ordering = "maxmin",
+        ordering: Ordering = "tiled",
         *,
         seed: int = 0,
     ) -> Any:
@@ -93,7 +93,7 @@ class _VecchiaOperator(_FactorOperator, DefiniteOperator):
 
         Args:
             x: (n, d) or (n,), with no location repeated. The operator's rows follow its rows.
-            ordering: ``"maxmin"``, ``"random"`` (from `seed`), ``"given"`` or a permutation tensor.
+            ordering: ``"tiled"``, ``"maxmin"``, ``"random"`` (from `seed`), ``"given"`` or a permutation tensor.
         """
         (x,) = as_inputs(x, "x")
         require_count(num_neighbors, "num_neighbors")

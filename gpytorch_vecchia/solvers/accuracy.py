@@ -59,6 +59,6 @@ def warn_unconverged(task: str, preconditioner: str) -> None:
     remedy = "" if preconditioner == "zirc" else "use preconditioner='auto', "
     warn_numerical(
         f"Conjugate gradients did not converge for {task} with the {preconditioner!r} preconditioner, so the result "
-        f"is unreliable. Raise max_iterations, {remedy}keep ordering='maxmin', or use CholeskySolver().",
+        f"is unreliable. Raise max_iterations, {remedy}keep the default ordering, or use CholeskySolver().",
         stacklevel=3,
     )

@@ -1,5 +1,6 @@
 """The CPU back end: Numba, on torch's number of threads. `protocol.Backend` documents each name."""
 
+from . import radial
 from .ancestors import inverse_quadratics
 from .blocks import add_to_pairs, solve_blocks
 from .products import column_dots, edge_products, gather, gram, gram_derivative, scatter
@@ -17,6 +18,7 @@ __all__ = [
     "gram",
     "gram_derivative",
     "inverse_quadratics",
+    "radial",
     "scatter",
     "solve_blocks",
     "triangle",

@@ -2,21 +2,19 @@
 
 import numpy as np
 import torch
-from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
-from ..jit import compiled, run_tasks, share, threaded
+from ..jobs import Job, Jobs
 from ..pattern import Pattern
 from .arrays import array, empty, workspace
 from .products import row_sum
 from .simd import LANES, load, store, zero
 
 
-@compiled
+@Jobs
 def _quadratics(
-    task: int,
-    tasks: int,
+    job: Job,
     neighbors: ndarray,
     values: ndarray,
     variances: ndarray,
@@ -31,9 +29,8 @@ def _quadratics(
     all_visited: ndarray,
 ) -> None:
     n, m = neighbors.shape
-    work, marks, words, visited = works[task], all_marks[task], all_words[task], all_visited[task]
-    first_group, stop_group = share(task, tasks, (len(order) + LANES - 1) // LANES)
-    for group in range(first_group, stop_group):
+    work, marks, words, visited = works[job.task], all_marks[job.task], all_words[job.task], all_visited[job.task]
+    for group in range(job.start, job.stop):
         start, top = group * LANES, 0
         used = min(LANES, len(order) - start)
         for lane in range(used):
@@ -75,12 +72,6 @@ def _quadratics(
             store(work, visited[position], 0, zero(work))
 
 
-@threaded
-def _quadratics_loop(tasks: int, args: tuple) -> None:
-    for task in prange(tasks):
-        _quadratics(np.int64(task), tasks, *args)
-
-
 def inverse_quadratics(
     pattern: Pattern, values: Tensor, variances: Tensor, columns: Tensor, entries: Tensor, with_solves: bool
 ) -> tuple[Tensor, Tensor | None]:
@@ -91,5 +82,5 @@ def inverse_quadratics(
     work = workspace(len(pattern) + 1)
     marks = np.zeros((len(work), -(-len(pattern) // 8) * 8), np.uint8)  # Also read as words, to skip eight at a time
     scratch = work, marks, marks.view(np.uint64), np.empty(marks.shape, np.uint32)
-    run_tasks(_quadratics, _quadratics_loop, rows // LANES, *args, out, solved, *scratch)
+    _quadratics.each(-(-rows // LANES), *args, out, solved, *scratch, grain=1)
     return torch.from_numpy(out), torch.from_numpy(solved) if with_solves else None

@@ -9,8 +9,6 @@ from torch import Tensor
 
 from .simd import LANES
 
-_ROWS_PER_TASK = 1024
-
 
 def array(tensor: Tensor) -> np.ndarray:
     """A C-contiguous view or copy. Indices become unsigned, which spares Numba a test for negative ones."""
@@ -24,6 +22,11 @@ def empty(*shape: int, allocate: Callable[[int], np.ndarray] = np.empty) -> np.n
     raw = allocate(size + LANES)
     start = -raw.ctypes.data // 8 % LANES
     return raw[start : start + size].reshape(shape)
+
+
+def zeros(*shape: int) -> np.ndarray:
+    """Filled on all threads."""
+    return torch.from_numpy(empty(*shape)).zero_().numpy()
 
 
 def panels(block: Tensor) -> np.ndarray:
@@ -40,14 +43,9 @@ def block(result: np.ndarray, width: int) -> Tensor:
     return tensor[:, None] if result.ndim == 1 else tensor[:, :width]
 
 
-def row_tasks(rows: int) -> int:
-    """How many threads are worth waking for a loop over rows."""
-    return rows // _ROWS_PER_TASK
-
-
-def column_tasks(x: np.ndarray) -> int:
-    """How many threads can share a sweep, which is sequential in the rows."""
-    return 1 if x.ndim == 1 or not row_tasks(len(x)) else x.shape[1] // LANES
+def sweep_options(x: np.ndarray) -> dict[str, int]:
+    """How to share a sweep over the result of :func:`panels`. A vector's rows are quick, so a thread needs more."""
+    return {"panels": 1, "grain": 4096} if x.ndim == 1 else {"panels": x.shape[1] // LANES, "grain": 1024}
 
 
 def workspace(rows: int) -> np.ndarray:

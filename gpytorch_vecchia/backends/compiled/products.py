@@ -1,14 +1,18 @@
 """Products with a matrix that has `values[i, s]` in row i and column `neighbors[i, s]`."""
 
-import numpy as np
 import torch
-from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
-from ..jit import compiled, inlined, run_tasks, share, threaded
-from .arrays import array, block, column_tasks, empty, panels, row_tasks
+from ..jit import inlined
+from ..jobs import Job, Jobs, rows_of
+from ..pattern import Pattern
+from ..plans import Pass
+from ..schedule import Schedule
+from .arrays import array, block, empty, panels, sweep_options, zeros
 from .simd import LANES, columns, load, store, total, zero
+
+_ROWS_PER_SUM = 1024  # Partial sums have a fixed length, so that rounding ignores the thread count.
 
 
 @inlined
@@ -32,53 +36,38 @@ def row_spread(neighbors: ndarray, values: ndarray, out: ndarray, i: int, c: int
         store(out, j, c, load(out, j, c) + values[i, s] * amount)
 
 
-@compiled
-def _gather(task: int, tasks: int, neighbors: ndarray, values: ndarray, x: ndarray, out: ndarray) -> None:
-    start, stop = share(task, tasks, len(neighbors))
-    for i in range(start, stop):
+@Jobs
+def _gather(job: Job, neighbors: ndarray, values: ndarray, x: ndarray, out: ndarray) -> None:
+    for i in rows_of(job):
         for c in range(0, columns(x), LANES):
             store(out, i, c, row_sum(neighbors, values, x, i, c))
-
-
-@threaded
-def _gather_loop(tasks: int, args: tuple) -> None:
-    for task in prange(tasks):
-        _gather(np.int64(task), tasks, *args)
 
 
 def gather(neighbors: Tensor, values: Tensor, x: Tensor) -> Tensor:
     source = panels(x)
     out = empty(len(neighbors), *source.shape[1:])
-    run_tasks(_gather, _gather_loop, row_tasks(len(out)), array(neighbors), array(values), source, out)
+    _gather.each(len(out), array(neighbors), array(values), source, out)
     return block(out, x.shape[1])
 
 
-@compiled
-def _scatter(task: int, tasks: int, neighbors: ndarray, values: ndarray, x: ndarray, out: ndarray) -> None:
-    for c in range(task * LANES, columns(x), tasks * LANES):
-        for j in range(len(out)):
-            store(out, j, c, zero(x))
-        for i in range(len(neighbors)):
+@Jobs
+def _scatter(job: Job, neighbors: ndarray, values: ndarray, x: ndarray, out: ndarray) -> None:
+    for i in rows_of(job):
+        for c in range(job.left * LANES, job.right * LANES, LANES):
             row_spread(neighbors, values, out, i, c, load(x, i, c))
 
 
-@threaded
-def _scatter_loop(tasks: int, args: tuple) -> None:
-    for task in prange(tasks):
-        _scatter(np.int64(task), tasks, *args)
-
-
-def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int) -> Tensor:
+def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int, schedule: Schedule | None = None) -> Tensor:
     source = panels(x)
-    out = empty(size, *source.shape[1:])
-    run_tasks(_scatter, _scatter_loop, column_tasks(source), array(neighbors), array(values), source, out)
+    out = zeros(size, *source.shape[1:])
+    args = array(neighbors), array(values), source, out
+    _scatter.sweep(schedule or Schedule.serial(len(x)), (Pass.DOWN,), *args, **sweep_options(source))
     return block(out, x.shape[1])
 
 
-@compiled
-def _edges(task: int, tasks: int, neighbors: ndarray, left: ndarray, right: ndarray, out: ndarray) -> None:
-    start, stop = share(task, tasks, len(neighbors))
-    for i in range(start, stop):
+@Jobs
+def _edges(job: Job, neighbors: ndarray, left: ndarray, right: ndarray, out: ndarray) -> None:
+    for i in rows_of(job):
         for s in range(neighbors.shape[1]):
             product = zero(left)
             for c in range(0, columns(left), LANES):
@@ -86,47 +75,35 @@ def _edges(task: int, tasks: int, neighbors: ndarray, left: ndarray, right: ndar
             out[i, s] = total(product)
 
 
-@threaded
-def _edges_loop(tasks: int, args: tuple) -> None:
-    for task in prange(tasks):
-        _edges(np.int64(task), tasks, *args)
-
-
 def edge_products(neighbors: Tensor, left: Tensor, right: Tensor) -> Tensor:
     out = empty(*neighbors.shape)
-    run_tasks(_edges, _edges_loop, row_tasks(len(out)), array(neighbors), panels(left), panels(right), out)
+    _edges.each(len(out), array(neighbors), panels(left), panels(right), out)
     return torch.from_numpy(out)
 
 
-@compiled
+@Jobs
 def _gram(
-    task: int, tasks: int, neighbors: ndarray, values: ndarray, scale: ndarray, shift: ndarray, x: ndarray, out: ndarray
+    job: Job, neighbors: ndarray, values: ndarray, scale: ndarray, shift: ndarray, x: ndarray, out: ndarray
 ) -> None:
-    for c in range(task * LANES, columns(x), tasks * LANES):
-        for i in range(len(neighbors)):  # Row i is first written here: only later rows add to it.
+    for i in rows_of(job):  # Row i is first written here: only later rows add to it.
+        for c in range(job.left * LANES, job.right * LANES, LANES):
             own = load(x, i, c)
             amount = scale[i] * (row_sum(neighbors, values, x, i, c) - own)
             store(out, i, c, shift[i] * own - amount)
             row_spread(neighbors, values, out, i, c, amount)
 
 
-@threaded
-def _gram_loop(tasks: int, args: tuple) -> None:
-    for task in prange(tasks):
-        _gram(np.int64(task), tasks, *args)
-
-
-def gram(neighbors: Tensor, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
+def gram(pattern: Pattern, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
     source = panels(x)
     out = empty(*source.shape)
-    run_tasks(_gram, _gram_loop, column_tasks(source), *map(array, (neighbors, values, scale, shift)), source, out)
+    args = *map(array, (pattern.neighbors, values, scale, shift)), source, out
+    _gram.sweep(pattern.schedule, (Pass.DOWN,), *args, **sweep_options(source))
     return block(out, x.shape[1])
 
 
-@compiled
+@Jobs
 def _gram_derivative(
-    task: int,
-    tasks: int,
+    job: Job,
     neighbors: ndarray,
     values: ndarray,
     scale: ndarray,
@@ -136,8 +113,7 @@ def _gram_derivative(
     scale_grad: ndarray,
     shift_grad: ndarray,
 ) -> None:
-    start, stop = share(task, tasks, len(neighbors))
-    for i in range(start, stop):
+    for i in rows_of(job):
         scale_grad[i] = shift_grad[i] = 0.0
         for s in range(neighbors.shape[1]):
             values_grad[i, s] = 0.0
@@ -151,41 +127,30 @@ def _gram_derivative(
                 values_grad[i, s] -= scale[i] * total(left_rest * load(right, j, c) + right_rest * load(left, j, c))
 
 
-@threaded
-def _gram_derivative_loop(tasks: int, args: tuple) -> None:
-    for task in prange(tasks):
-        _gram_derivative(np.int64(task), tasks, *args)
-
-
 def gram_derivative(
     neighbors: Tensor, values: Tensor, scale: Tensor, left: Tensor, right: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     n = len(neighbors)
     out = empty(*values.shape), empty(n), empty(n)
-    args = *map(array, (neighbors, values, scale)), panels(left), panels(right), *out
-    run_tasks(_gram_derivative, _gram_derivative_loop, row_tasks(n), *args)
+    _gram_derivative.each(n, *map(array, (neighbors, values, scale)), panels(left), panels(right), *out)
     return torch.from_numpy(out[0]), torch.from_numpy(out[1]), torch.from_numpy(out[2])
 
 
-@compiled
-def _dots(task: int, tasks: int, left: ndarray, right: ndarray, out: ndarray) -> None:
-    for part in range(task, len(out), tasks):
-        start, stop = share(part, len(out), len(left))
-        for i in range(start, stop):
-            for c in range(0, columns(left), LANES):
-                store(out, part, c, load(out, part, c) + load(left, i, c) * load(right, i, c))
-
-
-@threaded
-def _dots_loop(tasks: int, args: tuple) -> None:
-    for task in prange(tasks):
-        _dots(np.int64(task), tasks, *args)
+@Jobs
+def _dots(job: Job, left: ndarray, right: ndarray, out: ndarray) -> None:
+    for part in range(job.start, job.stop):
+        for c in range(0, columns(left), LANES):
+            product = zero(left)
+            for i in range(part * _ROWS_PER_SUM, min((part + 1) * _ROWS_PER_SUM, len(left))):
+                product += load(left, i, c) * load(right, i, c)
+            store(out, part, c, product)
 
 
 def column_dots(left: Tensor, right: Tensor) -> Tensor:
+    if left.shape[1] == 1:
+        return torch.dot(left[:, 0], right[:, 0])[None]
     if left.shape[1] % LANES:
         return (left * right).sum(0)
-    out = empty(16, left.shape[1])  # A fixed number of partial sums, so that rounding ignores the thread count.
-    out.fill(0.0)
-    run_tasks(_dots, _dots_loop, min(len(out), row_tasks(len(left))), array(left), array(right), out)
-    return torch.from_numpy(out).sum(0)
+    out = empty(-(-len(left) // _ROWS_PER_SUM), left.shape[1])
+    _dots.each(len(out), array(left), array(right), out, grain=4)
+    return torch.from_numpy(out.sum(0))

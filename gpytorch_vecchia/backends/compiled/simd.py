@@ -5,7 +5,9 @@ in registers, and LLVM lowers it to whatever the processor has. `load` and `stor
 sixteen columns for a matrix, so one source serves one right-hand side and many.
 """
 
+import math
 import operator
+from decimal import Context, Decimal
 from typing import Any
 
 from llvmlite import ir
@@ -16,6 +18,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 LANES = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _FLAGS = ("contract",)
+_LOG_2_HIGH = round(math.log(2) * 2**32) / 2**32  # Its multiples are exact.
+_LOG_2_LOW = float(Decimal(2).ln(Context(40)) - Decimal(_LOG_2_HIGH))
 
 
 class _LanesType(types.Type):
@@ -120,6 +124,32 @@ def sqrt(typing: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), args)
+
+    return _lanes(_lanes), lower
+
+
+@intrinsic
+def exp_minus(typing: Any, value: Any) -> Any:
+    """exp(−x) of each lane for x ≥ 0, within two units in the last place. Below 1e-150 it is zero, whose products are fast."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def each(number: float, kind: Any = _VECTOR) -> Any:
+            return ir.Constant(kind, [number] * LANES)
+
+        def multiply_add(x: Any, y: Any, z: Any) -> Any:
+            return builder.fadd(builder.fmul(x, y, flags=_FLAGS), z, flags=_FLAGS)
+
+        # −x = k log 2 + r. Adding 1.5 × 2⁵² rounds k into the low bits, and the 1023 makes them the exponent of 2ᵏ.
+        magic, integers = each(1.5 * 2**52 + 1023), ir.VectorType(ir.IntType(64), LANES)
+        shifted = multiply_add(args[0], each(-1 / math.log(2)), magic)
+        k = builder.fsub(shifted, magic)
+        r = multiply_add(k, each(-_LOG_2_LOW), multiply_add(k, each(-_LOG_2_HIGH), builder.fneg(args[0])))
+        series = each(1 / math.factorial(13))
+        for power in range(12, -1, -1):
+            series = multiply_add(series, r, each(1 / math.factorial(power)))
+        power_of_two = builder.bitcast(builder.shl(builder.bitcast(shifted, integers), each(52, integers)), _VECTOR)
+        tiny = builder.fcmp_ordered(">", args[0], each(345.0))
+        return builder.select(tiny, _VECTOR(None), builder.fmul(series, power_of_two))
 
     return _lanes(_lanes), lower
 

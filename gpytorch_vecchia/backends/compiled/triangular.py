@@ -1,63 +1,56 @@
 """Solves with a unit lower triangular matrix, by sweeping its rows."""
 
 import numpy as np
-from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
-from ..jit import compiled, run_tasks, threaded
+from ..jobs import Job, Jobs, mirrored, rows_of
 from ..pattern import Pattern
-from .arrays import array, block, column_tasks, empty, panels
+from ..plans import Pass
+from .arrays import array, block, empty, panels, sweep_options
 from .products import row_spread, row_sum
-from .simd import LANES, columns, load, store
+from .simd import LANES, load, store
 
 
-@compiled
+@Jobs
 def _sweep(
-    task: int,
-    tasks: int,
-    neighbors: ndarray,
-    values: ndarray,
-    scale: ndarray,
-    upward: bool,
-    downward: bool,
-    x: ndarray,
-    out: ndarray,
+    job: Job, upward: bool, neighbors: ndarray, values: ndarray, scale: ndarray, x: ndarray, out: ndarray
 ) -> None:
-    n = len(neighbors)
-    for c in range(task * LANES, columns(x), tasks * LANES):
-        for row in range(n):
-            store(out, row, c, load(x, row, c))
-        if upward:
-            for k in range(n):
-                i = np.uint64(n - 1 - k)
+    """Going `upward`, the phases copy x, solve with Tᵀ and divide by any `scale`, and solve with T. Else the last."""
+    first, last = job.left * LANES, job.right * LANES
+    if upward and job.phase == 0:
+        for i in rows_of(job):
+            for c in range(first, last, LANES):
+                store(out, i, c, load(x, i, c))
+    elif upward and job.phase == 1:
+        for k in rows_of(job):
+            i = mirrored(job, k)
+            for c in range(first, last, LANES):
                 own = load(out, i, c)
                 row_spread(neighbors, values, out, i, c, own)
-                if downward:
+                if len(scale):
                     store(out, i, c, own * (1.0 / scale[i]))
-        if downward:
-            for row in range(n):
-                store(out, row, c, load(out, row, c) + row_sum(neighbors, values, out, row, c))
-
-
-@threaded
-def _sweep_loop(tasks: int, args: tuple) -> None:
-    for task in prange(tasks):
-        _sweep(np.int64(task), tasks, *args)
+    else:
+        source = out if upward else x
+        for i in rows_of(job):
+            for c in range(first, last, LANES):
+                store(out, i, c, load(source, i, c) + row_sum(neighbors, values, out, i, c))
 
 
 class Triangle:
     def __init__(self, pattern: Pattern, values: Tensor) -> None:
-        self._matrix = array(pattern.neighbors), array(values)
+        self._matrix, self._schedule = (array(pattern.neighbors), array(values)), pattern.schedule
 
     def solve(self, x: Tensor, transposed: bool) -> Tensor:
-        return self._run(np.empty(0), transposed, not transposed, x)
+        return self._run((Pass.ANY, Pass.UP) if transposed else (Pass.DOWN,), np.empty(0), x)
 
     def gram_solve(self, scale: Tensor, x: Tensor) -> Tensor:
-        return self._run(array(scale), True, True, x)
+        return self._run((Pass.ANY, Pass.UP, Pass.DOWN), array(scale), x)
 
-    def _run(self, scale: ndarray, upward: bool, downward: bool, x: Tensor) -> Tensor:
+    def _run(self, passes: tuple[Pass, ...], scale: ndarray, x: Tensor) -> Tensor:
         source = panels(x)
         out = empty(*source.shape)
-        run_tasks(_sweep, _sweep_loop, column_tasks(source), *self._matrix, scale, upward, downward, source, out)
+        _sweep.sweep(
+            self._schedule, passes, Pass.UP in passes, *self._matrix, scale, source, out, **sweep_options(source)
+        )
         return block(out, x.shape[1])

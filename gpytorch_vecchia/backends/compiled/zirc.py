@@ -1,4 +1,7 @@
-"""Incomplete reverse Cholesky and its reverse sweep, a row at a time. `Backend.zirc` gives the recursion."""
+"""Incomplete reverse Cholesky and its reverse sweep, a row at a time. `Backend.zirc` gives the recursion.
+
+E and its cotangent have one more column than the pattern, for the pairs that are off it.
+"""
 
 import numpy as np
 import torch
@@ -6,19 +9,20 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..jit import compiled, run
+from ..jobs import Job, Jobs, mirrored, rows_of
 from ..pattern import Pattern
+from ..plans import Pass, Plan
 from ..protocol import Elimination
-from .arrays import array, empty
+from .arrays import array, empty, zeros
 
 
-@compiled
+@Jobs
 def _eliminate(
-    start: int,
-    stop: int,
+    job: Job,
     order: ndarray,
     neighbors: ndarray,
     counts: ndarray,
-    index: ndarray,
+    overlaps: ndarray,
     a: ndarray,
     d: ndarray,
     weights: ndarray,
@@ -26,83 +30,77 @@ def _eliminate(
     excess: ndarray,
     fill: ndarray,
     values: ndarray,
-) -> bool:
-    n, m = a.shape
-    g = np.empty(m)
-    for position in range(stop - 1, start - 1, -1):
-        i = order[position]
-        own = fill[i * m : (i + 1) * m]
+    failed: ndarray,
+) -> None:
+    m = a.shape[1]
+    g, own, row, moved = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
+    for position in rows_of(job):
+        i = np.uint64(order[mirrored(job, position)]) if len(order) else mirrored(job, position)
         e = excess[i]
-        if not (d[i] + e >= weights[i] and d[i] + e > 0.0):
-            return False
+        if failed[0] or not (d[i] + e >= weights[i] and d[i] + e > 0.0):
+            failed[0] = True
+            return
         inverse = 1.0 / (d[i] + e)
         for s in range(m):
-            g[s] = a[i, s] * e + own[s]
-            values[i, s] = (a[i, s] * d[i] - own[s]) * inverse
+            row[s], own[s] = a[i, s], fill[i, s]
+            g[s] = row[s] * e + own[s]
+            values[i, s] = (row[s] * d[i] - own[s]) * inverse
         t = np.uint64(0)
         for j in range(counts[i]):
-            value, entry = values[i, j], own[j]
+            value, entry, target = values[i, j], own[j], neighbors[i, j]
             for k in range(j):
-                fill[index[i, t]] += value * g[k] + entry * a[i, k]
+                fill[target, overlaps[i, t]] += value * g[k] + entry * row[k]
                 t += np.uint64(1)
-            excess[neighbors[i, j]] += value * g[j] + entry * a[i, j]
-        t = np.uint64(0)
-        for j in range(counts[i] if relaxation else 0):
-            moved = 0.0
-            for k in range(j):
-                update = (values[i, j] * g[k] + own[j] * a[i, k]) * (relaxation * (index[i, t] >= n * m))
-                excess[neighbors[i, k]] += update
-                moved += update
-                t += np.uint64(1)
-            excess[neighbors[i, j]] += moved
-    return True
+            excess[target] += value * g[j] + entry * row[j]
+        if relaxation:
+            t = np.uint64(0)
+            for j in range(counts[i]):
+                dropped = 0.0
+                for k in range(j):
+                    update = (values[i, j] * g[k] + own[j] * row[k]) * (overlaps[i, t] == m)
+                    moved[k] += update
+                    dropped += update
+                    t += np.uint64(1)
+                moved[j] = dropped
+            for j in range(counts[i]):
+                excess[neighbors[i, j]] += relaxation * moved[j]
 
 
 @compiled
 def _guard(rows: ndarray, neighbors: ndarray, weights: ndarray, excess: ndarray, fill: ndarray) -> None:
-    m = neighbors.shape[1]
     for i in rows:
         excess[i] = max(excess[i], weights[i])
-        for s in range(m):
+        for s in range(neighbors.shape[1]):
             j = neighbors[i, s]
             bound = np.sqrt((excess[i] - weights[i]) * max(excess[j] - weights[j], 0.0))
-            fill[i * m + s] = min(max(fill[i * m + s], -bound), bound)
+            fill[i, s] = min(max(fill[i, s], -bound), bound)
 
 
 def zirc(
     pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, relaxation: float, guarded: bool
 ) -> Elimination | None:
     n, m = a.shape
-    excess, fill, values = array(weights).copy(), np.zeros(pattern.pairs.slots), empty(n, m)
-    neighbors = array(pattern.neighbors)
-    args = (
-        neighbors,
-        *map(array, (pattern.counts, pattern.pairs.index, a, d, weights)),
-        relaxation,
-        excess,
-        fill,
-        values,
-    )
+    excess, fill, values, failed = array(weights.clone()), zeros(n, m + 1), empty(n, m), np.zeros(1, bool)
+    graph = array(pattern.neighbors), array(pattern.counts), pattern.overlaps
+    args = *graph, *map(array, (a, d, weights)), float(relaxation), excess, fill, values, failed
     if guarded:  # The guard reads unfinished rows, so it goes by levels, as on every other device.
         order = array(pattern.levels.order)
         for start, stop in reversed(pattern.levels.spans):
-            run(_guard, order[start:stop], neighbors, array(weights), excess, fill)
-            if not run(_eliminate, start, stop, order, *args):
-                return None
-    elif not run(_eliminate, 0, n, np.arange(n, dtype=np.uint32), *args):
+            run(_guard, order[start:stop], graph[0], array(weights), excess, fill)
+            _eliminate.run(Plan.alone(start, stop), order, *args)
+    else:
+        _eliminate.sweep(pattern.schedule, (Pass.UP,), np.empty(0, np.uint32), *args)
+    if failed[0]:
         return None
-    return Elimination(
-        values=torch.from_numpy(values),
-        excess=torch.from_numpy(excess),
-        fill=torch.from_numpy(fill[: n * m].reshape(n, m)),
-    )
+    return Elimination(torch.from_numpy(values), torch.from_numpy(excess), torch.from_numpy(fill)[:, :m])
 
 
-@compiled
+@Jobs
 def _reverse(
+    job: Job,
     neighbors: ndarray,
     counts: ndarray,
-    index: ndarray,
+    overlaps: ndarray,
     a: ndarray,
     d: ndarray,
     values: ndarray,
@@ -116,28 +114,22 @@ def _reverse(
     d_grad: ndarray,
     weights_grad: ndarray,
 ) -> None:
-    n, m = a.shape
-    gap, a_part, gap_part = np.empty(m), np.empty(m), np.empty(m)
-    for i in range(n):
-        e, pivot = excess[i], d[i] + excess[i]
+    m = a.shape[1]
+    gap, diagonal, a_part, gap_part = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
+    for i in rows_of(job):
+        e, inverse = excess[i], 1.0 / (d[i] + excess[i])
         for s in range(m):
-            gap[s] = (a[i, s] * e + fill[i, s]) / pivot
+            gap[s] = (a[i, s] * e + fill[i, s]) * inverse
             a_part[s] = gap_part[s] = 0.0
         t = np.uint64(0)
-        for j in range(counts[i] if relaxation else 0):
-            for k in range(j):
-                if index[i, t] >= n * m:
-                    fill_grad[index[i, t]] = relaxation * (
-                        weights_grad[neighbors[i, j]] + weights_grad[neighbors[i, k]]
-                    )
-                t += np.uint64(1)
-        t = np.uint64(0)
         for j in range(counts[i]):
-            a_j, gap_j = a[i, j], gap[j]
-            own = 2.0 * weights_grad[neighbors[i, j]]
-            a_sum, gap_sum = own * a_j, own * gap_j
+            a_j, gap_j, source = a[i, j], gap[j], neighbors[i, j]
+            diagonal[j] = own = weights_grad[source]
+            a_sum, gap_sum = 2.0 * own * a_j, 2.0 * own * gap_j
             for k in range(j):
-                entry = fill_grad[index[i, t]]
+                entry = fill_grad[source, overlaps[i, t]]
+                if relaxation:
+                    entry += relaxation * (own + diagonal[k]) * (overlaps[i, t] == m)
                 t += np.uint64(1)
                 a_sum += entry * a[i, k]
                 gap_sum += entry * gap[k]
@@ -147,14 +139,13 @@ def _reverse(
             gap_part[j] += gap_sum
         e_grad = own_d_grad = pivots_grad[i]
         for s in range(m):
-            direct = values_grad[i, s] / pivot
+            direct = values_grad[i, s] * inverse
             through_l = a_part[s] - gap_part[s]
             a_grad[i, s] = d[i] * (gap_part[s] + direct) if s < counts[i] else 0.0
-            if s < counts[i]:
-                fill_grad[i * m + s] = through_l - direct
+            fill_grad[i, s] = through_l - direct
             e_grad += values[i, s] * (0.5 * through_l - direct)
             own_d_grad += gap[s] * (0.5 * gap_part[s] + direct)
-        d_grad[i], weights_grad[i] = own_d_grad, e_grad
+        d_grad[i], weights_grad[i], fill_grad[i, m] = own_d_grad, e_grad, 0.0
 
 
 def zirc_backward(
@@ -168,6 +159,7 @@ def zirc_backward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     n, m = a.shape
     out = empty(n, m), empty(n), empty(n)
-    args = map(array, (pattern.neighbors, pattern.counts, pattern.pairs.index, a, d, *result))
-    run(_reverse, *args, array(values_grad), array(pivots_grad), relaxation, np.zeros(pattern.pairs.slots), *out)
+    graph = array(pattern.neighbors), array(pattern.counts), pattern.overlaps
+    args = *map(array, (a, d, *result, values_grad, pivots_grad)), float(relaxation), empty(n, m + 1)
+    _reverse.sweep(pattern.schedule, (Pass.DOWN,), *graph, *args, *out)
     return torch.from_numpy(out[0]), torch.from_numpy(out[1]), torch.from_numpy(out[2])

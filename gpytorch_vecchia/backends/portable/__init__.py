@@ -7,6 +7,7 @@ from .triangular import Triangle as triangle
 from .zirc import zirc, zirc_backward
 
 PAIRS_PER_CHUNK: int = 2**22  # Large enough that launches are few.
+radial = None
 
 __all__ = [
     "PAIRS_PER_CHUNK",
@@ -17,6 +18,7 @@ __all__ = [
     "gram",
     "gram_derivative",
     "inverse_quadratics",
+    "radial",
     "scatter",
     "solve_blocks",
     "triangle",

@@ -5,6 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..pattern import Pattern
+from ..schedule import Schedule
+
 _ENTRIES_PER_CHUNK = 2**25
 
 
@@ -30,7 +33,7 @@ def add_scattered(out: Tensor, neighbors: Tensor, values: Tensor, x: Tensor) -> 
     return out
 
 
-def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int) -> Tensor:
+def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int, schedule: Schedule | None = None) -> Tensor:
     return add_scattered(x.new_zeros(size, x.shape[1]), neighbors, values, x)
 
 
@@ -41,9 +44,9 @@ def edge_products(neighbors: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return out
 
 
-def gram(neighbors: Tensor, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
-    amount = scale[:, None] * (gather(neighbors, values, x) - x)
-    return add_scattered(shift[:, None] * x - amount, neighbors, values, amount)
+def gram(pattern: Pattern, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
+    amount = scale[:, None] * (gather(pattern.neighbors, values, x) - x)
+    return add_scattered(shift[:, None] * x - amount, pattern.neighbors, values, amount)
 
 
 def gram_derivative(

@@ -4,6 +4,9 @@ import numpy as np
 from numpy import ndarray
 
 from ..jit import compiled, run
+from ..threads import map_on_threads
+
+_ROWS_PER_CHUNK = 8192
 
 
 def inverse(permutation: ndarray) -> ndarray:
@@ -14,7 +17,32 @@ def inverse(permutation: ndarray) -> ndarray:
 
 def ascending(neighbors: ndarray) -> ndarray:
     """Sort each row, keeping the padding at its end."""
-    return np.sort(neighbors.view(np.uint32), axis=1).view(np.int32)
+    result = np.empty(neighbors.shape, np.int32)
+
+    def sort(rows: slice) -> None:
+        result[rows] = neighbors[rows]
+        result[rows].view(np.uint32).sort(axis=1)
+
+    map_on_threads(sort, _chunks(len(result)))
+    return result
+
+
+def without_padding(neighbors: ndarray) -> tuple[ndarray, ndarray]:
+    """The graph with each row's first neighbour, or else zero, in place of its padding; and the rows' lengths."""
+    filled, counts = np.empty(neighbors.shape, np.int32), np.full(len(neighbors), neighbors.shape[1], np.int32)
+
+    def fill(rows: slice) -> None:
+        filled[rows] = neighbors[rows]
+        short = rows.start + np.flatnonzero(filled[rows, -1] < 0)
+        real = filled[short] >= 0
+        filled[short], counts[short] = np.where(real, filled[short], filled[short, :1].clip(0)), real.sum(1)
+
+    map_on_threads(fill, _chunks(len(filled)))
+    return filled, counts
+
+
+def _chunks(rows: int) -> list[slice]:
+    return [slice(start, start + _ROWS_PER_CHUNK) for start in range(0, rows, _ROWS_PER_CHUNK)]
 
 
 @compiled
@@ -66,71 +94,3 @@ def _levels(neighbors: ndarray) -> ndarray:
 def levels(neighbors: ndarray) -> ndarray:
     """The length of the longest chain of neighbours that starts at each row."""
     return run(_levels, neighbors)
-
-
-@compiled
-def _number_pairs(neighbors: ndarray, offset: int, index: ndarray, first: ndarray, second: ndarray) -> int:
-    rows, m = neighbors.shape
-    points = offset + rows
-    starts = np.zeros(points + 2, np.int64)  # The transposed graph: where each point stands as a neighbour.
-    for j in neighbors.ravel():
-        if j >= 0:
-            starts[j + 2] += 1
-    for j in range(points):
-        starts[j + 2] += starts[j + 1]
-    user_rows, user_slots = np.empty(rows * m, np.uint32), np.empty(rows * m, np.uint32)
-    for i in range(rows):
-        for s in range(m):
-            j = neighbors[i, s]
-            first[i * m + s], second[i * m + s] = offset + i, max(j, 0)
-            if j >= 0:
-                index[i, m * (m - 1) // 2 + s] = i * m + s
-                user_rows[starts[j + 1]], user_slots[starts[j + 1]] = i, s
-                starts[j + 1] += 1
-
-    count = rows * m
-    partner, slot = np.full(points, -1, np.int32), np.empty(points, np.int32)
-    for j in range(points):
-        if j >= offset:
-            for s in range(m):
-                k = neighbors[j - offset, s]
-                if k >= 0:
-                    partner[k], slot[k] = j, (j - offset) * m + s
-        for use in range(starts[j], starts[j + 1]):
-            row, own = user_rows[use], int(user_slots[use])
-            for t in range(own):
-                k = np.uint32(neighbors[row, t])
-                if partner[k] != j:
-                    partner[k], slot[k] = j, count
-                    first[count], second[count] = j, k
-                    count += 1
-                index[row, np.uint64(own * (own - 1) // 2 + t)] = slot[k]
-    return count
-
-
-def distinct_pairs(neighbors: ndarray, offset: int) -> tuple[ndarray, ndarray, ndarray]:
-    """The arrays of `pattern.Pairs`."""
-    rows, m = neighbors.shape
-    index, padded = np.empty((rows, m * (m + 1) // 2), np.int32), np.flatnonzero(neighbors[:, -1] < 0)
-    index[padded] = -1
-    first, second = np.empty(index.size, np.int32), np.empty(index.size, np.int32)  # Only the used part is paged in.
-    count = run(_number_pairs, neighbors, offset, index, first, second)
-    index[padded] = np.where(index[padded] < 0, count, index[padded])
-    return index, first[:count].copy(), second[:count].copy()
-
-
-def closure(neighbors: ndarray) -> tuple[ndarray, ndarray]:
-    """The graph that joins every two points of a block, and the flat position in it of each edge of `neighbors`."""
-    n, m = neighbors.shape
-    _, first, second = distinct_pairs(neighbors, 0)
-    real = np.flatnonzero(np.append(neighbors.ravel() >= 0, np.ones(len(first) - n * m, bool)))
-    real = real[np.lexsort((second[real], first[real]))]
-    counts = np.bincount(first[real], minlength=n)
-    width = max(counts.max(), 1)
-    positions = np.zeros(len(first), np.int64)
-    positions[real] = (
-        first[real].astype(np.int64) * width + np.arange(len(real)) - (counts.cumsum() - counts)[first[real]]
-    )
-    result = np.full(n * width, -1, np.int32)
-    result[positions[real]] = second[real]
-    return result.reshape(n, width), positions[: n * m]

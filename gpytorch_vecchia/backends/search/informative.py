@@ -1,10 +1,10 @@
 """Choosing, among a point's candidate neighbours, those that together say most about it."""
 
 import numpy as np
-from numba import prange
 from numpy import ndarray
 
-from ..jit import compiled, inlined, run_tasks, share, threaded
+from ..jit import inlined
+from ..jobs import Job, Jobs, rows_of
 
 _EXHAUSTED = 1e-12  # A candidate with less variance left adds nothing to those already chosen.
 
@@ -23,13 +23,12 @@ def _correlate(offsets: ndarray, origin: ndarray, out: ndarray) -> None:
         out[c] = 1.0 / (1.0 + distance * np.sqrt(distance))
 
 
-@compiled
-def _choose(task: int, tasks: int, points: ndarray, queries: ndarray, candidates: ndarray, out: ndarray) -> None:
+@Jobs
+def _choose(job: Job, points: ndarray, queries: ndarray, candidates: ndarray, out: ndarray) -> None:
     m, size, width = out.shape[1], candidates.shape[1], points.shape[1]
     offsets, origin, factor = np.empty((width, size)), np.empty(width), np.empty((m, size))
     covariance, variance, column = np.empty(size), np.empty(size), np.empty(size)
-    start, stop = share(task, tasks, len(queries))
-    for i in range(start, stop):
+    for i in rows_of(job):
         reach = 1e-300
         for axis in range(width):
             reach += (points[candidates[i, size - 1], axis] - queries[i, axis]) ** 2
@@ -63,12 +62,6 @@ def _choose(task: int, tasks: int, points: ndarray, queries: ndarray, candidates
             variance[best] = -np.inf
 
 
-@threaded
-def _choose_loop(tasks: int, args: tuple) -> None:
-    for task in prange(tasks):
-        _choose(np.int64(task), tasks, *args)
-
-
 def most_informative(points: ndarray, queries: ndarray, candidates: ndarray, m: int) -> ndarray:
     """For each query, m of its row of `candidates`, which index `points` and run from nearest to farthest.
 
@@ -77,5 +70,5 @@ def most_informative(points: ndarray, queries: ndarray, candidates: ndarray, m: 
     points for each Matérn kernel and for RBF; with r in place of r^1.5 they barely do for Matérn 5/2.
     """
     out = np.empty((len(queries), m), np.int32)
-    run_tasks(_choose, _choose_loop, len(queries) // 64, *map(np.ascontiguousarray, (points, queries, candidates)), out)
+    _choose.each(len(queries), *map(np.ascontiguousarray, (points, queries, candidates)), out, grain=64)
     return out

@@ -1,20 +1,24 @@
-"""Max-min ordering and nearest earlier neighbours, both exact, on SciPy's k-d tree.
+"""Nearest earlier neighbours, exactly, on SciPy's k-d tree.
 
-SciPy partitions the points. It cannot restrict a query to earlier points, so the two traversals are compiled here.
+SciPy partitions the points. It cannot restrict a query to earlier points, so the traversal is compiled here.
 """
 
+from itertools import starmap
+
 import numpy as np
-from numba import prange
 from numpy import ndarray
 from scipy.spatial import KDTree
 
-from ..jit import compiled, inlined, run, run_tasks, share, threaded
+from ..jit import inlined
+from ..jobs import Job, Jobs
+from ..threads import map_on_threads
 
 _LEAF_SIZE = 24
 
 
 @inlined
-def _box_distance(bounds: ndarray, node: int, points: ndarray, i: int) -> float:
+def box_distance(bounds: ndarray, node: int, points: ndarray, i: int) -> float:
+    """Squared, as are all distances here."""
     result = 0.0
     for axis in range(points.shape[1]):
         gap = max(max(bounds[node, 0, axis] - points[i, axis], points[i, axis] - bounds[node, 1, axis]), 0.0)
@@ -23,7 +27,7 @@ def _box_distance(bounds: ndarray, node: int, points: ndarray, i: int) -> float:
 
 
 @inlined
-def _distance(points: ndarray, i: int, others: ndarray, j: int) -> float:
+def distance(points: ndarray, i: int, others: ndarray, j: int) -> float:
     result = 0.0
     for axis in range(points.shape[1]):
         gap = points[i, axis] - others[j, axis]
@@ -31,47 +35,9 @@ def _distance(points: ndarray, i: int, others: ndarray, j: int) -> float:
     return result
 
 
-@compiled
-def _maxmin(points: ndarray, spans: ndarray, bounds: ndarray, bias: ndarray, start: int, count: int) -> ndarray:
-    nodes = len(spans)
-    gap = np.empty(len(points))  # Each point's squared distance to those chosen, times its bias; −1 once chosen.
-    widest, holder = np.empty(nodes), np.empty(nodes, np.int64)
-    for i in range(len(points)):
-        gap[i] = widest[min(i, nodes - 1)] = np.inf
-    result, queue = np.empty(count, np.int64), np.empty(nodes, np.int64)
-    chosen = start
-    for step in range(count):
-        result[step], gap[chosen] = chosen, -1.0
-        queue[0], head, tail = 0, 0, 1
-        while head < tail:
-            node = queue[head]
-            head += 1
-            if 2 * node + 1 < nodes:
-                for child in range(2 * node + 1, 2 * node + 3):
-                    inside = spans[child, 0] <= chosen < spans[child, 1]
-                    if inside or _box_distance(bounds, child, points, chosen) < widest[child]:
-                        queue[tail] = child
-                        tail += 1
-        for position in range(tail - 1, -1, -1):
-            node = queue[position]
-            if 2 * node + 1 < nodes:
-                child = 2 * node + 1 + (widest[2 * node + 2] > widest[2 * node + 1])
-                widest[node], holder[node] = widest[child], holder[child]
-                continue
-            best, where = -1.0, 0
-            for j in range(spans[node, 0], spans[node, 1]):
-                gap[j] = min(gap[j], bias[j] * _distance(points, chosen, points, j))
-                if gap[j] > best:
-                    best, where = gap[j], j
-            widest[node], holder[node] = best, where
-        chosen = holder[0]
-    return result
-
-
-@compiled
+@Jobs
 def _nearest(
-    task: int,
-    tasks: int,
+    job: Job,
     points: ndarray,
     spans: ndarray,
     bounds: ndarray,
@@ -82,61 +48,88 @@ def _nearest(
     out: ndarray,
 ) -> None:
     m = out.shape[1]
-    distances = np.empty(m)
-    stack, stack_distances = np.empty(128, np.int64), np.empty(128)
-    start, stop = share(task, tasks, len(queries))
-    for i in range(start, stop):
-        found, radius = 0, np.inf
-        stack[0], stack_distances[0], depth = 0, 0.0, 1
+    distances, best = np.empty(m), np.empty(m, np.int32)
+    stack, stack_distances = np.empty(128, np.uint64), np.empty(128)
+    near, near_distances = np.empty(_LEAF_SIZE + 1, np.int32), np.empty(_LEAF_SIZE + 1)
+    one = np.uint64(1)
+    for query in range(job.start, job.stop):
+        i = np.uint64(query)
+        found, radius, limit = np.uint64(0), np.inf, limits[i]
+        stack[0], stack_distances[0], depth = 0, 0.0, one
         while depth:
-            depth -= 1
+            depth -= one
             node = stack[depth]
-            if stack_distances[depth] >= radius or earliest[node] >= limits[i]:
+            if stack_distances[depth] >= radius or earliest[node] >= limit:
                 continue
-            if 2 * node + 1 < len(spans):
-                left = _box_distance(bounds, 2 * node + 1, queries, i)
-                right = _box_distance(bounds, 2 * node + 2, queries, i)
-                nearer = np.int64(right < left)
-                stack[depth], stack_distances[depth] = 2 * node + 2 - nearer, max(left, right)
-                stack[depth + 1], stack_distances[depth + 1] = 2 * node + 1 + nearer, min(left, right)
-                depth += 2
+            child = node + node + one
+            if child < len(spans):
+                left, right = box_distance(bounds, child, queries, i), box_distance(bounds, child + one, queries, i)
+                nearer = np.uint64(right < left)
+                stack[depth], stack_distances[depth] = child + one - nearer, max(left, right)
+                stack[depth + one], stack_distances[depth + one] = child + nearer, min(left, right)
+                depth += one + one
                 continue
-            for j in range(spans[node, 0], spans[node, 1]):
-                if ranks[j] >= limits[i]:
-                    continue
-                distance = _distance(queries, i, points, j)
-                if distance < radius:
-                    found = min(found + 1, m)
-                    s = found - 1
-                    while s > 0 and distances[s - 1] > distance:
-                        distances[s], out[i, s] = distances[s - 1], out[i, s - 1]
-                        s -= 1
-                    distances[s], out[i, s] = distance, ranks[j]
+            count = np.uint64(0)
+            for j in range(spans[node, 0], spans[node, 1]):  # No branch here, as none could be predicted
+                near[count], near_distances[count] = ranks[j], distance(queries, i, points, j)
+                count += np.uint64((ranks[j] < limit) & (near_distances[count] < radius))
+            for c in range(count):
+                own = near_distances[c]
+                if own < radius:
+                    found = min(found + one, np.uint64(m))
+                    s = found - one
+                    while s > 0 and distances[s - one] > own:
+                        distances[s], best[s] = distances[s - one], best[s - one]
+                        s -= one
+                    distances[s], best[s] = own, near[c]
                     if found == m:
                         radius = distances[m - 1]
+        for k in range(m):
+            out[i, k] = best[k] if k < found else -1
 
 
-@threaded
-def _nearest_loop(tasks: int, args: tuple) -> None:
-    for task in prange(tasks):
-        _nearest(np.int64(task), tasks, *args)
+def _halves(part: tuple[ndarray, ndarray]) -> list[tuple[ndarray, ndarray]]:
+    """Rows with their coordinates as (d, rows), split at the median of the widest axis."""
+    rows, columns = part
+    order = columns[np.ptp(columns, axis=1).argmax()].argpartition(len(rows) // 2)
+    return [(rows[half], columns.take(half, 1)) for half in np.split(order, [len(rows) // 2])]
+
+
+def _curve(points: ndarray, depth: int) -> ndarray:
+    """The points leaf by leaf. The subtrees at `depth` are built side by side."""
+    # The library splits at medians, and shows only the resulting order. With ties broken, each node is half of
+    # its parent's range in that order, so nodes can be numbered as in a heap.
+    columns, noise = np.array(points.T, order="C"), np.random.default_rng(0).random(points.shape).T
+    for column, own in zip(columns, noise, strict=True):
+        column[:] = column - column[0] + 1e-9 * np.ptp(column) * own
+    parts = [(np.arange(len(points)), columns)]
+    for _ in range(depth):
+        parts = [half for halves in map_on_threads(_halves, parts) for half in halves]
+    return np.concatenate(map_on_threads(lambda part: part[0][KDTree(part[1].T, _LEAF_SIZE // 2).indices], parts))
 
 
 class Tree:
-    """A k-d tree over (n, d) float64 points. `curve` lists them leaf by leaf, which is a space-filling order."""
+    """A k-d tree over (n, d) float64 points. Nodes are numbered as in a heap.
 
-    def __init__(self, points: ndarray) -> None:
-        # The library splits at medians, and shows only the resulting order. With ties broken, each node is half of
-        # its parent's range in that order, so nodes can be numbered as in a heap.
-        untied = points - points[0] + 1e-9 * np.ptp(points, axis=0) * np.random.default_rng(0).random(points.shape)
-        self.curve = KDTree(untied, leafsize=_LEAF_SIZE // 2).indices.astype(np.int64)
-        ordered, cuts = np.ascontiguousarray(points[self.curve]), [np.array([0, len(points)])]
+    Args:
+        depth: of the subtrees that are built side by side. It decides which of several equally near points is taken.
+
+    Attributes:
+        curve: the points leaf by leaf, which is a space-filling order.
+        points: their coordinates in that order.
+        spans, bounds: each node's range along the curve, and the two corners of its box.
+    """
+
+    def __init__(self, points: ndarray, depth: int = 0) -> None:
+        self.curve, self.depth = _curve(points, depth), depth
+        self.points, cuts = np.ascontiguousarray(points).take(self.curve, 0), [np.array([0, len(points)])]
         while np.diff(cuts[-1]).max() > _LEAF_SIZE:
-            cuts.append(np.sort(np.concatenate([cuts[-1], (cuts[-1][:-1] + cuts[-1][1:]) // 2])))
+            cuts.append(np.insert(cuts[-1], np.arange(1, len(cuts[-1])), (cuts[-1][:-1] + cuts[-1][1:]) // 2))
         self._leaves = cuts[-1][:-1]
-        spans = np.concatenate([np.stack([level[:-1], level[1:]], 1) for level in cuts])
-        bounds = np.stack([self._by_node(extreme, ordered) for extreme in (np.minimum, np.maximum)], 1)
-        self._arrays = ordered, spans, bounds
+        self.spans = np.concatenate([np.stack([level[:-1], level[1:]], 1) for level in cuts]).astype(np.uint64)
+        sides = [(extreme, column) for extreme in (np.minimum, np.maximum) for column in self.points.T]
+        corners = map_on_threads(lambda side: self._by_node(*side), sides) if depth else starmap(self._by_node, sides)
+        self.bounds = np.stack(list(corners), 1).reshape(len(self.spans), 2, -1)
 
     def _by_node(self, combine: np.ufunc, values: ndarray) -> ndarray:
         """Reduce `values`, given along the curve, over each node's points."""
@@ -145,19 +138,9 @@ class Tree:
             levels.insert(0, combine(levels[0][::2], levels[0][1::2]))
         return np.concatenate(levels)
 
-    def maxmin(self, count: int) -> ndarray:
-        """The first `count` points in max-min order, which starts at the point nearest the centroid."""
-        points = self._arrays[0]
-        start = int(np.square(points - points.mean(0)).sum(1).argmin())
-        # Ties on a grid are broken at random. In raster order they would chain, and make the graph deep.
-        bias = 1 + 1e-9 * np.random.default_rng(0).random(len(points))
-        return self.curve[run(_maxmin, *self._arrays, bias, start, count)]
-
     def nearest(self, queries: ndarray, m: int, ranks: ndarray, limits: ndarray) -> ndarray:
         """For each query, the `ranks` of the m nearest points ranked below its limit: nearest first, −1 for none."""
-        ranks = ranks[self.curve].astype(np.int64)
-        out = np.full((len(queries), m), -1, np.int32)
-        earliest = self._by_node(np.minimum, ranks)
-        args = *self._arrays, ranks, earliest, np.ascontiguousarray(queries), limits.astype(np.int64), out
-        run_tasks(_nearest, _nearest_loop, len(queries) // 256, *args)
+        ranks, out = ranks.astype(np.int32)[self.curve], np.empty((len(queries), m), np.int32)
+        tree = self.points, self.spans, self.bounds, ranks, self._by_node(np.minimum, ranks)
+        _nearest.each(len(queries), *tree, np.ascontiguousarray(queries), limits.astype(np.int32), out, grain=256)
         return out

@@ -1,0 +1,67 @@
+"""Which rows of a triangular pattern can be worked on at the same time."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from .jit import compiled, run
+
+
+@compiled
+def _earliest_steps(neighbors: ndarray, tiles: ndarray, steps: ndarray, free: ndarray) -> None:
+    """Each tile goes one step after the last that touches any of the same rows. `free` is that step for each row."""
+    for tile in range(len(steps)):
+        step = 0
+        for i in range(tiles[tile], tiles[tile + 1]):
+            for s in range(neighbors.shape[1]):
+                step = max(step, free[neighbors[i, s]])
+        for i in range(tiles[tile], tiles[tile + 1]):
+            free[i] = step + 1
+            for s in range(neighbors.shape[1]):
+                free[neighbors[i, s]] = step + 1
+        steps[tile] = step
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Tiles of consecutive rows, in steps. The tiles of a step touch no row in common, as their own or as a neighbour.
+
+    Tiles that do share a row keep their order. So a sweep by steps, forwards or backwards, does to each row exactly
+    what a sweep by rows does, however the tiles of a step are divided among threads.
+
+    Attributes:
+        starts, stops: each tile's rows, step by step.
+        steps: the bounds of each step's tiles.
+    """
+
+    starts: ndarray
+    stops: ndarray
+    steps: ndarray
+    derived: dict[Any, Any] = field(default_factory=dict, repr=False)  # What the back ends have worked out from it
+
+    @classmethod
+    def serial(cls, rows: int) -> "Schedule":
+        return cls(np.array([0]), np.array([rows]), np.array([0, 1]))
+
+    @classmethod
+    def of(cls, neighbors: ndarray, tiles: ndarray) -> "Schedule":
+        """For the bounds of some `tiles`. Sweeps add zeros where padding points, so that counts as a neighbour."""
+        if len(tiles) <= 2:
+            return cls.serial(len(neighbors))
+        steps = np.empty(len(tiles) - 1, np.int64)
+        run(_earliest_steps, neighbors.view(np.uint32), tiles, steps, np.zeros(len(neighbors), np.int32))
+        order = np.argsort(steps, kind="stable")
+        return cls(tiles[:-1][order], tiles[1:][order], np.append(0, np.bincount(steps).cumsum()))
+
+    @cached_property
+    def rows(self) -> int:
+        return int(self.stops.max())
+
+    def speed_up(self, threads: int) -> float:
+        """The most that `threads` can gain: a step lasts for its longest tile, or for an even share of its rows."""
+        sizes, firsts = self.stops - self.starts, self.steps[:-1]
+        path = np.maximum(np.maximum.reduceat(sizes, firsts), np.add.reduceat(sizes, firsts) / threads).sum()
+        return float(self.rows / path) if path else 1.0
