@@ -132,8 +132,17 @@ class Pattern:
         return overlaps.places(self.host)
 
     @cached_property
+    def _level(self) -> np.ndarray:
+        return graph.levels(self.host)
+
+    def coarsest(self, count: int) -> Tensor:
+        """The first rows of ``levels.order``, without the rest of those tables."""
+        rows = np.flatnonzero(self._level <= np.searchsorted(np.bincount(self._level).cumsum(), count))
+        return self.upload(rows[np.argsort(self._level[rows], kind="stable")[:count]])
+
+    @cached_property
     def levels(self) -> Levels:
-        level = graph.levels(self.host)
+        level = self._level
         order = np.argsort(level, kind="stable").astype(np.int32)
         position = graph.inverse(order)
         stops = np.cumsum(np.bincount(level)).tolist()

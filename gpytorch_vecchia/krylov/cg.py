@@ -100,10 +100,12 @@ def conjugate_gradients(
         step = torch.where(active, current / curvature, 0)
         solution.addcmul_(direction, step)
         residual.addcmul_(image, step, value=-1)
+        del image  # These blocks decide the peak memory of an evaluation.
         correction = precondition(residual)
         previous, current = current, dots(residual, correction)
         ratio = torch.where(active, current / previous, 0).clamp_min(0)
         torch.addcmul(correction, direction, ratio, out=direction)
+        del correction
         active &= (current if bounds is None else dots(residual, residual)) > targets
         steps.append(step)
         ratios.append(ratio)

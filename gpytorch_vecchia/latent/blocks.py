@@ -50,7 +50,7 @@ class TabledBlocks(NamedTuple):
     """Any kernel, by its values on the pattern's pairs.
 
     Attributes:
-        silent: a mask of the points whose variance is zero. They get variance one, and so are independent of all others.
+        silent: a mask of the points whose variance is zero. Given variance one, they are independent of all others.
     """
 
     pattern: Pattern

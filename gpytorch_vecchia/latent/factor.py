@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._entry import entry_point
-from ..backends import Pattern, backend_for
+from ..backends import Pattern, backend_for, empty_like
 from ..backends.protocol import Triangle
 from .sparse import SparseRows
 
@@ -82,6 +82,12 @@ class _InverseQuadratics(torch.autograd.Function):
         return None, None, 2 * grad[:, None] * ctx.saved_tensors[0]
 
 
+def _times(column: Tensor, x: Tensor) -> Tensor:
+    if torch.is_grad_enabled() and (column.requires_grad or x.requires_grad):
+        return column * x
+    return torch.mul(column, x, out=empty_like(x))
+
+
 class SparseFactor:
     """M = Tᵀ diag(scale) T, where T is unit lower triangular with off-diagonals −values on `pattern`.
 
@@ -144,7 +150,8 @@ class SparseFactor:
 
     def triangular_matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
         """Tx or Tᵀx."""
-        return x - self._rows(self.values).matmul(x, transposed)
+        product = self._rows(self.values).matmul(x, transposed)
+        return x - product if product.requires_grad else torch.sub(x, product, out=product)
 
     def triangular_solve(self, x: Tensor, transposed: bool = False) -> Tensor:
         """T⁻¹x or T⁻ᵀx."""
@@ -153,12 +160,16 @@ class SparseFactor:
     def root_matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
         """Rx or Rᵀx, where R = Tᵀ diag(√scale) and RRᵀ = M."""
         root = self.scale.sqrt()[:, None]
-        return root * self.triangular_matmul(x) if transposed else self.triangular_matmul(root * x, transposed=True)
+        return (
+            root * self.triangular_matmul(x) if transposed else self.triangular_matmul(_times(root, x), transposed=True)
+        )
 
     def inverse_root_matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
         """R⁻ᵀx or R⁻¹x. R⁻ᵀ is a root of M⁻¹."""
         root = self.scale.rsqrt()[:, None]
-        return root * self.triangular_solve(x, transposed=True) if transposed else self.triangular_solve(root * x)
+        return (
+            root * self.triangular_solve(x, transposed=True) if transposed else self.triangular_solve(_times(root, x))
+        )
 
     def inverse_quadratics(self, rows: SparseRows) -> Tensor:
         """rᵀM⁻¹r for each of `rows`, by a solve over its ancestors. Differentiable in the rows only."""

@@ -6,6 +6,7 @@ colour. Tiles of one colour then lie too far apart to share a neighbour.
 """
 
 from itertools import pairwise
+from math import prod
 
 import numpy as np
 from numpy import ndarray
@@ -30,10 +31,11 @@ def _most_slabs(band: ndarray, neighborhoods: ndarray) -> ndarray:
 
 
 def _slabs(most: ndarray, wanted: float) -> list[tuple[int, int]]:
-    """The axes to cut, each with an even number of slabs. Each axis doubles the colours, so a third must pay its way."""
+    """The axes to cut, each with an even number of slabs. A third axis doubles the steps, so it must pay its way."""
 
     def on(axes: ndarray) -> list[tuple[int, int]]:
-        result, left = [], wanted
+        result: list[tuple[int, int]] = []
+        left = wanted
         for done, axis in enumerate(axes[::-1]):  # What a short axis cannot take goes to the longer ones.
             count = 2 * int(min(max(round(left ** (1 / (len(axes) - done)) / 2), 2), most[axis] // 2))
             result.insert(0, (int(axis), count))
@@ -42,7 +44,7 @@ def _slabs(most: ndarray, wanted: float) -> list[tuple[int, int]]:
 
     usable = np.argsort(-most, kind="stable")[: (most >= 4).sum()]
     two, three = on(usable[:2]), on(usable[:3])
-    enough = np.prod([count for _, count in two]) >= min(wanted, np.prod([count for _, count in three])) / 4
+    enough = prod(count for _, count in two) >= min(wanted, prod(count for _, count in three)) / 4
     return two if enough else three
 
 

@@ -18,7 +18,7 @@ _COLUMNS_PER_SOLVE = 32
 
 def coarse_rows(factor: SparseFactor, size: int = COARSE_SIZE) -> Tensor:
     """The rows with the fewest generations of ancestors. They include their own neighbours."""
-    return factor.pattern.levels.order[:size].long()
+    return factor.pattern.coarsest(size)
 
 
 def _interpolate(factor: SparseFactor, rows: Tensor, values: Tensor) -> Iterator[Tensor]:

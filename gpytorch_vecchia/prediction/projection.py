@@ -151,7 +151,7 @@ class _OnObserved(Projection):
         return self._joined(factor.inverse_quadratics(chunk.rows) for chunk in self._chunks())
 
     def sparse(self) -> SparseRows:
-        columns, values, sizes = zip(*(chunk.rows for chunk in self._chunks()), strict=True)
+        columns, values, sizes, _ = zip(*(chunk.rows for chunk in self._chunks()), strict=True)
         return SparseRows(self._joined(iter(columns)), self._joined(iter(values)), sizes[0])
 
 

@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy.spatial.distance import cdist
 
+from gpytorch_vecchia.backends.search.maxmin import maxmin
 from gpytorch_vecchia.backends.search.tree import Tree
 from gpytorch_vecchia.neighbors import NeighborGraph
 from tests.models import rand
@@ -19,7 +20,7 @@ POINTS = {
 @pytest.mark.parametrize("name", POINTS)
 def test_each_next_point_is_the_farthest(name):
     x = POINTS[name]().numpy()
-    order = Tree(x).maxmin(len(x))
+    order = maxmin(Tree(x), len(x))
     assert sorted(order) == list(range(len(x)))
     gaps = np.minimum.accumulate(cdist(x[order], x[order]), axis=0)
     np.testing.assert_allclose(gaps.diagonal(1), gaps.max(1)[:-1], rtol=1e-8)

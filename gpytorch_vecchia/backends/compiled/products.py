@@ -1,5 +1,6 @@
 """Products with a matrix that has `values[i, s]` in row i and column `neighbors[i, s]`."""
 
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -10,21 +11,38 @@ from ..pattern import Pattern
 from ..plans import Pass
 from ..schedule import Schedule
 from .arrays import array, block, empty, panels, sweep_options, zeros
-from .simd import LANES, columns, load, store, total, zero
+from .simd import LANES, columns, load, prefetch, store, total, zero
 
+AHEAD = 16  # Rows
+ONE = np.uint64(1)  # Numba turns the sum of a signed and an unsigned integer into a float.
 _ROWS_PER_SUM = 1024  # Partial sums have a fixed length, so that rounding ignores the thread count.
+
+
+@inlined
+def panels_of(job: Job, x: ndarray) -> range:
+    """The first column of each. For a vector, the loop compiles away."""
+    return range(job.left * LANES, job.right * LANES, LANES) if x.ndim > 1 else range(1)
+
+
+@inlined
+def look_ahead(neighbors: ndarray, values: ndarray, i: int, direction: int) -> None:
+    """Among a sweep's scattered accesses the processor loses track of the matrix, and would wait for each row of it."""
+    prefetch(neighbors, np.int64(i) + AHEAD * direction)
+    prefetch(values, np.int64(i) + AHEAD * direction)
 
 
 @inlined
 def row_sum(neighbors: ndarray, values: ndarray, x: ndarray, i: int, c: int) -> float:
     """Σₛ values[i, s] x[neighbors[i, s]], in two chains so that additions overlap."""
-    even, odd = zero(x), zero(x)
-    m = neighbors.shape[1]
-    for s in range(m // 2):
-        even += values[i, 2 * s] * load(x, neighbors[i, 2 * s], c)
-        odd += values[i, 2 * s + 1] * load(x, neighbors[i, 2 * s + 1], c)
-    if m % 2:
-        even += values[i, m - 1] * load(x, neighbors[i, m - 1], c)
+    even, odd, m, s = zero(x), zero(x), np.uint64(neighbors.shape[1]), np.uint64(0)
+    while s + np.uint64(4) <= m:
+        for _ in range(2):
+            even += values[i, s] * load(x, neighbors[i, s], c)
+            odd += values[i, s + ONE] * load(x, neighbors[i, s + ONE], c)
+            s += ONE + ONE
+    while s < m:
+        even += values[i, s] * load(x, neighbors[i, s], c)
+        s += ONE
     return even + odd
 
 
@@ -39,6 +57,7 @@ def row_spread(neighbors: ndarray, values: ndarray, out: ndarray, i: int, c: int
 @Jobs
 def _gather(job: Job, neighbors: ndarray, values: ndarray, x: ndarray, out: ndarray) -> None:
     for i in rows_of(job):
+        look_ahead(neighbors, values, i, 1)
         for c in range(0, columns(x), LANES):
             store(out, i, c, row_sum(neighbors, values, x, i, c))
 
@@ -53,7 +72,8 @@ def gather(neighbors: Tensor, values: Tensor, x: Tensor) -> Tensor:
 @Jobs
 def _scatter(job: Job, neighbors: ndarray, values: ndarray, x: ndarray, out: ndarray) -> None:
     for i in rows_of(job):
-        for c in range(job.left * LANES, job.right * LANES, LANES):
+        look_ahead(neighbors, values, i, 1)
+        for c in panels_of(job, x):
             row_spread(neighbors, values, out, i, c, load(x, i, c))
 
 
@@ -86,7 +106,8 @@ def _gram(
     job: Job, neighbors: ndarray, values: ndarray, scale: ndarray, shift: ndarray, x: ndarray, out: ndarray
 ) -> None:
     for i in rows_of(job):  # Row i is first written here: only later rows add to it.
-        for c in range(job.left * LANES, job.right * LANES, LANES):
+        look_ahead(neighbors, values, i, 1)
+        for c in panels_of(job, x):
             own = load(x, i, c)
             amount = scale[i] * (row_sum(neighbors, values, x, i, c) - own)
             store(out, i, c, shift[i] * own - amount)
@@ -114,6 +135,7 @@ def _gram_derivative(
     shift_grad: ndarray,
 ) -> None:
     for i in rows_of(job):
+        look_ahead(neighbors, values, i, 1)
         scale_grad[i] = shift_grad[i] = 0.0
         for s in range(neighbors.shape[1]):
             values_grad[i, s] = 0.0

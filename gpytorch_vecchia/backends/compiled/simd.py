@@ -93,6 +93,24 @@ def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, row: Any) -> Any:
+    """Start to load a row of a C-contiguous matrix into the cache. It may lie beyond the ends. Vectors are skipped."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        if array.ndim == 1:
+            return
+        matrix, word = context.make_array(array)(context, builder, args[0]), ir.IntType(32)
+        size = builder.extract_value(matrix.strides, 0)
+        start = builder.gep(builder.bitcast(matrix.data, cgutils.voidptr_t), [builder.mul(args[1], size)])
+        kind = ir.FunctionType(ir.VoidType(), [start.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        with cgutils.for_range_slice(builder, size.type(0), size, size.type(64)) as (offset, _):
+            builder.call(function, [builder.gep(start, [offset]), word(0), word(3), word(1)])
+
+    return types.void(array, types.int64), lower
+
+
+@intrinsic
 def zero(typing: Any, array: Any) -> Any:
     """Zero, of the kind that :func:`load` reads from `array`."""
     if array.ndim == 1:
@@ -130,7 +148,7 @@ def sqrt(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def exp_minus(typing: Any, value: Any) -> Any:
-    """exp(−x) of each lane for x ≥ 0, within two units in the last place. Below 1e-150 it is zero, whose products are fast."""
+    """exp(−x) of each lane for x ≥ 0, to rounding. Below 1e-150 it is zero, as subnormal products would be slow."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def each(number: float, kind: Any = _VECTOR) -> Any:

@@ -8,8 +8,8 @@ from ..jobs import Job, Jobs, mirrored, rows_of
 from ..pattern import Pattern
 from ..plans import Pass
 from .arrays import array, block, empty, panels, sweep_options
-from .products import row_spread, row_sum
-from .simd import LANES, load, store
+from .products import look_ahead, panels_of, row_spread, row_sum
+from .simd import load, store
 
 
 @Jobs
@@ -17,15 +17,15 @@ def _sweep(
     job: Job, upward: bool, neighbors: ndarray, values: ndarray, scale: ndarray, x: ndarray, out: ndarray
 ) -> None:
     """Going `upward`, the phases copy x, solve with Tᵀ and divide by any `scale`, and solve with T. Else the last."""
-    first, last = job.left * LANES, job.right * LANES
     if upward and job.phase == 0:
         for i in rows_of(job):
-            for c in range(first, last, LANES):
+            for c in panels_of(job, x):
                 store(out, i, c, load(x, i, c))
     elif upward and job.phase == 1:
         for k in rows_of(job):
             i = mirrored(job, k)
-            for c in range(first, last, LANES):
+            look_ahead(neighbors, values, i, -1)
+            for c in panels_of(job, x):
                 own = load(out, i, c)
                 row_spread(neighbors, values, out, i, c, own)
                 if len(scale):
@@ -33,8 +33,11 @@ def _sweep(
     else:
         source = out if upward else x
         for i in rows_of(job):
-            for c in range(first, last, LANES):
-                store(out, i, c, load(source, i, c) + row_sum(neighbors, values, out, i, c))
+            look_ahead(neighbors, values, i, 1)
+            for c in panels_of(job, x):
+                given = load(source, i, c)
+                store(out, i, c, given)  # The first row's padding points at itself.
+                store(out, i, c, given + row_sum(neighbors, values, out, i, c))
 
 
 class Triangle:

@@ -1,6 +1,7 @@
 """Incomplete reverse Cholesky and its reverse sweep, a row at a time. `Backend.zirc` gives the recursion.
 
-E and its cotangent have one more column than the pattern, for the pairs that are off it.
+E and its cotangent have one more column than the pattern, for the pairs that are off it. The innermost loops use
+`while`, which keeps their indices unsigned and halves their time.
 """
 
 import numpy as np
@@ -14,6 +15,8 @@ from ..pattern import Pattern
 from ..plans import Pass, Plan
 from ..protocol import Elimination
 from .arrays import array, empty, zeros
+from .products import ONE, look_ahead
+from .simd import prefetch
 
 
 @Jobs
@@ -40,27 +43,30 @@ def _eliminate(
         if failed[0] or not (d[i] + e >= weights[i] and d[i] + e > 0.0):
             failed[0] = True
             return
+        look_ahead(neighbors, a, i, -1)
+        look_ahead(overlaps, values, i, -1)
         inverse = 1.0 / (d[i] + e)
         for s in range(m):
+            prefetch(fill, neighbors[i - np.uint64(i > 0), s])
             row[s], own[s] = a[i, s], fill[i, s]
             g[s] = row[s] * e + own[s]
             values[i, s] = (row[s] * d[i] - own[s]) * inverse
         t = np.uint64(0)
-        for j in range(counts[i]):
-            value, entry, target = values[i, j], own[j], neighbors[i, j]
-            for k in range(j):
+        for j in range(np.uint64(counts[i])):
+            value, entry, target, k = values[i, j], own[j], neighbors[i, j], np.uint64(0)
+            while k < j:
                 fill[target, overlaps[i, t]] += value * g[k] + entry * row[k]
-                t += np.uint64(1)
+                k, t = k + ONE, t + ONE
             excess[target] += value * g[j] + entry * row[j]
         if relaxation:
             t = np.uint64(0)
-            for j in range(counts[i]):
-                dropped = 0.0
-                for k in range(j):
+            for j in range(np.uint64(counts[i])):
+                dropped, k = 0.0, np.uint64(0)
+                while k < j:
                     update = (values[i, j] * g[k] + own[j] * row[k]) * (overlaps[i, t] == m)
                     moved[k] += update
                     dropped += update
-                    t += np.uint64(1)
+                    k, t = k + ONE, t + ONE
                 moved[j] = dropped
             for j in range(counts[i]):
                 excess[neighbors[i, j]] += relaxation * moved[j]
@@ -118,23 +124,27 @@ def _reverse(
     gap, diagonal, a_part, gap_part = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
     for i in rows_of(job):
         e, inverse = excess[i], 1.0 / (d[i] + excess[i])
+        look_ahead(neighbors, a, i, 1)
+        look_ahead(overlaps, values, i, 1)
+        look_ahead(fill, values_grad, i, 1)
         for s in range(m):
+            prefetch(fill_grad, neighbors[min(i + ONE, np.uint64(len(a) - 1)), s])
             gap[s] = (a[i, s] * e + fill[i, s]) * inverse
             a_part[s] = gap_part[s] = 0.0
         t = np.uint64(0)
-        for j in range(counts[i]):
+        for j in range(np.uint64(counts[i])):
             a_j, gap_j, source = a[i, j], gap[j], neighbors[i, j]
             diagonal[j] = own = weights_grad[source]
-            a_sum, gap_sum = 2.0 * own * a_j, 2.0 * own * gap_j
-            for k in range(j):
+            a_sum, gap_sum, k = 2.0 * own * a_j, 2.0 * own * gap_j, np.uint64(0)
+            while k < j:
                 entry = fill_grad[source, overlaps[i, t]]
                 if relaxation:
                     entry += relaxation * (own + diagonal[k]) * (overlaps[i, t] == m)
-                t += np.uint64(1)
                 a_sum += entry * a[i, k]
                 gap_sum += entry * gap[k]
                 a_part[k] += entry * a_j
                 gap_part[k] += entry * gap_j
+                k, t = k + ONE, t + ONE
             a_part[j] += a_sum
             gap_part[j] += gap_sum
         e_grad = own_d_grad = pivots_grad[i]

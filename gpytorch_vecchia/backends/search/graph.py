@@ -83,14 +83,15 @@ def cache_layout(neighbors: ndarray, curve: ndarray) -> tuple[ndarray, ndarray]:
 
 @compiled
 def _levels(neighbors: ndarray) -> ndarray:
-    level = np.zeros(len(neighbors), np.int32)
+    after = np.zeros(len(neighbors) + 1, np.int32)  # Each row's level plus one, behind a zero for the padding
     for i in range(len(neighbors)):
-        for j in neighbors[i]:
-            if j >= 0:
-                level[i] = max(level[i], level[j] + 1)
-    return level
+        level = 0
+        for s in range(neighbors.shape[1]):
+            level = max(level, after[np.uint32(neighbors[i, s] + 1)])
+        after[i + 1] = level + 1
+    return after[1:]
 
 
 def levels(neighbors: ndarray) -> ndarray:
     """The length of the longest chain of neighbours that starts at each row."""
-    return run(_levels, neighbors)
+    return run(_levels, neighbors) - 1

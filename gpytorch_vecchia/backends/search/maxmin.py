@@ -73,7 +73,7 @@ def _advance(
                     child += np.uint64(widest[child + one] > widest[child])
                     widest[node], holder[node] = widest[child], holder[child]
                     continue
-                best, where = -1.0, np.uint64(0)
+                best, where = -1.0, spans[node, 0]
                 for j in range(spans[node, 0], spans[node, 1]):
                     gap[j] = own = min(gap[j], bias[j] * distance(points, chosen, points, j))
                     best, where = max(best, own), j if own > best else where

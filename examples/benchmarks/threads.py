@@ -1,0 +1,113 @@
+"""What a second thread gains, what this code gains over an earlier commit, and a bound for sixteen threads.
+
+Each measurement runs in a new process, and the versions take turns. The earlier commit is read from git.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+
+from examples import common
+from gpytorch_vecchia import fit
+
+ROOT = Path(__file__).parents[2]
+
+
+def evaluation(data):
+    common.cold_loss(model := common.binary_model(data), gradient=True)
+    return model
+
+
+def fit_and_predict(data):
+    fit(common.objective(model := common.binary_model(data, common.matern())), progress=False)
+    return common.rmse(common.moments(model, data.x_test)[0] - data.f_test)
+
+
+def times(folder):
+    """Medians of three, for whichever version of the package this process has imported."""
+    large, small = (torch.load(Path(folder) / name, weights_only=False) for name in ("large", "small"))
+    result = {}
+    for threads in (2, 1):
+        torch.set_num_threads(threads)
+        evaluation(large)
+        result[f"evaluation {threads}"] = common.timed(evaluation, large, repeats=3)[0]
+    torch.set_num_threads(2)
+    fit_and_predict(small)
+    result["fit"], result["error"] = common.timed(fit_and_predict, small, repeats=3)
+    return result
+
+
+def serial_share(n):
+    """With idle threads asleep, two threads take s + p / 2 by the clock and s + p of the processors.
+
+    Building the tree and cutting the tiles keep two threads busy but not sixteen, so they are moved from p to s.
+    """
+    from gpytorch_vecchia.backends.search.maxmin import depth_for, maxmin_by_parts
+    from gpytorch_vecchia.backends.search.tree import Tree
+    from gpytorch_vecchia.neighbors.tiles import tiled
+
+    def split(function, *args):
+        processors = time.process_time()
+        clock, result = common.timed(function, *args)
+        processors = time.process_time() - processors
+        return 2 * clock - processors, 2 * (processors - clock), result
+
+    torch.set_num_threads(2)
+    evaluation(common.simulate(min(int(n), 10_000)))
+    data = common.simulate(int(n))
+    serial, parallel, model = split(evaluation, data)
+    _, building, tree = split(Tree, data.x.numpy(), depth_for(len(data.x)))
+    narrow = building + split(tiled, tree, data.x.numpy(), maxmin_by_parts(tree), 20)[1]
+    schedule = model._neighborhood.largest.pattern.schedule
+    share = (serial + narrow) / (serial + parallel)
+    return {"share": share, "steps": len(schedule.steps) - 1, "path": schedule.speed_up(16)}
+
+
+def in_new_process(root, task, argument, **environment):
+    script = f"import json, runpy; print(json.dumps(runpy.run_path({__file__!r})[{task!r}]({argument!r})))"
+    environment = os.environ | environment | {"PYTHONPATH": str(root)}
+    return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=root, env=environment))
+
+
+def against(commit, rounds):
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x"], input=subprocess.check_output(["git", "archive", commit], cwd=ROOT), cwd=folder)
+        torch.save(common.simulate(100_000), Path(folder) / "large")
+        torch.save(common.simulate(20_000, 20_000), Path(folder) / "small")
+        runs = [[in_new_process(root, "times", folder) for root in (ROOT, folder)] for _ in range(rounds)]
+    ours, old = ({key: statistics.median(run[k][key] for run in runs) for key in runs[0][0]} for k in (0, 1))
+    table = common.Table("work", "now", commit, "ratio")
+    for work, key in (
+        ("set-up, value and gradient, n = 100,000, one thread (s)", "evaluation 1"),
+        ("the same on two threads (s)", "evaluation 2"),
+        ("fit and predict, n = 20,000, two threads (s)", "fit"),
+    ):
+        table.row(work, f"{ours[key]:.2f}", f"{old[key]:.2f}", f"{old[key] / ours[key]:.1f}×")
+    table.row("its latent RMSE", ours["error"], old["error"], "")
+    table.row("two threads over one", *(f"{t['evaluation 1'] / t['evaluation 2']:.2f}×" for t in (ours, old)), "")
+
+
+def main(argv=None):
+    parser = common.parser_for(__doc__)
+    parser.add_argument("--commit", default="b416e6a")
+    parser.add_argument("--rounds", type=int, default=3)
+    args = parser.parse_args(argv)
+    if not args.quick:
+        against(args.commit, args.rounds)
+    n = 3000 if args.quick else 1_000_000
+    found = serial_share(n) if args.quick else in_new_process(ROOT, "serial_share", n, OMP_WAIT_POLICY="passive")
+    bound = 1 / (found["share"] + (1 - found["share"]) / found["path"])
+    table = common.Table("n", "steps", "the schedule's limit on 16 threads", "serial share", "bound on 16 threads")
+    table.row(f"{n:,}", found["steps"], f"{found['path']:.1f}×", f"{found['share']:.1%}", f"{bound:.1f}×")
+    return found
+
+
+if __name__ == "__main__":
+    main()
