@@ -8,15 +8,16 @@ __all__ = ["backend", "memory_limit"]
 class backend(_value_context):
     """Which sparse primitives run.
 
-    ``"auto"`` (the default) is compiled code for CPU tensors and plain torch for all others. ``"torch"`` is plain
-    torch everywhere, which runs the GPU's code path on a CPU.
+    ``"auto"`` (the default) is compiled code for CPU tensors, Triton for CUDA tensors if it is installed and passes a
+    self-check on the device, and plain torch otherwise. ``"torch"`` is plain torch everywhere. ``"triton"`` is Triton
+    with no check and no falling back; it takes CPU tensors only if Python was started with ``TRITON_INTERPRET=1``.
     """
 
     _global_value = "auto"
 
     def __init__(self, value: str) -> None:
-        if value not in ("auto", "torch"):
-            raise ValueError(f"backend must be 'auto' or 'torch', not {value!r}.")
+        if value not in ("auto", "torch", "triton"):
+            raise ValueError(f"backend must be 'auto', 'torch' or 'triton', not {value!r}.")
         super().__init__(value)
 
 

@@ -1,4 +1,11 @@
-"""The few sparse primitives that everything else is written over: compiled for the CPU, plain torch for any device."""
+"""The few sparse primitives that everything else is written over.
+
+They exist three times: compiled for the CPU, in Triton for CUDA, and in plain torch for any device.
+"""
+
+import threading
+import warnings
+from importlib.util import find_spec
 
 import torch
 from torch import Tensor
@@ -11,12 +18,64 @@ from .protocol import Backend
 
 __all__ = ["Backend", "Pattern", "backend_for", "copy_of", "empty_like"]
 
+_CHECKED: dict[torch.device, Backend] = {}
+_CHECKING = threading.Lock()
+
 
 def backend_for(tensor: Tensor) -> Backend:
     """The back end that works on `tensor`'s device."""
-    if tensor.device.type == "cpu" and settings.backend.value() == "auto":
+    choice, device = settings.backend.value(), tensor.device
+    if choice == "triton":
+        return _forced_triton(device)
+    if choice == "auto" and device.type == "cpu":
         return compiled
+    if choice == "auto" and device.type == "cuda" and not torch.are_deterministic_algorithms_enabled():
+        return _checked_triton(device)
     return portable
+
+
+def _forced_triton(device: torch.device) -> Backend:
+    try:
+        from . import gpu
+    except ImportError as error:
+        raise ImportError(
+            f"settings.backend('triton') needs Triton, which did not import ({error}). Install it, or use 'auto'."
+        ) from error
+    if device.type != "cuda" and not (device.type == "cpu" and gpu.launch.interpreting()):
+        raise RuntimeError(
+            f"settings.backend('triton') needs CUDA tensors, and this one is on {device}. Move the model to a GPU, use "
+            "'auto', or set TRITON_INTERPRET=1 before starting Python to run Triton's interpreter on the CPU."
+        )
+    return gpu
+
+
+def _checked_triton(device: torch.device) -> Backend:
+    """Triton, if it is installed and agrees with plain torch on `device`. The first call for a device decides."""
+    if device not in _CHECKED:
+        with _CHECKING:
+            if device not in _CHECKED:
+                _decide(device)
+    return _CHECKED[device]
+
+
+def _decide(device: torch.device) -> None:
+    try:
+        if find_spec("triton") is None:
+            _CHECKED[device] = portable
+            return
+        from . import gpu
+        from .gpu import check
+
+        check.self_check(device)
+        _CHECKED[device] = gpu
+    except Exception as error:  # A compiler, a driver or a kernel can fail in any way.
+        _CHECKED[device] = portable
+        warnings.warn(
+            f"The Triton back end failed its self-check on {device}, so the slower plain-torch one runs instead. "
+            f"Select that with settings.backend('torch') to skip the check. {type(error).__name__}: {error}",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def empty_like(x: Tensor) -> Tensor:

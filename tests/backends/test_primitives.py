@@ -15,7 +15,7 @@ def test_the_setting_selects_the_back_end():
     assert backend_for(torch.empty(1, device="meta")) is portable
     with settings.backend("torch"):
         assert backend_for(rand(1)) is portable
-    with pytest.raises(ValueError, match="'auto' or 'torch'"):
+    with pytest.raises(ValueError, match="'auto', 'torch' or 'triton'"):
         settings.backend("cuda")
 
 
