@@ -1,8 +1,17 @@
 """Counts what would be kernel launches and host synchronisations on a GPU, on any device."""
 
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from types import SimpleNamespace
+from unittest.mock import patch
+
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
+
+from gpytorch_vecchia import settings
+from gpytorch_vecchia.backends import compiled
 
 aten = torch.ops.aten
 # These return a Python value, have a result whose size depends on the data, or check a status on the host.
@@ -18,6 +27,8 @@ WAITING = {
     aten._linalg_eigh,
 }
 DOWNLOADS = {torch.Tensor.cpu, torch.Tensor.numpy, torch.Tensor.tolist}
+TRITON_PRIMITIVES = ["gather", "scatter", "edge_products", "gram", "gram_derivative", "solve_blocks", "add_to_pairs"]
+TRITON_PRIMITIVES += ["zirc", "zirc_backward"]
 
 
 class OperatorCount:
@@ -50,3 +61,64 @@ class OperatorCount:
     def __exit__(self, *error):
         for mode in reversed(self._modes):
             mode.__exit__(*error)
+
+    @contextmanager
+    def paused(self):
+        before = self.launches, self.synchronisations, self.largest_download
+        yield
+        self.launches, self.synchronisations, self.largest_download = before
+
+
+class TritonCount(OperatorCount):
+    """Selects the Triton back end, and counts its kernels among the launches as well as apart.
+
+    With `dry`, which needs no GPU, the back end's host code runs on CPU tensors and its kernels are counted but not
+    run. The compiled back end then supplies each result, uncounted. That serves training but not predictive
+    variances, whose host code reads what a kernel wrote.
+    """
+
+    def __init__(self, dry):
+        super().__init__()
+        self.kernels, self._dry = 0, dry
+
+    def __enter__(self):
+        gpu = import_module("gpytorch_vecchia.backends.gpu")
+        real_launch, real_triangle = gpu.launch.Kernel.launch, gpu.triangle
+
+        def launch(*args):
+            self.launches += 1
+            self.kernels += 1
+            if not self._dry:
+                with self.paused():  # The interpreter copies its arguments with torch.
+                    real_launch(*args)
+
+        def triangle(*args):
+            ours = real_triangle(*args)
+            with self.paused():
+                theirs = compiled.triangle(*args)
+            return SimpleNamespace(**self._stand_ins(ours, theirs, ["solve", "gram_solve"]))
+
+        self._patches = stack = ExitStack()
+        stack.enter_context(settings.backend("triton"))
+        stack.enter_context(patch.object(gpu.launch.Kernel, "launch", launch))
+        if self._dry:
+            stand_ins = self._stand_ins(gpu, compiled, TRITON_PRIMITIVES)
+            stack.enter_context(patch.multiple(gpu, triangle=triangle, inverse_quadratics=None, **stand_ins))
+            stack.enter_context(patch.object(gpu.launch, "interpreting", lambda: True))
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        super().__exit__(*error)
+        self._patches.close()
+
+    def _stand_ins(self, ours, theirs, names):
+        def stand_in(counted, computed):
+            def call(*args, **options):
+                counted(*args, **options)
+                with self.paused():
+                    # A kernel's results are contiguous, and later copies depend on that.
+                    return tree_map_only(torch.Tensor, torch.Tensor.contiguous, computed(*args, **options))
+
+            return call
+
+        return {name: stand_in(getattr(ours, name), getattr(theirs, name)) for name in names}

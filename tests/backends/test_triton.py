@@ -1,0 +1,298 @@
+"""The Triton back end against the compiled one: in Triton's interpreter, and on a GPU if there is one."""
+
+import os
+import random
+import subprocess
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from examples.benchmarks.counting import TritonCount
+from examples.benchmarks.device import ARCHITECTURES, kernel_variants, resources
+from gpytorch_vecchia import IterativeSolver, PredictionOptions, backends, fit, settings
+from gpytorch_vecchia._errors import MemoryLimitError
+from gpytorch_vecchia.backends import Pattern, backend_for, compiled, portable
+from tests.conftest import NEEDS_GPU
+from tests.models import evaluate, gradient, make_model, moments, objective, rand
+
+triton = pytest.importorskip("triton")
+
+from triton.runtime import interpreter  # noqa: E402
+
+from gpytorch_vecchia.backends import gpu  # noqa: E402
+from gpytorch_vecchia.backends.gpu import ancestors, check, launch  # noqa: E402
+from gpytorch_vecchia.backends.gpu.plan import PLANS, Plan, by_levels, by_tiles, plan_for  # noqa: E402
+
+CPU = torch.device("cpu")
+WITHOUT_FRONT = partial(by_tiles, lanes=0)
+CLOSE = {"rtol": 1e-11, "atol": 1e-12, "check_device": False}
+
+
+@pytest.fixture
+def interpreted(monkeypatch):
+    """Interprets kernels, with each launch's programs shuffled. TRITON_INTERPRET would hold for the whole process."""
+    twin = cache(interpreter.InterpretedFunction)
+    builder, shuffler = interpreter.interpreter_builder, random.Random(0)
+    set_program = builder.set_grid_idx
+
+    def run(kernel, programs, args, constants):
+        order = shuffler.sample(range(programs), programs)
+        builder.set_grid_idx = lambda x, y, z: set_program(order[x], y, z)
+        library = interpreter._patch_lang(triton.language.sum.fn)  # For Triton's own functions, which kernels call
+        try:
+            with np.errstate(all="ignore"):
+                twin(kernel.function.fn)[(programs,)](*args, **constants)
+        finally:
+            library.restore()
+            del builder.set_grid_idx
+
+    monkeypatch.setattr(launch.Kernel, "launch", run)
+    monkeypatch.setattr(triton.JITFunction, "__call__", lambda self, *a, **k: twin(self.fn).rewrite()(*a, **k))
+    monkeypatch.setattr(launch, "interpreting", lambda: True)
+
+
+@pytest.fixture(params=["interpreter", pytest.param("cuda", marks=NEEDS_GPU)])
+def device(request):
+    if request.param == "cuda":
+        return torch.device("cuda", torch.cuda.device_count() - 1)  # Of several, one that is not the current one
+    request.getfixturevalue("interpreted")
+    return CPU
+
+
+def problem(device, m=3, chains=2, tile=2):
+    """A pattern, and a, d and W on it."""
+    pattern = check.racing_pattern(device, chains, tile, m, by_tiles)
+    n = len(pattern)
+    return pattern, rand(n, m).to(device) * pattern.mask / m, 1 + rand(n).to(device), 1 + rand(n).to(device)
+
+
+def strided(tensor):
+    return torch.stack([tensor, tensor + 1], -1)[..., 0] if torch.is_tensor(tensor) else tensor
+
+
+@pytest.mark.parametrize(("plan", "chains", "tile", "m"), [(by_levels, 2, 3, 5), (WITHOUT_FRONT, 1, 6, 10)])
+def test_each_kernel_matches_the_compiled_back_end(device, plan, chains, tile, m):
+    ours, theirs = (check.cases(check.racing_pattern(where, chains, tile, m, plan)) for where in (device, CPU))
+    for (name, call), (_, reference) in zip(ours, theirs, strict=True):
+        assert_close(call(gpu), reference(compiled), **CLOSE, msg=lambda text, name=name: f"{name}: {text}")
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_shuffling_exposes_a_wrong_schedule():
+    pattern, a, d, _ = problem(CPU)
+    PLANS[pattern] = Plan(by_tiles(pattern).bounds, [(0, 7)])  # All the tiles in one launch, which is right in turn
+    assert not torch.allclose(*(each.triangle(pattern, a).solve(d[:, None], False) for each in (gpu, compiled)))
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+def test_solves_over_uneven_tiles_with_a_front_and_a_rest(device, columns):
+    even, a, _, _ = problem(device, chains=3)
+    pattern = Pattern(even.host, device, tiles=np.array([0, 3, 5, 9, 11, 15, 17, 19, 21]))
+    plan = PLANS[pattern] = by_tiles(pattern, lanes=2)
+    assert plan.front.steps == 3 and len(plan.steps) == 4
+    x, reference = rand(len(a), columns), compiled.triangle(pattern.on(CPU), a.cpu())
+    for transposed in (False, True):
+        assert_close(gpu.triangle(pattern, a).solve(x.to(device), transposed), reference.solve(x, transposed), **CLOSE)
+
+
+def test_inputs_may_be_strided_and_are_left_alone(device):
+    def on_strided(name, *args):
+        given = [strided(arg) for arg in args]
+        result = getattr(gpu, name)(*given)
+        assert all(torch.equal(*pair) for pair in zip(given, args, strict=True) if torch.is_tensor(pair[0]))
+        return result
+
+    backend = SimpleNamespace(**{name: partial(on_strided, name) for name in gpu.__all__})
+    pattern, a, *_ = problem(device, m=2, tile=1)
+    for name, call in check.cases(pattern):
+        check.compare(name, call(backend), call(portable))
+    x = rand(3, len(a)).to(device).T
+    for transposed in (False, True):
+        assert_close(*(each.triangle(pattern, a).solve(x, transposed) for each in (gpu, portable)), **CLOSE)
+
+
+def test_empty_inputs(device):
+    pattern, a, d, _ = problem(device)
+    n, neighbors, x = len(a), pattern.neighbors, rand(len(a), 2).to(device)
+    assert gpu.gather(neighbors[:0], a[:0], x).shape == (0, 2)
+    assert torch.equal(gpu.scatter(neighbors[:0], a[:0], x[:0], n), 0 * x)
+    assert torch.equal(gpu.edge_products(neighbors, x[:, :0], x[:, :0]), 0 * a)
+    assert gpu.triangle(pattern, a).gram_solve(d, x[:, :0]).shape == (n, 0)
+    assert [len(part) for part in gpu.inverse_quadratics(pattern, a, d, neighbors[:0], a[:0], True)] == [0, 0]
+
+
+def test_breakdowns_are_reported(device):
+    pattern, a, d, weights = problem(device)
+    assert gpu.zirc(pattern, a, d, -50 * weights, 0.0, False) is None
+    covariances = d.new_full((pattern.pairs.slots,), 3.0)
+    stress = gpu.solve_blocks(pattern, covariances, d, 0 * d, None)[2]
+    assert torch.equal(stress.isfinite(), pattern.counts < 2)
+
+
+def test_wide_rows_and_the_guard_run_in_plain_torch(monkeypatch):
+    launched = set()
+    monkeypatch.setattr(launch.Kernel, "launch", lambda kernel, *_: launched.add(kernel.name))
+    for _, call in check.cases(problem(CPU, m=launch.WIDEST_ROW + 1, chains=1)[0]):
+        call(gpu)
+    args = *problem(CPU), 0.0, True
+    assert_close(gpu.zirc(*args), compiled.zirc(*args))
+    assert launched == {"gather", "scatter", "edge_products", "gram", "gram_derivative"}
+
+
+def test_the_cheaper_plan_is_chosen_and_kept():
+    chain, star = (
+        np.arange(-1, 299, dtype=np.int32)[:, None],
+        np.minimum(np.arange(-1, 299, dtype=np.int32), 0)[:, None],
+    )
+    assert len(plan_for(Pattern(chain, CPU)).steps) < 10
+    pattern = Pattern(star, CPU)
+    assert plan_for(pattern).steps == [(0, 1), (1, 300)] and plan_for(pattern) is plan_for(pattern)
+
+
+def test_variances_keep_their_scratch_within_the_memory_limit(device, monkeypatch):
+    pattern, a, d, _ = problem(device)
+    args = pattern, a, d, torch.randint(len(a), (70, 2), dtype=torch.int32).to(device), rand(70, 2).to(device), True
+    sweep, sizes = ancestors._solve_on_ancestors.sweep, []
+
+    def measured(plan, panels, *args, **options):
+        sizes.append(sum(tensor.untyped_storage().nbytes() for tensor in args[3:6]))  # Marks, places and work
+        sweep(plan, panels, *args, **options)
+
+    monkeypatch.setattr(ancestors._solve_on_ancestors, "sweep", measured)
+    expected = portable.inverse_quadratics(*args)
+    with settings.memory_limit(limit := 145 * len(a)):
+        assert_close(gpu.inverse_quadratics(*args), expected, **CLOSE)
+    assert len(sizes) > 4 and max(sizes) <= limit
+    with settings.memory_limit(100), pytest.raises(MemoryLimitError, match="variances"):
+        gpu.inverse_quadratics(*args)
+
+
+def small_model():
+    torch.manual_seed(0)
+    model = make_model(10, "gaussian", num_neighbors=3, solver=IterativeSolver("zirc", num_probes=4))
+    model.prediction_options = PredictionOptions(num_samples=4)
+    return model
+
+
+@pytest.mark.filterwarnings("ignore:fit did not converge")
+def test_a_small_fit_and_prediction(device):
+    x, results = rand(3, 2), []
+    for name, where in (("auto", CPU), ("triton", device)):
+        model = small_model().to(where)
+        with settings.backend(name):
+            fit(objective(model), max_iterations=1, progress=False)
+            results.append((list(model.parameters()), moments(model, x.to(where))))
+    assert_close(*results, rtol=1e-6, atol=1e-8, check_device=False)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_counting_without_running_gives_the_real_count():
+    counts = []
+    for dry in (True, False):
+        model = small_model()
+        model.refresh_neighbors()
+        with TritonCount(dry) as count:
+            gradient(evaluate(model), model)
+        counts.append((count.launches, count.kernels, count.synchronisations))
+    assert counts[0] == counts[1] and counts[0][1] > 10
+
+
+@pytest.fixture
+def first_use(interpreted, monkeypatch):
+    """What "auto" does with a GPU, for the CPU and with a tiny check."""
+    monkeypatch.setattr(backends, "_CHECKED", {})
+    monkeypatch.setattr(check, "self_check", partial(check.self_check, size=(2, 1, 2)))
+    return partial(backends._checked_triton, CPU)
+
+
+def test_the_full_self_check_has_work_that_races_and_room_for_rounding():
+    pattern = check.racing_pattern(CPU, *check.SIZE, by_tiles)
+    assert plan_for(pattern).steps == [(0, 1), (1, 129), (129, 257), (257, 385)]
+    first, stop = pattern.levels.spans[-1]
+    written = pattern.neighbors[pattern.levels.order[first:stop].long()]
+    assert len(written.unique()) < written.numel() / 2
+    for name, call in check.cases(pattern):
+        check.compare(name, call(compiled), call(portable))
+
+
+def test_the_self_check_passes_once_for_all_threads_in_any_mode(first_use, monkeypatch):
+    def use(_):
+        with torch.inference_mode(), torch.autocast("cpu"), torch.device("meta"):
+            return first_use()
+
+    runs, run, state = [], check.self_check, torch.get_rng_state()
+    monkeypatch.setattr(check, "self_check", lambda device: runs.append(run(device)))
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(use, range(3))) == [gpu] * 3
+    assert len(runs) == 1 and torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize(
+    ("broken", "cause"),
+    [
+        (lambda *args: portable.scatter(*args).float().double(), "MismatchError: scatter is off by"),
+        (lambda *args: portable.scatter(*args) * torch.nan, "MismatchError: scatter is off by nan"),
+        (lambda *args: 1 / 0, "ZeroDivisionError"),
+    ],
+)
+def test_a_failed_self_check_warns_once_and_falls_back(first_use, monkeypatch, broken, cause):
+    monkeypatch.setattr(gpu, "scatter", broken)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert first_use() is first_use() is portable
+    assert len(caught) == 1 and cause in str(caught[0].message)
+
+
+def test_auto_takes_triton_for_cuda_unless_results_must_repeat(monkeypatch):
+    tensor = SimpleNamespace(device=torch.device("cuda", 0))
+    monkeypatch.setattr(backends, "_CHECKED", {tensor.device: gpu})
+    assert backend_for(tensor) is gpu
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    assert backend_for(tensor) is portable
+
+
+@NEEDS_GPU
+def test_the_full_self_check_passes_on_a_gpu():
+    assert backend_for(rand(1).cuda()) is gpu
+
+
+def test_forcing_triton_says_what_is_missing(monkeypatch):
+    with settings.backend("triton"), pytest.raises(RuntimeError, match="TRITON_INTERPRET=1"):
+        backend_for(rand(1))
+    for name in [name for name in sys.modules if name.startswith(gpu.__name__)]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.delattr(backends, "gpu")
+    monkeypatch.setitem(sys.modules, "triton", None)
+    monkeypatch.setattr(backends, "_CHECKED", {})
+    with settings.backend("triton"), pytest.raises(ImportError, match="needs Triton"):
+        backend_for(rand(1))
+    assert backends._checked_triton(CPU) is portable
+
+
+def test_triton_is_imported_on_demand_and_its_own_switch_selects_the_interpreter():
+    script = """
+import sys, torch, gpytorch_vecchia
+assert "triton" not in sys.modules
+x = torch.ones(1, 1, dtype=torch.float64)
+with gpytorch_vecchia.settings.backend("triton"):
+    assert gpytorch_vecchia.backends.backend_for(x).gather(x.int() - 1, 2 * x, 3 * x) == 6
+"""
+    environment = {**os.environ, "TRITON_INTERPRET": "1"}
+    subprocess.run([sys.executable, "-c", script], env=environment, cwd=Path(__file__).parents[2], check=True)
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_every_kernel_compiles_without_spills(architecture):
+    variants = kernel_variants(m=20)
+    modules = [module for name, module in sys.modules.items() if name.startswith(gpu.__name__)]
+    kernels = {each.name for module in modules for each in vars(module).values() if isinstance(each, launch.Kernel)}
+    assert {name.split(",")[0] for name in variants} == kernels
+    assert not [name for name, variant in variants.items() if resources(*variant, architecture)[1]]
