@@ -19,7 +19,7 @@ def stacked():
 
 
 def badly_cut():
-    factor = make_factor(9000, 8, ordering="random")
+    factor = make_factor(9000, 8, ordering="maxmin")
     pattern = Pattern(factor.pattern.host, factor.pattern.device, tiles=np.arange(0, 9001, 3))
     return SparseFactor(pattern, factor.values, factor.scale)
 
@@ -34,7 +34,7 @@ def test_every_sweep_gives_the_same_bits_on_one_thread_and_on_two(build):
         for x in blocks:
             found += [factor.matmul(x, d), factor.solve(x), factor.root_matmul(x), factor.triangular_solve(x)]
         for relaxation in (0.0, 0.4):
-            result = compiled.zirc(pattern, a, d, 0.1 * d, relaxation, False)
+            result = compiled.zirc(pattern, a, d, 0.2 + 0 * d, relaxation, False)
             found += [*result, *compiled.zirc_backward(pattern, a, d, relaxation, result, a, 1 / d)]
         return found
 
