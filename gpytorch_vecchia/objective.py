@@ -7,6 +7,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from ._entry import entry_point
+from ._priors import log_priors
 from .inference import Evidence
 from .inference.observations import check_likelihood
 from .model import Engine, VecchiaGP
@@ -62,9 +63,7 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
         total = evidence.value
         for term in self.model.added_loss_terms():
             total = total + term.loss(*params).sum()
-        for _, module, density, closure, _ in self.model.named_priors():
-            total = total + density.log_prob(closure(module)).sum()
-        return evidence._replace(value=total)
+        return evidence._replace(value=sum(log_priors(self.model), total))
 
 
 class LaplaceMarginalLogLikelihood(Objective):

@@ -10,6 +10,7 @@ from gpytorch.kernels import IndexKernel
 from torch import Tensor, nn
 
 from .._errors import NonFiniteError
+from .._priors import log_priors
 from .._warnings import quietly
 from ..inference import Diagnostics, Evidence, Observations
 from ..latent import Reading
@@ -62,7 +63,6 @@ class Problem:
         self.mll, self.model, self.evaluations = mll, mll.model, 0
         self.engine = Engine(self.model)
         self.inputs, self.targets = self.engine.training_data()
-        self.count = len(self.targets) if self.targets.dim() == 1 else int(self.targets.isfinite().sum())
         self.constraints = {
             parameter: getattr(module, "_constraints", {}).get(name + "_constraint")
             for module in mll.modules()
@@ -71,24 +71,23 @@ class Problem:
         }
         self.parameters = list(self.constraints)
         self.outputs = outputs_of(prior := self.prior())
-        self.linear = LinearMean.find(self._mean_only(prior), self._seen_mean(), self.log_prior)
+        with torch.no_grad():
+            rows = Observations(mll.likelihood, self.inputs, self.targets, "train_targets", self.outputs)
+        self.count = rows.count
+        self.linear = LinearMean.find(self._mean_only(prior), self._seen_mean(rows), self.log_prior)
 
     def prior(self) -> MultivariateNormal:
         return self.engine.prior(*self.inputs)
 
     def log_prior(self) -> Tensor:
         """The parameters' log density under their priors."""
-        terms = [
-            density.log_prob(closure(module)).sum() for _, module, density, closure, _ in self.model.named_priors()
-        ]
-        return sum(terms, self.targets.new_zeros((), dtype=torch.float64))
+        return sum(log_priors(self.model), self.targets.new_zeros((), dtype=torch.float64))
 
-    def _seen_mean(self) -> Callable[[], Tensor]:
+    def _seen_mean(self, rows: Observations) -> Callable[[], Tensor]:
         """The prior mean, without mixtures of outputs that the likelihood ignores, such as a softmax's common shift."""
         if self.outputs is None:
             return lambda: self.prior().mean
         with torch.no_grad():
-            rows = Observations(self.mll.likelihood, self.inputs, self.targets, "train_targets", self.outputs)
             entries = torch.arange(len(self.targets) * self.outputs, dtype=torch.float64, device=self.targets.device)
             weights = rows.derivatives(entries.sin().view(-1, self.outputs))[2].nan_to_num(0, 0, 0).sum(0)
             sizes = weights.diagonal().sqrt().clamp_min(1e-100)

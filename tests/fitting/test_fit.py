@@ -15,6 +15,7 @@ from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia.model import Engine
 from tests.models import LIKELIHOODS, K, Model, evaluate, field, gradient, make_model, matern, objective, rand
 from tests.reference import DenseLaplace
+from tests.structured import OUTPUTS, Outputs, rows
 
 
 def quiet_fit(model, **options):
@@ -167,3 +168,12 @@ def test_water_vapour_from_raw_coordinates(data_folder):
     assert [value.item() for value in fitted] == pytest.approx([0.30, 15.35, 28.13], rel=0.1)  # The paper's estimates
     errors = model.likelihood(model.eval()(data.x_test)).mean - data.y_test
     assert errors.square().mean().sqrt() < 1.01 * 0.1037  # GPBoost 1.8.0's
+
+
+def test_the_loss_is_minus_the_objective_for_dirichlet_labels():
+    x = rows(30)
+    table, *rest = OUTPUTS["dirichlet"](x)
+    model = Outputs(x, table.argmax(1), *rest, num_neighbors=4).double()
+    with pytest.warns(NumericalWarning, match="max_iterations"):
+        result = fit(objective(model), max_iterations=1, progress=False)
+    assert result.loss == result.history[-1] == pytest.approx(-evaluate(model).item(), abs=1e-6)
