@@ -31,7 +31,7 @@ class ResponseDistribution(Distribution):
 
     @entry_point
     def __init__(self, likelihood: Likelihood, latent: Distribution, *args: Any, **kwargs: Any) -> None:
-        self._dtype, self._device = latent.mean.dtype, latent.mean.device
+        self._dtype = latent.mean.dtype
         self._predictive = predictive(likelihood, latent, *args, **kwargs)
         super().__init__(self._predictive.batch_shape, self._predictive.event_shape, validate_args=False)
 
@@ -77,7 +77,8 @@ class ResponseDistribution(Distribution):
 
     def quantile(self, probability: Tensor | float) -> Tensor:
         """Each point's quantile. A vector of k probabilities gives a result with a leading dimension of k."""
-        p = torch.as_tensor(probability, dtype=torch.float64, device=self._device)
+        device = probability.device if isinstance(probability, Tensor) else "cpu"  # `icdf` moves it.
+        p = torch.as_tensor(probability, dtype=torch.float64, device=device)
         return self.icdf(p.view(*p.shape, *[1] * len(self.batch_shape)))
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
