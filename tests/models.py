@@ -37,6 +37,17 @@ class CloglogLikelihood(stock._OneDimensionalLikelihood):
         return torch.distributions.Bernoulli(logits=(self.slope * f).exp().expm1().log())
 
 
+class Own(stock.Likelihood):
+    """A user's likelihood, from a function that gives the distribution."""
+
+    def __init__(self, family):
+        super().__init__()
+        self.family = family
+
+    def forward(self, f):
+        return self.family(f)
+
+
 def with_values(module, **values):
     module = module.double()
     for name, value in values.items():

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from ..inference import LatentObservations
 from .vectors import assign, flatten
 
 _ALWAYS_READ = 128  # Columns of the design
@@ -33,7 +34,7 @@ def without_null_part(design: Tensor, values: Tensor) -> Tensor:
 
 def weighted(weights: Tensor, x: Tensor) -> Tensor:
     """Each row's W, given as (n,) or (n, c, c), times (n, c, k)."""
-    return weights[:, None, None] * x if weights.dim() == 1 else weights @ x
+    return LatentObservations.as_blocks(weights) @ x
 
 
 def _curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:

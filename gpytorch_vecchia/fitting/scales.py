@@ -19,6 +19,7 @@ from torch import Tensor
 
 from .._errors import NonFiniteError
 from .._shadow import batch_member, original
+from ..inference import LatentObservations
 from ..latent import Component, Covariance, Geometry, Signature, Structure, loadings_of
 from ..latent.metric import inner_kernels
 from ..neighbors.graph import distinct_rows, on_host
@@ -237,7 +238,7 @@ class ScaleTrials:
     def _products_of(self, score: Tensor, weights: Tensor) -> dict[Scan, Tensor]:
         """For each scan, the products of its components' residuals."""
         score = self._loadings.t_matmul(score.reshape(len(score), -1, 1))[:, :, 0]
-        weights = self._loadings.of_components(weights[:, None, None] if weights.dim() == 1 else weights)
+        weights = self._loadings.of_components(LatentObservations.as_blocks(weights))
         return {
             scan: torch.stack([scan.pairs.products(score[:, k], weights[:, k, k]) for k in blocks]).sum(0)
             / len(blocks) ** 0.5

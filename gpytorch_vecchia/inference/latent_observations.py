@@ -23,7 +23,8 @@ class LatentObservations:
         """Zᵀ times `values`."""
         return self.design.t_matmul(values.reshape(len(values), -1, 1))[:, 0]
 
-    def as_blocks(self, weights: Tensor) -> Tensor:
+    @staticmethod
+    def as_blocks(weights: Tensor) -> Tensor:
         """The rows' W as (n, c, c), whether or not there are several outputs."""
         return weights[:, None, None] if weights.dim() == 1 else weights
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..latent import Loadings, SparseFactor
+from ..likelihoods.conditional import ordinary
 from ..preconditioners import Preconditioner
 from ..solvers.accuracy import Accuracy
 from ..solvers.selection import Choice, build_system, sparse_system
@@ -18,10 +19,6 @@ class Marginals(NamedTuple):
     variances: Tensor  # In the shape of the rows' W
     system: LaplaceSystem
     converged: bool
-
-
-def _plain(tensor: Tensor) -> Tensor:
-    return tensor.clone() if tensor.is_inference() else tensor.detach()
 
 
 @torch.inference_mode(False)
@@ -42,12 +39,12 @@ def marginal_variances(
     since only the sparse factors are near enough to A row by row.
     """
     data, design = copy(data), copy(data.design)
-    data.design, design.loadings = (
-        design,
-        Loadings(*(part if part is None else _plain(part) for part in design.loadings)),
-    )
-    factor = SparseFactor(precision.pattern, _plain(precision.values), _plain(precision.scale))
-    leaf, exact = _plain(weights).requires_grad_(), isinstance(choice, Preconditioner) and choice.exact
+    data.design = design
+    with torch.no_grad():
+        design.loadings = Loadings(*(part if part is None else ordinary(part) for part in design.loadings))
+        values, scale, leaf = map(ordinary, (precision.values, precision.scale, weights))
+    factor = SparseFactor(precision.pattern, values, scale)
+    leaf, exact = leaf.requires_grad_(), isinstance(choice, Preconditioner) and choice.exact
     system = build_system(factor, data.pooled(leaf), choice if exact else "auto", hint, sharp=True)
     if not system.preconditioner.exact and system.on_covariance:
         system = sparse_system(system)

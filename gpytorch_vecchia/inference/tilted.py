@@ -36,9 +36,10 @@ def _panels(deviations: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     return zip(nodes.split(size), log_weights.split(size), strict=True)
 
 
-def _terms(rows: Observations, sites: Sites, deviations: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Standardised nodes, their values of f, and their weights under the tilted density up to a factor."""
-    base = rows.conditional.log_prob(sites.centre, rows.targets).detach()
+def _terms(
+    rows: Observations, sites: Sites, deviations: Tensor, base: Tensor
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Standardised nodes, their values of f, and their weights under the tilted density divided by exp(`base`)."""
     for nodes, log_weights in _panels(deviations):
         with torch.no_grad():
             offset = nodes * deviations
@@ -49,24 +50,24 @@ def _terms(rows: Observations, sites: Sites, deviations: Tensor) -> Iterator[tup
 
 
 @torch.no_grad()
-def tilted_moments(rows: Observations, sites: Sites, deviations: Tensor) -> Tilted:
+def tilted_moments(rows: Observations, sites: Sites, deviations: Tensor, base: Tensor | None = None) -> Tilted:
+    """`base` is the log likelihood at the sites' centres, if that is at hand."""
+    base = rows.conditional.log_prob(sites.centre, rows.targets) if base is None else base
     sums = deviations.new_zeros(3, len(deviations))
-    for nodes, _, weights in _terms(rows, sites, deviations):
+    for nodes, _, weights in _terms(rows, sites, deviations, base):
         sums += torch.cat([torch.ones_like(nodes), nodes, nodes.square()], 1).T @ weights
-    shift, base = sums[1] / sums[0], rows.conditional.log_prob(sites.centre, rows.targets)
+    shift = sums[1] / sums[0]
     return Tilted(sums[0].log() + base, shift, sums[2] / sums[0] - shift.square())
 
 
 def total_log_mass(rows: Observations, sites: Sites, deviations: Tensor) -> Tensor:
     """Summed over the rows, with its gradient in the likelihood's parameters."""
-    log_mass, base = (
-        tilted_moments(rows, sites, deviations).log_mass,
-        rows.conditional.log_prob(sites.centre, rows.targets),
-    )
+    base = rows.conditional.log_prob(sites.centre, rows.targets)
+    log_mass = tilted_moments(rows, sites, deviations, base).log_mass
     total = log_mass.sum()
     if base.requires_grad:
         scale = (base.detach() - log_mass).exp()
-        for _, f, weights in _terms(rows, sites, deviations):
+        for _, f, weights in _terms(rows, sites, deviations, base):
             # Far nodes count for nothing, but the likelihood may overflow there and spoil the gradient.
             safe = f.where(weights * scale > 1e-16, sites.centre)
             expected = (weights * scale * rows.conditional.log_prob(safe, rows.targets)).sum()

@@ -33,6 +33,14 @@ _SUPPORTS = {
 }
 
 
+def ordinary(tensor: Tensor) -> Tensor:
+    """A tensor that autograd may save, and that has no history if gradients are off."""
+    if not tensor.is_inference():
+        return tensor if torch.is_grad_enabled() else tensor.detach()
+    with torch.inference_mode(False):
+        return tensor.detach().clone()
+
+
 def derivative(value: Tensor, f: Tensor, create_graph: bool, retain_graph: bool | None = None) -> Tensor:
     """The derivative of the sum of `value`, which may not depend on `f` at all."""
     if not value.requires_grad:
@@ -109,9 +117,8 @@ class Conditional:
 
     def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The first derivative of log p in f, and minus the second. They carry gradients unless those are off."""
-        tracked = torch.is_grad_enabled()
+        tracked, f, y = torch.is_grad_enabled(), ordinary(f), ordinary(y)
         with torch.inference_mode(False), torch.enable_grad():
-            f, y = (tensor.clone() if tensor.is_inference() else tensor for tensor in (f, y))
             f = f if tracked and f.requires_grad else f.detach().requires_grad_()
             score = derivative(self.log_prob(f, y), f, create_graph=True)
             curvature = -derivative(score, f, create_graph=tracked)

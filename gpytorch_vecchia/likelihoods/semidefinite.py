@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._entry import entry_point
+
 
 class _PositivePart(torch.autograd.Function):
     """The gradient uses divided differences of max(λ, 0). That of `eigh` is infinite at repeated eigenvalues."""
@@ -18,6 +20,7 @@ class _PositivePart(torch.autograd.Function):
         return ((vectors * values.clamp_min(0)[..., None, :]) @ vectors.mT).where(finite, torch.nan)
 
     @staticmethod
+    @entry_point
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         values, vectors = ctx.saved_tensors

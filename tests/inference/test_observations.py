@@ -12,6 +12,7 @@ from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia._inputs import as_targets
 from gpytorch_vecchia.inference.observations import Observations, check_targets
 from gpytorch_vecchia.likelihoods.semidefinite import positive_part
+from tests.models import Own
 
 N = 7
 X = (torch.zeros(N, 1),)
@@ -26,15 +27,6 @@ def with_gaps(y):
     y = y.clone()
     y[1, 0] = y[2] = y[4, -1] = torch.nan
     return y
-
-
-class Own(stock.Likelihood):
-    def __init__(self, family):
-        super().__init__()
-        self.family = family
-
-    def forward(self, f):
-        return self.family(f)
 
 
 def varying_noise(f):

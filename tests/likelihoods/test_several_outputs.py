@@ -11,6 +11,7 @@ from torch.testing import assert_close
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia import metrics
 from gpytorch_vecchia.likelihoods import ResponseDistribution
+from tests.models import Own
 
 Q = 4
 LABELS = torch.tensor([0, 2, 1, 2])
@@ -24,15 +25,6 @@ def prediction(c, shift=0.0, interleaved=True):
     blocks = torch.stack([covariance[i, :, i] for i in range(Q)])
     covariance = (covariance if interleaved else covariance.permute(1, 0, 3, 2)).reshape(Q * c, Q * c)
     return MultitaskMultivariateNormal(mean, covariance, interleaved=interleaved), D.MultivariateNormal(mean, blocks)
-
-
-class Own(stock.Likelihood):
-    def __init__(self, family):
-        super().__init__()
-        self.family = family
-
-    def forward(self, f):
-        return self.family(f)
 
 
 @pytest.mark.parametrize("interleaved", [True, False])

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal, StudentT, kl_divergence
 
 from ..._errors import first_bad_row
-from ..conditional import check_support, derivative, log_density
+from ..conditional import check_support, derivative, log_density, ordinary
 from ..semidefinite import positive_part
 from .base import JointConditional, ShapeError
 from .missing import filled
@@ -23,13 +23,6 @@ def _row_derivatives(function: Callable[[Tensor], Tensor], f: Tensor) -> tuple[T
         gradient = derivative(function(step), step, create_graph=True)
         hessian = torch.stack([derivative(part, step, tracked, retain_graph=True) for part in gradient.unbind(-1)], -1)
     return gradient if tracked else gradient.detach(), (hessian + hessian.mT) / 2
-
-
-def _ordinary(tensor: Tensor) -> Tensor:
-    """A tensor that autograd may save, and that has no history if gradients are off."""
-    tensor = tensor if torch.is_grad_enabled() else tensor.detach()
-    with torch.inference_mode(False):
-        return tensor.clone() if tensor.is_inference() else tensor
 
 
 class General(JointConditional):
@@ -96,13 +89,13 @@ class General(JointConditional):
         return self._by_row(log_density(given, self._filled(y)), given, y)
 
     def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        f, y = _ordinary(f), _ordinary(y)
+        f, y = ordinary(f), ordinary(y)
         score, hessian = _row_derivatives(lambda step: self.log_prob(f + step, y), f)
         return score, -hessian
 
     def positive_curvature(self, f: Tensor, y: Tensor, curvature: Tensor) -> Tensor:
         """The Fisher information where the family has a known divergence, and else the positive part."""
-        f, y = _ordinary(f), _ordinary(y)
+        f, y = ordinary(f), ordinary(y)
 
         def divergence(step: Tensor) -> Tensor:
             given = self._given(f, y)
