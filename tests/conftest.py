@@ -10,6 +10,20 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already share the cores.
     torch.set_num_threads(1)
 
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+LONGEST = ("test_examples.py", "test_solvers.py")
+
+
+def pytest_configure(config):
+    """Workers inherit this, and so do their children. Their BLAS and OpenMP threads would spin on each other's core."""
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+        for library in ("OMP", "OPENBLAS", "MKL"):
+            os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests come first, so that no worker is left with one of them at the end."""
+    items.sort(key=lambda item: item.path.name not in LONGEST)
 
 
 @pytest.fixture(autouse=True)

@@ -54,17 +54,21 @@ def _weights(likelihood, f, curvature):
     return curvature.clamp_min(0)
 
 
+def _by_rows(kernel, x):
+    """One row against at most 25 at a time. GPyTorch's own kernels take all the rows as a batch."""
+    blocks = x.split(25)
+    if all(type(module).__module__.startswith(("gpytorch.", "torch.")) for module in kernel.modules()):
+        parts = [kernel.forward(x[:, None], block.expand(len(x), -1, -1)).to_dense()[:, 0] for block in blocks]
+        return torch.cat(parts, 1)
+    return torch.cat([torch.cat([kernel.forward(row[None], block).to_dense() for block in blocks], 1) for row in x])
+
+
 def kernel_matrix(prior):
     """With exact differences: GPyTorch's own dense distances lose half their digits near zero."""
     lazy = prior.lazy_covariance_matrix
     parts = getattr(lazy, "linear_ops", [lazy])
     with gpytorch.settings.lazily_evaluate_kernels(False):
-        rows = [
-            torch.cat([part.kernel.forward(row[None], block).to_dense() for block in part.x1.split(25)], 1)
-            for part in parts
-            for row in part.x1
-        ]
-    return torch.cat(rows).view(len(parts), *lazy.shape).sum(0)
+        return sum(_by_rows(part.kernel, part.x1) for part in parts)
 
 
 class DenseLaplace:

@@ -202,6 +202,11 @@ def dense_prior(prior):
     return prior.mean, prior.covariance_matrix[order][:, order]
 
 
+def _times(blocks, matrix):
+    """The block diagonal matrix of (n, c, c) `blocks`, times an (n c, k) matrix."""
+    return (blocks @ matrix.reshape(*blocks.shape[:2], -1)).reshape(matrix.shape)
+
+
 class DenseJointLaplace:
     """`value` is the total, not divided by the number of targets."""
 
@@ -222,19 +227,20 @@ class DenseJointLaplace:
             blocks = torch.stack(
                 [-torch.autograd.grad(s, f, create_graph=True)[0].view(len(x), -1) for s in by_output], 1
             )
-            curvature = weights = torch.block_diag(*blocks)
+            curvature = weights = blocks
             if isinstance(likelihood, VaryingNoise):  # The Fisher information
-                weights = torch.stack([(-2 * f[1::2]).exp(), 2 + 0 * f[1::2]], 1).flatten().diag()
+                weights = torch.stack([(-2 * f[1::2]).exp(), 2 + 0 * f[1::2]], 1).diag_embed()
             return score, curvature, weights
 
         def objective(alpha):
-            return density(mean + kernel @ alpha) - 0.5 * alpha @ kernel @ alpha
+            shift = kernel @ alpha
+            return density(mean + shift) - 0.5 * alpha @ shift
 
         alpha = torch.zeros(size).double()
         for _ in range(500):
             score, _, weights = (part.detach() for part in slopes(alpha))
             with torch.no_grad():
-                step = torch.linalg.solve(eye + weights @ kernel, score - alpha)
+                step = torch.linalg.solve(eye + _times(weights, kernel), score - alpha)
                 if step @ kernel @ step < 1e-10:
                     break
                 while not objective(alpha + step) >= objective(alpha) - 1e-10:
@@ -242,14 +248,16 @@ class DenseJointLaplace:
                 alpha = alpha + step
         for _ in range(2):
             score, curvature, _ = slopes(alpha)
-            alpha = alpha + torch.linalg.solve(eye + curvature @ kernel, score - alpha)
+            alpha = alpha + torch.linalg.solve(eye + _times(curvature, kernel), score - alpha)
         weights = slopes(alpha)[2]
-        self.value = objective(alpha) - 0.5 * torch.logdet(eye + weights @ kernel)
-        self.alpha, self.gain = alpha.detach(), torch.linalg.solve(eye + weights @ kernel, weights).detach()
+        system = eye + _times(weights, kernel)
+        self.value = objective(alpha) - 0.5 * torch.logdet(system)
+        self.alpha, self._system, self._weights = alpha.detach(), system.detach(), weights.detach()
         self.mean, self.covariance = self.conditioned(full.detach())
         self.mean = (means[len(x) :] + self.mean.view(means[len(x) :].shape)).detach()
 
     def conditioned(self, full):
         """The posterior at the test rows of a part of f whose prior covariance, at all rows, is `full`."""
         cross = full[len(self.alpha) :, : len(self.alpha)]
-        return cross @ self.alpha, full[len(self.alpha) :, len(self.alpha) :] - cross @ self.gain @ cross.T
+        explained = cross @ torch.linalg.solve(self._system, _times(self._weights, cross.T))
+        return cross @ self.alpha, full[len(self.alpha) :, len(self.alpha) :] - explained
