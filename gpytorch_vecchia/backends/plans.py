@@ -12,6 +12,7 @@ from numpy import ndarray
 from .schedule import Schedule
 
 _JOBS_PER_TASK = 4  # In each step, so that a thread that is ahead can take work off the others
+_PANEL_YIELD = 0.7  # Threads that share each row's columns prefetch each other's cache lines.
 
 
 class Pass(Enum):
@@ -78,11 +79,12 @@ def sweeps(schedule: Schedule, passes: tuple[Pass, ...], panels: int, tasks: int
     """For `passes` over the rows, one after another, on `panels` that are independent of each other."""
     key = passes, panels, tasks
     if key not in schedule.derived:
-        # Threads on different panels never wait for each other's rows, so panels are divided first.
-        groups = max(
-            (math.gcd(panels, tasks), min(panels, tasks)),
-            key=lambda groups: schedule.speed_up(tasks // groups) * panels / math.ceil(panels / groups),
-        )
+
+        def gain(groups: int) -> float:
+            by_panels = panels / math.ceil(panels / groups)
+            return schedule.speed_up(tasks // groups) * (1 if groups == 1 else _PANEL_YIELD * by_panels)
+
+        groups = max((1, math.gcd(panels, tasks), min(panels, tasks)), key=gain)
         team = tasks // groups if schedule.speed_up(tasks // groups) > 1.1 else 1
         down = _ranges(schedule, team) if team > 1 else [_even(schedule.rows, 1)]
         rows = {Pass.ANY: [_even(schedule.rows, team)], Pass.DOWN: down, Pass.UP: down[::-1]}

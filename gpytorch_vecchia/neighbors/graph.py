@@ -42,6 +42,24 @@ def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[starts], (starts.cumsum() - 1)[tables.inverse(order)]
 
 
+def _laid_out(tree: Tree, points: np.ndarray, order: np.ndarray, m: int, head: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's nearest earlier ones, with the order in which they are stored.
+
+    The first `head` points are scattered, and are stored along the curve. Those after them come in compact tiles.
+    """
+    ranks = tables.inverse(order)
+    curve = (along := ranks[tree.curve])[along < head]
+    among_head = tree.nearest(points.take(order[curve], 0), m, ranks, curve)[tables.inverse(curve)]
+    layout, among_head = tables.cache_layout(among_head, curve)
+    order = np.append(order[layout], order[head:])
+    if head == len(order):
+        return order, among_head
+    ranks[order[:head]] = np.arange(head)
+    neighbors = tree.nearest(points.take(order, 0), m, ranks, np.arange(len(order)))
+    neighbors[:head] = among_head
+    return order, tables.ascending(neighbors)
+
+
 @dataclass(frozen=True)
 class NeighborGraph:
     """Locations are numbered in the pattern's layout, which keeps each after its neighbours.
@@ -80,15 +98,8 @@ class NeighborGraph:
                 sequence = groups[on_host(ordering)] if isinstance(ordering, Tensor) else groups
                 order = np.unique(sequence, return_index=True)[1].argsort()
 
+        order, neighbors = _laid_out(tree, points, order, m, n if tiles is None else tiles[1])
         position = tables.inverse(order)
-        if tiles is None:
-            curve = position[tree.curve]
-            neighbors = tree.nearest(tree.points, m, position, curve)[tables.inverse(curve)]
-            layout, neighbors = tables.cache_layout(neighbors, curve)
-            order = order[layout]
-            position = tables.inverse(order)
-        else:  # Tiles are compact already.
-            neighbors = tables.ascending(tree.nearest(points.take(order, 0), m, position, np.arange(n)))
         pattern = Pattern(neighbors, keys.device, landmarks=position[landmarks], tiles=tiles)
         return cls(pattern, pattern.upload(rows[order]), pattern.upload(position[groups]))
 

@@ -45,7 +45,7 @@ def _slabs(most: ndarray, wanted: float) -> list[tuple[int, int]]:
     usable = np.argsort(-most, kind="stable")[: (most >= 4).sum()]
     two, three = on(usable[:2]), on(usable[:3])
     enough = prod(count for _, count in two) >= min(wanted, prod(count for _, count in three)) / 4
-    return two if enough else three
+    return sorted(two if enough else three)  # If all bands start with the same axis, a thread keeps to one region.
 
 
 def _arrange(band: ndarray, slabs: list[tuple[int, int]]) -> tuple[ndarray, ndarray]:
