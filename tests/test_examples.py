@@ -68,6 +68,11 @@ def test_benchmarks_print_a_table(name, tmp_path, capsys):
     assert table.count("\n|") >= 4 and " nan" not in table
 
 
+def test_the_threads_benchmark_finds_a_bound(tmp_path, two_threads):
+    found = quick("benchmarks.threads", tmp_path)
+    assert found["steps"] > 1 and 1 < found["path"] <= 16 and math.isfinite(found["share"])
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
 def test_the_scaling_benchmark_measures_a_case():
     assert all(0 < value < math.inf for value in import_module("examples.benchmarks.scaling").measure(300, 100))

@@ -18,6 +18,8 @@ def main(argv=None):
         "RBF, range 0.002, 1 dimension": (common.scaled(RBFKernel(), 0.002), 1),
         "Matérn 3/2, 10 dimensions": (common.matern(1.0), 10),
     }
+    warm = common.simulate(*((200, 20) if quick else (10_000, 1000)))
+    common.moments(common.binary_model(warm), 2 * warm.x_test)
     table, ratios = (
         common.Table(
             "case", *(f"{name} (s)" for name in NAMES), "auto chose", "auto / best", "predict (s)", "variance error"

@@ -9,7 +9,7 @@ from examples import common
 from gpytorch_vecchia.operators import VecchiaPrecisionLinearOperator
 
 STAGES = {
-    "kernel on the pairs": "_kernel_values",
+    "the kernel, and factoring its blocks": "prior_conditionals",
     "Newton's method, with its preconditioners": "find_mode",
     "log-determinant, with its preconditioner": "estimate_logdet",
     "backward pass": "_engine_run_backward",
@@ -25,15 +25,15 @@ def main(argv=None):
     spent = {name: entry[3] for (_, _, name), entry in pstats.Stats(profile).stats.items()}
     shares = {stage: spent[name] / total for stage, name in STAGES.items()}
     table = common.Table("stage", "share")
-    for stage, share in {**shares, "factoring the blocks, and the rest": 1 - sum(shares.values())}.items():
+    for stage, share in {**shares, "the rest": 1 - sum(shares.values())}.items():
         table.row(stage, f"{share:.0%}")
 
-    # A sweep must at least read B and read and write its block of vectors. One column runs on one thread.
+    # A sweep must at least read B and read and write its block of vectors.
     factor = VecchiaPrecisionLinearOperator.from_kernel(common.matern(common.RANGE), data.x)._factor.detach()
     source, threads = torch.ones(n * 400, dtype=torch.float64), torch.get_num_threads()
     target = source.clone()
     table = common.Table("sweep", "threads", "ms", "GB/s", "copying (GB/s)", "share")
-    for columns, used in ((1, 1), (32, threads)):
+    for columns, used in ((1, 1), (1, threads), (32, 1), (32, threads)):
         torch.set_num_threads(used)
         bandwidth = 2 * source.nbytes / common.timed(target.copy_, source, repeats=7)[0] / 1e9
         x = torch.randn(n, columns, dtype=torch.float64)

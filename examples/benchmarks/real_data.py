@@ -104,7 +104,7 @@ def main(argv=None):
     args = parser.parse_args(argv)
     warm = common.simulate(3000, 3000)
     fit(common.objective(model := common.binary_model(warm)), progress=False)
-    common.moments(model, warm.x_test)
+    common.moments(model, 2 * warm.x_test)  # Some lie in a gap, which has routines of its own.
 
     header = "data", "method", "RMSE", "log score", "CRPS", "fit (s)", "predict (s)", "time / ours", "estimates"
     table, rows = common.Table(*header), {}

@@ -31,7 +31,7 @@ def in_new_process(*cases, **environment):
 
 def main(argv=None):
     quick = common.parser_for(__doc__).parse_args(argv).quick
-    warm_up, (small, large) = (3000, 3000), (300, 3000) if quick else (100_000, 1_000_000)
+    warm_up, (small, large) = (10_000, 3000), (300, 3000) if quick else (100_000, 1_000_000)
     table = common.Table("work", "seconds", "peak memory (GiB)", "remark")
     if not quick:
         with tempfile.TemporaryDirectory() as cache:
@@ -42,6 +42,9 @@ def main(argv=None):
     table.row(f"set-up, value and gradient, n = {small:,}", base[0], base[2], "")
     big = in_new_process(warm_up, (large, 0))[1]
     table.row(f"set-up, value and gradient, n = {large:,}", big[0], big[2], f"{big[0] / base[0]:.1f} times as long")
+    if not quick:
+        seconds, _, memory = in_new_process(warm_up, (5 * large, 0))[1]
+        table.row(f"set-up, value and gradient, n = {5 * large:,}", seconds, memory, "")
     _, seconds, memory = in_new_process(warm_up, (small, large))[1]
     table.row(f"means and variances at {large:,} test points, n = {small:,}", seconds, memory, "")
     return base, big

@@ -30,7 +30,7 @@ def fastest_evaluation(data, threads, preconditioners):
 def main(argv=None):
     args, threads = common.parser_for(__doc__).parse_args(argv), torch.get_num_threads()
     small, large = (400, 600) if args.quick else (20_000, 100_000)
-    warm = common.simulate(3000, 3000)
+    warm = common.simulate(*((small, small) if args.quick else (10_000, 3000)))
     common.cold_loss(model := common.binary_model(warm), gradient=True)
     common.moments(model, warm.x_test)
     table, ratios = common.Table("work", "ours (s)", "GPBoost (s)", "ratio", "remark"), []
@@ -46,7 +46,7 @@ def main(argv=None):
 
         def set_up(model=model):
             model.refresh_neighbors()
-            return model._neighborhood.largest.pattern.pairs
+            return model._neighborhood.largest.pattern.overlaps
 
         row(f"ordering, neighbours and pattern, n = {n:,}", common.timed(set_up, repeats=3)[0], theirs["set-up"])
         seconds, _ = common.timed(common.cold_loss, model, repeats=5)

@@ -33,11 +33,12 @@ def fit_and_predict(data):
 def times(folder):
     """Medians of three, for whichever version of the package this process has imported."""
     large, small = (torch.load(Path(folder) / name, weights_only=False) for name in ("large", "small"))
-    result = {}
+    result, matrix = {}, torch.rand(1000, 1000, dtype=torch.float64)
     for threads in (2, 1):
         torch.set_num_threads(threads)
         evaluation(large)
         result[f"evaluation {threads}"] = common.timed(evaluation, large, repeats=3)[0]
+        result[f"product {threads}"] = common.timed(torch.matmul, matrix, matrix, repeats=15)[0]
     torch.set_num_threads(2)
     fit_and_predict(small)
     result["fit"], result["error"] = common.timed(fit_and_predict, small, repeats=3)
@@ -91,7 +92,9 @@ def against(commit, rounds):
     ):
         table.row(work, f"{ours[key]:.2f}", f"{old[key]:.2f}", f"{old[key] / ours[key]:.1f}×")
     table.row("its latent RMSE", ours["error"], old["error"], "")
-    table.row("two threads over one", *(f"{t['evaluation 1'] / t['evaluation 2']:.2f}×" for t in (ours, old)), "")
+    for work, key in (("two threads over one", "evaluation"), ("the same for a dense matrix product", "product")):
+        gains = (statistics.median(run[k][f"{key} 1"] / run[k][f"{key} 2"] for run in runs) for k in (0, 1))
+        table.row(work, *(f"{gain:.2f}×" for gain in gains), "")
 
 
 def main(argv=None):

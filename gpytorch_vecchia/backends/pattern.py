@@ -101,6 +101,8 @@ class Pattern:
         return _unpickle, (self.host, torch.empty(0, device=self.device), self.offset, self.landmarks, self.tiles)
 
     def on(self, device: torch.device) -> "Pattern":
+        if device != self.device and self._parts:
+            return Pattern.stack([part.on(device) for part in self._parts])
         return self if device == self.device else Pattern(self.host, device, self.offset, self.landmarks, self.tiles)
 
     @torch.inference_mode(False)  # The tables outlive the call, and later ones may need gradients.

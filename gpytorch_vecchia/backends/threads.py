@@ -64,12 +64,14 @@ def _pool_threads() -> int:
 def _in_pool(function: Callable[[int], None], tasks: int) -> None:
     threads, team, before = torch.get_num_threads(), available(), _pool_threads()
     _pending[:] = [function]
-    numba.set_num_threads(team)
+    if team != before:
+        numba.set_num_threads(team)
     try:
         run(_loop, _ADDRESS, tasks)
     finally:
         _pending.clear()
-        numba.set_num_threads(before)
+        if team != before:
+            numba.set_num_threads(before)
         if torch.get_num_threads() != threads:  # Starting Numba's pool resets the OpenMP count that torch shares.
             torch.set_num_threads(threads)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..backends import backend_for, copy_of, empty_like
 
 Closure = Callable[[Tensor], Tensor]
+_MOST_KEPT = 2**24  # A larger P⁻¹Z is computed again at the end, which saves a sixth of the memory.
 
 
 @dataclass(frozen=True)
@@ -85,8 +86,10 @@ def conjugate_gradients(
     residual = copy_of(rhs)
     preconditioned = precondition(rhs)
     direction = copy_of(preconditioned)
+    first = preconditioned if rhs.numel() <= _MOST_KEPT else None
+    del preconditioned
     solution = empty_like(residual).zero_()
-    norms = current = dots(residual, preconditioned)
+    norms = current = dots(residual, direction)
     targets = tolerance**2 * (norms if bounds is None else bounds)
     active = norms > 0
     broken = ~(norms >= 0)
@@ -110,4 +113,6 @@ def conjugate_gradients(
         steps.append(step)
         ratios.append(ratio)
     unfinished, indefinite = torch.stack([(active | ~current.isfinite()).any(), broken.any()]).tolist()
+    del residual, direction
+    preconditioned = precondition(rhs) if first is None else first
     return CGResult(solution, preconditioned, norms, steps, ratios, not (unfinished or indefinite), indefinite)

@@ -41,6 +41,11 @@ class Cells:
             indices = [torch.tensor(side, device=locations.device) if side else None for side in sides]
             self.sides.append([None if index is None else (index, locations[:, index]) for index in indices])
 
+    def on(self, device: torch.device) -> "Cells":
+        if device == self.locations.device:
+            return self
+        return Cells(self.locations.to(device), self.spans, self._aligned, self.links)
+
     @property
     def coupled(self) -> bool:
         return any(before is not None for before, _ in self.sides)

@@ -135,7 +135,10 @@ def _restore_graph(tiles: list[int] | None, *tensors: Tensor) -> NeighborGraph:
     valid = valid and ((neighbors[:, 1:] == -1) | ((before >= 0) & (before < neighbors[:, 1:]))).all()
     valid = valid and ((locations >= 0) & (locations < n)).all()
     bounds = None if tiles is None else np.array(tiles, np.int64)
-    if not (valid and (bounds is None or (bounds[0] == 0 and bounds[-1] == n and (np.diff(bounds) > 0).all()))):
+    if not (
+        valid
+        and (bounds is None or (len(bounds) > 1 and bounds[0] == 0 and bounds[-1] == n and (np.diff(bounds) > 0).all()))
+    ):
         raise RuntimeError("The saved neighbour graph is damaged.")
     pattern = Pattern(neighbors.int().numpy(), torch.device("cpu"), landmarks=landmarks.numpy(), tiles=bounds)
     return NeighborGraph(pattern, rows, locations)

@@ -48,7 +48,7 @@ def _slabs(most: ndarray, wanted: float) -> list[tuple[int, int]]:
     return sorted(two if enough else three)  # If all bands start with the same axis, a thread keeps to one region.
 
 
-def _arrange(band: ndarray, slabs: list[tuple[int, int]]) -> tuple[ndarray, ndarray]:
+def _arrange(band: ndarray, slabs: list[tuple[int, int]], backwards: bool) -> tuple[ndarray, ndarray]:
     """The band's new order, and the sizes of its tiles. Each cut shares the points of the last cut's slabs evenly."""
     tiles = [(0, np.arange(len(band)))]
     for axis, count in slabs:
@@ -57,7 +57,7 @@ def _arrange(band: ndarray, slabs: list[tuple[int, int]]) -> tuple[ndarray, ndar
             rows, bounds = rows[column[rows].argsort()], (len(rows) * np.arange(count + 1) // count).tolist()
             cut += [(2 * colour + k % 2, rows[a:b]) for k, (a, b) in enumerate(pairwise(bounds)) if b > a]
         tiles = cut
-    tiles.sort(key=lambda tile: tile[0])
+    tiles.sort(key=lambda tile: tile[0], reverse=backwards)
     sizes = np.array([len(rows) for _, rows in tiles])
     keys = np.concatenate([rows for _, rows in tiles]) + np.repeat(len(band) * np.arange(len(sizes)), sizes)
     return np.sort(keys) % len(band), sizes  # Within a tile, the order stays max-min.
@@ -77,7 +77,9 @@ def tiled(tree: Tree, points: ndarray, order: ndarray, m: int) -> tuple[ndarray,
 
     def arrange(k: int) -> tuple[ndarray, ndarray]:
         band = points.take(bands[k], 0)
-        moved, sizes = _arrange(band, _slabs(_most_slabs(band, neighborhoods[k]), len(band) / _POINTS_PER_TILE))
+        slabs = _slabs(_most_slabs(band, neighborhoods[k]), len(band) / _POINTS_PER_TILE)
+        # A band starts with the colour that ended the last. Else its edge tiles would run early, on the wrong thread.
+        moved, sizes = _arrange(band, slabs, backwards=k % 2 == 1)
         return bands[k][moved], sizes
 
     orders, sizes = zip(*map_on_threads(arrange, range(len(bands)))[::-1], strict=True)

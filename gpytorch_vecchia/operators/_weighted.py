@@ -58,7 +58,9 @@ class WeightedOperator(FramedOperator):
         return {**vars(self), "_remembered": None}
 
     def _reframed(self, frame: Frame) -> FramedOperator:
-        return type(self)(self.precision._reframed(frame), self.weights.to(frame.pattern.device), **self._kwargs)
+        device = frame.pattern.device
+        options = self._kwargs | ({} if self._cells is None else {"cells": self._cells.on(device)})
+        return type(self)(self.precision._reframed(frame), self.weights.to(device), **options)
 
     def _sibling(self, kind: Any, **changes: Any) -> Any:
         return kind(self.precision, self.weights, **{**self._kwargs, **changes})

@@ -81,7 +81,8 @@ class Posterior:
         self._estimator: Estimator | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
+        dropped = {"_system": None, "_estimator": None}  # They are built again, since SciPy's factors do not pickle.
+        return {name: value for name, value in vars(self).items() if name != "_lock"} | dropped
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())

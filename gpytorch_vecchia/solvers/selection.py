@@ -36,6 +36,7 @@ NAMED: dict[str, Preconditioner] = {
 }
 _TRIAL_ITERATIONS = 12  # A guarded factor's residual falls quickly at first, so a shorter trial misses its stall.
 _TRIAL_TOLERANCE = 1e-3
+_VADU_PATIENCE = 16  # If VADU needs no more iterations, the remedies for a breakdown would cost more than they save.
 MOST_EXACT = 4096  # Latent values for which a Cholesky factor is affordable even if it fills in
 _TINY = 512
 _QUICK = 5  # Iterations
@@ -89,7 +90,7 @@ def build_system(
     count = small_blocks(precision) if weights.coupled else 0
     # Eliminating 32 levels costs about two iterations, and also removes most of the noise.
     patience = _QUICK + sum(map(len, precision.pattern.parts[:count])) // 32
-    return bordered(system, count) if count and _trial(system, patience) > _TRIAL_TOLERANCE else system
+    return bordered(system, count) if count and _trial(system, patience)[-1] > _TRIAL_TOLERANCE else system
 
 
 def sparse_system(system: LaplaceSystem) -> LaplaceSystem:
@@ -134,14 +135,16 @@ def choose_system(precision: SparseFactor, weights: Weights, sparse_only: bool =
             continue
         if getattr(candidate, "trusted", False):
             return system
-        trials.append((_trial(system), system))
-        if trials[-1][0] < _TRIAL_TOLERANCE:
-            break
-    return min(reversed(trials), key=lambda trial: trial[0])[1]
+        shrinking = _trial(system, _VADU_PATIENCE if candidate is NAMED["vadu"] else _TRIAL_ITERATIONS)
+        if shrinking[-1] < _TRIAL_TOLERANCE:
+            return system
+        trials.append((shrinking[:_TRIAL_ITERATIONS][-1], system))
+    return min(trials, key=lambda trial: trial[0])[1]
 
 
 def _candidates(precision: SparseFactor, weights: Tensor, sparse_only: bool) -> Iterator[Preconditioner]:
     yield from unguarded_attempts(precision, weights, wide=False)
+    yield NAMED["vadu"]
     # Q's pattern is about twice as wide as B's under max-min ordering, but under others a few rows are nearly full.
     if int(precision.pattern.pairs.first.bincount().max()) <= 4 * precision.values.shape[1]:
         yield from unguarded_attempts(precision, weights, wide=True)
@@ -149,7 +152,6 @@ def _candidates(precision: SparseFactor, weights: Tensor, sparse_only: bool) -> 
     yield IncompleteCholesky(guarded=True)
     if not sparse_only and _nearly_low_rank(precision, weights):
         yield NAMED["lrac"]
-    yield NAMED["vadu"]
 
 
 @torch.no_grad()
@@ -160,9 +162,9 @@ def _nearly_low_rank(precision: SparseFactor, weights: Tensor) -> bool:
     return bool((1 / precision.scale[last]).mean() * weights.sum() / rank < 30)
 
 
-def _trial(system: LaplaceSystem, iterations: int = _TRIAL_ITERATIONS) -> float:
-    """The factor by which a few iterations shrink one probe's residual."""
+def _trial(system: LaplaceSystem, iterations: int) -> list[float]:
+    """The factor by which one probe's residual has shrunk after each of a few iterations."""
     result = system.iterate(system.probes(1, seed=0), _TRIAL_TOLERANCE, iterations)
     if result.indefinite or not result.ratios:
-        return math.inf
-    return float(torch.stack(result.ratios).prod().sqrt().nan_to_num(math.inf))
+        return [math.inf]
+    return torch.cat(result.ratios).cumprod(0).sqrt().nan_to_num(math.inf).tolist()

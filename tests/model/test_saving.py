@@ -111,3 +111,25 @@ def test_files_saved_in_format_2_still_open():
         assert model.inference == "ep" and len(model._neighborhood.graphs) == 3
         assert_close(moments(model, saved["x"]), saved["moments"], rtol=1e-4, atol=1e-5)
         assert_close(evaluate(model), saved["value"], rtol=1e-5, atol=0)
+
+
+def test_files_saved_in_format_3_still_open():
+    """They hold a tiled graph, with exact results."""
+    saved = torch.load(SAVED / "format_3_state.pt", weights_only=True)
+    unpickled = torch.load(SAVED / "format_3_model.pt", weights_only=False)
+    reloaded = copy.deepcopy(unpickled)
+    reloaded.ordering = "random"
+    reloaded.refresh_neighbors()
+    reloaded.load_state_dict(saved["state_dict"])
+    for model in (unpickled, reloaded):
+        assert model.ordering == "tiled" and model._neighborhood.largest.pattern.schedule.speed_up(4) > 1.5
+        assert_close(moments(model, saved["x"]), saved["moments"], rtol=1e-4, atol=1e-5)
+        assert_close(evaluate(model), saved["value"], rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("tiles", [[0, 60], [0, 90, 60, 120], [-5, 120], []])
+def test_damaged_tiles_are_refused(tiles):
+    state = (model := used_model()).state_dict()
+    options = bytes(state["vecchia.options"].tolist()).replace(b'"tiles": null', f'"tiles": {tiles}'.encode())
+    with pytest.raises(RuntimeError, match="damaged"):
+        blank_like(model).load_state_dict(state | {"vecchia.options": torch.tensor(list(options), dtype=torch.uint8)})

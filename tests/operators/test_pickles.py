@@ -115,6 +115,18 @@ def test_predictions_and_responses(kind, condition_on):
     assert not [part for part in contents(model) if isinstance(part, torch.device)]
 
 
+def test_a_prediction_that_used_a_cholesky_factor_pickles():
+    latent = build("intercepts_and_slopes", rows(30), num_neighbors=4).eval()(rows(3))
+    expected = latent.covariance_matrix
+    assert_close(reloaded(latent, "cpu").covariance_matrix, expected)
+
+
+def test_a_stacked_operator_moves_whole():
+    moved = stacked().to("meta")
+    assert {part.device.type for part in contents(moved) if isinstance(part, torch.Tensor | Pattern)} == {"meta"}
+    assert len(moved.frame.pattern.parts) > 1
+
+
 def test_the_device_in_an_earlier_responses_pickle_is_ignored():
     response = ResponseDistribution(PoissonLogLinkLikelihood(), MultivariateNormal(3 * rand(4), rand(4).diag()))
     expected = response.quantile([0.1, 0.9])

@@ -14,10 +14,13 @@ from .simd import LANES, load, sqrt, store, zero
 @inlined
 def _eliminate(packed: ndarray, row: int, other: int, length: int) -> float:
     """packed[row + length] − Σ packed[row + k] packed[other + k] over k < length."""
-    value = load(packed, row + length, 0)
-    for k in range(length):
-        value -= load(packed, row + k, 0) * load(packed, other + k, 0)
-    return value
+    even, odd = load(packed, row + length, 0), zero(packed)  # Two chains, so that they overlap
+    for k in range(0, length - 1, 2):
+        even -= load(packed, row + k, 0) * load(packed, other + k, 0)
+        odd -= load(packed, row + k + 1, 0) * load(packed, other + k + 1, 0)
+    if length % 2:
+        even -= load(packed, row + length - 1, 0) * load(packed, other + length - 1, 0)
+    return even + odd
 
 
 @internal

@@ -32,6 +32,12 @@ def look_ahead(neighbors: ndarray, values: ndarray, i: int, direction: int) -> N
 
 
 @inlined
+def fetch_ahead(x: ndarray, i: int) -> None:
+    """For the vectors of a sweep, which another core may have written last."""
+    prefetch(x, np.int64(i) + (4 * AHEAD if x.ndim == 1 else AHEAD // 4))
+
+
+@inlined
 def row_sum(neighbors: ndarray, values: ndarray, x: ndarray, i: int, c: int) -> float:
     """Σₛ values[i, s] x[neighbors[i, s]], in two chains so that additions overlap."""
     even, odd, m, s = zero(x), zero(x), np.uint64(neighbors.shape[1]), np.uint64(0)
@@ -107,6 +113,8 @@ def _gram(
 ) -> None:
     for i in rows_of(job):  # Row i is first written here: only later rows add to it.
         look_ahead(neighbors, values, i, 1)
+        fetch_ahead(x, i)
+        fetch_ahead(out, i)
         for c in panels_of(job, x):
             own = load(x, i, c)
             amount = scale[i] * (row_sum(neighbors, values, x, i, c) - own)

@@ -94,13 +94,11 @@ def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, array: Any, row: Any) -> Any:
-    """Start to load a row of a C-contiguous matrix into the cache. It may lie beyond the ends. Vectors are skipped."""
+    """Start to load a row of a C-contiguous array into the cache. It may lie beyond the ends."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        if array.ndim == 1:
-            return
         matrix, word = context.make_array(array)(context, builder, args[0]), ir.IntType(32)
-        size = builder.extract_value(matrix.strides, 0)
+        size = builder.extract_value(matrix.strides, 0) if array.ndim > 1 else args[1].type(array.dtype.bitwidth // 8)
         start = builder.gep(builder.bitcast(matrix.data, cgutils.voidptr_t), [builder.mul(args[1], size)])
         kind = ir.FunctionType(ir.VoidType(), [start.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -162,9 +160,11 @@ def exp_minus(typing: Any, value: Any) -> Any:
         shifted = multiply_add(args[0], each(-1 / math.log(2)), magic)
         k = builder.fsub(shifted, magic)
         r = multiply_add(k, each(-_LOG_2_LOW), multiply_add(k, each(-_LOG_2_HIGH), builder.fneg(args[0])))
-        series = each(1 / math.factorial(13))
-        for power in range(12, -1, -1):
-            series = multiply_add(series, r, each(1 / math.factorial(power)))
+        terms, power = [each(1 / math.factorial(order)) for order in range(1, 14)], r
+        while len(terms) > 1:  # Estrin's scheme, whose chains are short
+            pairs = [multiply_add(odd, power, even) for even, odd in zip(terms[::2], terms[1::2], strict=False)]
+            terms, power = pairs + terms[2 * len(pairs) :], builder.fmul(power, power)
+        series = multiply_add(terms[0], r, each(1.0))
         power_of_two = builder.bitcast(builder.shl(builder.bitcast(shifted, integers), each(52, integers)), _VECTOR)
         tiny = builder.fcmp_ordered(">", args[0], each(345.0))
         return builder.select(tiny, _VECTOR(None), builder.fmul(series, power_of_two))

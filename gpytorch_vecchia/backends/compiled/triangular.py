@@ -8,7 +8,7 @@ from ..jobs import Job, Jobs, mirrored, rows_of
 from ..pattern import Pattern
 from ..plans import Pass
 from .arrays import array, block, empty, panels, sweep_options
-from .products import look_ahead, panels_of, row_spread, row_sum
+from .products import fetch_ahead, look_ahead, panels_of, row_spread, row_sum
 from .simd import load, store
 
 
@@ -34,6 +34,8 @@ def _sweep(
         source = out if upward else x
         for i in rows_of(job):
             look_ahead(neighbors, values, i, 1)
+            fetch_ahead(source, i)
+            fetch_ahead(out, i)
             for c in panels_of(job, x):
                 given = load(source, i, c)
                 store(out, i, c, given)  # The first row's padding points at itself.
