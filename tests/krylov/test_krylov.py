@@ -1,7 +1,7 @@
 import torch
 from torch.testing import assert_close
 
-from gpytorch_vecchia.krylov import conjugate_gradients, lanczos, rademacher
+from gpytorch_vecchia.krylov import cg, conjugate_gradients, lanczos, rademacher
 from tests.models import rand
 
 
@@ -41,3 +41,11 @@ def test_probes_are_seeded_signs():
     first, again, other = (rademacher(1001, 7, seed, torch.device("cpu")) for seed in (1, 1, 2))
     assert torch.equal(first, again) and not torch.equal(first, other)
     assert (first.abs() == 1).all() and first.mean().abs() < 0.05
+
+
+def test_a_block_too_large_to_keep_gives_the_same_result(monkeypatch):
+    matrix, scale, z = definite(), 1 + rand(30, 1), rand(30, 4)
+    kept = conjugate_gradients(matrix.matmul, lambda x: x / scale, z, 1e-10, 100)
+    monkeypatch.setattr(cg, "_MOST_KEPT", 0)
+    again = conjugate_gradients(matrix.matmul, lambda x: x / scale, z, 1e-10, 100)
+    assert torch.equal(again.solution, kept.solution) and torch.equal(again.preconditioned, z / scale)

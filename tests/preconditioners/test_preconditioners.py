@@ -78,11 +78,11 @@ def test_relaxing_saves_a_breakdown_under_max_min_ordering():
     assert iterations(system) <= 8
 
 
-def test_a_smooth_time_series_gets_the_wide_pattern():
+def test_a_smooth_time_series_gets_the_wide_pattern_unless_vadu_is_quick():
     kernel, x = with_values(K.RBFKernel(), lengthscale=0.004), rand(8000)
     factor = VecchiaPrecisionLinearOperator.from_kernel(kernel, x)._factor.detach()
-    system = choose_system(factor, Weights(torch.full_like(factor.scale, 0.2)))
-    assert system.preconditioner.wide
+    faint, system = (choose_system(factor, Weights(torch.full_like(factor.scale, weight))) for weight in (0.2, 1))
+    assert faint.preconditioner.name == "vadu" and iterations(faint) <= 12 and system.preconditioner.wide
     assert iterations(system.with_coarse_block(512)) < iterations(system) <= 12
 
 
