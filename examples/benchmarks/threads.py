@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 
@@ -48,26 +49,28 @@ def times(folder):
 def serial_share(n):
     """With idle threads asleep, two threads take s + p / 2 by the clock and s + p of the processors.
 
-    Building the tree and cutting the tiles keep two threads busy but not sixteen, so they are moved from p to s.
+    Parts of the search keep two threads busy but not sixteen. The longest task of each is moved from p to s.
     """
-    from gpytorch_vecchia.backends.search.maxmin import depth_for, maxmin_by_parts
-    from gpytorch_vecchia.backends.search.tree import Tree
-    from gpytorch_vecchia.neighbors.tiles import tiled
-
-    def split(function, *args):
-        processors = time.process_time()
-        clock, result = common.timed(function, *args)
-        processors = time.process_time() - processors
-        return 2 * clock - processors, 2 * (processors - clock), result
+    from gpytorch_vecchia.backends.search import tree
+    from gpytorch_vecchia.neighbors import tiles
 
     torch.set_num_threads(2)
-    evaluation(common.simulate(min(int(n), 10_000)))
-    data = common.simulate(int(n))
-    serial, parallel, model = split(evaluation, data)
-    _, building, tree = split(Tree, data.x.numpy(), depth_for(len(data.x)))
-    narrow = building + split(tiled, tree, data.x.numpy(), maxmin_by_parts(tree), 20)[1]
+    evaluation(common.simulate(min(n, 40_000)))
+    data = common.simulate(n)
+    processors = time.process_time()
+    clock, model = common.timed(evaluation, data)
+    processors = time.process_time() - processors
+    longest = []
+
+    def in_turn(function, items):
+        seconds, results = zip(*(common.timed(function, item) for item in items), strict=True)
+        longest.append(max(seconds))
+        return list(results)
+
+    with patch.object(tree, "map_on_threads", in_turn), patch.object(tiles, "map_on_threads", in_turn):
+        model.refresh_neighbors()
     schedule = model._neighborhood.largest.pattern.schedule
-    share = (serial + narrow) / (serial + parallel)
+    share = (2 * clock - processors + sum(longest)) / processors
     return {"share": share, "steps": len(schedule.steps) - 1, "path": schedule.speed_up(16)}
 
 

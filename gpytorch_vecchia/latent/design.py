@@ -43,6 +43,12 @@ class Layout:
     def __len__(self) -> int:
         return len(self.pattern)
 
+    def by_location(self, values: Tensor) -> Tensor:
+        """Add up (n K, k) values, one for each entry of `locations`. With nothing to add, that runs on all threads."""
+        if len(self.graphs) == 1 and len(self) == len(values):
+            return _rows_of(values, self.graphs[0].rows)
+        return _summed(values, self.locations.flatten(), len(self))
+
     def serves(self, graphs: Sequence[NeighborGraph]) -> bool:
         return len(graphs) == len(self.graphs) and all(a is b for a, b in zip(graphs, self.graphs, strict=True))
 
@@ -101,7 +107,7 @@ class Design:
     def by_block(self, x: Tensor, rows: slice = slice(None)) -> Tensor:
         """From (N, k) to (n, K, k): each block's value at each data row."""
         locations = self.layout.locations[rows]
-        return x.index_select(0, locations.flatten()).view(*locations.shape, -1)
+        return _rows_of(x, locations.flatten()).view(*locations.shape, -1)
 
     def from_rows(self, values: Tensor | None) -> Tensor | None:
         """The latent vector that :meth:`by_block` turned into (n, K) `values`, perhaps under other graphs."""
@@ -115,16 +121,21 @@ class Design:
 
     def t_matmul(self, x: Tensor) -> Tensor:
         """Zᵀx, from (n, c, k) to (N, k)."""
-        return _summed(self.loadings.t_matmul(x).flatten(0, 1), self.layout.locations.flatten(), len(self.layout))
+        return self.layout.by_location(self.loadings.t_matmul(x).flatten(0, 1))
 
     def weights(self, rows: Tensor, separate: bool) -> Weights:
         """ZᵀWZ, given W as (n, c, c). If it is `separate`, only components that share an output are coupled."""
         blocks = self.loadings.of_components(rows)
         if len(self.components) == 1:
-            return Weights(_summed(blocks.flatten(), self.layout.cell_of_row, len(self.layout)))
+            return Weights(self.layout.by_location(blocks.reshape(-1, 1))[:, 0])
         support = np.array([component.support for component in self.components])
         cells = self.layout.cells(tuple(map(tuple, (support @ support.T | (not separate)).tolist())))
         return Weights(_summed(blocks, self.layout.cell_of_row, len(cells.locations)), cells)
+
+
+def _rows_of(x: Tensor, index: Tensor) -> Tensor:
+    """On the CPU, `index_select` takes single numbers on one thread."""
+    return x[:, 0].gather(0, index)[:, None] if x.shape[1] == 1 else x.index_select(0, index)
 
 
 def _summed(values: Tensor, index: Tensor, size: int) -> Tensor:

@@ -32,14 +32,20 @@ def check_ordering(ordering: Ordering, n: int) -> None:
 
 def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One row of each distinct key, in the keys' order, and the group of every row."""
-    if keys.shape[1]:  # Where the last column has no ties, it decides alone, and sorts ten times as fast.
-        last = np.ascontiguousarray(keys[:, -1])
-        if (np.diff(last[order := last.argsort()]) > 0).all():
-            return order, tables.inverse(order)
-    order = np.lexsort(keys.T) if keys.shape[1] else np.arange(len(keys))
-    ordered = keys[order]
-    starts = np.append(True, (ordered[1:] != ordered[:-1]).any(1))
-    return order[starts], (starts.cumsum() - 1)[tables.inverse(order)]
+    if not keys.shape[1]:
+        return np.arange(len(keys))[:1], np.zeros(len(keys), np.int64)
+    # The last column decides alone except among its ties, and sorts ten times as fast as all of them.
+    last = np.ascontiguousarray(keys[:, -1])
+    order = last.argsort()
+    starts = np.append(True, (last := last[order])[1:] != last[:-1])
+    tied = np.flatnonzero(~(starts & np.append(starts[1:], True)))
+    rows = np.sort(order[tied])
+    order[tied] = rows[np.lexsort(keys[rows].T)]
+    ordered = keys[order[tied]]
+    starts[tied[1:]] = (ordered[1:] != ordered[:-1]).any(1)
+    groups = np.empty_like(order)
+    groups[order] = starts.cumsum() - 1
+    return order[starts], groups
 
 
 def _laid_out(tree: Tree, points: np.ndarray, order: np.ndarray, m: int, head: int) -> tuple[np.ndarray, np.ndarray]:

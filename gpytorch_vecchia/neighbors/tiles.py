@@ -31,13 +31,16 @@ def _most_slabs(band: ndarray, neighborhoods: ndarray) -> ndarray:
 
 
 def _slabs(most: ndarray, wanted: float) -> list[tuple[int, int]]:
-    """The axes to cut, each with an even number of slabs. A third axis doubles the steps, so it must pay its way."""
+    """The axes to cut, each with its number of slabs. A third axis doubles the steps, so it must pay its way.
+
+    The numbers are multiples of four, so that two threads divide both colours of every band along the same line.
+    """
 
     def on(axes: ndarray) -> list[tuple[int, int]]:
         result: list[tuple[int, int]] = []
         left = wanted
         for done, axis in enumerate(axes[::-1]):  # What a short axis cannot take goes to the longer ones.
-            count = 2 * int(min(max(round(left ** (1 / (len(axes) - done)) / 2), 2), most[axis] // 2))
+            count = 4 * int(min(max(round(left ** (1 / (len(axes) - done)) / 4), 1), most[axis] // 4))
             result.insert(0, (int(axis), count))
             left /= count
         return result

@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 from gpytorch_vecchia.backends.search.maxmin import maxmin
 from gpytorch_vecchia.backends.search.tree import Tree
 from gpytorch_vecchia.neighbors import NeighborGraph
+from gpytorch_vecchia.neighbors.graph import distinct_rows
 from tests.models import rand
 
 POINTS = {
@@ -52,6 +53,13 @@ def test_equal_rows_share_a_location():
     graph = NeighborGraph.search(x, x, 5, "maxmin", 0)
     assert len(graph.rows) == len(x.unique(dim=0))
     assert torch.equal(x[graph.rows][graph.locations], x)
+
+
+@pytest.mark.parametrize("levels", [1, 3, 50, 10**6])
+def test_distinct_rows_are_numpys(levels):
+    keys = np.random.default_rng(0).integers(levels, size=(200, 3)).astype(float)
+    _, first, groups = np.unique(keys[:, ::-1], axis=0, return_index=True, return_inverse=True)
+    assert all(map(np.array_equal, distinct_rows(keys), (first, groups)))
 
 
 def test_a_grid_gives_a_shallow_graph():

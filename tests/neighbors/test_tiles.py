@@ -46,7 +46,9 @@ def test_neighbours_are_the_nearest_earlier_points(name):
     x = POINTS[name]()
     graph = graph_of(x)
     x = x[graph.rows].numpy()
-    for i in np.random.default_rng(0).integers(graph.pattern.tiles[1], N, 100):  # The first tile is stored out of order.
+    for i in np.random.default_rng(0).integers(
+        graph.pattern.tiles[1], N, 100
+    ):  # The first tile is stored out of order.
         distances = np.linalg.norm(x[:i] - x[i], axis=1)
         np.testing.assert_array_equal(np.sort(distances[graph.pattern.host[i]]), np.sort(distances)[:10])
 

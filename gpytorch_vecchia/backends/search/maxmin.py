@@ -148,11 +148,12 @@ def maxmin_by_parts(tree: Tree) -> ndarray:
 
     low, high = tree.bounds[state.roots].transpose(1, 2, 0)
     apart = sum(np.maximum(a[:, None] - b, a - b[:, None]).clip(0) ** 2 for a, b in zip(low, high, strict=True))
-    gaps, adjacent, earlier = state.widest[state.roots], np.eye(parts, dtype=bool), state.turns[:, 1].copy()
+    np.fill_diagonal(apart, np.inf)
+    gaps, coloured, earlier = state.widest[state.roots], np.inf, state.turns[:, 1].copy()
     while gaps.max() >= 0:
-        near = (apart < np.maximum(gaps[:, None], gaps)) & ~np.eye(parts, dtype=bool)
-        if not np.array_equal(near, adjacent):
-            adjacent, plan = near, plans.by_colour(_colours(near), tasks)
+        adjacent = apart < np.maximum(gaps[:, None], gaps)
+        if adjacent.sum() < 0.8 * coloured:  # Parts only ever drift apart, so older colours stay valid.
+            coloured, plan = adjacent.sum(), plans.by_colour(_colours(adjacent), tasks)
         state.turns[:, 0], earlier = earlier, state.turns[:, 1].copy()  # Picks stay news for the round after theirs.
         state.advance(plan, adjacent, seeds[:0], gaps.max() * 0.5 ** (1 / len(low)), n)
     return tree.curve[np.argsort(-state.reaches)]
