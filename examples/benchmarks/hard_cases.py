@@ -1,5 +1,7 @@
 """Where incomplete Cholesky struggles: "auto" against each good preconditioner, for one value and gradient."""
 
+from statistics import median
+
 from gpytorch.kernels import RBFKernel
 
 from examples import common
@@ -30,10 +32,13 @@ def main(argv=None):
         data = common.simulate(*((200, 20) if quick else (20_000, 1000)), kernel=kernel, dimensions=dimensions)
         model = common.binary_model(data, kernel)
         common.cold_loss(model, gradient=True)
-        chosen, seconds = model.diagnostics.preconditioner, []
-        for name in NAMES:
-            model.solver = IterativeSolver(name)
-            seconds.append(common.timed(common.cold_loss, model, True, repeats=1 if quick else 3)[0])
+        chosen, runs = model.diagnostics.preconditioner, {name: [] for name in NAMES}
+        for _ in range(1 if quick else 7):  # In turns, so that a slow spell of the machine falls on all alike
+            for name, times in runs.items():
+                if not times or times[0] < 10 * runs["auto"][0]:
+                    model.solver = IterativeSolver(name)
+                    times.append(common.timed(common.cold_loss, model, True)[0])
+        seconds = [median(times) for times in runs.values()]
         ratios.append(seconds[0] / min(seconds[1:]))
         model.solver = IterativeSolver()
         predicting, (_, variance) = common.timed(common.moments, model, data.x_test)

@@ -28,6 +28,10 @@ class _Transform:
         elif bool(high.isfinite().all()):
             self._bijection = torch.distributions.biject_to(kinds.less_than(high))
 
+    @property
+    def is_logarithm(self) -> bool:
+        return self._bijection is not None
+
     def read(self) -> Tensor:
         raw = self.parameter.detach().double()
         if self._bijection is None or self.constraint is None:
@@ -63,6 +67,14 @@ class Coordinates:
             self._origin = linear.values
             parts.append(self._origin.new_zeros(linear.basis.shape[1]))
         self.start, self._initial = flatten(parts), flatten(self.parameters)
+
+    @property
+    def bounded(self) -> Tensor:
+        """A mask of the coordinates that are the logarithm of a distance from a bound."""
+        parts = [
+            torch.full_like(each.parameter, each.is_logarithm, dtype=torch.bool).flatten() for each in self._transforms
+        ]
+        return torch.cat([*parts, self.start.new_zeros(len(self.start) - self.free, dtype=torch.bool)])
 
     def assign(self, point: Tensor) -> None:
         """Move the parameters to `point`. At `start`, they get back their values to the last bit."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..inference import Evidence
 from .lbfgs import Memory, line_search
 from .problem import Point, Problem
+from .tails import Tails
 from .vectors import flatten
 
 UNUSABLE = (NanError, NotPSDError, ValueError, torch.linalg.LinAlgError)
@@ -28,6 +29,7 @@ class Descent:
         self.coordinates = self._problem.coordinates()
         self._memory = Memory(self.coordinates.free)
         self._scaled_at: Tensor | None = None
+        self._tails = Tails(self.coordinates.bounded)
         self._accept(self._problem.evaluate(self.coordinates, self.coordinates.start))
 
     def _accept(self, point: Point) -> None:
@@ -60,24 +62,41 @@ class Descent:
         self._search_below = self.point.loss - abs(self.point.loss - before)
         return True
 
+    def _leave_tails(self) -> bool:
+        """Take back any leap to a bound that the other parameters' later moves have made wrong."""
+        way_back = self._tails.regret(self.point, self._negligible)
+        if way_back is None:
+            return False
+        before, back = self.point, self._try(self.point.position + way_back)
+        self._memory.clear()
+        self._accept(back or before)
+        return back is not None
+
     def advance(self) -> bool:
         """Take one step, or return False if there is none worth taking."""
         if self._engine.step():
             self._follow_metric()
         while (new := self._step()) is None:
-            if not self._follow_metric():
+            if not (self._follow_metric() or self._leave_tails()):
                 return False
         self._memory.update(self.point, new)
         self._last_gain = -float((self.point.gradient + new.gradient) @ (new.position - self.point.position)) / 2
+        leap = self._tails.leap(self.point, new, self._negligible)
         self._accept(new)
+        if leap is not None:
+            far = self._try(new.position + leap)
+            self._accept(far if far is not None and self._tails.confirms(new, far) else new)
         self.converged = False
         return True
 
+    @property
+    def _negligible(self) -> float:
+        """A gain of 0.005 is a tenth of a standard error in the parameters. Small, exact problems go further."""
+        return min(max(1e-6, 1e-7 * len(self._problem.targets), 0.02 * self.point.diagnostics.standard_error), 0.005)
+
     def _step(self) -> Point | None:
         point, memory = self.point, self._memory
-        noise = point.diagnostics.standard_error
-        # A gain of 0.005 is a tenth of a standard error in the parameters. Small, exact problems go further.
-        negligible = min(max(1e-6, 1e-7 * len(self._problem.targets), 0.02 * noise), 0.005)
+        noise, negligible = point.diagnostics.standard_error, self._negligible
         while True:
             direction = memory.direction(point.gradient)
             prospect = -float(point.gradient @ direction) / 2
