@@ -148,7 +148,7 @@ def maxmin_by_parts(tree: Tree) -> ndarray:
 
     low, high = tree.bounds[state.roots].transpose(1, 2, 0)
     apart = sum(np.maximum(a[:, None] - b, a - b[:, None]).clip(0) ** 2 for a, b in zip(low, high, strict=True))
-    np.fill_diagonal(apart, np.inf)
+    apart = np.where(np.eye(parts), np.inf, apart)
     gaps, coloured, earlier = state.widest[state.roots], np.inf, state.turns[:, 1].copy()
     while gaps.max() >= 0:
         adjacent = apart < np.maximum(gaps[:, None], gaps)
