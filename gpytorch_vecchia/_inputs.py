@@ -98,6 +98,23 @@ def as_targets(value: Any, name: str, like: Tensor, like_name: str = "train_inpu
     return targets.to(like.device)
 
 
+def as_weights(value: Any, like: Tensor) -> Tensor:
+    """A copy with shape (n,), for the rows of `like`."""
+    weights = as_tensor(value, "weights")
+    weights = weights[:, 0] if weights.shape == (len(like), 1) else weights
+    if weights.shape != (len(like),):
+        raise ValueError(
+            f"weights has shape {tuple(weights.shape)}, but train_inputs has {len(like)} rows. Pass one for each row."
+        )
+    if (row := first_bad_row(weights >= 0)) is not None:
+        raise ValueError(f"weights must be at least 0, but row {row} has {weights[row].item():g}.")
+    if not bool(weights.any()):
+        raise ValueError("weights are all zero, so there are no data. At least one must be positive.")
+    if isinstance(value, Tensor):
+        require_device(weights, "weights", like)
+    return weights.detach().to(like.device, copy=True)
+
+
 def as_inputs_like(values: tuple[Any, ...], training: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     """The arguments of a call to the model, with the width, dtype and device of the `training` inputs."""
     if len(values) != len(training):

@@ -72,7 +72,7 @@ class Problem:
         self.parameters = list(self.constraints)
         self.outputs = outputs_of(prior := self.prior())
         with torch.no_grad():
-            rows = Observations(mll.likelihood, self.inputs, self.targets, "train_targets", self.outputs)
+            rows = self.engine.observations(mll.likelihood, self.outputs)
         self.count = rows.count
         self.linear = LinearMean.find(self._mean_only(prior), self._seen_mean(rows), self.log_prior)
 

@@ -93,9 +93,7 @@ def start_from_data(problem: Problem) -> ScaleTrials:
     if problem.linear is None:
         _zero_unused_weights(problem)
     with torch.no_grad():
-        observations = Observations(
-            problem.mll.likelihood, problem.inputs, problem.targets, "train_targets", problem.outputs
-        )
+        observations = problem.engine.observations(problem.mll.likelihood, problem.outputs)
         if problem.linear is not None:
             _start_mean(problem, observations, problem.linear)
         mean = problem.prior().mean.double()

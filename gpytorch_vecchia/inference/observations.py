@@ -9,7 +9,7 @@ from gpytorch import likelihoods as stock
 from torch import Tensor
 
 from .._errors import UnsupportedError
-from ..likelihoods.conditional import Conditional, behaves_as
+from ..likelihoods.conditional import Conditional, behaves_as, ordinary
 from ..likelihoods.joint import ShapeError, declared_outputs, joint_conditional, needs_several_outputs
 from ..likelihoods.semidefinite import positive_part
 
@@ -67,6 +67,7 @@ class Observations:
     Args:
         outputs: with None, f, the score, the curvature and W have shape (n,). With a number c, the first two have
             shape (n, c) and the others (n, c, c).
+        multipliers: (n,), the user's weights on the rows' log likelihoods.
 
     Attributes:
         targets: (n,) for one response, and else (n, k) with NaN for missing.
@@ -82,7 +83,9 @@ class Observations:
         targets: Tensor,
         name: str,
         outputs: int | None = None,
+        multipliers: Tensor | None = None,
     ) -> None:
+        self.multipliers = None if multipliers is None else ordinary(multipliers.detach().double())
         self.targets, self.outputs = targets.detach().double(), outputs
         self.conditional: Any
         if outputs is None:
@@ -99,8 +102,19 @@ class Observations:
         self.separate: bool = outputs in (None, 1) or self.conditional.separate
         self.count = len(targets) if self.targets.dim() == 1 else int((~self.targets.isnan()).sum())
 
+    def _where_counted(self, f: Tensor) -> Tensor:
+        """Nothing holds f back in a row of weight zero, so it is set to zero there, where no density overflows."""
+        if self.multipliers is None:
+            return f
+        return f.where(self.multipliers > 0 if self.outputs is None else self.multipliers[:, None] > 0, 0)
+
+    def row_log_probs(self, f: Tensor) -> Tensor:
+        """(..., n), weighted. f may have leading dimensions."""
+        terms = self.conditional.log_prob(self._where_counted(f), self.targets)
+        return terms if self.multipliers is None else terms * self.multipliers
+
     def log_prob(self, f: Tensor) -> Tensor:
-        return self.conditional.log_prob(f, self.targets).sum()
+        return self.row_log_probs(f).sum()
 
     def trial_log_prob(self, f: Tensor) -> float:
         """For a line search: −∞ wherever the likelihood cannot be evaluated."""
@@ -111,6 +125,15 @@ class Observations:
 
     def derivatives(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The score, the curvature, and the positive semi-definite W that stands for it."""
+        score, curvature, weights = self._unweighted_derivatives(self._where_counted(f))
+        if self.multipliers is None:
+            return score, curvature, weights
+        score, curvature, weights = (
+            (each.movedim(0, -1) * self.multipliers).movedim(-1, 0) for each in (score, curvature, weights)
+        )
+        return score, curvature, weights
+
+    def _unweighted_derivatives(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         score, curvature = self.conditional.derivatives(f, self.targets)
         if self.outputs is None:
             return score, curvature, self.conditional.positive_curvature(f, curvature)
@@ -133,7 +156,10 @@ class Observations:
 
     def on_latent_scale(self) -> Tensor | None:
         """The targets as noisy values of f, with NaN where they are missing or are not such. None if none is."""
-        return self.conditional.on_latent_scale(self.targets)
+        direct = self.conditional.on_latent_scale(self.targets)
+        if direct is None or self.multipliers is None:
+            return direct
+        return direct.movedim(0, -1).where(self.multipliers > 0, torch.nan).movedim(-1, 0).contiguous()
 
     @cached_property
     @torch.no_grad()

@@ -22,7 +22,7 @@ from .latent_observations import LatentObservations
 from .marginals import cavity_variances, marginal_variances
 from .mode import Mode
 from .observations import Observations
-from .tilted import tilted_moments, total_log_mass
+from .tilted import copies, tilted_moments, total_log_mass
 
 _MAX_SWEEPS = 60
 _WARM_SWEEPS = 15
@@ -72,6 +72,10 @@ class _Propagation:
         """Update every site, and say how far that was from leaving them alone."""
         deviations = _deviations(sites)
         _, shift, ratio = tilted_moments(self._data.rows, sites, deviations)
+        if self._data.rows.multipliers is not None:  # All of a row's copies move together.
+            count, own = copies(self._data.rows), ratio.clamp_min(1e-12)
+            ratio = 1 / (1 + count * (1 / own - 1)).clamp(1 / 16, 16)
+            shift = count * shift * ratio / own.clamp(1 / 16, 16)
         shift, ratio = shift.clamp(-_LONGEST, _LONGEST), ratio.clamp(1 / 16, 16)
         weights = (sites.weights + damping * (1 / ratio - 1) / deviations.square()).clamp_min(0)
         updated = sites._replace(score=sites.score + damping * shift / ratio / deviations, weights=weights)

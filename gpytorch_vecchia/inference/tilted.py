@@ -20,9 +20,14 @@ _ENTRIES = 2**19
 class Tilted(NamedTuple):
     """Relative to the marginal N(μ, v) and the site t, with t(μ) = 1."""
 
-    log_mass: Tensor  # log E[p(y | f) / t(f)]
+    log_mass: Tensor  # log E[p(y | f) / t(f)], summed over a row's copies
     shift: Tensor  # Of the mean, in standard deviations
     ratio: Tensor  # Of the variance to v
+
+
+def copies(rows: Observations) -> Tensor | float:
+    """A row of weight w > 1 has w equal sites, as repeated rows would, and only one is tilted at a time."""
+    return 1.0 if rows.multipliers is None else rows.multipliers.clamp_min(1)
 
 
 def _panels(deviations: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -45,31 +50,31 @@ def _terms(
             offset = nodes * deviations
             f = sites.centre + offset
             site = offset * torch.addcmul(sites.score, sites.weights, offset, value=-0.5)
-            logs = (rows.conditional.log_prob(f, rows.targets) - site).sub_(base).add_(log_weights)
+            logs = (rows.row_log_probs(f) - site).sub_(base).div_(copies(rows)).add_(log_weights)
         yield nodes, f, logs.nan_to_num_(-700).clamp_(-700, 600).exp_()
 
 
 @torch.no_grad()
 def tilted_moments(rows: Observations, sites: Sites, deviations: Tensor, base: Tensor | None = None) -> Tilted:
     """`base` is the log likelihood at the sites' centres, if that is at hand."""
-    base = rows.conditional.log_prob(sites.centre, rows.targets) if base is None else base
+    base = rows.row_log_probs(sites.centre) if base is None else base
     sums = deviations.new_zeros(3, len(deviations))
     for nodes, _, weights in _terms(rows, sites, deviations, base):
         sums += torch.cat([torch.ones_like(nodes), nodes, nodes.square()], 1).T @ weights
     shift = sums[1] / sums[0]
-    return Tilted(sums[0].log() + base, shift, sums[2] / sums[0] - shift.square())
+    return Tilted(copies(rows) * sums[0].log() + base, shift, sums[2] / sums[0] - shift.square())
 
 
 def total_log_mass(rows: Observations, sites: Sites, deviations: Tensor) -> Tensor:
     """Summed over the rows, with its gradient in the likelihood's parameters."""
-    base = rows.conditional.log_prob(sites.centre, rows.targets)
+    base = rows.row_log_probs(sites.centre)
     log_mass = tilted_moments(rows, sites, deviations, base).log_mass
     total = log_mass.sum()
     if base.requires_grad:
-        scale = (base.detach() - log_mass).exp()
+        scale = ((base.detach() - log_mass) / copies(rows)).exp()
         for _, f, weights in _terms(rows, sites, deviations, base):
             # Far nodes count for nothing, but the likelihood may overflow there and spoil the gradient.
             safe = f.where(weights * scale > 1e-16, sites.centre)
-            expected = (weights * scale * rows.conditional.log_prob(safe, rows.targets)).sum()
+            expected = (weights * scale * rows.row_log_probs(safe)).sum()
             total = total + (expected - expected.detach())
     return total

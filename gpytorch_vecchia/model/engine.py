@@ -123,6 +123,14 @@ class Engine:
         return self.model.train_inputs, self.model.train_targets
 
     @property
+    def weights(self) -> Tensor | None:
+        return self.model._train_weights
+
+    def observations(self, likelihood: gpytorch.likelihoods.Likelihood, outputs: int | None) -> Observations:
+        """The training rows."""
+        return Observations(likelihood, *self.training_data(), "train_targets", outputs, self.weights)
+
+    @property
     def metric(self) -> Metric | None:
         return self.model._modules.get(
             "neighbor_metric", self.model.neighbor_metric
@@ -190,7 +198,7 @@ class Engine:
             )
         inputs = getattr(prior, _INPUTS, inputs)  # With `settings.debug` off, they may be other rows.
         observations = Observations(
-            likelihood, inputs, as_targets(targets, "target", inputs[0]), "target", outputs_of(prior)
+            likelihood, inputs, as_targets(targets, "target", inputs[0]), "target", outputs_of(prior), self.weights
         )
         structure = Structure(Reading(prior.lazy_covariance_matrix))
         with model._cache_lock:
@@ -243,9 +251,9 @@ class Engine:
     @torch.inference_mode(False)
     @torch.no_grad()
     def _new_predictor(self, kwargs: dict[str, Any], context: tuple[Any, ...], split: bool) -> Predictor:
-        model, (inputs, targets) = self.model, self.training_data()
+        model, inputs = self.model, self.training_data()[0]
         prior = self.prior(*inputs, **kwargs)
-        observations = Observations(model.likelihood, inputs, targets, "train_targets", outputs_of(prior))
+        observations = self.observations(model.likelihood, outputs_of(prior))
         structure = Structure(Reading(prior.lazy_covariance_matrix, frozen=True), split)
         graphs = self.graphs(structure, inputs, None if split or model.refresh_schedule is None else ANY_CHANGE)
         data, geometries = self._data(prior, observations, structure, graphs), self.geometries(structure)

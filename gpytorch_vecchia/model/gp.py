@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._entry import entry_point
 from .._errors import require_count
-from .._inputs import as_inputs, as_inputs_like, as_parts, as_targets, as_tensor
+from .._inputs import as_inputs, as_inputs_like, as_parts, as_targets, as_tensor, as_weights
 from ..backends.pattern import require_tables
 from ..inference import Diagnostics, Sites, method_named
 from ..inference.observations import check_likelihood, check_targets
@@ -49,6 +49,8 @@ class VecchiaGP(gpytorch.models.GP):
         seed: fixes the random probes, and a random ordering.
         inference: ``"laplace"``, or ``"ep"`` for expectation propagation, which is slower and better calibrated on
             binary data and rare events. Train that with :class:`EPMarginalLogLikelihood`.
+        weights: (n,), at least 0. Each multiplies its row's log likelihood, so a whole number stands for that many
+            copies of the row. The objective still divides by n.
 
     Attributes:
         diagnostics: :class:`Diagnostics` of the objective's last evaluation, or None before the first.
@@ -60,6 +62,7 @@ class VecchiaGP(gpytorch.models.GP):
 
     neighbor_metric: Metric | None = None
     _column_labels: tuple[columns.Labels, ...] = ()  # Of each training input's columns. Older pickles have none.
+    _train_weights: Tensor | None = None  # Private, since a subclass may have `weights` of its own
 
     def __init__(
         self,
@@ -72,6 +75,7 @@ class VecchiaGP(gpytorch.models.GP):
         solver: Solver | None = None,
         seed: int = 0,
         inference: str = "laplace",
+        weights: Any = None,
     ) -> None:
         method_named(inference)
         check_likelihood(likelihood)
@@ -92,7 +96,7 @@ class VecchiaGP(gpytorch.models.GP):
         self._neighborhood = Neighborhood()
         self._last_mode: tuple[Tensor, Sites | None] | None = None  # By data row, so that it outlives a new search
         self._predictor: Predictor | None = None
-        VecchiaGP.set_train_data(self, train_inputs, train_targets, strict=False)
+        VecchiaGP.set_train_data(self, train_inputs, train_targets, strict=False, weights=weights)
 
     @property
     def inference(self) -> str:
@@ -105,18 +109,24 @@ class VecchiaGP(gpytorch.models.GP):
         self._inference = name
 
     @entry_point
-    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
-        """Replace the inputs, the targets or both. With `strict`, shape, dtype and device must stay the same."""
+    def set_train_data(
+        self, inputs: Any = None, targets: Any = None, strict: bool = True, *, weights: Any = None
+    ) -> None:
+        """Replace any of the inputs, targets and weights. With `strict`, shape, dtype and device must stay the same."""
         parts = () if inputs is None else columns.aligned(as_parts(inputs), self._column_labels, "train_inputs")
         new_inputs = as_inputs([as_tensor(part, "train_inputs") for part in parts], "train_inputs") if parts else None
         new_inputs = new_inputs or self.train_inputs
         if new_inputs is None:
-            if targets is not None:
-                raise ValueError("train_targets were given without train_inputs.")
+            if targets is not None or weights is not None:
+                raise ValueError(
+                    f"{'weights' if targets is None else 'train_targets'} were given without train_inputs."
+                )
             return
         n = len(new_inputs[0])
         check_ordering(self.ordering, n)
         require_tables(n, min(self.num_neighbors, n - 1))
+        weights = self._train_weights if weights is None else weights
+        new_weights = None if weights is None else as_weights(weights, new_inputs[0])
         new_targets = self.train_targets if targets is None else targets
         if new_targets is not None:
             new_targets = as_targets(new_targets, "train_targets", new_inputs[0])
@@ -131,7 +141,7 @@ class VecchiaGP(gpytorch.models.GP):
             if inputs is not None:
                 self._neighborhood = Neighborhood()
                 self._column_labels = columns.remembered(parts, [x.shape[-1] for x in new_inputs], self._column_labels)
-            self.train_inputs, self.train_targets = new_inputs, new_targets
+            self.train_inputs, self.train_targets, self._train_weights = new_inputs, new_targets, new_weights
             self._forget()
 
     @entry_point
@@ -187,6 +197,8 @@ class VecchiaGP(gpytorch.models.GP):
             self.train_inputs = tuple(map(fn, self.train_inputs))
         if self.train_targets is not None:
             self.train_targets = fn(self.train_targets)
+        if self._train_weights is not None:
+            self._train_weights = fn(self._train_weights)
         self._forget()
         return super()._apply(fn, *args, **kwargs)
 

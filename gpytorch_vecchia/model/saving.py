@@ -8,7 +8,7 @@ format_version  scalar
 options         UTF-8 JSON: num_neighbors, ordering (null if a permutation), seed, inference, refresh_schedule,
                 prediction_options, steps, and graphs, which gives each graph's signature, five shapes and tiles
 permutation     the ordering, or empty
-data_digest     SHA-256 of the training data rounded to float32, or empty
+data_digest     SHA-256 of the training data, with any weights, rounded to float32, or empty
 neighbors       (locations, m), padded with −1
 rows            a data row at each location
 locations       the location of each data row
@@ -57,7 +57,8 @@ def data_digest(model: "VecchiaGP") -> Tensor:
     if model.train_inputs is None or model.train_targets is None:
         return _as_bytes(b"")
     digest = hashlib.sha256()
-    for tensor in (*model.train_inputs, model.train_targets):
+    weights = () if model._train_weights is None else (model._train_weights,)
+    for tensor in (*model.train_inputs, model.train_targets, *weights):
         digest.update(str(tuple(tensor.shape)).encode() + on_host(tensor.float()).astype("<f4").tobytes())
     return _as_bytes(digest.digest())
 
