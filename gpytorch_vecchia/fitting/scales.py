@@ -21,7 +21,7 @@ from .._errors import NonFiniteError
 from .._shadow import batch_member, original
 from ..inference import LatentObservations
 from ..latent import Component, Covariance, Geometry, Signature, Structure, loadings_of
-from ..latent.metric import inner_kernels
+from ..latent.metric import inner_kernels, inner_parts
 from ..neighbors.graph import distinct_rows, on_host
 from .vectors import set_within
 
@@ -186,8 +186,8 @@ class Scan:
 def _ranged(structure: Structure) -> Iterator[tuple[Component, kernels.Kernel, Tensor]]:
     """The user's kernels that may have a range, each with its component and its inputs."""
     for component in structure.components:
-        for kernel, columns in inner_kernels(component.covariance.leaves):
-            yield component, original(kernel), structure.features[:, columns]
+        for inner in inner_parts(component.covariance.leaves):
+            yield component, original(inner.kernel), inner.transform(structure.features[:, inner.columns])
 
 
 class ScaleTrials:

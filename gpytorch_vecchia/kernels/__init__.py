@@ -1,5 +1,8 @@
 """Kernels that GPyTorch lacks. They work in any GPyTorch model."""
 
+from .anisotropic import AnisotropicKernel
 from .group import GroupKernel
+from .matern import GeneralMaternKernel
+from .spherical import SphericalKernel
 
-__all__ = ["GroupKernel"]
+__all__ = ["AnisotropicKernel", "GeneralMaternKernel", "GroupKernel", "SphericalKernel"]

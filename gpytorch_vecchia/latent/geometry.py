@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._errors import NonFiniteError, first_bad_row
 from ..neighbors.graph import distinct_rows, on_host
-from .metric import KernelMetric
+from .metric import KernelMetric, canonical
 from .structure import Signature, Structure, is_field, is_group
 
 Metric = Callable[[Tensor], Tensor]
@@ -32,9 +32,10 @@ class Geometry:
         self.is_field = is_field(signature)
         fields = list(filter(is_field, structure.signatures))
         self.learned = structure.features.requires_grad and fields == [signature]
-        self.keys = self.features[:, sorted({column for _, column in signature})]
         leaves = [leaf for each in self._covariances for leaf in each.leaves if not is_group(leaf)]
         aliased = [leaf._replace(columns=tuple(structure.aliases[j] for j in leaf.columns)) for leaf in leaves]
+        groups = [leaf for each in self._covariances for leaf in each.leaves if is_group(leaf)]
+        self.keys = canonical(self.features, aliased + groups)[:, sorted({column for _, column in signature})]
         self._metric: Metric = KernelMetric(self.features, aliased) if self.is_field else _origin
         self._users = metric if self.is_field else None
         # The user's metric serves all graphs, so each sees the other graphs' columns as constants.
