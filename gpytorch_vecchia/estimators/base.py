@@ -1,0 +1,128 @@
+"""What the classifier and the regressor share."""
+
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from sklearn.base import BaseEstimator
+from sklearn.utils import _safe_indexing, check_array, check_consistent_length, check_random_state, check_scalar
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from torch import Tensor
+
+from ..fitting import FitResult, fit
+from ..objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood
+from ..prediction import PredictionOptions
+from ..solvers import CholeskySolver
+from .encoding import Encoding, Selection, as_table
+from .models import TableGP, covariance
+
+_MOST_FACTORED = 500  # Latent values. So few are solved for exactly, at no greater cost.
+
+
+class Rows(NamedTuple):
+    """Encoded training data."""
+
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray | None
+
+
+def _as_tensor(values: np.ndarray) -> Tensor:
+    return torch.tensor(np.ascontiguousarray(values), device="cpu")
+
+
+def _checked_weights(sample_weight: Any, count: int) -> np.ndarray:
+    weights = np.full(count, sample_weight) if np.isscalar(sample_weight) else sample_weight
+    weights = check_array(weights, dtype=np.float64, ensure_2d=False, input_name="sample_weight")
+    if weights.shape != (count,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {count} rows.")
+    if weights.min() < 0 or not weights.any():
+        raise ValueError("sample_weight must have no negative weight, and at least one that is not zero.")
+    return weights
+
+
+class VecchiaEstimator(BaseEstimator):
+    """Reads the table, and builds and fits the model. A fit that fails leaves the estimator as it was."""
+
+    kernel: Kernel | None
+    coordinates: Selection
+    linear: Selection
+    groups: Selection
+    offset: int | str | None
+    scale_inputs: bool | str
+    num_neighbors: int
+    max_iter: int
+    random_state: Any
+    verbose: bool
+
+    def model_inputs(self, X: Any) -> Tensor:
+        """The rows of X as `model_` takes them: the kernel's inputs, group codes, linear covariates and offset."""
+        check_is_fitted(self)
+        table = as_table(X, mixed=bool(self.encoding_.levels))
+        validate_data(self, table, reset=False, skip_check_array=True)
+        return _as_tensor(self.encoding_(table))
+
+    def _scales_inputs(self) -> bool:
+        if self.scale_inputs not in ("auto", True, False):
+            raise ValueError(f"scale_inputs must be 'auto', True or False, not {self.scale_inputs!r}.")
+        parts = self.kernel.modules() if isinstance(self.kernel, Kernel) else ()
+        in_degrees = any(type(part).__name__ == "SphericalKernel" for part in parts)
+        if in_degrees and self.scale_inputs not in ("auto", False):
+            raise ValueError("A SphericalKernel needs degrees, so its inputs cannot be scaled. Leave out scale_inputs.")
+        return bool(self.scale_inputs) and not in_degrees
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, dtype: Any) -> tuple[Encoding, Rows]:
+        """Rows of weight zero are dropped, so that they affect no scale, level, class or neighbour."""
+        check_scalar(self.max_iter, "max_iter", Integral, min_val=0)
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        table = as_table(X, mixed=self.groups is not None or self.linear is not None)
+        y = column_or_1d(check_array(y, dtype=dtype, ensure_2d=False, input_name="y"), warn=True)
+        check_consistent_length(table, y)
+        weights = None if sample_weight is None else _checked_weights(sample_weight, len(y))
+        if weights is not None and not weights.all():
+            table, y, weights = (_safe_indexing(each, np.flatnonzero(weights)) for each in (table, y, weights))
+        roles = {role: getattr(self, role) for role in ("coordinates", "linear", "groups", "offset")}
+        encoding = Encoding(table, weights, scale_inputs=self._scales_inputs(), **roles)
+        return encoding, Rows(encoding(table), y, weights)
+
+    def _seed(self) -> int:
+        given = self.random_state
+        return int(given if isinstance(given, Integral) else check_random_state(given).randint(2**31 - 1))
+
+    def _covariance(self, encoding: Encoding, unit_variance: bool = True) -> Kernel:
+        return covariance(self.kernel, encoding, scaled=self._scales_inputs(), unit_variance=unit_variance)
+
+    def _model(
+        self,
+        encoding: Encoding,
+        rows: Rows,
+        likelihood: Likelihood,
+        kernels: list[Kernel],
+        outputs: int = 1,
+        inference: str = "laplace",
+    ) -> TableGP:
+        options = {"num_neighbors": self.num_neighbors, "seed": self._seed(), "inference": inference}
+        options["solver"] = CholeskySolver() if len(rows.y) * outputs <= _MOST_FACTORED else None
+        if rows.weights is not None and (rows.weights != 1).any():
+            options["weights"] = _as_tensor(rows.weights)
+        x, y = _as_tensor(rows.x), _as_tensor(rows.y)
+        model = TableGP(x, y, likelihood.double(), kernels, encoding, outputs, **options).double()
+        model.prediction_options = PredictionOptions(progress=bool(self.verbose))
+        return model
+
+    def _optimise(self, model: TableGP) -> FitResult:
+        objective = EPMarginalLogLikelihood if model.inference == "ep" else LaplaceMarginalLogLikelihood
+        with torch.enable_grad():
+            return fit(objective(model.likelihood, model), max_iterations=self.max_iter, progress=bool(self.verbose))
+
+    def _keep(self, X: Any, encoding: Encoding, model: TableGP, result: FitResult, y_scale: float = 1.0) -> None:
+        validate_data(self, as_table(X, mixed=True), skip_check_array=True)
+        self.encoding_, self.model_ = encoding, model.eval()
+        self.n_iter_, self.converged_ = result.iterations, result.converged
+        slopes = np.zeros(0) if model.slopes is None else model.slopes.detach().numpy()
+        slopes = slopes * y_scale / encoding.scale[encoding.slopes]
+        self.slopes_ = dict(zip(encoding.slope_names, slopes.T.tolist(), strict=True))
