@@ -208,9 +208,9 @@ def _times(blocks, matrix):
 
 
 class DenseJointLaplace:
-    """`value` is the total, not divided by the number of targets."""
+    """`value` is the total, not divided by the number of targets. `information(f)` replaces the Hessian as W."""
 
-    def __init__(self, model, x_test):
+    def __init__(self, model, x_test, information=None):
         (x,), y, likelihood = model.train_inputs, model.train_targets.double(), model.likelihood
         means, full = dense_prior(model.forward(torch.cat([x, x_test])))
         shape, size = means[: len(x)].shape, means[: len(x)].numel()
@@ -230,7 +230,7 @@ class DenseJointLaplace:
             curvature = weights = blocks
             if isinstance(likelihood, VaryingNoise):  # The Fisher information
                 weights = torch.stack([(-2 * f[1::2]).exp(), 2 + 0 * f[1::2]], 1).diag_embed()
-            return score, curvature, weights
+            return score, curvature, weights if information is None else information(f.view(shape))
 
         def objective(alpha):
             shift = kernel @ alpha

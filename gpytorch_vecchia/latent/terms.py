@@ -71,17 +71,24 @@ class _Piece(NamedTuple):
     member: int  # Of the lazy tensor's batch
 
 
+def _is_zero(operator: LinearOperator) -> bool:
+    if isinstance(operator, operators.DiagLinearOperator):
+        return not bool(operator.diagonal().any())
+    return isinstance(operator, operators.ZeroLinearOperator)
+
+
 def _lazy_kernels(operator: LinearOperator) -> Iterator[LazyEvaluatedKernelTensor]:
     if isinstance(operator, LazyEvaluatedKernelTensor):
         yield operator
     elif type(operator) is operators.SumLinearOperator:
         for part in operator.linear_ops:
             yield from _lazy_kernels(part)
-    else:
+    elif not _is_zero(operator):
         raise TypeError(
             f"The covariance must be `kernel(x)`, or a sum of such, not a {type(operator).__name__}. Combine kernels "
             "rather than their outputs, as in `(k1 * k2)(x)`, and give each its columns with `active_dims`. For "
-            "several outputs, give the kernel the same `batch_shape` as the mean."
+            "several outputs, give the kernel the same `batch_shape` as the mean. For an output without a field, "
+            "pass `MultivariateNormal(mean, DiagLinearOperator(torch.zeros_like(mean)))` to `from_independent_mvns`."
         )
 
 
@@ -94,6 +101,8 @@ def _pieces(operator: LinearOperator) -> list[_Piece]:
         members = [(part, member) for part in parts for member in range(part.size(0))]
         pieces = [_Piece(lazy, i, member) for i, (part, member) in enumerate(members) for lazy in _lazy_kernels(part)]
         depth = 1
+    if not pieces:
+        raise UnsupportedError("The covariance is zero, so there is no Gaussian process. Give some output a kernel.")
     for lazy, _, _ in pieces:
         if len(lazy.batch_shape) > depth:
             raise UnsupportedError(
@@ -205,6 +214,21 @@ _RULES = {
 }
 
 
+def _without_absent_fields(terms: list[Term]) -> list[Term]:
+    """Drop an output's terms whose scale is frozen at zero, unless a summand would vanish from `components`."""
+
+    def absent(term: Term) -> bool:
+        if term.mixing is None or term.scale is None or bool(term.scale != 0):
+            return False
+        frozen = (
+            getattr(each, name) for each, name in term.amplitudes if not getattr(each, f"raw_{name}").requires_grad
+        )
+        return any(bool((value == 0).any()) for value in frozen)
+
+    present = {term.summand for term in terms if not absent(term)}
+    return [term for term in terms if not (absent(term) and term.summand in present)]
+
+
 class Reading:
     """The terms of a lazy covariance.
 
@@ -236,6 +260,7 @@ class Reading:
                 terms = [self._for_output(output) * term for term in expand(*summand)]
                 self.terms += [replace(term, summand=counts.get(output, 0)) for term in terms]
                 counts[output] = counts.get(output, 0) + 1
+        self.terms = _without_absent_fields(self.terms)
         shapes = {(1,) if term.mixing is None else term.mixing.matrix.shape[:-1] for term in self.terms}
         if not whole and shapes != {(self.outputs,)}:
             raise UnsupportedError(

@@ -15,7 +15,7 @@ from .base import JointConditional, ShapeError
 from .missing import filled
 
 
-def _row_derivatives(function: Callable[[Tensor], Tensor], f: Tensor) -> tuple[Tensor, Tensor]:
+def row_derivatives(function: Callable[[Tensor], Tensor], f: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient and Hessian at zero of each entry of `function(step)`, in the step of that entry's row."""
     tracked = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
@@ -90,7 +90,7 @@ class General(JointConditional):
 
     def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         f, y = ordinary(f), ordinary(y)
-        score, hessian = _row_derivatives(lambda step: self.log_prob(f + step, y), f)
+        score, hessian = row_derivatives(lambda step: self.log_prob(f + step, y), f)
         return score, -hessian
 
     def positive_curvature(self, f: Tensor, y: Tensor, curvature: Tensor) -> Tensor:
@@ -102,7 +102,7 @@ class General(JointConditional):
             return self._by_row(_local_divergence(given, self._given(f + step, y)), given, y)
 
         try:
-            return _row_derivatives(divergence, f)[1]
+            return row_derivatives(divergence, f)[1]
         except NotImplementedError:
             return positive_part(curvature)
 

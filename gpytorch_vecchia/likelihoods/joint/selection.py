@@ -77,6 +77,8 @@ def joint_conditional(
         return _multitask(likelihood, outputs)
     if behaves_as(likelihood, stock.SoftmaxLikelihood) or getattr(likelihood, "_is_softmax", False):
         return Softmax(likelihood, outputs)
+    if (own := getattr(likelihood, "_two_part", None)) is not None and Conditional(likelihood).is_built_in:
+        return own(likelihood, *args, **kwargs)
     if not needs_several_outputs(likelihood):
         member = Conditional.at(likelihood, inputs, *args, **kwargs)
         elementwise = outputs == 1 or isinstance(likelihood, stock._OneDimensionalLikelihood)

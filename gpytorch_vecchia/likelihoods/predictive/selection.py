@@ -13,12 +13,14 @@ from ..joint import JointConditional, joint_conditional, needs_several_outputs
 from ..joint.columns import Columns
 from ..joint.gaussian import DirichletNoise, IndependentNoise
 from ..joint.softmax import Softmax
+from ..joint.two_part import TwoPart
 from .base import Predictive
 from .classes import ClassPredictive
 from .columns import ColumnPredictive, NormalPredictive
 from .mixture import MixturePredictive
 from .points import Points
 from .scalar import ScalarPredictive
+from .two_part import TwoPartPredictive
 
 
 def predictive(likelihood: Likelihood, latent: Distribution, /, *args: Any, **kwargs: Any) -> Predictive:
@@ -54,3 +56,4 @@ def _dirichlet(conditional: DirichletNoise, points: Points) -> Predictive:
 
 _joint.register(Columns, ColumnPredictive)
 _joint.register(IndependentNoise, NormalPredictive)
+_joint.register(TwoPart, TwoPartPredictive)
