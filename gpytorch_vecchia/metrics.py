@@ -14,6 +14,7 @@ from ._errors import require_count
 from ._inputs import as_targets
 from .likelihoods import ResponseDistribution
 from .likelihoods.joint.missing import filled
+from .likelihoods.predictive.scalar import ScalarPredictive
 
 __all__ = ["crps", "log_score"]
 
@@ -54,7 +55,8 @@ def crps(prediction: Distribution, targets: Tensor, *, num_samples: int = 1000, 
     """The mean continuous ranked probability score, ``E|Y − y| − ½ E|Y − Y′|``.
 
     Exact for normal and binary predictions. Otherwise an unbiased estimate from `num_samples` draws at each point,
-    rounded up to a multiple of 100. Torch's generator is left as it was. Missing targets are skipped.
+    rounded up to a multiple of 100. Torch's generator is left as it was. Missing targets are skipped. Where the
+    likelihood has limits of censoring, draws and targets beyond a limit count as being at it.
     """
     require_count(num_samples, "num_samples")
     prediction, y = _per_point(prediction, targets)
@@ -70,11 +72,16 @@ def crps(prediction: Distribution, targets: Tensor, *, num_samples: int = 1000, 
     if prediction.support is constraints.boolean:
         return (prediction.mean - y).square()[present].mean()
 
+    def recorded(values: Tensor) -> Tensor:
+        inner = getattr(prediction, "_predictive", None)
+        return (inner.as_recorded(values) if isinstance(inner, ScalarPredictive) else values).to(values)
+
+    y = recorded(y)
     k, scores = _DRAWS_PER_BLOCK, []
     ranks = (2 * torch.arange(k, device=y.device) - k + 1).to(y) / (k * (k - 1))
     with _GENERATOR_LOCK, torch.random.fork_rng(devices=[y.device] if y.is_cuda else []):
         (torch.cuda.default_generators[y.device.index] if y.is_cuda else torch.default_generator).manual_seed(seed)
         for _ in range(-(-num_samples // k)):
-            draws = prediction.sample((k,))[:, present].to(y).sort(0).values
+            draws = recorded(prediction.sample((k,)))[:, present].to(y).sort(0).values
             scores.append((draws - y[present]).abs().mean() - (ranks @ draws).mean())
     return torch.stack(scores).mean()

@@ -12,6 +12,7 @@ from ..inference import Observations
 from ..latent import Structure
 from ..latent.metric import inner_kernels
 from ..latent.terms import Term
+from ..likelihoods.joint.columns import Columns
 from .vectors import looks_typed, set_within
 
 _DEFAULT = math.log(2)  # Of a positive parameter in GPyTorch
@@ -32,6 +33,19 @@ def _residual_variances(observations: Observations, mean: Tensor) -> Tensor:
     variances = squares.view(len(mean), -1).nanmean(0)
     # log y has a long tail when the shape is small.
     return variances.clamp_max(2) if isinstance(observations.reference, Gamma) else variances
+
+
+def start_likelihood(observations: Observations, mean: Tensor) -> None:
+    """Take the starting values that the likelihood, or that of each column, proposes."""
+    conditional, y = observations.conditional, observations.targets
+    columns = [(conditional, y, mean)] if observations.outputs is None else []
+    if isinstance(conditional, Columns):
+        columns = list(zip(conditional.members, y.T, mean.T, strict=True))
+    for member, targets, centre in columns:
+        present = ~targets.isnan()
+        for name, value in member.starting_values(targets[present], centre[present]).items():
+            if bool(value.isfinite().all()):
+                _suggest(member.likelihood, name, value)
 
 
 def _start_noise(likelihood: nn.Module, variances: Tensor) -> None:
@@ -67,6 +81,7 @@ def start_amplitudes(observations: Observations, read: Callable[[], Structure], 
     Where the targets do not show that variance, only slopes move, so that their covariates' units do not matter.
     """
     variances, structure = _residual_variances(observations, mean), read()
+    start_likelihood(observations, mean)
     _start_noise(observations.conditional.likelihood, variances)
     shares = 0.9 * variances / len({term.summand for term in structure.terms})
     wanted: dict[tuple[nn.Module, str], list[Tensor]] = {}

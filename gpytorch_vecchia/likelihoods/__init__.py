@@ -1,16 +1,28 @@
 """Likelihoods with canonical or log links, and the predictive distribution of the response under any likelihood."""
 
+from .beta_binomial import BetaBinomialLikelihood
 from .binomial import BernoulliLogitLikelihood, BinomialLogitLikelihood
 from .categorical import CategoricalLogitLikelihood
+from .censored_gaussian import CensoredGaussianLikelihood
 from .log_link import GammaLikelihood, NegativeBinomialLogLinkLikelihood, PoissonLogLinkLikelihood
+from .log_normal import LogNormalLikelihood
+from .ordinal import OrdinalLikelihood
 from .response import ResponseDistribution
+from .tweedie import TweedieLikelihood
+from .weibull import WeibullLikelihood
 
 __all__ = [
     "BernoulliLogitLikelihood",
+    "BetaBinomialLikelihood",
     "BinomialLogitLikelihood",
     "CategoricalLogitLikelihood",
+    "CensoredGaussianLikelihood",
     "GammaLikelihood",
+    "LogNormalLikelihood",
     "NegativeBinomialLogLinkLikelihood",
+    "OrdinalLikelihood",
     "PoissonLogLinkLikelihood",
     "ResponseDistribution",
+    "TweedieLikelihood",
+    "WeibullLikelihood",
 ]

@@ -11,8 +11,29 @@ from .response import ResponseDistribution
 
 
 @entry_points
-class LogConcaveLikelihood(_OneDimensionalLikelihood):
-    """Called on a latent distribution, gives a :class:`ResponseDistribution` rather than samples."""
+class ScalarLikelihood(_OneDimensionalLikelihood):
+    """Called on a latent distribution, gives a :class:`ResponseDistribution` rather than samples.
+
+    A subclass defines `forward`, and may say more about it through the members below. They hold only for that
+    `forward`: a further subclass that replaces it must say them again.
+
+    Attributes:
+        log_concave: whether log p(y | f) is concave in f for every y.
+    """
+
+    log_concave = False
+
+    def positive_curvature(self, f: Tensor, curvature: Tensor) -> Tensor:
+        """W, which stands for minus the second derivative of log p(y | f), and may not be negative."""
+        return curvature.clamp_min(0)
+
+    def on_latent_scale(self, y: Tensor) -> Tensor | None:
+        """The targets as noisy values of f, if they are such. `fit` starts the mean and the variances from them."""
+        return None
+
+    def starting_values(self, y: Tensor, mean: Tensor) -> dict[str, Tensor]:
+        """Where `fit` should start parameters that are still at their defaults, by name, given the prior mean of f."""
+        return {}
 
     def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> ResponseDistribution:
         return ResponseDistribution(self, function_dist, *args, **kwargs)

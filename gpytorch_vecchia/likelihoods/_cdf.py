@@ -1,5 +1,7 @@
 """Distribution functions, from SciPy where torch lacks them."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from scipy import special
@@ -9,8 +11,8 @@ from torch import distributions as families
 from .._errors import UnsupportedError
 
 
-def _on_host(function: np.ufunc, *args: Tensor) -> Tensor:
-    return torch.from_numpy(function(*(arg.detach().cpu().numpy() for arg in args))).to(args[0].device)
+def on_host(function: Callable[..., np.ndarray], *args: Tensor) -> Tensor:
+    return torch.as_tensor(function(*(arg.detach().cpu().numpy() for arg in args)), device=args[0].device)
 
 
 def conditional_cdf(given: families.Distribution, y: Tensor) -> Tensor:
@@ -20,17 +22,17 @@ def conditional_cdf(given: families.Distribution, y: Tensor) -> Tensor:
             return torch.where(y >= 1, 1, (-given.logits).sigmoid())
         case families.Binomial():
             failures = given.total_count - y
-            return _on_host(special.betainc, failures, y + 1, (-given.logits).sigmoid()).where(failures > 0, 1)
+            return on_host(special.betainc, failures, y + 1, (-given.logits).sigmoid()).where(failures > 0, 1)
         case families.Poisson():
-            return _on_host(special.pdtr, y, given.rate)
+            return on_host(special.pdtr, y, given.rate)
         case families.NegativeBinomial():
-            return _on_host(special.betainc, given.total_count, y + 1, (-given.logits).sigmoid())
+            return on_host(special.betainc, given.total_count, y + 1, (-given.logits).sigmoid())
         case families.Gamma():
-            return _on_host(special.gammainc, given.concentration, given.rate * y)
+            return on_host(special.gammainc, given.concentration, given.rate * y)
         case families.Beta():
-            return _on_host(special.betainc, given.concentration1, given.concentration0, y)
+            return on_host(special.betainc, given.concentration1, given.concentration0, y)
         case families.StudentT():
-            return _on_host(special.stdtr, given.df, (y - given.loc) / given.scale)
+            return on_host(special.stdtr, given.df, (y - given.loc) / given.scale)
     try:
         return given.cdf(y)
     except NotImplementedError:

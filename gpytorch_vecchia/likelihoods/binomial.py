@@ -9,12 +9,15 @@ from torch.distributions import Bernoulli, Binomial
 
 from .._errors import first_bad_row
 from .._inputs import as_tensor
-from ._base import LogConcaveLikelihood
+from ._base import ScalarLikelihood
+from ._family import check_length
 from .response import ResponseDistribution
 
 
-class BernoulliLogitLikelihood(LogConcaveLikelihood):
+class BernoulliLogitLikelihood(ScalarLikelihood):
     """y is 1 with probability sigmoid(f), and else 0."""
+
+    log_concave = True
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Bernoulli:
         return Bernoulli(logits=function_samples, validate_args=False)
@@ -28,13 +31,8 @@ def _as_trials(value: Any) -> Tensor:
     return trials.long()
 
 
-class BinomialLogitLikelihood(LogConcaveLikelihood):
-    """y counts the successes in `trials` attempts, each with probability sigmoid(f).
-
-    Args:
-        trials: one number, or one for each training row. In the second case, give the test rows' own when
-            predicting: ``likelihood(latent, trials=new_trials)``.
-    """
+class TrialsLikelihood(ScalarLikelihood):
+    """Counts out of a known number of trials, which new rows bring with them."""
 
     trials: Tensor
 
@@ -42,14 +40,9 @@ class BinomialLogitLikelihood(LogConcaveLikelihood):
         super().__init__()
         self.register_buffer("trials", _as_trials(trials))
 
-    def forward(self, function_samples: Tensor, *args: Any, trials: Any = None, **kwargs: Any) -> Binomial:
-        counts = self.trials if trials is None else torch.as_tensor(trials, device=function_samples.device)
-        if counts.dim() and counts.shape[-1] not in (1, function_samples.shape[-1]):
-            raise ValueError(
-                f"trials has length {counts.shape[-1]}, but there are {function_samples.shape[-1]} rows. Pass one "
-                "number, or one for each row."
-            )
-        return Binomial(counts.to(function_samples), logits=function_samples, validate_args=False)
+    def _trials_at(self, f: Tensor, trials: Any) -> Tensor:
+        counts = self.trials if trials is None else torch.as_tensor(trials, device=f.device)
+        return check_length(counts, "trials", f).to(f)
 
     def marginal(
         self, function_dist: MultivariateNormal, *args: Any, trials: Any = None, **kwargs: Any
@@ -61,3 +54,17 @@ class BinomialLogitLikelihood(LogConcaveLikelihood):
         return super().marginal(
             function_dist, *args, trials=self.trials if trials is None else _as_trials(trials), **kwargs
         )
+
+
+class BinomialLogitLikelihood(TrialsLikelihood):
+    """y counts the successes in `trials` attempts, each with probability sigmoid(f).
+
+    Args:
+        trials: one number, or one for each training row. In the second case, give the test rows' own when
+            predicting: ``likelihood(latent, trials=new_trials)``.
+    """
+
+    log_concave = True
+
+    def forward(self, function_samples: Tensor, *args: Any, trials: Any = None, **kwargs: Any) -> Binomial:
+        return Binomial(self._trials_at(function_samples, trials), logits=function_samples, validate_args=False)

@@ -11,6 +11,7 @@ from torch.distributions import (
     Binomial,
     Distribution,
     Gamma,
+    LogNormal,
     NegativeBinomial,
     Normal,
     Poisson,
@@ -20,6 +21,8 @@ from torch.nn.functional import logsigmoid
 
 from .._errors import UnsupportedError, first_bad_row
 from .._shadow import in_double
+from ._censoring import Censored
+from ._family import Family
 
 _LOG_CONCAVE = (stock.BernoulliLikelihood, stock.PoissonLikelihood, stock._GaussianLikelihoodBase)
 _COUNT_ADVICE = "whole numbers of at least 0. For rates, model the count and add log(exposure) to the mean"
@@ -29,6 +32,7 @@ _SUPPORTS = {
     Poisson: _COUNT_ADVICE,
     NegativeBinomial: _COUNT_ADVICE,
     Gamma: "strictly positive. Drop zeros or model them separately",
+    LogNormal: "strictly positive. For amounts with zeros, use TweedieLikelihood or HurdleLikelihood",
     Beta: "strictly between 0 and 1. Shrink the ends inwards, as in (y (n − 1) + 0.5) / n",
 }
 
@@ -53,6 +57,16 @@ def behaves_as(likelihood: stock.Likelihood, *kinds: Any) -> bool:
     return any(type(likelihood).forward is kind.forward for kind in kinds)
 
 
+def stated(likelihood: stock.Likelihood, name: str) -> Any:
+    """The likelihood's member of this name, or None if it has none, or inherited it from before its `forward`."""
+    for kind in type(likelihood).__mro__:
+        if name in vars(kind):
+            return getattr(likelihood, name)
+        if "forward" in vars(kind):
+            break
+    return None
+
+
 def log_density(given: Distribution, y: Tensor) -> Tensor:
     if isinstance(given, Binomial):  # The stock form has a kink at zero logits, where autograd finds no curvature.
         n = given.total_count
@@ -63,6 +77,8 @@ def log_density(given: Distribution, y: Tensor) -> Tensor:
 
 def check_support(likelihood: stock.Likelihood, given: Distribution, y: Tensor, name: str, row_dim: int = -1) -> None:
     """Refuse targets that the distribution `given` cannot produce."""
+    if isinstance(given, Censored):
+        given.read(y)
     try:
         good = given.support.check(y)  # type: ignore[union-attr]
     except (NotImplementedError, AttributeError):  # A user's distribution need not declare its support.
@@ -73,6 +89,7 @@ def check_support(likelihood: stock.Likelihood, given: Distribution, y: Tensor, 
     good, y = (torch.atleast_1d(each).movedim(row_dim, 0) for each in (good, y.expand(good.shape)))
     if (row := first_bad_row(good)) is not None:
         advice = next((text for kind, text in _SUPPORTS.items() if isinstance(given, kind)), f"in {given.support}")
+        advice = getattr(given, "advice", "") or advice
         raise ValueError(
             f"{name} has {y[row][~good[row]][0].item():g} in row {row}, outside the support of "
             f"{type(likelihood).__name__}. Targets must be {advice}."
@@ -105,7 +122,20 @@ class Conditional:
 
     @property
     def known_log_concave(self) -> bool:
-        return self._behaves_as(*_LOG_CONCAVE) or type(self.likelihood).forward.__module__.startswith(__package__)
+        return self._behaves_as(*_LOG_CONCAVE) or stated(self.likelihood, "log_concave") is True
+
+    @property
+    def adds_normal_noise(self) -> bool:
+        return self._behaves_as(stock._GaussianLikelihoodBase)
+
+    def moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The mean and variance of y when f is normal with this mean and variance, if they have a closed form."""
+        closed_form = getattr(self._in_double, "_response_moments", None)
+        return closed_form(loc, spread) if closed_form and self.is_built_in else None  # A subclass may differ.
+
+    def starting_values(self, y: Tensor, mean: Tensor) -> dict[str, Tensor]:
+        own = stated(self._in_double, "starting_values")
+        return {} if own is None else own(y, mean)
 
     def distribution(self, f: Tensor) -> Distribution:
         return self._in_double.forward(f, *self._args, **self._kwargs)
@@ -115,17 +145,26 @@ class Conditional:
             return torch.special.log_ndtr((2 * y - 1) * f)
         return log_density(self.distribution(f), y)
 
+    def _log_kernel(self, f: Tensor, y: Tensor) -> Tensor:
+        """`log_prob`, without terms that are costly and do not depend on f."""
+        if self._behaves_as(stock.BernoulliLikelihood):
+            return self.log_prob(f, y)
+        given = self.distribution(f)
+        return given.log_kernel(y) if isinstance(given, Family) else log_density(given, y)
+
     def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The first derivative of log p in f, and minus the second. They carry gradients unless those are off."""
         tracked, f, y = torch.is_grad_enabled(), ordinary(f), ordinary(y)
         with torch.inference_mode(False), torch.enable_grad():
             f = f if tracked and f.requires_grad else f.detach().requires_grad_()
-            score = derivative(self.log_prob(f, y), f, create_graph=True)
+            score = derivative(self._log_kernel(f, y), f, create_graph=True)
             curvature = -derivative(score, f, create_graph=tracked)
         return (score, curvature) if tracked else (score.detach(), curvature.detach())
 
     def positive_curvature(self, f: Tensor, curvature: Tensor) -> Tensor:
-        """The Fisher information for the stock Student-t and Beta, and the positive part of `curvature` otherwise."""
+        """The likelihood's own, the Fisher information of the stock Student-t and Beta, or else the positive part."""
+        if (own := stated(self._in_double, "positive_curvature")) is not None:
+            return own(f, curvature)
         if self._behaves_as(stock.StudentTLikelihood, stock.BetaLikelihood):
             given = self.distribution(f)
             if isinstance(given, StudentT):
@@ -138,6 +177,8 @@ class Conditional:
 
     def on_latent_scale(self, y: Tensor) -> Tensor | None:
         """The targets as noisy values of f, for the families where they are."""
+        if (own := stated(self._in_double, "on_latent_scale")) is not None:
+            return own(y)
         given = self.distribution(torch.ones_like(y))
         if isinstance(given, Normal | StudentT) and bool((given.loc == 1).all()):
             return y

@@ -2,16 +2,18 @@
 
 from typing import Any
 
-import torch
 from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import Gamma, NegativeBinomial, Poisson
 
-from ._base import LogConcaveLikelihood
+from ._base import ScalarLikelihood
+from ._parameters import Learned, get_value, register, set_value
 
 
-class _LogLinkLikelihood(LogConcaveLikelihood):
+class LogLinkLikelihood(ScalarLikelihood):
+    """A response with mean exp(f), whose variance is quadratic in the mean."""
+
     def _variance_function(self) -> tuple[float, Tensor | float]:
         """(p, q) such that y has variance pμ + qμ² when its mean is μ."""
         raise NotImplementedError
@@ -23,8 +25,10 @@ class _LogLinkLikelihood(LogConcaveLikelihood):
         return mean, linear * mean + mean.square() * (spread.expm1() + quadratic * spread.exp())
 
 
-class PoissonLogLinkLikelihood(_LogLinkLikelihood):
+class PoissonLogLinkLikelihood(LogLinkLikelihood):
     """y is Poisson with mean exp(f). For an exposure, add its logarithm to the model's mean."""
+
+    log_concave = True
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Poisson:
         return Poisson(function_samples.exp(), validate_args=False)
@@ -33,39 +37,29 @@ class PoissonLogLinkLikelihood(_LogLinkLikelihood):
         return 1.0, 0.0
 
 
-class _ConcentrationLikelihood(_LogLinkLikelihood):
+class _ConcentrationLikelihood(LogLinkLikelihood):
+    concentration = Learned()
+
     def __init__(
         self, concentration_prior: Prior | None = None, concentration_constraint: Interval | None = None
     ) -> None:
         super().__init__()
-        self.register_parameter("raw_concentration", torch.nn.Parameter(torch.zeros(1)))
-        self.register_constraint("raw_concentration", concentration_constraint or Positive())
-        if concentration_prior is not None:
-            self.register_prior("concentration_prior", concentration_prior, _get_concentration, _set_concentration)
-
-    @property
-    def concentration(self) -> Tensor:
-        return self.raw_concentration_constraint.transform(self.raw_concentration)
-
-    @concentration.setter
-    def concentration(self, value: Tensor | float) -> None:
-        _set_concentration(self, value)
+        register(self, "concentration", concentration_constraint or Positive(), concentration_prior)
 
 
 def _get_concentration(likelihood: _ConcentrationLikelihood) -> Tensor:
-    return likelihood.concentration
+    """Saved models with a prior on the concentration refer to this function and the next by name."""
+    return get_value("concentration", likelihood)
 
 
 def _set_concentration(likelihood: _ConcentrationLikelihood, value: Tensor | float) -> None:
-    raw, constraint = likelihood.raw_concentration, likelihood.raw_concentration_constraint
-    new = constraint.inverse_transform(torch.as_tensor(value, dtype=raw.dtype, device=raw.device))
-    if not bool(new.isfinite().all()):
-        raise ValueError(f"concentration must lie strictly within {constraint}, not at {value}.")
-    likelihood.initialize(raw_concentration=new)
+    set_value("concentration", likelihood, value)
 
 
 class GammaLikelihood(_ConcentrationLikelihood):
     """y is gamma with mean μ = exp(f) and variance μ² / concentration. The settable `concentration` is the shape."""
+
+    log_concave = True
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Gamma:
         shape = self.concentration
@@ -80,6 +74,8 @@ class NegativeBinomialLogLinkLikelihood(_ConcentrationLikelihood):
 
     The settable `concentration` is learned. It is the inverse of the dispersion: large values approach Poisson.
     """
+
+    log_concave = True
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> NegativeBinomial:
         size = self.concentration

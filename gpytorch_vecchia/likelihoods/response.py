@@ -52,7 +52,7 @@ class ResponseDistribution(Distribution):
     @property
     @entry_point
     def probs(self) -> Tensor:
-        """(..., q, classes): the probability of each class, for a categorical response."""
+        """(..., q, classes): the probability of each class, for a categorical or ordinal response."""
         return self._predictive.probs.to(self._dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:

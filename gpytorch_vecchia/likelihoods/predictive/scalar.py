@@ -11,8 +11,10 @@ from scipy.optimize.elementwise import find_root
 from torch import Tensor
 from torch.distributions import Normal
 
+from ..._errors import UnsupportedError
 from ..._inputs import as_tensor
 from .._cdf import conditional_cdf
+from .._censoring import Censored
 from .._quadrature import find_peak, normal_panels
 from ..conditional import Conditional
 from .base import Predictive
@@ -52,11 +54,26 @@ class ScalarPredictive(Predictive):
         p = self._per_point(value)
         if self.normal is not None:
             return self.normal.icdf(check_probabilities(p))
-        return invert_cdf(self._cdf, p, self.moments, self.support)
+        quantiles = invert_cdf(self._cdf, p, self.moments, self.support)
+        if not self._has_atom:
+            return quantiles
+        least = bounds(self.support, p)[0]
+        return quantiles.where(p > self._cdf(least.expand_as(self._loc)), least)
+
+    @property
+    def probs(self) -> Tensor:
+        if (classes := getattr(self.central, "num_classes", None)) is None:
+            return super().probs
+        labels = torch.arange(classes, device=self._loc.device).view(-1, *[1] * self._loc.dim())
+        return self.log_prob(labels.expand(-1, *self._loc.shape)).movedim(0, -1).softmax(-1)
+
+    @property
+    def _has_atom(self) -> bool:
+        return getattr(self.central, "has_atom", False)
 
     @cached_property
     def normal(self) -> Normal | None:
-        if not (isinstance(self.central, Normal) and self._conditional.known_log_concave):
+        if not (isinstance(self.central, Normal) and self._conditional.adds_normal_noise):
             return None
         return Normal(self._loc, (self._scale.square() + self.central.variance).sqrt(), validate_args=False)
 
@@ -64,9 +81,8 @@ class ScalarPredictive(Predictive):
     def moments(self) -> tuple[Tensor, Tensor]:
         if self.normal is not None:
             return self.normal.mean, self.normal.variance
-        closed_form = getattr(self._conditional.likelihood, "_response_moments", None)
-        if closed_form is not None and self._conditional.is_built_in:  # A subclass may change the distribution.
-            return closed_form(self._loc, self._scale.square())
+        if (closed_form := self._conditional.moments(self._loc, self._scale.square())) is not None:
+            return closed_form
         centre = self.central.mean.detach()
         first = second = torch.zeros_like(self._loc)
         for f, log_weights in normal_panels(self._loc, self._scale, []):
@@ -74,6 +90,13 @@ class ScalarPredictive(Predictive):
             first = first + (weights * (given.mean - centre)).sum(0)
             second = second + (weights * (given.variance + (given.mean - centre).square())).sum(0)
         return centre + first, second - first.square()
+
+    def as_recorded(self, values: Tensor) -> Tensor:
+        if not isinstance(self.central, Censored):
+            return values
+        if bool(self.central.sides.any()):
+            raise UnsupportedError("The CRPS is not defined for rows marked as `censored`. Use the log score.")
+        return self.central.limited(values)
 
     def _as_values(self, value: Any) -> Tensor:
         """Targets, which may come as a column."""
@@ -98,6 +121,8 @@ class ScalarPredictive(Predictive):
             peaks = [find_peak(slopes, loc, scale, max_doublings=40)]
             if not self._conditional.known_log_concave:
                 peaks.append(find_peak(lambda f: self._conditional.derivatives(f, y), loc, scale, max_doublings=4))
+            if isinstance(self.central, Censored):
+                peaks.append(self.central.cliff(self.central.limited(y)))
         return normal_panels(loc, scale, peaks)
 
     @torch.no_grad()
@@ -106,8 +131,13 @@ class ScalarPredictive(Predictive):
             return self.normal.cdf(y)
         least, most = bounds(self.support, y)
         inside = y.floor().clamp(least, most) if self.support.is_discrete else y.clamp(least + 1e-300, most - 1e-16)
+        inside = y.clamp(least, most) if self._has_atom else inside
+        if isinstance(self.central, Censored):  # The distribution function is that of the true value.
+            panels = normal_panels(self._loc.expand_as(y), self._scale.expand_as(y), [self.central.cliff(inside)])
+        else:
+            panels = self._panels(inside)
         total = torch.zeros_like(y)
-        for f, log_weights in self._panels(inside):
+        for f, log_weights in panels:
             total += (conditional_cdf(self._conditional.distribution(f), inside) * log_weights.exp()).nansum(0)
         return total.clamp(0, 1).where(y >= least, 0).where(y < most, 1)
 

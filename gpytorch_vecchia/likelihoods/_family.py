@@ -1,0 +1,37 @@
+"""What the distributions that torch lacks have in common."""
+
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+
+class Family(Distribution):
+    """p(y | f) for one response.
+
+    Attributes:
+        advice: completes "Targets must be ..." in the error for a target outside the support.
+        has_atom: whether a continuous response has a positive probability of being at its lower bound.
+    """
+
+    arg_constraints: Any = {}
+    advice = ""
+    has_atom = False
+
+    def __init__(self, f: Tensor) -> None:
+        self.f = f
+        super().__init__(f.shape, validate_args=False)
+
+    def log_kernel(self, value: Tensor) -> Tensor:
+        """The log density, up to terms that do not depend on f."""
+        return self.log_prob(value)
+
+
+def check_length(values: Tensor, name: str, rows: Tensor) -> Tensor:
+    """Refuse `values` unless there is one, or one for each entry in the last dimension of `rows`."""
+    if values.dim() and rows.dim() and values.shape[-1] not in (1, rows.shape[-1]):
+        raise ValueError(
+            f"{name} has length {values.shape[-1]}, but there are {rows.shape[-1]} rows. Pass one number, or one for "
+            "each row."
+        )
+    return values
