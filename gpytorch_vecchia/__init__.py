@@ -7,11 +7,13 @@ from .inference import Diagnostics
 from .model import NeighborCheck, RefreshSchedule, VecchiaGP, check_neighbors, leave_one_out
 from .objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood
 from .prediction import PredictionOptions
+from .reporting import Aggregate, Summary, aggregate, quantile_residuals, summary
 from .solvers import CholeskySolver, IterativeSolver
 
 _register_old_names()
 
 __all__ = [
+    "Aggregate",
     "CholeskySolver",
     "Diagnostics",
     "EPMarginalLogLikelihood",
@@ -21,7 +23,9 @@ __all__ = [
     "NeighborCheck",
     "PredictionOptions",
     "RefreshSchedule",
+    "Summary",
     "VecchiaGP",
+    "aggregate",
     "check_neighbors",
     "fit",
     "kernels",
@@ -30,6 +34,8 @@ __all__ = [
     "metrics",
     "operators",
     "preconditioners",
+    "quantile_residuals",
     "settings",
     "standard_errors",
+    "summary",
 ]

@@ -8,7 +8,7 @@ import gpytorch_vecchia
 ROOT = Path(gpytorch_vecchia.__file__).parent
 BESIDE = ["kernels", "likelihoods", "metrics"]
 LAYERS = ["backends", "neighbors", "latent", "krylov", "preconditioners", "solvers", "operators", "inference"]
-LAYERS += ["prediction", "model", "objective", "fitting"]
+LAYERS += ["prediction", "model", "objective", "fitting", "reporting", "estimators"]
 
 
 def imports_between_packages():

@@ -1,5 +1,7 @@
 """Standard errors of fitted parameters."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,16 @@ from .problem import Problem, steady_training
 from .vectors import natural_name
 
 _STEP = 0.01
-_REDUNDANT = 1e-6  # The share of a parameter's curvature that the others must leave unexplained
+REDUNDANT = 1e-6  # The share of a parameter's curvature that the others must leave unexplained
+
+
+class Curvature(NamedTuple):
+    """The derivatives of the loss and of the natural parameters along some directions, and their lengths."""
+
+    hessian: Tensor
+    gradient: Tensor
+    jacobian: Tensor
+    lengths: Tensor
 
 
 @entry_point
@@ -33,18 +44,14 @@ def standard_errors(mll: Objective) -> dict[str, Tensor]:
         if not problem.parameters:
             return {}
         coordinates = problem.coordinates()
-        start = coordinates.start
-        require_memory(24 * len(start) ** 2, f"The Hessian of {len(start):,} parameters", "Freeze some of them")
         try:
-            directions, hessian = _hessian(problem, coordinates)
+            hessian, _, jacobian, _ = curvature(problem, coordinates)
         finally:
-            coordinates.assign(start)
             mll.model.diagnostics = diagnostics
             for module, mode in modes.items():
                 module.training = mode
-        jacobian = torch.autograd.functional.jacobian(coordinates.natural, start) @ directions
     root, failed = torch.linalg.cholesky_ex(hessian)
-    if failed or bool((root.diagonal().square() < _REDUNDANT * hessian.diagonal()).any()):
+    if failed or bool((root.diagonal().square() < REDUNDANT * hessian.diagonal()).any()):
         raise ValueError(
             "The objective is not at a strict maximum, so there are no standard errors. Call fit first, and freeze "
             "parameters that are redundant or that have run to a bound."
@@ -57,8 +64,20 @@ def standard_errors(mll: Objective) -> dict[str, Tensor]:
     return {natural_name(name): parts[p].view_as(p).to(p) for name, p in named if p in parts}
 
 
-def _hessian(problem: Problem, coordinates: Coordinates) -> tuple[Tensor, Tensor]:
-    """Directions as columns, each about a tenth of a standard error long or less, and the loss's Hessian in them."""
+def curvature(problem: Problem, coordinates: Coordinates) -> Curvature:
+    """At the parameters' present values, which they keep. Each free coordinate has a direction of its own."""
+    start = coordinates.start
+    require_memory(24 * len(start) ** 2, f"The Hessian of {len(start):,} parameters", "Freeze some of them")
+    try:
+        directions, gradient, hessian = _hessian(problem, coordinates)
+    finally:
+        coordinates.assign(start)
+    jacobian = torch.autograd.functional.jacobian(coordinates.natural, start) @ directions
+    return Curvature(hessian, gradient, jacobian, directions.norm(dim=0))
+
+
+def _hessian(problem: Problem, coordinates: Coordinates) -> tuple[Tensor, Tensor, Tensor]:
+    """Directions as columns, each about a tenth of a standard error long or less, and the loss's slope and Hessian."""
     start, free = coordinates.start, coordinates.free
     centre = problem.evaluate(coordinates, start)
     directions = torch.diag(torch.full_like(start, _STEP))
@@ -87,4 +106,4 @@ def _hessian(problem: Problem, coordinates: Coordinates) -> tuple[Tensor, Tensor
         :, None
     ]  # Each entry is measured twice, and a longer step has less noise.
     weighted = trust * torch.stack(rows)
-    return directions, (weighted + weighted.T) / (trust + trust.T)
+    return directions, centre.gradient @ directions, (weighted + weighted.T) / (trust + trust.T)

@@ -1,0 +1,63 @@
+"""Randomised quantile residuals."""
+
+import torch
+from gpytorch.likelihoods import DirichletClassificationLikelihood
+from torch import Tensor
+from torch.distributions import Categorical, Distribution, MultivariateNormal, Normal
+
+from .._entry import entry_point
+from .._errors import UnsupportedError
+from ..inference import Observations
+from ..likelihoods.bounds import probability_bounds
+from ..likelihoods.joint.columns import ColumnDistribution, side_by_side
+from ..likelihoods.joint.missing import filled
+from ..model import VecchiaGP
+from .copies import evaluating
+from .randomness import Randomness
+
+_TAIL = 2.0**-53  # The least that a float64 probability can fall short of one
+
+
+@entry_point
+@torch.no_grad()
+def quantile_residuals(model: VecchiaGP, *, seed: int | None = None) -> Tensor:
+    """Residuals of the training rows that are standard normal if the model is true, whatever its likelihood.
+
+    Each is Φ⁻¹(u), with u uniform between P(Y < y | f) and P(Y ≤ y | f), or over the range that censoring leaves open.
+    f is one joint draw from the posterior, since the posterior mean fits the data too well. Residuals stop at ±8.2.
+
+    Args:
+        seed: makes the result repeatable, and leaves torch's generator alone. With None, that generator is used.
+
+    Returns:
+        A tensor in the shape of the targets, with NaN where they are missing.
+    """
+    engine = evaluating(model)
+    inputs, targets = engine.training_data()
+    random, posterior = Randomness(seed, targets.device), engine.predictor({}).posterior
+    centre = posterior.row_sites.centre
+    outputs = None if centre.dim() == 1 else centre.shape[1]
+    rows = Observations(model.likelihood, inputs, targets, "train_targets", outputs)
+    has_classes = outputs not in (None, 1) and isinstance(rows.reference, Categorical)
+    if has_classes or isinstance(model.likelihood, DirichletClassificationLikelihood):
+        raise UnsupportedError(
+            f"The classes of {type(model.likelihood).__name__} have no order, so they have no quantile residuals. "
+            "Check the class probabilities of `leave_one_out(model)` instead."
+        )
+    f = centre + posterior.design.matmul(random.about_mode(posterior, model.solver.accuracy, 1)).reshape(centre.shape)
+    lower, upper = _bounds(rows.conditional.distribution(f), rows.targets)
+    u = (lower + (upper - lower) * random.uniform(*lower.shape)).clamp(_TAIL, 1 - _TAIL)
+    residuals = torch.special.ndtri(u).masked_fill(rows.targets.isnan(), torch.nan)
+    return residuals.reshape(targets.shape).to(inputs[0].dtype)
+
+
+def _bounds(given: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each response by itself."""
+    if isinstance(given, ColumnDistribution):
+        lower, upper = zip(*map(_bounds, given.columns, y.unbind(-1)), strict=True)
+        return side_by_side(lower), side_by_side(upper)
+    if isinstance(given, MultivariateNormal):
+        given = Normal(given.mean, given.variance.sqrt())
+    if given.event_shape:
+        raise UnsupportedError(f"Quantile residuals are not defined for a {type(given).__name__}, which is a vector.")
+    return probability_bounds(given, filled(y, given) if bool(y.isnan().any()) else y)

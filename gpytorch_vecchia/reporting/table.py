@@ -1,0 +1,160 @@
+"""A fitted model as a table."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from .._entry import entry_point
+from ..fitting.descent import UNUSABLE
+from ..fitting.problem import Problem
+from ..fitting.vectors import natural_name
+from ..inference import Diagnostics
+from ..objective import Objective
+from .copies import scratch_copy
+from .errors import BOUND, UNIDENTIFIED, Errors, available_errors
+from .names import column_labels, entry_names, short_names
+
+MOST_ERRORS = 200  # Each costs two evaluations.
+_MOST_LISTED = 50  # Entries of one parameter outside the linear mean
+_SMALLEST_NETWORK = 10
+_EXPLANATIONS = {
+    BOUND: "A parameter at a bound or without effect has no standard error. The other errors hold it fixed.",
+    UNIDENTIFIED: "A parameter that is not identified can be traded for others at no loss. Freeze or drop one of them.",
+}
+
+
+class _Row(NamedTuple):
+    name: str
+    estimate: float
+    error: float
+    remark: str
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """What :func:`summary` found. It prints as a table.
+
+    Attributes:
+        estimates: each parameter on its natural scale, by its name in the model without ``raw_``. A network's weights
+            are left out.
+        standard_errors: the same for the trainable ones. NaN where there is none, and infinite if not identified.
+        log_likelihood: the total log marginal likelihood, without priors and added loss terms.
+        num_parameters: the trainable scalars, with a network's weights but without redundant coefficients of the mean.
+        num_rows: of the training data.
+        diagnostics: of that evaluation. Its `standard_error` is the Monte Carlo error of `log_likelihood`.
+        notes: why any standard errors are missing, and what else a reader should know.
+    """
+
+    estimates: dict[str, Tensor]
+    standard_errors: dict[str, Tensor]
+    log_likelihood: float
+    num_parameters: int
+    num_rows: int
+    diagnostics: Diagnostics
+    notes: list[str]
+    _title: str
+    _rows: list[_Row]
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, from the marginal likelihood. Lower is better."""
+        return 2 * self.num_parameters - 2 * self.log_likelihood
+
+    def __repr__(self) -> str:
+        width, run = max([9, *(len(row.name) for row in self._rows)]), self.diagnostics
+        lines = [self._title, "", f"{'parameter':<{width}}  {'estimate':>11}  {'std. error':>11}"]
+        lines.append("-" * len(lines[-1]))
+        for name, estimate, error, remark in self._rows:
+            shown = "" if math.isnan(error) else f"{error:.3g}"
+            lines.append(f"{name:<{width}}  {estimate:>11.5g}  {shown:>11}  {remark}".rstrip())
+        state = f"{'converged' if run.converged else 'NOT CONVERGED'}, preconditioner {run.preconditioner}"
+        lines += [
+            "",
+            f"Rows                     {self.num_rows:,}",
+            f"Log marginal likelihood  {self.log_likelihood:.2f} (Monte Carlo error {run.standard_error:.2g})",
+            f"AIC                      {self.aic:.2f} ({self.num_parameters:,} parameters)",
+            f"Posterior                {state}, {run.cg_iterations} CG iterations, jitter {run.jitter:.2g}",
+        ]
+        return "\n".join(lines + [""] * bool(self.notes) + [textwrap.fill(note, 100) for note in self.notes])
+
+
+@entry_point
+def summary(mll: Objective) -> Summary:
+    """A fitted model's estimates with their standard errors, its log marginal likelihood, AIC and diagnostics.
+
+    It costs two evaluations for each scalar parameter. Where standard errors do not exist the table says why, and
+    gives the others. The model is left as it was.
+    """
+    if not isinstance(mll, Objective):
+        raise TypeError(f"summary takes the objective that was passed to fit, not a {type(mll).__name__}.")
+    with torch.inference_mode(False), torch.enable_grad():
+        problem = Problem(scratch_copy(mll))
+        with problem.engine.holding_neighbors():
+            return _summarise(problem)
+
+
+def _summarise(problem: Problem) -> Summary:
+    model, linear, notes = problem.model, problem.linear, []
+    with torch.no_grad():
+        evidence = problem.engine.evidence(problem.prior(), problem.mll.likelihood, problem.targets)
+    count = sum(p.numel() for p in problem.parameters) - (len(linear.basis) - linear.basis.shape[1] if linear else 0)
+    labels, unlisted = column_labels(problem), _unlisted(problem)
+    if unlisted:
+        size = sum(p.numel() for p in unlisted)
+        notes.append(f"{size:,} weights of networks or large tables are not listed. Standard errors hold them fixed.")
+    if any(True for _ in model.named_priors()):
+        notes.append("The standard errors include the priors. The log marginal likelihood and AIC do not.")
+    errors = _errors(problem, unlisted, notes)
+    listed = {name: p for name, p in model.named_parameters() if p not in unlisted}
+    short = short_names([natural_name(name) for name in listed])
+    estimates, standard_errors, rows = {}, {}, []
+    for raw_name, p in listed.items():
+        owner, _, leaf = raw_name.rpartition(".")
+        constraint = getattr(model.get_submodule(owner), "_constraints", {}).get(leaf + "_constraint")
+        name = natural_name(raw_name)
+        estimates[name] = (p if constraint is None else constraint.transform(p)).detach()
+        absent = Errors(p.new_full([p.numel()], torch.nan), ["" if p.requires_grad else "fixed"] * p.numel())
+        values, remarks = errors.get(p, absent)
+        if p.requires_grad:
+            standard_errors[name] = values.view_as(p).to(p)
+        names = entry_names(short[name], p.shape, labels.get(p))
+        rows += map(_Row, names, estimates[name].flatten().tolist(), values.tolist(), remarks)
+    notes += [text for remark, text in _EXPLANATIONS.items() if any(row.remark == remark for row in rows)]
+    method = "expectation propagation" if problem.engine.inference == "ep" else "Laplace's method"
+    title = f"{type(model).__name__} with {type(model.likelihood).__name__}, {method}, {model.num_neighbors} neighbours"
+    facts = float(evidence.value), count, len(problem.targets), evidence.diagnostics
+    return Summary(estimates, standard_errors, *facts, notes, title, rows)
+
+
+def _unlisted(problem: Problem) -> set[Tensor]:
+    """The weights of plain torch modules, unless they are few, and any large table. The linear mean is listed."""
+    others = set(problem.model.parameters()) - set(problem.linear.parameters if problem.linear else ())
+    plain = [module for module in problem.model.modules() if not isinstance(module, gpytorch.Module)]
+    network = others & {p for module in plain for p in module.parameters(recurse=False)}
+    large: set[Tensor] = {p for p in others if p.numel() > _MOST_LISTED}
+    return large.union(network if sum(p.numel() for p in network) >= _SMALLEST_NETWORK else ())
+
+
+def _errors(problem: Problem, unlisted: set[Tensor], notes: list[str]) -> dict[Tensor, Errors]:
+    """Narrow the problem to the parameters that can have errors, largest out first, and add to the `notes`."""
+    kept = sorted((p for p in problem.parameters if p not in unlisted), key=Tensor.numel)
+    if (size := sum(p.numel() for p in kept)) > MOST_ERRORS:
+        while sum(p.numel() for p in kept) > MOST_ERRORS:
+            kept.pop()
+        notes.append(
+            f"{size:,} parameters are too many for a quick table, so the largest have no standard errors and the "
+            "other errors hold them fixed. standard_errors(mll) computes them all."
+        )
+    problem.constraints = {p: problem.constraints[p] for p in kept}
+    if problem.linear is not None and not set(problem.linear.parameters) <= set(kept):
+        problem.linear = None
+    try:
+        return available_errors(problem) if kept else {}
+    except UNUSABLE as error:
+        notes.append(f"There are no standard errors: {str(error).rstrip('.')}.")
+        return {}
