@@ -4,12 +4,14 @@ from .beta_binomial import BetaBinomialLikelihood
 from .binomial import BernoulliLogitLikelihood, BinomialLogitLikelihood
 from .categorical import CategoricalLogitLikelihood
 from .censored_gaussian import CensoredGaussianLikelihood
+from .hurdle import HurdleLikelihood
 from .log_link import GammaLikelihood, NegativeBinomialLogLinkLikelihood, PoissonLogLinkLikelihood
 from .log_normal import LogNormalLikelihood
 from .ordinal import OrdinalLikelihood
 from .response import ResponseDistribution
 from .tweedie import TweedieLikelihood
 from .weibull import WeibullLikelihood
+from .zero_inflated import ZeroInflatedLikelihood
 
 __all__ = [
     "BernoulliLogitLikelihood",
@@ -18,6 +20,7 @@ __all__ = [
     "CategoricalLogitLikelihood",
     "CensoredGaussianLikelihood",
     "GammaLikelihood",
+    "HurdleLikelihood",
     "LogNormalLikelihood",
     "NegativeBinomialLogLinkLikelihood",
     "OrdinalLikelihood",
@@ -25,4 +28,5 @@ __all__ = [
     "ResponseDistribution",
     "TweedieLikelihood",
     "WeibullLikelihood",
+    "ZeroInflatedLikelihood",
 ]
