@@ -7,7 +7,6 @@ from torch.distributions import Categorical, Distribution, MultivariateNormal, N
 
 from .._entry import entry_point
 from .._errors import UnsupportedError
-from ..inference import Observations
 from ..likelihoods.bounds import probability_bounds
 from ..likelihoods.joint.columns import ColumnDistribution, side_by_side
 from ..likelihoods.joint.missing import filled
@@ -37,7 +36,7 @@ def quantile_residuals(model: VecchiaGP, *, seed: int | None = None) -> Tensor:
     random, posterior = Randomness(seed, targets.device), engine.predictor({}).posterior
     centre = posterior.row_sites.centre
     outputs = None if centre.dim() == 1 else centre.shape[1]
-    rows = Observations(model.likelihood, inputs, targets, "train_targets", outputs)
+    rows = engine.observations(model.likelihood, outputs)
     has_classes = outputs not in (None, 1) and isinstance(rows.reference, Categorical)
     if has_classes or isinstance(model.likelihood, DirichletClassificationLikelihood):
         raise UnsupportedError(
@@ -60,4 +59,5 @@ def _bounds(given: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
         given = Normal(given.mean, given.variance.sqrt())
     if given.event_shape:
         raise UnsupportedError(f"Quantile residuals are not defined for a {type(given).__name__}, which is a vector.")
-    return probability_bounds(given, filled(y, given) if bool(y.isnan().any()) else y)
+    y = filled(y, given) if bool(y.isnan().any()) else y
+    return given.probability_bounds(y) if hasattr(given, "probability_bounds") else probability_bounds(given, y)

@@ -2,8 +2,10 @@ import pytest
 import torch
 from scipy.stats import kstest
 
+from gpytorch_vecchia import aggregate, quantile_residuals
 from gpytorch_vecchia import likelihoods as ours
-from gpytorch_vecchia import quantile_residuals
+from gpytorch_vecchia.likelihoods.hurdle import HurdleLikelihood
+from gpytorch_vecchia.likelihoods.zero_inflated import ZeroInflatedLikelihood
 
 from ..models import LIKELIHOODS, Model, make_model, matern, rand, stock, with_values
 from .test_totals import Outputs
@@ -30,6 +32,39 @@ def p_value(residuals):
 @pytest.mark.parametrize("family", ["logit", "binomial", "poisson", "negative_binomial", "gamma", "fixed_noise"])
 def test_they_are_normal_under_the_true_model(family):
     assert p_value(quantile_residuals(simulated(LIKELIHOODS[family](N)), seed=0)) > 0.01
+
+
+@pytest.mark.parametrize("make", [ours.TweedieLikelihood, lambda: ours.OrdinalLikelihood(4)])
+def test_an_atom_at_zero_and_ordered_classes(make):
+    assert p_value(quantile_residuals(simulated(make()), seed=0)) > 0.01
+
+
+@pytest.mark.parametrize("survival", [True, False])
+def test_censored_rows_get_residuals_and_do_not_reach_totals(survival):
+    model = simulated(ours.WeibullLikelihood() if survival else ours.CensoredGaussianLikelihood())
+    y, limits, options = model.train_targets, 0.1 + rand(N), {"num_samples": 4, "seed": 0}
+    likelihood = ours.WeibullLikelihood(y > limits) if survival else ours.CensoredGaussianLikelihood(lower=limits)
+    seen = y.minimum(limits) if survival else y.maximum(limits)
+    censored = Model(model.train_inputs, seen, likelihood, model.covar_module).double()
+    model.set_train_data(targets=seen)
+    assert p_value(quantile_residuals(censored, seed=0)) > 0.01 and p_value(quantile_residuals(model, seed=0)) < 1e-3
+    assert aggregate(censored, rand(7, 2), **options).samples.shape == (4,)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: HurdleLikelihood(ours.GammaLikelihood()),
+        lambda: HurdleLikelihood(ours.PoissonLogLinkLikelihood()),
+        lambda: ZeroInflatedLikelihood(ours.PoissonLogLinkLikelihood()),
+    ],
+)
+def test_two_parts(make):
+    model = Outputs(x := rand(N, 2), None, make(), 2).double()
+    model.set_train_data(targets=model.likelihood(prior_draw(model.kernel(x)).view(-1, 2)).sample(), strict=False)
+    assert p_value(quantile_residuals(model, seed=0)) > 0.01
+    total, means = aggregate(model, x[:20], num_samples=400, seed=0), model.likelihood(model.eval()(x[:20])).mean
+    assert abs(total.mean - means.sum()) < 4 * total.stddev / 400**0.5
 
 
 def test_they_are_normal_where_the_posterior_mean_overfits():
