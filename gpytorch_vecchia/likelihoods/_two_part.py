@@ -32,6 +32,8 @@ def probe(likelihood: Likelihood, name: str) -> tuple[Distribution, Tensor]:
         declared = False
     if not declared:
         raise ValueError(f"The distribution that {kind} gives must declare its `support`, so that zeros can be told.")
+    if bool(getattr(given, "sides", f).any()):
+        raise ValueError(f"{name} must not have censored rows, but this {kind} has.")
     return given, f
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.settings import min_variance
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
@@ -105,7 +106,10 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
         return blocks.reshape(*self._points.shape[:-1], *blocks.shape[1:]).to(self._dtype)
 
     def _diagonal(self) -> Tensor:
-        return self.point_blocks().diagonal(0, -2, -1).reshape(self.shape[:-1]).clamp_min(torch.finfo(self._dtype).tiny)
+        variances = self.point_blocks().diagonal(0, -2, -1).reshape(self.shape[:-1])
+        if self._outputs > 1:  # An output without a field has none. GPyTorch would round it up too, but with a warning.
+            variances = variances.masked_fill(variances == 0, min_variance.value(self._dtype))
+        return variances.clamp_min(torch.finfo(self._dtype).tiny)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         if self.batch_shape:

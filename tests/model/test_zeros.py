@@ -123,7 +123,8 @@ def test_an_output_without_a_field_has_no_component(first):
     model = TwoParts(x, y, LIKELIHOODS["delta"](), first(), scaled(space()) + scaled(group(3))).double()
     blank = copy.deepcopy(model)
     assert len(Engine(model).structure().components) == 2
-    fit(objective(model))
+    if isinstance(model.first, K.Kernel):  # Its raw scale is −∞, which must not reach the optimiser.
+        assert fit(objective(model)).converged
     latent, parts = model.eval()(x_new), model.components(x_new)
     assert_close(latent.mean[:, 0], model.means[0](x_new[:, -1:]))
     assert latent.variance[:, 0].max() < 1e-9 and latent.sample((3,))[..., 0].std(0).max() < 1e-9
