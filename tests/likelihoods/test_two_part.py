@@ -171,3 +171,12 @@ def test_test_rows_bring_their_own_trials():
         likelihood(latent())
     expected = HurdleLikelihood(ours.BinomialLogitLikelihood(9))(latent()).mean
     assert_close(likelihood(latent(), trials=torch.full((4,), 9)).mean, expected)
+
+
+def test_a_response_that_has_zeros_or_censoring_of_its_own_is_refused():
+    with pytest.raises(ValueError, match="zeros of its own"):
+        HurdleLikelihood(ours.TweedieLikelihood())
+    with pytest.raises(ValueError, match="censored rows"):
+        HurdleLikelihood(ours.WeibullLikelihood(censored=[True, False]))
+    with pytest.raises(ValueError, match="amounts or counts"):
+        ZeroInflatedLikelihood(ours.OrdinalLikelihood(4))

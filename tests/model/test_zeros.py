@@ -127,7 +127,7 @@ def test_an_output_without_a_field_has_no_component(first):
         assert fit(objective(model)).converged
     latent, parts = model.eval()(x_new), model.components(x_new)
     assert_close(latent.mean[:, 0], model.means[0](x_new[:, -1:]))
-    assert latent.variance[:, 0].max() < 1e-9 and latent.sample((3,))[..., 0].std(0).max() < 1e-9
+    assert latent.variance[:, 0].max() < 1e-9 and latent.sample(structured.THREE)[..., 0].std(0).max() < 1e-9
     assert_close(sum(part.mean for part in parts) + model.forward(x_new).mean, latent.mean)
     blank.load_state_dict(through_a_file(model.state_dict()))
     for other in (blank, pickle.loads(pickle.dumps(model))):
