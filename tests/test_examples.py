@@ -1,5 +1,6 @@
-"""Every example runs, the studies and benchmarks in their quick modes. No timing is asserted."""
+"""Every example runs, the studies and benchmarks in their quick modes, and so does the manual. Nothing is timed."""
 
+import ast
 import math
 import re
 import subprocess
@@ -7,7 +8,9 @@ import sys
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
+from types import SimpleNamespace
 
+import matplotlib.pyplot as plt
 import pytest
 import torch
 
@@ -15,6 +18,9 @@ from examples import custom_preconditioner, deep_kernel, quickstart
 from examples.benchmarks import datasets
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
+INSTALLED = {"gpytorch_vecchia", "gpytorch", "linear_operator", "numba", "numpy", "scipy", "sklearn", "torch", "tqdm"}
 pytestmark = pytest.mark.filterwarnings("ignore:.*(faiss|Tight layout|constrained_layout).*")
 
 
@@ -99,15 +105,71 @@ def test_the_satellite_kernels(data_folder, tmp_path):
     assert rmse < datasets.load(data_folder, "heaton_satellite").y_test.std()
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
-def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
-    """A page's Python blocks run in order, and its links to files exist."""
-    text = page.read_text(encoding="utf-8")
-    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def imports(code):
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.partition(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield (node.module or ".").partition(".")[0]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Runs a page's Python blocks in order, in an empty folder, and gives their variables."""
     monkeypatch.chdir(tmp_path)
-    scope = {"__name__": __name__}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(compile(block, page.name, "exec"), scope)
-    if "model" in scope:
-        assert all(torch.isfinite(parameter).all() for parameter in scope["model"].parameters())
+
+    def run_page(page):
+        scope = {"__name__": __name__}
+        for block in blocks(page):
+            exec(compile(block, page.name, "exec"), scope)
+        plt.close("all")
+        if page in TUTORIALS:  # The pictures that it shows are the ones that its code draws.
+            shown = re.findall(r"\]\(\.\./figures/([^)]+)", page.read_text(encoding="utf-8"))
+            assert shown and sorted(shown) == sorted(path.name for path in tmp_path.glob("*.png"))
+        return SimpleNamespace(**scope)
+
+    return run_page
+
+
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
+def test_each_page_needs_only_what_is_installed(page):
+    """A plain install has no `examples`, and any further package must be named on the page."""
+    text = page.read_text(encoding="utf-8")
+    included = [(page.parent / name).read_text(encoding="utf-8") for name in re.findall(r"literalinclude} (\S+)", text)]
+    needed = {name for code in blocks(page) + included for name in imports(code)}
+    named = {name for names in re.findall(r"`pip install ([\w ]+)`", text) for name in names.split()}
+    assert needed - sys.stdlib_module_names <= INSTALLED | named - {"examples", "tests"}
+
+
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
+def test_each_pages_links_lead_to_files(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_and_the_index_list_every_page():
+    readme, index = ((ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/index.md"))
+    names = {page.relative_to(ROOT / "docs").with_suffix("").as_posix() for page in PAGES[1:] + TUTORIALS} - {"index"}
+    assert names <= set(index.splitlines()) and names <= set(re.findall(r"\(docs/([^)]+)\.md\)", readme))
+
+
+@pytest.mark.parametrize("page", PAGES[1:], ids=lambda page: page.name)
+def test_the_code_on_each_page_runs(page, run):
+    model = getattr(run(page), "model", None)
+    if isinstance(model, torch.nn.Module):
+        assert all(torch.isfinite(parameter).all() for parameter in model.parameters())
+
+
+def test_the_deep_kernel_tutorial(run):
+    page = run(ROOT / "docs/tutorials/deep-kernel.md")
+    assert page.scores["deep"] < page.scores["stationary"] - 0.04
+    assert page.errors["deep"] < 0.65 * page.errors["stationary"]
+    long, short = (model.covar_module.base_kernel.lengthscale for model in (page.deep, page.stationary))
+    assert long > 2 * short
+    north = page.maps["True log mean"] > 1.5
+    assert torch.corrcoef(torch.stack([page.maps["Learned height"], north.double()]))[0, 1].abs() > 0.95
