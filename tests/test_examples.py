@@ -11,6 +11,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 import torch
 
@@ -165,6 +166,12 @@ def test_the_code_on_each_page_runs(page, run):
         assert all(torch.isfinite(parameter).all() for parameter in model.parameters())
 
 
+def test_the_code_in_the_readme(run):
+    page = run(ROOT / "README.md")
+    assert page.classifier.score(page.X_test, page.y_test) > 0.9
+    assert page.probability.shape == (5,) and ((page.probability > 0) & (page.probability < 1)).all()
+
+
 def test_the_deep_kernel_tutorial(run):
     page = run(ROOT / "docs/tutorials/deep-kernel.md")
     assert page.scores["deep"] < page.scores["stationary"] - 0.04
@@ -173,3 +180,12 @@ def test_the_deep_kernel_tutorial(run):
     assert long > 2 * short
     north = page.maps["True log mean"] > 1.5
     assert torch.corrcoef(torch.stack([page.maps["Learned height"], north.double()]))[0, 1].abs() > 0.95
+
+
+def test_the_classifier_tutorial(run):
+    page = run(ROOT / "docs/tutorials/classifier.md")
+    truth, exact, small, large = page.losses.values()
+    assert [truth, exact, small, large] == pytest.approx([0.516, 0.545, 0.549, 0.521], abs=0.002)
+    _, exact, small, _ = page.maps.values()
+    assert np.abs(exact - small).mean() < 0.03 and small.std() > exact.std()
+    assert all(np.abs(curve.prob_true - curve.prob_pred).max() < 0.06 for curve in page.curves)
