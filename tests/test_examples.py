@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from examples import custom_preconditioner, deep_kernel, quickstart
 from examples.benchmarks import datasets
@@ -120,18 +121,18 @@ def imports(code):
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    """Runs a page's Python blocks in order, in an empty folder, and gives their variables."""
+    """Runs a page's Python blocks in order, in an empty folder, and gives their variables and the page's text."""
     monkeypatch.chdir(tmp_path)
 
     def run_page(page):
-        scope = {"__name__": __name__}
+        scope, text = {"__name__": __name__}, page.read_text(encoding="utf-8")
         for block in blocks(page):
             exec(compile(block, page.name, "exec"), scope)
         plt.close("all")
         if page in TUTORIALS:  # The pictures that it shows are the ones that its code draws.
-            shown = re.findall(r"\]\(\.\./figures/([^)]+)", page.read_text(encoding="utf-8"))
+            shown = re.findall(r"\]\(\.\./figures/([^)]+)", text)
             assert shown and sorted(shown) == sorted(path.name for path in tmp_path.glob("*.png"))
-        return SimpleNamespace(**scope)
+        return SimpleNamespace(**scope | {"text": text})
 
     return run_page
 
@@ -189,3 +190,23 @@ def test_the_classifier_tutorial(run):
     _, exact, small, _ = page.maps.values()
     assert np.abs(exact - small).mean() < 0.03 and small.std() > exact.std()
     assert all(np.abs(curve.prob_true - curve.prob_pred).max() < 0.06 for curve in page.curves)
+
+
+def test_the_survey_tutorial(run):
+    page = run(ROOT / "docs/tutorials/survey.md")
+    assert round((page.catch == 0).mean(), 2) == 0.58
+    found, errors = (
+        torch.cat([table[name].flatten() for name in page.estimates.estimates]).numpy()
+        for table in (page.estimates.estimates, page.estimates.standard_errors)
+    )
+    rows = re.findall(r"^\| `.*\| (\S+) \| (\S+) \| (\S+) \|$", page.text.replace("−", "-"), re.MULTILINE)
+    shown, shown_errors, truth = np.array(rows, dtype=float).T
+    assert (np.abs(found - shown) < 0.3 * errors).all() and errors == pytest.approx(shown_errors, rel=0.2)
+    assert (np.abs(found - truth) < 2.5 * errors).all()
+    assert stats.kstest(page.residuals, "norm").pvalue > 0.01
+    assert all(stats.pearsonr(page.residuals, column).pvalue > 0.01 for column in page.x[:, 3:].T)
+    mean, stddev = page.latent.mean.numpy(), page.latent.stddev.numpy()
+    assert np.corrcoef(mean, page.truth)[0, 1] > 0.8 and np.corrcoef(mean, stddev)[0, 1] < -0.6
+    assert ((page.low.numpy() < page.true_totals) & (page.true_totals < page.high.numpy())).all()
+    assert ((page.high - page.low) / page.totals.mean).numpy() == pytest.approx(0.5, abs=0.12)
+    assert page.totals.mean.argmax() == page.true_totals.argmax() == 5
