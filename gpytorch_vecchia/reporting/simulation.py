@@ -149,7 +149,7 @@ class Simulation:
         for rows in self._chunks:
             mean, samplers = self.mean[rows], [component.at(rows) for component in self._components]
             loadings = loadings_of(self._posterior.design.components, self._features[rows])
-            design = self._coefficients and self._coefficients.design(tuple(x[rows] for x in self._inputs))
+            design = self._coefficients.design(tuple(x[rows] for x in self._inputs)) if self._coefficients else None
             for block, (extended, z) in zip(blocks, shared, strict=True):
                 f = loadings.matmul(torch.stack([draw(own) for draw, own in zip(samplers, extended, strict=True)], 1))
                 f = f if design is None or z is None else f + design @ z

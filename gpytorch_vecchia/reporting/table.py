@@ -112,7 +112,8 @@ def _summarise(problem: Problem) -> Summary:
     errors = _errors(problem, unlisted, notes)
     listed = {name: p for name, p in model.named_parameters() if p not in unlisted}
     short = short_names([natural_name(name) for name in listed])
-    estimates, standard_errors, rows = {}, {}, []
+    estimates, standard_errors = {}, {}
+    rows: list[_Row] = []
     for raw_name, p in listed.items():
         owner, _, leaf = raw_name.rpartition(".")
         constraint = getattr(model.get_submodule(owner), "_constraints", {}).get(leaf + "_constraint")
