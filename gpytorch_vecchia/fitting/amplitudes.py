@@ -42,7 +42,7 @@ def start_likelihood(observations: Observations, mean: Tensor) -> None:
     if isinstance(conditional, Columns):
         columns = list(zip(conditional.members, y.T, mean.T, strict=True))
     for member, targets, centre in columns:
-        present = ~targets.isnan()
+        present = ~targets.isnan() & (True if observations.multipliers is None else observations.multipliers > 0)
         for name, value in member.starting_values(targets[present], centre[present]).items():
             if bool(value.isfinite().all()):
                 _suggest(member.likelihood, name, value)

@@ -138,7 +138,9 @@ class ScalarPredictive(Predictive):
             panels = self._panels(inside)
         total = torch.zeros_like(y)
         for f, log_weights in panels:
-            total += (conditional_cdf(self._conditional.distribution(f), inside) * log_weights.exp()).nansum(0)
+            # At an atom the distribution function needs no series, so nodes that count for nothing are sent there.
+            values = inside.where(log_weights > -32, least) if self._has_atom else inside
+            total += (conditional_cdf(self._conditional.distribution(f), values) * log_weights.exp()).nansum(0)
         return total.clamp(0, 1).where(y >= least, 0).where(y < most, 1)
 
 
@@ -169,6 +171,7 @@ def invert_cdf(cdf: Callable[[Tensor], Tensor], p: Tensor, moments: tuple[Tensor
             low, high = low.where(enough, middle + 1), middle.where(enough, high)
         return high
     if bool((least >= 0).all()):  # Small quantiles of a positive amount span many decades.
+        low = torch.maximum(low, (1e-4 * high).where(cdf(1e-4 * high) < p, 0))
         return _root(lambda t: cdf(t.exp()) - p, low.clamp_min(1e-300).log(), high.log()).exp()
     spread = (high - low).clamp_min(1e-300)
     return low + spread * _root(lambda t: cdf(low + spread * t) - p, 0 * p, 0 * p + 1)
@@ -176,13 +179,14 @@ def invert_cdf(cdf: Callable[[Tensor], Tensor], p: Tensor, moments: tuple[Tensor
 
 def _root(function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
     """The elementwise zero of an increasing function, or the end of the bracket nearest to it."""
-    trial = low.cpu().numpy().flatten()
+    resting = low.cpu().numpy().flatten()
 
     def on_unfinished(t: np.ndarray, index: np.ndarray) -> np.ndarray:
-        trial[index] = t  # The likelihood may have an argument for each point, so all points are evaluated.
+        trial = resting.copy()  # The likelihood may have an argument for each point, so all points are evaluated.
+        trial[index] = t
         return function(torch.from_numpy(trial).view(low.shape).to(low.device)).cpu().numpy().ravel()[index]
 
-    bracket = trial.copy(), high.cpu().numpy().ravel()
-    result = find_root(on_unfinished, bracket, args=(np.arange(len(trial)),), tolerances={"xatol": 1e-9})
+    bracket = resting.copy(), high.cpu().numpy().ravel()
+    result = find_root(on_unfinished, bracket, args=(np.arange(len(resting)),), tolerances={"xatol": 1e-9})
     ends = np.where(result.f_bracket[0] > 0, *result.bracket)
     return torch.from_numpy(np.where(result.success, result.x, ends)).view(low.shape).to(low.device)
