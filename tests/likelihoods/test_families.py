@@ -16,7 +16,8 @@ from gpytorch_vecchia import metrics
 from gpytorch_vecchia.likelihoods import _compound_poisson, log_link
 from gpytorch_vecchia.likelihoods.bounds import probability_bounds
 from gpytorch_vecchia.likelihoods.conditional import Conditional
-from tests.models import Model, assert_matches_dense, evaluate, field, gradient, rand, with_values
+from tests.models import Model, evaluate, field, gradient, rand, with_values
+from tests.reference import DenseLaplace
 
 CUTS = [0, 0.5, 2.5]
 
@@ -220,9 +221,13 @@ def simulated(family, n=20, **options):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_matches_dense_laplace_and_survives_saving(family):
-    model = simulated(family, num_neighbors=20)
+    model, x = simulated(family, num_neighbors=20), rand(4, 2)
+    dense = DenseLaplace(model, x)
     evaluate(model)  # The next search starts from this mode, and so ends nearer the exact one than Newton's tolerance.
-    assert_matches_dense(model, rand(4, 2))
+    assert_close(value := evaluate(model), dense.value, rtol=0, atol=1e-7)
+    assert_close(gradient(value, model), gradient(dense.value, model), rtol=0, atol=3e-6)
+    assert_close(model.eval()(x).mean, dense.mean, rtol=0, atol=3e-6)
+    assert_close(model(x).covariance_matrix, dense.covariance, rtol=0, atol=3e-6)
     torch.save(model, file := io.BytesIO())
     file.seek(0)
     assert_close(evaluate(torch.load(file, weights_only=False)), evaluate(model))
