@@ -9,10 +9,9 @@ from scipy import integrate, special, stats
 from torch.testing import assert_close
 
 from gpytorch_vecchia import metrics
-from gpytorch_vecchia.likelihoods.hurdle import HurdleLikelihood
+from gpytorch_vecchia.likelihoods import HurdleLikelihood, ZeroInflatedLikelihood
 from gpytorch_vecchia.likelihoods.joint import joint_conditional
 from gpytorch_vecchia.likelihoods.predictive.logistic import log_mean_sigmoid
-from gpytorch_vecchia.likelihoods.zero_inflated import ZeroInflatedLikelihood
 from tests.models import ours, stock
 
 

@@ -12,8 +12,7 @@ from torch.distributions import Gamma, NegativeBinomial, Poisson
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, VecchiaGP, fit, standard_errors
-from gpytorch_vecchia.likelihoods.hurdle import HurdleLikelihood
-from gpytorch_vecchia.likelihoods.zero_inflated import ZeroInflatedLikelihood
+from gpytorch_vecchia.likelihoods import HurdleLikelihood, ZeroInflatedLikelihood
 from gpytorch_vecchia.model import Engine
 from tests import structured
 from tests.models import K, Model, evaluate, gradient, objective, ours
