@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from torch import Tensor
 
 from ..fitting import FitResult, fit
+from ..kernels import SphericalKernel
 from ..objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood
 from ..prediction import PredictionOptions
 from ..solvers import CholeskySolver
@@ -69,7 +70,7 @@ class VecchiaEstimator(BaseEstimator):
         if self.scale_inputs not in ("auto", True, False):
             raise ValueError(f"scale_inputs must be 'auto', True or False, not {self.scale_inputs!r}.")
         parts = self.kernel.modules() if isinstance(self.kernel, Kernel) else ()
-        in_degrees = any(type(part).__name__ == "SphericalKernel" for part in parts)
+        in_degrees = any(isinstance(part, SphericalKernel) for part in parts)
         if in_degrees and self.scale_inputs not in ("auto", False):
             raise ValueError("A SphericalKernel needs degrees, so its inputs cannot be scaled. Leave out scale_inputs.")
         return bool(self.scale_inputs) and not in_degrees

@@ -6,18 +6,21 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import DirichletClassificationLikelihood
+from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from ..fitting import FitResult
 from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, ResponseDistribution
+from ..model import leave_one_out
 from .base import Rows, VecchiaEstimator
 from .encoding import Encoding, Selection
+from .many_classes import best_temperature, stratified_sample
 from .models import TableGP
 
 _MOST_COUPLED = 4  # Classes
 _MOST_FITTED = 50_000  # Rows times classes
-_DIRICHLET_EPSILON = 1e-2
+_LEAST_ROWS = 2000
 
 
 class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
@@ -39,13 +42,14 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
             divisor for all coordinates. ``"auto"`` does so unless the kernel has a `SphericalKernel` in it.
         num_neighbors: how many earlier points each conditions on.
         max_iter: the most iterations of L-BFGS.
-        random_state: seeds the solver's probes.
+        random_state: seeds the solver's probes, and the sample of rows under ``"dirichlet"``.
         verbose: whether to show progress bars.
 
     Attributes:
         classes_: the labels, in the order of `predict_proba`'s columns.
         model_: the fitted `VecchiaGP`, in evaluation mode. Call it on ``model_inputs(X)``.
         slopes_: by name, the effect of a unit of each linear covariate on the log odds, or a list with each class's.
+        temperature_: under ``"dirichlet"``, what the latent means are divided by before the softmax. Otherwise None.
         n_iter_, converged_: as in :class:`~gpytorch_vecchia.FitResult`.
     """
 
@@ -81,6 +85,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
             raise ValueError(f"A classifier needs at least two classes, but y has only one class: {classes[0]}.")
         if count > 2 and encoding.offset:
             raise ValueError(f"An offset shifts the log odds of two classes, but y has {count}. Name it in linear.")
+        temperature = None
         if count == 2:
             model = self._model(encoding, rows, BernoulliLogitLikelihood(), kernels, inference="ep")
             result = self._optimise(model)
@@ -89,26 +94,38 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
             result = self._optimise(model)
         else:
             model, result = self._fit_dirichlet(encoding, rows, kernels, count)
+            temperature = best_temperature(leave_one_out(model.eval()).mean.numpy(), labels, rows.weights)
         self._keep(X, encoding, model, result)
-        self.classes_ = classes
+        self.classes_, self.temperature_ = classes, temperature
         return self
 
     def _fit_dirichlet(
         self, encoding: Encoding, rows: Rows, kernels: list[Kernel], count: int
     ) -> tuple[TableGP, FitResult]:
+        """The learned noise absorbs the labels' overlap. With many rows, the parameters come from a sample."""
+
         def model_of(rows: Rows) -> TableGP:
             labels = torch.tensor(rows.y, device="cpu")
-            likelihood = DirichletClassificationLikelihood(labels, _DIRICHLET_EPSILON, dtype=torch.float64)
+            likelihood = DirichletClassificationLikelihood(labels, learn_additional_noise=True, dtype=torch.float64)
             return self._model(encoding, rows, likelihood, kernels, count)
 
-        model = model_of(rows)
-        return model, self._optimise(model)
+        model, chosen = model_of(rows), stratified_sample(rows.y, max(_MOST_FITTED // count, _LEAST_ROWS), self._seed())
+        if len(chosen) == len(rows.y):
+            return model, self._optimise(model)
+        small = model_of(Rows(rows.x[chosen], rows.y[chosen], None if rows.weights is None else rows.weights[chosen]))
+        result = self._optimise(small)
+        for name, parameter in small.named_parameters():
+            model.get_parameter(name).detach().copy_(parameter.detach())
+        return model, result
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """(rows, classes): each class's probability, averaged over the uncertainty of the latent functions."""
+        """(rows, classes): each class's probability, in the order of `classes_`."""
         x = self.model_inputs(X)
         with torch.no_grad():
-            response = ResponseDistribution(self.model_.likelihood, self.model_.eval()(x))
+            latent = self.model_.eval()(x)
+            if self.temperature_ is not None:
+                return softmax(latent.mean.numpy() / self.temperature_, axis=1)
+            response = ResponseDistribution(self.model_.likelihood, latent)
             if len(self.classes_) > 2:
                 return response.probs.numpy()
             second = response.mean.clamp(0, 1).numpy()

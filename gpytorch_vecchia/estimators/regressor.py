@@ -21,6 +21,14 @@ _FAMILIES: dict[str, Callable[[], Likelihood]] = {
     "poisson": likelihoods.PoissonLogLinkLikelihood,
     "negative_binomial": likelihoods.NegativeBinomialLogLinkLikelihood,
     "gamma": likelihoods.GammaLikelihood,
+    "lognormal": likelihoods.LogNormalLikelihood,
+    "tweedie": likelihoods.TweedieLikelihood,
+    "hurdle_gamma": lambda: likelihoods.HurdleLikelihood(_likelihood("gamma")),
+    "hurdle_lognormal": lambda: likelihoods.HurdleLikelihood(_likelihood("lognormal")),
+    "hurdle_poisson": lambda: likelihoods.HurdleLikelihood(_likelihood("poisson")),
+    "hurdle_negative_binomial": lambda: likelihoods.HurdleLikelihood(_likelihood("negative_binomial")),
+    "zero_inflated_poisson": lambda: likelihoods.ZeroInflatedLikelihood(_likelihood("poisson")),
+    "zero_inflated_negative_binomial": lambda: likelihoods.ZeroInflatedLikelihood(_likelihood("negative_binomial")),
 }
 _STANDARDISED = ("gaussian", "student_t")  # The others have a log link, whose constant absorbs the targets' unit.
 
@@ -41,8 +49,10 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
     Args:
         family: ``"gaussian"`` or ``"student_t"``, for which the targets are standardised. With a log link,
             ``"poisson"``, ``"negative_binomial"``, ``"gamma"``, ``"lognormal"`` or ``"tweedie"``. With a second latent
-            function for the zeros, ``"hurdle_gamma"``, ``"hurdle_lognormal"``, ``"zero_inflated_poisson"`` or
-            ``"zero_inflated_negative_binomial"``. Or a likelihood, which is copied and sees the targets as they are.
+            function for the zeros, ``"hurdle_gamma"``, ``"hurdle_lognormal"``, ``"hurdle_poisson"``,
+            ``"hurdle_negative_binomial"``, ``"zero_inflated_poisson"`` or ``"zero_inflated_negative_binomial"``. Or a
+            likelihood, which is copied and sees the targets as they are.
+        inference: ``"laplace"``, or ``"ep"``, which is better calibrated on counts that are mostly zero.
         offset: a column that is added to the latent function: the logarithm of the exposure under a log link, and
             otherwise in the targets' units. It leaves the zero part of a two-part family alone.
 
@@ -61,13 +71,14 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         linear: Selection = None,
         groups: Selection = None,
         offset: int | str | None = None,
+        inference: str = "laplace",
         scale_inputs: bool | str = "auto",
         num_neighbors: int = 20,
         max_iter: int = 200,
         random_state: Any = 0,
         verbose: bool = False,
     ) -> None:
-        self.kernel, self.family, self.scale_inputs = kernel, family, scale_inputs
+        self.kernel, self.family, self.inference, self.scale_inputs = kernel, family, inference, scale_inputs
         self.coordinates, self.linear, self.groups, self.offset = coordinates, linear, groups, offset
         self.num_neighbors, self.max_iter = num_neighbors, max_iter
         self.random_state, self.verbose = random_state, verbose
@@ -86,7 +97,7 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
                 encoding.scale[-1] = scale
         outputs = getattr(likelihood, "num_outputs", None) or 1
         kernels = [self._covariance(encoding, unit_variance=isinstance(self.family, str)) for _ in range(outputs)]
-        model = self._model(encoding, rows, likelihood, kernels, outputs)
+        model = self._model(encoding, rows, likelihood, kernels, outputs, self.inference)
         self._keep(X, encoding, model, self._optimise(model), scale)
         self.y_mean_, self.y_scale_ = centre, scale
         return self
