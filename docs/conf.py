@@ -6,3 +6,5 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
+# scikit-learn adds these methods, and their docstrings link into its own manual.
+autodoc_default_options = {"exclude-members": "set_fit_request, set_predict_request, set_score_request"}
