@@ -31,11 +31,17 @@ class Triangle(Protocol):
 
 
 class Profile(NamedTuple):
-    """A correlation at distance r: exp(−r²) if `squared`, and else (1 + `linear` r + `quadratic` r²) exp(−r)."""
+    """A correlation at distance r: exp(−r²) if `squared`, and else (1 + `linear` r + `quadratic` r²) exp(−r).
+
+    A `table` (rows, 8) replaces both. Its row i serves those r² whose leading 16 bits are `first` + i, with the
+    coefficients of a polynomial in the offset from their middle. The two end rows are constants, and serve all beyond.
+    """
 
     squared: bool
     linear: float = 0.0
     quadratic: float = 0.0
+    first: int = 0
+    table: Tensor | None = None
 
 
 class Radial(Protocol):

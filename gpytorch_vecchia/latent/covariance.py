@@ -69,9 +69,9 @@ class Covariance:
         return points[..., self._places[leaf.columns]]
 
     @property
-    def sole_leaf(self) -> Leaf | None:
-        """The leaf that is the whole covariance, if one is."""
-        return self.leaves[0] if len(self._terms) == len(self.leaves) == 1 and self._terms[0].scale is None else None
+    def is_product(self) -> bool:
+        """Whether the covariance is just the product of its `leaves`."""
+        return len(self._terms) == 1 and self._terms[0].scale is None
 
     @cached_property
     @torch.no_grad()

@@ -8,11 +8,16 @@ from torch import Tensor
 
 from .._shadow import original
 from ..backends.protocol import Profile
+from ..kernels import GeneralMaternKernel
+from ..kernels.piecewise import FIRST
 from .covariance import Covariance
+from .metric import unwrapped
+from .structure import is_group
 from .terms import behaves_as
 
 _MATERN = {0.5: Profile(False), 1.5: Profile(False, 1.0), 2.5: Profile(False, 1.0, 1 / 3)}
 _FARTHEST = 1e100  # Its square is finite.
+_LEAST_LEVEL, _LEVEL_SCALE = 1e-20, 1e50  # Distinct levels then differ by more than 1e13.
 
 
 def _profile(kernel: Kernel) -> tuple[Profile, float] | None:
@@ -24,17 +29,33 @@ def _profile(kernel: Kernel) -> tuple[Profile, float] | None:
         return Profile(True), math.sqrt(0.5)
     if behaves_as(kernel, MaternKernel) and kernel.nu in _MATERN:
         return _MATERN[kernel.nu], math.sqrt(2 * kernel.nu)
+    if behaves_as(kernel, GeneralMaternKernel) and not (kernel.learn_nu and kernel.nu.requires_grad):
+        table = kernel.table().squeeze()
+        if table.dim() == 2 and bool(table.sum().isfinite()):
+            return Profile(False, first=FIRST, table=table), 1.0
     return None
 
 
 def radial_form(covariance: Covariance, points: Tensor) -> tuple[Profile, Tensor, Tensor] | None:
-    """The profile, the columns that it reads and their scales. None unless only the scales need a gradient."""
-    leaf = covariance.sole_leaf
-    if leaf is None or any(leaf.options.values()) or (points.requires_grad and torch.is_grad_enabled()):
+    """The profile, the coordinates that it reads and their scales. None unless only the scales need a gradient.
+
+    A `GroupKernel` among the factors adds axes on which any two levels are so far apart that the profile is zero.
+    """
+    fields = [leaf for leaf in covariance.leaves if not is_group(leaf)]
+    if not covariance.is_product or len(fields) != 1 or (points.requires_grad and torch.is_grad_enabled()):
         return None
-    if (known := _profile(leaf.kernel)) is None or leaf.kernel.lengthscale.numel() not in (1, len(leaf.columns)):
+    inner = unwrapped(fields[0].kernel, fields[0].columns)
+    if any(fields[0].options.values()) or (known := _profile(inner.kernel)) is None:
         return None
-    scales = (known[1] / leaf.kernel.lengthscale.flatten()).expand(len(leaf.columns))
-    points = covariance.read_by(leaf, points.detach()).contiguous()
-    reach = torch.stack(points.aminmax()).abs().max() * scales.detach().max()
-    return (known[0], points, scales) if bool((reach < _FARTHEST) & (scales > 0).all()) else None
+    coordinates = inner.transform(covariance.read_by(fields[0], points.detach()))
+    if coordinates.requires_grad or inner.kernel.lengthscale.numel() not in (1, coordinates.shape[1]):
+        return None
+    scales = (known[1] / inner.kernel.lengthscale.flatten()).expand(coordinates.shape[1])
+    for leaf in filter(is_group, covariance.leaves):
+        levels = covariance.read_by(leaf, points.detach())
+        if bool(((levels != 0) & (levels.abs() < _LEAST_LEVEL)).any()):
+            return None
+        coordinates = torch.cat([coordinates, levels], 1)
+        scales = torch.cat([scales, scales.new_full(levels.shape[1:], _LEVEL_SCALE)])
+    reach = torch.stack(coordinates.aminmax()).abs().max() * scales.detach().max()
+    return (known[0], coordinates.contiguous(), scales) if bool((reach < _FARTHEST) & (scales > 0).all()) else None

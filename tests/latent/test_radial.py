@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import settings
+from gpytorch_vecchia.kernels import GeneralMaternKernel, GroupKernel, SphericalKernel
 from gpytorch_vecchia.latent import Covariance, Reading, Structure, prior_conditionals
 from gpytorch_vecchia.latent.profiles import radial_form
 from gpytorch_vecchia.neighbors import NeighborGraph
@@ -15,6 +16,7 @@ KERNELS = {
     "usual": lambda **options: K.MaternKernel(1.5, **options),
     "smooth": lambda **options: K.MaternKernel(2.5, **options),
     "rbf": K.RBFKernel,
+    "general": GeneralMaternKernel,
 }
 
 
@@ -31,15 +33,27 @@ def test_regressions_and_gradients_match_the_table_of_pairs(name, n, m, lengthsc
         with_values(KERNELS[name](ard_num_dims=width, active_dims=[3, 0, 1]), lengthscale=lengthscale),
         rand(n, 4),
     )
-    graph, mix, results = NeighborGraph.search(x, x, m, "tiled", 0), rand(n, m), []
+    assert_paths_agree(kernel, kernel.raw_lengthscale, x, m)
+
+
+def assert_paths_agree(kernel, parameter, x, m):
+    graph, mix, results = NeighborGraph.search(x, x, m, "tiled", 0), rand(len(x), m), []
     for backend in ("auto", "torch"):
         with settings.backend(backend):
             a, variances, _ = prior_conditionals(covariance_of(kernel, x), graph.pattern, graph.rows)
-            results.append(
-                (a, variances, torch.autograd.grad((a * mix).sum() + variances.log().sum(), kernel.raw_lengthscale))
-            )
+            results.append((a, variances, torch.autograd.grad((a * mix).sum() + variances.log().sum(), parameter)))
         assert ("pairs" in vars(graph.pattern)) == (backend == "torch")
     assert_close(*results, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_a_field_on_the_sphere_for_each_level_matches_the_table_of_pairs(name):
+    base, levels = with_values(KERNELS[name](), lengthscale=20), rand(1).new_tensor([0, 1e-12, 2024, 2024 + 1e-12])
+    kernel = SphericalKernel(base, active_dims=[0, 1]) * GroupKernel(active_dims=[2])
+    x = torch.cat([rand(80, 2), levels.repeat(20)[:, None]], 1)
+    assert_paths_agree(kernel, base.raw_lengthscale, x, 25)
+    x[0, 2] = 1e-200
+    assert radial_form(covariance_of(kernel, x), x) is None
 
 
 def test_the_exponential_is_right_to_rounding_far_from_the_origin():

@@ -1,4 +1,4 @@
-"""Regression of each point on its neighbours under a Matérn or RBF kernel, which is evaluated in the lanes.
+"""Regression of each point on its neighbours under a Matérn, RBF or tabled kernel, which is evaluated in the lanes.
 
 That takes five times the evaluations that a table of pairs does, and less time than looking them up.
 """
@@ -14,12 +14,15 @@ from ..pattern import Pattern
 from ..protocol import Profile
 from .arrays import array, empty, workspace
 from .cholesky import grain, group_shape, groups, scratch, solve_in_place, write_out
+from .piecewise import piecewise
 from .simd import LANES, exp_minus, load, sqrt, store, total, zero
 
 
 @inlined
-def _correlation(profile: Profile, square: float) -> tuple[float, float]:
+def _correlation(profile: Profile, table: ndarray, square: float) -> tuple[float, float]:
     """At a squared distance, and the derivative in that."""
+    if len(table):
+        return piecewise(table, profile.first, square)
     if profile.squared:
         decay = exp_minus(square)
         return decay, -1.0 * decay
@@ -42,6 +45,7 @@ def _gap(places: ndarray, scales: ndarray, j: int, k: int, axis: int) -> float:
 def _regress(
     job: Job,
     profile: Profile,
+    table: ndarray,
     neighbors: ndarray,
     counts: ndarray,
     points: ndarray,
@@ -82,7 +86,7 @@ def _regress(
                 square = zero(packed)
                 for axis in range(width):
                     square += _gap(places, scales, j, k, axis) * _gap(places, scales, j, k, axis)
-                value, slope = _correlation(profile, square)
+                value, slope = _correlation(profile, table, square)
                 real = load(present, j if j < m else k, 0)
                 store(packed, j * (j - 1) // 2 + k, 0, value * real)
                 if backward:
@@ -118,7 +122,11 @@ def _run(pattern: Pattern, profile: Profile, points: Tensor, scales: Tensor, jit
     rows, m = pattern.neighbors.shape
     given = map(array, (pattern.neighbors, pattern.counts, points, scales, jitter))
     own = workspace(m * (m + 1) // 2), workspace((m + 1) * len(scales)), workspace(3 * m + 3)
-    _regress.each(groups(rows), profile, *given, *arrays, *scratch(m), *own, grain=grain(m))
+    table = empty(0, 0)
+    if profile.table is not None:
+        table = empty(*profile.table.shape)  # Aligned with the cache's lines
+        table[:] = array(profile.table)
+    _regress.each(groups(rows), profile._replace(table=None), table, *given, *arrays, *scratch(m), *own, grain=grain(m))
 
 
 def solve(
