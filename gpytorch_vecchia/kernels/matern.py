@@ -21,10 +21,11 @@ def _squared_distances(x1: Tensor, x2: Tensor, lengthscale: Tensor, diag: bool) 
         origin = x1.detach()[..., :1, :]
         sides = (x1 - origin) / lengthscale, (x2 - origin) / lengthscale
         return torch.cdist(*sides, compute_mode="donot_use_mm_for_euclid_dist").square()
-    if not diag:
-        x1, x2, lengthscale = x1[..., :, None, :], x2[..., None, :, :], lengthscale[..., None, :]
-    gaps = (x1 - x2) / lengthscale
-    return (gaps * gaps) @ gaps.new_ones(gaps.shape[-1])
+    gaps = x1 - x2 if diag else x1[..., :, None, :] - x2[..., None, :, :]
+    weights = lengthscale.pow(-2).expand(*lengthscale.shape[:-1], gaps.shape[-1])
+    if weights.dim() == 2:
+        return (gaps * gaps) @ weights[0]
+    return ((gaps * gaps) @ (weights if diag else weights[..., None, :, :]).mT)[..., 0]
 
 
 class GeneralMaternKernel(Kernel):

@@ -9,13 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._entry import entry_point
+
 OCTAVES = range(-128, 32)
 INTERVALS = 16
 TERMS = 8
 _SHIFT = 48
 FIRST = (1023 + OCTAVES.start) * INTERVALS  # The leading bits of the first row
 _ROWS = len(OCTAVES) * INTERVALS
-_CHUNK = 2**14  # Its coefficients stay in the cache.
+_CHUNK = 2**15  # Its temporaries stay in the cache.
 
 
 def _locate(squares: Tensor, starts: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -27,38 +29,49 @@ def _locate(squares: Tensor, starts: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 class _Lookup(torch.autograd.Function):
-    """Keeps only its inputs for the backward pass, which can itself be differentiated."""
+    """Gives the values, and the slopes if `sloped`. The backward pass can itself be differentiated."""
 
     @staticmethod
-    def forward(squares: Tensor, table: Tensor, starts: Tensor | None) -> Tensor:
-        result = torch.empty_like(squares)
-        size = _CHUNK * torch.get_num_threads() if squares.is_cpu else 256 * _CHUNK
+    def forward(squares: Tensor, table: Tensor, starts: Tensor | None, sloped: bool) -> tuple[Tensor, Tensor]:
+        values, slopes = torch.empty_like(squares), squares.new_zeros(len(squares) * sloped)
+        size = _CHUNK * (torch.get_num_threads() if squares.is_cpu else 256)
+        highest, *lower = table.T.flip(0).contiguous()
         for start in range(0, len(squares), size):
             part = slice(start, start + size)
             rows, offsets = _locate(squares[part], None if starts is None else starts[part])
-            *lower, value = table.index_select(0, rows).unbind(1)
-            for coefficient in reversed(lower):
-                value = torch.addcmul(coefficient, value, offsets, out=result[part])
-        return result
+            rows, slope = rows.int(), slopes[part]
+            value = torch.index_select(highest, 0, rows, out=values[part])
+            for coefficients in lower:
+                if sloped:
+                    torch.addcmul(value, slope, offsets, out=slope)
+                torch.addcmul(coefficients.index_select(0, rows), value, offsets, out=value)
+        return values, slopes
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        ctx.mark_non_differentiable(output[1])
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[:3], output[1])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        squares, table, starts = ctx.saved_tensors
+    @entry_point
+    def backward(ctx: Any, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
+        if grad is None:
+            return (None,) * 4
+        squares, table, starts, slopes = ctx.saved_tensors
         squares_grad = table_grad = None
         if ctx.needs_input_grad[0]:
-            slopes = (table * torch.arange(TERMS, device=table.device)).roll(-1, 1)
-            squares_grad = grad * _Lookup.apply(squares, slopes, starts)
+            if torch.is_grad_enabled():
+                derivative = (table * torch.arange(TERMS, device=table.device)).roll(-1, 1)
+                slopes = _Lookup.apply(squares, derivative, starts, True)[0]
+            squares_grad = grad * slopes
         if ctx.needs_input_grad[1]:
             (rows, offsets), columns = _locate(squares, starts), []
-            for _ in range(TERMS):
-                columns.append(table.new_zeros(len(table)).index_add(0, rows, grad))
+            for _term in range(TERMS):
+                columns.append(table.new_zeros(len(table)).scatter_add(0, rows, grad))
                 grad = grad * offsets
             table_grad = torch.stack(columns, 1)
-        return squares_grad, table_grad, None
+        return squares_grad, table_grad, None, None
 
 
 def look_up(squares: Tensor, tables: Tensor) -> Tensor:
@@ -66,4 +79,5 @@ def look_up(squares: Tensor, tables: Tensor) -> Tensor:
     batch, starts = tables.shape[:-2], None
     if batch.numel() > 1:
         starts = (_ROWS * torch.arange(batch.numel(), device=squares.device)).view(batch).expand_as(squares).flatten()
-    return _Lookup.apply(squares.reshape(-1), tables.reshape(-1, TERMS), starts).view(squares.shape)
+    values = _Lookup.apply(squares.reshape(-1), tables.reshape(-1, TERMS), starts, squares.requires_grad)[0]
+    return values.view(squares.shape)

@@ -110,6 +110,14 @@ def test_neighbours_follow_the_direction():
     assert_close(*results)
 
 
+def test_training_searches_again_when_the_direction_turns():
+    x, y, kernel = rand(300, 2), torch.randn(300).double(), stretched(45, 9)
+    turned, fresh = (regression(x, y, k, num_neighbors=5) for k in (kernel, stretched(-45, 9)))
+    evaluate(turned)
+    kernel.angle = -45
+    assert_close(evaluate(turned), evaluate(fresh))
+
+
 @pytest.mark.parametrize(
     "field",
     [
