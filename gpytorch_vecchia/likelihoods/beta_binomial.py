@@ -62,8 +62,8 @@ class BetaBinomial(Family):
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        shapes = ((self.concentration * f.sigmoid()).clamp_min(1e-30) for f in (self.f, -self.f))
-        chance = Beta(*shapes, validate_args=False).sample(sample_shape)
+        alpha, beta = ((self.concentration * f.sigmoid()).clamp_min(1e-30) for f in (self.f, -self.f))
+        chance = Beta(alpha, beta, validate_args=False).sample(sample_shape)
         return Binomial(self._trials, chance, validate_args=False).sample()
 
 
