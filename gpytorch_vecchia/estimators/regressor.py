@@ -15,9 +15,10 @@ from .. import likelihoods
 from .base import VecchiaEstimator
 from .encoding import Selection, location_and_scale
 
+_LEAST_NOISE = 1e-6  # Of the targets' variance
 _FAMILIES: dict[str, Callable[[], Likelihood]] = {
-    "gaussian": lambda: GaussianLikelihood(noise_constraint=GreaterThan(1e-6)),
-    "student_t": lambda: StudentTLikelihood(noise_constraint=GreaterThan(1e-6)),
+    "gaussian": lambda: GaussianLikelihood(noise_constraint=GreaterThan(_LEAST_NOISE)),
+    "student_t": lambda: StudentTLikelihood(noise_constraint=GreaterThan(_LEAST_NOISE)),
     "poisson": likelihoods.PoissonLogLinkLikelihood,
     "negative_binomial": likelihoods.NegativeBinomialLogLinkLikelihood,
     "gamma": likelihoods.GammaLikelihood,
@@ -90,7 +91,9 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         if self.family in _STANDARDISED:
             offset = rows.x[:, -1] if encoding.offset else 0
             centre, scale = map(float, location_and_scale(rows.y - offset, rows.weights))
-            scale = scale or 1.0
+            if not scale:  # Constant targets would drive the noise to its bound.
+                scale, likelihood.noise = 1.0, 2 * _LEAST_NOISE
+                likelihood.requires_grad_(False)
             rows = rows._replace(y=(rows.y - centre) / scale)
             if encoding.offset:
                 rows.x[:, -1] /= scale
