@@ -21,7 +21,7 @@ def as_table(X: Any, mixed: bool) -> Any:
 
 
 def _positions(selection: Selection, names: list[Any], role: str) -> list[int]:
-    chosen: Any = () if selection is None else selection if np.ndim(selection) else [selection]  # type: ignore[arg-type]
+    chosen: Any = () if selection is None else selection if np.ndim(selection) else [selection]
     positions = []
     for column in chosen:
         if isinstance(column, str) and column in names:
