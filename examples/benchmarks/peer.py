@@ -69,7 +69,7 @@ def fit(x, y, threads, family="bernoulli_logit", nu=1.5, x_test=None):
         return None if x_test is None else np.column_stack([np.ones(len(rows)), rows[:, 2:]])
 
     seconds, model = _clock(lambda: _model(x[:, :2], threads, family, nu).fit(y, X=design(x)))
-    extra = model.get_aux_pars(format_pandas=False) if family == "gamma" else []
+    extra = model.get_aux_pars(format_pandas=False) if family in ("gamma", "tweedie") else []
     yield {"fit": seconds, "parameters": np.ravel(model.get_cov_pars(format_pandas=False)), "extra": np.ravel(extra)}
     if x_test is not None:
         options = {"gp_coords_pred": x_test[:, :2], "X_pred": design(x_test), "predict_var": True}
