@@ -67,7 +67,9 @@ def test_the_papers_studies(name, check, tmp_path):
     assert (tmp_path / f"{name}.png").exists()
 
 
-@pytest.mark.parametrize("name", ["speed", "hard_cases", "profile_sweeps", "device", "components", "calibration"])
+@pytest.mark.parametrize(
+    "name", ["speed", "hard_cases", "profile_sweeps", "device", "components", "calibration", "kernels"]
+)
 def test_benchmarks_print_a_table(name, tmp_path, capsys):
     if name == "speed":
         pytest.importorskip("gpboost")

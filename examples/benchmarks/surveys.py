@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import gpytorch
 import numpy as np
 import pandas as pd
 import torch
@@ -14,7 +13,6 @@ from examples import common
 from examples.benchmarks import peer
 from gpytorch_vecchia import VecchiaGP, aggregate, fit, likelihoods, metrics, summary
 from gpytorch_vecchia.kernels import GeneralMaternKernel, GroupKernel
-from gpytorch_vecchia.likelihoods.hurdle import HurdleLikelihood
 
 
 class SurveyGP(VecchiaGP):
@@ -110,6 +108,12 @@ def coarse(read, args):
     estimates(fitted(SurveyGP(with_depth(frame), frame["density"], likelihoods.TweedieLikelihood()), args), args)
 
 
+def coarse_owls(read, args):
+    """On a grid with the spacing of sdmTMB's mesh."""
+    frame = read("snowy_owl")
+    owls(lambda _: frame.assign(X=1.5 * (frame["X"] / 1.5).round(), Y=1.5 * (frame["Y"] / 1.5).round()), args)
+
+
 def owls(read, args):
     frame, likelihood = read("snowy_owl"), likelihoods.NegativeBinomialLogLinkLikelihood()
     estimates(fitted(SurveyGP(columns(frame, frame["nao"]), frame["count"], likelihood, year_effects=True), args), args)
@@ -132,7 +136,7 @@ def zeros(read, args):
     x, y, x_test, y_test = held_out(with_depth(frame), frame["density"])
     kinds = {
         "Tweedie": (likelihoods.TweedieLikelihood(), 1),
-        "hurdle": (HurdleLikelihood(likelihoods.GammaLikelihood()), 2),
+        "hurdle": (likelihoods.HurdleLikelihood(likelihoods.GammaLikelihood()), 2),
     }
     for name, (likelihood, parts) in kinds.items():
         model = fitted(SurveyGP(x, y, likelihood, parts), args)
@@ -174,19 +178,16 @@ def gpboost(read, args):
 
 
 def leukaemia(read, args):
-    """A field, and intercepts for districts and for patients. Without the last, the field would have to play them."""
-    frame = read("leukaemia").reset_index()
-    x = columns(frame, frame[["age", "sex", "wbc", "tpi"]], first=("xcoord", "ycoord", "district", "index"))
-    kernel = (
-        common.matern(active_dims=[0, 1])
-        + ScaleKernel(GroupKernel(active_dims=[2]))
-        + ScaleKernel(GroupKernel(active_dims=[3]))
-    )
-    likelihood = likelihoods.WeibullLikelihood(censored=frame["cens"] == 0)
-    estimates(
-        model := fitted(common.SpatialGP(x, frame["time"], likelihood, kernel, LinearMean(4), slice(4, None)), args),
-        args,
-    )
+    """A field and district intercepts. Left free, the field shrinks to single patients, so it is also held wide."""
+    frame = read("leukaemia")
+    x = columns(frame, frame[["age", "sex", "wbc", "tpi"]], first=("xcoord", "ycoord", "district"))
+    for lengthscale in (None, 0.1):
+        field = common.matern(lengthscale, active_dims=[0, 1])
+        field.base_kernel.requires_grad_(lengthscale is None)
+        kernel = field + ScaleKernel(GroupKernel(active_dims=[2]))
+        likelihood = likelihoods.WeibullLikelihood(censored=frame["cens"] == 0)
+        model = common.SpatialGP(x, frame["time"], likelihood, kernel, LinearMean(4), slice(3, None))
+        estimates(fitted(model, args), args)
     with torch.no_grad():
         field = model.eval().components(x)[0]
         maps = {"factor on survival time": field.mean.exp(), "the field's standard deviation": field.stddev}
@@ -225,7 +226,9 @@ def grades(read, args):
     return found
 
 
-STUDIES = {study.__name__: study for study in (presence, density, coarse, owls, zeros, gpboost, leukaemia, grades)}
+STUDIES = {
+    study.__name__: study for study in (presence, density, coarse, owls, coarse_owls, zeros, gpboost, leukaemia, grades)
+}
 
 
 def main(argv=None):

@@ -13,6 +13,7 @@ from ..latent import Structure
 from ..latent.metric import inner_kernels
 from ..latent.terms import Term
 from ..likelihoods.joint.columns import Columns
+from ..likelihoods.joint.two_part import TwoPart
 from .vectors import looks_typed, set_within
 
 _DEFAULT = math.log(2)  # Of a positive parameter in GPyTorch
@@ -41,6 +42,8 @@ def start_likelihood(observations: Observations, mean: Tensor) -> None:
     columns = [(conditional, y, mean)] if observations.outputs is None else []
     if isinstance(conditional, Columns):
         columns = list(zip(conditional.members, y.T, mean.T, strict=True))
+    if isinstance(conditional, TwoPart):
+        columns = [(conditional.member, y.where(y > 0, torch.nan), mean[:, 1])]
     for member, targets, centre in columns:
         present = ~targets.isnan() & (True if observations.multipliers is None else observations.multipliers > 0)
         for name, value in member.starting_values(targets[present], centre[present]).items():

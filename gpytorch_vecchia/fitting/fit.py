@@ -163,6 +163,7 @@ class _Search:
             yield Finding(f"The solver did not converge at the last point: {remedy}.", spoils=True)
         elif self.leader.converged:
             yield from review.dead_ends(self._problem, trials, evidence)
+            yield from review.copies_without_noise(evidence)
             yield from review.binding_constraints(self._problem, self.leader, evidence)
         elif len(self.history) > self._max_iterations:
             yield Finding("Raise max_iterations, or call fit again to go on.", spoils=True)

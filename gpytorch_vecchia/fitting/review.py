@@ -19,6 +19,7 @@ from .vectors import natural_name
 
 _DRAWS = 16
 _NODES = 12
+_NOISELESS = 1e3  # The field's variance over the noise's
 
 
 class Finding(NamedTuple):
@@ -53,13 +54,14 @@ def contradiction(evidence: Evidence) -> Finding | None:
         draws = data.design.matmul(system.approximation.solve(system.approximation.root_matmul(signs)))[:, 0]
         spread = (0.6 * draws.square().mean(1)).sqrt()  # Shrunk, so that the noise of so few draws raises no alarm
         given, rule = data.rows.conditional.distribution, zip(*hermegauss(_NODES), strict=True)
-        expected = sum(weight * float(given(f + node * spread).mean.mean()) for node, weight in rule) / math.sqrt(
-            math.tau
-        )
+        shares = 1 if data.rows.multipliers is None else data.rows.multipliers / data.rows.multipliers.mean()
+        expected = sum(
+            weight * float((shares * given(f + node * spread).mean).nanmean()) for node, weight in rule
+        ) / math.sqrt(math.tau)
     except (NotImplementedError, AttributeError, ValueError):  # A user's distribution need not have these.
         return None
     top = 1 if support is constraints.boolean else getattr(support, "upper_bound", math.inf)
-    observed, top = float(y.mean()), float((torch.zeros_like(y) + top).mean())
+    observed, top = float((shares * y).mean()), float((shares * (torch.zeros_like(y) + top)).nanmean())
     for seen, predicted in ((observed, expected), (top - observed, top - expected)):
         if predicted > 2 * seen + 5 / len(y):
             return Finding(
@@ -90,6 +92,22 @@ def dead_ends(problem: Problem, trials: ScaleTrials, evidence: Evidence) -> Iter
             f"The kernel ended as {symptom}, so predictions show no pattern. Check that the kernel reads the right "
             "columns, and that any constraint or prior on that parameter suits their units.",
             spoils=missed,
+        )
+
+
+@torch.no_grad()
+def copies_without_noise(evidence: Evidence) -> Iterator[Finding]:
+    """Weights above one stand for identical copies, and a continuous response explains those best with no noise."""
+    rows, design = evidence.data.rows, evidence.data.design
+    if rows.multipliers is None or not bool((counted := rows.multipliers[rows.multipliers > 0]).mean() > 1 + 1e-6):
+        return
+    information = (evidence.data.as_blocks(evidence.sites.weights) * design.prior_variances()).sum((1, 2))
+    if rows.on_latent_scale() is not None and bool((information[rows.multipliers > 0] / counted).median() > _NOISELESS):
+        yield Finding(
+            "The noise has all but vanished. A weight above one stands for identical copies of its row, which look "
+            "like measurements without error. Divide the weights by their mean, or give known variances to "
+            "FixedNoiseGaussianLikelihood.",
+            spoils=False,
         )
 
 

@@ -64,7 +64,8 @@ def _dials(kernel: kernels.Kernel, points: Tensor) -> Iterator[_Dial]:
             variances = points.var(0, correction=0)
             width = max(int((variances > 0).sum()), 1)
             spread = (variances * width if raw.shape[-1] == points.shape[1] else variances.sum()).sqrt()
-            origin = (spread * len(points) ** (-0.5 / width)).to(raw).where(spread > 0, origin)
+            count = len(distinct_rows(on_host(points))[0]) if width == 1 else len(points)  # Years repeat.
+            origin = (spread * count ** (-0.5 / width)).to(raw).where(spread > 0, origin)
         yield _Dial(name, raw, constraint, origin.clone(), is_default)
 
 
@@ -117,6 +118,9 @@ class Scan:
 
     def __init__(self, kernel: kernels.Kernel, points: Tensor, dial: _Dial, pairs: _Pairs) -> None:
         self._kernel, self._points, self.pairs, self.dial = kernel, points[pairs.rows], pairs, dial
+        # As a factor of a product, the kernel may see a pair as one point. Such pairs say nothing about its range.
+        self._apart = (self._points[pairs.first] != self._points[pairs.second]).any(1)
+        self._nearest = pairs.nearest & self._apart if bool((pairs.nearest & self._apart).any()) else self._apart
         self.followers: list[_Dial] = []
         self.trials: dict[int, Tensor] = {}
         self._known: dict[tuple[float, ...], Tensor] = {}
@@ -157,9 +161,9 @@ class Scan:
     def _extreme(self, correlations: Tensor) -> str | None:
         if not bool((correlations.abs() <= 1 + 1e-6).all()):
             return "invalid"
-        if bool(correlations[self.pairs.nearest].abs().mean() < 0.01):
+        if bool(correlations[self._nearest].abs().mean() < 0.01):
             return "white"
-        return "flat" if bool(correlations.mean() > 0.95) else None
+        return "flat" if bool(correlations[self._apart].mean() > 0.95) else None
 
     @torch.no_grad()
     def extreme(self) -> str | None:
@@ -173,7 +177,8 @@ class Scan:
 
     def best(self, products: Tensor) -> tuple[int, bool]:
         """The step whose correlations best match `products`, and whether they do so beyond chance."""
-        scores = {step: float(each @ products / each.norm()) for step, each in self.trials.items()}
+        trials = {step: each * self._apart for step, each in self.trials.items()}
+        scores = {step: float(each @ products / each.norm().clamp_min(1e-300)) for step, each in trials.items()}
         step = max(scores, key=lambda step: scores[step])
         return step, scores[step] > _SIGNIFICANT
 

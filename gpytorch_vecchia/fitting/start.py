@@ -1,7 +1,7 @@
 """Starting values from the data, for parameters that are still at GPyTorch's defaults.
 
 A raw value of zero marks a default. `LinearMean` starts at random values, which carry no mark: its weights are
-replaced only if they have more than four digits and fit worse than zeros do.
+replaced only if they have more than four digits and fit worse than zeros do, or far worse than a regression.
 `amplitudes` and `scales` start the kernel.
 """
 
@@ -19,6 +19,8 @@ from .linear_mean import LinearMean, weighted, whitening, without_null_part
 from .problem import Problem
 from .scales import ScaleTrials
 from .vectors import assign, looks_typed
+
+_HOPELESS = 2.0
 
 
 def _regress(observations: Observations, offset: Tensor, design: Tensor) -> Tensor:
@@ -65,13 +67,25 @@ def _start_mean(problem: Problem, observations: Observations, linear: LinearMean
         assign(linear.parameters, silent)
         values = silent if bool(problem.log_prior() >= before) else values
         assign(linear.parameters, values)
-    present, without = (linear.mean_at(each) for each in (values, values * ~random))
-    if observations.trial_log_prob(present) < observations.trial_log_prob(without):
-        free |= random
-    if bool(linear.design[:, free].any()):
-        offset = linear.mean_at(values * ~free)
-        values[free] = _regress(observations, offset, linear.design[:, free])
-        assign(linear.parameters, values)
+
+    def regressed(chosen: Tensor) -> Tensor:
+        result = values.clone()
+        if bool(linear.design[:, chosen].any()):
+            result[chosen] = _regress(observations, linear.mean_at(values * ~chosen), linear.design[:, chosen])
+        return result
+
+    def fit_of(coefficients: Tensor) -> float:
+        return observations.trial_log_prob(linear.mean_at(coefficients))
+
+    best = regressed(free)
+    if bool((random & ~free).any()):
+        # Fitted weights lose a little to a regression that ignores the field. Random ones lose a multiple.
+        anew, own = regressed(free | random), fit_of(values)
+        if own < fit_of(values * ~random) or own < fit_of(anew) - _HOPELESS * (
+            abs(fit_of(anew)) + len(observations.targets)
+        ):
+            best = anew
+    assign(linear.parameters, best)
 
 
 def _zero_unused_weights(problem: Problem) -> None:

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from .._progress import progress_bar
 from ..latent import Covariance, SparseFactor, loadings_of, unit_columns
+from ..latent.metric import canonical
 from ..neighbors.graph import distinct_rows, on_host
 from ..operators.base import columns_per_block
 from . import projection
@@ -73,7 +74,8 @@ class Joint:
             # Equal points share a residual. They stay apart only where each needs a gradient of its own.
             apart = site.is_field and features.requires_grad and torch.is_grad_enabled()
             read = sorted({column for each in points for leaf in each.leaves for column in leaf.columns})
-            rows, places = (slice(None), None) if apart else _distinct(features[:, read])
+            spelled = canonical(features.detach(), [leaf for each in points for leaf in each.leaves])
+            rows, places = (slice(None), None) if apart else _distinct(spelled[:, read])
             search = Search(site, own[rows], posterior.options)
             found |= {each: (project(posterior.fields[each], x[rows], search), places) for each, x in points.items()}
             search.release()

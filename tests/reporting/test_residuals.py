@@ -4,8 +4,7 @@ from scipy.stats import kstest
 
 from gpytorch_vecchia import aggregate, quantile_residuals
 from gpytorch_vecchia import likelihoods as ours
-from gpytorch_vecchia.likelihoods.hurdle import HurdleLikelihood
-from gpytorch_vecchia.likelihoods.zero_inflated import ZeroInflatedLikelihood
+from gpytorch_vecchia.likelihoods import HurdleLikelihood, ZeroInflatedLikelihood
 
 from ..models import LIKELIHOODS, Model, make_model, matern, rand, stock, with_values
 from .test_totals import Outputs

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import torch
+from gpytorch.means import LinearMean
+from linear_operator.utils.warnings import NumericalWarning
+
+from gpytorch_vecchia import fit
+from gpytorch_vecchia.fitting.problem import Problem
+from gpytorch_vecchia.fitting.start import start_from_data
+from gpytorch_vecchia.likelihoods import BernoulliLogitLikelihood, GammaLikelihood, PoissonLogLinkLikelihood
+from tests.models import K, Model, make_model, matern, objective, rand, stock
+
+
+def test_a_field_that_persists_from_year_to_year_is_found_from_the_defaults():
+    sites = rand(120, 2)
+    root = torch.linalg.cholesky(matern(0.2)(sites).to_dense().detach() + 1e-8 * torch.eye(120))
+    fields = [root @ torch.randn(120).double()]
+    for _ in range(5):
+        fields.append(0.7 * fields[-1] + 0.51**0.5 * root @ torch.randn(120).double())
+    x = torch.cat([sites.repeat(6, 1), torch.arange(2000, 2006).repeat_interleave(120)[:, None]], 1)
+    time = K.MaternKernel(0.5, active_dims=[2])
+    kernel = K.ScaleKernel(K.MaternKernel(1.5, active_dims=[0, 1]) * time)
+    model = Model(x, torch.poisson((1 + torch.cat(fields)).exp()), PoissonLogLinkLikelihood(), kernel).double()
+    assert fit(objective(model), progress=False).converged
+    assert np.exp(-1 / time.lengthscale.item()) == pytest.approx(0.7, abs=0.15)
+
+
+def test_random_weights_are_replaced_although_they_beat_zeros():
+    x, mean = rand(200, 2), LinearMean(2)
+    mean.initialize(weights=torch.tensor([[0.712345], [0.387654]]), bias=torch.tensor([0.512345]))
+    model = Model(x, torch.distributions.Gamma(5.0, 5 / 3000).sample((200,)), GammaLikelihood(), mean=mean).double()
+    start_from_data(Problem(objective(model)))
+    assert mean(x).mean().item() == pytest.approx(np.log(3000), abs=0.3)
+
+
+def test_weights_that_leave_no_noise_are_named_and_the_remedy_works():
+    data, weights = make_model(150, "gaussian"), torch.randint(2, 6, (150,)).double()
+
+    def noise(weights):
+        model = Model(data.train_inputs, data.train_targets, stock.GaussianLikelihood(), weights=weights).double()
+        fit(objective(model), progress=False)
+        return model.likelihood.noise.item()
+
+    with pytest.warns(NumericalWarning) as caught:
+        noise(weights)
+    assert any("identical copies" in str(each.message) for each in caught)
+    assert noise(weights / weights.mean()) == pytest.approx(0.1, rel=0.4)
+
+
+def test_class_weights_do_not_look_like_a_contradiction():
+    x = rand(600, 2)
+    y = torch.bernoulli((2 * (6 * x[:, 0]).sin() - 3).sigmoid())
+    model = Model(x, y, BernoulliLogitLikelihood(), weights=torch.where(y > 0, 1, 0.1)).double()
+    assert fit(objective(model), progress=False).converged
