@@ -22,7 +22,7 @@ EXPECTED_FAILED_CHECKS = {
     "optimiser starts and stops at different points on it. Predictions agree to about 1e-4, and the check wants 1e-7."
 }
 UNFINISHED = pytest.mark.filterwarnings("ignore:fit did not converge")
-BRIEF = [VecchiaGPClassifier(max_iter=1), VecchiaGPRegressor(max_iter=1)]  # Whole fits would take five minutes.
+BRIEF = [VecchiaGPClassifier(max_iter=1), VecchiaGPRegressor(max_iter=1)]  # Whole fits would take minutes.
 
 
 @UNFINISHED

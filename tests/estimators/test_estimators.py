@@ -177,3 +177,10 @@ def test_bad_data(rng):
     ]:
         with pytest.raises(ValueError, match=message):
             VecchiaGPClassifier(**ROLES).fit(table, y)
+
+
+def test_rare_counts_by_expectation_propagation(rng):
+    x = rng.random((300, 1))
+    y = rng.poisson(np.exp(2 * np.sin(6 * x[:, 0]) - 3))
+    fitted = VecchiaGPRegressor(family="poisson", inference="ep").fit(x, y)
+    assert fitted.model_.inference == "ep" and fitted.predict(x).mean() == pytest.approx(y.mean(), rel=0.1)
