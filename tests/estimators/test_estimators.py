@@ -96,7 +96,7 @@ def test_without_a_field_it_is_a_generalised_linear_model(rng):
     np.testing.assert_allclose(list(fitted.slopes_.values()), PoissonRegressor(alpha=0).fit(x, y).coef_, atol=2e-3)
 
 
-@pytest.mark.parametrize("kind", [VecchiaGPRegressor, VecchiaGPClassifier])
+@pytest.mark.parametrize("kind", [lambda: VecchiaGPRegressor(family="poisson"), VecchiaGPClassifier])
 def test_integer_weights_are_repeated_rows(kind, rng):
     x, weights = rng.random((40, 1)), rng.integers(0, 4, 40)
     y = (np.sin(6 * x[:, 0]) + rng.normal(size=40) > 0) * 1.0
@@ -184,3 +184,10 @@ def test_rare_counts_by_expectation_propagation(rng):
     y = rng.poisson(np.exp(2 * np.sin(6 * x[:, 0]) - 3))
     fitted = VecchiaGPRegressor(family="poisson", inference="ep").fit(x, y)
     assert fitted.model_.inference == "ep" and fitted.predict(x).mean() == pytest.approx(y.mean(), rel=0.1)
+
+
+def test_gaussian_weights_of_mean_one_find_the_noise(rng):
+    x, weights = rng.random((200, 1)), rng.uniform(0.2, 1.8, 200)
+    y = np.sin(6 * x[:, 0]) + 0.3 * rng.normal(size=200) / np.sqrt(weights)
+    fitted = VecchiaGPRegressor().fit(x, y, weights)
+    assert fitted.y_scale_ * fitted.model_.likelihood.noise.sqrt().item() == pytest.approx(0.3, rel=0.15)
