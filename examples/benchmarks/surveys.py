@@ -59,8 +59,8 @@ def estimates(model, args):
     if args.quick:
         return
     print(report := summary(common.objective(model)))
-    for name, value in report.estimates.items():
-        value, error = value.flatten()[0].item(), report.standard_errors[name].flatten()[0].item()
+    for name, errors in report.standard_errors.items():
+        value, error = report.estimates[name].flatten()[0].item(), errors.flatten()[0].item()
         if name.endswith("lengthscale"):
             print(f"{name}: range {2 * value:.4g} ± {2 * error:.2g}")
         elif name.endswith(("outputscale", "variance")):
