@@ -104,8 +104,8 @@ def copies_without_noise(evidence: Evidence) -> Iterator[Finding]:
     information = (evidence.data.as_blocks(evidence.sites.weights) * design.prior_variances()).sum((1, 2))
     if rows.on_latent_scale() is not None and bool((information[rows.multipliers > 0] / counted).median() > _NOISELESS):
         yield Finding(
-            "The noise has all but vanished. A weight above one stands for identical copies of its row, which look "
-            "like measurements without error. Divide the weights by their mean, or give known variances to "
+            "The noise has all but vanished, perhaps because a weight above one stands for identical copies of its "
+            "row, which look like exact measurements. Divide the weights by their mean, or give known variances to "
             "FixedNoiseGaussianLikelihood.",
             spoils=False,
         )

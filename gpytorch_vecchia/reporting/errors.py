@@ -40,7 +40,9 @@ def available_errors(problem: Problem) -> dict[Tensor, Errors]:
     firm, images = eigenvalues > REDUNDANT, jacobian / units @ vectors
     gain = ((gradient / units @ vectors).square() / eigenvalues.clamp_min(1e-3)).sum() / 2
     if bool((eigenvalues < _SADDLE).any() | (gain > _MOST_GAIN)):
-        raise NotAtMaximumError("the objective is not at a maximum. Call fit first")
+        raise NotAtMaximumError(
+            "by its measured slope and curvature, the objective is not at a maximum. Call fit first, if you have not"
+        )
     errors = (images[:, firm] * eigenvalues[firm].rsqrt()).norm(dim=1)
     unidentified = images[:, ~firm].norm(dim=1) > 0.05 * images.norm(dim=1)
     if problem.linear is not None:

@@ -5,12 +5,14 @@ import pickle
 
 import pytest
 import torch
+from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.utils.warnings import GPInputWarning
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, fit, standard_errors
+from gpytorch_vecchia import likelihoods as ours
 from tests.inference.test_components import build
-from tests.models import evaluate, gradient, make_model, moments, objective, rand
+from tests.models import Model, evaluate, gradient, make_model, moments, objective, rand
 from tests.structured import rows
 
 
@@ -41,6 +43,35 @@ def test_one_output(family):
 @pytest.mark.parametrize("family", ["logit", "probit", "negative_binomial", "gaussian"])
 def test_expectation_propagation(family):
     assert_equals_repeated_rows(make_model(40, family, inference="ep"), rand(5, 2), tolerance=2e-5)
+
+
+class TwoParts(Model):
+    def forward(self, x):
+        return MultitaskMultivariateNormal.from_independent_mvns([super().forward(x), super().forward(2 * x)])
+
+
+FAMILIES = {
+    "tweedie": lambda _: ours.TweedieLikelihood(),
+    "log_normal": lambda _: ours.LogNormalLikelihood(),
+    "beta_binomial": lambda _: ours.BetaBinomialLikelihood(9),
+    "ordinal": lambda _: ours.OrdinalLikelihood(4),
+    "censored": lambda mask: ours.CensoredGaussianLikelihood(censored=mask),
+    "weibull": lambda mask: ours.WeibullLikelihood(censored=mask),
+    "hurdle": lambda _: ours.HurdleLikelihood(ours.GammaLikelihood()),
+    "zero_inflated": lambda _: ours.ZeroInflatedLikelihood(ours.PoissonLogLinkLikelihood()),
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_mixed_ordered_and_censored_responses(family):
+    x, x_test, mask, counts = rand(30, 2), rand(4, 2), rand(30) < 0.3, torch.randint(0, 4, (30,))
+    kind, shape = (TwoParts, (30, 2)) if family in ("hurdle", "zero_inflated") else (Model, (30,))
+    y, results = FAMILIES[family](False).double()(rand(*shape)).sample(), []
+    for index, weights in ((torch.arange(30), counts), (torch.arange(30).repeat_interleave(counts), None)):
+        options = {"num_neighbors": 30, "solver": CholeskySolver(), "weights": weights}
+        model = kind(x[index], y[index], FAMILIES[family](mask[index]), **options).double()
+        results.append((total(model), moments(model, x_test)))
+    assert_close(*results, rtol=2e-5, atol=2e-5)
 
 
 @pytest.mark.parametrize("kind", ["intercepts_and_slopes", "categorical"])
