@@ -41,7 +41,7 @@ def available_errors(problem: Problem) -> dict[Tensor, Errors]:
     gain = ((gradient / units @ vectors).square() / eigenvalues.clamp_min(1e-3)).sum() / 2
     if bool((eigenvalues < _SADDLE).any() | (gain > _MOST_GAIN)):
         raise NotAtMaximumError(
-            "by its measured slope and curvature, the objective is not at a maximum. Call fit first, if you have not"
+            "the objective is not at a maximum, as far as its curvature shows. Call fit first, if you have not"
         )
     errors = (images[:, firm] * eigenvalues[firm].rsqrt()).norm(dim=1)
     unidentified = images[:, ~firm].norm(dim=1) > 0.05 * images.norm(dim=1)

@@ -14,6 +14,7 @@ from ..fitting.descent import UNUSABLE
 from ..fitting.problem import Problem
 from ..fitting.vectors import natural_name
 from ..inference import Diagnostics
+from ..kernels import AnisotropicKernel
 from ..objective import Objective
 from .copies import scratch_copy
 from .errors import BOUND, UNIDENTIFIED, Errors, available_errors
@@ -109,6 +110,7 @@ def _summarise(problem: Problem) -> Summary:
         notes.append(f"{size:,} weights of networks or large tables are not listed. Standard errors hold them fixed.")
     if any(True for _ in model.named_priors()):
         notes.append("The standard errors include the priors. The log marginal likelihood and AIC do not.")
+    notes += _ellipses(model)
     errors = _errors(problem, unlisted, notes)
     listed = {name: p for name, p in model.named_parameters() if p not in unlisted}
     short = short_names([natural_name(name) for name in listed])
@@ -130,6 +132,16 @@ def _summarise(problem: Problem) -> Summary:
     title = f"{type(model).__name__} with {type(model.likelihood).__name__}, {method}, {model.num_neighbors} neighbours"
     facts = float(evidence.value), count, len(problem.targets), evidence.diagnostics
     return Summary(estimates, standard_errors, *facts, notes, title, rows)
+
+
+def _ellipses(model: torch.nn.Module) -> list[str]:
+    """What each planar `stretch` in the table means."""
+    planar = (each for each in model.modules() if isinstance(each, AnisotropicKernel) and each.num_dims == 2)
+    return [
+        f"The stretch is an ellipse at {angle:.0f}° whose axes have a ratio of {ratio:.3g}."
+        for kernel in planar
+        for angle, ratio in zip(kernel.angle.flatten().tolist(), kernel.ratio.flatten().tolist(), strict=True)
+    ]
 
 
 def _unlisted(problem: Problem) -> set[Tensor]:

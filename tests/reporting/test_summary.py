@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, fit, standard_errors, summary
-from gpytorch_vecchia.kernels import GroupKernel
+from gpytorch_vecchia.kernels import AnisotropicKernel, GroupKernel
 from gpytorch_vecchia.reporting import table
 
 from ..models import K, Model, field, make_model, matern, objective, rand, stock
@@ -110,3 +110,10 @@ def test_a_weight_gets_a_label_only_if_it_multiplies_that_very_column():
 
     text = str(summary(objective(gaussian(mean=Mean(2)))))
     assert "mean.weights[gear]" in text and "mean.weights[1]" in text and "east" not in text
+
+
+def test_anisotropy_is_given_as_an_angle_and_a_ratio():
+    kernel = AnisotropicKernel(gpytorch.kernels.MaternKernel(1.5))
+    kernel.set_ellipse(30, 4)
+    model = make_model(40, kernel=kernel).requires_grad_(False)
+    assert "The stretch is an ellipse at 30° whose axes have a ratio of 4." in summary(objective(model)).notes
