@@ -2,6 +2,7 @@
 
 from . import kernels, likelihoods, metrics, operators, preconditioners, settings
 from ._moved import register_old_names as _register_old_names
+from .chunks import in_chunks
 from .fitting import FitResult, fit, standard_errors
 from .inference import Diagnostics
 from .model import NeighborCheck, RefreshSchedule, VecchiaGP, check_neighbors, leave_one_out
@@ -28,6 +29,7 @@ __all__ = [
     "aggregate",
     "check_neighbors",
     "fit",
+    "in_chunks",
     "kernels",
     "leave_one_out",
     "likelihoods",
