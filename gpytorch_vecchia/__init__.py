@@ -5,7 +5,7 @@ from ._moved import register_old_names as _register_old_names
 from .chunks import in_chunks
 from .fitting import FitResult, fit, standard_errors
 from .inference import Diagnostics
-from .model import NeighborCheck, RefreshSchedule, VecchiaGP, check_neighbors, leave_one_out
+from .model import NeighborCheck, RefreshSchedule, VecchiaGP, block_rows, check_neighbors, leave_one_out
 from .objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood
 from .prediction import PredictionOptions
 from .reporting import Aggregate, Summary, aggregate, quantile_residuals, summary
@@ -27,6 +27,7 @@ __all__ = [
     "Summary",
     "VecchiaGP",
     "aggregate",
+    "block_rows",
     "check_neighbors",
     "fit",
     "in_chunks",

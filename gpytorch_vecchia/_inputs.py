@@ -1,6 +1,8 @@
 """Turning what users pass into checked tensors."""
 
 import warnings
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from torch import Tensor
 from ._errors import UnsupportedError, first_bad_row
 
 _SMALL_INTEGERS = 4096  # Below this, even their products are exact in float32.
+_ENTRIES_PER_CHUNK = 2**20
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -21,9 +24,35 @@ def as_tensor(value: Any, name: str) -> Tensor:
 def as_table(value: Any, name: str) -> Tensor:
     """As `as_tensor`, but NaN is allowed, and marks a missing entry."""
     table = _as_real(value, name)
-    if (row := first_bad_row(~torch.atleast_1d(table).isinf())) is not None:
+    if (row := _first_failing(table, lambda chunk: ~chunk.isinf())) is not None:
         raise ValueError(f"{name} has infinity in row {row}. Mark missing targets with NaN.")
     return table
+
+
+def borrowed(value: Any) -> Any:
+    """A tensor on the memory of a NumPy array, which may be a read-only map of a file. Anything else stays as it is."""
+    if not isinstance(value, np.ndarray) or np.ma.isMaskedArray(value) or value.dtype.kind not in "biuf":
+        return value
+    size = value.dtype.itemsize
+    if not value.dtype.isnative or size > 8 or any(stride < 0 or stride % size for stride in value.strides):
+        return value
+    # Torch has no read-only tensors, and warns of that. Nothing here writes to the data.
+    interface = value.__array_interface__ | {"data": (value.ctypes.data, False)}
+    return torch.from_numpy(np.asarray(SimpleNamespace(__array_interface__=interface, owner=value)))
+
+
+def row_chunks(tensor: Tensor) -> tuple[Tensor, ...]:
+    """Views of consecutive rows, small enough for temporaries of their size not to matter."""
+    return tensor.split(max(_ENTRIES_PER_CHUNK // max(tensor.shape[1:].numel(), 1), 1))
+
+
+def _first_failing(tensor: Tensor, test: Callable[[Tensor], Tensor]) -> int | None:
+    start = 0
+    for chunk in row_chunks(torch.atleast_1d(tensor.detach())):
+        if (row := first_bad_row(test(chunk))) is not None:
+            return start + row
+        start += len(chunk)
+    return None
 
 
 def _as_real(value: Any, name: str) -> Tensor:
@@ -45,7 +74,7 @@ def _as_real(value: Any, name: str) -> Tensor:
 
 
 def _finite(value: Tensor, name: str) -> Tensor:
-    if value.is_floating_point() and (row := first_bad_row(torch.atleast_1d(value).isfinite())) is not None:
+    if value.is_floating_point() and (row := _first_failing(value, torch.isfinite)) is not None:
         raise ValueError(f"{name} has NaN or infinity in row {row}. Drop or fill such rows.")
     return value
 
@@ -56,25 +85,39 @@ def as_parts(value: Any) -> tuple[Any, ...]:
     return tuple(value) if several else (value,)
 
 
-def as_inputs(value: Any, name: str, batched: bool = False) -> tuple[Tensor, ...]:
-    """The arguments of `forward`, each of shape (n, d), or (..., n, d) if `batched`. The first is floating point."""
-    inputs = [as_tensor(part, name) for part in as_parts(value)]
-    inputs = [x[:, None] if x.dim() == 1 else x for x in inputs]
+def as_rows(value: Any, name: str) -> tuple[Tensor, ...]:
+    """The arguments of `forward` in their own dtypes, each of shape (n, ...) with at least two dimensions."""
+    inputs = _as_matrices(value, name)
     first = inputs[0]
-    if first.dim() > 2 and not batched:
-        raise UnsupportedError(
-            f"{name} has shape {tuple(first.shape)}, but batched models are not supported. Pass shape (n, d), and "
-            "build one model for each batch."
-        )
-    if first.dim() < 2 or not first.shape[-1] or not (batched or len(first)):
-        raise ValueError(f"{name} must have shape (n, d) or (n,), with at least one row, not {tuple(first.shape)}.")
-    for x in inputs[1:]:
-        if x.shape[:-1] != first.shape[:-1] or x.device != first.device:
-            raise ValueError(f"The tensors in {name} must have the same number of rows and the same device.")
-    if not first.is_floating_point():
-        exact = first.double()
-        inputs[0] = exact.to(torch.get_default_dtype()) if bool((exact.abs() < _SMALL_INTEGERS).all()) else exact
-    return tuple(inputs)
+    if first.dim() < 2 or not first.numel():
+        raise ValueError(f"{name} must have shape (n, ...) or (n,), with at least one row, not {tuple(first.shape)}.")
+    _require_alike(inputs, [x.shape[:1] for x in inputs], name)
+    return inputs
+
+
+def _as_matrices(value: Any, name: str) -> tuple[Tensor, ...]:
+    return tuple(x[:, None] if x.dim() == 1 else x for x in (as_tensor(part, name) for part in as_parts(value)))
+
+
+def _require_alike(inputs: tuple[Tensor, ...], rows: list[torch.Size], name: str) -> None:
+    if len(set(rows)) > 1 or len({x.device for x in inputs}) > 1:
+        raise ValueError(f"The tensors in {name} must have the same number of rows and the same device.")
+
+
+def floating_dtype(x: Tensor) -> torch.dtype:
+    """The dtype in which the first input reaches `forward`."""
+    if x.is_floating_point():
+        return x.dtype
+    small = _first_failing(x, lambda chunk: chunk.double().abs() < _SMALL_INTEGERS) is None
+    return torch.get_default_dtype() if small else torch.float64
+
+
+def as_inputs(value: Any, name: str, batched: bool = False) -> tuple[Tensor, ...]:
+    """As `as_rows`, with the first in floating point. If `batched`, any dimensions may come before the rows'."""
+    first, *others = _as_matrices(value, name) if batched else as_rows(value, name)
+    if first.dim() < 2 or not first.shape[-1]:
+        raise ValueError(f"{name} must have shape (n, d) or (n,), not {tuple(first.shape)}.")
+    return first.to(floating_dtype(first)), *others
 
 
 def as_targets(value: Any, name: str, like: Tensor, like_name: str = "train_inputs") -> Tensor:
@@ -90,8 +133,9 @@ def as_targets(value: Any, name: str, like: Tensor, like_name: str = "train_inpu
     targets = as_table(targets, name) if targets.dim() == 2 else _finite(targets, name)
     if targets.shape[:1] != (n,):
         size = f"shape {tuple(targets.shape)}" if targets.dim() == 2 else f"length {targets.numel()}"
-        raise ValueError(f"{name} has {size}, but {like_name} has {n} rows. Pass one target for each row.")
-    if targets.dim() == 2 and n and bool(targets.isnan().all()):
+        hint = " The first dimension counts the rows, and batched models are not supported." * (like.dim() > 2)
+        raise ValueError(f"{name} has {size}, but {like_name} has {n} rows. Pass one target for each row.{hint}")
+    if targets.dim() == 2 and n and _first_failing(targets, torch.isnan) is None:
         raise ValueError(f"{name} has no targets: every entry is missing.")
     if isinstance(value, Tensor):
         require_device(targets, name, like, like_name)
@@ -99,36 +143,61 @@ def as_targets(value: Any, name: str, like: Tensor, like_name: str = "train_inpu
 
 
 def as_weights(value: Any, like: Tensor) -> Tensor:
-    """A copy with shape (n,), for the rows of `like`."""
+    """Shape (n,), for the rows of `like`."""
     weights = as_tensor(value, "weights")
     weights = weights[:, 0] if weights.shape == (len(like), 1) else weights
     if weights.shape != (len(like),):
         raise ValueError(
             f"weights has shape {tuple(weights.shape)}, but train_inputs has {len(like)} rows. Pass one for each row."
         )
-    if (row := first_bad_row(weights >= 0)) is not None:
+    if (row := _first_failing(weights, lambda chunk: chunk.double() >= 0)) is not None:
         raise ValueError(f"weights must be at least 0, but row {row} has {weights[row].item():g}.")
     if not bool(weights.any()):
         raise ValueError("weights are all zero, so there are no data. At least one must be positive.")
     if isinstance(value, Tensor):
         require_device(weights, "weights", like)
-    return weights.detach().to(like.device, copy=True)
+    return weights.detach().to(like.device)
 
 
-def as_inputs_like(values: tuple[Any, ...], training: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """The arguments of a call to the model, with the width, dtype and device of the `training` inputs."""
+def as_inputs_like(values: tuple[Any, ...], training: tuple[Tensor, ...], convert: bool = True) -> tuple[Tensor, ...]:
+    """The arguments of a call to the model, with rows shaped as those of the `training` inputs.
+
+    Dimensions before the rows' are a batch. With `convert`, the dtypes and the device are the training inputs' too.
+    """
     if len(values) != len(training):
         raise TypeError(f"The model was given {len(training)} input tensor(s) for training, but {len(values)} now.")
-    inputs = as_inputs([as_tensor(value, "The input x") for value in values], "The input x", batched=True)
+    inputs = _as_matrices([as_tensor(value, "The input x") for value in values], "The input x")
     for value, x, like in zip(values, inputs, training, strict=True):
+        if x.dim() == 0 or (like.dim() > 2 and (x.dim() < like.dim() or x.shape[1 - like.dim() :] != like.shape[1:])):
+            wanted = ", ".join(map(str, like.shape[1:]))
+            raise ValueError(f"The input x must have shape (..., rows, {wanted}), not {tuple(x.shape)}.")
         if x.shape[-1] != like.shape[-1]:
             raise ValueError(
                 f"The input x has {x.shape[-1]} columns, but train_inputs has {like.shape[-1]}. Pass the same "
                 f"columns, covariates and offsets included, in shape (..., rows, {like.shape[-1]})."
             )
-        if isinstance(value, Tensor):
+        if isinstance(value, Tensor) and convert:
             require_device(x, "The input x", like)
-    return tuple(x.to(like) for x, like in zip(inputs, training, strict=True))
+    _require_alike(inputs, [*map(points_shape, inputs, training)], "The input x")
+    return tuple(x.to(like) for x, like in zip(inputs, training, strict=True)) if convert else inputs
+
+
+def as_places(value: Any, shape: torch.Size, n: int) -> Tensor:
+    """On the host, the places among n training rows of a mini-batch whose points have this `shape`."""
+    rows = as_tensor(np.asarray(value) if isinstance(value, range) else value, "train_rows").cpu()
+    if rows.dtype == torch.bool or rows.shape != shape or len(shape) != 1 or not len(rows):
+        raise ValueError(
+            f"train_rows must list the place in the training data of each of the batch's rows, which have shape "
+            f"{tuple(shape)}. It has shape {tuple(rows.shape)} and dtype {rows.dtype}."
+        )
+    if (row := first_bad_row((rows >= 0) & (rows < n) & (rows == rows.long()))) is not None:
+        raise ValueError(f"train_rows must be whole numbers from 0 to {n - 1}, but has {rows[row].item():g}.")
+    return rows.long()
+
+
+def points_shape(x: Tensor, like: Tensor) -> torch.Size:
+    """The batch dimensions and the rows of an input whose rows are shaped as those of `like`."""
+    return x.shape[: 1 - like.dim()]
 
 
 def warn_if_coarse(tensor: Tensor, name: str) -> None:

@@ -5,13 +5,12 @@ from typing import Any
 import gpytorch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
 
 from ._entry import entry_point
 from ._priors import log_priors
-from .inference import Evidence
 from .inference.observations import check_likelihood
-from .model import Engine, VecchiaGP
-from .prediction.distribution import PredictiveCovarianceLinearOperator
+from .model import Engine, Measure, Total, VecchiaGP, engine_of
 
 
 class Objective(gpytorch.mlls.MarginalLogLikelihood):
@@ -20,6 +19,7 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
     _inference: str
 
     def __init__(self, likelihood: gpytorch.likelihoods.Likelihood, model: VecchiaGP) -> None:
+        model = model.module if isinstance(model, DistributedDataParallel) else model
         if not isinstance(model, VecchiaGP):
             raise TypeError(f"model must be a VecchiaGP, not {type(model).__name__}. The likelihood comes first.")
         check_likelihood(likelihood)
@@ -39,7 +39,7 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
         """The objective, as a scalar.
 
         Args:
-            function_dist: ``model(train_x)``, in training mode.
+            function_dist: ``model(train_x)`` in training mode, or ``model(x_batch, train_rows=rows)``.
             target: the observations, (n,) or (n, c).
             *params: passed to the added loss terms.
         """
@@ -48,22 +48,21 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
                 f"Unexpected arguments {sorted(kwargs)}. Give the training rows' trials or noise to the likelihood's "
                 "constructor, so that predictions know them too."
             )
-        evidence = self.total(function_dist, target, *params)
-        return (evidence.value / evidence.data.rows.count).to(function_dist.loc.dtype)
+        total = self.total(function_dist, target, *params)
+        return (total.value / total.targets).to(total.dtype)
 
     @entry_point
-    def total(self, prior: MultivariateNormal, target: Tensor, *params: Any) -> Evidence:
+    def total(self, prior: MultivariateNormal, target: Tensor, *params: Any, measure: Measure | None = None) -> Total:
         """The objective before its division, in float64."""
         if not isinstance(prior, MultivariateNormal):
             raise TypeError(f"The first argument must be model(train_x), not {type(prior).__name__}.")
-        if isinstance(prior.lazy_covariance_matrix, PredictiveCovarianceLinearOperator):
-            raise RuntimeError("The objective needs the prior, but was given a prediction. Call model.train() first.")
         self._require_own_kind()
-        evidence = Engine(self.model).evidence(prior, self.likelihood, target)
-        total = evidence.value
-        for term in self.model.added_loss_terms():
-            total = total + term.loss(*params).sum()
-        return evidence._replace(value=sum(log_priors(self.model), total))
+
+        def added_loss() -> Tensor | int:
+            return sum(term.loss(*params).sum() for term in self.model.added_loss_terms())
+
+        total = engine_of(self.model).total(prior, self.likelihood, target, added_loss, measure)
+        return total._replace(value=total.value + total.share * sum(log_priors(self.model)))
 
 
 class LaplaceMarginalLogLikelihood(Objective):
@@ -83,3 +82,9 @@ class EPMarginalLogLikelihood(Objective):
     """
 
     _inference = "ep"
+
+
+def objective_of(model: VecchiaGP) -> Objective:
+    """The one that the model's kind of inference calls for."""
+    kind = EPMarginalLogLikelihood if Engine(model).inference == "ep" else LaplaceMarginalLogLikelihood
+    return kind(model.likelihood, model)

@@ -1,8 +1,8 @@
 """Context managers in the manner of :mod:`gpytorch.settings`."""
 
-from linear_operator.settings import _value_context
+from linear_operator.settings import _feature_flag, _value_context
 
-__all__ = ["backend", "memory_limit"]
+__all__ = ["backend", "distributed", "memory_limit"]
 
 
 class backend(_value_context):
@@ -19,6 +19,16 @@ class backend(_value_context):
         if value not in ("auto", "torch", "triton"):
             raise ValueError(f"backend must be 'auto', 'torch' or 'triton', not {value!r}.")
         super().__init__(value)
+
+
+class distributed(_feature_flag):
+    """Whether a model in blocks divides them among the ranks of torch.distributed's default group, if there is one.
+
+    It is on by default, and every rank must then make the same calls. Within ``distributed(False)``, a rank works by
+    itself.
+    """
+
+    _default = True
 
 
 class memory_limit(_value_context):

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..fitting import FitResult, fit
 from ..kernels import SphericalKernel
-from ..objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood
+from ..objective import objective_of
 from ..prediction import PredictionOptions
 from ..solvers import CholeskySolver
 from .encoding import Encoding, Selection, as_table
@@ -116,9 +116,8 @@ class VecchiaEstimator(BaseEstimator):
         return model
 
     def _optimise(self, model: TableGP) -> FitResult:
-        objective = EPMarginalLogLikelihood if model.inference == "ep" else LaplaceMarginalLogLikelihood
         with torch.enable_grad():
-            return fit(objective(model.likelihood, model), max_iterations=self.max_iter, progress=bool(self.verbose))
+            return fit(objective_of(model), max_iterations=self.max_iter, progress=bool(self.verbose))
 
     def _keep(self, X: Any, encoding: Encoding, model: TableGP, result: FitResult, y_scale: float = 1.0) -> None:
         validate_data(self, as_table(X, mixed=True), skip_check_array=True)

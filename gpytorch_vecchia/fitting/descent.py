@@ -1,6 +1,7 @@
 """One run of L-BFGS from one start, with the neighbours following the kernel's metric."""
 
 import math
+from typing import Any
 
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
@@ -23,26 +24,43 @@ class Descent:
         self.best, self.converged = flatten(problem.parameters), False
         self._last_gain, self._search_below, self.least = 0.0, math.inf, math.inf
 
-    def begin(self) -> None:
-        """Evaluate at the present parameters."""
+    def begin(self, earlier: dict[str, Any] | None = None) -> None:
+        """Evaluate at the present parameters, and take over what an `earlier` descent had learned there."""
         self._engine.search_if_stale()
         self.coordinates = self._problem.coordinates()
         self._memory = Memory(self.coordinates.free)
         self._scaled_at: Tensor | None = None
         self._tails = Tails(self.coordinates.bounded)
-        self._accept(self._problem.evaluate(self.coordinates, self.coordinates.start))
+        if earlier is not None and _alike(earlier["basis"], self._basis()):
+            self._memory.restore(earlier["memory"], self.coordinates.start)
+            self._last_gain = earlier["last_gain"]
+        self._accept(self._evaluate(self.coordinates.start))
+
+    def learned(self) -> dict[str, Any]:
+        """In tensors and plain values."""
+        return {"memory": self._memory.saved(), "basis": self._basis(), "last_gain": self._last_gain}
+
+    def _basis(self) -> Tensor:
+        linear = self.coordinates.linear
+        return (self.best.new_empty(0) if linear is None else linear.basis).cpu()
+
+    def _has_moved(self, position: Tensor) -> bool:
+        """Whether the covariance of the linear mean is due to be measured again."""
+        free = position[: self.coordinates.free]
+        return self._scaled_at is None or bool(((free - self._scaled_at).abs() > 0.7).any())
+
+    def _evaluate(self, position: Tensor) -> Point:
+        return self._problem.evaluate(self.coordinates, position, self._has_moved(position))
 
     def _accept(self, point: Point) -> None:
         self.coordinates.assign(point.position)
         self.point, self.best, self.least = point, flatten(self._problem.parameters), point.loss
-        free = point.position[: self.coordinates.free]
-        moved = self._scaled_at is None or bool(((free - self._scaled_at).abs() > 0.7).any())
-        if moved and (covariance := self._problem.mean_covariance(point.evidence)) is not None:
-            self._memory.mean_covariance, self._scaled_at = covariance, free
+        if self._has_moved(point.position) and (covariance := self._problem.mean_covariance(point)) is not None:
+            self._memory.mean_covariance, self._scaled_at = covariance, point.position[: self.coordinates.free]
 
     def _try(self, position: Tensor) -> Point | None:
         try:
-            point = self._problem.evaluate(self.coordinates, position)
+            point = self._evaluate(position)
         except UNUSABLE:
             return None
         if self.point.diagnostics.converged and not point.diagnostics.converged:
@@ -57,7 +75,7 @@ class Descent:
         before = self.point.loss
         if before > self._search_below or not self._engine.search_if_stale():
             return False
-        self._accept(self._problem.evaluate(self.coordinates, self.point.position))
+        self._accept(self._evaluate(self.point.position))
         # Until the steps have gained as much as this search moved the loss, another would only chase its noise.
         self._search_below = self.point.loss - abs(self.point.loss - before)
         return True
@@ -92,7 +110,7 @@ class Descent:
     @property
     def _negligible(self) -> float:
         """A gain of 0.005 is a tenth of a standard error in the parameters. Small, exact problems go further."""
-        return min(max(1e-6, 1e-7 * len(self._problem.targets), 0.02 * self.point.diagnostics.standard_error), 0.005)
+        return min(max(1e-6, 1e-7 * self._problem.rows, 0.02 * self.point.diagnostics.standard_error), 0.005)
 
     def _step(self) -> Point | None:
         point, memory = self.point, self._memory
@@ -113,4 +131,8 @@ class Descent:
     def settle(self) -> Evidence:
         """End on the last accepted point, which rejected trials may have undercut by noise alone."""
         self._accept(self.point)
-        return self.point.evidence
+        return self._problem.evidence(self.point)
+
+
+def _alike(old: Tensor, new: Tensor) -> bool:
+    return old.shape == new.shape and bool((old - new).norm() <= 1e-3 * new.norm())

@@ -1,6 +1,7 @@
 """Fitting a model in one call."""
 
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +15,9 @@ from .._warnings import warn_numerical
 from ..inference import Evidence
 from ..objective import Objective
 from . import review
+from .checkpoint import Checkpoint
 from .descent import UNUSABLE, Descent
-from .problem import Problem, steady_training
+from .problem import Problem, engine_behind, steady_training
 from .review import Finding
 from .scales import ScaleTrials, Scan
 from .start import start_from_data
@@ -30,7 +32,7 @@ class FitResult:
         converged: whether the gain still in prospect is negligible beside the objective's Monte Carlo error, and the
             result shows none of the faults that `fit` looks for. If not, a warning has named the cause.
         iterations: of L-BFGS, over all starts.
-        evaluations: of the objective.
+        evaluations: of the objective, in this call.
         loss: minus the objective at the final parameters.
         history: the loss at the start, and of the leading run after each iteration.
     """
@@ -43,31 +45,44 @@ class FitResult:
 
 
 @entry_point
-def fit(mll: Objective, *, max_iterations: int = 200, progress: bool = True) -> FitResult:
+def fit(
+    mll: Objective,
+    *,
+    max_iterations: int = 200,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> FitResult:
     """Maximise the objective by L-BFGS over the parameters that require gradients. The model is left in training mode.
 
     Parameters still at GPyTorch's defaults start from values read off the data, so inputs need no scaling. Others
     start where they are. If the field ends as white noise or a constant, or leaves residuals correlated at another
     scale, other starts are tried and the best is kept. If the fit is interrupted or fails, the best parameters so far
-    remain.
+    remain. With a `block_size`, the ranks of torch.distributed share the work, and start from the first's parameters.
 
     Args:
         max_iterations: a `NumericalWarning` says so if these do not suffice.
         progress: whether to show a progress bar.
+        checkpoint: a file to save to after each iteration. If it exists, the fit goes on from it, for up to
+            `max_iterations` more. Its entry ``"model"`` is the model's `state_dict`.
     """
     require_count(max_iterations, "max_iterations", least=0)
-    with steady_training(mll), progress_bar(progress, desc="Fitting", unit=" iterations") as bar:
-        problem = Problem(mll)
-        n = problem.count
-        if not problem.parameters:
-            evidence = problem.total()
-            loss = -evidence.value.item() / n
-            return FitResult(evidence.diagnostics.converged, 0, 1, loss, [loss])
-        search = _Search(problem, max_iterations, bar)
-        findings = search.run()
+    ranks = engine_behind(mll).ranks
+    with ranks.together():
+        file = None if checkpoint is None else Checkpoint(checkpoint, mll)
+        earlier = None if file is None else file.resume()
+        with steady_training(mll), progress_bar(progress and not ranks.rank, desc="Fitting", unit=" iterations") as bar:
+            engine_behind(mll).share_parameters()
+            problem = Problem(mll)
+            if not problem.parameters:
+                total = problem.total()
+                loss = -total.value.item() / total.targets
+                return FitResult(total.diagnostics.converged, 0, 1, loss, [loss])
+            search = _Search(problem, max_iterations, bar, file)
+            findings = search.run(earlier)
+        problem.engine.review()
     point = search.leader.point
     mll.model.diagnostics = point.diagnostics
-    history = [loss / n for loss in (*search.history[:-1], point.loss)]
+    history = [loss / problem.count for loss in (*search.history[:-1], point.loss)]
     for finding in findings:
         opening = f"fit did not converge in {len(history) - 1} iterations. " if finding.spoils else ""
         warn_numerical(opening + finding.message)
@@ -78,32 +93,35 @@ def fit(mll: Objective, *, max_iterations: int = 200, progress: bool = True) -> 
 class _Search:
     """Descents from one start, and from others if the first ends badly. They share one budget of iterations."""
 
-    def __init__(self, problem: Problem, max_iterations: int, bar: Any) -> None:
-        self._problem, self._max_iterations, self._bar = problem, max_iterations, bar
+    def __init__(self, problem: Problem, max_iterations: int, bar: Any, file: Checkpoint | None) -> None:
+        self._problem, self._max_iterations, self._bar, self._file = problem, max_iterations, bar, file
         self.leader = self._running = Descent(problem)
         self.history: list[float] = []
 
-    def run(self) -> list[Finding]:
+    def run(self, earlier: dict[str, Any] | None) -> list[Finding]:
+        """Go on from the `earlier` progress, if there is any."""
         problem = self._problem
         try:
-            trials = self._begin()
-            origin, first_loss = self.leader.best, self.leader.point.loss
-            self.history.append(first_loss)
+            trials = self._begin() if earlier is None else self._resume(earlier)
+            self._save()
             evidence = self._descend(self.leader, math.inf)
             for scan, step, regardless in self._other_starts(trials, evidence):
                 if len(self.history) > self._max_iterations:
                     break
-                assign(problem.parameters, origin)
+                assign(problem.parameters, self._origin)
                 with torch.no_grad():
                     scan.turn(step)
-                evidence = self._challenge(math.inf if regardless else first_loss) or evidence
+                problem.engine.share_parameters()
+                evidence = self._challenge(math.inf if regardless else self.history[0]) or evidence
         finally:
             assign(problem.parameters, min(self.leader, self._running, key=lambda descent: descent.least).best)
+        self._save(regardless=True)
         return list(self._findings(trials, evidence))
 
     def _begin(self) -> ScaleTrials:
         problem, given = self._problem, self.leader.best
         trials = start_from_data(problem)
+        problem.engine.share_parameters()
         moved = not torch.equal(given, flatten(problem.parameters))
         try:
             self.leader.begin()
@@ -112,11 +130,30 @@ class _Search:
                 raise
             assign(problem.parameters, given)
             self.leader.begin()
+        self._origin, self.history = self.leader.best, [self.leader.point.loss]
         return trials
+
+    def _resume(self, earlier: dict[str, Any]) -> ScaleTrials:
+        trials = start_from_data(self._problem)
+        assign(self._problem.parameters, self.leader.best)
+        self.leader.begin(earlier["descent"])
+        self._origin, self.history = earlier["origin"], [*earlier["history"][:-1], self.leader.point.loss]
+        self._max_iterations += len(self.history) - 1
+        self._bar.update(len(self.history) - 1)
+        return trials
+
+    def _save(self, regardless: bool = False) -> None:
+        def progress() -> dict[str, Any]:
+            return {"history": self.history, "origin": self._origin, "descent": self.leader.learned()}
+
+        if self._file is not None:
+            self._file.save(progress, regardless)
 
     def _descend(self, descent: Descent, to_beat: float) -> Evidence:
         while len(self.history) <= self._max_iterations and descent.advance():
             self.history.append(min(descent.point.loss, to_beat))
+            if descent is self.leader:
+                self._save()
             self._bar.set_postfix(loss=f"{self.history[-1] / self._problem.count:.6f}", refresh=False)
             self._bar.update()
         return descent.settle()

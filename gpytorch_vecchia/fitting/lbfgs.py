@@ -6,6 +6,7 @@ failure. This one trusts the gradient once the value's changes are within its Mo
 
 from collections import deque
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,6 +33,14 @@ class Memory:
     def clear(self) -> None:
         self._pairs.clear()
         self._scale = None
+
+    def saved(self) -> dict[str, Any]:
+        pairs = [torch.stack(pair).cpu() for pair in self._pairs]
+        return {"pairs": pairs, "scale": None if self._scale is None else float(self._scale)}
+
+    def restore(self, saved: dict[str, Any], like: Tensor) -> None:
+        self._pairs.extend((step.to(like), change.to(like)) for step, change in saved["pairs"])
+        self._scale = None if saved["scale"] is None else like.new_tensor(saved["scale"])
 
     def update(self, old: Point, new: Point) -> None:
         step, change = new.position - old.position, new.gradient - old.gradient

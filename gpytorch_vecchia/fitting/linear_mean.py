@@ -1,11 +1,14 @@
 """The part of the prior mean that is linear in its parameters, read off the model's `forward`."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..inference import LatentObservations
+from ..latent import Design, SparseFactor
+from ..model import Engine
 from .vectors import assign, flatten
 
 _ALWAYS_READ = 128  # Columns of the design
@@ -37,6 +40,15 @@ def weighted(weights: Tensor, x: Tensor) -> Tensor:
     return LatentObservations.as_blocks(weights) @ x
 
 
+def information(rows: Tensor, smooth: Tensor, weights: Tensor, design: Design, precision: SparseFactor) -> Tensor:
+    """Xᵀ(Σ̃ + W⁻¹)⁻¹X, given X by `rows` and `smooth` = (Q + ZᵀWZ)⁻¹ZᵀWX.
+
+    In this form the error of `smooth` enters only to second order, and the result stays positive.
+    """
+    rest = rows - design.matmul(smooth)
+    return rest.flatten(0, 1).T @ weighted(weights, rest).flatten(0, 1) + smooth.T @ precision.matmul(smooth)
+
+
 def _curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:
     """Minus the Hessian of `log_prior`, without its negative part."""
     values = flatten(parameters)
@@ -54,19 +66,75 @@ def _curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:
     return vectors * eigenvalues.clamp_min(0) @ vectors.T
 
 
+class _Stacked(NamedTuple):
+    """Stands for a design of `length` rows: the `rows` kept have the same products of columns."""
+
+    rows: Tensor
+    length: int
+    is_linear: bool
+
+    def on(self, other: "_Stacked") -> "_Stacked":
+        rows = torch.linalg.qr(torch.cat([self.rows, other.rows]).nan_to_num(0, 0, 0), mode="r").R
+        return _Stacked(rows, self.length + other.length, self.is_linear and other.is_linear)
+
+
+class _Reader(NamedTuple):
+    """Reads the mean on an engine's rows at chosen values of the `parameters`, and puts their own back."""
+
+    parameters: list[nn.Parameter]
+    mean: Callable[[Engine], Tensor]
+
+    @torch.no_grad()
+    def at(self, engine: Engine, values: Tensor) -> Tensor:
+        """A column for each row of `values`."""
+        original, means = flatten(self.parameters), []
+        try:
+            for each in values:
+                assign(self.parameters, each)
+                means.append(self.mean(engine).to(torch.float64, copy=True).flatten())
+        finally:
+            assign(self.parameters, original)
+        return torch.stack(means, 1)
+
+    def trial(self) -> Tensor:
+        values = flatten(self.parameters)
+        return -torch.linspace(0.5, 1.5, len(values), device=values.device).double()
+
+    def is_bent(self, engine: Engine) -> bool:
+        trial = self.trial()
+        offset, moved, doubled = self.at(engine, torch.stack([0 * trial, trial, 2 * trial])).T
+        size = (offset.abs() + (moved - offset).abs()).max()
+        return not bool((doubled - 2 * moved + offset).abs().max() <= 1e-3 * size)
+
+    def read(self, engine: Engine) -> tuple[Tensor, Tensor, bool]:
+        """The offset and the design, by setting one entry at a time, and whether they predict the mean elsewhere."""
+        trial = self.trial()
+        offset, moved = self.at(engine, torch.stack([0 * trial, trial])).T
+        design = self.at(engine, torch.diag(torch.ones_like(trial))).sub_(offset[:, None])
+        error = (moved - offset - design @ trial).abs().max()
+        return offset.clone(), design, bool(error <= 1e-5 * (offset.abs() + design.abs().sum(1)).max())
+
+    def stacked(self, engine: Engine) -> _Stacked:
+        _, design, is_linear = self.read(engine)
+        return _Stacked(design.cpu(), len(design), is_linear)
+
+
 class LinearMean:
     """The parameters in which the prior mean is linear: mean = offset + design @ values, with a row for each entry.
 
     Attributes:
+        offset, design: on the pilot's rows.
+        compact: a matrix whose columns have the same mean products as those of the design on all the rows.
         basis: columns are changes of `values`. The first move the mean in orthogonal directions, by one on average.
             The rest leave it alone and matter to a prior only.
         prior_information: the priors' curvature in that basis.
         unidentified: a mask of the values that can change without any effect on the objective.
     """
 
-    def __init__(self, parameters: list[nn.Parameter], offset: Tensor, design: Tensor, curvature: Tensor) -> None:
-        self.parameters, self.offset, self.design = parameters, offset, design
-        seen, null, sizes = whitening(design)
+    def __init__(self, reader: _Reader, offset: Tensor, design: Tensor, compact: Tensor, curvature: Tensor) -> None:
+        self.parameters, self._reader = reader.parameters, reader
+        self.offset, self.design, self.compact = offset, design, compact
+        seen, null, sizes = whitening(compact)
         strengths, turn = torch.linalg.eigh(null.T @ curvature @ null)
         held = strengths > 1e-9 * (curvature.diagonal() * null.square().sum(1)).sum() + 1e-100
         self.basis = torch.cat([seen, null @ turn[:, held] / strengths[held].sqrt()], 1)
@@ -80,34 +148,36 @@ class LinearMean:
     def mean_at(self, values: Tensor) -> Tensor:
         return self.offset + (self.design @ values).view_as(self.offset)
 
+    def by_row(self, engine: Engine) -> Tensor:
+        """(n, c, k): how each column of the basis moves the mean of an engine's rows."""
+        n = engine.data.size
+        design = self.design if self.compact is self.design and n == len(self.offset) else self._reader.read(engine)[1]
+        return (design @ self.basis).view(n, -1, self.basis.shape[1])
+
     @classmethod
     def find(
-        cls, candidates: list[nn.Parameter], mean: Callable[[], Tensor], log_prior: Callable[[], Tensor]
+        cls,
+        candidates: list[nn.Parameter],
+        mean: Callable[[Engine], Tensor],
+        log_prior: Callable[[], Tensor],
+        engine: Engine,
+        pilot: Engine,
     ) -> "LinearMean | None":
-        """Read the design off by setting one entry at a time, and keep it if it predicts the mean elsewhere."""
+        """None if the mean is not linear in the `candidates`, or its design would be too large."""
         if not 0 < (size := sum(parameter.numel() for parameter in candidates)) <= _MOST_COLUMNS:
             return None
-        original, shape = flatten(candidates), mean().shape
-
-        @torch.no_grad()
-        def mean_at(values: Tensor) -> Tensor:
-            assign(candidates, values)
-            return mean().to(torch.float64, copy=True).flatten()
-
-        try:
-            offset = mean_at(torch.zeros_like(original))
-            trial = -torch.linspace(0.5, 1.5, size, device=original.device).double()
-            moved, doubled = mean_at(trial) - offset, mean_at(2 * trial) - offset
-            bent = not bool((doubled - 2 * moved).abs().max() <= 1e-3 * (offset.abs() + moved.abs()).max())
-            if size > _ALWAYS_READ and (bent or size * len(offset) > _MOST_ENTRIES):
-                return None
-            design = torch.stack([mean_at(unit) - offset for unit in torch.diag(torch.ones_like(original))], 1)
-        finally:
-            assign(candidates, original)
-        if not bool((moved - design @ trial).abs().max() <= 1e-5 * (offset.abs() + design.abs().sum(1)).max()):
+        reader, shape = _Reader(candidates, mean), mean(pilot).shape
+        if size > _ALWAYS_READ and (size * shape.numel() > _MOST_ENTRIES or reader.is_bent(pilot)):
+            return None
+        offset, design, is_linear = reader.read(pilot)
+        compact = design
+        if is_linear and pilot.data.size < engine.data.size:  # A rare level may be missing from the pilot.
+            rows, count, is_linear = engine.fold("reading the mean", reader.stacked, _Stacked.on)
+            compact = rows.to(design) * (len(rows) / count) ** 0.5
+        if not is_linear:
             return None
         try:
             curvature = _curvature(log_prior(), candidates)
         except ValueError:  # Some prior excludes the present values. The objective will say so if that lasts.
             curvature = design.new_zeros(size, size)
-        return cls(candidates, offset.view(shape), design, curvature)
+        return cls(reader, offset.view(shape), design, compact, curvature)

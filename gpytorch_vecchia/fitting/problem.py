@@ -10,59 +10,63 @@ from gpytorch.kernels import IndexKernel
 from torch import Tensor, nn
 
 from .._errors import NonFiniteError
+from .._graph import leaves_of
 from .._priors import log_priors
 from .._warnings import quietly
 from ..inference import Diagnostics, Evidence, Observations
 from ..latent import Reading
-from ..model import Engine, outputs_of
+from ..model import Engine, Total, engine_of, outputs_of, renumbered
 from ..objective import Objective
 from .coordinates import Coordinates
-from .linear_mean import LinearMean, weighted
+from .linear_mean import LinearMean, information, weighted
 
 
 class Point(NamedTuple):
-    """One evaluation. The loss is minus the total log marginal likelihood, not divided by n."""
+    """One evaluation. The loss is minus the total log marginal likelihood, not divided by n.
+
+    Attributes:
+        evidence: detached, or None if the rows came in blocks.
+        information: gives the data's information on the linear mean, if that was asked for.
+    """
 
     position: Tensor
     loss: float
     gradient: Tensor
-    evidence: Evidence  # Detached
+    diagnostics: Diagnostics
+    evidence: Evidence | None = None
+    information: Callable[[], Tensor] | None = None
 
-    @property
-    def diagnostics(self) -> Diagnostics:
-        return self.evidence.diagnostics
+
+def engine_behind(mll: Objective) -> Engine:
+    if not isinstance(mll, Objective):
+        raise TypeError(
+            f"mll must be a LaplaceMarginalLogLikelihood or an EPMarginalLogLikelihood, not {type(mll).__name__}."
+        )
+    return engine_of(mll.model)
 
 
 @contextmanager
 def steady_training(mll: Objective) -> Iterator[None]:
     """Training mode, with gradients on and no scheduled neighbour search."""
-    if not isinstance(mll, Objective):
-        raise TypeError(
-            f"mll must be a LaplaceMarginalLogLikelihood or an EPMarginalLogLikelihood, not {type(mll).__name__}."
-        )
+    engine = engine_behind(mll)
     mll.train()
-    with Engine(mll.model).holding_neighbors(), torch.enable_grad():
+    with engine.ranks.together(), engine.holding_neighbors(), torch.enable_grad():
         yield
 
 
-def _leaves(output: Tensor) -> set[Tensor]:
-    """The tensors that `output`'s gradient would reach. A compiled network's graph allows no second backward pass."""
-    found, seen, pending = {output}, set(), [output.grad_fn]
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen:
-            seen.add(node)
-            found.update([node.variable] if hasattr(node, "variable") else [])
-            pending += [earlier for earlier, _ in node.next_functions]
-    return found
-
-
 class Problem:
-    """Holds the trainable `parameters`, their `constraints`, and the `linear` part of the mean."""
+    """Holds the trainable `parameters`, their `constraints`, and the `linear` part of the mean.
+
+    Attributes:
+        pilot: the engine of the rows from which starts are read and on which results are reviewed.
+        rows: the number of training rows.
+        count: that of the targets present, once there has been an evaluation.
+    """
 
     def __init__(self, mll: Objective) -> None:
-        self.mll, self.model, self.evaluations = mll, mll.model, 0
-        self.engine = Engine(self.model)
-        self.inputs, self.targets = self.engine.training_data()
+        self.mll, self.model, self.evaluations, self.count = mll, mll.model, 0, 0
+        self.engine = engine_of(self.model)
+        self.pilot, self.rows = self.engine.pilot(), self.engine.data.size
         self.constraints = {
             parameter: getattr(module, "_constraints", {}).get(name + "_constraint")
             for module in mll.modules()
@@ -70,35 +74,42 @@ class Problem:
             if parameter.requires_grad
         }
         self.parameters = list(self.constraints)
-        self.outputs = outputs_of(prior := self.prior())
-        with torch.no_grad():
-            rows = self.engine.observations(mll.likelihood, self.outputs)
-        self.count = rows.count
-        self.linear = LinearMean.find(self._mean_only(prior), self._seen_mean(rows), self.log_prior)
+        with renumbered(self.pilot.rows):
+            self.outputs = outputs_of(prior := self.pilot.whole_prior())
+            with torch.no_grad():
+                seen_mean = self._seen_mean(self.observations())
+        self.linear = LinearMean.find(self._mean_only(prior), seen_mean, self.log_prior, self.engine, self.pilot)
 
-    def prior(self) -> MultivariateNormal:
-        return self.engine.prior(*self.inputs)
+    def observations(self) -> Observations:
+        """The pilot's."""
+        return self.pilot.observations(self.outputs, self.mll.likelihood)
 
     def log_prior(self) -> Tensor:
         """The parameters' log density under their priors."""
-        return sum(log_priors(self.model), self.targets.new_zeros((), dtype=torch.float64))
+        return sum(log_priors(self.model), self.pilot.input_kinds[0].new_zeros((), dtype=torch.float64))
 
-    def _seen_mean(self, rows: Observations) -> Callable[[], Tensor]:
+    def _seen_mean(self, rows: Observations) -> Callable[[Engine], Tensor]:
         """The prior mean, without mixtures of outputs that the likelihood ignores, such as a softmax's common shift."""
+
+        def mean(engine: Engine) -> Tensor:
+            return self.pilot.prior(*engine.training_data()[0]).mean
+
         if self.outputs is None:
-            return lambda: self.prior().mean
-        with torch.no_grad():
-            entries = torch.arange(len(self.targets) * self.outputs, dtype=torch.float64, device=self.targets.device)
-            weights = rows.derivatives(entries.sin().view(-1, self.outputs))[2].nan_to_num(0, 0, 0).sum(0)
-            sizes = weights.diagonal().sqrt().clamp_min(1e-100)
-            eigenvalues, vectors = torch.linalg.eigh(weights / sizes / sizes[:, None])
-            ignored = torch.linalg.qr(vectors[:, eigenvalues < 1e-12] / sizes[:, None]).Q
-        return lambda: (mean := self.prior().mean.double()) - mean @ ignored @ ignored.T
+            return mean
+        entries = torch.arange(len(rows.targets) * self.outputs, dtype=torch.float64, device=rows.targets.device)
+        weights = rows.derivatives(entries.sin().view(-1, self.outputs))[2].nan_to_num(0, 0, 0).sum(0)
+        # An output that is rare may have no target among the pilot's rows.
+        unseen = (weights.diagonal() == 0) & (len(rows.targets) < self.rows)
+        weights = weights + torch.diag(unseen.double())
+        sizes = weights.diagonal().sqrt().clamp_min(1e-100)
+        eigenvalues, vectors = torch.linalg.eigh(weights / sizes / sizes[:, None])
+        ignored = torch.linalg.qr(vectors[:, eigenvalues < 1e-12] / sizes[:, None]).Q
+        return lambda engine: (own := mean(engine).double()) - own @ ignored @ ignored.T
 
     def _mean_only(self, prior: MultivariateNormal) -> list[nn.Parameter]:
         """The unconstrained parameters that reach the mean and nothing else."""
         reading = Reading(prior.lazy_covariance_matrix)
-        in_mean = _leaves(prior.loc) - set(reading.kernels.parameters()) - _leaves(reading.features)
+        in_mean = leaves_of(prior.loc) - set(reading.kernels.parameters()) - leaves_of(reading.features)
         return [p for p, constraint in self.constraints.items() if p in in_mean and constraint is None]
 
     def coordinates(self) -> Coordinates:
@@ -107,34 +118,49 @@ class Problem:
         units = {k.covar_factor: (k.covar_factor.square().sum(-1) + k.var).detach().sqrt()[..., None] for k in tasks}
         return Coordinates(self.constraints, self.linear, units)
 
-    def total(self) -> Evidence:
-        """Evaluate at the present parameters. Trial points may fail to converge, so that goes unannounced."""
-        self.evaluations += 1
-        with quietly():
-            return self.mll.total(self.prior(), self.targets)
+    def total(self, informative: bool = False) -> Total:
+        """Evaluate at the present parameters. Trial points may fail to converge, so that goes unannounced.
 
-    def evaluate(self, coordinates: Coordinates, position: Tensor) -> Point:
-        coordinates.assign(position)
-        evidence = self.total()
+        Args:
+            informative: whether the result is to measure the information on the linear mean.
+        """
+        self.evaluations += 1
+        wanted = informative and self.linear is not None and self.linear.basis.shape[1] > 0
+        prior, targets = self.engine.whole_prior(), self.engine.training_data()[1]
         with quietly():
-            gradient = -coordinates.gradient(evidence.value, position)
-        if not bool((evidence.value + gradient.sum()).isfinite()):
+            total = self.mll.total(prior, targets, measure=self._information if wanted else None)
+        self.count = total.targets
+        return total
+
+    def evaluate(self, coordinates: Coordinates, position: Tensor, informative: bool = False) -> Point:
+        coordinates.assign(position)
+        total = self.total(informative)
+        with quietly():
+            gradient = -coordinates.gradient(total.value, position)
+        if not bool((total.value + gradient.sum()).isfinite()):
             raise NonFiniteError("The objective or its gradient is NaN or infinite. Check the parameters and priors.")
-        return Point(position, -evidence.value.item(), gradient, evidence._replace(value=evidence.value.detach()))
+        return Point(position, -total.value.item(), gradient, total.diagnostics, total.evidence, total.measured)
 
     @torch.no_grad()
-    def mean_covariance(self, evidence: Evidence) -> Tensor | None:
-        """The inverse of Xᵀ(Σ̃ + W⁻¹)⁻¹X plus the priors' curvature, in the linear mean's coordinates."""
-        if self.linear is None or not self.linear.basis.shape[1]:
+    def evidence(self, point: Point) -> Evidence:
+        """On the pilot's rows. The parameters must be at `point`."""
+        if point.evidence is not None:
+            return point.evidence
+        with quietly(), renumbered(self.pilot.rows):
+            self.pilot.refresh()
+            return self.pilot.evidence(self.pilot.whole_prior(), self.mll.likelihood, self.pilot.training_data()[1])
+
+    @torch.no_grad()
+    def _information(self, engine: Engine, evidence: Evidence) -> Tensor:
+        assert self.linear is not None
+        data, weights, rows = evidence.data, evidence.sites.weights, self.linear.by_row(engine)
+        system = evidence.mode.system.reweighted(data.pooled(weights))
+        smooth = system.solve(data.design.t_matmul(weighted(weights, rows)), 1e-5, 100).solution
+        return information(rows, smooth, weights, data.design, system.precision)
+
+    def mean_covariance(self, point: Point) -> Tensor | None:
+        """The inverse of the data's information plus the priors' curvature, in the linear mean's coordinates."""
+        if self.linear is None or point.information is None:
             return None
-        mode, data, weights = evidence.mode, evidence.data, evidence.sites.weights
-        design = (self.linear.design @ self.linear.basis).view(len(data.mean), self.outputs or 1, -1)
-        system = mode.system.reweighted(data.pooled(weights))
-        smooth = system.solve(data.design.t_matmul(weighted(weights, design)), 1e-5, 100).solution
-        # In this form the solve's error enters only to second order, and the result stays positive.
-        rest = design - data.design.matmul(smooth)
-        information = rest.flatten(0, 1).T @ weighted(weights, rest).flatten(0, 1) + smooth.T @ system.precision.matmul(
-            smooth
-        )
-        eigenvalues, vectors = torch.linalg.eigh(information + self.linear.prior_information)
+        eigenvalues, vectors = torch.linalg.eigh(point.information() + self.linear.prior_information)
         return vectors / eigenvalues.clamp_min(1e-12 * eigenvalues[-1] + 1e-100) @ vectors.T

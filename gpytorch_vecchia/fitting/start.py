@@ -14,11 +14,12 @@ from torch import Tensor
 
 from ..inference import Observations
 from ..inference.mode import step_length
+from ..model import Engine, renumbered
 from .amplitudes import start_amplitudes
 from .linear_mean import LinearMean, weighted, whitening, without_null_part
 from .problem import Problem
 from .scales import ScaleTrials
-from .vectors import assign, looks_typed
+from .vectors import assign, flatten, looks_typed
 
 _HOPELESS = 2.0
 
@@ -63,7 +64,7 @@ def _start_mean(problem: Problem, observations: Observations, linear: LinearMean
     random = entries(lambda p: p not in constants and not looks_typed(p))
     if bool(random.any()):  # Whatever the data say nothing about would keep its random start for good.
         before, silent = problem.log_prior(), values.clone()
-        silent[random] = without_null_part(linear.design[:, random], values[random])
+        silent[random] = without_null_part(linear.compact[:, random], values[random])
         assign(linear.parameters, silent)
         values = silent if bool(problem.log_prior() >= before) else values
         assign(linear.parameters, values)
@@ -94,23 +95,31 @@ def _zero_unused_weights(problem: Problem) -> None:
         m.weights for m in problem.model.modules() if isinstance(m, means.LinearMean) and m.weights.requires_grad
     ]
     weights = [each for each in weights if not looks_typed(each)]
-    if not weights or not (mean := problem.prior().loc).requires_grad:
-        return
-    mixture = torch.arange(1, len(mean) + 1, device=mean.device).to(mean).sin()
-    for each, slope in zip(weights, torch.autograd.grad(mean, weights, mixture, allow_unused=True), strict=True):
-        if slope is not None:
-            each.detach().masked_fill_(slope == 0, 0)
+
+    def used(engine: Engine) -> Tensor:
+        result = [torch.ones_like(each) for each in weights]
+        if (mean := engine.whole_prior().loc).requires_grad:
+            mixture = torch.arange(1, len(mean) + 1, device=mean.device).to(mean).sin()
+            slopes = torch.autograd.grad(mean, weights, mixture, allow_unused=True)
+            result = [one if slope is None else slope for one, slope in zip(result, slopes, strict=True)]
+        return flatten(result).cpu() != 0
+
+    if weights:
+        values = flatten(weights)
+        assign(
+            weights, values.where(problem.engine.fold("reading the mean", used, torch.logical_or).to(values.device), 0)
+        )
 
 
 def start_from_data(problem: Problem) -> ScaleTrials:
     """Move the parameters to their starts. The result knows which other scales are worth a try."""
     if problem.linear is None:
         _zero_unused_weights(problem)
-    with torch.no_grad():
-        observations = problem.engine.observations(problem.mll.likelihood, problem.outputs)
+    with torch.no_grad(), renumbered(problem.pilot.rows):
+        observations, pilot = problem.observations(), problem.pilot
         if problem.linear is not None:
             _start_mean(problem, observations, problem.linear)
-        mean = problem.prior().mean.double()
-        start_amplitudes(observations, problem.engine.structure, mean)
+        mean = pilot.whole_prior().mean.double()
+        start_amplitudes(observations, pilot.structure, mean)
         score, _, weights = observations.derivatives(mean)
-        return ScaleTrials(problem.engine.structure, score, weights)
+        return ScaleTrials(pilot.structure, score, weights)

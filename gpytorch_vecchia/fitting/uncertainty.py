@@ -79,9 +79,9 @@ def curvature(problem: Problem, coordinates: Coordinates) -> Curvature:
 def _hessian(problem: Problem, coordinates: Coordinates) -> tuple[Tensor, Tensor, Tensor]:
     """Directions as columns, each about a tenth of a standard error long or less, and the loss's slope and Hessian."""
     start, free = coordinates.start, coordinates.free
-    centre = problem.evaluate(coordinates, start)
+    centre = problem.evaluate(coordinates, start, informative=True)
     directions = torch.diag(torch.full_like(start, _STEP))
-    if (covariance := problem.mean_covariance(centre.evidence)) is not None:
+    if (covariance := problem.mean_covariance(centre)) is not None:
         variances, axes = torch.linalg.eigh(covariance)
         directions[free:, free:] = 0.1 * axes * variances.clamp_min(0).sqrt()
     rows, lengths = [], []

@@ -1,9 +1,27 @@
 """The model, and the state that it keeps between evaluations."""
 
-from .engine import Engine, outputs_of
-from .gp import VecchiaGP
+from .block_rows import block_rows
+from .copies import evaluating, scratch_copy
+from .engine import Engine, Measure, Total, outputs_of
+from .gp import VecchiaGP, engine_of
 from .leave_one_out import leave_one_out
 from .neighbor_check import NeighborCheck, check_neighbors
 from .neighborhood import RefreshSchedule
+from .part import renumbered
 
-__all__ = ["Engine", "NeighborCheck", "RefreshSchedule", "VecchiaGP", "check_neighbors", "leave_one_out", "outputs_of"]
+__all__ = [
+    "Engine",
+    "Measure",
+    "NeighborCheck",
+    "RefreshSchedule",
+    "Total",
+    "VecchiaGP",
+    "block_rows",
+    "check_neighbors",
+    "engine_of",
+    "evaluating",
+    "scratch_copy",
+    "leave_one_out",
+    "outputs_of",
+    "renumbered",
+]

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import gpytorch
 import torch
@@ -13,26 +14,57 @@ from torch import Tensor
 
 from .._entry import entry_point
 from .._errors import NonFiniteError, UnsupportedError, first_bad_row
-from .._inputs import as_targets, require_device, warn_if_coarse
-from .._shadow import narrow_tensors, with_lazy_kernels
-from ..inference import Evidence, LatentObservations, Observations, Start, method_named
+from .._inputs import as_inputs_like, as_places, as_targets, points_shape, require_device, warn_if_coarse
+from .._ranks import Ranks
+from .._shadow import narrow_tensors, original, with_lazy_kernels
+from ..inference import Diagnostics, Evidence, LatentObservations, Observations, Start, method_named
 from ..latent import Design, Geometry, Metric, Reading, Signature, Structure, features_of
 from ..neighbors import NeighborGraph
-from ..prediction import Posterior, predict
-from .checksum import checksum
+from ..prediction import Posterior, Sources, predict, sources_of
+from ..prediction.distribution import PredictiveCovarianceLinearOperator
+from .checksum import checksum, row_keys
 from .fallback import usable_options, usable_solver
 from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH, Searched
+from .part import Part, TrainingData, renumbered
 from .promotion import is_dtype_clash, promoted
-from .snapshot import Snapshot
+from .snapshot import Snapshot, stand_in
 
 if TYPE_CHECKING:
     from .gp import VecchiaGP
 
 _INPUTS = "_vecchia_inputs"  # The attribute in which a prior carries the arguments of `forward`
+_ROWS = "_vecchia_rows"  # And that in which a mini-batch's prior carries its places in the training data
+_T = TypeVar("_T")
+NOT_TRAINING_INPUTS = (
+    "You must train on the training inputs! To predict, call model.eval() first. For a mini-batch, say which rows it "
+    "holds: model(x_batch, train_rows=rows)."
+)
+
+Measure = Callable[["Engine", Evidence], Tensor]
+
+
+class Total(NamedTuple):
+    """The log marginal likelihood with the added loss terms, in float64.
+
+    Attributes:
+        dtype: that of the prior's mean.
+        targets: how many are present.
+        share: of the training rows. It is less than one for a mini-batch.
+        evidence: None if the rows came in blocks.
+        measured: gives the sum of a `Measure` over the blocks, if one was asked for.
+    """
+
+    value: Tensor
+    dtype: torch.dtype
+    targets: int
+    share: float
+    diagnostics: Diagnostics
+    evidence: Evidence | None
+    measured: Callable[[], Tensor] | None
 
 
 class Predictor(NamedTuple):
-    snapshot: Snapshot
+    snapshot: Snapshot | None  # None for a part, whose model is frozen
     posterior: Posterior
     geometries: list[Geometry]
     structure: Structure
@@ -40,10 +72,61 @@ class Predictor(NamedTuple):
 
 
 class Engine:
-    """Keeps nothing itself: the neighbours, the warm start and the posterior stay with the model."""
+    """Works on all the training rows at once, or on a `part` of them.
 
-    def __init__(self, model: "VecchiaGP") -> None:
+    It keeps nothing itself: the neighbours, the warm start and the posterior stay in `state`, which is the model or the
+    part.
+    """
+
+    def __init__(self, model: "VecchiaGP", part: Part | None = None) -> None:
         self.model = model
+        self.state: VecchiaGP | Part = model if part is None else part
+
+    @property
+    def ranks(self) -> Ranks:
+        """The processes that share the work."""
+        return Ranks(alone=True)
+
+    @property
+    def data(self) -> TrainingData:
+        return TrainingData(*self.training_data(), self.state._train_weights, self.input_kinds)
+
+    @property
+    def input_kinds(self) -> tuple[Tensor, ...]:
+        """Tensors with the dtype, the device and the shape of a row that `forward` gets."""
+        return self.model._input_kinds or self.model.train_inputs or ()
+
+    @property
+    def rows(self) -> Tensor:
+        """The places in the training data of those that it works on."""
+        return self.state.rows if isinstance(self.state, Part) else torch.arange(self.data.size, device="cpu")
+
+    def on_rows(self, data: TrainingData, rows: Tensor) -> "Engine":
+        """The engine of these rows by themselves."""
+        return Engine(self.model, data.part(rows, self.model.ordering, self.model.seed))
+
+    def share_parameters(self) -> None:
+        """Give all the ranks the first one's parameters and buffers."""
+
+    def pilot(self) -> "Engine":
+        """The engine of rows that fit in memory and show the data's traits, for starting values and reviews."""
+        return self
+
+    def fold(self, step: str, work: Callable[["Engine"], _T], combine: Callable[[_T, _T], _T]) -> _T:
+        """The results of `work` on parts that together hold each training row once, combined."""
+        return work(self)
+
+    def by_row(self, step: str, work: Callable[["Engine", int], Tensor]) -> Tensor:
+        """Values for every training row. `work` gets an engine and its number, and gives those of that one's rows."""
+        return work(self, 0)
+
+    def regions(self, inputs: tuple[Tensor, ...]) -> Iterator[tuple[Tensor, "Engine"]]:
+        """The places of groups of test points, each with the engine whose posterior serves it jointly."""
+        yield torch.arange(len(inputs[0]), device=inputs[0].device), self
+
+    def review(self, **kwargs: Any) -> bool:
+        """Warn if the way in which the rows are divided does not suit the present parameters, and say if so."""
+        return False
 
     @property
     def inference(self) -> str:
@@ -52,7 +135,7 @@ class Engine:
     @contextmanager
     def holding_neighbors(self) -> Iterator[None]:
         """Within this block, evaluations do not count as steps, so no scheduled search happens."""
-        neighborhood = self.model._neighborhood
+        neighborhood = self.state._neighborhood
         neighborhood.held = True
         try:
             yield
@@ -61,22 +144,22 @@ class Engine:
 
     def step(self) -> bool:
         """Count a training step, and say whether a search is due."""
-        return self.model._neighborhood.step(self.model.refresh_schedule)
+        return self.state._neighborhood.step(self.model.refresh_schedule)
 
     def search_if_stale(self) -> bool:
-        before = self.model._neighborhood.graphs
+        before = self.state._neighborhood.graphs
         if self.model.refresh_schedule is None or not before:
             return False
         self.graphs(self.structure(), self.training_data()[0], WORTH_A_SEARCH)
-        return self.model._neighborhood.graphs is not before
+        return self.state._neighborhood.graphs is not before
 
-    def refresh(self) -> None:
-        with self.model._cache_lock:
-            self.graphs(self.structure(), self.training_data()[0], -math.inf)
+    def refresh(self, **kwargs: Any) -> None:
+        with self.state._cache_lock:
+            self.graphs(self.structure(**kwargs), self.training_data()[0], -math.inf)
 
     def bookmark(self) -> Callable[[], None]:
         """A function that brings back the present neighbours."""
-        neighborhood = self.model._neighborhood
+        neighborhood = self.state._neighborhood
         kept = dict(vars(neighborhood))
         return lambda: vars(neighborhood).update(kept)
 
@@ -94,7 +177,8 @@ class Engine:
         with self.model._cache_lock, promoted(narrow_tensors(self.model)):
             result = run(_widened(inputs))
             with torch.inference_mode(False):
-                self.model.train_inputs = self.model.train_inputs and _widened(self.model.train_inputs)
+                for model in {self.model, original(self.model)}:
+                    model._convert_inputs(_widen)
             return result
 
     @entry_point
@@ -117,18 +201,40 @@ class Engine:
         setattr(prior, _INPUTS, inputs)
         return prior
 
+    def training_prior(self, values: tuple[Any, ...], kwargs: dict[str, Any]) -> MultivariateNormal:
+        """What a call of the model on all its training inputs gives in training mode."""
+        inputs = as_inputs_like(values, self.input_kinds)
+        if gpytorch.settings.debug.on() and not all(map(torch.equal, inputs, self.input_kinds)):
+            raise RuntimeError(NOT_TRAINING_INPUTS)
+        return self.prior(*inputs, **kwargs)
+
+    def whole_prior(self) -> MultivariateNormal:
+        """The same for the model's own inputs."""
+        return self.prior(*self.training_data()[0])
+
+    def batch_prior(self, values: tuple[Any, ...], rows: Any, kwargs: dict[str, Any]) -> MultivariateNormal:
+        """The same for a mini-batch."""
+        inputs = as_inputs_like(values, self.input_kinds)
+        shape = points_shape(inputs[0], self.input_kinds[0])
+        places = as_places(rows, shape, len(self.training_data()[1]))
+        prior = self.prior(*inputs, **kwargs)
+        setattr(prior, _ROWS, places)
+        return prior
+
     def training_data(self) -> tuple[tuple[Tensor, ...], Tensor]:
-        if self.model.train_inputs is None or self.model.train_targets is None:
+        if self.state.train_inputs is None or self.state.train_targets is None:
             raise RuntimeError("There is no training data. Call set_train_data().")
-        return self.model.train_inputs, self.model.train_targets
+        return self.state.train_inputs, self.state.train_targets
 
-    @property
-    def weights(self) -> Tensor | None:
-        return self.model._train_weights
+    def observations(
+        self, outputs: int | None, likelihood: gpytorch.likelihoods.Likelihood | None = None
+    ) -> Observations:
+        """The training rows, under the model's likelihood unless given another."""
+        likelihood = self.likelihood_of_rows(self.model.likelihood if likelihood is None else likelihood)
+        return Observations(likelihood, *self.training_data(), "train_targets", outputs, self.state._train_weights)
 
-    def observations(self, likelihood: gpytorch.likelihoods.Likelihood, outputs: int | None) -> Observations:
-        """The training rows."""
-        return Observations(likelihood, *self.training_data(), "train_targets", outputs, self.weights)
+    def likelihood_of_rows(self, likelihood: gpytorch.likelihoods.Likelihood) -> gpytorch.likelihoods.Likelihood:
+        return self.state.narrowed(likelihood) if isinstance(self.state, Part) else likelihood
 
     @property
     def metric(self) -> Metric | None:
@@ -136,8 +242,8 @@ class Engine:
             "neighbor_metric", self.model.neighbor_metric
         )  # The class attribute would hide a module.
 
-    def structure(self) -> Structure:
-        return Structure(Reading(self.prior(*self.training_data()[0]).lazy_covariance_matrix))
+    def structure(self, **kwargs: Any) -> Structure:
+        return Structure(Reading(self.prior(*self.training_data()[0], **kwargs).lazy_covariance_matrix))
 
     def geometries(self, structure: Structure) -> list[Geometry]:
         return [Geometry(structure, signature, self.metric) for signature in structure.signatures]
@@ -145,11 +251,11 @@ class Engine:
     def search(self, geometry: Geometry, inputs: tuple[Tensor, ...]) -> Searched:
         model, keys = self.model, geometry.keys
         if geometry.learned:  # Features that have collapsed together may part again, unless their inputs are equal too.
-            keys = torch.cat([*(x.double() for x in inputs), keys], 1)
+            keys = torch.cat([*map(row_keys, inputs), keys], 1)
         choices = (
             geometry.num_neighbors(model.num_neighbors),
-            model.ordering if geometry.is_field else "random",
-            model.seed,
+            self.state.ordering if geometry.is_field else "random",
+            self.state.seed,
         )
         return Searched(NeighborGraph.search(keys, geometry.search_coordinates(), *choices), geometry.witnesses())
 
@@ -163,8 +269,8 @@ class Engine:
         self, structure: Structure, inputs: tuple[Tensor, ...], tolerance: float | None
     ) -> dict[Signature, NeighborGraph]:
         """The graphs, each searched again if it is missing or invalid, or its metric distorted beyond `tolerance`."""
-        model, neighborhood, rows = self.model, self.model._neighborhood, checksum(inputs)
-        kept = neighborhood.graphs if rows == neighborhood.checksum else {}
+        state, neighborhood, rows = self.state, self.state._neighborhood, checksum(inputs)
+        kept = neighborhood.graphs if (same_rows := rows == neighborhood.checksum) else {}
         found: dict[Signature | None, Searched] = {}
         for geometry in self.geometries(structure):
             known = kept.get(geometry.signature) or (kept.get(None) if structure.is_one_field else None)
@@ -173,7 +279,7 @@ class Engine:
             good = known is not None and self._still_good(known, geometry, tolerance)
             found[geometry.signature] = known if known is not None and good else self.search(geometry, inputs)
         if found.keys() != kept.keys() or any(found[signature] is not kept[signature] for signature in found):
-            model._predictor, model._last_mode = None, model._last_mode if kept else None
+            state._predictor, state._last_mode = None, state._last_mode if same_rows else None
             neighborhood.graphs, neighborhood.layout, neighborhood.checksum = found, None, rows
         return {signature: found[signature].graph for signature in structure.signatures}
 
@@ -184,84 +290,140 @@ class Engine:
         structure: Structure,
         graphs: dict[Signature, NeighborGraph],
     ) -> LatentObservations:
-        design = Design(structure, graphs, self.model._neighborhood.layout)
-        self.model._neighborhood.layout = design.layout
+        design = Design(structure, graphs, self.state._neighborhood.layout)
+        self.state._neighborhood.layout = design.layout
         return LatentObservations(observations, _finite_mean(prior), design)
 
-    def evidence(
-        self, prior: MultivariateNormal, likelihood: gpytorch.likelihoods.Likelihood, targets: Any
-    ) -> Evidence:
-        model, inputs = self.model, self.training_data()[0]
+    def total(
+        self,
+        prior: MultivariateNormal,
+        likelihood: gpytorch.likelihoods.Likelihood,
+        targets: Any,
+        added_loss: Callable[[], Tensor | float] = int,
+        measure: Measure | None = None,
+    ) -> Total:
+        """For the prior of all the training rows, or of a mini-batch."""
+        if isinstance(vars(prior).get("_covar"), PredictiveCovarianceLinearOperator):  # A deferred prior has none yet.
+            raise RuntimeError("The objective needs the prior, but was given a prediction. Call model.train() first.")
+        if (rows := vars(prior).get(_ROWS)) is None:
+            return self.total_of_all(prior, likelihood, targets, added_loss, measure)
+        inputs, data = getattr(prior, _INPUTS), self.data
+        batch = Engine(self.model, data.part(rows, self.model.ordering, self.model.seed, inputs))
+        share = len(rows) / data.size
+        with renumbered(rows):
+            total = batch.total_of_all(prior, likelihood, targets, lambda: share * added_loss(), measure)
+        self.model.diagnostics = total.diagnostics
+        return total._replace(share=share)
+
+    def total_of_all(
+        self,
+        prior: MultivariateNormal,
+        likelihood: gpytorch.likelihoods.Likelihood,
+        targets: Any,
+        added_loss: Callable[[], Tensor | float],
+        measure: Measure | None,
+    ) -> Total:
+        inputs = self.training_data()[0]
         if prior.mean.shape[: None if outputs_of(prior) is None else -1] != inputs[0].shape[:1]:
             raise ValueError(
                 "The objective needs the prior at the training inputs: pass model(train_x) in training mode."
             )
-        inputs = getattr(prior, _INPUTS, inputs)  # With `settings.debug` off, they may be other rows.
+        evidence = self.evidence(prior, likelihood, as_targets(targets, "target", inputs[0]))
+        value, evidence = evidence.value + added_loss(), evidence._replace(value=evidence.value.detach())
+        measured = None if measure is None else partial(measure, self, evidence)
+        return Total(value, prior.loc.dtype, evidence.data.rows.count, 1.0, evidence.diagnostics, evidence, measured)
+
+    def evidence(
+        self, prior: MultivariateNormal, likelihood: gpytorch.likelihoods.Likelihood, targets: Tensor
+    ) -> Evidence:
+        model, state = self.model, self.state
+        inputs = getattr(prior, _INPUTS, self.training_data()[0])  # With `settings.debug` off, they may be other rows.
         observations = Observations(
-            likelihood, inputs, as_targets(targets, "target", inputs[0]), "target", outputs_of(prior), self.weights
+            self.likelihood_of_rows(likelihood), inputs, targets, "target", outputs_of(prior), state._train_weights
         )
         structure = Structure(Reading(prior.lazy_covariance_matrix))
-        with model._cache_lock:
-            due = torch.is_grad_enabled() and not model._neighborhood.held and self.step()
-            graphs = self.graphs(structure, inputs, WORTH_A_SEARCH if due else None)
+        with state._cache_lock:
+            graphs = self.graphs(structure, inputs, WORTH_A_SEARCH if self.search_is_due() else None)
             data = self._data(prior, observations, structure, graphs)
-            values, sites = model._last_mode or (None, None)
+            values, sites = state._last_mode or (None, None)
             start = Start(data.design.from_rows(values), sites)
         evidence = method_named(model._inference).evidence(
-            data, usable_solver(model.solver, structure), model.seed, start
+            data, usable_solver(model.solver, structure), state.seed, start
         )
-        model._last_mode = (
+        state._last_mode = (
             data.design.by_block(evidence.mode.value[:, None])[:, :, 0],
             evidence.sites if evidence.sites.cavity is not None and evidence.mode.converged else None,
         )
-        model.diagnostics = evidence.diagnostics
+        state.diagnostics = evidence.diagnostics
         return evidence
+
+    def search_is_due(self) -> bool:
+        """Count an evaluation as a training step if it is one, and say whether a search is due."""
+        return torch.is_grad_enabled() and not self.state._neighborhood.held and self.step()
+
+    def watched(self, kwargs: dict[str, Any]) -> tuple[Any, ...]:
+        """What a posterior depends on, besides the model's parameters, buffers and public attributes."""
+        return self.model.solver.accuracy, self.inference, *sorted(kwargs), *kwargs.values(), *self.watched_data()
+
+    def watched_data(self) -> list[Any]:
+        inputs, targets = self.training_data()
+        return [stand_in(each) for each in (*inputs, targets)]
 
     def predictor(self, kwargs: dict[str, Any], split: bool = False) -> Predictor:
         """The posterior at the present parameters. If `split`, no component spans two summands of the kernel."""
-        model = self.model
-        context = model.solver.accuracy, model._inference, *sorted(kwargs), *kwargs.values()
-        with model._cache_lock:
-            known = model._predictor
-            if known is None or not known.snapshot.matches(model, *context):
-                known = model._predictor = self._new_predictor(kwargs, context, split=False)
+        with self.state._cache_lock:
+            known = self.state._predictor
+            if not isinstance(known, Predictor) or self.is_outdated(known.snapshot, kwargs):
+                known = self.state._predictor = self._new_predictor(kwargs, split=False)
             if not (split and known.structure.mixes_summands):
                 return known
             if not known.split:
-                known.split.append(self._new_predictor(kwargs, context, split=True))
+                known.split.append(self._new_predictor(kwargs, split=True))
             return known.split[0]
+
+    def is_outdated(self, snapshot: Snapshot | None, kwargs: dict[str, Any]) -> bool:
+        return snapshot is not None and not snapshot.matches(self.model, *self.watched(kwargs))
 
     def predict(
         self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any], split: bool = False
     ) -> list[MultivariateNormal]:
         """The latent distribution of f, or if `split`, that of each summand of the kernel."""
-        _, posterior, geometries, structure, _ = self.predictor(kwargs, split)
-        if self.training_data()[0][0].dtype != inputs[0].dtype:  # The model has just been promoted.
+        sources = self.sources(kwargs, split)
+        kind = self.input_kinds[0]
+        if kind.dtype != inputs[0].dtype:  # The model has just been promoted.
             inputs = _widened(inputs)
+        shape = points_shape(inputs[0], kind)
         with torch.set_grad_enabled(torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
-            prior = self.prior(*(x.flatten(0, -2) for x in inputs), **kwargs)
-            features = features_of(prior.lazy_covariance_matrix)
+            prior = self.prior(*(x.flatten(0, len(shape) - 1) for x in inputs), **kwargs)
             mean = _finite_mean(prior).to(torch.promote_types(prior.loc.dtype, inputs[0].dtype))
-            mean = mean.reshape(*inputs[0].shape[:-1], *mean.shape[1:])
-            summands: list[Any] = sorted({term.summand for term in structure.terms}) if split else [None]
-            means = [torch.zeros_like(mean) if split else mean] * len(summands)
-            coordinates = [geometry.coordinates(features) for geometry in geometries]
-            return predict(posterior, means, summands, features, coordinates, outputs_of(prior) is not None)
+            mean = mean.reshape(*shape, *mean.shape[1:])
+            summands: list[Any] = [None]
+            if split:
+                summands = sorted({term.summand for term in Reading(prior.lazy_covariance_matrix).terms})
+                mean = torch.zeros_like(mean)
+            features = features_of(prior.lazy_covariance_matrix)
+            return predict(sources, mean, summands, features, outputs_of(prior) is not None)
+
+    def sources(self, kwargs: dict[str, Any], split: bool) -> Sources:
+        """What takes the posterior to test points."""
+        predictor = self.predictor(kwargs, split)
+        return partial(sources_of, predictor.posterior, predictor.geometries)
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _new_predictor(self, kwargs: dict[str, Any], context: tuple[Any, ...], split: bool) -> Predictor:
+    def _new_predictor(self, kwargs: dict[str, Any], split: bool) -> Predictor:
         model, inputs = self.model, self.training_data()[0]
         prior = self.prior(*inputs, **kwargs)
-        observations = self.observations(model.likelihood, outputs_of(prior))
+        observations = self.observations(outputs_of(prior))
         structure = Structure(Reading(prior.lazy_covariance_matrix, frozen=True), split)
         graphs = self.graphs(structure, inputs, None if split or model.refresh_schedule is None else ANY_CHANGE)
         data, geometries = self._data(prior, observations, structure, graphs), self.geometries(structure)
         choices = usable_solver(model.solver, structure), usable_options(model.prediction_options, structure)
         posterior = Posterior(
-            data, geometries, method_named(model._inference), *choices, model.num_neighbors, model.seed
+            data, geometries, method_named(model._inference), *choices, model.num_neighbors, self.state.seed
         )
-        return Predictor(Snapshot(model, *context), posterior, geometries, structure, [])
+        snapshot = Snapshot(model, *self.watched(kwargs)) if self.state is model else None
+        return Predictor(snapshot, posterior, geometries, structure, [])
 
 
 def outputs_of(prior: MultivariateNormal) -> int | None:
@@ -269,8 +431,12 @@ def outputs_of(prior: MultivariateNormal) -> int | None:
     return prior.num_tasks if isinstance(prior, MultitaskMultivariateNormal) else None
 
 
+def _widen(x: Tensor) -> Tensor:
+    return x.double() if x.is_floating_point() else x
+
+
 def _widened(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    return tuple(x.double() if x.is_floating_point() else x for x in inputs)
+    return tuple(map(_widen, inputs))
 
 
 def _finite_mean(prior: MultivariateNormal) -> Tensor:

@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable
-from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import gpytorch
@@ -14,17 +14,20 @@ from torch import Tensor
 
 from .._entry import entry_point
 from .._errors import require_count
-from .._inputs import as_inputs, as_inputs_like, as_parts, as_targets, as_tensor, as_weights
+from .._inputs import as_inputs, as_inputs_like, as_parts
 from ..backends.pattern import require_tables
 from ..inference import Diagnostics, Sites, method_named
-from ..inference.observations import check_likelihood, check_targets
+from ..inference.observations import check_likelihood
 from ..latent import Metric
 from ..neighbors import Ordering, check_ordering
 from ..prediction import PredictionOptions
 from ..solvers import IterativeSolver, Solver
-from . import columns, saving
+from . import columns, intake, saving
+from .blocks import BlockEngine, Blocking
+from .blocks.regions import Regions
 from .engine import Engine, Predictor
 from .neighborhood import Neighborhood, RefreshSchedule
+from .part import TrainingData
 
 _PREFIX = "vecchia."
 
@@ -37,9 +40,12 @@ class VecchiaGP(gpytorch.models.GP):
     gives the latent posterior, which is differentiable in the test inputs but not in the parameters. The kernel's
     summands become latent components, and rows that agree in a component's columns share its value.
 
+    For a mini-batch, call it in training mode as ``model(x_batch, train_rows=rows)``, with the batch's places in the
+    training data. The objective then treats the batch as a data set of its own.
+
     Args:
-        train_inputs: (n, d) or (n,), or a tuple of such. NumPy arrays and pandas objects are converted, and
-            later data frames are matched to this one by their column labels.
+        train_inputs: (n, d), (n,), or (n, ...) for images and the like, or a tuple of such. NumPy arrays and pandas
+            objects are converted, and later data frames are matched to this one by their column labels.
         train_targets: (n,) or (n, 1), of any real dtype. With several responses, (n, c) with NaN for missing ones.
         likelihood: ours, GPyTorch's, or your own.
         num_neighbors: how many earlier points each conditions on. From n upwards, the prior is exact.
@@ -51,6 +57,9 @@ class VecchiaGP(gpytorch.models.GP):
             binary data and rare events. Train that with :class:`EPMarginalLogLikelihood`.
         weights: (n,), at least 0. Each multiplies its row's log likelihood, so a whole number stands for that many
             copies of the row. The objective still divides by n.
+        block_size: with a number, the rows are worked on in compact blocks of about that many, which the objective
+            treats as independent. Memory then follows the block, the data are never copied or moved and may be mapped
+            from a file, and the ranks of torch.distributed share the blocks.
 
     Attributes:
         diagnostics: :class:`Diagnostics` of the objective's last evaluation, or None before the first.
@@ -63,6 +72,8 @@ class VecchiaGP(gpytorch.models.GP):
     neighbor_metric: Metric | None = None
     _column_labels: tuple[columns.Labels, ...] = ()  # Of each training input's columns. Older pickles have none.
     _train_weights: Tensor | None = None  # Private, since a subclass may have `weights` of its own
+    _blocks: Blocking | None = None
+    _input_kinds: tuple[Tensor, ...] | None = None  # With blocks, empty tensors like those that `forward` gets
 
     def __init__(
         self,
@@ -76,7 +87,10 @@ class VecchiaGP(gpytorch.models.GP):
         seed: int = 0,
         inference: str = "laplace",
         weights: Any = None,
+        block_size: int | None = None,
     ) -> None:
+        if block_size is not None:
+            require_count(block_size, "block_size")
         method_named(inference)
         check_likelihood(likelihood)
         require_count(num_neighbors, "num_neighbors")
@@ -95,7 +109,8 @@ class VecchiaGP(gpytorch.models.GP):
         self.train_targets: Tensor | None = None
         self._neighborhood = Neighborhood()
         self._last_mode: tuple[Tensor, Sites | None] | None = None  # By data row, so that it outlives a new search
-        self._predictor: Predictor | None = None
+        self._predictor: Predictor | Regions | None = None
+        self._blocks = None if block_size is None else Blocking(int(block_size))
         VecchiaGP.set_train_data(self, train_inputs, train_targets, strict=False, weights=weights)
 
     @property
@@ -108,46 +123,67 @@ class VecchiaGP(gpytorch.models.GP):
         method_named(name)
         self._inference = name
 
+    @property
+    def block_size(self) -> int | None:
+        """It can be changed if the model has blocks. If not, the name is free for a subclass to use."""
+        return vars(self).get("block_size") if self._blocks is None else self._blocks.size
+
+    @block_size.setter
+    def block_size(self, size: int) -> None:
+        if self._blocks is None:
+            self.__dict__["block_size"] = size
+            return
+        require_count(size, "block_size")
+        if size != self._blocks.size:
+            self._blocks = Blocking(int(size))
+
     @entry_point
     def set_train_data(
         self, inputs: Any = None, targets: Any = None, strict: bool = True, *, weights: Any = None
     ) -> None:
         """Replace any of the inputs, targets and weights. With `strict`, shape, dtype and device must stay the same."""
         parts = () if inputs is None else columns.aligned(as_parts(inputs), self._column_labels, "train_inputs")
-        new_inputs = as_inputs([as_tensor(part, "train_inputs") for part in parts], "train_inputs") if parts else None
-        new_inputs = new_inputs or self.train_inputs
+        in_place = self._blocks is not None
+        new_inputs = intake.read_inputs(parts, in_place) if parts else self.train_inputs
         if new_inputs is None:
             if targets is not None or weights is not None:
                 raise ValueError(
                     f"{'weights' if targets is None else 'train_targets'} were given without train_inputs."
                 )
             return
-        n = len(new_inputs[0])
+        n, chunk = len(new_inputs[0]), None if self._blocks is None else self._blocks.size
         check_ordering(self.ordering, n)
-        require_tables(n, min(self.num_neighbors, n - 1))
+        require_tables(min(n, chunk or n), min(self.num_neighbors, n - 1))
+        kinds = self._kinds_for(new_inputs) if in_place else None
         weights = self._train_weights if weights is None else weights
-        new_weights = None if weights is None else as_weights(weights, new_inputs[0])
+        new_weights = None if weights is None else intake.read_weights(weights, new_inputs[0], in_place)
         new_targets = self.train_targets if targets is None else targets
         if new_targets is not None:
-            new_targets = as_targets(new_targets, "train_targets", new_inputs[0])
-            likelihood = self.likelihood  # It may reach the data's device later, along with the model.
-            if any(tensor.device != new_targets.device for tensor in likelihood.state_dict().values()):
-                likelihood = deepcopy(likelihood).to(new_targets.device)
-            method_named(self._inference).check(check_targets(likelihood, new_inputs, new_targets, "train_targets"))
+            new_targets = intake.read_targets(new_targets, new_inputs[0], in_place)
+            data = TrainingData(new_inputs, new_targets, None, kinds or new_inputs)
+            intake.check_data(data, self.likelihood, self._inference, chunk)
         old, new = _layout(self.train_inputs, self.train_targets), _layout(new_inputs, new_targets)
         if strict and old != new:
             raise RuntimeError(f"Cannot modify the training data from {old} to {new}. Pass strict=False.")
         with self._cache_lock:
             if inputs is not None:
-                self._neighborhood = Neighborhood()
+                self._neighborhood, self._blocks = Neighborhood(), None if chunk is None else Blocking(chunk)
                 self._column_labels = columns.remembered(parts, [x.shape[-1] for x in new_inputs], self._column_labels)
             self.train_inputs, self.train_targets, self._train_weights = new_inputs, new_targets, new_weights
+            self._input_kinds = kinds
             self._forget()
+
+    def _kinds_for(self, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        """New inputs follow any move or conversion that the model has made since it was given the old."""
+        old, kinds = self._input_kinds or (), intake.kinds_of(inputs)
+        if [kind.is_floating_point() for kind in old] != [kind.is_floating_point() for kind in kinds]:
+            return kinds
+        return tuple(kind.to(like) for kind, like in zip(kinds, old, strict=True))
 
     @entry_point
     def refresh_neighbors(self) -> None:
         """Order the points and search for neighbours again, in the kernel's present inputs and metric."""
-        Engine(self).refresh()
+        engine_of(self).refresh()
 
     @entry_point
     def components(self, *args: Any, **kwargs: Any) -> list[MultivariateNormal]:
@@ -158,8 +194,8 @@ class VecchiaGP(gpytorch.models.GP):
         """
         if self.training:
             raise RuntimeError("components gives posteriors. Call model.eval() first.")
-        engine = Engine(self)
-        inputs = as_inputs_like(columns.aligned(args, self._column_labels, "The input x"), engine.training_data()[0])
+        engine = engine_of(self)
+        inputs = as_inputs_like(columns.aligned(args, self._column_labels, "The input x"), engine.data.kinds)
         return engine.predict(inputs, kwargs, split=True)
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
@@ -169,19 +205,23 @@ class VecchiaGP(gpytorch.models.GP):
         return fit_for_botorch(mll, **options)
 
     @entry_point
-    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+    def __call__(self, *args: Any, train_rows: Any = None, **kwargs: Any) -> MultivariateNormal:
+        engine = engine_of(self)
         if self.train_inputs is None:
             if self.training:
                 raise RuntimeError("There is no training data. Call set_train_data(), or eval() for the prior.")
-            return Engine(self).run_forward(as_inputs(args, "The input x", batched=True), kwargs)
-        inputs = as_inputs_like(columns.aligned(args, self._column_labels, "The input x"), self.train_inputs)
+            return engine.run_forward(as_inputs(args, "The input x", batched=True), kwargs)
+        values = columns.aligned(args, self._column_labels, "The input x")
+        if train_rows is not None and not self.training:
+            raise RuntimeError("train_rows is for training on a mini-batch. Call model.train(), or leave it out.")
         if self.training:
-            if gpytorch.settings.debug.on() and not all(map(torch.equal, inputs, self.train_inputs)):
-                raise RuntimeError("You must train on the training inputs! To predict, call model.eval() first.")
-            return Engine(self).prior(*inputs, **kwargs)
+            if train_rows is not None:
+                return engine.batch_prior(values, train_rows, kwargs)
+            return engine.training_prior(values, kwargs)
+        inputs = as_inputs_like(values, engine.input_kinds)
         if gpytorch.settings.prior_mode.on() or self.train_targets is None:
-            return Engine(self).run_forward(inputs, kwargs)
-        return Engine(self).predict(inputs, kwargs)[0]
+            return engine.run_forward(inputs, kwargs)
+        return engine.predict(inputs, kwargs)[0]
 
     def _call_forward(self, *inputs: Tensor, **kwargs: Any) -> Any:
         return super().__call__(*inputs, **kwargs)
@@ -191,13 +231,21 @@ class VecchiaGP(gpytorch.models.GP):
 
     def _forget(self) -> None:
         self._predictor = self._last_mode = None
+        if self._blocks is not None:  # A new one, since copies of the model may share the old.
+            self._blocks = replace(self._blocks, store=self._blocks.store.without_warm_starts())
+
+    def _convert_inputs(self, convert: Callable[[Tensor], Tensor]) -> None:
+        """With blocks the data stay as they are, and each block is converted when it is used."""
+        if self.train_inputs is not None and self._blocks is None:
+            self.train_inputs = tuple(map(convert, self.train_inputs))
+        elif self.train_inputs is not None:
+            self._input_kinds = tuple(map(convert, self._input_kinds or intake.kinds_of(self.train_inputs)))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> "VecchiaGP":
-        if self.train_inputs is not None:
-            self.train_inputs = tuple(map(fn, self.train_inputs))
-        if self.train_targets is not None:
+        self._convert_inputs(fn)
+        if self.train_targets is not None and self._blocks is None:
             self.train_targets = fn(self.train_targets)
-        if self._train_weights is not None:
+        if self._train_weights is not None and self._blocks is None:
             self._train_weights = fn(self._train_weights)
         self._forget()
         return super()._apply(fn, *args, **kwargs)
@@ -211,10 +259,9 @@ class VecchiaGP(gpytorch.models.GP):
     ) -> None:
         own = prefix + _PREFIX
         state = {name: state_dict.pop(own + name) for name in saving.ENTRIES if own + name in state_dict}
-        if "format_version" in state:
-            saving.check_version(state["format_version"])
-        missing_keys += [own + name for name in saving.ENTRIES if name not in state]
-        if len(state) == len(saving.ENTRIES):
+        missing = [own + name for name in saving.entries_of(state.get("format_version")) if name not in state]
+        missing_keys += missing
+        if not missing:
             same_data = torch.equal(state["data_digest"].byte().cpu(), saving.data_digest(self))
             attributes = saving.restore(state, self.train_inputs, same_data)
             if not same_data:
@@ -224,6 +271,8 @@ class VecchiaGP(gpytorch.models.GP):
                     GPInputWarning,
                     stacklevel=2,
                 )
+            if self._blocks is not None:  # A model that was built in blocks may not fit in memory without them.
+                attributes.setdefault("_blocks", Blocking(self._blocks.size))
             for name, value in attributes.items():
                 setattr(self, name, value)
         self._forget()
@@ -239,6 +288,11 @@ class VecchiaGP(gpytorch.models.GP):
         attributes = saving.restore(state.pop(_PREFIX), state["train_inputs"], same_data=True)
         super().__setstate__(state | attributes | {"_cache_lock": threading.RLock()})
         self._forget()
+
+
+def engine_of(model: VecchiaGP) -> Engine:
+    """The engine of all the model's training rows."""
+    return Engine(model) if model._blocks is None else BlockEngine(model, model._blocks)
 
 
 def _layout(inputs: tuple[Tensor, ...] | None, targets: Tensor | None) -> list[tuple[Any, ...]]:

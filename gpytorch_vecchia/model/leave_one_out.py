@@ -3,11 +3,12 @@
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator, DiagLinearOperator
+from torch import Tensor
 
 from .._entry import entry_point
-from .._shadow import shadow
 from ..inference import LatentObservations
 from ..prediction.cavities import cavities
+from .copies import evaluating
 from .engine import Engine
 from .gp import VecchiaGP
 
@@ -21,18 +22,18 @@ def leave_one_out(model: VecchiaGP) -> MultivariateNormal:
     returned as independent. With several outputs, all of a row's targets are left out together, and so is
     all of a row's weight.
     """
-    if not isinstance(model, VecchiaGP):
-        raise TypeError(f"model must be a VecchiaGP, not {type(model).__name__}.")
-    # A model in training mode stays so, and its copy runs without dropout.
-    engine = Engine(shadow(model, None).eval() if model.training else model)
+    engine = evaluating(model)
+    moments = engine.by_row("leaving rows out", _moments)
+    if moments.dim() == 2:
+        return MultivariateNormal(moments[:, 0], DiagLinearOperator(moments[:, 1]))
+    return MultitaskMultivariateNormal(moments[..., 0], BlockDiagLinearOperator(DenseLinearOperator(moments[..., 1:])))
+
+
+def _moments(engine: Engine, _: int) -> Tensor:
+    """Each row's mean and then its covariance, as (n, 2) or (n, c, 1 + c)."""
     posterior = engine.predictor({}).posterior
-    inputs, sites = engine.training_data()[0], posterior.row_sites
+    sites = posterior.row_sites
     outputs = None if sites.centre.dim() == 1 else sites.centre.shape[1]
-    rows = engine.observations(model.likelihood, outputs)
-    data = LatentObservations(rows, sites.centre, posterior.design)
-    mean, blocks = (
-        part.to(inputs[0].dtype) for part in cavities(posterior.precision, data, sites, model.solver, model.seed)
-    )
-    if outputs is None:
-        return MultivariateNormal(mean, DiagLinearOperator(blocks.flatten()))
-    return MultitaskMultivariateNormal(mean, BlockDiagLinearOperator(DenseLinearOperator(blocks)))
+    data = LatentObservations(engine.observations(outputs), sites.centre, posterior.design)
+    mean, blocks = cavities(posterior.precision, data, sites, engine.model.solver, engine.state.seed)
+    return torch.cat([mean[..., None], blocks.reshape(*mean.shape, -1)], -1).to(engine.input_kinds[0].dtype)

@@ -10,8 +10,7 @@ import torch
 from .._entry import entry_point
 from .._errors import require_count
 from .._shadow import shadow
-from .engine import Engine
-from .gp import VecchiaGP
+from .gp import VecchiaGP, engine_of
 
 _ROWS = 1000
 _VALUE_PER_TARGET = 0.002
@@ -61,6 +60,7 @@ def _twin(model: VecchiaGP, num_neighbors: int) -> VecchiaGP:
             options, num_neighbors=options.num_neighbors * num_neighbors // model.num_neighbors
         )
     twin._forget()
+    twin._neighborhood.held = True
     return twin
 
 
@@ -79,16 +79,16 @@ def check_neighbors(model: VecchiaGP, *x: Any, num_neighbors: int | None = None)
         raise TypeError(f"model must be a VecchiaGP, not {type(model).__name__}.")
     more = 2 * model.num_neighbors if num_neighbors is None else num_neighbors
     require_count(more, "num_neighbors", least=model.num_neighbors + 1)
-    inputs, targets = Engine(model).training_data()
-    x = x or tuple(part[:: len(part) // _ROWS + 1] for part in inputs)
+    data = engine_of(model).data
+    x = x or data.inputs_at(torch.arange(0, data.size, data.size // _ROWS + 1, device="cpu"))
     values, errors, latents = [], [], []
     for count in (model.num_neighbors, more):
-        engine = Engine(twin := _twin(model, count))
+        engine = engine_of(twin := _twin(model, count))
         latents.append(twin(*x))
-        evidence = engine.evidence(engine.prior(*inputs), twin.likelihood, targets)
-        values.append(float(evidence.value))
-        errors.append(evidence.diagnostics.standard_error)
+        total = engine.total(engine.whole_prior(), twin.likelihood, data.targets)
+        values.append(float(total.value))
+        errors.append(total.diagnostics.standard_error)
     shift = float(((latents[1].mean - latents[0].mean) / latents[0].variance.sqrt()).square().mean().sqrt())
     change, error = values[1] - values[0], math.hypot(*errors)
-    enough = abs(change) <= 1 + _VALUE_PER_TARGET * evidence.data.rows.count + 3 * error and shift <= _MEAN_SHIFT
+    enough = abs(change) <= 1 + _VALUE_PER_TARGET * total.targets + 3 * error and shift <= _MEAN_SHIFT
     return NeighborCheck(enough, model.num_neighbors, more, change, error, shift)

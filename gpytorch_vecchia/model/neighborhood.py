@@ -45,7 +45,7 @@ class RefreshSchedule:
         return int(1e-9 + (intervals if self.growth == 1 else math.log(1 + intervals * (self.growth - 1), self.growth)))
 
 
-def _distortion(old: Tensor, new: Tensor) -> float:
+def distortion(old: Tensor, new: Tensor) -> float:
     """How far two sets of coordinates are from differing by a shift and one common scale."""
     if old.shape != new.shape:
         return math.inf
@@ -65,7 +65,7 @@ class Searched(NamedTuple):
     witnesses: Tensor  # The search coordinates of a few rows at the time
 
     def is_stale(self, geometry: Geometry, tolerance: float) -> bool:
-        return _distortion(self.witnesses, geometry.witnesses()) > tolerance
+        return distortion(self.witnesses, geometry.witnesses()) > tolerance
 
 
 @dataclass

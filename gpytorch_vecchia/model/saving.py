@@ -1,12 +1,15 @@
 """The saved form of a model's own state: plain tensors, so that it loads with ``weights_only=True``.
 
-Format 3 has these entries in a `state_dict`, each behind the prefix ``vecchia.``. A pickle holds the same. The last
-five are flat, with one graph after another, and are empty before the first search.
+Format 4 has these entries in a `state_dict`, each behind the prefix ``vecchia.``. A pickle holds the same. The last
+five are flat, with one graph after another. They are empty before the first search, and for a model in blocks.
 
 =============== ==========================================================================================
 format_version  scalar
 options         UTF-8 JSON: num_neighbors, ordering (null if a permutation), seed, inference, refresh_schedule,
-                prediction_options, steps, and graphs, which gives each graph's signature, five shapes and tiles
+                prediction_options, steps, graphs, which gives each graph's signature, five shapes and tiles,
+                block_size (or null), and frozen, which gives the shape of each of those tensors by name (or null)
+frozen          with blocks, the model's tensors at the last search, one after another in float64. The blocks and
+                their graphs follow from them.
 permutation     the ordering, or empty
 data_digest     SHA-256 of the training data, with any weights, rounded to float32, or empty
 neighbors       (locations, m), padded with −1
@@ -16,10 +19,10 @@ landmarks       the first locations in max-min order
 witnesses       the search coordinates of a few rows at the time of the search
 =============== ==========================================================================================
 
-Tiles are the bounds of runs of locations, or null. Format 2 is the same without them, and without the ordering
-``"tiled"``. Format 1 has at most one graph, whose entries keep their shapes, and lists neither graphs nor inference.
-That graph is used again if the kernel is a single field. For any other kernel it was the wrong graph, and new ones are
-searched.
+Tiles are the bounds of runs of locations, or null. Format 3 is the same without block_size and frozen. Format 2 also
+lacks the tiles and the ordering ``"tiled"``. Format 1 has at most one graph, whose entries keep their shapes, and lists
+neither graphs nor inference. That graph is used again if the kernel is a single field. For any other kernel it was the
+wrong graph, and new ones are searched.
 """
 
 import hashlib
@@ -32,21 +35,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._inputs import row_chunks
 from ..backends import Pattern
 from ..latent import Signature
 from ..neighbors import NeighborGraph
 from ..neighbors.graph import on_host
 from ..prediction import PredictionOptions
+from .blocks import Blocking
 from .checksum import checksum
 from .neighborhood import Neighborhood, RefreshSchedule, Searched
 
 if TYPE_CHECKING:
     from .gp import VecchiaGP
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _GRAPH_ENTRIES = ("neighbors", "rows", "locations", "landmarks", "witnesses")
-ENTRIES = ("format_version", "options", "permutation", "data_digest", *_GRAPH_ENTRIES)
-ATTRIBUTES = ("num_neighbors", "ordering", "seed", "refresh_schedule", "prediction_options", "_neighborhood")
+ENTRIES = ("format_version", "options", "frozen", "permutation", "data_digest", *_GRAPH_ENTRIES)
+ATTRIBUTES = ("num_neighbors", "ordering", "seed", "refresh_schedule", "prediction_options", "_neighborhood", "_blocks")
 
 
 def _as_bytes(content: bytes) -> Tensor:
@@ -59,7 +64,9 @@ def data_digest(model: "VecchiaGP") -> Tensor:
     digest = hashlib.sha256()
     weights = () if model._train_weights is None else (model._train_weights,)
     for tensor in (*model.train_inputs, model.train_targets, *weights):
-        digest.update(str(tuple(tensor.shape)).encode() + on_host(tensor.float()).astype("<f4").tobytes())
+        digest.update(str(tuple(tensor.shape)).encode())
+        for chunk in row_chunks(tensor):
+            digest.update(on_host(chunk.float()).astype("<f4").tobytes())
     return _as_bytes(digest.digest())
 
 
@@ -67,6 +74,7 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
     neighborhood, schedule, nothing = model._neighborhood, model.refresh_schedule, torch.empty(0, device="cpu")
     current = model.train_inputs and neighborhood.graphs and neighborhood.checksum == checksum(model.train_inputs)
     graphs = {signature: _tensors(searched) for signature, searched in neighborhood.graphs.items()} if current else {}
+    frozen = None if model._blocks is None else model._blocks.frozen
     options = {
         "num_neighbors": model.num_neighbors,
         "ordering": model.ordering if isinstance(model.ordering, str) else None,
@@ -75,6 +83,8 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
         "refresh_schedule": None if schedule is None else asdict(schedule),
         "prediction_options": asdict(model.prediction_options),
         "steps": neighborhood.steps,
+        "block_size": None if model._blocks is None else model._blocks.size,
+        "frozen": None if frozen is None else {name: tensor.shape for name, tensor in frozen.items()},
         "graphs": [
             {
                 "signature": key,
@@ -87,6 +97,7 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
     state = {
         "format_version": torch.tensor(FORMAT_VERSION, device="cpu"),
         "options": _as_bytes(json.dumps(options, default=lambda numbers: numbers.tolist()).encode()),
+        "frozen": torch.cat([nothing.double(), *(each.cpu().double().flatten() for each in (frozen or {}).values())]),
         "permutation": nothing if isinstance(model.ordering, str) else model.ordering.to("cpu", copy=True),
         "data_digest": data_digest(model),
     }
@@ -119,7 +130,23 @@ def _restore_graphs(state: Mapping[str, Tensor], options: dict[str, Any]) -> dic
     return graphs
 
 
-def check_version(version: Tensor) -> None:
+def _restore_frozen(values: Tensor, listed: dict[str, list[int]]) -> dict[str, Tensor]:
+    shapes = [torch.Size(shape) for shape in listed.values()]
+    if sum(shape.numel() for shape in shapes) != values.numel():
+        raise RuntimeError("The saved state of the blocks is damaged.")
+    pieces = values.to("cpu", copy=True).split([shape.numel() for shape in shapes])
+    return dict(zip(listed, map(Tensor.view, pieces, shapes), strict=True))
+
+
+def entries_of(version: Tensor | None) -> tuple[str, ...]:
+    """Those that a state of this version has, or the present one's."""
+    if version is None:
+        return ENTRIES
+    _check_version(version)
+    return tuple(name for name in ENTRIES if name != "frozen" or int(version) >= 4)
+
+
+def _check_version(version: Tensor) -> None:
     if not 1 <= int(version) <= FORMAT_VERSION:
         raise RuntimeError(
             f"The model was saved in format version {int(version)}, and this release reads up to {FORMAT_VERSION}. "
@@ -147,7 +174,7 @@ def _restore_graph(tiles: list[int] | None, *tensors: Tensor) -> NeighborGraph:
 
 def restore(state: Mapping[str, Tensor], inputs: tuple[Tensor, ...] | None, same_data: bool) -> dict[str, Any]:
     """The model's attributes. What refers to rows is left out unless the data are the same."""
-    check_version(state["format_version"])
+    _check_version(state["format_version"])
     options = json.loads(bytes(state["options"].byte().tolist()))
     schedule, neighborhood = options["refresh_schedule"], Neighborhood()
     attributes = {
@@ -163,4 +190,8 @@ def restore(state: Mapping[str, Tensor], inputs: tuple[Tensor, ...] | None, same
     if same_data and inputs and state["neighbors"].numel():
         neighborhood.checksum = checksum(inputs)
         neighborhood.graphs, neighborhood.steps = _restore_graphs(state, options), options["steps"]
+    if options.get("block_size") is not None:
+        attributes["_blocks"] = blocking = Blocking(options["block_size"])
+        if same_data and options["frozen"] is not None:
+            blocking.frozen, neighborhood.steps = _restore_frozen(state["frozen"], options["frozen"]), options["steps"]
     return attributes

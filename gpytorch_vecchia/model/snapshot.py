@@ -8,6 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .checksum import checksum
+
+_MOST_COPIED = 2**24  # Entries
+_NOT_WATCHED = ("diagnostics", "train_inputs", "train_targets")
+
+
+def stand_in(data: Tensor) -> Any:
+    """What to watch for a change in some data: themselves, or a checksum if a copy would be large."""
+    if data.dim() <= 2 and data.numel() <= _MOST_COPIED:
+        return data
+    return data.shape, data.dtype, data.device, checksum([data])
+
 
 def _contents(model: nn.Module) -> Iterator[Any]:
     yield from model.parameters()
@@ -15,7 +27,7 @@ def _contents(model: nn.Module) -> Iterator[Any]:
     for module in model.modules():
         yield id(module)
         for name, value in vars(module).items():
-            if name.startswith("_") or name == "diagnostics":
+            if name.startswith("_") or name in _NOT_WATCHED:
                 continue
             for item in value if isinstance(value, tuple) else (value,):
                 if isinstance(item, Tensor | int | float | str | None) or is_dataclass(item) or isroutine(item):
@@ -34,7 +46,7 @@ def _same(old: Any, new: Any) -> bool:
 
 
 class Snapshot:
-    """A copy of a model's parameters, buffers and plain public attributes.
+    """A copy of a model's parameters, buffers and plain public attributes, with any `extras`, but not its data.
 
     Values are compared, since GPyTorch's setters write to ``.data`` and leave version counters alone.
     """

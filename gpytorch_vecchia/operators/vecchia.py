@@ -96,6 +96,8 @@ class _VecchiaOperator(_FactorOperator, DefiniteOperator):
             ordering: ``"tiled"``, ``"maxmin"``, ``"random"`` (from `seed`), ``"given"`` or a permutation tensor.
         """
         (x,) = as_inputs(x, "x")
+        if x.dim() > 2:
+            raise UnsupportedError(f"x has shape {tuple(x.shape)}, but batched operators are not supported.")
         require_count(num_neighbors, "num_neighbors")
         check_ordering(ordering, len(x))
         covariance = Covariance.whole(lazy := with_lazy_kernels(kernel)(x))

@@ -1,8 +1,8 @@
 """The latent predictive distribution, with a lazy covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -11,12 +11,45 @@ from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
 from .._entry import entry_points
-from ..latent import unit_columns
+from ..latent import Geometry, unit_columns
 from ..operators.base import columns_per_block, entries, require_dense
 from .joint import Joint
 from .posterior import Posterior
 
 _POINTS_PER_GROUP = 512
+
+
+class Projected(Protocol):
+    """The joint distribution of some points, about its mean. `Joint` documents the members."""
+
+    @property
+    def width(self) -> int: ...
+
+    def covariance_matmul(self, x: Tensor) -> Tensor: ...
+
+    def sample(self, count: int) -> Tensor: ...
+
+
+class Source(Protocol):
+    """The posterior at some test points, which it packs into `points`, and at any selection from those."""
+
+    @property
+    def points(self) -> Tensor: ...
+
+    @property
+    def outputs(self) -> int: ...
+
+    def mean(self) -> Tensor:
+        """Less the prior mean."""
+
+    def blocks(self, points: Tensor) -> Tensor:
+        """(q, c, c): the covariance of each point's outputs."""
+
+    def projection(self, points: Tensor) -> Projected: ...
+
+
+# From (..., q, d) features and a list of summands, where None is all of f, to a source for each summand
+Sources = Callable[[Tensor, Sequence[int | None]], Sequence[Source]]
 
 
 class _Source:
@@ -27,6 +60,17 @@ class _Source:
         self._summand: int | None = None
         self._blocks: Tensor | None = None
         self.first = self._project(points)
+
+    @property
+    def points(self) -> Tensor:
+        return self._points
+
+    @property
+    def outputs(self) -> int:
+        return self.first.outputs
+
+    def mean(self) -> Tensor:
+        return self.first.mean()
 
     def only(self, summand: int | None) -> "_Source":
         result = copy(self)
@@ -62,10 +106,10 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
     the dense diagonal differs from it by the estimator's Monte Carlo error.
     """
 
-    def __init__(self, points: Tensor, source: _Source, result_dtype: torch.dtype) -> None:
+    def __init__(self, points: Tensor, source: Source, result_dtype: torch.dtype) -> None:
         super().__init__(points, source=source, result_dtype=result_dtype)
         self._points, self._source, self._dtype = points, source, result_dtype
-        self._outputs = source.first.outputs
+        self._outputs = source.outputs
 
     @property
     def dtype(self) -> torch.dtype:
@@ -132,7 +176,7 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
 
     def _joint(self, points: Tensor) -> Tensor:
         projection, size = self._source.projection(points), points.shape[:-1].numel() * self._outputs
-        blocks = torch.arange(size, device=points.device).split(columns_per_block(len(projection.posterior.mode)))
+        blocks = torch.arange(size, device=points.device).split(columns_per_block(projection.width))
         joint = torch.cat([projection.covariance_matmul(unit_columns(size, block)) for block in blocks], 1)
         return (joint + joint.T) / 2
 
@@ -141,10 +185,7 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
             return super().zero_mean_mvn_samples(num_samples)
         if self.batch_shape:
             return torch.stack([self._at(points).zero_mean_mvn_samples(num_samples) for points in self._points], 1)
-        projection = self._source.projection(self._points)
-        step = columns_per_block(len(projection.posterior.mode))
-        parts = [projection.sample(min(step, num_samples - start)) for start in range(0, num_samples, step)]
-        return torch.cat(parts, 1).T.contiguous().to(self._dtype)
+        return self._source.projection(self._points).sample(num_samples).T.contiguous().to(self._dtype)
 
     def _choose_root_method(self) -> str:
         return "cholesky"  # A truncated Lanczos root would lose variance.
@@ -155,31 +196,33 @@ class _NoPoints(DenseLinearOperator):
         return self.tensor.new_empty(num_samples, *self.shape[:-1])
 
 
+def sources_of(
+    posterior: Posterior, geometries: Sequence[Geometry], features: Tensor, summands: Sequence[int | None]
+) -> list[Source]:
+    """The `Sources` of one posterior, given the geometry of each of its sites."""
+    rows = features.flatten(0, -2)
+    parts = [rows, *(geometry.coordinates(rows) for geometry in geometries)]
+    whole = _Source(posterior, torch.cat(parts, 1).view(*features.shape[:-1], -1), [part.shape[1] for part in parts])
+    return [whole.only(summand) for summand in summands]
+
+
 def predict(
-    posterior: Posterior,
-    means: Sequence[Tensor],
-    summands: Sequence[int | None],
-    features: Tensor,
-    coordinates: Sequence[Tensor],
-    multitask: bool,
+    sources: Sources, mean: Tensor, summands: Sequence[int | None], features: Tensor, multitask: bool
 ) -> list[MultivariateNormal]:
     """The latent distribution of each of `summands`, where None is all of f.
 
     Args:
-        means: their prior means, each (..., q), or (..., q, c) if `multitask`.
-        features, coordinates: with a row for each point; the coordinates in each of the posterior's sites.
+        mean: the prior mean of each, (..., q), or (..., q, c) if `multitask`.
+        features: with a row for each point.
     """
-    kind, shape = (
-        (MultitaskMultivariateNormal, means[0].shape[:-1]) if multitask else (MultivariateNormal, means[0].shape)
-    )
+    kind, shape = (MultitaskMultivariateNormal, mean.shape[:-1]) if multitask else (MultivariateNormal, mean.shape)
     if not len(features):
-        size = means[0].shape[len(shape) - 1 :].numel()
-        return [kind(mean, _NoPoints(mean.new_empty(*shape[:-1], size, size))) for mean in means]
-    parts = [features, *coordinates]
-    points = torch.cat(parts, 1).view(*shape, -1)
-    whole, results = _Source(posterior, points, [part.shape[1] for part in parts]), []
-    for mean, summand in zip(means, summands, strict=True):
-        source = whole.only(summand)
-        shifted = (mean + source.first.mean().reshape(mean.shape)).to(mean.dtype)
-        results.append(kind(shifted, PredictiveCovarianceLinearOperator(points, source, mean.dtype)))
-    return results
+        size = mean.shape[len(shape) - 1 :].numel()
+        return [kind(mean, _NoPoints(mean.new_empty(*shape[:-1], size, size))) for _ in summands]
+    return [
+        kind(
+            (mean + source.mean().reshape(mean.shape)).to(mean.dtype),
+            PredictiveCovarianceLinearOperator(source.points, source, mean.dtype),
+        )
+        for source in sources(features.view(*shape, -1), summands)
+    ]

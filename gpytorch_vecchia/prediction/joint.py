@@ -84,6 +84,11 @@ class Joint:
             for component, span in zip(components, posterior.design.layout.spans, strict=True)
         ]
 
+    @property
+    def width(self) -> int:
+        """The length of the vectors that a product passes through."""
+        return len(self.posterior.mode)
+
     def only(self, summand: int | None) -> "Joint":
         """The part of f that one summand of the kernel makes, or all of f for None."""
         if summand is None:
@@ -139,6 +144,10 @@ class Joint:
 
     def sample(self, count: int) -> Tensor:
         """Draws about the mean, by output, from torch's generator."""
+        step = columns_per_block(self.width)
+        return torch.cat([self._sample(min(step, count - start)) for start in range(0, count, step)], 1)
+
+    def _sample(self, count: int) -> Tensor:
         residuals = []
         for block in self._blocks:
             noise = torch.randn(

@@ -1,45 +1,62 @@
 """The uncertainty of the mean's linear coefficients, and how the latent values make up for a change in them."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from .._warnings import warn_numerical
-from ..fitting.linear_mean import LinearMean, weighted
+from ..fitting.linear_mean import information, weighted
 from ..fitting.problem import Problem
 from ..fitting.vectors import assign
-from ..model import Engine, VecchiaGP
-from ..objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood
+from ..model import Engine, VecchiaGP, scratch_copy
+from ..objective import objective_of
 from ..prediction import Posterior
-from .copies import scratch_copy
-from .randomness import solve
+from .randomness import Randomness, solve
 
 
 class Coefficients:
-    """For p standard normal numbers z, the mean moves by ``design(x) @ z`` and the latent vector by ``response @ z``.
+    """For p standard normal numbers z, the mean moves by ``design(x) @ z`` and a latent vector by ``response @ z``.
 
     That is their joint normal posterior about the present values, with a flat prior unless the model has another.
     """
 
-    def __init__(self, engine: Engine, linear: LinearMean, posterior: Posterior) -> None:
-        self._engine, self._linear, self._values = engine, linear, linear.values
-        weights = posterior.row_sites.weights
-        design = (linear.design @ linear.basis).view(len(weights), -1, linear.basis.shape[1])
-        smooth = solve(posterior, engine.model.solver.accuracy, posterior.design.t_matmul(weighted(weights, design)))
-        rest = design - posterior.design.matmul(smooth)
-        information = rest.flatten(0, 1).T @ weighted(weights, rest).flatten(0, 1)
-        information = information + smooth.T @ posterior.precision.matmul(smooth) + linear.prior_information
-        eigenvalues, vectors = torch.linalg.eigh(information)
-        self._root = vectors * eigenvalues.clamp_min(1e-12 * eigenvalues[-1] + 1e-100).rsqrt()
-        self.response = -smooth @ self._root
+    def __init__(self, problem: Problem, random: Randomness) -> None:
+        assert problem.linear is not None
+        self._engine, self._linear, self._values = problem.engine, problem.linear, problem.linear.values
+        self._problem, self._random = problem, random
+        self._numbers = self._values.new_empty(self._linear.basis.shape[1], 0)
+        self._information: Tensor | None = None
 
     @classmethod
-    def find(cls, model: VecchiaGP, posterior: Posterior) -> "Coefficients | None":
+    def find(cls, model: VecchiaGP, random: Randomness) -> "Coefficients | None":
         """None unless the mean has trainable parameters and is linear in them."""
         with torch.inference_mode(False), torch.enable_grad():
-            engine = Engine(scratch_copy(model))
-            kind = EPMarginalLogLikelihood if engine.inference == "ep" else LaplaceMarginalLogLikelihood
-            linear = Problem(kind(engine.model.likelihood, engine.model)).linear
-        return None if linear is None or not linear.basis.shape[1] else cls(engine, linear, posterior)
+            problem = Problem(objective_of(scratch_copy(model)))
+        return None if problem.linear is None or not problem.linear.basis.shape[1] else cls(problem, random)
+
+    def numbers(self, samples: slice) -> Tensor:
+        """z for these samples. All blocks share it."""
+        if (missing := samples.stop - self._numbers.shape[1]) > 0:
+            self._numbers = torch.cat([self._numbers, self._random.normal(len(self._numbers), missing)], 1)
+        return self._numbers[:, samples]
+
+    def response(self, engine: Engine, posterior: Posterior) -> Tensor:
+        """Of the latent vector of an engine's rows."""
+        weights, rows = posterior.row_sites.weights, self._linear.by_row(engine)
+        smooth = solve(posterior, engine.model.solver.accuracy, posterior.design.t_matmul(weighted(weights, rows)))
+        if len(rows) == self._problem.rows:  # That saves an evaluation.
+            self._information = information(rows, smooth, weights, posterior.design, posterior.precision)
+        return -smooth @ self._root
+
+    @cached_property
+    def _root(self) -> Tensor:
+        if self._information is None:
+            measured = self._problem.total(informative=True).measured
+            assert measured is not None
+            self._information = measured()
+        eigenvalues, vectors = torch.linalg.eigh(self._information + self._linear.prior_information)
+        return vectors * eigenvalues.clamp_min(1e-12 * eigenvalues[-1] + 1e-100).rsqrt()
 
     def design(self, inputs: tuple[Tensor, ...]) -> Tensor:
         """(q, c, p)."""
@@ -48,7 +65,7 @@ class Coefficients:
             assign(self._linear.parameters, values)
             return self._engine.prior(*inputs).mean.to(torch.float64, copy=True).reshape(len(inputs[0]), -1)
 
-        centre, unseen = mean_at(self._values), self._linear.unidentified & ~self._linear.design.any(0)
+        centre, unseen = mean_at(self._values), self._linear.unidentified & ~self._linear.compact.any(0)
         if bool(unseen.any()) and not torch.equal(mean_at(self._values + unseen), centre):
             warn_numerical(
                 "Some points depend on a coefficient of the mean that no training row does, such as a new year's. It "

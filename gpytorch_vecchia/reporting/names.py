@@ -31,13 +31,14 @@ def column_labels(problem: Problem) -> dict[Tensor, list[str | None]]:
     """For each coefficient of the mean, the label of the one column that it is seen to multiply, if there is such."""
     if (linear := problem.linear) is None:
         return {}
+    inputs = problem.pilot.training_data()[0]
     columns = [
         (str(label), column.double())
-        for x, labels in zip(problem.inputs, problem.model._column_labels, strict=False)
-        for label, column in zip(labels or (), x.T, strict=False)
+        for x, labels in zip(inputs, problem.model._column_labels, strict=False)
+        for label, column in zip(labels or (), x.flatten(1).T, strict=False)
     ]
-    rounding = 8 * torch.finfo(problem.inputs[0].dtype).eps
-    offset = linear.offset.reshape(len(problem.targets), -1)
+    rounding = 8 * torch.finfo(inputs[0].dtype).eps
+    offset = linear.offset.reshape(len(inputs[0]), -1)
 
     def label_of(effect: Tensor) -> str | None:
         effect = effect.view_as(offset)

@@ -13,14 +13,14 @@ from ..solvers.solves import checked_solve
 
 
 class Randomness:
-    """Float64 draws from a generator of its own, or from torch's if `seed` is None."""
+    """Float64 draws from a generator of its own, or from torch's if `seed` is None. Streams are independent."""
 
-    def __init__(self, seed: int | None, device: torch.device) -> None:
+    def __init__(self, seed: int | None, device: torch.device, stream: int = 0) -> None:
         self._device, self._generator = device, None
         if seed is not None:
             require_count(seed, "seed", least=0)
             # Scrambled, since data simulated after `torch.manual_seed(seed)` would otherwise share these numbers.
-            scrambled = int(np.random.SeedSequence(int(seed)).generate_state(1)[0])
+            scrambled = int(np.random.SeedSequence(int(seed)).generate_state(stream + 1)[stream])
             self._generator = torch.Generator(device).manual_seed(scrambled)
 
     def normal(self, *shape: int) -> Tensor:

@@ -1,5 +1,7 @@
 """Randomised quantile residuals."""
 
+from functools import partial
+
 import torch
 from gpytorch.likelihoods import DirichletClassificationLikelihood
 from torch import Tensor
@@ -10,8 +12,7 @@ from .._errors import UnsupportedError
 from ..likelihoods.bounds import probability_bounds
 from ..likelihoods.joint.columns import ColumnDistribution, side_by_side
 from ..likelihoods.joint.missing import filled
-from ..model import VecchiaGP
-from .copies import evaluating
+from ..model import Engine, VecchiaGP, evaluating
 from .randomness import Randomness
 
 _TAIL = 2.0**-53  # The least that a float64 probability can fall short of one
@@ -31,12 +32,15 @@ def quantile_residuals(model: VecchiaGP, *, seed: int | None = None) -> Tensor:
     Returns:
         A tensor in the shape of the targets, with NaN where they are missing.
     """
-    engine = evaluating(model)
-    inputs, targets = engine.training_data()
-    random, posterior = Randomness(seed, targets.device), engine.predictor({}).posterior
+    return evaluating(model).by_row("drawing residuals", partial(_residuals, seed))
+
+
+def _residuals(seed: int | None, engine: Engine, stream: int) -> Tensor:
+    model, (inputs, targets) = engine.model, engine.training_data()
+    random, posterior = Randomness(seed, targets.device, stream), engine.predictor({}).posterior
     centre = posterior.row_sites.centre
     outputs = None if centre.dim() == 1 else centre.shape[1]
-    rows = engine.observations(model.likelihood, outputs)
+    rows = engine.observations(outputs)
     has_classes = outputs not in (None, 1) and isinstance(rows.reference, Categorical)
     if has_classes or isinstance(model.likelihood, DirichletClassificationLikelihood):
         raise UnsupportedError(

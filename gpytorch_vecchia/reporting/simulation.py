@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..backends.search.tree import Tree
 from ..latent import features_of, loadings_of
-from ..model import Engine
+from ..model import Engine, renumbered
 from ..neighbors import NeighborIndex
 from ..neighbors.graph import distinct_rows, on_host
 from ..prediction import PredictionOptions
@@ -99,9 +99,15 @@ class Simulation:
     """Draws of f at `inputs`. Points with the same entry of `groups` are kept in the same chunks."""
 
     def __init__(
-        self, engine: Engine, inputs: tuple[Tensor, ...], groups: Tensor, random: Randomness, mean_uncertainty: bool
+        self,
+        engine: Engine,
+        inputs: tuple[Tensor, ...],
+        groups: Tensor,
+        random: Randomness,
+        coefficients: Coefficients | None,
     ) -> None:
-        predictor = engine.predictor({})
+        with renumbered(engine.rows):
+            predictor = engine.predictor({})
         self._posterior = posterior = predictor.posterior
         self._accuracy, self._random = engine.model.solver.accuracy, random
         self._inputs = tuple(x.to(like) for x, like in zip(inputs, engine.training_data()[0], strict=True))
@@ -124,15 +130,16 @@ class Simulation:
         if len(order) > CHUNK and site.is_field:  # The last component is the largest field.
             order = torch.from_numpy(Tree(on_host(own)).curve.astype(np.int64)).to(groups.device)
         self._chunks = order[groups[order].argsort(stable=True)].split(CHUNK)
-        self._coefficients = Coefficients.find(engine.model, posterior) if mean_uncertainty else None
+        self._coefficients = coefficients
+        self._response = None if coefficients is None else coefficients.response(engine, posterior)
 
-    def _shared(self, count: int) -> tuple[list[Tensor], Tensor | None]:
+    def _shared(self, block: slice) -> tuple[list[Tensor], Tensor | None]:
         """Each component's `extended` draws, and the coefficients' standard normal numbers."""
         posterior, z = self._posterior, None
-        b = posterior.mode[:, None] + self._random.about_mode(posterior, self._accuracy, count)
-        if self._coefficients is not None:
-            z = self._random.normal(self._coefficients.response.shape[1], count)
-            b += self._coefficients.response @ z
+        b = posterior.mode[:, None] + self._random.about_mode(posterior, self._accuracy, block.stop - block.start)
+        if self._coefficients is not None and self._response is not None:
+            z = self._coefficients.numbers(block)
+            b += self._response @ z
         spans = posterior.design.layout.spans
         return [each.extended(b[span]) for each, span in zip(self._components, spans, strict=True)], z
 
@@ -145,7 +152,7 @@ class Simulation:
             yield from self._one_pass(blocks)
 
     def _one_pass(self, blocks: list[slice]) -> Iterator[tuple[Tensor, slice, Tensor]]:
-        shared = [self._shared(block.stop - block.start) for block in blocks]
+        shared = [self._shared(block) for block in blocks]
         for rows in self._chunks:
             mean, samplers = self.mean[rows], [component.at(rows) for component in self._components]
             loadings = loadings_of(self._posterior.design.components, self._features[rows])

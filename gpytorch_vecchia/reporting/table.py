@@ -15,8 +15,8 @@ from ..fitting.problem import Problem
 from ..fitting.vectors import natural_name
 from ..inference import Diagnostics
 from ..kernels import AnisotropicKernel
+from ..model import engine_of, scratch_copy
 from ..objective import Objective
-from .copies import scratch_copy
 from .errors import BOUND, UNIDENTIFIED, Errors, available_errors
 from .names import column_labels, entry_names, short_names
 
@@ -93,7 +93,7 @@ def summary(mll: Objective) -> Summary:
     """
     if not isinstance(mll, Objective):
         raise TypeError(f"summary takes the objective that was passed to fit, not a {type(mll).__name__}.")
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), engine_of(mll.model).ranks.together():
         problem = Problem(scratch_copy(mll))
         with problem.engine.holding_neighbors():
             return _summarise(problem)
@@ -101,8 +101,9 @@ def summary(mll: Objective) -> Summary:
 
 def _summarise(problem: Problem) -> Summary:
     model, linear, notes = problem.model, problem.linear, []
+    engine = problem.engine
     with torch.no_grad():
-        evidence = problem.engine.evidence(problem.prior(), problem.mll.likelihood, problem.targets)
+        total = engine.total(engine.whole_prior(), problem.mll.likelihood, engine.training_data()[1])
     count = sum(p.numel() for p in problem.parameters) - (len(linear.basis) - linear.basis.shape[1] if linear else 0)
     labels, unlisted = column_labels(problem), _unlisted(problem)
     if unlisted:
@@ -110,6 +111,11 @@ def _summarise(problem: Problem) -> Summary:
         notes.append(f"{size:,} weights of networks or large tables are not listed. Standard errors hold them fixed.")
     if any(True for _ in model.named_priors()):
         notes.append("The standard errors include the priors. The log marginal likelihood and AIC do not.")
+    if total.evidence is None:
+        notes.append(
+            f"The rows are in blocks of about {model.block_size:,}, which the likelihood, AIC and standard errors "
+            "treat as independent. Compare AIC only between models with the same block_size."
+        )
     notes += _ellipses(model)
     errors = _errors(problem, unlisted, notes)
     listed = {name: p for name, p in model.named_parameters() if p not in unlisted}
@@ -130,7 +136,7 @@ def _summarise(problem: Problem) -> Summary:
     notes += [text for remark, text in _EXPLANATIONS.items() if any(row.remark == remark for row in rows)]
     method = "expectation propagation" if problem.engine.inference == "ep" else "Laplace's method"
     title = f"{type(model).__name__} with {type(model.likelihood).__name__}, {method}, {model.num_neighbors} neighbours"
-    facts = float(evidence.value), count, len(problem.targets), evidence.diagnostics
+    facts = float(total.value), count, problem.rows, total.diagnostics
     return Summary(estimates, standard_errors, *facts, notes, title, rows)
 
 

@@ -16,9 +16,9 @@ from .._progress import progress_bar
 from .._warnings import warn_numerical
 from ..likelihoods.conditional import Conditional, behaves_as
 from ..likelihoods.joint import joint_conditional
-from ..model import VecchiaGP
+from ..model import VecchiaGP, evaluating, renumbered
 from ..model.columns import aligned
-from .copies import evaluating
+from .coefficients import Coefficients
 from .randomness import Randomness
 from .simulation import Simulation
 
@@ -93,8 +93,8 @@ def aggregate(
     """
     engine = evaluating(model)
     require_count(num_samples, "num_samples", least=2)
-    inputs = as_inputs_like(aligned(as_parts(x), model._column_labels, "The input x"), engine.training_data()[0])
-    if inputs[0].dim() != 2 or not len(inputs[0]):
+    inputs = as_inputs_like(aligned(as_parts(x), model._column_labels, "The input x"), engine.data.kinds)
+    if inputs[0].dim() != engine.input_kinds[0].dim() or not len(inputs[0]):
         raise ValueError(f"x must have shape (points, d) with at least one point, not {tuple(inputs[0].shape)}.")
     q, device = len(inputs[0]), inputs[0].device
     labels, groups = _groups(by, q, device)
@@ -109,18 +109,20 @@ def aggregate(
             raise ValueError("For an average, weights must be at least 0, and not all 0 for any label.")
         shares = shares / sums[groups]
     arguments = {name: _per_point(value, name, q, device) for name, value in kwargs.items() if value is not None}
-    simulation = Simulation(engine, inputs, groups, Randomness(seed, device), mean_uncertainty)
-    if (row := first_bad_row(simulation.mean.isfinite())) is not None:
-        raise NonFiniteError(f"The mean is NaN or infinite in row {row} of x. Check offsets such as log(exposure).")
-    # All points at once, so that the likelihood's complaints about its arguments speak of the user's rows.
-    responses = _response_mean(model.likelihood, simulation.mean[None], arguments).shape[2:]
-    totals = shares.new_zeros(num_samples, count, *responses)
-    work = q * num_samples
-    with progress_bar(progress and work > _LONG_RUN, total=work, desc="Totals", unit_scale=True, leave=False) as bar:
-        for rows, block, f in simulation.draws(num_samples):
-            values = _response_mean(model.likelihood, f, {name: value[rows] for name, value in arguments.items()})
-            totals[block].index_add_(1, groups[rows], values * shares[rows].view(-1, *[1] * len(responses)))
-            bar.update(len(rows) * len(f))
+    random, totals, work = Randomness(seed, device), None, q * num_samples
+    shown = progress and work > _LONG_RUN and not engine.ranks.rank
+    with engine.ranks.together(), progress_bar(shown, total=work, desc="Totals", unit_scale=True, leave=False) as bar:
+        coefficients = Coefficients.find(engine.model, random) if mean_uncertainty else None
+        for places, region in engine.regions(inputs):
+            simulation = Simulation(region, tuple(x[places] for x in inputs), groups[places], random, coefficients)
+            responses = _responses(model.likelihood, simulation.mean, places, arguments)
+            totals = shares.new_zeros(num_samples, count, *responses) if totals is None else totals
+            for own, block, f in simulation.draws(num_samples):
+                rows = places[own]
+                values = _response_mean(model.likelihood, f, {name: value[rows] for name, value in arguments.items()})
+                totals[block].index_add_(1, groups[rows], values * shares[rows].view(-1, *[1] * len(responses)))
+                bar.update(len(rows) * len(f))
+    assert totals is not None
     _check(totals)
     return Aggregate(totals[:, 0] if labels is None else totals, labels)
 
@@ -146,6 +148,16 @@ def _per_point(value: Any, name: str, q: int, device: torch.device) -> Tensor:
     if tensor.dim() and len(tensor) != q:
         raise ValueError(f"{name} must be a number or have one entry for each of the {q} points, not {len(tensor)}.")
     return tensor if tensor.dim() else tensor.expand(q)
+
+
+def _responses(likelihood: stock.Likelihood, mean: Tensor, places: Tensor, arguments: dict[str, Tensor]) -> torch.Size:
+    """The shape of one point's response. Any complaint about the mean or the arguments speaks of the user's rows."""
+    with renumbered(places):
+        if (row := first_bad_row(mean.isfinite())) is not None:
+            raise NonFiniteError(f"The mean is NaN or infinite in row {row} of x. Check offsets such as log(exposure).")
+        return _response_mean(likelihood, mean[None], {name: each[places] for name, each in arguments.items()}).shape[
+            2:
+        ]
 
 
 def _response_mean(likelihood: stock.Likelihood, f: Tensor, arguments: dict[str, Tensor]) -> Tensor:

@@ -34,18 +34,18 @@ def test_a_leap_is_taken_back_if_the_optimum_turns_out_to_be_inside():
     """The loss rises with exp(t) while u is far from its optimum, and has a minimum at t = log 0.02 once u is there."""
     visited = []
 
-    def evaluate(_, position):
+    def evaluate(_, position, informative):
         t, u = (position := position.detach().requires_grad_())
         loss = 1000 * t.exp() * (0.5 - 0.54 / (1 + u**2)) + 1000 * (2 * t).exp() + 3 * (1 + u**2).sqrt()
         visited.append(float(t.detach()))
-        evidence = SimpleNamespace(diagnostics=SimpleNamespace(converged=True, standard_error=0.0))
-        return Point(position.detach(), loss.item(), torch.autograd.grad(loss, position)[0], evidence)
+        diagnostics = SimpleNamespace(converged=True, standard_error=0.0)
+        return Point(position.detach(), loss.item(), torch.autograd.grad(loss, position)[0], diagnostics)
 
     start = torch.tensor([-1.5, 12.0], dtype=torch.float64)
     coordinates = SimpleNamespace(start=start, free=2, bounded=torch.tensor([True, False]), assign=lambda _: None)
     engine = SimpleNamespace(search_if_stale=lambda: False, step=lambda: False)
     parts = {"coordinates": lambda: coordinates, "mean_covariance": lambda _: None, "evaluate": evaluate}
-    descent = Descent(SimpleNamespace(engine=engine, parameters=[start], targets=range(1000), **parts))
+    descent = Descent(SimpleNamespace(engine=engine, parameters=[start], rows=1000, **parts))
     descent.begin()
     for _ in range(200):
         if not descent.advance():

@@ -1,0 +1,113 @@
+"""A file from which a fit can go on after its process has been killed.
+
+Format 1 is a dictionary that loads with ``weights_only=True``:
+
+========== ==============================================================================
+checkpoint the format's version
+facts      what the fit must have in common with this one to go on from it
+model      the model's `state_dict`
+parameters the objective's trainable parameters, flattened
+progress   the history, the first start, and what L-BFGS has learned of the curvature
+========== ==============================================================================
+"""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from ..model import engine_of
+from ..objective import Objective
+from .vectors import assign, flatten
+
+_VERSION = 1
+_OWN = "vecchia."
+_QUICK = 1.0  # Seconds. A write that takes longer is made only as often as keeps it to a tenth of the time.
+_ELSEWHERE = "Delete it to start afresh, or give another path."
+
+
+class Checkpoint:
+    """Only the first rank touches the file, so the others need not see it. All must call the methods together."""
+
+    def __init__(self, path: str | os.PathLike[str], mll: Objective) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, not {type(path).__name__}.")
+        self._path, self._mll, self._ranks = Path(path), mll, engine_of(mll.model).ranks
+        self._partial = self._path.parent / f"{self._path.name}.partial"
+        self._trainable = {name: p for name, p in mll.named_parameters() if p.requires_grad}
+        self._due = 0.0
+
+    def _facts(self, state: dict[str, Tensor]) -> dict[str, Any]:
+        model = self._mll.model
+        return {
+            "training data": state[_OWN + "data_digest"].tolist(),
+            "trainable parameters": [[name, *p.shape] for name, p in self._trainable.items()],
+            "likelihood": type(self._mll.likelihood).__name__,
+            "inference": model._inference,
+            "num_neighbors": model.num_neighbors,
+            "ordering": model.ordering if isinstance(model.ordering, str) else model.ordering[:1000].tolist(),
+            "seed": model.seed,
+            "block_size": None if model._blocks is None else model._blocks.size,
+        }
+
+    def resume(self) -> dict[str, Any] | None:
+        """Put the model where the file left it, and give the progress. None if there is no file yet."""
+        if (saved := self._ranks.from_first("reading the checkpoint", self._read)) is None:
+            return None
+        model = self._mll.model
+        # Fixed values, bounds and priors stay as the script has set them now. A network's running statistics return.
+        plain = [(name, each) for name, each in model.named_modules() if not _is_gpytorchs(each)]
+        learned = {name for prefix, each in plain for name, _ in each.named_buffers(prefix, recurse=False)}
+        state = {name: each for name, each in saved["model"].items() if name.startswith(_OWN) or name in learned}
+        options = model.prediction_options, model.refresh_schedule
+        model.load_state_dict(state, strict=False)
+        model.prediction_options, model.refresh_schedule = options
+        assign(list(self._trainable.values()), saved["parameters"])
+        return saved["progress"]
+
+    def _read(self) -> dict[str, Any] | None:
+        if not self._path.exists():
+            try:  # Better to fail now than after the first iteration
+                self._partial.touch()
+                self._partial.unlink()
+            except OSError as error:
+                raise type(error)(f"The checkpoint {self._path} cannot be written: {error.strerror}.") from None
+            return None
+        try:
+            saved = torch.load(self._path, map_location="cpu", weights_only=True)
+            version, facts = int(saved["checkpoint"]), dict(saved["facts"])
+        except Exception as error:  # Each kind of foreign file fails in a way of its own.
+            raise ValueError(f"{self._path} is not a checkpoint of fit, or is damaged. {_ELSEWHERE}") from error
+        if version > _VERSION:
+            raise ValueError(f"{self._path} is from a later release. Upgrade gpytorch_vecchia.")
+        own = self._facts(self._mll.model.state_dict())
+        if different := [name for name, value in own.items() if facts.get(name) != value]:
+            raise ValueError(f"{self._path} is from a fit with other {' and '.join(different)}. {_ELSEWHERE}")
+        return saved
+
+    def save(self, progress: Callable[[], dict[str, Any]], regardless: bool = False) -> None:
+        """Replace the file in one step, so that a kill at any moment leaves a whole one."""
+
+        def write() -> None:
+            if (start := time.monotonic()) < self._due and not regardless:
+                return
+            state, parameters = self._mll.model.state_dict(), flatten(list(self._trainable.values()))
+            content = {"facts": self._facts(state), "model": state, "parameters": parameters, "progress": progress()}
+            with self._partial.open("wb") as file:
+                torch.save({"checkpoint": _VERSION, **content}, file)
+                file.flush()
+                os.fsync(file.fileno())
+            self._partial.replace(self._path)
+            spent = time.monotonic() - start
+            self._due = start + 10 * spent if spent > _QUICK else 0.0
+
+        self._ranks.from_first("saving the checkpoint", write)
+
+
+def _is_gpytorchs(module: torch.nn.Module) -> bool:
+    return isinstance(module, gpytorch.Module | gpytorch.priors.Prior | gpytorch.constraints.Interval)

@@ -1,0 +1,21 @@
+"""Which rows a model's blocks hold."""
+
+from torch import Tensor
+
+from .._entry import entry_point
+from .blocks import BlockEngine
+from .gp import VecchiaGP, engine_of
+
+
+@entry_point
+def block_rows(model: VecchiaGP) -> list[Tensor]:
+    """The places in the training data of each block's rows, as the objective last used them or would use them now.
+
+    A model without a `block_size` has one block. The list also serves as a `DataLoader`'s ``batch_sampler``.
+    """
+    if not isinstance(model, VecchiaGP):
+        raise TypeError(f"model must be a VecchiaGP, not {type(model).__name__}.")
+    if not isinstance(engine := engine_of(model), BlockEngine):
+        return [engine.rows]
+    division = engine.division({}, None)
+    return [division.rows(block) for block in division.blocks]

@@ -1,0 +1,129 @@
+"""The training rows divided into blocks that are compact in the kernel's coordinates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._ranks import Ranks
+from ...latent import Signature
+from ...latent.structure import is_field
+from ...neighbors.graph import distinct_rows, on_host
+from ...neighbors.partition import Partition, box_count
+from ..part import renumbered
+from .survey import Survey
+
+_LEAST_SAMPLE = 2**16
+_SAMPLE_PER_BLOCK = 512  # Blocks then differ in size by about 5%.
+_PLACES_PER_BLOCK = 8
+_ROWS_PER_PASS = 2**20
+
+
+def _columns(signature: Signature, group: bool) -> set[int]:
+    return {column for role, column in signature if (role == "group") == group}
+
+
+class Axes(NamedTuple):
+    """The coordinates in which blocks are cut: those of one component, and of groups whose levels share nothing.
+
+    Such levels lie so far apart that they are parted first, which loses nothing.
+    """
+
+    signature: Signature
+    levels: list[int]
+    scales: np.ndarray
+
+    @classmethod
+    def choose(cls, survey: Survey, features: Tensor, blocks: int) -> "Axes":
+        """The field with the most places. One that reads a plane which the other fields read too comes before it."""
+        signatures, keys = survey.structure.signatures, on_host(features)
+        candidates = list(filter(is_field, signatures)) or signatures
+        places = {each: len(distinct_rows(keys[:, sorted({j for _, j in each})])[0]) for each in candidates}
+
+        def merit(signature: Signature) -> tuple[int, int, int]:
+            own = _columns(signature, group=False)
+            usable = len(own) > 1 and places[signature] >= _PLACES_PER_BLOCK * blocks
+            readers = sum(own <= _columns(other, group=False) for other in candidates) if usable else 1
+            return readers, places[signature], -len(signature)
+
+        chosen = max(candidates, key=merit)
+        shared = [_columns(each, group=True) for each in (signatures if is_field(chosen) else [chosen])]
+        levels = sorted(set.intersection(*shared))
+        extent = np.ptp(on_host(survey.geometries[chosen].within_levels(features)), axis=0).sum() or 1.0
+        gaps = [np.diff(np.unique(keys[:, j])).min(initial=np.inf) for j in levels]
+        return cls(chosen, levels, 4 * extent / np.where(np.isinf(gaps), 1, gaps))
+
+    def coordinates(self, survey: Survey, features: Tensor) -> np.ndarray:
+        within = on_host(survey.geometries[self.signature].within_levels(features))
+        return np.concatenate([within, on_host(features[:, self.levels]) * self.scales], 1)
+
+
+class Division:
+    """Every rank must build it at once. The cuts come from a random `sample`, and then each row finds its block."""
+
+    def __init__(self, survey: Survey, ranks: Ranks) -> None:
+        n, self.size, self.witnesses = survey.data.size, survey.size, survey.witnesses
+        count = min(n, max(_LEAST_SAMPLE, _SAMPLE_PER_BLOCK * (blocks := box_count(n, self.size))))
+        self.sample = torch.from_numpy(np.sort(np.random.default_rng(0).choice(n, count, replace=False)))
+
+        def cut() -> tuple[Axes, Partition]:
+            with renumbered(self.sample):
+                axes = Axes.choose(survey, features := survey.features(self.sample), blocks)
+                return axes, Partition.of(axes.coordinates(survey, features), self.size * count / n)
+
+        self.axes, self.partition = ranks.from_first("cutting blocks", cut)
+        labels = torch.zeros(n, dtype=torch.int32, device="cpu")
+
+        def locate() -> None:
+            for start in ranks.own(range(0, n if len(self) > 1 else 0, self.size)):
+                rows = torch.arange(start, min(start + self.size, n), device="cpu")
+                labels[start : start + self.size] = torch.from_numpy(self.partition.locate(self.at(survey, rows)))
+
+        ranks.gather("placing rows in blocks", locate)
+        labels = ranks.add_up(labels)
+        self.sample_labels = labels[self.sample].long()
+        self._order, self._starts = _by_label(labels.numpy(), len(self))
+
+    def __len__(self) -> int:
+        return self.partition.boxes
+
+    @property
+    def blocks(self) -> list[int]:
+        """Those with rows. Only a `forward` that is random can leave one without."""
+        return np.flatnonzero(np.diff(self._starts)).tolist()
+
+    def rows(self, block: int) -> Tensor:
+        """In ascending order."""
+        return torch.from_numpy(self._order[self._starts[block] : self._starts[block + 1]].astype(np.int64))
+
+    def at(self, survey: Survey, rows: Tensor) -> np.ndarray:
+        """The coordinates of some training rows."""
+        with renumbered(rows):
+            return self.axes.coordinates(survey, survey.features(rows))
+
+    def locate(self, survey: Survey, features: Tensor) -> Tensor:
+        """The block of each point."""
+        return torch.from_numpy(self.partition.locate(self.axes.coordinates(survey, features))).to(features.device)
+
+    def serves(self, survey: Survey) -> bool:
+        """Whether the survey would give these blocks: it has the same size and the same coordinates."""
+        if survey.size != self.size or survey.data.size != len(self._order):
+            return False
+        old, new = self.witnesses, survey.witnesses
+        same_shapes = {key: each.shape for key, each in old.items()} == {key: each.shape for key, each in new.items()}
+        return same_shapes and all(torch.allclose(old[key], new[key], rtol=1e-12, atol=0) for key in old)
+
+
+def _by_label(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in the order of their labels, and where each label starts. Only the result is as long as the labels."""
+    passes = range(0, len(labels), _ROWS_PER_PASS)
+    sizes = sum(np.bincount(labels[start : start + _ROWS_PER_PASS], minlength=count) for start in passes)
+    starts = np.append(0, np.cumsum(sizes))
+    order, filled = np.empty(len(labels), np.min_scalar_type(len(labels))), starts[:-1].copy()
+    for start in passes:
+        own = labels[start : start + _ROWS_PER_PASS].astype(np.min_scalar_type(count))
+        rows, counts = np.argsort(own, kind="stable"), np.bincount(own, minlength=count)
+        order[np.repeat(filled - (counts.cumsum() - counts), counts) + np.arange(len(own))] = start + rows
+        filled += counts
+    return order, starts

@@ -1,0 +1,358 @@
+"""The work behind a model in blocks. Each block's is an `Engine`'s."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
+from torch import Tensor
+
+from ..._inputs import as_inputs_like, borrowed, row_chunks
+from ..._progress import progress_bar
+from ..._ranks import Fingerprint, Ranks
+from ..._warnings import is_quiet
+from ...latent import features_of
+from ...prediction import Source, Sources
+from ...prediction.patchwork import PatchworkSource, project
+from ..checksum import checksum
+from ..engine import NOT_TRAINING_INPUTS, Engine, Measure, Total
+from ..intake import read_targets
+from ..neighborhood import WORTH_A_SEARCH, distortion
+from ..part import TrainingData, renumbered
+from ..snapshot import Snapshot
+from .deferred import Call, call_of, defer
+from .division import Division
+from .pilot import pilot_rows
+from .regions import Regions, places_by_block
+from .review import review, warn_if_rows_interact
+from .state import Blocking
+from .survey import Frozen, Survey, copy_at, few_rows, freeze, has_moved, named_tensors, suits
+from .total import Tally
+
+if TYPE_CHECKING:
+    from ..gp import VecchiaGP
+
+_T = TypeVar("_T")
+_SETTLING = 128  # Evaluations, within which training moves a default lengthscale to the data's scale
+_LONG_PREDICTION = 50_000  # Training rows
+
+
+class BlockEngine(Engine):
+    """With several ranks, all must call any of its methods together."""
+
+    def __init__(self, model: "VecchiaGP", blocking: Blocking) -> None:
+        super().__init__(model)
+        self._blocking = blocking
+
+    @property
+    def ranks(self) -> Ranks:
+        return Ranks()
+
+    def _survey(self, frozen: Frozen | None, kwargs: dict[str, Any], data: TrainingData | None = None) -> Survey:
+        return Survey(copy_at(self.model, frozen), data or self.data, self._blocking.size, kwargs)
+
+    def _require_same(self, step: str, data: TrainingData) -> None:
+        model = self.model
+
+        def facts() -> dict[str, Any]:
+            rows = few_rows(data)
+            part = data.part(rows, "given", 0)
+            seen = [*part.train_inputs, part.train_targets, part._train_weights]
+            options = self._blocking.size, model.num_neighbors, model.seed, self.inference, torch.is_grad_enabled()
+            return {
+                "have different training data. Give each all the rows, which may be mapped from one file.": (
+                    data.size,
+                    checksum([each for each in seen if each is not None]),
+                ),
+                "differ in block_size, num_neighbors, seed or inference, or in whether gradients are on.": options,
+                "have different parameters. Seed torch alike before building the model, or wrap it in "
+                "DistributedDataParallel.": Fingerprint(model.parameters()),
+            }
+
+        self.ranks.require_same(step, facts)
+
+    def division(self, kwargs: dict[str, Any], tolerance: float | None, data: TrainingData | None = None) -> Division:
+        """The blocks. They follow the present parameters if there are none, or the metric has moved by `tolerance`."""
+        blocking, ranks = self._blocking, self.ranks
+
+        def standing() -> tuple[Fingerprint | None, bool]:
+            if blocking.frozen is None or not suits(blocking.frozen, self.model):
+                return None, False
+            then = self._survey(blocking.frozen, kwargs, data)
+            if tolerance is not None and _distortion(then, self._survey(None, kwargs, data)) > tolerance:
+                return None, False
+            stamp = Fingerprint(then.witnesses.values())
+            return stamp, blocking.division is not None and blocking.division.serves(then)
+
+        with self.model._cache_lock, ranks.together():
+            stamps, served = zip(*ranks.gather("checking blocks", standing), strict=True)
+            kept = all(stamp is not None and stamp == stamps[0] for stamp in stamps)
+            if not (kept and all(served)):
+                frozen = blocking.frozen if kept else freeze(self.model)
+                division = Division(survey := self._survey(frozen, kwargs, data), ranks)
+                if blocking.division is None and len(division) > 1 and self.model.training:
+                    warn_if_rows_interact(self.model, survey)
+                blocking.frozen, blocking.division = frozen, division
+            assert blocking.division is not None
+            return blocking.division
+
+    def search_if_stale(self) -> bool:
+        before = self._blocking.division
+        if self.model.refresh_schedule is None or self._blocking.frozen is None:
+            return False
+        return self.division({}, WORTH_A_SEARCH) is not before
+
+    def refresh(self, **kwargs: Any) -> None:
+        self.division(kwargs, -math.inf)
+
+    def bookmark(self) -> Callable[[], None]:
+        restore, blocking = super().bookmark(), self._blocking
+        kept = blocking.frozen, blocking.division
+
+        def go_back() -> None:
+            restore()
+            blocking.frozen, blocking.division = kept
+
+        return go_back
+
+    def share_parameters(self) -> None:
+        self.ranks.copy_from_first("sharing parameters", [tensor for _, tensor in named_tensors(self.model)])
+
+    def pilot(self) -> Engine:
+        self._survey(None, {})  # Any promotion to float64 must reach the model itself, and come first.
+        self._require_same("starting", self.data)
+        go_back, fresh = self.bookmark(), self._blocking.frozen is None
+        rows = pilot_rows(self.division({}, None), self._survey(self._blocking.frozen, {}))
+        if fresh and self.model.refresh_schedule is None:  # The one search belongs after the starting values.
+            go_back()
+        return self.on_rows(self.data, rows)
+
+    def fold(self, step: str, work: Callable[[Engine], _T], combine: Callable[[_T, _T], _T]) -> _T:
+        data, size, ranks = self.data, self._blocking.size, self.ranks
+
+        def on_chunk(start: int) -> _T:
+            with renumbered(rows := torch.arange(start, min(start + size, data.size), device="cpu")):
+                return work(self.on_rows(data, rows))
+
+        def own() -> list[_T]:
+            starts = ranks.own(range(0, data.size, size))
+            return [reduce(combine, map(on_chunk, starts))] if starts else []
+
+        return reduce(combine, [result for results in ranks.gather(step, own) for result in results])
+
+    def training_prior(self, values: tuple[Any, ...], kwargs: dict[str, Any]) -> MultivariateNormal:
+        with self.ranks.together():
+            kept, given = self.model.train_inputs or (), tuple(map(borrowed, values))
+            if len(given) != len(kept) or not all(map(_is_view, given, kept)):
+                given = as_inputs_like(given, self.input_kinds, convert=False)
+                if not all(map(_agree, given, kept, self.input_kinds)):
+                    raise RuntimeError(NOT_TRAINING_INPUTS)
+            # Only the inputs matter here, and the model may have no targets yet.
+            data = TrainingData(given, given[0], None, self.input_kinds)
+            return defer(Call(self.model, given, kwargs), self._survey(None, kwargs, data).outputs is not None)
+
+    def whole_prior(self) -> MultivariateNormal:
+        return self.training_prior(self.training_data()[0], {})
+
+    def total_of_all(
+        self,
+        prior: MultivariateNormal,
+        likelihood: Likelihood,
+        targets: Any,
+        added_loss: Callable[[], Tensor | float],
+        measure: Measure | None,
+    ) -> Total:
+        model, blocking, ranks = self.model, self._blocking, self.ranks
+        with ranks.together():
+            if (call := call_of(prior)) is None:
+                raise ValueError(
+                    "With a block_size, the objective needs model(train_x) from training mode, just as it was "
+                    "returned. Make any change to the prior inside `forward`."
+                )
+            data = self.data._replace(inputs=call.inputs)
+            if targets is not data.targets:
+                where = targets if isinstance(targets, Tensor) else call.inputs[0]
+                like = call.inputs[0].new_empty((), device=where.device).expand(call.inputs[0].shape)
+                data = data._replace(targets=read_targets(targets, like, in_place=True, name="target"))
+            self._require_same("evaluating the objective", data)
+            division = self.division(call.kwargs, WORTH_A_SEARCH if self.search_is_due() else None, data)
+            frozen = blocking.frozen
+            assert frozen is not None
+            searcher = copy_at(model, frozen) if has_moved(frozen, model) else None
+            ordering = model.ordering if isinstance(model.ordering, str) else checksum([model.ordering])
+            search = division, model.num_neighbors, model.seed, ordering
+            everything = dict.fromkeys([*model.parameters(), *likelihood.parameters()])
+            tally = Tally([parameter for parameter in everything if parameter.requires_grad], ranks)
+
+            def add(block: int, rows: Tensor) -> None:
+                part = data.part(rows, model.ordering, model.seed + block)
+                blocking.store.restore(block, part, search)
+                if searcher is not None and not part._neighborhood.graphs:
+                    with torch.no_grad():
+                        Engine(searcher, part).refresh(**call.kwargs)
+                engine = Engine(model, part)
+                own = engine.prior(*part.train_inputs, **call.kwargs)
+                evidence = engine.evidence(own, likelihood, part.train_targets)
+                tally.add(evidence.value + added_loss() * (len(rows) / data.size), own.loc.dtype, evidence)
+                if measure is not None:
+                    tally.add_measured(measure(engine, evidence))
+                blocking.store.keep(block, part, search)
+
+            def work() -> Any:
+                for block in ranks.own(division.blocks):
+                    with renumbered(rows := division.rows(block)):
+                        add(block, rows)
+                return tally.report()
+
+            total = tally.total(ranks.gather("adding up blocks", work), data.kinds[0].device)
+            model.diagnostics = total.diagnostics
+            self._review_now_and_then(call.kwargs)
+            return total
+
+    def _review_now_and_then(self, kwargs: dict[str, Any]) -> None:
+        """After 1, 2, 4, ... evaluations until it has warned, but not while default lengthscales are settling."""
+        blocking = self._blocking
+        if is_quiet() or self.model._neighborhood.held:
+            return
+        if blocking.next_review is None:
+            kernels = [each for each in self.model.modules() if isinstance(each, gpytorch.kernels.Kernel)]
+            raws = [each.raw_lengthscale for each in kernels if each.has_lengthscale]
+            settling = torch.is_grad_enabled() and any(raw.requires_grad and not raw.any() for raw in raws)
+            blocking.next_review = _SETTLING if settling else 1
+        blocking.evaluations += 1
+        if blocking.evaluations >= blocking.next_review:
+            blocking.next_review = math.inf if self.review(**kwargs) else 2 * blocking.evaluations
+
+    def review(self, **kwargs: Any) -> bool:
+        division = self._blocking.division
+        return division is not None and review(self._survey(None, kwargs), division)
+
+    def watched_data(self) -> list[Any]:
+        """A few rows, and the count of changes in place. To read all the rows would take too long."""
+        data = self.data
+        tensors = *data.inputs, data.targets
+        versions = [None if each.is_inference() else each._version for each in tensors]
+        rows = [each[few_rows(data).to(each.device)] for each in tensors]
+        return [self._blocking.size, *data.kinds, *map(id, tensors), *versions, *rows]
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _regions(self, kwargs: dict[str, Any]) -> Regions:
+        """At the present parameters, whatever those of the last search were."""
+        model, ranks = self.model, self.ranks
+        with model._cache_lock, ranks.together():
+            known = model._predictor
+            current = isinstance(known, Regions) and not self.is_outdated(known.snapshot, kwargs)
+            if all(ranks.gather("checking the posterior", lambda: current)):
+                assert isinstance(known, Regions)
+                return known
+            model._predictor = known = None
+            self._survey(None, kwargs)  # Any promotion to float64 must reach the model itself.
+            self._require_same("building the posterior", self.data)
+            survey, division = self._survey(freeze(model), kwargs), self._blocking.division
+            served = all(ranks.gather("checking blocks", lambda: division is not None and division.serves(survey)))
+            division = division if served and division is not None else Division(survey, ranks)
+            review(survey, division)
+            model._predictor = Regions(survey, division, Snapshot(model, *self.watched(kwargs)))
+            return model._predictor
+
+    def predict(
+        self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any], split: bool = False
+    ) -> list[MultivariateNormal]:
+        with self.ranks.together():
+            return super().predict(inputs, kwargs, split)
+
+    def sources(self, kwargs: dict[str, Any], split: bool) -> Sources:
+        return partial(self._sources, self._regions(kwargs), split)
+
+    def _sources(self, regions: Regions, split: bool, points: Tensor, summands: Sequence[int | None]) -> list[Source]:
+        features = points.flatten(0, -2)
+        ranks = Ranks(alone=features.requires_grad)  # A gradient cannot cross from one rank to another.
+        complaint = "were given different points. Give each all of them, and each gets all the results."
+        ranks.require_same("predicting", lambda: {complaint: Fingerprint([features])})
+        labels, c = regions.division.locate(regions.survey, features), regions.survey.outputs or 1
+        moments = features.new_zeros(len(summands), len(features), c, 1 + c)
+        groups = places_by_block(labels)
+
+        def fill(places: Tensor, blocks: tuple[int, ...]) -> None:
+            whole = project(regions, blocks, features[places], split)
+            for i, joint in enumerate(map(whole.only, summands)):
+                moments[i, places] = torch.cat([joint.mean(), joint.covariances()], 2)
+
+        def work() -> None:
+            for group in self._with_progress(ranks, groups, "Predicting"):
+                fill(*group)
+
+        ranks.gather("predicting", work)
+        moments = ranks.add_up(moments)
+        return [PatchworkSource(regions, points, labels, *each) for each in zip(moments, summands, strict=True)]
+
+    def _with_progress(self, ranks: Ranks, blocks: Sequence[_T], task: str) -> Iterator[_T]:
+        """This rank's share."""
+        long = len(blocks) > 1 and len(blocks) * self._blocking.size >= _LONG_PREDICTION
+        shown = self.model.prediction_options.progress and long and ranks.rank == 0
+        with progress_bar(shown, total=len(blocks), desc=task, unit=" blocks", leave=False) as bar:
+            for block in ranks.own(blocks):
+                yield block
+                bar.update(min(ranks.size, bar.total - bar.n))
+
+    def by_row(self, step: str, work: Callable[[Engine, int], Tensor]) -> Tensor:
+        ranks, data = self.ranks, self.data
+        with ranks.together():
+            regions, result = self._regions({}), None
+
+            def fill(block: int) -> None:
+                nonlocal result
+                engine, rows = regions.engine((block,)), regions.division.rows(block)
+                with renumbered(engine.rows):
+                    values = work(engine, block)
+                result = values.new_zeros(data.size, *values.shape[1:]) if result is None else result
+                result[rows.to(values.device)] = values[torch.searchsorted(engine.rows, rows).to(values.device)]
+
+            def own() -> Any:
+                for block in self._with_progress(ranks, regions.division.blocks, step.capitalize()):
+                    fill(block)
+                return None if result is None else (result.shape, result.dtype)
+
+            shape, dtype = ranks.gather(step, own)[0]
+            return ranks.add_up(data.kinds[0].new_zeros(shape, dtype=dtype) if result is None else result)
+
+    def regions(self, inputs: tuple[Tensor, ...]) -> Iterator[tuple[Tensor, Engine]]:
+        regions = self._regions({})
+        survey, size = regions.survey, self._blocking.size
+        priors = (
+            survey.engine.prior(*chunk)
+            for chunk in zip(
+                *(x.to(k).split(size) for x, k in zip(inputs, survey.data.kinds, strict=True)), strict=True
+            )
+        )
+        labels = torch.cat(
+            [regions.division.locate(survey, features_of(each.lazy_covariance_matrix)) for each in priors]
+        )
+        for places, blocks in regions.groups(labels):
+            yield places, regions.engine(blocks)
+
+
+def _distortion(then: Survey, now: Survey) -> float:
+    if then.witnesses.keys() != now.witnesses.keys():
+        return math.inf
+    return max(distortion(old, now.witnesses[key]) for key, old in then.witnesses.items())
+
+
+def _is_view(given: Any, kept: Tensor) -> bool:
+    """Whether `given` is the same memory, so that there is nothing to compare."""
+    if not isinstance(given, Tensor):
+        return False
+    return all(fact(given) == fact(kept) for fact in (Tensor.data_ptr, Tensor.size, Tensor.stride, Tensor.type))
+
+
+def _agree(given: Tensor, kept: Tensor, kind: Tensor) -> bool:
+    """Equal values in any dtype and on any device. With `settings.debug` off, the same shape is enough."""
+    if given.shape != kept.shape or not gpytorch.settings.debug.on():
+        return given.shape == kept.shape
+    chunks = zip(row_chunks(given), row_chunks(kept), strict=True)
+    return all(torch.equal(a.to(kind), b.to(kind)) for a, b in chunks)

@@ -1,0 +1,127 @@
+"""How far a kernel's components reach: across the borders of blocks, and into a halo."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from ...latent import Component, Covariance, Structure, loadings_of
+from ...latent.structure import is_field
+from ...neighbors.graph import distinct_rows, on_host
+
+_NEGLIGIBLE = 0.02  # Of the prior variance
+_ANCHORS = 64
+_COLUMNS = 4096
+_LEAST_MASS = 8.0  # With less, a few chance pairs would decide.
+_MOST_CUT = 0.4
+_FAINT = 0.05  # A covariance, as a share of the prior variance, that a halo may leave out
+
+
+class _Weighty(NamedTuple):
+    component: Component
+    share: float  # Of the prior variance, in the output where that share is largest
+
+
+def _weighty(structure: Structure, features: Tensor) -> list[_Weighty]:
+    """One component for each covariance that matters."""
+    components, features = structure.components, features[:: len(features) // 1024 + 1]
+    loadings = loadings_of(components, features)
+    variances = torch.stack(
+        [
+            c.covariance.variances(c.covariance.select(features)) * (1 if c.scale is None else c.scale)
+            for c in components
+        ],
+        1,
+    )
+    by_output = loadings.matmul(torch.diag_embed(variances.sqrt())).square().mean(0)
+    shares = (by_output / by_output.sum(1, keepdim=True)).nan_to_num(0).amax(0).tolist()
+    ranked = sorted(map(_Weighty, components, shares), key=lambda each: each.share)
+    return list({each.component.covariance: each for each in ranked if each.share > _NEGLIGIBLE}.values())
+
+
+def _correlations(covariance: Covariance, features: Tensor, anchors: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Between the rows in `anchors` and each chunk of all the rows."""
+    points = covariance.select(features)
+    deviations = covariance.variances(points).sqrt()
+    for start in range(0, len(points), _COLUMNS):
+        own = slice(start, start + _COLUMNS)
+        scaled = covariance.dense(points[anchors], points[own]) / deviations[anchors, None] / deviations[own]
+        yield own, scaled.nan_to_num(0, 0, 0)
+
+
+def _anchors(component: Component, features: Tensor) -> Tensor:
+    """A few rows, from all over. A row that is alone in its level would show nothing."""
+    levels = distinct_rows(on_host(features[:, [j for role, j in component.signature if role == "group"]]))[1]
+    rows = np.flatnonzero(np.bincount(levels)[levels] > 1)
+    return torch.from_numpy(np.random.default_rng(0).permutation(rows)[:_ANCHORS]).to(features.device)
+
+
+def _share_cut(component: Component, features: Tensor, labels: Tensor) -> float:
+    """The share of the squared correlations between rows that borders cut, over the share of all pairs that they cut.
+
+    Squared correlations are what weak data learn about a kernel from. The result is 0 for a component that lives within
+    blocks, and 1 for one that pays them no heed.
+    """
+    if not len(anchors := _anchors(component, features)):
+        return 0.0
+    mass = cut = 0.0
+    for own, correlations in _correlations(component.covariance, features, anchors):
+        places = torch.arange(len(labels), device=labels.device)[own]
+        squares = correlations.square() * (anchors[:, None] != places)
+        mass, cut = mass + float(squares.sum()), cut + float(squares[labels[anchors, None] != labels[own]].sum())
+    by_chance = 1 - float((labels.bincount().double() / len(labels)).square().sum())
+    return cut / mass / by_chance if mass > _LEAST_MASS and by_chance > 0 else 0.0
+
+
+@torch.no_grad()
+def complaints(structure: Structure, features: Tensor, labels: Tensor, cut_along: set[int]) -> Iterator[str]:
+    """About the components that the blocks serve badly, given a sample of rows and the block of each.
+
+    Args:
+        cut_along: the columns of the features in which the blocks are compact.
+    """
+    for component, _ in _weighty(structure, features):
+        if (share := _share_cut(component, features, labels)) <= _MOST_CUT:
+            continue
+        columns = sorted({column for _, column in component.signature})
+        extent = f"(the borders cut {min(share, 1):.0%} as much of its correlation as random blocks would)"
+        harm = "Standard errors are then too small, and each block predicts it from its own rows alone."
+        if not columns:
+            yield (
+                f"A constant or linear term of the kernel spans the blocks {extent}. {harm} Move it into the mean, "
+                "which all blocks share."
+            )
+        elif not is_field(component.signature):
+            yield (
+                f"The levels of the group in the kernel's columns {columns} span the blocks {extent}. {harm} Make a "
+                "few levels effects in the mean, which all blocks share, or raise block_size."
+            )
+        elif cut_along <= set(columns):
+            yield (
+                f"The range of the field on the kernel's columns {columns} is too long for the blocks {extent}. "
+                "Estimates are then less precise than their standard errors say, and predictions may have seams. "
+                "Raise block_size, or describe the long-range trend in the mean."
+            )
+        else:
+            yield (
+                f"The field on the kernel's columns {columns} spans the blocks, which are compact in columns "
+                f"{sorted(cut_along)} {extent}. {harm} Describe it in the mean, which all blocks share, or raise "
+                "block_size."
+            )
+
+
+@torch.no_grad()
+def reach(structure: Structure, features: Tensor, coordinates: np.ndarray) -> float:
+    """The distance beyond which these rows' covariances are faint. It is infinite if they show no such distance."""
+    longest, extent = 0.0, 0.0
+    for component, share in _weighty(structure, features):
+        anchors = _anchors(component, features)[: _ANCHORS // 4]
+        origins = coordinates[on_host(anchors)]
+        for own, correlations in _correlations(component.covariance, features, anchors) if len(anchors) else ():
+            distances = cdist(origins, coordinates[own])
+            longest = max(longest, distances[on_host(share * correlations.abs() > _FAINT)].max(initial=0))
+            extent = max(extent, distances.max())
+    return np.inf if longest > 0.9 * extent > 0 else longest

@@ -1,0 +1,113 @@
+"""Posteriors of blocks with their halos, at fixed parameters."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...latent import Geometry
+from ...prediction import Posterior
+from ..engine import Engine
+from ..part import Part, renumbered
+from ..snapshot import Snapshot
+from .division import Division
+from .reach import reach
+from .survey import Survey
+
+_MOST_HALO = 2.0  # Times the size of a block
+_MOST_JOINED = 4  # Blocks, as meet at a corner
+_SMALL = 50_000  # Rows whose posteriors are always affordable together
+_COORDINATES_KEPT = 32  # Blocks
+_T = TypeVar("_T")
+
+
+class _Recent(Generic[_T]):
+    """The last few results. Room is made before the next is computed."""
+
+    def __init__(self, count: int) -> None:
+        self._count, self._lock = count, threading.RLock()
+        self._known: dict[Any, _T] = {}
+
+    def get(self, key: Any, compute: Callable[[], _T]) -> _T:
+        with self._lock:
+            if key not in self._known and len(self._known) >= self._count:
+                del self._known[next(iter(self._known))]
+            self._known[key] = self._known.pop(key) if key in self._known else compute()
+            return self._known[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._count,)
+
+
+def places_by_block(labels: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
+    blocks, counts = labels.unique(return_counts=True)
+    return list(zip(labels.argsort(stable=True).split(counts.tolist()), zip(blocks.tolist()), strict=True))
+
+
+class Regions:
+    """A block's halo depends on the training rows alone, so a point's prediction ignores the other test points.
+
+    Args:
+        survey: at the parameters to predict with. The `division` must serve it.
+        snapshot: of the model at those parameters.
+    """
+
+    def __init__(self, survey: Survey, division: Division, snapshot: Snapshot) -> None:
+        self.survey, self.division, self.snapshot = survey, division, snapshot
+        self._parts: _Recent[Part] = _Recent(max(_SMALL // division.size, 1))
+        self._coordinates: _Recent[np.ndarray] = _Recent(_COORDINATES_KEPT)
+
+    def _at(self, block: int) -> np.ndarray:
+        return self._coordinates.get(block, lambda: self.division.at(self.survey, self.division.rows(block)))
+
+    def halo(self, block: int) -> Tensor:
+        """The rows of other blocks within the kernel's reach of this one, or the nearest if those are many or few."""
+        division, rows, model = self.division, self.division.rows(block), self.survey.engine.model
+        if len(division) == 1:
+            return rows[:0]
+        # In a plane, this many lie within a few spacings of the border, so points there have all their neighbours.
+        wanted = model.prediction_options.num_neighbors or 2 * model.num_neighbors
+        least = wanted + math.ceil(2 * math.sqrt(wanted * division.size))
+        most = max(int(_MOST_HALO * division.size), least)
+        limit = 0.0
+        if len(rows):
+            features = self.survey.features(rows)
+            limit = reach(self.survey.structure, features, division.axes.coordinates(self.survey, features))
+        gaps, found, distances = division.partition.gaps(block), rows[:0].numpy(), np.empty(0)
+        for other in sorted(set(division.blocks) - {block}, key=gaps.__getitem__):
+            needed = distances[least - 1] if len(found) >= least else np.inf
+            if gaps[other] > min(max(limit, needed), distances[-1] if len(found) == most else np.inf):
+                break
+            found = np.append(found, division.rows(other).numpy())
+            distances = np.append(distances, division.partition.distances(block, self._at(other)))
+            nearest = distances.argsort(kind="stable")[:most]
+            found, distances = found[nearest], distances[nearest]
+        return torch.from_numpy(found[: max(least, int(distances.searchsorted(limit, "right")))])
+
+    def engine(self, blocks: tuple[int, ...]) -> Engine:
+        """Of the rows of these blocks and their halos."""
+        whole = self.survey.engine
+
+        def part() -> Part:
+            rows = torch.cat([*map(self.division.rows, blocks), *map(self.halo, blocks)]).unique()
+            return self.survey.data.part(rows, whole.model.ordering, whole.model.seed + blocks[0])
+
+        with torch.inference_mode(False), torch.no_grad():
+            return Engine(whole.model, self._parts.get(blocks, part))
+
+    def groups(self, labels: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
+        """For points in these blocks: the places of each group that one posterior can serve, with its blocks."""
+        singles = places_by_block(labels)
+        if len(singles) > max(_MOST_JOINED, _SMALL // self.division.size):
+            return singles
+        return [(torch.arange(len(labels), device=labels.device), tuple(block for _, (block,) in singles))]
+
+    def posterior(self, blocks: tuple[int, ...], split: bool) -> tuple[Posterior, Sequence[Geometry]]:
+        engine = self.engine(blocks)
+        with renumbered(engine.rows):
+            predictor = engine.predictor(self.survey.kwargs, split)
+        return predictor.posterior, predictor.geometries

@@ -1,0 +1,58 @@
+"""Warnings about models that blocks do not suit."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from ..._shadow import original
+from ..._warnings import quietly, warn_numerical
+from ...latent import features_of
+from ..engine import Engine
+from .division import Division
+from .reach import complaints
+from .survey import Survey, copy_at, few_rows, freeze
+
+if TYPE_CHECKING:
+    from ..gp import VecchiaGP
+
+_MOST_ROWS = 2**16
+
+
+def review(survey: Survey, division: Division) -> bool:
+    """Warn of each component that reaches too far across the borders, and say whether there was any."""
+    if len(division) == 1:
+        return False
+    chosen = slice(None, None, -(-len(division.sample) // _MOST_ROWS))
+    features = survey.features(division.sample[chosen])
+    labels = division.sample_labels[chosen].to(features.device)
+    cut_along = {column for role, column in division.axes.signature if role != "group"}
+    found = list(dict.fromkeys(complaints(survey.structure, features, labels, cut_along)))
+    for message in found:
+        warn_numerical(message)
+    return bool(found)
+
+
+@torch.no_grad()
+def warn_if_rows_interact(model: "VecchiaGP", survey: Survey) -> None:
+    """Each block passes through `forward` by itself, so a row's result must not depend on its company."""
+    twin = copy_at(model, freeze(model))
+    for module in twin.modules():
+        module.training = original(module).training and not isinstance(module, nn.modules.dropout._DropoutNd)
+    inputs = survey.data.inputs_at(few_rows(survey.data))
+    if (half := len(inputs[0]) // 2) < 2:
+        return
+
+    def first_half(rows: int) -> Tensor:
+        prior = Engine(twin).prior(*(x[:rows] for x in inputs), **survey.kwargs)
+        mean = prior.mean.reshape(len(prior.mean), -1).double()
+        return torch.cat([mean, features_of(prior.lazy_covariance_matrix)], 1)[:half]
+
+    together, again, apart = first_half(len(inputs[0])), first_half(len(inputs[0])), first_half(half)
+    if torch.equal(together, again) and bool(((together - apart).abs() > 1e-3 * together.abs().amax(0) + 1e-6).any()):
+        with quietly(False):
+            warn_numerical(
+                "What `forward` gives for one row depends on the other rows, as with batch normalisation, "
+                "ScaleToBounds or `x - x.mean(0)`. Each block passes through it alone, so the blocks are treated "
+                "differently. Scale by fixed numbers, or use LayerNorm or GroupNorm."
+            )

@@ -1,0 +1,111 @@
+"""What a model in blocks keeps between evaluations."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import settings
+from ...backends import Pattern
+from ...inference import Sites
+from ...latent import Signature
+from ...neighbors import NeighborGraph
+from ...neighbors.graph import on_host
+from ..checksum import checksum
+from ..neighborhood import Searched
+from ..part import Part
+
+if TYPE_CHECKING:
+    from .division import Division
+
+_SHARE_KEPT = 0.25  # Of the memory limit
+
+
+class _Packed(NamedTuple):
+    """A graph on the host, in the narrowest integers, and without the much larger tables that are derived from it."""
+
+    neighbors: np.ndarray
+    rows: np.ndarray
+    locations: np.ndarray
+    landmarks: np.ndarray
+    tiles: np.ndarray | None
+    witnesses: Tensor
+
+    @classmethod
+    def of(cls, searched: Searched) -> "_Packed":
+        graph, pattern = searched.graph, searched.graph.pattern
+        narrow = np.min_scalar_type(-len(graph.locations))
+        arrays = pattern.host, on_host(graph.rows), on_host(graph.locations), pattern.landmarks
+        neighbors, rows, locations, landmarks = (each.astype(narrow) for each in arrays)
+        return cls(neighbors, rows, locations, landmarks, pattern.tiles, searched.witnesses)
+
+    @property
+    def size(self) -> int:
+        return sum(each.nbytes for each in self if each is not None)
+
+    def on(self, device: torch.device) -> Searched:
+        rows, locations, landmarks = (each.astype(np.int64) for each in (self.rows, self.locations, self.landmarks))
+        pattern = Pattern(self.neighbors.astype(np.int32, copy=False), device, landmarks=landmarks, tiles=self.tiles)
+        return Searched(NeighborGraph(pattern, pattern.upload(rows), pattern.upload(locations)), self.witnesses)
+
+
+class _Kept(NamedTuple):
+    search: Any  # What the graphs were searched for
+    checksum: int | None  # Of the block's inputs
+    graphs: dict[Signature | None, _Packed]
+    mode: tuple[Tensor, Sites | None] | None
+    size: int
+
+
+class Store:
+    """The neighbours and warm starts of as many blocks as fit in a quarter of the memory limit.
+
+    The other blocks are searched again and start cold each time, which changes only how long they take.
+    """
+
+    def __init__(self) -> None:
+        self._kept: dict[int, _Kept] = {}
+        self._size = 0
+
+    def restore(self, block: int, part: Part, search: Any) -> None:
+        kept = self._kept.get(block)
+        if kept is None or kept.checksum != checksum(part.train_inputs):
+            return
+        part._last_mode, part._neighborhood.checksum = kept.mode, kept.checksum
+        if kept.search == search:
+            part._neighborhood.graphs = {key: each.on(part.train_targets.device) for key, each in kept.graphs.items()}
+
+    def keep(self, block: int, part: Part, search: Any) -> None:
+        graphs = {key: _Packed.of(each) for key, each in part._neighborhood.graphs.items()}
+        values, sites = part._last_mode or (None, None)
+        tensors = [each for each in (values, *(sites or ())) if each is not None]
+        size = sum(each.size for each in graphs.values()) + sum(each.nbytes for each in tensors)
+        if (old := self._kept.pop(block, None)) is not None:
+            self._size -= old.size
+        if self._size + size <= _SHARE_KEPT * settings.memory_limit.value():
+            self._kept[block] = _Kept(search, part._neighborhood.checksum, graphs, part._last_mode, size)
+            self._size += size
+
+    def without_warm_starts(self) -> "Store":
+        result = Store()
+        result._kept, result._size = {key: each._replace(mode=None) for key, each in self._kept.items()}, self._size
+        return result
+
+
+@dataclass
+class Blocking:
+    """Only `size` and `frozen` are saved.
+
+    Attributes:
+        frozen: the model's tensors at the last search, which decide the blocks and their neighbours.
+        next_review: the count of `evaluations` at which the blocks are next compared with the kernel's reach.
+    """
+
+    size: int
+    frozen: dict[str, Tensor] | None = None
+    division: "Division | None" = None
+    store: Store = field(default_factory=Store)
+    evaluations: int = 0
+    next_review: float | None = None

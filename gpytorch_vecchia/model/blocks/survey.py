@@ -1,0 +1,81 @@
+"""A model at fixed parameters, as a map from training rows to the kernel's features and coordinates.
+
+Blocks and their neighbours follow from the data and such a copy alone. So none of them need be kept, sent or saved:
+any rank can find them again, at any later time, and gets the same.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._shadow import shadow
+from ...latent import Reading, Structure, features_of
+from ..engine import Engine, outputs_of
+from ..part import TrainingData, renumbered
+
+if TYPE_CHECKING:
+    from ..gp import VecchiaGP
+
+Frozen = dict[str, Tensor]
+_FEW = 256
+
+
+def named_tensors(model: "VecchiaGP") -> Iterator[tuple[str, Tensor]]:
+    """Those that can change. A likelihood's buffers are data, and may be as long."""
+    data = set(model.likelihood.buffers())
+    yield from model.named_parameters()
+    yield from ((name, each) for name, each in model.named_buffers() if each.is_floating_point() and each not in data)
+
+
+def freeze(model: "VecchiaGP") -> Frozen:
+    return {name: tensor.detach().clone() for name, tensor in named_tensors(model)}
+
+
+def suits(frozen: Frozen, model: "VecchiaGP") -> bool:
+    """Whether the model still has tensors of these names and shapes."""
+    shapes = {name: tensor.shape for name, tensor in named_tensors(model)}
+    return shapes == {name: tensor.shape for name, tensor in frozen.items()}
+
+
+def has_moved(frozen: Frozen, model: "VecchiaGP") -> bool:
+    return not all(torch.equal(frozen[name].to(tensor), tensor) for name, tensor in named_tensors(model))
+
+
+def copy_at(model: "VecchiaGP", frozen: Frozen | None) -> "VecchiaGP":
+    """A copy in evaluation mode, with these values or with the model's own tensors. It shares the data."""
+    values = {} if frozen is None else {tensor: frozen[name].to(tensor) for name, tensor in named_tensors(model)}
+    twin = shadow(model, lambda tensor: values.get(tensor, tensor))
+    twin._predictor = None
+    return nn.Module.train(twin, False)
+
+
+def few_rows(data: TrainingData) -> Tensor:
+    return torch.arange(0, data.size, data.size // _FEW + 1, device="cpu")
+
+
+class Survey:
+    """Reads the kernel on a few rows, whose `witnesses` show when its metric has changed.
+
+    Args:
+        model: a copy from `copy_at`.
+        size: the most rows that `forward` gets at once.
+    """
+
+    @torch.no_grad()
+    def __init__(self, model: "VecchiaGP", data: TrainingData, size: int, kwargs: dict[str, Any]) -> None:
+        self.engine, self.kwargs, self.size = Engine(model), kwargs, size
+        with renumbered(rows := few_rows(data)):
+            prior = self.engine.prior(*data.inputs_at(rows), **kwargs)
+            self.data = data._replace(kinds=self.engine.input_kinds)  # The model may just have been promoted.
+            self.outputs = outputs_of(prior)
+            self.structure = Structure(Reading(prior.lazy_covariance_matrix, frozen=True))
+            self.geometries = {each.signature: each for each in self.engine.geometries(self.structure)}
+            features = self.structure.features
+            self.witnesses = {key: each.within_levels(features).cpu() for key, each in self.geometries.items()}
+
+    @torch.no_grad()
+    def features(self, rows: Tensor) -> Tensor:
+        priors = (self.engine.prior(*self.data.inputs_at(chunk), **self.kwargs) for chunk in rows.split(self.size))
+        return torch.cat([features_of(prior.lazy_covariance_matrix) for prior in priors])

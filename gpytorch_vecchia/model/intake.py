@@ -1,0 +1,72 @@
+"""Checking the training data that a model is given."""
+
+from copy import deepcopy
+from typing import Any
+
+import torch
+from gpytorch.likelihoods import Likelihood
+from torch import Tensor
+
+from .._errors import UnsupportedError
+from .._inputs import as_inputs, as_rows, as_targets, as_tensor, as_weights, borrowed, floating_dtype
+from ..inference import method_named
+from ..inference.observations import check_targets
+from .part import TrainingData, renumbered
+
+_LEAST_CHUNK = 1024  # Rows
+
+
+def read_inputs(parts: tuple[Any, ...], in_place: bool) -> tuple[Tensor, ...]:
+    """Inputs that are to be used `in_place` are neither copied nor converted."""
+    tensors = [as_tensor(borrowed(part) if in_place else part, "train_inputs") for part in parts]
+    return (as_rows if in_place else as_inputs)(tensors, "train_inputs")
+
+
+def kinds_of(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """Empty tensors that say how inputs that are used in place reach `forward`."""
+    dtypes = [floating_dtype(inputs[0]), *(x.dtype for x in inputs[1:])]
+    return tuple(
+        x.new_empty(
+            0, *x.shape[1:], dtype=torch.promote_types(dtype, torch.float32) if dtype.is_floating_point else dtype
+        )
+        for x, dtype in zip(inputs, dtypes, strict=True)
+    )
+
+
+def _near(value: Any, like: Tensor, in_place: bool) -> Any:
+    """An array is on the host, and must be copied if the inputs are not."""
+    return borrowed(value) if in_place and like.device.type == "cpu" else value
+
+
+def read_targets(value: Any, like: Tensor, in_place: bool, name: str = "train_targets") -> Tensor:
+    return as_targets(_near(value, like, in_place), name, like)
+
+
+def read_weights(value: Any, like: Tensor, in_place: bool) -> Tensor:
+    weights = as_weights(_near(value, like, in_place), like)
+    return weights if in_place else weights.clone()
+
+
+def check_data(data: TrainingData, likelihood: Likelihood, inference: str, chunk: int | None) -> None:
+    """Refuse targets that do not suit the likelihood or the inference. A `chunk` bounds the rows held at once."""
+    device = data.kinds[0].device  # The likelihood may get there later, along with the model.
+    if any(tensor.device != device for tensor in likelihood.state_dict().values()):
+        likelihood = deepcopy(likelihood).to(device)
+    check = method_named(inference).check
+    try:
+        if chunk is None:
+            check(check_targets(likelihood, data.inputs, data.targets, "train_targets"))
+            return
+        for start in range(0, data.size, size := max(chunk, _LEAST_CHUNK)):
+            part = data.part(torch.arange(start, min(start + size, data.size), device="cpu"), "given", 0)
+            if not bool(part.train_targets.isnan().all()):
+                with renumbered(part.rows):
+                    rows = part.train_inputs, part.train_targets
+                    check(check_targets(part.narrowed(likelihood), *rows, "train_targets"))
+    except ValueError as error:
+        if data.inputs[0].dim() < 3 or data.inputs[0].shape[:-1] != data.targets.shape:
+            raise
+        raise UnsupportedError(
+            f"train_inputs has shape {tuple(data.inputs[0].shape)} and train_targets {tuple(data.targets.shape)}, but "
+            f"batched models are not supported. Build one model for each batch. Read as rows, they fail too: {error}"
+        ) from error

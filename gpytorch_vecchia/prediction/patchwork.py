@@ -1,0 +1,93 @@
+"""Test points that draw on several posteriors, each of which serves one block of space."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .._warnings import warn_numerical
+from ..latent import Geometry
+from ..operators.base import columns_per_block
+from .joint import Joint
+from .posterior import Posterior
+
+
+class Patches(Protocol):
+    """Posteriors for single blocks, and for a few blocks together."""
+
+    def groups(self, labels: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
+        """For points in these blocks: the places of each group that one posterior can serve, with its blocks."""
+
+    def posterior(self, blocks: tuple[int, ...], split: bool) -> tuple[Posterior, Sequence[Geometry]]: ...
+
+
+def project(patches: Patches, blocks: tuple[int, ...], features: Tensor, split: bool) -> Joint:
+    posterior, geometries = patches.posterior(blocks, split)
+    return Joint(posterior, features, [geometry.coordinates(features) for geometry in geometries])
+
+
+class _Independent(NamedTuple):
+    """Groups of points without any covariance between them. One group's posterior is in memory at a time."""
+
+    source: "PatchworkSource"
+    features: Tensor
+    groups: list[tuple[Tensor, tuple[int, ...]]]
+    width: int = 1  # Each group splits the columns as it needs to.
+
+    def _joints(self) -> Iterator[tuple[Tensor, Joint]]:
+        patches, summand = self.source.patches, self.source.summand
+        for places, blocks in self.groups:
+            yield places, project(patches, blocks, self.features[places], summand is not None).only(summand)
+
+    def covariance_matmul(self, x: Tensor) -> Tensor:
+        x = x.reshape(len(self.features), self.source.outputs, -1)
+        result = torch.zeros_like(x)
+        for places, joint in self._joints():
+            own = x[places].flatten(0, 1)
+            needed = own.any(0) | (x.requires_grad and torch.is_grad_enabled())
+            for columns in filter(len, needed.nonzero()[:, 0].split(columns_per_block(joint.width))):
+                product = joint.covariance_matmul(own[:, columns]).view(len(places), -1, len(columns))
+                result[places[:, None], :, columns] = product.mT
+        return result.flatten(0, 1)
+
+    def sample(self, count: int) -> Tensor:
+        result = self.features.new_empty(len(self.features), self.source.outputs, count)
+        for places, joint in self._joints():
+            result[places] = joint.sample(count).view(len(places), -1, count)
+        return result.flatten(0, 1)
+
+
+class PatchworkSource:
+    """Means and variances are known already. Anything joint goes back to the posteriors.
+
+    Args:
+        features: (..., q, d). The packed points are these, followed by each point's number.
+        labels: each point's block.
+        moments: (points, c, 1 + c), the mean and then the covariance of each point's outputs.
+    """
+
+    def __init__(
+        self, patches: Patches, features: Tensor, labels: Tensor, moments: Tensor, summand: int | None
+    ) -> None:
+        self.patches, self._labels, self._moments, self.summand = patches, labels, moments, summand
+        numbers = torch.arange(len(labels), dtype=features.dtype, device=features.device)
+        self.points = torch.cat([features, numbers.view(*features.shape[:-1], 1)], -1)
+        self.outputs = moments.shape[1]
+
+    def mean(self) -> Tensor:
+        return self._moments[:, :, 0]
+
+    def blocks(self, points: Tensor) -> Tensor:
+        return self._moments[points[..., -1].flatten().long(), :, 1:]
+
+    def projection(self, points: Tensor) -> _Independent:
+        points = points.flatten(0, -2)
+        groups = self.patches.groups(self._labels[points[:, -1].long()])
+        if len(groups) > 1:
+            warn_numerical(
+                f"These points lie in {len(groups)} blocks, which joint samples and covariances treat as independent, "
+                "so a sampled map has seams. Means and variances have none. Ask for points in up to four blocks at a "
+                "time, or raise block_size."
+            )
+        return _Independent(self, points[:, :-1], groups)
