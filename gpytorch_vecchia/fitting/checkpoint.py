@@ -71,6 +71,8 @@ class Checkpoint:
         return saved["progress"]
 
     def _read(self) -> dict[str, Any] | None:
+        if self._path.is_dir():
+            raise IsADirectoryError(f"checkpoint must be the path of a file, but {self._path} is a folder.")
         if not self._path.exists():
             try:  # Better to fail now than after the first iteration
                 self._partial.touch()

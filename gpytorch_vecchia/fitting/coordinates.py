@@ -62,11 +62,16 @@ class Coordinates:
             linear.parameters if linear else []
         )
         self.free = sum(transform.parameter.numel() for transform in self._transforms)
-        parts = [transform.read() for transform in self._transforms]
         if linear is not None:
             self._origin = linear.values
-            parts.append(self._origin.new_zeros(linear.basis.shape[1]))
-        self.start, self._initial = flatten(parts), flatten(self.parameters)
+        self.start, self._initial = self.read(), flatten(self.parameters)
+
+    def read(self) -> Tensor:
+        """The parameters' present position."""
+        parts = [transform.read() for transform in self._transforms]
+        if self.linear is not None:
+            parts.append(self.linear.coordinates_of(self.linear.values - self._origin))
+        return flatten(parts)
 
     @property
     def bounded(self) -> Tensor:

@@ -32,13 +32,13 @@ class Descent:
         self._scaled_at: Tensor | None = None
         self._tails = Tails(self.coordinates.bounded)
         if earlier is not None and _alike(earlier["basis"], self._basis()):
-            self._memory.restore(earlier["memory"], self.coordinates.start)
+            self._memory.restore(earlier["memory"], self._problem.share, self.coordinates.start)
             self._last_gain = earlier["last_gain"]
         self._accept(self._evaluate(self.coordinates.start))
 
     def learned(self) -> dict[str, Any]:
         """In tensors and plain values."""
-        return {"memory": self._memory.saved(), "basis": self._basis(), "last_gain": self._last_gain}
+        return {"memory": self._memory.saved(self._problem.share), "basis": self._basis(), "last_gain": self._last_gain}
 
     def _basis(self) -> Tensor:
         linear = self.coordinates.linear

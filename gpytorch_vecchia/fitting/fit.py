@@ -22,6 +22,7 @@ from .review import Finding
 from .scales import ScaleTrials, Scan
 from .start import start_from_data
 from .vectors import assign, flatten
+from .warm_up import warm_up
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ class _Search:
                 with torch.no_grad():
                     scan.turn(step)
                 problem.engine.share_parameters()
-                evidence = self._challenge(math.inf if regardless else self.history[0]) or evidence
+                evidence = self._challenge(math.inf if regardless else self._first_loss) or evidence
         finally:
             assign(problem.parameters, min(self.leader, self._running, key=lambda descent: descent.least).best)
         self._save(regardless=True)
@@ -122,29 +123,38 @@ class _Search:
         problem, given = self._problem, self.leader.best
         trials = start_from_data(problem)
         problem.engine.share_parameters()
+        self._origin = flatten(problem.parameters)
+        learned, gain = warm_up(problem, self._max_iterations, self._bar)
         moved = not torch.equal(given, flatten(problem.parameters))
         try:
-            self.leader.begin()
+            self.leader.begin(learned)
         except UNUSABLE:  # A prior may exclude the suggested values.
             if not moved:
                 raise
             assign(problem.parameters, given)
+            self._origin, gain = given, 0.0
             self.leader.begin()
-        self._origin, self.history = self.leader.best, [self.leader.point.loss]
+        self._first_loss, self.history = self.leader.point.loss + gain, [self.leader.point.loss]
         return trials
 
     def _resume(self, earlier: dict[str, Any]) -> ScaleTrials:
         trials = start_from_data(self._problem)
         assign(self._problem.parameters, self.leader.best)
         self.leader.begin(earlier["descent"])
-        self._origin, self.history = earlier["origin"], [*earlier["history"][:-1], self.leader.point.loss]
+        self._origin, self._first_loss = earlier["origin"], earlier["first_loss"]
+        self.history = [*earlier["history"][:-1], self.leader.point.loss]
         self._max_iterations += len(self.history) - 1
         self._bar.update(len(self.history) - 1)
         return trials
 
     def _save(self, regardless: bool = False) -> None:
         def progress() -> dict[str, Any]:
-            return {"history": self.history, "origin": self._origin, "descent": self.leader.learned()}
+            return {
+                "history": self.history,
+                "origin": self._origin,
+                "first_loss": self._first_loss,
+                "descent": self.leader.learned(),
+            }
 
         if self._file is not None:
             self._file.save(progress, regardless)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .problem import Point
 
-_LONGEST_STEP = 2.0  # In any one free coordinate: a factor of about seven in a positive parameter
+LONGEST_STEP = 2.0  # In any one free coordinate: a factor of about seven in a positive parameter
 _TRIALS = 12
 
 
@@ -34,13 +34,14 @@ class Memory:
         self._pairs.clear()
         self._scale = None
 
-    def saved(self) -> dict[str, Any]:
-        pairs = [torch.stack(pair).cpu() for pair in self._pairs]
-        return {"pairs": pairs, "scale": None if self._scale is None else float(self._scale)}
+    def saved(self, share: float) -> dict[str, Any]:
+        """As for all the rows, if the loss has been that of a `share` of them."""
+        pairs = [torch.stack([step, change / share]).cpu() for step, change in self._pairs]
+        return {"pairs": pairs, "scale": None if self._scale is None else float(self._scale) * share}
 
-    def restore(self, saved: dict[str, Any], like: Tensor) -> None:
-        self._pairs.extend((step.to(like), change.to(like)) for step, change in saved["pairs"])
-        self._scale = None if saved["scale"] is None else like.new_tensor(saved["scale"])
+    def restore(self, saved: dict[str, Any], share: float, like: Tensor) -> None:
+        self._pairs.extend((step.to(like), change.to(like) * share) for step, change in saved["pairs"])
+        self._scale = None if saved["scale"] is None else like.new_tensor(saved["scale"] / share)
 
     def update(self, old: Point, new: Point) -> None:
         step, change = new.position - old.position, new.gradient - old.gradient
@@ -65,7 +66,7 @@ class Memory:
 
     def longest(self, direction: Tensor) -> float:
         """The largest multiple of `direction` worth trying."""
-        return _LONGEST_STEP / max(float(direction[: self._free].abs().max()), 1e-3) if self._free else 1e3
+        return LONGEST_STEP / max(float(direction[: self._free].abs().max()), 1e-3) if self._free else 1e3
 
 
 def line_search(

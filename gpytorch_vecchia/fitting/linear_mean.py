@@ -66,16 +66,23 @@ def _curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:
     return vectors * eigenvalues.clamp_min(0) @ vectors.T
 
 
+def _peaks(design: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(design, torch.inf, 0)
+
+
 class _Stacked(NamedTuple):
     """Stands for a design of `length` rows: the `rows` kept have the same products of columns."""
 
     rows: Tensor
     length: int
+    peaks: Tensor
     is_linear: bool
 
     def on(self, other: "_Stacked") -> "_Stacked":
         rows = torch.linalg.qr(torch.cat([self.rows, other.rows]).nan_to_num(0, 0, 0), mode="r").R
-        return _Stacked(rows, self.length + other.length, self.is_linear and other.is_linear)
+        return _Stacked(
+            rows, self.length + other.length, self.peaks.maximum(other.peaks), self.is_linear and other.is_linear
+        )
 
 
 class _Reader(NamedTuple):
@@ -116,7 +123,7 @@ class _Reader(NamedTuple):
 
     def stacked(self, engine: Engine) -> _Stacked:
         _, design, is_linear = self.read(engine)
-        return _Stacked(design.cpu(), len(design), is_linear)
+        return _Stacked(design.cpu(), len(design), _peaks(design).cpu(), is_linear)
 
 
 class LinearMean:
@@ -125,16 +132,20 @@ class LinearMean:
     Attributes:
         offset, design: on the pilot's rows.
         compact: a matrix whose columns have the same mean products as those of the design on all the rows.
+        peaks: each column's largest magnitude on all the rows.
         basis: columns are changes of `values`. The first move the mean in orthogonal directions, by one on average.
             The rest leave it alone and matter to a prior only.
         prior_information: the priors' curvature in that basis.
         unidentified: a mask of the values that can change without any effect on the objective.
     """
 
-    def __init__(self, reader: _Reader, offset: Tensor, design: Tensor, compact: Tensor, curvature: Tensor) -> None:
+    def __init__(
+        self, reader: _Reader, offset: Tensor, design: Tensor, compact: Tensor, peaks: Tensor, curvature: Tensor
+    ) -> None:
         self.parameters, self._reader = reader.parameters, reader
-        self.offset, self.design, self.compact = offset, design, compact
+        self.offset, self.design, self.compact, self.peaks = offset, design, compact, peaks
         seen, null, sizes = whitening(compact)
+        self._sizes = sizes
         strengths, turn = torch.linalg.eigh(null.T @ curvature @ null)
         held = strengths > 1e-9 * (curvature.diagonal() * null.square().sum(1)).sum() + 1e-100
         self.basis = torch.cat([seen, null @ turn[:, held] / strengths[held].sqrt()], 1)
@@ -147,6 +158,12 @@ class LinearMean:
 
     def mean_at(self, values: Tensor) -> Tensor:
         return self.offset + (self.design @ values).view_as(self.offset)
+
+    def coordinates_of(self, change: Tensor) -> Tensor:
+        """In the basis, of a change of `values` that it spans."""
+        if not bool(change.any()):
+            return change.new_zeros(self.basis.shape[1])
+        return torch.linalg.lstsq(self._sizes * self.basis, self._sizes * change[:, None]).solution[:, 0]
 
     def by_row(self, engine: Engine) -> Tensor:
         """(n, c, k): how each column of the basis moves the mean of an engine's rows."""
@@ -170,9 +187,9 @@ class LinearMean:
         if size > _ALWAYS_READ and (size * shape.numel() > _MOST_ENTRIES or reader.is_bent(pilot)):
             return None
         offset, design, is_linear = reader.read(pilot)
-        compact = design
+        compact, peaks = design, _peaks(design)
         if is_linear and pilot.data.size < engine.data.size:  # A rare level may be missing from the pilot.
-            rows, count, is_linear = engine.fold("reading the mean", reader.stacked, _Stacked.on)
+            rows, count, peaks, is_linear = engine.fold("reading the mean", reader.stacked, _Stacked.on)
             compact = rows.to(design) * (len(rows) / count) ** 0.5
         if not is_linear:
             return None
@@ -180,4 +197,4 @@ class LinearMean:
             curvature = _curvature(log_prior(), candidates)
         except ValueError:  # Some prior excludes the present values. The objective will say so if that lasts.
             curvature = design.new_zeros(size, size)
-        return cls(reader, offset.view(shape), design, compact, curvature)
+        return cls(reader, offset.view(shape), design, compact, peaks.to(design), curvature)

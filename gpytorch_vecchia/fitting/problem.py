@@ -60,12 +60,13 @@ class Problem:
     Attributes:
         pilot: the engine of the rows from which starts are read and on which results are reviewed.
         rows: the number of training rows.
-        count: that of the targets present, once there has been an evaluation.
+        share: of the blocks that an evaluation takes in.
+        count: the number of targets present, once there has been an evaluation.
     """
 
     def __init__(self, mll: Objective) -> None:
         self.mll, self.model, self.evaluations, self.count = mll, mll.model, 0, 0
-        self.engine = engine_of(self.model)
+        self.engine, self.share = engine_of(self.model), 1.0
         self.pilot, self.rows = self.engine.pilot(), self.engine.data.size
         self.constraints = {
             parameter: getattr(module, "_constraints", {}).get(name + "_constraint")
@@ -126,7 +127,7 @@ class Problem:
         """
         self.evaluations += 1
         wanted = informative and self.linear is not None and self.linear.basis.shape[1] > 0
-        prior, targets = self.engine.whole_prior(), self.engine.training_data()[1]
+        prior, targets = self.engine.whole_prior(self.share), self.engine.training_data()[1]
         with quietly():
             total = self.mll.total(prior, targets, measure=self._information if wanted else None)
         self.count = total.targets

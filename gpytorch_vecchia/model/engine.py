@@ -49,7 +49,7 @@ class Total(NamedTuple):
     Attributes:
         dtype: that of the prior's mean.
         targets: how many are present.
-        share: of the training rows. It is less than one for a mini-batch.
+        share: of the training rows. It is less than one for a mini-batch or a sample of the blocks.
         evidence: None if the rows came in blocks.
         measured: gives the sum of a `Measure` over the blocks, if one was asked for.
     """
@@ -111,6 +111,10 @@ class Engine:
     def pilot(self) -> "Engine":
         """The engine of rows that fit in memory and show the data's traits, for starting values and reviews."""
         return self
+
+    def sample_shares(self) -> list[float]:
+        """The growing shares of the rows on which a fit gains time by starting."""
+        return []
 
     def fold(self, step: str, work: Callable[["Engine"], _T], combine: Callable[[_T, _T], _T]) -> _T:
         """The results of `work` on parts that together hold each training row once, combined."""
@@ -208,8 +212,8 @@ class Engine:
             raise RuntimeError(NOT_TRAINING_INPUTS)
         return self.prior(*inputs, **kwargs)
 
-    def whole_prior(self) -> MultivariateNormal:
-        """The same for the model's own inputs."""
+    def whole_prior(self, share: float = 1.0) -> MultivariateNormal:
+        """The same for the model's own inputs. With one of `sample_shares`, the objective takes in only that sample."""
         return self.prior(*self.training_data()[0])
 
     def batch_prior(self, values: tuple[Any, ...], rows: Any, kwargs: dict[str, Any]) -> MultivariateNormal:

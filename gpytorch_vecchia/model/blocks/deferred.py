@@ -20,6 +20,7 @@ class Call(NamedTuple):
     model: "VecchiaGP"
     inputs: tuple[Tensor, ...]  # As they are kept
     kwargs: dict[str, Any]
+    share: float = 1.0  # Of the blocks
 
 
 class _Deferred:
@@ -28,7 +29,7 @@ class _Deferred:
     def __getattr__(self, name: str) -> Any:
         state = vars(self)
         if _CALL in state and "loc" not in state and not name.startswith(("__", "_vecchia")):
-            model, inputs, kwargs = state[_CALL]
+            model, inputs, kwargs, _ = state[_CALL]
             engine = Engine(model)
             state.update(vars(engine.prior(*map(Tensor.to, inputs, engine.input_kinds), **kwargs)))
         return object.__getattribute__(self, name)

@@ -93,6 +93,14 @@ class Division:
         """Those with rows. Only a `forward` that is random can leave one without."""
         return np.flatnonzero(np.diff(self._starts)).tolist()
 
+    def some_blocks(self, share: float) -> list[int]:
+        """At random. A larger share has all those of a smaller."""
+        blocks = np.random.default_rng(0).permutation(self.blocks)
+        return sorted(blocks[: max(round(share * len(blocks)), 1)].tolist())
+
+    def size_of(self, blocks: list[int]) -> int:
+        return int(np.diff(self._starts)[blocks].sum())
+
     def rows(self, block: int) -> Tensor:
         """In ascending order."""
         return torch.from_numpy(self._order[self._starts[block] : self._starts[block + 1]].astype(np.int64))

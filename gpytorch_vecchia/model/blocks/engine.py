@@ -38,6 +38,8 @@ if TYPE_CHECKING:
 
 _T = TypeVar("_T")
 _SETTLING = 128  # Evaluations, within which training moves a default lengthscale to the data's scale
+_LEAST_SAMPLE, _LEAST_BLOCKS = 50_000, 4  # Rows and blocks
+_GROWTH = 8  # From one sample to the next
 _LONG_PREDICTION = 50_000  # Training rows
 
 
@@ -131,6 +133,11 @@ class BlockEngine(Engine):
             go_back()
         return self.on_rows(self.data, rows)
 
+    def sample_shares(self) -> list[float]:
+        least = max(_LEAST_SAMPLE, max(_LEAST_BLOCKS, self.ranks.size) * self._blocking.size)
+        steps = math.floor(math.log(self.data.size / least, _GROWTH))
+        return [_GROWTH**-step for step in range(steps, 0, -1)]
+
     def fold(self, step: str, work: Callable[[Engine], _T], combine: Callable[[_T, _T], _T]) -> _T:
         data, size, ranks = self.data, self._blocking.size, self.ranks
 
@@ -144,7 +151,7 @@ class BlockEngine(Engine):
 
         return reduce(combine, [result for results in ranks.gather(step, own) for result in results])
 
-    def training_prior(self, values: tuple[Any, ...], kwargs: dict[str, Any]) -> MultivariateNormal:
+    def training_prior(self, values: tuple[Any, ...], kwargs: dict[str, Any], share: float = 1.0) -> MultivariateNormal:
         with self.ranks.together():
             kept, given = self.model.train_inputs or (), tuple(map(borrowed, values))
             if len(given) != len(kept) or not all(map(_is_view, given, kept)):
@@ -153,10 +160,10 @@ class BlockEngine(Engine):
                     raise RuntimeError(NOT_TRAINING_INPUTS)
             # Only the inputs matter here, and the model may have no targets yet.
             data = TrainingData(given, given[0], None, self.input_kinds)
-            return defer(Call(self.model, given, kwargs), self._survey(None, kwargs, data).outputs is not None)
+            return defer(Call(self.model, given, kwargs, share), self._survey(None, kwargs, data).outputs is not None)
 
-    def whole_prior(self) -> MultivariateNormal:
-        return self.training_prior(self.training_data()[0], {})
+    def whole_prior(self, share: float = 1.0) -> MultivariateNormal:
+        return self.training_prior(self.training_data()[0], {}, share)
 
     def total_of_all(
         self,
@@ -180,7 +187,7 @@ class BlockEngine(Engine):
                 data = data._replace(targets=read_targets(targets, like, in_place=True, name="target"))
             self._require_same("evaluating the objective", data)
             division = self.division(call.kwargs, WORTH_A_SEARCH if self.search_is_due() else None, data)
-            frozen = blocking.frozen
+            frozen, blocks = blocking.frozen, division.some_blocks(call.share)
             assert frozen is not None
             searcher = copy_at(model, frozen) if has_moved(frozen, model) else None
             ordering = model.ordering if isinstance(model.ordering, str) else checksum([model.ordering])
@@ -203,12 +210,14 @@ class BlockEngine(Engine):
                 blocking.store.keep(block, part, search)
 
             def work() -> Any:
-                for block in ranks.own(division.blocks):
+                for block in ranks.own(blocks):
                     with renumbered(rows := division.rows(block)):
                         add(block, rows)
                 return tally.report()
 
-            total = tally.total(ranks.gather("adding up blocks", work), data.kinds[0].device)
+            total = tally.total(
+                ranks.gather("adding up blocks", work), division.size_of(blocks) / data.size, data.kinds[0].device
+            )
             model.diagnostics = total.diagnostics
             self._review_now_and_then(call.kwargs)
             return total

@@ -39,13 +39,19 @@ def suits(frozen: Frozen, model: "VecchiaGP") -> bool:
     return shapes == {name: tensor.shape for name, tensor in frozen.items()}
 
 
+def _values(frozen: Frozen, model: "VecchiaGP") -> dict[Tensor, Tensor]:
+    """A layer may have made or reshaped a buffer since, as it ran. That one is taken as it is."""
+    known = ((tensor, frozen.get(name)) for name, tensor in named_tensors(model))
+    return {tensor: value.to(tensor) for tensor, value in known if value is not None and value.shape == tensor.shape}
+
+
 def has_moved(frozen: Frozen, model: "VecchiaGP") -> bool:
-    return not all(torch.equal(frozen[name].to(tensor), tensor) for name, tensor in named_tensors(model))
+    return not all(torch.equal(value, tensor) for tensor, value in _values(frozen, model).items())
 
 
 def copy_at(model: "VecchiaGP", frozen: Frozen | None) -> "VecchiaGP":
     """A copy in evaluation mode, with these values or with the model's own tensors. It shares the data."""
-    values = {} if frozen is None else {tensor: frozen[name].to(tensor) for name, tensor in named_tensors(model)}
+    values = {} if frozen is None else _values(frozen, model)
     twin = shadow(model, lambda tensor: values.get(tensor, tensor))
     twin._predictor = None
     return nn.Module.train(twin, False)

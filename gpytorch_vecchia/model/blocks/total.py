@@ -63,7 +63,7 @@ class Tally:
     def report(self) -> Report:
         return Report(self._blocks, self._measured, [parameter in self._gradients for parameter in self._parameters])
 
-    def total(self, reports: list[Report], device: torch.device) -> Total:
+    def total(self, reports: list[Report], share: float, device: torch.device) -> Total:
         """Over all ranks, given the report of each."""
         used = [p for i, p in enumerate(self._parameters) if any(report.reached[i] for report in reports)]
         if used and self._ranks.size > 1:
@@ -74,7 +74,7 @@ class Tally:
         value = with_gradients(torch.tensor(sum(sorted(values)), dtype=torch.float64, device=device), self._gradients)
         parts = [part for report in reports for part in report.measured]
         measured = torch.stack(parts).sum(0).to(device).clone if parts else None
-        return Total(value, dtypes[0], sum(counts), 1.0, _merged(diagnostics), None, measured)
+        return Total(value, dtypes[0], sum(counts), share, _merged(diagnostics), None, measured)
 
 
 def _merged(blocks: tuple[Diagnostics, ...]) -> Diagnostics:

@@ -1,0 +1,163 @@
+"""What each rank runs for `test_ranks`. Every scenario also runs on one process, for comparison."""
+
+import os
+import signal
+import sys
+import warnings
+from datetime import timedelta
+from pathlib import Path
+
+import gpytorch
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+
+import gpytorch_vecchia as vecchia
+from gpytorch_vecchia.fitting.descent import Descent
+from gpytorch_vecchia.model import Engine
+from tests.blocks.helpers import rough_model
+from tests.models import evaluate, gradient, moments, objective, rand
+from tests.structured import batch, outputs_model, rows
+
+
+def rank():
+    return dist.get_rank() if dist.is_initialized() else 0
+
+
+def new_model(n=750, **options):
+    """Five blocks, so that the ranks' shares differ."""
+    torch.manual_seed(0)
+    return rough_model(n, **{"block_size": 150, "num_neighbors": 8} | options)
+
+
+def value_and_gradient(model):
+    value = evaluate(model)
+    return torch.cat([value.detach()[None], gradient(value, model)]), model.diagnostics.standard_error
+
+
+def values():
+    models = [new_model(), new_model(inference="ep", family="logit"), new_model(100)]  # The last leaves a rank idle.
+    models.append(outputs_model("categorical", rows(300), block_size=100, num_neighbors=8))
+    models[-1].kernel = batch(0.03)
+    return [value_and_gradient(model) for model in models]
+
+
+def loop():
+    model = new_model()
+    model.network, model.refresh_schedule = torch.nn.Linear(2, 2).double(), vecchia.RefreshSchedule(2, 1.0)
+    with torch.no_grad():
+        model.network.weight.copy_(torch.eye(2) + rank())  # The wrapper sends the first rank's to all.
+    wrapped = DistributedDataParallel(model) if dist.is_initialized() else model
+    mll = vecchia.LaplaceMarginalLogLikelihood(model.likelihood, wrapped)
+    optimizer, losses = torch.optim.SGD(wrapped.parameters(), lr=0.3), []
+    for _ in range(4):
+        optimizer.zero_grad()
+        loss = -mll(wrapped(*model.train_inputs), model.train_targets)
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.item())
+    return losses, [p.detach() for p in model.parameters()], moments(model, rand(5, 2))
+
+
+def predictions():
+    model, x = new_model(), rand(60, 2)
+    left_out = vecchia.leave_one_out(model)
+    total = vecchia.aggregate(model, x, num_samples=20, seed=0).samples
+    few = moments(model, x[:1])
+    return moments(model, x), few, left_out.mean, left_out.variance, vecchia.quantile_residuals(model, seed=0), total
+
+
+def fitted(checkpoint=None):
+    model = new_model(fitted=True)
+    torch.manual_seed(rank())  # The ranks start from different random weights.
+    model.mean_module = gpytorch.means.LinearMean(2).double()
+    result = vecchia.fit(objective(model), progress=False, checkpoint=checkpoint)
+    return result.converged, result.history, [p.detach() for p in model.parameters()], result.evaluations, model
+
+
+def fit():
+    *results, model = fitted()
+    return results, vecchia.standard_errors(objective(model)), vecchia.summary(objective(model)).log_likelihood
+
+
+def shares():
+    """How many blocks this rank evaluates, with the others and alone."""
+    model, counts = new_model(), []
+    evidence = Engine.evidence
+    Engine.evidence = lambda *args: counts.append(0) or evidence(*args)
+    try:
+        evaluate(model)
+        together = len(counts)
+        with vecchia.settings.distributed(False):
+            if rank() == 0:
+                evaluate(model)
+    finally:
+        Engine.evidence = evidence
+    return together, len(counts) - together
+
+
+def _failure(work):
+    try:
+        work()
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return "no error"
+
+
+def _faulty(model, after):
+    """Its `forward` fails on the last rank, once it has run some number of times."""
+    calls = iter(range(after))
+
+    def fail(*_):
+        if rank() == 1 and next(calls, None) is None:
+            raise MemoryError("the disk is on fire")
+
+    model.network.register_forward_pre_hook(fail)
+    return model
+
+
+def failures():
+    """Each is followed by the next, so the ranks are still in step after it."""
+    found = {}
+    for after in (0, 4, 9):
+        found["objective", after] = _failure(lambda n=after: [evaluate(m) for m in [_faulty(new_model(), n)] * 2])
+        found["prediction", after] = _failure(lambda n=after: moments(_faulty(new_model(), n), rand(50, 2)))
+    for after in (0, 7, 14, 21, 28, 60):
+        found["fit", after] = _failure(lambda n=after: vecchia.fit(objective(_faulty(new_model(), n)), progress=False))
+    model = new_model()
+    found["data"] = _failure(lambda: evaluate(new_model(750 + rank())))
+    found["points"] = _failure(lambda: moments(model, rand(5, 2) + rank()))
+    found["calls"] = _failure(lambda: moments(model, rand(5, 2)) if rank() else evaluate(model))
+    model.mean_module.constant = float(rank())
+    found["parameters"] = _failure(lambda: evaluate(model))
+    return found
+
+
+def killed():
+    advance, calls = Descent.advance, iter(range(3))
+
+    def fatal(self):
+        if next(calls, None) is None and rank() == 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return advance(self)
+
+    Descent.advance = fatal
+    fitted("fit.pt")
+
+
+def resumed():
+    return fitted("fit.pt")[:-1]
+
+
+def main(folder, place, *scenarios):
+    os.chdir(folder)
+    warnings.simplefilter("error")
+    torch.set_num_threads(1)
+    meeting = (Path(folder) / f"meeting-{scenarios[0]}").as_uri()
+    dist.init_process_group("gloo", meeting, timedelta(minutes=10), world_size=2, rank=int(place))
+    torch.save({name: globals()[name]() for name in scenarios}, f"rank-{place}.pt")
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
