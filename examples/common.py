@@ -127,6 +127,12 @@ def timed(function, *args, repeats=1):
     return sorted(times)[len(times) // 2], result
 
 
+def peak_memory():
+    """The most bytes that this process has had resident, with the pages of mapped files. Linux only."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith("VmHWM")).split()[1])
+
+
 class Table:
     """Prints a Markdown table, a row at a time."""
 

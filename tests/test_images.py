@@ -95,7 +95,7 @@ def test_chunked_gradients_equal_unchunked_ones(data, block_size, rows):
 
 
 @BLOCKS
-@pytest.mark.parametrize("case", ["plain", "weights", "trials", "ep", "augmented"])
+@pytest.mark.parametrize("case", ["plain", "weights", "trials", "noise", "ep", "augmented"])
 def test_a_mini_batch_is_a_data_set_of_its_own(data, case, block_size):
     (x, y), rows = data, torch.randperm(N)[:40]
     amounts, trials = 0.5 + rand(N), torch.randint(1, 9, (N,))

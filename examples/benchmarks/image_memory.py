@@ -6,7 +6,6 @@ The images are the digits, enlarged to 16 x 16 and repeated with noise. The tabl
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import torch
 
@@ -52,8 +51,7 @@ def measure(work, setting, n, parameters=None):
         model.loss(x, y).backward()
     else:
         images.scores(model, *noisy_digits(TEST_IMAGES))
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return int(peak.split()[1]) / 2**10 - x.nbytes / 2**20
+    return (common.peak_memory() - x.nbytes) / 2**20
 
 
 def in_new_process(*case):

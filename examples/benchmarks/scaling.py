@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import torch
 
@@ -20,8 +19,7 @@ def measure(n, n_test):
     model = common.binary_model(common.SimpleNamespace(x=x[:n], y=y))
     seconds = [common.timed(common.cold_loss, model, True)[0]]
     seconds.append(common.timed(common.moments, model, x[n:])[0] if n_test else 0.0)
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return *seconds, int(peak.split()[1]) / 2**20
+    return *seconds, common.peak_memory() / 2**30
 
 
 def in_new_process(*cases, **environment):

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from gpytorch import likelihoods as stock
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
 from torch import Tensor
 from torch.distributions import (
     Bernoulli,
@@ -20,11 +21,13 @@ from torch.distributions import (
 from torch.nn.functional import logsigmoid
 
 from .._errors import UnsupportedError, first_bad_row
+from .._graph import scratch_leaf
 from .._shadow import in_double
 from ._censoring import Censored
 from ._family import Family
 
 _LOG_CONCAVE = (stock.BernoulliLikelihood, stock.PoissonLikelihood, stock._GaussianLikelihoodBase)
+_COUNTING_ROWS = (HomoskedasticNoise, FixedGaussianNoise)  # They would take an image's dimensions for batches.
 _COUNT_ADVICE = "whole numbers of at least 0. For rates, model the count and add log(exposure) to the mean"
 _SUPPORTS = {
     Bernoulli: "0 or 1. Recode labels −1/1 as (y + 1) / 2",
@@ -109,8 +112,11 @@ class Conditional:
         cls, likelihood: stock.Likelihood, inputs: tuple[Tensor, ...], /, *args: Any, **kwargs: Any
     ) -> "Conditional":
         """For the rows with these inputs. As in an ExactGP, a Gaussian likelihood's noise may depend on them."""
-        extra = (list(inputs),) if inputs and isinstance(likelihood, stock._GaussianLikelihoodBase) else ()
-        return cls(likelihood, *extra, *args, **kwargs)
+        if not inputs or not isinstance(likelihood, stock._GaussianLikelihoodBase):
+            return cls(likelihood, *args, **kwargs)
+        if type(likelihood.noise_covar) in _COUNTING_ROWS:
+            inputs = tuple(x.flatten(1) if x.dim() > 2 else x for x in inputs)
+        return cls(likelihood, list(inputs), *args, **kwargs)
 
     def _behaves_as(self, *kinds: type) -> bool:
         return behaves_as(self.likelihood, *kinds)
@@ -156,7 +162,7 @@ class Conditional:
         """The first derivative of log p in f, and minus the second. They carry gradients unless those are off."""
         tracked, f, y = torch.is_grad_enabled(), ordinary(f), ordinary(y)
         with torch.inference_mode(False), torch.enable_grad():
-            f = f if tracked and f.requires_grad else f.detach().requires_grad_()
+            f = f if tracked and f.requires_grad else scratch_leaf(f)
             score = derivative(self._log_kernel(f, y), f, create_graph=True)
             curvature = -derivative(score, f, create_graph=tracked)
         return (score, curvature) if tracked else (score.detach(), curvature.detach())

@@ -38,7 +38,7 @@ def value_and_gradient(model):
 def values():
     models = [new_model(), new_model(inference="ep", family="logit"), new_model(100)]  # The last leaves a rank idle.
     models.append(outputs_model("categorical", rows(300), block_size=100, num_neighbors=8))
-    models[-1].kernel = batch(0.03)
+    models[-1].kernel, models[2].mean_module = batch(0.03), gpytorch.means.ZeroMean()
     return [value_and_gradient(model) for model in models]
 
 

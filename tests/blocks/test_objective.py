@@ -8,11 +8,24 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, RefreshSchedule, block_rows, settings
+from gpytorch_vecchia._graph import leaves_of
+from gpytorch_vecchia.likelihoods import PoissonLogLinkLikelihood, ZeroInflatedLikelihood
 from gpytorch_vecchia.model import Engine
 from tests.blocks.helpers import ANY_REACH, EXACT, parts_of, rough_model
 from tests.models import K, Model, evaluate, gradient, make_model, matern, objective, rand
 from tests.reference import DenseLaplace
-from tests.structured import OUTPUTS, SUMS, DenseJointLaplace, group, outputs_model, rows, scaled, space, sum_model
+from tests.structured import (
+    OUTPUTS,
+    SUMS,
+    DenseJointLaplace,
+    Outputs,
+    group,
+    outputs_model,
+    rows,
+    scaled,
+    space,
+    sum_model,
+)
 
 pytestmark = ANY_REACH
 
@@ -54,6 +67,22 @@ def test_several_outputs(name):
 def test_ep_and_weights(options):
     model = make_model(150, block_size=50, **EXACT, **options)
     assert_same(total(model), sum(map(total, parts_of(model))), model, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["gamma", "users_own", "ep", "categorical", "families", "varying_noise", "zeros"])
+def test_only_parameters_are_owed_gradients_when_the_mean_is_fixed(name):
+    """Anything else would be kept for every block, and could not be added up across ranks."""
+    if name == "zeros":
+        likelihood = ZeroInflatedLikelihood(PoissonLogLinkLikelihood())
+        kernels = torch.nn.ModuleList([scaled(space()), scaled(space())])
+        model = Outputs(rows(30), torch.arange(30.0) % 3, likelihood, kernels, 2, block_size=30).double()
+    elif name in OUTPUTS:
+        model = outputs_model(name, rows(30), block_size=30)
+    else:
+        model = make_model(30, block_size=30, **({"inference": "ep"} if name == "ep" else {"family": name}))
+    for key, parameter in model.named_parameters():
+        parameter.requires_grad_("mean" not in key)
+    assert set() < leaves_of(evaluate(model)) <= set(model.parameters())
 
 
 def test_a_noise_for_each_row_follows_its_rows():

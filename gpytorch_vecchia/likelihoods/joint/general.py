@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal, StudentT, kl_divergence
 
 from ..._errors import first_bad_row
+from ..._graph import scratch_leaf
 from ..conditional import check_support, derivative, log_density, ordinary
 from ..semidefinite import positive_part
 from .base import JointConditional, ShapeError
@@ -19,7 +20,7 @@ def row_derivatives(function: Callable[[Tensor], Tensor], f: Tensor) -> tuple[Te
     """The gradient and Hessian at zero of each entry of `function(step)`, in the step of that entry's row."""
     tracked = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
-        step = torch.zeros(f.shape, dtype=f.dtype, device=f.device, requires_grad=True)
+        step = scratch_leaf(torch.zeros(f.shape, dtype=f.dtype, device=f.device))
         gradient = derivative(function(step), step, create_graph=True)
         hessian = torch.stack([derivative(part, step, tracked, retain_graph=True) for part in gradient.unbind(-1)], -1)
     return gradient if tracked else gradient.detach(), (hessian + hessian.mT) / 2

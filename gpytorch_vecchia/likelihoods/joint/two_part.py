@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid
 
 from ..._errors import first_bad_row
+from ..._graph import scratch_leaf
 from ..conditional import Conditional, derivative, ordinary
 from .base import JointConditional, ShapeError
 from .columns import side_by_side
@@ -129,7 +130,7 @@ class ZeroInflated(TwoPart):
         """
         tracked, f = torch.is_grad_enabled(), ordinary(f)
         with torch.inference_mode(False), torch.enable_grad():
-            step = torch.zeros(len(f), dtype=f.dtype, device=f.device, requires_grad=True)
+            step = scratch_leaf(torch.zeros(len(f), dtype=f.dtype, device=f.device))
             size = ZeroTruncated(self.member.distribution(f[:, 1] + step))
             kept = size.kept
             rise, slope = (derivative(each, step, tracked, retain_graph=True) for each in (kept.log(), size.mean))

@@ -65,7 +65,8 @@ class Division:
     def __init__(self, survey: Survey, ranks: Ranks) -> None:
         n, self.size, self.witnesses = survey.data.size, survey.size, survey.witnesses
         count = min(n, max(_LEAST_SAMPLE, _SAMPLE_PER_BLOCK * (blocks := box_count(n, self.size))))
-        self.sample = torch.from_numpy(np.sort(np.random.default_rng(0).choice(n, count, replace=False)))
+        # A shuffled choice would list all n rows first.
+        self.sample = torch.from_numpy(np.sort(np.random.default_rng(0).choice(n, count, replace=False, shuffle=False)))
 
         def cut() -> tuple[Axes, Partition]:
             with renumbered(self.sample):

@@ -20,27 +20,29 @@ from .survey import Survey
 
 _MOST_HALO = 2.0  # Times the size of a block
 _MOST_JOINED = 4  # Blocks, as meet at a corner
-_SMALL = 50_000  # Rows whose posteriors are always affordable together
-_COORDINATES_KEPT = 32  # Blocks
+_SMALL = 50_000  # Latent values whose posteriors are always affordable together
+_COORDINATES_KEPT = 2**20  # Rows
 _T = TypeVar("_T")
 
 
 class _Recent(Generic[_T]):
-    """The last few results. Room is made before the next is computed."""
+    """The last result, and as many earlier ones as fit in the `room`. Room is made before the next is computed."""
 
-    def __init__(self, count: int) -> None:
-        self._count, self._lock = count, threading.RLock()
-        self._known: dict[Any, _T] = {}
+    def __init__(self, room: float) -> None:
+        self._room, self._lock = room, threading.RLock()
+        self._known: dict[Any, tuple[float, _T]] = {}
 
-    def get(self, key: Any, compute: Callable[[], _T]) -> _T:
+    def get(self, key: Any, size: float, compute: Callable[[], _T]) -> _T:
         with self._lock:
-            if key not in self._known and len(self._known) >= self._count:
-                del self._known[next(iter(self._known))]
-            self._known[key] = self._known.pop(key) if key in self._known else compute()
-            return self._known[key]
+            if key not in self._known:
+                free = self._room - size - sum(taken for taken, _ in self._known.values())
+                while self._known and free < 0:
+                    free += self._known.pop(next(iter(self._known)))[0]
+            self._known[key] = self._known.pop(key) if key in self._known else (size, compute())
+            return self._known[key][1]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._count,)
+        return type(self), (self._room,)
 
 
 def places_by_block(labels: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
@@ -58,11 +60,13 @@ class Regions:
 
     def __init__(self, survey: Survey, division: Division, snapshot: Snapshot) -> None:
         self.survey, self.division, self.snapshot = survey, division, snapshot
-        self._parts: _Recent[Part] = _Recent(max(_SMALL // division.size, 1))
+        self._values_per_block = division.size * (survey.outputs or 1)
+        self._parts: _Recent[Part] = _Recent(_SMALL)
         self._coordinates: _Recent[np.ndarray] = _Recent(_COORDINATES_KEPT)
 
     def _at(self, block: int) -> np.ndarray:
-        return self._coordinates.get(block, lambda: self.division.at(self.survey, self.division.rows(block)))
+        rows = self.division.rows(block)
+        return self._coordinates.get(block, len(rows), lambda: self.division.at(self.survey, rows))
 
     def halo(self, block: int) -> Tensor:
         """The rows of other blocks within the kernel's reach of this one, or the nearest if those are many or few."""
@@ -96,13 +100,14 @@ class Regions:
             rows = torch.cat([*map(self.division.rows, blocks), *map(self.halo, blocks)]).unique()
             return self.survey.data.part(rows, whole.model.ordering, whole.model.seed + blocks[0])
 
+        most = (1 + _MOST_HALO) * len(blocks) * self._values_per_block
         with torch.inference_mode(False), torch.no_grad():
-            return Engine(whole.model, self._parts.get(blocks, part))
+            return Engine(whole.model, self._parts.get(blocks, most, part))
 
     def groups(self, labels: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
         """For points in these blocks: the places of each group that one posterior can serve, with its blocks."""
         singles = places_by_block(labels)
-        if len(singles) > max(_MOST_JOINED, _SMALL // self.division.size):
+        if len(singles) > max(_MOST_JOINED, _SMALL // self._values_per_block):
             return singles
         return [(torch.arange(len(labels), device=labels.device), tuple(block for _, (block,) in singles))]
 
