@@ -17,6 +17,7 @@ _ANCHORS = 64
 _COLUMNS = 4096
 _LEAST_MASS = 8.0  # With less, a few chance pairs would decide.
 _MOST_CUT = 0.4
+_STRONG = 0.4  # A correlation. Matérn kernels fall to it in about one lengthscale.
 _FAINT = 0.05  # A covariance, as a share of the prior variance, that a halo may leave out
 
 
@@ -113,15 +114,21 @@ def complaints(structure: Structure, features: Tensor, labels: Tensor, cut_along
             )
 
 
+class Reach(NamedTuple):
+    """The distances out to which rows are correlated. Each is infinite if the rows show no such distance."""
+
+    strong: float
+    faint: float
+
+
 @torch.no_grad()
-def reach(structure: Structure, features: Tensor, coordinates: np.ndarray) -> float:
-    """The distance beyond which these rows' covariances are faint. It is infinite if they show no such distance."""
-    longest, extent = 0.0, 0.0
+def reach(structure: Structure, features: Tensor, coordinates: np.ndarray) -> Reach:
+    longest, extent = np.zeros(2), 0.0
     for component, share in _weighty(structure, features):
         anchors = _anchors(component, features)[: _ANCHORS // 4]
-        origins = coordinates[on_host(anchors)]
+        origins, levels = coordinates[on_host(anchors)], (max(_STRONG, _FAINT / share), _FAINT / share)
         for own, correlations in _correlations(component.covariance, features, anchors) if len(anchors) else ():
-            distances = cdist(origins, coordinates[own])
-            longest = max(longest, distances[on_host(share * correlations.abs() > _FAINT)].max(initial=0))
+            distances, sizes = cdist(origins, coordinates[own]), on_host(correlations.abs())
+            longest = np.maximum(longest, [distances[sizes > level].max(initial=0) for level in levels])
             extent = max(extent, distances.max())
-    return np.inf if longest > 0.9 * extent > 0 else longest
+    return Reach(*(np.inf if each > 0.9 * extent > 0 else float(each) for each in longest))

@@ -15,10 +15,10 @@ from ..engine import Engine
 from ..part import Part, renumbered
 from ..snapshot import Snapshot
 from .division import Division
-from .reach import reach
+from .reach import Reach, reach
 from .survey import Survey
 
-_MOST_HALO = 2.0  # Times the size of a block
+_MOST_HALO, _MOST_FAINT = 2.0, 0.5  # Times the size of a block
 _MOST_JOINED = 4  # Blocks, as meet at a corner
 _SMALL = 50_000  # Latent values whose posteriors are always affordable together
 _COORDINATES_KEPT = 2**20  # Rows
@@ -69,28 +69,31 @@ class Regions:
         return self._coordinates.get(block, len(rows), lambda: self.division.at(self.survey, rows))
 
     def halo(self, block: int) -> Tensor:
-        """The rows of other blocks within the kernel's reach of this one, or the nearest if those are many or few."""
+        """The rows of other blocks within the kernel's reach of this one, or the nearest if those are many or few.
+
+        Where the strongly correlated rows are many, they screen off the faintly correlated ones behind them.
+        """
         division, rows, model = self.division, self.division.rows(block), self.survey.engine.model
         if len(division) == 1:
             return rows[:0]
         # In a plane, this many lie within a few spacings of the border, so points there have all their neighbours.
         wanted = model.prediction_options.num_neighbors or 2 * model.num_neighbors
-        least = wanted + math.ceil(2 * math.sqrt(wanted * division.size))
-        most = max(int(_MOST_HALO * division.size), least)
-        limit = 0.0
+        least, limits = wanted + math.ceil(2 * math.sqrt(wanted * division.size)), Reach(0.0, 0.0)
         if len(rows):
             features = self.survey.features(rows)
-            limit = reach(self.survey.structure, features, division.axes.coordinates(self.survey, features))
+            limits = reach(self.survey.structure, features, division.axes.coordinates(self.survey, features))
+        counts = least, math.ceil(_MOST_FAINT * division.size), math.ceil(_MOST_HALO * division.size)
+        tiers = list(zip(counts, (np.inf, limits.faint, limits.strong), strict=True))
         gaps, found, distances = division.partition.gaps(block), rows[:0].numpy(), np.empty(0)
         for other in sorted(set(division.blocks) - {block}, key=gaps.__getitem__):
-            needed = distances[least - 1] if len(found) >= least else np.inf
-            if gaps[other] > min(max(limit, needed), distances[-1] if len(found) == most else np.inf):
+            if gaps[other] > max(min([limit, *distances[count - 1 : count]]) for count, limit in tiers):
                 break
             found = np.append(found, division.rows(other).numpy())
             distances = np.append(distances, division.partition.distances(block, self._at(other)))
-            nearest = distances.argsort(kind="stable")[:most]
+            nearest = distances.argsort(kind="stable")[: max(counts)]
             found, distances = found[nearest], distances[nearest]
-        return torch.from_numpy(found[: max(least, int(distances.searchsorted(limit, "right")))])
+        kept = max(min(count, int(distances.searchsorted(limit, "right"))) for count, limit in tiers)
+        return torch.from_numpy(found[:kept])
 
     def engine(self, blocks: tuple[int, ...]) -> Engine:
         """Of the rows of these blocks and their halos."""
