@@ -88,6 +88,25 @@ def test_the_scaling_benchmark_measures_a_case():
     assert all(0 < value < math.inf for value in import_module("examples.benchmarks.scaling").measure(300, 100))
 
 
+@pytest.mark.filterwarnings("ignore:.*the borders cut")  # The quick modes have small blocks.
+def test_the_blocks_benchmark(tmp_path):
+    (found,) = quick("benchmarks.blocks", tmp_path)
+    assert found["largest shift of an estimate (standard errors)"] < 1 and found["the same near borders"] < 0.2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
+def test_the_benchmark_of_mapped_data(tmp_path):
+    (found,) = quick("benchmarks.large", tmp_path)
+    assert found["converged"] and found["latent RMSE"] < 0.3 and found["coverage of 95% intervals"] > 0.85
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the loopback interface's counters")
+def test_the_ranks_benchmark_runs_under_torchrun(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    costs = quick("benchmarks.ranks", tmp_path)
+    assert len(costs) == 5 and costs["value and gradient"][2] > 0
+
+
 def test_the_real_data_benchmark(data_folder, tmp_path):
     pytest.importorskip("gpboost")
     rows = quick("benchmarks.real_data", tmp_path, data_folder, "--sets", "lucas_house")
