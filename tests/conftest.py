@@ -10,7 +10,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already share the cores.
     torch.set_num_threads(1)
 
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-LONGEST = ("test_examples.py", "test_solvers.py")
+LONGEST = ("test_ranks.py", "test_examples.py", "test_solvers.py")
 
 
 def pytest_configure(config):

@@ -155,9 +155,8 @@ def _responses(likelihood: stock.Likelihood, mean: Tensor, places: Tensor, argum
     with renumbered(places):
         if (row := first_bad_row(mean.isfinite())) is not None:
             raise NonFiniteError(f"The mean is NaN or infinite in row {row} of x. Check offsets such as log(exposure).")
-        return _response_mean(likelihood, mean[None], {name: each[places] for name, each in arguments.items()}).shape[
-            2:
-        ]
+        own = {name: each[places] for name, each in arguments.items()}
+        return _response_mean(likelihood, mean[None], own).shape[2:]
 
 
 def _response_mean(likelihood: stock.Likelihood, f: Tensor, arguments: dict[str, Tensor]) -> Tensor:
