@@ -168,4 +168,5 @@ def on_host(tensor: Tensor) -> np.ndarray:
 
 def require_tables(rows: int, m: int) -> None:
     """Refuse a pattern whose table of pairs would be too large."""
-    require_memory(2 * rows * m * (m + 1), f"Conditioning {rows:,} points on {m:,} each", "Lower num_neighbors")
+    remedy = "Lower num_neighbors, give the model a block_size of fewer rows"
+    require_memory(2 * rows * m * (m + 1), f"Conditioning {rows:,} points on {m:,} each", remedy)

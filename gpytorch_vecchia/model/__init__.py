@@ -2,7 +2,8 @@
 
 from .block_rows import block_rows
 from .copies import evaluating, scratch_copy
-from .engine import Engine, Measure, Total, outputs_of
+from .engine import Engine, Measure, Total
+from .forward import outputs_of
 from .gp import VecchiaGP, engine_of
 from .leave_one_out import leave_one_out
 from .neighbor_check import NeighborCheck, check_neighbors
@@ -20,8 +21,8 @@ __all__ = [
     "check_neighbors",
     "engine_of",
     "evaluating",
-    "scratch_copy",
     "leave_one_out",
     "outputs_of",
     "renumbered",
+    "scratch_copy",
 ]

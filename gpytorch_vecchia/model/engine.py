@@ -8,25 +8,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import gpytorch
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator.operators import BlockDiagLinearOperator
+from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from .._entry import entry_point
-from .._errors import NonFiniteError, UnsupportedError, first_bad_row
-from .._inputs import as_inputs_like, as_places, as_targets, points_shape, require_device, warn_if_coarse
+from .._inputs import as_inputs_like, as_places, as_targets, points_shape
 from .._ranks import Ranks
-from .._shadow import narrow_tensors, original, with_lazy_kernels
 from ..inference import Diagnostics, Evidence, LatentObservations, Observations, Start, method_named
 from ..latent import Design, Geometry, Metric, Reading, Signature, Structure, features_of
 from ..neighbors import NeighborGraph
 from ..prediction import Posterior, Sources, predict, sources_of
 from ..prediction.distribution import PredictiveCovarianceLinearOperator
-from .checksum import checksum, row_keys
 from .fallback import usable_options, usable_solver
-from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH, Searched
+from .forward import checked_prior, finite_mean, outputs_of, widened
+from .graphs import update_graphs
+from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH
 from .part import Part, TrainingData, renumbered
-from .promotion import is_dtype_clash, promoted
 from .snapshot import Snapshot, stand_in
 
 if TYPE_CHECKING:
@@ -167,41 +164,9 @@ class Engine:
         kept = dict(vars(neighborhood))
         return lambda: vars(neighborhood).update(kept)
 
-    def run_forward(self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any], lazy: bool = False) -> Any:
-        """Run `forward`. If it fails because float64 meets a narrower type, the model becomes float64."""
-
-        def run(arguments: tuple[Tensor, ...]) -> Any:
-            return (with_lazy_kernels(self.model) if lazy else self.model)._call_forward(*arguments, **kwargs)
-
-        try:
-            return run(inputs)
-        except RuntimeError as error:
-            if not is_dtype_clash(error):
-                raise
-        with self.model._cache_lock, promoted(narrow_tensors(self.model)):
-            result = run(_widened(inputs))
-            with torch.inference_mode(False):
-                for model in {self.model, original(self.model)}:
-                    model._convert_inputs(_widen)
-            return result
-
     @entry_point
     def prior(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
-        for name, parameter in self.model.named_parameters():
-            require_device(parameter, f"The parameter {name}", inputs[0])
-        prior = self.run_forward(inputs, kwargs, lazy=True)
-        if not isinstance(prior, MultivariateNormal):
-            raise TypeError(f"forward must return a MultivariateNormal, not {type(prior).__name__}.")
-        multitask = isinstance(prior, MultitaskMultivariateNormal)
-        if prior.mean.shape[: -1 if multitask else None] != inputs[0].shape[:1]:
-            raise UnsupportedError(
-                f"forward must give one mean for each of {len(inputs[0])} rows, not {tuple(prior.mean.shape)}. Batched "
-                "models are not supported. For several outputs, return a MultitaskMultivariateNormal, as "
-                "`MultitaskMultivariateNormal.from_batch_mvn` makes from a batch."
-            )
-        by_output = isinstance(prior.lazy_covariance_matrix, BlockDiagLinearOperator)
-        if multitask and prior._interleaved == by_output:
-            raise UnsupportedError("forward's `interleaved` does not match its covariance. Leave it at its default.")
+        prior = checked_prior(self.model, inputs, kwargs)
         setattr(prior, _INPUTS, inputs)
         return prior
 
@@ -242,9 +207,8 @@ class Engine:
 
     @property
     def metric(self) -> Metric | None:
-        return self.model._modules.get(
-            "neighbor_metric", self.model.neighbor_metric
-        )  # The class attribute would hide a module.
+        # The class attribute would hide a module.
+        return self.model._modules.get("neighbor_metric", self.model.neighbor_metric)
 
     def structure(self, **kwargs: Any) -> Structure:
         return Structure(Reading(self.prior(*self.training_data()[0], **kwargs).lazy_covariance_matrix))
@@ -252,39 +216,12 @@ class Engine:
     def geometries(self, structure: Structure) -> list[Geometry]:
         return [Geometry(structure, signature, self.metric) for signature in structure.signatures]
 
-    def search(self, geometry: Geometry, inputs: tuple[Tensor, ...]) -> Searched:
-        model, keys = self.model, geometry.keys
-        if geometry.learned:  # Features that have collapsed together may part again, unless their inputs are equal too.
-            keys = torch.cat([*map(row_keys, inputs), keys], 1)
-        choices = (
-            geometry.num_neighbors(model.num_neighbors),
-            self.state.ordering if geometry.is_field else "random",
-            self.state.seed,
-        )
-        return Searched(NeighborGraph.search(keys, geometry.search_coordinates(), *choices), geometry.witnesses())
-
-    def _still_good(self, known: Searched, geometry: Geometry, tolerance: float | None) -> bool:
-        m = max(min(geometry.num_neighbors(self.model.num_neighbors), len(known.graph.rows) - 1), 1)
-        if known.graph.pattern.host.shape[1] != m or (tolerance is not None and known.is_stale(geometry, tolerance)):
-            return False
-        return known.graph.merges_only_equal(geometry.keys)
-
     def graphs(
         self, structure: Structure, inputs: tuple[Tensor, ...], tolerance: float | None
     ) -> dict[Signature, NeighborGraph]:
         """The graphs, each searched again if it is missing or invalid, or its metric distorted beyond `tolerance`."""
-        state, neighborhood, rows = self.state, self.state._neighborhood, checksum(inputs)
-        kept = neighborhood.graphs if (same_rows := rows == neighborhood.checksum) else {}
-        found: dict[Signature | None, Searched] = {}
-        for geometry in self.geometries(structure):
-            known = kept.get(geometry.signature) or (kept.get(None) if structure.is_one_field else None)
-            if known is not None and known.graph.pattern.device != geometry.keys.device:
-                known = known._replace(graph=known.graph.on(geometry.keys.device))
-            good = known is not None and self._still_good(known, geometry, tolerance)
-            found[geometry.signature] = known if known is not None and good else self.search(geometry, inputs)
-        if found.keys() != kept.keys() or any(found[signature] is not kept[signature] for signature in found):
-            state._predictor, state._last_mode = None, state._last_mode if same_rows else None
-            neighborhood.graphs, neighborhood.layout, neighborhood.checksum = found, None, rows
+        geometries, m = self.geometries(structure), self.model.num_neighbors
+        found = update_graphs(self.state, geometries, inputs, m, tolerance, structure.is_one_field)
         return {signature: found[signature].graph for signature in structure.signatures}
 
     def _data(
@@ -296,7 +233,7 @@ class Engine:
     ) -> LatentObservations:
         design = Design(structure, graphs, self.state._neighborhood.layout)
         self.state._neighborhood.layout = design.layout
-        return LatentObservations(observations, _finite_mean(prior), design)
+        return LatentObservations(observations, finite_mean(prior), design)
 
     def total(
         self,
@@ -395,11 +332,11 @@ class Engine:
         sources = self.sources(kwargs, split)
         kind = self.input_kinds[0]
         if kind.dtype != inputs[0].dtype:  # The model has just been promoted.
-            inputs = _widened(inputs)
+            inputs = widened(inputs)
         shape = points_shape(inputs[0], kind)
         with torch.set_grad_enabled(torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
             prior = self.prior(*(x.flatten(0, len(shape) - 1) for x in inputs), **kwargs)
-            mean = _finite_mean(prior).to(torch.promote_types(prior.loc.dtype, inputs[0].dtype))
+            mean = finite_mean(prior).to(torch.promote_types(prior.loc.dtype, inputs[0].dtype))
             mean = mean.reshape(*shape, *mean.shape[1:])
             summands: list[Any] = [None]
             if split:
@@ -428,25 +365,3 @@ class Engine:
         )
         snapshot = Snapshot(model, *self.watched(kwargs)) if self.state is model else None
         return Predictor(snapshot, posterior, geometries, structure, [])
-
-
-def outputs_of(prior: MultivariateNormal) -> int | None:
-    """How many outputs the prior has, or None if its values are scalars."""
-    return prior.num_tasks if isinstance(prior, MultitaskMultivariateNormal) else None
-
-
-def _widen(x: Tensor) -> Tensor:
-    return x.double() if x.is_floating_point() else x
-
-
-def _widened(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    return tuple(map(_widen, inputs))
-
-
-def _finite_mean(prior: MultivariateNormal) -> Tensor:
-    warn_if_coarse(prior.loc, "The mean")
-    if (row := first_bad_row(prior.mean.isfinite())) is not None:
-        raise NonFiniteError(
-            f"The mean is NaN or infinite in row {row}. Check its parameters, and offsets such as log(exposure)."
-        )
-    return prior.mean.double()

@@ -26,6 +26,7 @@ from . import columns, intake, saving
 from .blocks import BlockEngine, Blocking
 from .blocks.regions import Regions
 from .engine import Engine, Predictor
+from .forward import run_forward
 from .neighborhood import Neighborhood, RefreshSchedule
 from .part import TrainingData
 
@@ -210,7 +211,7 @@ class VecchiaGP(gpytorch.models.GP):
         if self.train_inputs is None:
             if self.training:
                 raise RuntimeError("There is no training data. Call set_train_data(), or eval() for the prior.")
-            return engine.run_forward(as_inputs(args, "The input x", batched=True), kwargs)
+            return run_forward(self, as_inputs(args, "The input x", batched=True), kwargs)
         values = columns.aligned(args, self._column_labels, "The input x")
         if train_rows is not None and not self.training:
             raise RuntimeError("train_rows is for training on a mini-batch. Call model.train(), or leave it out.")
@@ -220,7 +221,7 @@ class VecchiaGP(gpytorch.models.GP):
             return engine.training_prior(values, kwargs)
         inputs = as_inputs_like(values, engine.input_kinds)
         if gpytorch.settings.prior_mode.on() or self.train_targets is None:
-            return engine.run_forward(inputs, kwargs)
+            return run_forward(self, inputs, kwargs)
         return engine.predict(inputs, kwargs)[0]
 
     def _call_forward(self, *inputs: Tensor, **kwargs: Any) -> Any:

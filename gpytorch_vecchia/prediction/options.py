@@ -23,7 +23,8 @@ class PredictionOptions:
             and ``"lanczos_l2"``.
         num_samples: draws for ``"auto"`` (by default, enough for an error near 0.8%) or ``"simulation"`` (2,000).
         rank: steps of the Lanczos estimators.
-        progress: whether to show a progress bar for more than 200,000 test points.
+        progress: whether to show a progress bar for more than 200,000 test points, or for blocks with 50,000
+            training rows among them.
     """
 
     num_neighbors: int | None = None

@@ -22,6 +22,12 @@ class Patches(Protocol):
     def posterior(self, blocks: tuple[int, ...], split: bool) -> tuple[Posterior, Sequence[Geometry]]: ...
 
 
+def places_by_block(labels: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
+    """Groups as `Patches.groups` gives them, each of one block."""
+    blocks, counts = labels.unique(return_counts=True)
+    return list(zip(labels.argsort(stable=True).split(counts.tolist()), zip(blocks.tolist()), strict=True))
+
+
 def project(patches: Patches, blocks: tuple[int, ...], features: Tensor, split: bool) -> Joint:
     posterior, geometries = patches.posterior(blocks, split)
     return Joint(posterior, features, [geometry.coordinates(features) for geometry in geometries])
@@ -36,9 +42,8 @@ class _Independent(NamedTuple):
     width: int = 1  # Each group splits the columns as it needs to.
 
     def _joints(self) -> Iterator[tuple[Tensor, Joint]]:
-        patches, summand = self.source.patches, self.source.summand
         for places, blocks in self.groups:
-            yield places, project(patches, blocks, self.features[places], summand is not None).only(summand)
+            yield places, self.source.joint(blocks, self.features[places])
 
     def covariance_matmul(self, x: Tensor) -> Tensor:
         x = x.reshape(len(self.features), self.source.outputs, -1)
@@ -59,12 +64,12 @@ class _Independent(NamedTuple):
 
 
 class PatchworkSource:
-    """Means and variances are known already. Anything joint goes back to the posteriors.
+    """Means, and as a rule variances, are known already. Anything else goes back to the posteriors.
 
     Args:
         features: (..., q, d). The packed points are these, followed by each point's number.
         labels: each point's block.
-        moments: (points, c, 1 + c), the mean and then the covariance of each point's outputs.
+        moments: (points, c, 1 + c), the mean and then the covariance of each point's outputs, or (points, c, 1).
     """
 
     def __init__(
@@ -79,7 +84,20 @@ class PatchworkSource:
         return self._moments[:, :, 0]
 
     def blocks(self, points: Tensor) -> Tensor:
+        if self._moments.shape[2] == 1:
+            with torch.set_grad_enabled(self._moments.requires_grad):
+                self._moments = torch.cat([self._moments, self._covariances()], 2)
         return self._moments[points[..., -1].flatten().long(), :, 1:]
+
+    def _covariances(self) -> Tensor:
+        features = self.points.flatten(0, -2)[:, :-1]
+        result = features.new_zeros(len(features), self.outputs, self.outputs)
+        for places, blocks in places_by_block(self._labels):
+            result[places] = self.joint(blocks, features[places]).covariances()
+        return result
+
+    def joint(self, blocks: tuple[int, ...], features: Tensor) -> Joint:
+        return project(self.patches, blocks, features, self.summand is not None).only(self.summand)
 
     def projection(self, points: Tensor) -> _Independent:
         points = points.flatten(0, -2)

@@ -10,7 +10,6 @@ from torch.testing import assert_close
 from gpytorch_vecchia import CholeskySolver, RefreshSchedule, block_rows, settings
 from gpytorch_vecchia._graph import leaves_of
 from gpytorch_vecchia.likelihoods import PoissonLogLinkLikelihood, ZeroInflatedLikelihood
-from gpytorch_vecchia.model import Engine
 from tests.blocks.helpers import ANY_REACH, EXACT, parts_of, rough_model
 from tests.models import K, Model, evaluate, gradient, make_model, matern, objective, rand
 from tests.reference import DenseLaplace
@@ -169,11 +168,9 @@ def test_neighbours_that_do_not_fit_in_memory_are_found_again_alike():
     assert_close(*values, rtol=1e-9, atol=0)
 
 
-def test_forward_never_sees_much_more_than_a_block(monkeypatch):
-    model, sizes, run = rough_model(3000, block_size=300), [], Engine.run_forward
-    monkeypatch.setattr(
-        Engine, "run_forward", lambda self, x, *a, **k: sizes.append(len(x[0])) or run(self, x, *a, **k)
-    )
+def test_forward_never_sees_much_more_than_a_block():
+    model, sizes = rough_model(3000, block_size=300), []
+    model.network.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
     evaluate(model).backward()
     assert max(sizes) <= 360
 

@@ -2,13 +2,15 @@
 
 import copy
 
+import gpytorch
 import pytest
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, block_rows, leave_one_out
-from gpytorch_vecchia.model.blocks import engine, regions
+from gpytorch_vecchia.model.blocks import predicting, regions
+from gpytorch_vecchia.prediction.joint import Joint
 from tests.blocks.helpers import ANY_REACH, on_rows, rough_model
 from tests.models import moments, rand
 from tests.structured import batch, group, outputs_model, rows, scaled, space, sum_model
@@ -50,6 +52,16 @@ def test_a_points_prediction_ignores_the_other_points_and_their_batch_shape(devi
     assert_close(torch.cat([moments(model, part) for part in x.split(5)], 1), together)
     assert_close(moments(model, x.view(2, 3, 4, 2)).flatten(1), together)
     assert moments(model, x[:0]).shape == (2, 0)
+
+
+def test_skipped_variances_cost_nothing_until_they_are_asked_for(monkeypatch):
+    model, x = rough_model(600, block_size=150), rand(2, 12, 2)
+    expected = moments(model, x)
+    with gpytorch.settings.skip_posterior_variances(), monkeypatch.context() as patch:
+        patch.delattr(Joint, "covariances")
+        latent = model(x)
+        assert_close(latent.mean, expected[0])
+    assert_close(latent.variance, expected[1])
 
 
 def test_joint_covariances_and_samples_cross_a_border():
@@ -109,7 +121,7 @@ def test_components_add_up_and_match_the_whole_models():
 
 @ANY_REACH
 def test_progress_is_shown_unless_it_is_switched_off(monkeypatch, capsys):
-    monkeypatch.setattr(engine, "_LONG_PREDICTION", 100)
+    monkeypatch.setattr(predicting, "_LONG_PREDICTION", 100)
     model = rough_model(200, block_size=50)
     moments(model, rand(40, 2))
     assert "0/4" in capsys.readouterr().err

@@ -1,7 +1,7 @@
 """The work behind a model in blocks. Each block's is an `Engine`'s."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,12 +12,9 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from ..._inputs import as_inputs_like, borrowed, row_chunks
-from ..._progress import progress_bar
 from ..._ranks import Fingerprint, Ranks
 from ..._warnings import is_quiet
-from ...latent import features_of
-from ...prediction import Source, Sources
-from ...prediction.patchwork import PatchworkSource, project
+from ...prediction import Sources
 from ..checksum import checksum
 from ..engine import NOT_TRAINING_INPUTS, Engine, Measure, Total
 from ..intake import read_targets
@@ -27,7 +24,8 @@ from ..snapshot import Snapshot
 from .deferred import Call, call_of, defer
 from .division import Division
 from .pilot import pilot_rows
-from .regions import Regions, places_by_block
+from .predicting import engines_in, rows_in, sources_in
+from .regions import Regions
 from .review import review, warn_if_rows_interact
 from .state import Blocking
 from .survey import Frozen, Survey, copy_at, few_rows, freeze, has_moved, named_tensors, suits
@@ -40,7 +38,6 @@ _T = TypeVar("_T")
 _SETTLING = 128  # Evaluations, within which training moves a default lengthscale to the data's scale
 _LEAST_SAMPLE, _LEAST_BLOCKS = 50_000, 4  # Rows and blocks
 _GROWTH = 8  # From one sample to the next
-_LONG_PREDICTION = 50_000  # Training rows
 
 
 class BlockEngine(Engine):
@@ -276,74 +273,14 @@ class BlockEngine(Engine):
             return super().predict(inputs, kwargs, split)
 
     def sources(self, kwargs: dict[str, Any], split: bool) -> Sources:
-        return partial(self._sources, self._regions(kwargs), split)
-
-    def _sources(self, regions: Regions, split: bool, points: Tensor, summands: Sequence[int | None]) -> list[Source]:
-        features = points.flatten(0, -2)
-        ranks = Ranks(alone=features.requires_grad)  # A gradient cannot cross from one rank to another.
-        complaint = "were given different points. Give each all of them, and each gets all the results."
-        ranks.require_same("predicting", lambda: {complaint: Fingerprint([features])})
-        labels, c = regions.division.locate(regions.survey, features), regions.survey.outputs or 1
-        moments = features.new_zeros(len(summands), len(features), c, 1 + c)
-        groups = places_by_block(labels)
-
-        def fill(places: Tensor, blocks: tuple[int, ...]) -> None:
-            whole = project(regions, blocks, features[places], split)
-            for i, joint in enumerate(map(whole.only, summands)):
-                moments[i, places] = torch.cat([joint.mean(), joint.covariances()], 2)
-
-        def work() -> None:
-            for group in self._with_progress(ranks, groups, "Predicting"):
-                fill(*group)
-
-        ranks.gather("predicting", work)
-        moments = ranks.add_up(moments)
-        return [PatchworkSource(regions, points, labels, *each) for each in zip(moments, summands, strict=True)]
-
-    def _with_progress(self, ranks: Ranks, blocks: Sequence[_T], task: str) -> Iterator[_T]:
-        """This rank's share."""
-        long = len(blocks) > 1 and len(blocks) * self._blocking.size >= _LONG_PREDICTION
-        shown = self.model.prediction_options.progress and long and ranks.rank == 0
-        with progress_bar(shown, total=len(blocks), desc=task, unit=" blocks", leave=False) as bar:
-            for block in ranks.own(blocks):
-                yield block
-                bar.update(min(ranks.size, bar.total - bar.n))
+        return partial(sources_in, self._regions(kwargs), self.model.prediction_options.progress, split)
 
     def by_row(self, step: str, work: Callable[[Engine, int], Tensor]) -> Tensor:
-        ranks, data = self.ranks, self.data
-        with ranks.together():
-            regions, result = self._regions({}), None
-
-            def fill(block: int) -> None:
-                nonlocal result
-                engine, rows = regions.engine((block,)), regions.division.rows(block)
-                with renumbered(engine.rows):
-                    values = work(engine, block)
-                result = values.new_zeros(data.size, *values.shape[1:]) if result is None else result
-                result[rows.to(values.device)] = values[torch.searchsorted(engine.rows, rows).to(values.device)]
-
-            def own() -> Any:
-                for block in self._with_progress(ranks, regions.division.blocks, step.capitalize()):
-                    fill(block)
-                return None if result is None else (result.shape, result.dtype)
-
-            shape, dtype = ranks.gather(step, own)[0]
-            return ranks.add_up(data.kinds[0].new_zeros(shape, dtype=dtype) if result is None else result)
+        with self.ranks.together():
+            return rows_in(self._regions({}), self.model.prediction_options.progress, step, work)
 
     def regions(self, inputs: tuple[Tensor, ...]) -> Iterator[tuple[Tensor, Engine]]:
-        regions = self._regions({})
-        survey, size = regions.survey, self._blocking.size
-        priors = (
-            survey.engine.prior(*chunk)
-            for chunk in zip(
-                *(x.to(k).split(size) for x, k in zip(inputs, survey.data.kinds, strict=True)), strict=True
-            )
-        )
-        labels = torch.cat(
-            [regions.division.locate(survey, features_of(each.lazy_covariance_matrix)) for each in priors]
-        )
-        for places, blocks in regions.groups(labels):
-            yield places, regions.engine(blocks)
+        return engines_in(self._regions({}), inputs)
 
 
 def _distortion(then: Survey, now: Survey) -> float:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...latent import Geometry
 from ...prediction import Posterior
+from ...prediction.patchwork import places_by_block
 from ..engine import Engine
 from ..part import Part, renumbered
 from ..snapshot import Snapshot
@@ -43,11 +44,6 @@ class _Recent(Generic[_T]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._room,)
-
-
-def places_by_block(labels: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
-    blocks, counts = labels.unique(return_counts=True)
-    return list(zip(labels.argsort(stable=True).split(counts.tolist()), zip(blocks.tolist()), strict=True))
 
 
 class Regions:

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from ..._shadow import shadow
 from ...latent import Reading, Structure, features_of
-from ..engine import Engine, outputs_of
+from ..engine import Engine
+from ..forward import outputs_of
 from ..part import TrainingData, renumbered
 
 if TYPE_CHECKING:

@@ -1,0 +1,89 @@
+"""Results at test points or training rows, block by block, with the blocks dealt out among the ranks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from ..._progress import progress_bar
+from ..._ranks import Fingerprint, Ranks
+from ...latent import features_of
+from ...prediction import Source
+from ...prediction.patchwork import PatchworkSource, places_by_block, project
+from ..engine import Engine
+from ..part import renumbered
+from .regions import Regions
+
+_T = TypeVar("_T")
+_LONG_PREDICTION = 50_000  # Training rows
+
+
+def sources_in(
+    regions: Regions, progress: bool, split: bool, points: Tensor, summands: Sequence[int | None]
+) -> list[Source]:
+    """The `Sources` of the regions. Variances are found at once, since the posteriors are not kept."""
+    features = points.flatten(0, -2)
+    ranks = Ranks(alone=features.requires_grad)  # A gradient cannot cross from one rank to another.
+    with_variances = gpytorch.settings.skip_posterior_variances.off()
+    facts = {
+        "were given different points. Give each all of them, and each gets all the results.": Fingerprint([features]),
+        "differ in skip_posterior_variances.": with_variances,
+    }
+    ranks.require_same("predicting", lambda: facts)
+    labels, c = regions.division.locate(regions.survey, features), regions.survey.outputs or 1
+    moments = features.new_zeros(len(summands), len(features), c, 1 + c * with_variances)
+
+    def fill(places: Tensor, blocks: tuple[int, ...]) -> None:
+        whole = project(regions, blocks, features[places], split)
+        for i, joint in enumerate(map(whole.only, summands)):
+            moments[i, places] = torch.cat([joint.mean(), joint.covariances()], 2) if with_variances else joint.mean()
+
+    def work() -> None:
+        for group in _own_share(regions, ranks, places_by_block(labels), "Predicting", progress):
+            fill(*group)
+
+    ranks.gather("predicting", work)
+    moments = ranks.add_up(moments)
+    return [PatchworkSource(regions, points, labels, *each) for each in zip(moments, summands, strict=True)]
+
+
+def rows_in(regions: Regions, progress: bool, step: str, work: Callable[[Engine, int], Tensor]) -> Tensor:
+    """`Engine.by_row` over the regions. Each row's values come from its own block with that block's halo."""
+    ranks, data, result = Ranks(), regions.survey.data, None
+
+    def fill(block: int) -> None:
+        nonlocal result
+        engine, rows = regions.engine((block,)), regions.division.rows(block)
+        with renumbered(engine.rows):
+            values = work(engine, block)
+        result = values.new_zeros(data.size, *values.shape[1:]) if result is None else result
+        result[rows.to(values.device)] = values[torch.searchsorted(engine.rows, rows).to(values.device)]
+
+    def own() -> Any:
+        for block in _own_share(regions, ranks, regions.division.blocks, step.capitalize(), progress):
+            fill(block)
+        return None if result is None else (result.shape, result.dtype)
+
+    shape, dtype = ranks.gather(step, own)[0]
+    return ranks.add_up(data.kinds[0].new_zeros(shape, dtype=dtype) if result is None else result)
+
+
+def engines_in(regions: Regions, inputs: tuple[Tensor, ...]) -> Iterator[tuple[Tensor, Engine]]:
+    """`Engine.regions` for these test inputs."""
+    survey = regions.survey
+    chunks = (x.to(kind).split(survey.size) for x, kind in zip(inputs, survey.data.kinds, strict=True))
+    priors = (survey.engine.prior(*chunk) for chunk in zip(*chunks, strict=True))
+    labels = torch.cat([regions.division.locate(survey, features_of(each.lazy_covariance_matrix)) for each in priors])
+    for places, blocks in regions.groups(labels):
+        yield places, regions.engine(blocks)
+
+
+def _own_share(regions: Regions, ranks: Ranks, blocks: Sequence[_T], task: str, progress: bool) -> Iterator[_T]:
+    long = len(blocks) > 1 and len(blocks) * regions.division.size >= _LONG_PREDICTION
+    shown = progress and long and ranks.rank == 0
+    with progress_bar(shown, total=len(blocks), desc=task, unit=" blocks", leave=False) as bar:
+        for block in ranks.own(blocks):
+            yield block
+            bar.update(min(ranks.size, bar.total - bar.n))
