@@ -10,7 +10,7 @@ from gpytorch.utils.warnings import GPInputWarning
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, fit
-from gpytorch_vecchia.model import Engine
+from gpytorch_vecchia.model import graphs
 from tests.models import K, Model, evaluate, field, make_model, moments, objective, rand, stock
 
 
@@ -100,6 +100,6 @@ def test_the_graph_survives_conversion_and_saving(monkeypatch):
     model.refresh_schedule, loaded = None, copy.deepcopy(model)
     evaluate(model)
     loaded.load_state_dict(model.state_dict())
-    monkeypatch.setattr(Engine, "search", None)
+    monkeypatch.setattr(graphs, "_search", None)
     for other in (loaded, pickle.loads(pickle.dumps(model)), copy.deepcopy(model).float(), model.float().double()):
         evaluate(other)

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import RefreshSchedule, fit
-from gpytorch_vecchia.model import Engine
+from gpytorch_vecchia.model import graphs
 from tests.models import evaluate, make_model, matern, moments, objective, rand
 from tests.reference import DenseLaplace
 
@@ -13,13 +13,13 @@ from tests.reference import DenseLaplace
 @pytest.fixture
 def searches(monkeypatch):
     """The training step of each search."""
-    steps, search = [], Engine.search
+    steps, search = [], graphs._search
 
-    def counted(engine, *args):
-        steps.append(engine.model._neighborhood.steps)
-        return search(engine, *args)
+    def counted(model, *args):
+        steps.append(model._neighborhood.steps)
+        return search(model, *args)
 
-    monkeypatch.setattr(Engine, "search", counted)
+    monkeypatch.setattr(graphs, "_search", counted)
     return steps
 
 
