@@ -52,7 +52,7 @@ class Checkpoint:
             "num_neighbors": model.num_neighbors,
             "ordering": model.ordering if isinstance(model.ordering, str) else model.ordering[:1000].tolist(),
             "seed": model.seed,
-            "block_size": None if model._blocks is None else model._blocks.size,
+            "block_size": None if model._blocking is None else model._blocking.size,
         }
 
     def resume(self) -> dict[str, Any] | None:

@@ -73,7 +73,7 @@ class VecchiaGP(gpytorch.models.GP):
     neighbor_metric: Metric | None = None
     _column_labels: tuple[columns.Labels, ...] = ()  # Of each training input's columns. Older pickles have none.
     _train_weights: Tensor | None = None  # Private, since a subclass may have `weights` of its own
-    _blocks: Blocking | None = None
+    _blocking: Blocking | None = None
     _input_kinds: tuple[Tensor, ...] | None = None  # With blocks, empty tensors like those that `forward` gets
 
     def __init__(
@@ -111,7 +111,7 @@ class VecchiaGP(gpytorch.models.GP):
         self._neighborhood = Neighborhood()
         self._last_mode: tuple[Tensor, Sites | None] | None = None  # By data row, so that it outlives a new search
         self._predictor: Predictor | Regions | None = None
-        self._blocks = None if block_size is None else Blocking(int(block_size))
+        self._blocking = None if block_size is None else Blocking(int(block_size))
         VecchiaGP.set_train_data(self, train_inputs, train_targets, strict=False, weights=weights)
 
     @property
@@ -127,16 +127,16 @@ class VecchiaGP(gpytorch.models.GP):
     @property
     def block_size(self) -> int | None:
         """It can be changed if the model has blocks. If not, the name is free for a subclass to use."""
-        return vars(self).get("block_size") if self._blocks is None else self._blocks.size
+        return vars(self).get("block_size") if self._blocking is None else self._blocking.size
 
     @block_size.setter
     def block_size(self, size: int) -> None:
-        if self._blocks is None:
+        if self._blocking is None:
             self.__dict__["block_size"] = size
             return
         require_count(size, "block_size")
-        if size != self._blocks.size:
-            self._blocks = Blocking(int(size))
+        if size != self._blocking.size:
+            self._blocking = Blocking(int(size))
 
     @entry_point
     def set_train_data(
@@ -144,7 +144,7 @@ class VecchiaGP(gpytorch.models.GP):
     ) -> None:
         """Replace any of the inputs, targets and weights. With `strict`, shape, dtype and device must stay the same."""
         parts = () if inputs is None else columns.aligned(as_parts(inputs), self._column_labels, "train_inputs")
-        in_place = self._blocks is not None
+        in_place = self._blocking is not None
         new_inputs = intake.read_inputs(parts, in_place) if parts else self.train_inputs
         if new_inputs is None:
             if targets is not None or weights is not None:
@@ -152,7 +152,7 @@ class VecchiaGP(gpytorch.models.GP):
                     f"{'weights' if targets is None else 'train_targets'} were given without train_inputs."
                 )
             return
-        n, chunk = len(new_inputs[0]), None if self._blocks is None else self._blocks.size
+        n, chunk = len(new_inputs[0]), None if self._blocking is None else self._blocking.size
         check_ordering(self.ordering, n)
         require_tables(min(n, chunk or n), min(self.num_neighbors, n - 1))
         kinds = self._kinds_for(new_inputs) if in_place else None
@@ -168,7 +168,7 @@ class VecchiaGP(gpytorch.models.GP):
             raise RuntimeError(f"Cannot modify the training data from {old} to {new}. Pass strict=False.")
         with self._cache_lock:
             if inputs is not None:
-                self._neighborhood, self._blocks = Neighborhood(), None if chunk is None else Blocking(chunk)
+                self._neighborhood, self._blocking = Neighborhood(), None if chunk is None else Blocking(chunk)
                 self._column_labels = columns.remembered(parts, [x.shape[-1] for x in new_inputs], self._column_labels)
             self.train_inputs, self.train_targets, self._train_weights = new_inputs, new_targets, new_weights
             self._input_kinds = kinds
@@ -232,21 +232,21 @@ class VecchiaGP(gpytorch.models.GP):
 
     def _forget(self) -> None:
         self._predictor = self._last_mode = None
-        if self._blocks is not None:  # A new one, since copies of the model may share the old.
-            self._blocks = replace(self._blocks, store=self._blocks.store.without_warm_starts())
+        if self._blocking is not None:  # A new one, since copies of the model may share the old.
+            self._blocking = replace(self._blocking, store=self._blocking.store.without_warm_starts())
 
     def _convert_inputs(self, convert: Callable[[Tensor], Tensor]) -> None:
         """With blocks the data stay as they are, and each block is converted when it is used."""
-        if self.train_inputs is not None and self._blocks is None:
+        if self.train_inputs is not None and self._blocking is None:
             self.train_inputs = tuple(map(convert, self.train_inputs))
         elif self.train_inputs is not None:
             self._input_kinds = tuple(map(convert, self._input_kinds or intake.kinds_of(self.train_inputs)))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> "VecchiaGP":
         self._convert_inputs(fn)
-        if self.train_targets is not None and self._blocks is None:
+        if self.train_targets is not None and self._blocking is None:
             self.train_targets = fn(self.train_targets)
-        if self._train_weights is not None and self._blocks is None:
+        if self._train_weights is not None and self._blocking is None:
             self._train_weights = fn(self._train_weights)
         self._forget()
         return super()._apply(fn, *args, **kwargs)
@@ -272,8 +272,8 @@ class VecchiaGP(gpytorch.models.GP):
                     GPInputWarning,
                     stacklevel=2,
                 )
-            if self._blocks is not None:  # A model that was built in blocks may not fit in memory without them.
-                attributes.setdefault("_blocks", Blocking(self._blocks.size))
+            if self._blocking is not None:  # A model that was built in blocks may not fit in memory without them.
+                attributes.setdefault("_blocking", Blocking(self._blocking.size))
             for name, value in attributes.items():
                 setattr(self, name, value)
         self._forget()
@@ -293,7 +293,7 @@ class VecchiaGP(gpytorch.models.GP):
 
 def engine_of(model: VecchiaGP) -> Engine:
     """The engine of all the model's training rows."""
-    return Engine(model) if model._blocks is None else BlockEngine(model, model._blocks)
+    return Engine(model) if model._blocking is None else BlockEngine(model, model._blocking)
 
 
 def _layout(inputs: tuple[Tensor, ...] | None, targets: Tensor | None) -> list[tuple[Any, ...]]:

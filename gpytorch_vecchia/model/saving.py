@@ -51,7 +51,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 4
 _GRAPH_ENTRIES = ("neighbors", "rows", "locations", "landmarks", "witnesses")
 ENTRIES = ("format_version", "options", "frozen", "permutation", "data_digest", *_GRAPH_ENTRIES)
-ATTRIBUTES = ("num_neighbors", "ordering", "seed", "refresh_schedule", "prediction_options", "_neighborhood", "_blocks")
+ATTRIBUTES = ("num_neighbors", "ordering", "seed", "refresh_schedule", "prediction_options", "_neighborhood", "_blocking")
 
 
 def _as_bytes(content: bytes) -> Tensor:
@@ -74,7 +74,7 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
     neighborhood, schedule, nothing = model._neighborhood, model.refresh_schedule, torch.empty(0, device="cpu")
     current = model.train_inputs and neighborhood.graphs and neighborhood.checksum == checksum(model.train_inputs)
     graphs = {signature: _tensors(searched) for signature, searched in neighborhood.graphs.items()} if current else {}
-    frozen = None if model._blocks is None else model._blocks.frozen
+    frozen = None if model._blocking is None else model._blocking.frozen
     options = {
         "num_neighbors": model.num_neighbors,
         "ordering": model.ordering if isinstance(model.ordering, str) else None,
@@ -83,7 +83,7 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
         "refresh_schedule": None if schedule is None else asdict(schedule),
         "prediction_options": asdict(model.prediction_options),
         "steps": neighborhood.steps,
-        "block_size": None if model._blocks is None else model._blocks.size,
+        "block_size": None if model._blocking is None else model._blocking.size,
         "frozen": None if frozen is None else {name: tensor.shape for name, tensor in frozen.items()},
         "graphs": [
             {
@@ -191,7 +191,7 @@ def restore(state: Mapping[str, Tensor], inputs: tuple[Tensor, ...] | None, same
         neighborhood.checksum = checksum(inputs)
         neighborhood.graphs, neighborhood.steps = _restore_graphs(state, options), options["steps"]
     if options.get("block_size") is not None:
-        attributes["_blocks"] = blocking = Blocking(options["block_size"])
+        attributes["_blocking"] = blocking = Blocking(options["block_size"])
         if same_data and options["frozen"] is not None:
             blocking.frozen, neighborhood.steps = _restore_frozen(state["frozen"], options["frozen"]), options["steps"]
     return attributes

@@ -26,7 +26,7 @@ def rough_model(n, lengthscale=0.03, family="poisson", fitted=False, **options):
 def on_rows(model, rows):
     """A model without blocks that has only these rows, and the very same parameters."""
     part = copy.copy(model)
-    part._blocks = part._input_kinds = None
+    part._blocking = part._input_kinds = None
     part._modules = dict(model._modules)
     if getattr(model.likelihood, "trials", None) is not None:
         part.likelihood = type(model.likelihood)(model.likelihood.trials[rows])
