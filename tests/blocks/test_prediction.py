@@ -128,3 +128,12 @@ def test_progress_is_shown_unless_it_is_switched_off(monkeypatch, capsys):
     model.prediction_options = type(model.prediction_options)(progress=False)
     moments(model, rand(40, 2))
     assert not capsys.readouterr().err
+
+
+@ANY_REACH
+def test_a_dense_cluster_on_a_border_leaves_no_seam_among_the_sparse_rows():
+    model = rough_model(4500, 0.05, "logit", block_size=600, **SOLVER)
+    places = torch.cat([rand(900, 2), (0.2 + 0.6 * rand(2, 2)).repeat(1800, 1) + 0.02 * torch.randn(3600, 2)])
+    model.set_train_data(places, model.likelihood(2 * (30 * places).sin().prod(1)).sample())
+    x = rand(2000, 2)
+    assert_near(moments(model, x), moments(whole_of(model), x), 0.2)

@@ -16,10 +16,10 @@ from ..engine import Engine
 from ..part import Part, renumbered
 from ..snapshot import Snapshot
 from .division import Division
+from .halo import MOST_HALO, halo_rows
 from .reach import Reach, reach
 from .survey import Survey
 
-_MOST_HALO, _MOST_FAINT = 2.0, 0.5  # Times the size of a block
 _MOST_JOINED = 4  # Blocks, as meet at a corner
 _SMALL = 50_000  # Latent values whose posteriors are always affordable together
 _COORDINATES_KEPT = 2**20  # Rows
@@ -65,10 +65,6 @@ class Regions:
         return self._coordinates.get(block, len(rows), lambda: self.division.at(self.survey, rows))
 
     def halo(self, block: int) -> Tensor:
-        """The rows of other blocks within the kernel's reach of this one, or the nearest if those are many or few.
-
-        Where the strongly correlated rows are many, they screen off the faintly correlated ones behind them.
-        """
         division, rows, model = self.division, self.division.rows(block), self.survey.engine.model
         if len(division) == 1:
             return rows[:0]
@@ -78,18 +74,7 @@ class Regions:
         if len(rows):
             features = self.survey.features(rows)
             limits = reach(self.survey.structure, features, division.axes.coordinates(self.survey, features))
-        counts = least, math.ceil(_MOST_FAINT * division.size), math.ceil(_MOST_HALO * division.size)
-        tiers = list(zip(counts, (np.inf, limits.faint, limits.strong), strict=True))
-        gaps, found, distances = division.partition.gaps(block), rows[:0].numpy(), np.empty(0)
-        for other in sorted(set(division.blocks) - {block}, key=gaps.__getitem__):
-            if gaps[other] > max(min([limit, *distances[count - 1 : count]]) for count, limit in tiers):
-                break
-            found = np.append(found, division.rows(other).numpy())
-            distances = np.append(distances, division.partition.distances(block, self._at(other)))
-            nearest = distances.argsort(kind="stable")[: max(counts)]
-            found, distances = found[nearest], distances[nearest]
-        kept = max(min(count, int(distances.searchsorted(limit, "right"))) for count, limit in tiers)
-        return torch.from_numpy(found[:kept])
+        return torch.from_numpy(halo_rows(division, block, self._at, limits, least))
 
     def engine(self, blocks: tuple[int, ...]) -> Engine:
         """Of the rows of these blocks and their halos."""
@@ -99,7 +84,7 @@ class Regions:
             rows = torch.cat([*map(self.division.rows, blocks), *map(self.halo, blocks)]).unique()
             return self.survey.data.part(rows, whole.model.ordering, whole.model.seed + blocks[0])
 
-        most = (1 + _MOST_HALO) * len(blocks) * self._values_per_block
+        most = (1 + MOST_HALO) * len(blocks) * self._values_per_block
         with torch.inference_mode(False), torch.no_grad():
             return Engine(whole.model, self._parts.get(blocks, most, part))
 
