@@ -129,44 +129,73 @@ class _Column:
 class _Passes:
     """Runs chunks so that the backward pass can repeat them exactly.
 
-    The first chunk shows which layers mix rows, and which update their buffers as spectral normalisation does too.
+    The first chunk shows which layers mix rows, and which update their buffers. Spectral normalisation takes a step
+    with each call, so every chunk starts from the same vectors, and only the first one's step is kept.
     """
 
     def __init__(self, network: Callable[..., Any], modules: list[nn.Module]) -> None:
         self.network, self.modules = network, modules
         self.mixing: list[nn.Module] = []
         self.updating: list[nn.Module] | None = None
+        self.pinned = _copied_buffers([module for module in modules if module.training and _is_spectral(module)])
 
     def run(self, chunk: tuple[Tensor, ...]) -> Any:
         if self.updating is not None:
-            return self._repeatable(chunk, _copied_buffers(self.updating))
-        before = _copied_buffers([module for module in self.modules if module.training])
+            with _rewound(self.pinned):
+                return self._repeatable(chunk, _for_repeating(self.updating), checked=False)
+        before = _for_repeating([module for module in self.modules if module.training])
         with ExitStack() as hooks:
             for layer in filter(_mixes_rows, self.modules):  # A function need not call all that it refers to.
                 hooks.enter_context(layer.register_forward_pre_hook(lambda called, _: self.mixing.append(called)))
-            result = self._repeatable(chunk, before)
+            result = self._repeatable(chunk, before, checked=True)
         self.updating = [layer for layer, old in before.items() if layer in self.mixing or _has_changed(layer, old)]
         for layer in before.keys() - self.updating:
             del before[layer]
         return result
 
-    def _repeatable(self, chunk: tuple[Tensor, ...], before: _Buffers) -> Any:
+    def _repeatable(self, chunk: tuple[Tensor, ...], before: _Buffers, checked: bool) -> Any:
         if not torch.is_grad_enabled():
             return self.network(*chunk)
-        network, repeat = self.network, False
+        network, repeat, first = self.network, False, list[Tensor]()
 
         def call(*rows: Tensor) -> Any:
             nonlocal repeat
             with _rewound(before if repeat else {}):
                 repeat = True
-                return network(*rows)
+                result = network(*rows)
+            if checked:
+                outputs = [output.detach().clone() for output in _as_outputs(result, len(rows[0]))]
+                if first:
+                    _require_repeated(first, outputs)
+                first[:] = outputs
+            return result
 
-        return checkpoint(call, *chunk, use_reentrant=False)
+        return checkpoint(call, *chunk, use_reentrant=False, early_stop=not checked)
+
+
+def _require_repeated(first: list[Tensor], again: list[Tensor]) -> None:
+    for old, new in zip(first, again, strict=True):
+        if not old.is_floating_point():
+            continue
+        rounding = max(torch.finfo(old.dtype).eps ** 0.5, 1e-3)  # Some devices do not add in a fixed order.
+        if old.shape != new.shape or (old - new).double().norm() > rounding * old.double().norm():
+            raise RuntimeError(
+                "network gave other values when the backward pass ran it again, so its gradient would be wrong. It "
+                "must not change before then. A lambda in a loop must bind the loop's variable, as in "
+                "`lambda z, net=net: net(z)`, and any random numbers must come from torch's own generator."
+            )
+
+
+def _is_spectral(module: nn.Module) -> bool:
+    """Both of torch's kinds of spectral normalisation name their vectors so."""
+    return any(name.endswith("_u") for name, _ in module.named_buffers(recurse=False))
+
+
+def _for_repeating(modules: list[nn.Module]) -> _Buffers:
+    return _copied_buffers(modules) if torch.is_grad_enabled() else {}
 
 
 def _copied_buffers(modules: list[nn.Module]) -> _Buffers:
-    if not torch.is_grad_enabled():  # Nothing will be repeated.
-        return {}
     return {
         module: {
             name: buffer.detach().clone()

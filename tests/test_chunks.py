@@ -238,13 +238,25 @@ def test_batch_norm_is_left_alone_in_a_single_chunk():
     close(in_chunks(network, x, 23), network(x))
 
 
-def test_spectral_normalisation_is_repeated_from_the_same_vectors():
-    network, x = dense(nn.utils.parametrizations.spectral_norm(nn.Linear(8, 8))), rows()
-    nn.init.normal_(network[1].parametrizations.weight.original)  # The power iteration is now far from its limit.
-    twin = deepcopy(network)
-    chunked, expected = in_chunks(network, x, 5), chunk_by_chunk(twin, x, 5)
-    close(gradients(chunked, network.parameters()), gradients(expected, twin.parameters()))
+@pytest.mark.parametrize("normalised", [nn.utils.parametrizations.spectral_norm, nn.utils.spectral_norm])
+def test_spectral_normalisation_takes_one_step_as_in_the_plain_call(normalised):
+    (network, twin), x = [dense(normalised(nn.Linear(8, 8))) for _ in range(2)], rows()
+    for parameter in network.parameters():
+        nn.init.normal_(parameter)  # The power iteration is now far from its limit.
+    twin.load_state_dict(network.state_dict())
+    close(gradients(in_chunks(network, x, 5), network.parameters()), gradients(twin(x), twin.parameters()))
+    with torch.no_grad():
+        close(in_chunks(network, x, 5), twin(x))
     close(network.state_dict(), twin.state_dict())
+
+
+def test_a_network_that_changes_before_the_backward_pass_is_refused():
+    networks, x = nn.ModuleList([dense(), dense()]), rows()
+    late = sum(in_chunks(lambda z: net(z), x, 5) for net in networks)  # noqa: B023
+    with pytest.raises(RuntimeError, match="must bind the loop's variable"):
+        late.sum().backward()
+    bound, plain = sum(in_chunks(lambda z, net=net: net(z), x, 5) for net in networks), sum(net(x) for net in networks)
+    close(gradients(bound, networks.parameters()), gradients(plain, networks.parameters()))
 
 
 class Chunked(nn.Module):
