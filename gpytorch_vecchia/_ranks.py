@@ -1,10 +1,12 @@
 """Work shared among the processes of torch.distributed's default group.
 
 Every exchange carries the name of its step and any error. So a rank that has failed, or has gone another way, is
-noticed by all the others at their next exchange, and none is left waiting.
+noticed by all the others at their next exchange, and none is left waiting for it.
 """
 
 import pickle
+import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -20,6 +22,7 @@ _T = TypeVar("_T")
 _LEAVING = "leaving with an error"
 _KNOWN_TO_ALL = "_known_to_all_ranks"  # The attribute that marks an exception as needing no further exchange
 _WITHIN = ContextVar("within_ranks", default=False)
+_PATIENCE = 120.0  # Seconds
 _WORK_ALONE = "To work on one rank alone, use `with gpytorch_vecchia.settings.distributed(False):`."
 
 
@@ -54,15 +57,19 @@ class Fingerprint:
     def __init__(self, tensors: Iterable[Tensor]) -> None:
         self._parts = []
         for tensor in tensors:
-            values = tensor.detach().flatten().double().nan_to_num(0.5, 0, 0)
-            projection = values @ torch.arange(len(values), device=values.device).double().cos()
-            self._parts.append((tensor.shape, float(projection), float(values.norm())))
+            values = tensor.detach().to_dense().double().nan_to_num(0.5, 0, 0)
+            weights = torch.arange(values.numel(), device=values.device).double().cos() + 0.5
+            # Coordinates may lie far from the origin. Then float64 values can differ much less than their size.
+            spread = (values - values.mean(0)).norm() if values.dim() > 1 else values.norm()
+            rounding = 1e-6 if torch.equal(values, values.float().double()) else 1e-10
+            tolerance = 1e-4 * float(spread) + rounding * float(values.norm()) + 1e-9
+            self._parts.append((tensor.shape, float(values.flatten() @ weights), tolerance))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Fingerprint) or len(self._parts) != len(other._parts):
             return False
         pairs = zip(self._parts, other._parts, strict=True)
-        return all(a[0] == b[0] and abs(a[1] - b[1]) <= 1e-6 * max(a[2], b[2]) + 1e-9 for a, b in pairs)
+        return all(a[0] == b[0] and abs(a[1] - b[1]) <= max(a[2], b[2]) for a, b in pairs)
 
 
 class Ranks:
@@ -102,7 +109,8 @@ class Ranks:
         """The sum over the ranks, perhaps in place. It must follow a `gather` with nothing between that can fail."""
         if self.size == 1:
             return tensor
-        moved = tensor.cuda() if dist.get_backend() == "nccl" else tensor
+        served = [pair.split(":")[0] for pair in dist.get_backend_config().split(",")]  # As in "cpu:gloo,cuda:nccl"
+        moved = tensor if tensor.device.type in served else tensor.to(served[0])
         with self._connected():
             dist.all_reduce(moved)
         return moved.to(tensor.device)
@@ -147,9 +155,23 @@ class Ranks:
                 )
             ) from error
 
+    @contextmanager
+    def _waiting(self, step: str) -> Iterator[None]:
+        """A rank in a collective call of the user's own never answers, and looks the same as a slow one."""
+        message = (
+            f"Rank {self.rank} has waited {_PATIENCE:.0f} seconds for the others after {step}. If they are not just "
+            f"slower, they are making another call, such as dist.barrier(), and will never come. {_WORK_ALONE}"
+        )
+        timer = threading.Timer(_PATIENCE, warnings.warn, (message, RuntimeWarning))
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
     def _exchange(self, step: str, result: Any, error: Exception | None) -> list[Any]:
         reports: list[Any] = [None] * self.size
-        with self._connected(), torch.inference_mode(False):
+        with self._connected(), self._waiting(step), torch.inference_mode(False):
             dist.all_gather_object(reports, _Report(step, result, error and _portable(error, self.rank)))
         failed = [rank for rank, report in enumerate(reports) if report.error is not None]
         if len({report.step for report in reports}) > 1:

@@ -21,6 +21,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from .._ranks import Ranks
 from ..model import engine_of
 from ..objective import Objective
 from .vectors import assign, flatten
@@ -38,7 +39,8 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {type(path).__name__}.")
         self._path, self._mll, self._ranks = Path(path), mll, engine_of(mll.model).ranks
-        self._partial = self._path.parent / f"{self._path.name}.partial"
+        rank = Ranks().rank  # Without blocks, every rank fits and writes by itself.
+        self._partial = self._path.parent / f"{self._path.name}.partial{rank or ''}"
         self._trainable = {name: p for name, p in mll.named_parameters() if p.requires_grad}
         self._due = 0.0
 

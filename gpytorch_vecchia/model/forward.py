@@ -10,7 +10,7 @@ from torch import Tensor
 from .._errors import NonFiniteError, UnsupportedError, first_bad_row
 from .._inputs import require_device, warn_if_coarse
 from .._shadow import narrow_tensors, original, with_lazy_kernels
-from .promotion import is_dtype_clash, promoted
+from .promotion import is_dtype_clash, promoted, warn_if_distributed
 
 if TYPE_CHECKING:
     from .gp import VecchiaGP
@@ -32,6 +32,7 @@ def run_forward(model: "VecchiaGP", inputs: tuple[Tensor, ...], kwargs: dict[str
         with torch.inference_mode(False):
             for each in {model, original(model)}:
                 each._convert_inputs(_widen)
+        warn_if_distributed()
         return result
 
 

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 import warnings
 from datetime import timedelta
 from pathlib import Path
@@ -13,6 +14,7 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 import gpytorch_vecchia as vecchia
+from gpytorch_vecchia import _ranks
 from gpytorch_vecchia.fitting.descent import Descent
 from gpytorch_vecchia.model import Engine
 from tests.blocks.helpers import rough_model
@@ -131,6 +133,47 @@ def failures():
     model.mean_module.constant = float(rank())
     found["parameters"] = _failure(lambda: evaluate(model))
     return found
+
+
+def differences():
+    """What the ranks say when they differ in ways that neither their parameters nor their rows show."""
+    names = ("smoothness", "noise", "trials", "attribute", "solver", "far points")
+    families = {"noise": "fixed_noise", "trials": "binomial"}
+    models = {name: new_model(300, family=families.get(name, "poisson")) for name in names}
+    if rank():
+        models["smoothness"].covar_module.base_kernel.nu = 2.5
+        models["noise"].likelihood.noise_covar.noise += 0.1
+        models["trials"].likelihood.trials += 1
+        models["attribute"].network.forward = lambda x: 1.1 * x
+        models["solver"].solver = vecchia.IterativeSolver(num_probes=7)
+    return {name: _failure(lambda m=m: moments(m, 5e6 + rand(50, 2) + rank())) for name, m in models.items()}
+
+
+def running_statistics():
+    model = new_model()
+    model.network = torch.nn.BatchNorm1d(2).double()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Batch normalisation does not suit blocks.
+        evaluate(model)
+        return moments(model, rand(20, 2))
+
+
+def notices():
+    """The warnings of a promotion, and of a rank that is kept waiting."""
+    model, patience = new_model(300), _ranks._PATIENCE
+    model.network = torch.nn.Linear(2, 2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model(model.train_inputs[0][:9], train_rows=torch.arange(9))
+        _ranks._PATIENCE = 0.01
+        _ranks.Ranks().gather("dozing", lambda: time.sleep(2 * rank()))
+        _ranks._PATIENCE = patience
+    return " ".join(str(each.message) for each in caught)
+
+
+def whole_fit():
+    """Without blocks, both ranks write the one file."""
+    return vecchia.fit(objective(new_model(200, block_size=None)), progress=False, checkpoint="whole.pt").converged
 
 
 def killed():

@@ -14,6 +14,14 @@ from tests.blocks import ranks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 ROOT = Path(__file__).parents[2]
+DIFFERENCES = {
+    "smoothness": "different kernels",
+    "noise": "different noise or trials",
+    "trials": "different noise or trials",
+    "attribute": "different results from `forward`",
+    "solver": "inference or solver",
+    "far points": "different points",
+}
 
 
 def launch(folder, *scenarios):
@@ -47,16 +55,21 @@ def test_two_ranks_give_one_ranks_results_and_survive_faults(tmp_path):
     statuses, messages = launch(tmp_path, "killed")
     assert statuses == [1, -signal.SIGKILL] and "Rank 0 has lost touch" in messages[0], messages
 
-    statuses, messages = launch(tmp_path, "resumed", *expected, "shares", "failures")
+    faults = "failures", "differences", "running_statistics", "notices", "whole_fit"
+    statuses, messages = launch(tmp_path, "resumed", *expected, "shares", *faults)
     assert statuses == [0, 0], messages
     first, second = (torch.load(tmp_path / f"rank-{place}.pt", weights_only=True) for place in range(2))
-    for name in ("resumed", *expected):
+    for name in ("resumed", "running_statistics", *expected):
         assert_close(first[name], second[name], rtol=0, atol=0)
     for name in ("values", "predictions", "loop"):
         assert_rounding(first[name], expected[name])
     assert_close(first["fit"], expected["fit"], rtol=1e-6, atol=1e-8)
     assert [first["shares"], second["shares"]] == [(3, 5), (2, 0)]
     assert_failures_reach_both(first["failures"], second["failures"])
+    for name, complaint in DIFFERENCES.items():
+        assert complaint in first["differences"][name] and complaint in second["differences"][name], name
+    assert "Call model.double() before" in first["notices"] and "for the others after dozing" in first["notices"]
+    assert first["whole_fit"] and second["whole_fit"]
 
     converged, history, parameters, evaluations = first["resumed"]
     _, straight_history, straight_parameters, straight_evaluations = expected["fit"][0]

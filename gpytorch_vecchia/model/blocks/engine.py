@@ -11,6 +11,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
+from ..._errors import UnsupportedError
 from ..._inputs import as_inputs_like, borrowed, row_chunks
 from ..._ranks import Fingerprint, Ranks
 from ..._warnings import is_quiet
@@ -21,6 +22,7 @@ from ..intake import read_targets
 from ..neighborhood import WORTH_A_SEARCH, distortion
 from ..part import TrainingData, renumbered
 from ..snapshot import Snapshot
+from .agreement import require_agreement
 from .deferred import Call, call_of, defer
 from .division import Division
 from .pilot import pilot_rows
@@ -53,26 +55,6 @@ class BlockEngine(Engine):
 
     def _survey(self, frozen: Frozen | None, kwargs: dict[str, Any], data: TrainingData | None = None) -> Survey:
         return Survey(copy_at(self.model, frozen), data or self.data, self._blocking.size, kwargs)
-
-    def _require_same(self, step: str, data: TrainingData) -> None:
-        model = self.model
-
-        def facts() -> dict[str, Any]:
-            rows = few_rows(data)
-            part = data.part(rows, "given", 0)
-            seen = [*part.train_inputs, part.train_targets, part._train_weights]
-            options = self._blocking.size, model.num_neighbors, model.seed, self.inference, torch.is_grad_enabled()
-            return {
-                "have different training data. Give each all the rows, which may be mapped from one file.": (
-                    data.size,
-                    checksum([each for each in seen if each is not None]),
-                ),
-                "differ in block_size, num_neighbors, seed or inference, or in whether gradients are on.": options,
-                "have different parameters. Seed torch alike before building the model, or wrap it in "
-                "DistributedDataParallel.": Fingerprint(model.parameters()),
-            }
-
-        self.ranks.require_same(step, facts)
 
     def division(self, kwargs: dict[str, Any], tolerance: float | None, data: TrainingData | None = None) -> Division:
         """The blocks. They follow the present parameters if there are none, or the metric has moved by `tolerance`."""
@@ -123,7 +105,7 @@ class BlockEngine(Engine):
 
     def pilot(self) -> Engine:
         self._survey(None, {})  # Any promotion to float64 must reach the model itself, and come first.
-        self._require_same("starting", self.data)
+        require_agreement("starting", self.model, self.data, {})
         go_back, fresh = self.bookmark(), self._blocking.frozen is None
         rows = pilot_rows(self.division({}, None), self._survey(self._blocking.frozen, {}))
         if fresh and self.model.refresh_schedule is None:  # The one search belongs after the starting values.
@@ -155,6 +137,7 @@ class BlockEngine(Engine):
                 given = as_inputs_like(given, self.input_kinds, convert=False)
                 if not all(map(_agree, given, kept, self.input_kinds)):
                     raise RuntimeError(NOT_TRAINING_INPUTS)
+            _refuse_rows_in(kwargs, len(given[0]))
             # Only the inputs matter here, and the model may have no targets yet.
             data = TrainingData(given, given[0], None, self.input_kinds)
             return defer(Call(self.model, given, kwargs, share), self._survey(None, kwargs, data).outputs is not None)
@@ -182,7 +165,7 @@ class BlockEngine(Engine):
                 where = targets if isinstance(targets, Tensor) else call.inputs[0]
                 like = call.inputs[0].new_empty((), device=where.device).expand(call.inputs[0].shape)
                 data = data._replace(targets=read_targets(targets, like, in_place=True, name="target"))
-            self._require_same("evaluating the objective", data)
+            require_agreement("evaluating the objective", model, data, call.kwargs, likelihood)
             division = self.division(call.kwargs, WORTH_A_SEARCH if self.search_is_due() else None, data)
             frozen, blocks = blocking.frozen, division.some_blocks(call.share)
             assert frozen is not None
@@ -258,7 +241,7 @@ class BlockEngine(Engine):
                 return known
             model._predictor = known = None
             self._survey(None, kwargs)  # Any promotion to float64 must reach the model itself.
-            self._require_same("building the posterior", self.data)
+            require_agreement("building the posterior", model, self.data, kwargs)
             survey, division = self._survey(freeze(model), kwargs), self._blocking.division
             served = all(ranks.gather("checking blocks", lambda: division is not None and division.serves(survey)))
             division = division if served and division is not None else Division(survey, ranks)
@@ -287,6 +270,15 @@ def _distortion(then: Survey, now: Survey) -> float:
     if then.witnesses.keys() != now.witnesses.keys():
         return math.inf
     return max(distortion(old, now.witnesses[key]) for key, old in then.witnesses.items())
+
+
+def _refuse_rows_in(kwargs: dict[str, Any], n: int) -> None:
+    for name, value in kwargs.items():
+        if tuple(getattr(value, "shape", ()))[:1] == (n,):
+            raise UnsupportedError(
+                f"{name}= has an entry for each training row, but `forward` gets one block's rows at a time, and only "
+                f"the inputs are divided. Make it an input: build the model on (x, {name}), and call model(x, {name})."
+            )
 
 
 def _is_view(given: Any, kept: Tensor) -> bool:
