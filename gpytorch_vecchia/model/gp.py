@@ -22,7 +22,7 @@ from ..latent import Metric
 from ..neighbors import Ordering, check_ordering
 from ..prediction import PredictionOptions
 from ..solvers import IterativeSolver, Solver
-from . import columns, intake, saving
+from . import columns, intake, saving, unsigned
 from .blocks import BlockEngine, Blocking
 from .blocks.regions import Regions
 from .engine import Engine, Predictor
@@ -164,7 +164,7 @@ class VecchiaGP(gpytorch.models.GP):
             data = TrainingData(new_inputs, new_targets, None, kinds or new_inputs)
             intake.check_data(data, self.likelihood, self._inference, chunk)
         old, new = _layout(self.train_inputs, self.train_targets), _layout(new_inputs, new_targets)
-        if strict and old != new:
+        if strict and old != new and not self._converts_to(new_inputs, new_targets):
             raise RuntimeError(f"Cannot modify the training data from {old} to {new}. Pass strict=False.")
         with self._cache_lock:
             if inputs is not None:
@@ -173,6 +173,16 @@ class VecchiaGP(gpytorch.models.GP):
             self.train_inputs, self.train_targets, self._train_weights = new_inputs, new_targets, new_weights
             self._input_kinds = kinds
             self._forget()
+
+    def _converts_to(self, inputs: tuple[Tensor, ...], targets: Tensor | None) -> bool:
+        """Whether the data, which stay as they were given if there are blocks, reach `forward` in this layout."""
+        if self._input_kinds is None or self.train_inputs is None or self.train_targets is None or targets is None:
+            return False
+        kept, given = (*self.train_inputs, self.train_targets), (*inputs, targets)
+        return len(kept) == len(given) and all(
+            new.shape == old.shape and new.dtype in (old.dtype, kind.dtype) and new.device in (old.device, kind.device)
+            for new, old, kind in zip(given, kept, (*self._input_kinds, self._input_kinds[0]), strict=True)
+        )
 
     def _kinds_for(self, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         """New inputs follow any move or conversion that the model has made since it was given the old."""
@@ -282,10 +292,11 @@ class VecchiaGP(gpytorch.models.GP):
     def __getstate__(self) -> dict[str, Any]:
         saved = saving.save(self)
         dropped = {"_cache_lock", "_predictor", "_last_mode", *saving.ATTRIBUTES}
-        return {name: value for name, value in super().__getstate__().items() if name not in dropped} | {_PREFIX: saved}
+        state = {name: value for name, value in super().__getstate__().items() if name not in dropped}
+        return unsigned.wrapped(state) | {_PREFIX: saved}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = unsigned.unwrapped(state)
         attributes = saving.restore(state.pop(_PREFIX), state["train_inputs"], same_data=True)
         super().__setstate__(state | attributes | {"_cache_lock": threading.RLock()})
         self._forget()

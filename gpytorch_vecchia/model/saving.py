@@ -51,7 +51,15 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 4
 _GRAPH_ENTRIES = ("neighbors", "rows", "locations", "landmarks", "witnesses")
 ENTRIES = ("format_version", "options", "frozen", "permutation", "data_digest", *_GRAPH_ENTRIES)
-ATTRIBUTES = ("num_neighbors", "ordering", "seed", "refresh_schedule", "prediction_options", "_neighborhood", "_blocking")
+ATTRIBUTES = (
+    "num_neighbors",
+    "ordering",
+    "seed",
+    "refresh_schedule",
+    "prediction_options",
+    "_neighborhood",
+    "_blocking",
+)
 
 
 def _as_bytes(content: bytes) -> Tensor:

@@ -113,7 +113,9 @@ def aggregate(
     shown = progress and work > _LONG_RUN and not engine.ranks.rank
     with engine.ranks.together(), progress_bar(shown, total=work, desc="Totals", unit_scale=True, leave=False) as bar:
         coefficients = Coefficients.find(engine.model, random) if mean_uncertainty else None
+        regions_met = groups.new_zeros(count)
         for places, region in engine.regions(inputs):
+            regions_met[groups[places].unique()] += 1
             simulation = Simulation(region, tuple(x[places] for x in inputs), groups[places], random, coefficients)
             responses = _responses(model.likelihood, simulation.mean, places, arguments)
             totals = shares.new_zeros(num_samples, count, *responses) if totals is None else totals
@@ -124,6 +126,12 @@ def aggregate(
                 bar.update(len(rows) * len(f))
     assert totals is not None
     _check(totals)
+    if (most := int(regions_met.max())) > 1:
+        warn_numerical(
+            f"A total covers {most} blocks, which are drawn independently, so its interval leaves out the posterior "
+            "correlation across their borders. That is slight among dense data, but the interval is too narrow if many "
+            "points lie far from any, as in a year without data. Raise block_size to see how much it changes."
+        )
     return Aggregate(totals[:, 0] if labels is None else totals, labels)
 
 

@@ -139,6 +139,19 @@ def test_rows_at_one_site_and_independent_years_stay_together():
     assert_same(total(years), DenseJointLaplace(years, rows(1)).value, years, 1e-5)
 
 
+@ANY_REACH
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_smooth_or_a_periodic_term_does_not_decide_the_cut(order):
+    def blocks(*terms):
+        kernel = K.AdditiveKernel(*terms[::order])
+        return block_rows(make_model(x, kernel=kernel, block_size=100))
+
+    x = rows(400, sites=200)
+    field, series = scaled(space(0.03)), matern(0.03, active_dims=[5])
+    assert_close(blocks(field, series), blocks(field))
+    assert_close(blocks(series, K.PeriodicKernel(active_dims=[5])), blocks(series))
+
+
 def test_blocks_follow_the_metric_on_schedule_and_not_between():
     model = make_model(600, kernel=matern([0.01, 0.1], ard_num_dims=2), block_size=150, solver=CholeskySolver())
     model.refresh_schedule = RefreshSchedule(3, 1.0)
@@ -210,6 +223,27 @@ def test_a_bad_block_size_is_refused(size):
     with pytest.raises((TypeError, ValueError), match="block_size"):
         model.block_size = size
     assert model.block_size == 10
+
+
+def test_an_offset_for_each_row_must_be_an_input():
+    class Offset(Model):
+        def forward(self, x, offset):
+            return gpytorch.distributions.MultivariateNormal(offset.flatten(), self.covar_module(x))
+
+    data, offset = rough_model(300), rand(300)
+    x, options = data.train_inputs[0], {"kernel": matern(0.03), "block_size": 100}
+    with pytest.raises(ValueError, match=r"offset= has an entry for each.*call model\(x, offset\)"):
+        Offset(x, data.train_targets, data.likelihood, **options)(x, offset=offset)
+    model = Offset((x, offset), data.train_targets, data.likelihood, **options)
+    assert_close(model(x, offset).mean, offset)
+    assert evaluate(model).isfinite()
+
+
+def test_a_subclass_may_have_blocks_of_its_own():
+    model = rough_model(60)
+    before = evaluate(model)
+    model._blocks, model.block_size = [torch.nn.Identity()], 3
+    assert_close(evaluate(copy.deepcopy(model)), before)
 
 
 def test_block_size_can_be_changed():

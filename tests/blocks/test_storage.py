@@ -41,6 +41,8 @@ def test_mapped_files_are_used_in_place(inputs, targets, tmp_path):
         kept = *each.train_inputs, each.train_targets, each._train_weights
         assert [tensor.data_ptr() for tensor in kept] == [array.ctypes.data for array in (*files, weights)]
     model.load_state_dict(expected.state_dict())  # The data count as the same.
+    unpickled = pickle.loads(pickle.dumps(model))
+    assert_close((unpickled.train_inputs, unpickled.train_targets), (model.train_inputs, model.train_targets))
 
 
 def test_columns_of_one_mapped_table(tmp_path):
@@ -59,6 +61,9 @@ def test_the_data_stay_when_the_model_is_converted():
     after = evaluate(model.float())
     assert model.train_inputs[0] is x and after.dtype == moments(model, x[:3]).dtype == torch.float32
     assert_close(after, before.float(), rtol=1e-4, atol=0)
+    model.set_train_data(x.float(), data.train_targets.float())
+    with pytest.raises(RuntimeError, match="Pass strict=False"):
+        model.set_train_data(x.half())
 
 
 def used_model():

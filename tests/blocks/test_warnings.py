@@ -7,7 +7,7 @@ from linear_operator.utils.warnings import NumericalWarning
 
 from gpytorch_vecchia import fit
 from tests.blocks.helpers import rough_model
-from tests.models import K, evaluate, make_model, matern, moments, objective, rand
+from tests.models import K, evaluate, make_model, matern, moments, objective, rand, with_values
 from tests.structured import group, rows, scaled, space, sum_model
 
 
@@ -38,6 +38,8 @@ def test_a_default_lengthscale_gets_time_to_settle():
         (lambda: scaled(group(3)), r"levels of the group in the kernel's columns \[3\] span"),
         (lambda: matern(1.0, active_dims=[2]), r"columns \[2\] spans the blocks.*columns \[0, 1\]"),
         (lambda: K.LinearKernel(active_dims=[5]), "constant or linear term"),
+        (lambda: scaled(group(3), 0.008), r"levels of the group"),  # It is slight, but 225 rows share each value.
+        (lambda: with_values(K.PeriodicKernel(active_dims=[5]), lengthscale=1), r"periodic term on the .* \[5\]"),
         (lambda: scaled(space(0.6)), "too long for the blocks"),
     ],
 )

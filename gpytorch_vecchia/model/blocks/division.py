@@ -20,8 +20,8 @@ _PLACES_PER_BLOCK = 8
 _ROWS_PER_PASS = 2**20
 
 
-def _columns(signature: Signature, group: bool) -> set[int]:
-    return {column for role, column in signature if (role == "group") == group}
+def _columns(signature: Signature, *roles: str) -> set[int]:
+    return {column for role, column in signature if role in roles}
 
 
 class Axes(NamedTuple):
@@ -36,19 +36,24 @@ class Axes(NamedTuple):
 
     @classmethod
     def choose(cls, survey: Survey, features: Tensor, blocks: int) -> "Axes":
-        """The field with the most places. One that reads a plane which the other fields read too comes before it."""
+        """A plane with enough places, and of those the one that most fields read. Then the field with most places.
+
+        A smooth of one covariate, or a periodic term, has as many places as any field but seldom a short range. The
+        lengthscales cannot decide, since they may be far from their estimates.
+        """
         signatures, keys = survey.structure.signatures, on_host(features)
         candidates = list(filter(is_field, signatures)) or signatures
         places = {each: len(distinct_rows(keys[:, sorted({j for _, j in each})])[0]) for each in candidates}
 
-        def merit(signature: Signature) -> tuple[int, int, int]:
-            own = _columns(signature, group=False)
+        def merit(signature: Signature) -> tuple[int, bool, int, int]:
+            own = _columns(signature, "plain")
             usable = len(own) > 1 and places[signature] >= _PLACES_PER_BLOCK * blocks
-            readers = sum(own <= _columns(other, group=False) for other in candidates) if usable else 1
-            return readers, places[signature], -len(signature)
+            readers = sum(own <= _columns(other, "plain", "circle") for other in candidates) if usable else 0
+            is_periodic = bool(_columns(signature, "circle"))
+            return readers, not is_periodic, places[signature], -len(signature)
 
         chosen = max(candidates, key=merit)
-        shared = [_columns(each, group=True) for each in (signatures if is_field(chosen) else [chosen])]
+        shared = [_columns(each, "group") for each in (signatures if is_field(chosen) else [chosen])]
         levels = sorted(set.intersection(*shared))
         extent = np.ptp(on_host(survey.geometries[chosen].within_levels(features)), axis=0).sum() or 1.0
         gaps = [np.diff(np.unique(keys[:, j])).min(initial=np.inf) for j in levels]

@@ -8,11 +8,11 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from ...latent import Component, Covariance, Structure, loadings_of
+from ...latent import Component, Covariance, Signature, Structure, loadings_of
 from ...latent.structure import is_field
 from ...neighbors.graph import distinct_rows, on_host
 
-_NEGLIGIBLE = 0.02  # Of the prior variance
+_SLIGHT = 0.02  # Of the prior variance
 _ANCHORS = 64
 _COLUMNS = 4096
 _LEAST_MASS = 8.0  # With less, a few chance pairs would decide.
@@ -27,7 +27,7 @@ class _Weighty(NamedTuple):
 
 
 def _weighty(structure: Structure, features: Tensor) -> list[_Weighty]:
-    """One component for each covariance that matters."""
+    """One component for each covariance that has any variance."""
     components, features = structure.components, features[:: len(features) // 1024 + 1]
     loadings = loadings_of(components, features)
     variances = torch.stack(
@@ -40,7 +40,7 @@ def _weighty(structure: Structure, features: Tensor) -> list[_Weighty]:
     by_output = loadings.matmul(torch.diag_embed(variances.sqrt())).square().mean(0)
     shares = (by_output / by_output.sum(1, keepdim=True)).nan_to_num(0).amax(0).tolist()
     ranked = sorted(map(_Weighty, components, shares), key=lambda each: each.share)
-    return list({each.component.covariance: each for each in ranked if each.share > _NEGLIGIBLE}.values())
+    return list({each.component.covariance: each for each in ranked if each.share > 0}.values())
 
 
 def _correlations(covariance: Covariance, features: Tensor, anchors: Tensor) -> Iterator[tuple[slice, Tensor]]:
@@ -60,12 +60,14 @@ def _anchors(component: Component, features: Tensor) -> Tensor:
     return torch.from_numpy(np.random.default_rng(0).permutation(rows)[:_ANCHORS]).to(features.device)
 
 
-def _share_cut(component: Component, features: Tensor, labels: Tensor) -> float:
+def _share_cut(weighty: _Weighty, features: Tensor, labels: Tensor, rows: int) -> float:
     """The share of the squared correlations between rows that borders cut, over the share of all pairs that they cut.
 
     Squared correlations are what weak data learn about a kernel from. The result is 0 for a component that lives within
-    blocks, and 1 for one that pays them no heed.
+    blocks, and 1 for one that pays them no heed. It is also 0 for one too slight to matter. That depends on how many of
+    all the `rows` share its value, since their mean keeps its variance and loses that of their noise.
     """
+    component, share = weighty
     if not len(anchors := _anchors(component, features)):
         return 0.0
     mass = cut = 0.0
@@ -73,20 +75,24 @@ def _share_cut(component: Component, features: Tensor, labels: Tensor) -> float:
         places = torch.arange(len(labels), device=labels.device)[own]
         squares = correlations.square() * (anchors[:, None] != places)
         mass, cut = mass + float(squares.sum()), cut + float(squares[labels[anchors, None] != labels[own]].sum())
+    if share <= _SLIGHT and share * mass / len(anchors) * rows / len(labels) <= 1:
+        return 0.0
     by_chance = 1 - float((labels.bincount().double() / len(labels)).square().sum())
     return cut / mass / by_chance if mass > _LEAST_MASS and by_chance > 0 else 0.0
 
 
 @torch.no_grad()
-def complaints(structure: Structure, features: Tensor, labels: Tensor, cut_along: set[int]) -> Iterator[str]:
-    """About the components that the blocks serve badly, given a sample of rows and the block of each.
+def complaints(structure: Structure, features: Tensor, labels: Tensor, rows: int, cut_by: Signature) -> Iterator[str]:
+    """About the components that the blocks serve badly, given a sample of the `rows` and the block of each.
 
     Args:
-        cut_along: the columns of the features in which the blocks are compact.
+        cut_by: the signature of the component in whose coordinates the blocks are compact.
     """
-    for component, _ in _weighty(structure, features):
-        if (share := _share_cut(component, features, labels)) <= _MOST_CUT:
+    cut_along = {column for role, column in cut_by if role != "group"}
+    for weighty in _weighty(structure, features):
+        if (share := _share_cut(weighty, features, labels, rows)) <= _MOST_CUT:
             continue
+        component = weighty.component
         columns = sorted({column for _, column in component.signature})
         extent = f"(the borders cut {min(share, 1):.0%} as much of its correlation as random blocks would)"
         harm = "Standard errors are then too small, and each block predicts it from its own rows alone."
@@ -99,6 +105,11 @@ def complaints(structure: Structure, features: Tensor, labels: Tensor, cut_along
             yield (
                 f"The levels of the group in the kernel's columns {columns} span the blocks {extent}. {harm} Make a "
                 "few levels effects in the mean, which all blocks share, or raise block_size."
+            )
+        elif any(role == "circle" for role, _ in set(component.signature) - set(cut_by)):
+            yield (
+                f"The periodic term on the kernel's columns {columns} spans the blocks {extent}. {harm} Describe it "
+                "with sines and cosines in the mean, which all blocks share."
             )
         elif cut_along <= set(columns):
             yield (
@@ -125,6 +136,8 @@ class Reach(NamedTuple):
 def reach(structure: Structure, features: Tensor, coordinates: np.ndarray) -> Reach:
     longest, extent = np.zeros(2), 0.0
     for component, share in _weighty(structure, features):
+        if share <= _SLIGHT:
+            continue
         anchors = _anchors(component, features)[: _ANCHORS // 4]
         origins, levels = coordinates[on_host(anchors)], (max(_STRONG, _FAINT / share), _FAINT / share)
         for own, correlations in _correlations(component.covariance, features, anchors) if len(anchors) else ():
