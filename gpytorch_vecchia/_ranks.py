@@ -60,7 +60,7 @@ class Fingerprint:
             values = tensor.detach().to_dense().double().nan_to_num(0.5, 0, 0)
             weights = torch.arange(values.numel(), device=values.device).double().cos() + 0.5
             # Coordinates may lie far from the origin. Then float64 values can differ much less than their size.
-            spread = (values - values.mean(0)).norm() if values.dim() > 1 else values.norm()
+            spread = (values - values.mean(0)).norm() if values.dim() > 1 else 0.0
             rounding = 1e-6 if torch.equal(values, values.float().double()) else 1e-10
             tolerance = 1e-4 * float(spread) + rounding * float(values.norm()) + 1e-9
             self._parts.append((tensor.shape, float(values.flatten() @ weights), tolerance))

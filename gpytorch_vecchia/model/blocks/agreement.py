@@ -39,7 +39,7 @@ def _facts(model: "VecchiaGP", data: TrainingData, kwargs: dict[str, Any], likel
     seen, narrowed = [*part.train_inputs, part.train_targets, part._train_weights], part.narrowed(likelihood)
     with torch.no_grad(), renumbered(part.rows):
         priors = [Engine(copy_at(model, None)).prior(*part.train_inputs, **kwargs) for _ in range(2)]
-        once, again = (Fingerprint([each.mean, features_of(each.lazy_covariance_matrix)]) for each in priors)
+        once, again = (Fingerprint([each.mean[:, None], features_of(each.lazy_covariance_matrix)]) for each in priors)
     kernels = [each for each in model.modules() if isinstance(each, Kernel)]
     options = (
         model._blocking and model._blocking.size,

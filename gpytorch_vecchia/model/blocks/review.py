@@ -26,9 +26,7 @@ def review(survey: Survey, division: Division) -> bool:
     chosen = slice(None, None, -(-len(division.sample) // _MOST_ROWS))
     features = survey.features(division.sample[chosen])
     labels = division.sample_labels[chosen].to(features.device)
-    found = list(
-        dict.fromkeys(complaints(survey.structure, features, labels, survey.data.size, division.axes.signature))
-    )
+    found = dict.fromkeys(complaints(survey.structure, features, labels, survey.data.size, division.axes.signature))
     for message in found:
         warn_numerical(message)
     return bool(found)
