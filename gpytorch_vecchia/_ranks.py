@@ -52,9 +52,13 @@ def _known_to_all(error: Exception) -> Exception:
 
 
 class Fingerprint:
-    """Equal to that of other tensors if they agree to rounding, which may differ between one device and the next."""
+    """Equal to that of other tensors if they agree to rounding, which may differ between one device and the next.
 
-    def __init__(self, tensors: Iterable[Tensor]) -> None:
+    Args:
+        slack: the share of a table's spread by which it may differ besides.
+    """
+
+    def __init__(self, tensors: Iterable[Tensor], slack: float = 1e-6) -> None:
         self._parts = []
         for tensor in tensors:
             values = tensor.detach().to_dense().double().nan_to_num(0.5, 0, 0)
@@ -62,7 +66,7 @@ class Fingerprint:
             # Coordinates may lie far from the origin. Then float64 values can differ much less than their size.
             spread = (values - values.mean(0)).norm() if values.dim() > 1 else 0.0
             rounding = 1e-6 if torch.equal(values, values.float().double()) else 1e-10
-            tolerance = 1e-4 * float(spread) + rounding * float(values.norm()) + 1e-9
+            tolerance = slack * float(spread) + rounding * float(values.norm()) + 1e-9
             self._parts.append((tensor.shape, float(values.flatten() @ weights), tolerance))
 
     def __eq__(self, other: object) -> bool:

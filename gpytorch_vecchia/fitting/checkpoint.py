@@ -33,7 +33,7 @@ _ELSEWHERE = "Delete it to start afresh, or give another path."
 
 
 class Checkpoint:
-    """Only the first rank touches the file, so the others need not see it. All must call the methods together."""
+    """Of the ranks that share a fit, only the first touches the file. All must call the methods together."""
 
     def __init__(self, path: str | os.PathLike[str], mll: Objective) -> None:
         if not isinstance(path, str | os.PathLike):

@@ -29,10 +29,10 @@ def run_forward(model: "VecchiaGP", inputs: tuple[Tensor, ...], kwargs: dict[str
             raise
     with model._cache_lock, promoted(narrow_tensors(model)):
         result = run(widened(inputs))
+        warn_if_distributed()  # It may be set to raise, and the inputs cannot go back.
         with torch.inference_mode(False):
             for each in {model, original(model)}:
                 each._convert_inputs(_widen)
-        warn_if_distributed()
         return result
 
 

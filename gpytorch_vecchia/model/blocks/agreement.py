@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor, nn
@@ -38,8 +39,8 @@ def _facts(model: "VecchiaGP", data: TrainingData, kwargs: dict[str, Any], likel
     part = data.part(few_rows(data), "given", 0)
     seen, narrowed = [*part.train_inputs, part.train_targets, part._train_weights], part.narrowed(likelihood)
     with torch.no_grad(), renumbered(part.rows):
-        priors = [Engine(copy_at(model, None)).prior(*part.train_inputs, **kwargs) for _ in range(2)]
-        once, again = (Fingerprint([each.mean[:, None], features_of(each.lazy_covariance_matrix)]) for each in priors)
+        engine = Engine(copy_at(model, None))
+        once, again = (_results(engine.prior(*part.train_inputs, **kwargs)) for _ in range(2))
     kernels = [each for each in model.modules() if isinstance(each, Kernel)]
     options = (
         model._blocking and model._blocking.size,
@@ -69,6 +70,11 @@ def _facts(model: "VecchiaGP", data: TrainingData, kwargs: dict[str, Any], likel
             once if once == again else None,  # A random `forward` may differ.
         ),
     }
+
+
+def _results(prior: MultivariateNormal) -> Fingerprint:
+    """A network's rounding errors add up over its layers."""
+    return Fingerprint([prior.mean[:, None], features_of(prior.lazy_covariance_matrix)], slack=1e-4)
 
 
 def _settings(module: nn.Module) -> tuple[str, dict[str, Any]]:
