@@ -129,6 +129,17 @@ class Ranks:
                 if value != own[complaint]:
                     raise _known_to_all(RankError(f"Ranks 0 and {rank} {complaint} {_WORK_ALONE}"))
 
+    def recover_from(self, error: Exception) -> None:
+        """Call this before going on from an error. If only some ranks have met it, all end with its message."""
+        if self.size == 1 or getattr(error, _KNOWN_TO_ALL, False):
+            return
+        try:
+            self._exchange("recovering from an error", None, error)
+        except RankError:
+            raise
+        except Exception:  # All have met it.
+            _known_to_all(error)
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """An error that takes one rank out of this block reaches the others. Only the outermost block counts."""

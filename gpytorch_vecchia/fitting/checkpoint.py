@@ -22,7 +22,7 @@ import torch
 from torch import Tensor
 
 from .._ranks import Ranks
-from ..model import engine_of
+from ..model import block_size_of, engine_of
 from ..objective import Objective
 from .vectors import assign, flatten
 
@@ -54,7 +54,7 @@ class Checkpoint:
             "num_neighbors": model.num_neighbors,
             "ordering": model.ordering if isinstance(model.ordering, str) else model.ordering[:1000].tolist(),
             "seed": model.seed,
-            "block_size": None if model._blocking is None else model._blocking.size,
+            "block_size": block_size_of(model),
         }
 
     def resume(self) -> dict[str, Any] | None:

@@ -61,7 +61,8 @@ class Descent:
     def _try(self, position: Tensor) -> Point | None:
         try:
             point = self._evaluate(position)
-        except UNUSABLE:
+        except UNUSABLE as error:
+            self._engine.ranks.recover_from(error)
             return None
         if self.point.diagnostics.converged and not point.diagnostics.converged:
             return None

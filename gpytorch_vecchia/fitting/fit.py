@@ -128,7 +128,8 @@ class _Search:
         moved = not torch.equal(given, flatten(problem.parameters))
         try:
             self.leader.begin(learned)
-        except UNUSABLE:  # A prior may exclude the suggested values.
+        except UNUSABLE as error:  # A prior may exclude the suggested values.
+            problem.engine.ranks.recover_from(error)
             if not moved:
                 raise
             assign(problem.parameters, given)
@@ -195,8 +196,8 @@ class _Search:
                 if gain > 0.1 + leader.point.diagnostics.standard_error and not review.contradiction(evidence):
                     self.leader = rival
                     return evidence
-        except UNUSABLE:
-            pass
+        except UNUSABLE as error:
+            problem.engine.ranks.recover_from(error)
         self._running = leader
         restore_neighbors()
         assign(problem.parameters, leader.best)

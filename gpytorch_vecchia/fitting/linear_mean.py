@@ -195,6 +195,7 @@ class LinearMean:
             return None
         try:
             curvature = _curvature(log_prior(), candidates)
-        except ValueError:  # Some prior excludes the present values. The objective will say so if that lasts.
+        except ValueError as error:  # Some prior excludes the present values. The objective will say so if that lasts.
+            engine.ranks.recover_from(error)
             curvature = design.new_zeros(size, size)
         return cls(reader, offset.view(shape), design, compact, peaks.to(design), curvature)

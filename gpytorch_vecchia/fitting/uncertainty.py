@@ -93,7 +93,8 @@ def _hessian(problem: Problem, coordinates: Coordinates) -> tuple[Tensor, Tensor
                 ahead, behind = (
                     problem.evaluate(coordinates, start + s * direction).gradient for s in (length, -length)
                 )
-            except UNUSABLE:
+            except UNUSABLE as error:
+                problem.engine.ranks.recover_from(error)
                 if length == 1e-4:
                     raise
                 continue

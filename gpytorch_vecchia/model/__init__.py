@@ -1,6 +1,7 @@
 """The model, and the state that it keeps between evaluations."""
 
 from .block_rows import block_rows
+from .blocks import block_size_of
 from .copies import evaluating, scratch_copy
 from .engine import Engine, Measure, Total
 from .forward import outputs_of
@@ -18,6 +19,7 @@ __all__ = [
     "Total",
     "VecchiaGP",
     "block_rows",
+    "block_size_of",
     "check_neighbors",
     "engine_of",
     "evaluating",

@@ -25,6 +25,7 @@ from .graphs import update_graphs
 from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH
 from .part import Part, TrainingData, renumbered
 from .snapshot import Snapshot, stand_in
+from .stored_rows import warn_of_stored_rows
 
 if TYPE_CHECKING:
     from .gp import VecchiaGP
@@ -188,6 +189,8 @@ class Engine:
         places = as_places(rows, shape, len(self.training_data()[1]))
         prior = self.prior(*inputs, **kwargs)
         setattr(prior, _ROWS, places)
+        if places.numel() < self.data.size:
+            warn_of_stored_rows(self.model, self.data, kwargs)
         return prior
 
     def training_data(self) -> tuple[tuple[Tensor, ...], Tensor]:

@@ -10,7 +10,8 @@ from torch import Tensor
 from .._errors import NonFiniteError, UnsupportedError, first_bad_row
 from .._inputs import require_device, warn_if_coarse
 from .._shadow import narrow_tensors, original, with_lazy_kernels
-from .promotion import is_dtype_clash, promoted, warn_if_distributed
+from .promotion import is_dtype_clash, promoted
+from .wrapping import warn_of_lost_hooks
 
 if TYPE_CHECKING:
     from .gp import VecchiaGP
@@ -29,7 +30,7 @@ def run_forward(model: "VecchiaGP", inputs: tuple[Tensor, ...], kwargs: dict[str
             raise
     with model._cache_lock, promoted(narrow_tensors(model)):
         result = run(widened(inputs))
-        warn_if_distributed()  # It may be set to raise, and the inputs cannot go back.
+        warn_of_lost_hooks()  # It may be set to raise, and the inputs cannot go back.
         with torch.inference_mode(False):
             for each in {model, original(model)}:
                 each._convert_inputs(_widen)

@@ -23,12 +23,13 @@ from ..neighbors import Ordering, check_ordering
 from ..prediction import PredictionOptions
 from ..solvers import IterativeSolver, Solver
 from . import columns, intake, saving, unsigned
-from .blocks import BlockEngine, Blocking
+from .blocks import BlockEngine, Blocking, block_size_of
 from .blocks.regions import Regions
 from .engine import Engine, Predictor
 from .forward import run_forward
 from .neighborhood import Neighborhood, RefreshSchedule
 from .part import TrainingData
+from .wrapping import check_wrapper
 
 _PREFIX = "vecchia."
 
@@ -152,7 +153,7 @@ class VecchiaGP(gpytorch.models.GP):
                     f"{'weights' if targets is None else 'train_targets'} were given without train_inputs."
                 )
             return
-        n, chunk = len(new_inputs[0]), None if self._blocking is None else self._blocking.size
+        n, chunk = len(new_inputs[0]), block_size_of(self)
         check_ordering(self.ordering, n)
         require_tables(min(n, chunk or n), min(self.num_neighbors, n - 1))
         kinds = self._kinds_for(new_inputs) if in_place else None
@@ -226,6 +227,7 @@ class VecchiaGP(gpytorch.models.GP):
         if train_rows is not None and not self.training:
             raise RuntimeError("train_rows is for training on a mini-batch. Call model.train(), or leave it out.")
         if self.training:
+            check_wrapper(self, averaged=train_rows is not None or self._blocking is None)
             if train_rows is not None:
                 return engine.batch_prior(values, train_rows, kwargs)
             return engine.training_prior(values, kwargs)

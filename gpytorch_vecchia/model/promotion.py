@@ -1,30 +1,16 @@
 """Widening a model to float64 when its dtypes clash."""
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks
-
 
 def is_dtype_clash(error: RuntimeError) -> bool:
     """Torch has no class for these errors, and each operation words its own, but all name the type."""
     return re.search(r"\bdouble|\bfloat64", str(error), re.IGNORECASE) is not None
-
-
-def warn_if_distributed() -> None:
-    """A tensor that changes its dtype loses the hooks of `DistributedDataParallel`, and nothing shows if it had any."""
-    if Ranks().size > 1:
-        warnings.warn(
-            "The model has become float64, like its data. If DistributedDataParallel wraps it, that no longer averages "
-            "its gradients, and the ranks drift apart. Call model.double() before wrapping or using it.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
 
 
 @contextmanager

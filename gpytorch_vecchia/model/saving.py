@@ -41,7 +41,7 @@ from ..latent import Signature
 from ..neighbors import NeighborGraph
 from ..neighbors.graph import on_host
 from ..prediction import PredictionOptions
-from .blocks import Blocking
+from .blocks import Blocking, block_size_of
 from .checksum import checksum
 from .neighborhood import Neighborhood, RefreshSchedule, Searched
 
@@ -91,7 +91,7 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
         "refresh_schedule": None if schedule is None else asdict(schedule),
         "prediction_options": asdict(model.prediction_options),
         "steps": neighborhood.steps,
-        "block_size": None if model._blocking is None else model._blocking.size,
+        "block_size": block_size_of(model),
         "frozen": None if frozen is None else {name: tensor.shape for name, tensor in frozen.items()},
         "graphs": [
             {

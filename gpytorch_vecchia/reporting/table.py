@@ -175,5 +175,6 @@ def _errors(problem: Problem, unlisted: set[Tensor], notes: list[str]) -> dict[T
     try:
         return available_errors(problem) if kept else {}
     except UNUSABLE as error:
+        problem.engine.ranks.recover_from(error)
         notes.append(f"There are no standard errors: {str(error).rstrip('.')}.")
         return {}

@@ -1,5 +1,6 @@
 """What each rank runs for `test_ranks`. Every scenario also runs on one process, for comparison."""
 
+import itertools
 import os
 import signal
 import sys
@@ -133,6 +134,41 @@ def failures():
     model.mean_module.constant = float(rank())
     found["parameters"] = _failure(lambda: evaluate(model))
     return found
+
+
+def passing_faults():
+    """`fit` goes on from a ValueError at a trial point, but only if every rank has met it."""
+
+    def attempt(call, places):
+        model, calls = new_model(300, fitted=True), itertools.count()
+
+        def density(_):
+            if next(calls) == call and rank() in places:
+                raise ValueError("a passing fault")
+            return model.mean_module.constant
+
+        model.mean_module.register_prior("prior", gpytorch.priors.NormalPrior(0, 10), density)
+        return _failure(lambda: vecchia.fit(objective(model), progress=False))
+
+    return {"one": [attempt(call, [1]) for call in range(4)], "both": attempt(2, [0, 1])}
+
+
+def wrappers():
+    """What a step says under each option, on all the rows and on a rank's own mini-batch, and its gradient."""
+
+    def step(rows, **options):
+        model = new_model(300)
+        wrapped, (x,), y = DistributedDataParallel(model, **options), model.train_inputs, model.train_targets
+        prior = wrapped(x) if rows is None else wrapped(x[rows], train_rows=rows)
+        objective(model)(prior, y if rows is None else y[rows]).backward()
+        return torch.cat([p.grad.flatten() for p in model.parameters()])
+
+    own = torch.arange(rank(), 300, 2)
+    return {
+        "unused": [_failure(lambda rows=rows: step(rows, find_unused_parameters=True)) for rows in (None, own)],
+        "static": _failure(lambda: step(own, static_graph=True)),
+        "gradients": [step(None, static_graph=True), step(None), step(own)],
+    }
 
 
 def differences():

@@ -50,12 +50,26 @@ def assert_failures_reach_both(first, second):
         assert "must make the same calls" in found["calls"] and "different parameters" in found["parameters"]
 
 
+def assert_passing_faults_are_named(first, second):
+    for found in (first, second):
+        assert all("a passing fault" in message for message in found["one"]), found
+        assert found["both"] == "no error"
+
+
+def assert_wrappers_are_checked(first, second):
+    for found in (first, second):
+        assert all("With find_unused_parameters" in message for message in found["unused"])
+        assert "With static_graph" in found["static"]
+        assert_rounding(found["gradients"][0], found["gradients"][1])
+    assert_rounding(first["gradients"], second["gradients"])
+
+
 def test_two_ranks_give_one_ranks_results_and_survive_faults(tmp_path):
     expected = {name: getattr(ranks, name)() for name in ("values", "predictions", "loop", "fit")}
     statuses, messages = launch(tmp_path, "killed")
     assert statuses == [1, -signal.SIGKILL] and "Rank 0 has lost touch" in messages[0], messages
 
-    faults = "failures", "differences", "running_statistics", "notices", "whole_fit"
+    faults = "failures", "passing_faults", "wrappers", "differences", "running_statistics", "notices", "whole_fit"
     statuses, messages = launch(tmp_path, "resumed", *expected, "shares", *faults)
     assert statuses == [0, 0], messages
     first, second = (torch.load(tmp_path / f"rank-{place}.pt", weights_only=True) for place in range(2))
@@ -66,6 +80,8 @@ def test_two_ranks_give_one_ranks_results_and_survive_faults(tmp_path):
     assert_close(first["fit"], expected["fit"], rtol=1e-6, atol=1e-8)
     assert [first["shares"], second["shares"]] == [(3, 5), (2, 0)]
     assert_failures_reach_both(first["failures"], second["failures"])
+    assert_passing_faults_are_named(first["passing_faults"], second["passing_faults"])
+    assert_wrappers_are_checked(first["wrappers"], second["wrappers"])
     for name, complaint in DIFFERENCES.items():
         assert complaint in first["differences"][name] and complaint in second["differences"][name], name
     assert "Call model.double() before" in first["notices"] and "for the others after dozing" in first["notices"]

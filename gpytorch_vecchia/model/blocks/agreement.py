@@ -13,6 +13,7 @@ from ...latent import features_of
 from ..checksum import checksum
 from ..engine import Engine
 from ..part import TrainingData, renumbered
+from .state import block_size_of
 from .survey import copy_at, few_rows, named_tensors
 
 if TYPE_CHECKING:
@@ -42,13 +43,7 @@ def _facts(model: "VecchiaGP", data: TrainingData, kwargs: dict[str, Any], likel
         engine = Engine(copy_at(model, None))
         once, again = (_results(engine.prior(*part.train_inputs, **kwargs)) for _ in range(2))
     kernels = [each for each in model.modules() if isinstance(each, Kernel)]
-    options = (
-        model._blocking and model._blocking.size,
-        model.num_neighbors,
-        model.seed,
-        model._inference,
-        model.solver.accuracy,
-    )
+    options = block_size_of(model), model.num_neighbors, model.seed, model._inference, model.solver.accuracy
     held = [each for module in narrowed.modules() for each in vars(module).values() if isinstance(each, Tensor)]
     return {
         "have different training data. Give each all the rows, which may be mapped from one file.": (

@@ -22,6 +22,7 @@ from ..intake import read_targets
 from ..neighborhood import WORTH_A_SEARCH, distortion
 from ..part import TrainingData, renumbered
 from ..snapshot import Snapshot
+from ..stored_rows import warn_of_stored_rows
 from .agreement import require_agreement
 from .deferred import Call, call_of, defer
 from .division import Division
@@ -56,6 +57,12 @@ class BlockEngine(Engine):
     def _survey(self, frozen: Frozen | None, kwargs: dict[str, Any], data: TrainingData | None = None) -> Survey:
         return Survey(copy_at(self.model, frozen), data or self.data, self._blocking.size, kwargs)
 
+    def _divide(self, survey: Survey) -> Division:
+        division = Division(survey, self.ranks)
+        if self._blocking.division is None and len(division) > 1:
+            warn_of_stored_rows(self.model, survey.data, survey.kwargs)
+        return division
+
     def division(self, kwargs: dict[str, Any], tolerance: float | None, data: TrainingData | None = None) -> Division:
         """The blocks. They follow the present parameters if there are none, or the metric has moved by `tolerance`."""
         blocking, ranks = self._blocking, self.ranks
@@ -74,7 +81,7 @@ class BlockEngine(Engine):
             kept = all(stamp is not None and stamp == stamps[0] for stamp in stamps)
             if not (kept and all(served)):
                 frozen = blocking.frozen if kept else freeze(self.model)
-                division = Division(survey := self._survey(frozen, kwargs, data), ranks)
+                division = self._divide(survey := self._survey(frozen, kwargs, data))
                 if blocking.division is None and len(division) > 1 and self.model.training:
                     warn_if_rows_interact(self.model, survey)
                 blocking.frozen, blocking.division = frozen, division
@@ -244,7 +251,7 @@ class BlockEngine(Engine):
             require_agreement("building the posterior", model, self.data, kwargs)
             survey, division = self._survey(freeze(model), kwargs), self._blocking.division
             served = all(ranks.gather("checking blocks", lambda: division is not None and division.serves(survey)))
-            division = division if served and division is not None else Division(survey, ranks)
+            division = division if served and division is not None else self._divide(survey)
             review(survey, division)
             model._predictor = Regions(survey, division, Snapshot(model, *self.watched(kwargs)))
             return model._predictor

@@ -18,6 +18,7 @@ from ..neighborhood import Searched
 from ..part import Part
 
 if TYPE_CHECKING:
+    from ..gp import VecchiaGP
     from .division import Division
 
 _SHARE_KEPT = 0.25  # Of the memory limit
@@ -109,3 +110,8 @@ class Blocking:
     store: Store = field(default_factory=Store)
     evaluations: int = 0
     next_review: float | None = None
+
+
+def block_size_of(model: "VecchiaGP") -> int | None:
+    """None if it has no blocks, whatever a subclass keeps under the name `block_size`."""
+    return None if model._blocking is None else model._blocking.size

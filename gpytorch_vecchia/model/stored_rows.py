@@ -1,0 +1,100 @@
+"""Values for each training row that a model stores itself. Blocks and mini-batches divide only the inputs.
+
+A `forward` that adds such an offset to any input fails on a block. One that first checks the input's length, as it must
+to serve test points too, would leave it out without a sign.
+"""
+
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch.utils.warnings import GPInputWarning
+from torch import Tensor, nn
+
+from .._shadow import shadow
+from .part import TrainingData
+
+if TYPE_CHECKING:
+    from .gp import VecchiaGP
+
+_PASSED_OVER = (gpytorch.kernels.Kernel, gpytorch.likelihoods.Likelihood, gpytorch.models.GP, torch.jit.ScriptModule)
+_DIVIDED = {"train_targets", "_train_weights", "ordering"}
+_COMPARED = 64  # Rows
+
+
+class _Outline:
+    """Tells an array's shape, and fails in any use of its values."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape, self.ndim = torch.Size(shape), len(shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def size(self, dim: int | None = None) -> Any:
+        return self.shape if dim is None else self.shape[dim]
+
+    def numel(self) -> int:
+        return self.shape.numel()
+
+
+def _is_array(value: Any) -> bool:
+    if isinstance(value, Tensor):
+        return not nn.parameter.is_lazy(value) and value.layout == torch.strided
+    return hasattr(type(value), "__array__") and hasattr(type(value), "dtype")
+
+
+def _stored(module: nn.Module, n: int, prefix: str = "") -> Iterator[tuple[str, dict[str, Any], str]]:
+    """The full name of each array with n rows, and its table and key."""
+    tables: list[dict[str, Any]] = [module._parameters, module._buffers, vars(module)]
+    for table in tables:
+        for key, value in table.items():
+            if _is_array(value) and value.shape[:1] == (n,) and prefix + key not in _DIVIDED:
+                yield prefix + key, table, key
+    for name, child in module.named_children():
+        if not isinstance(child, _PASSED_OVER):
+            yield from _stored(child, n, f"{prefix}{name}.")
+
+
+def _is_harmless(value: Any, data: TrainingData) -> bool:
+    """A model may keep labels, or a copy of its inputs, targets or weights, for purposes of its own."""
+
+    def sample(array: Any) -> np.ndarray:
+        rows = array[:: data.size // _COMPARED + 1]
+        return (rows.detach().cpu().double().numpy() if isinstance(rows, Tensor) else np.array(rows)).ravel()
+
+    if (own := sample(value)).dtype.kind not in "biuf":
+        return True
+    known = (sample(each) for each in (*data.inputs, data.targets, data.weights) if each is not None)
+    return any(own.shape == each.shape and np.allclose(own, each, atol=0, equal_nan=True) for each in known)
+
+
+@torch.no_grad()
+def warn_of_stored_rows(model: "VecchiaGP", data: TrainingData, kwargs: dict[str, Any]) -> None:
+    """Name those that `forward` does without on a few rows. It does use those that it indexes by a column."""
+    if data.size < 3 or all(_is_harmless(table[key], data) for _, table, key in _stored(model, data.size)):
+        return
+    twin = nn.Module.train(shadow(model, lambda tensor: tensor), False)
+    inputs, unused = data.inputs_at(torch.arange(2, device="cpu")), []
+    for name, table, key in list(_stored(twin, data.size)):
+        if _is_harmless(value := table[key], data):
+            continue
+        table[key] = _Outline(value.shape)
+        try:
+            twin._call_forward(*inputs, **kwargs)
+        except Exception:  # Each use fails in a way of its own.
+            pass
+        else:
+            unused.append(name)
+        table[key] = value
+    if unused:
+        warnings.warn(
+            f"The model stores a value for each training row in {', '.join(unused)}, which `forward` does not use on "
+            "a block or a mini-batch, since only the inputs are divided. If it belongs in the prior, as an offset "
+            "does, make it an input or a column of one. If not, keep it outside the model.",
+            GPInputWarning,
+            stacklevel=2,
+        )

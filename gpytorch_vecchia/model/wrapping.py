@@ -1,0 +1,42 @@
+"""The ways in which `DistributedDataParallel` goes wrong around a model, which it does not report itself."""
+
+import warnings
+
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+from .._errors import UnsupportedError
+from .._ranks import Ranks
+
+
+def check_wrapper(model: nn.Module, averaged: bool) -> None:
+    """Two of its options look for tensors in what the wrapped module returns, and find none in a distribution.
+
+    Args:
+        averaged: whether the ranks' gradients may differ, so that the wrapper has to average them.
+    """
+    wrapper = getattr(DistributedDataParallel, "_active_ddp_module", None)  # Torch has no public way to ask.
+    if wrapper is None or getattr(wrapper.module, "_orig_mod", wrapper.module) is not model:
+        return
+    if not (torch.is_grad_enabled() and wrapper.require_backward_grad_sync):
+        return
+    remedy = "Leave it off, and freeze any unused parameters with requires_grad_(False)."
+    if wrapper.static_graph and averaged and wrapper.process_group.size() > 1:
+        message = f"With static_graph, DistributedDataParallel does not average a GP's gradients. {remedy}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    if wrapper.find_unused_parameters and not wrapper.static_graph:
+        raise UnsupportedError(
+            f"With find_unused_parameters, DistributedDataParallel takes all of a GP's parameters for unused. {remedy}"
+        )
+
+
+def warn_of_lost_hooks() -> None:
+    """A tensor that changes its dtype loses the wrapper's hooks, and nothing shows if it had any."""
+    if Ranks().size > 1:
+        warnings.warn(
+            "The model has become float64, like its data. If DistributedDataParallel wraps it, that no longer averages "
+            "its gradients, and the ranks drift apart. Call model.double() before wrapping or using it.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
