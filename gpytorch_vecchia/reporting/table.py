@@ -114,7 +114,8 @@ def _summarise(problem: Problem) -> Summary:
     if total.evidence is None:
         notes.append(
             f"The rows are in blocks of about {model.block_size:,}, which the likelihood, AIC and standard errors "
-            "treat as independent. Compare AIC only between models with the same block_size."
+            "treat as independent. The standard errors are too small if correlation crosses the borders. Compare AIC "
+            "only between models with the same block_size."
         )
     notes += _ellipses(model)
     errors = _errors(problem, unlisted, notes)
