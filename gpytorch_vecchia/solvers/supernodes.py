@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _ROWS_PER_SOLVE = 256
+_MERGED_WIDTH = 48  # Up to so many columns, a block's calls cost more than its arithmetic.
 
 
 class _Block(NamedTuple):
@@ -16,6 +17,28 @@ class _Block(NamedTuple):
     inverse: Tensor  # The inverse of the triangle on the diagonal
     below: Tensor  # The rows below, times `inverse`
     pivots: Tensor
+
+
+def _block_labels(lower: Any) -> np.ndarray:
+    """A number for each column's block. L stays triangular if its rows and columns are sorted stably by these.
+
+    Neighbouring columns with much the same rows form a run, and a narrow run joins its parent in the elimination tree.
+    """
+    n, counts = lower.shape[0], np.diff(lower.indptr)
+    next_row = lower.indices[lower.indptr[:-1] + (counts > 1)]
+    joins = (next_row[:-1] == np.arange(1, n)) & (abs(np.diff(counts)) <= 8)
+    runs = np.append(0, np.cumsum(~joins))
+    parents, widths = runs[next_row[np.append(~joins, True)]].tolist(), np.bincount(runs).tolist()
+    labels = list(range(len(parents)))
+    for run, parent in enumerate(parents):
+        if parent != run and widths[run] + widths[parent] <= _MERGED_WIDTH:
+            labels[run] = parent
+            widths[parent] += widths[run]
+    for run in reversed(range(len(labels))):
+        labels[run] = labels[labels[run]]
+    merged = np.array(labels)[runs]
+    # Entries that cancel to zero are not stored, and without them the tree may be wrong.
+    return merged if (np.minimum.reduceat(merged[lower.indices], lower.indptr[:-1]) == merged).all() else runs
 
 
 class Supernodes:
@@ -32,11 +55,12 @@ class Supernodes:
         self, lower: Any, pivots: np.ndarray, position: np.ndarray, first: np.ndarray, second: np.ndarray
     ) -> None:
         lower.sort_indices()
-        n, counts, self._position = len(pivots), np.diff(lower.indptr), position
-        next_row = lower.indices[np.minimum(lower.indptr[:-2] + 1, lower.nnz - 1)]
-        joins = (next_row == np.arange(1, n)) & (abs(counts[:-1] - counts[1:]) <= 8)
-        self._starts = np.flatnonzero(np.concatenate([[True], ~joins, [True]]))
-        self._owner = np.repeat(np.arange(len(self._starts) - 1), np.diff(self._starts))
+        _, owner, widths = np.unique(_block_labels(lower), return_inverse=True, return_counts=True)
+        order = owner.argsort(kind="stable")
+        moved = order.argsort()
+        self._starts, self._owner = np.append(0, widths.cumsum()), owner[order]
+        lower, pivots, position = lower[:, order], pivots[order], moved[position]
+        counts, self._position = np.diff(lower.indptr), position
 
         low, high = np.minimum(position[first], position[second]), np.maximum(position[first], position[second])
         self._by_column = low.argsort()
@@ -50,12 +74,10 @@ class Supernodes:
             # Entries that cancel to zero are not stored, so the structure is rebuilt from the children's.
             inherited = [self._rows_below(child) for child in self._children[block]]
             wanted = self._high[self._wanted[block] : self._wanted[block + 1]]
-            front = np.unique(np.concatenate([lower.indices[stored], wanted, *inherited]))
-            width = stop - start
+            rows, width = moved[lower.indices[stored]], stop - start
+            front = np.unique(np.concatenate([rows, wanted, *inherited]))
             dense = np.zeros((len(front), width))
-            dense[front.searchsorted(lower.indices[stored]), np.repeat(np.arange(width), counts[start:stop])] = (
-                lower.data[stored]
-            )
+            dense[front.searchsorted(rows), np.repeat(np.arange(width), counts[start:stop])] = lower.data[stored]
             panel, identity = torch.from_numpy(dense), torch.from_numpy(np.eye(width))
             inverse = torch.linalg.solve_triangular(panel[:width], identity, upper=False)
             self._blocks.append(_Block(front, inverse, panel[width:] @ inverse, torch.from_numpy(pivots[start:stop])))

@@ -15,7 +15,7 @@ from tests.reference import dense_matrix
 NAMES = ["auto", "zirc", "vadu", "lva", "lrac", "diagonal", "pivoted_precision", "row_subset", "none"]
 
 
-@pytest.mark.parametrize("lengthscale", [0.1, 1e-5])  # At the second, B's entries underflow to zero.
+@pytest.mark.parametrize("lengthscale", [0.1, 1e-3, 2e-4, 1e-5])  # At the short ones, entries underflow to zero.
 def test_the_cholesky_factor_matches_dense(lengthscale):
     factor = make_factor(400, 8, matern(lengthscale))
     inputs = [tensor.clone().requires_grad_() for tensor in (factor.values, factor.scale, rand(400))]
