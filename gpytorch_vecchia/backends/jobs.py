@@ -101,7 +101,7 @@ def _driver(function: Callable[..., None]) -> Any:
 
 def tasks_for(work: float) -> int:
     """How many threads are worth waking, if each should have at least one unit of `work`."""
-    return max(min(int(work), threads.available()), 1)
+    return 1 if work < 2 else min(int(work), threads.available())
 
 
 class Jobs:

@@ -1,7 +1,7 @@
 """Which rows of a triangular pattern can be worked on at the same time."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -42,9 +42,11 @@ class Schedule:
     steps: ndarray
     derived: dict[Any, Any] = field(default_factory=dict, repr=False)  # What the back ends have worked out from it
 
-    @classmethod
-    def serial(cls, rows: int) -> "Schedule":
-        return cls(np.array([0]), np.array([rows]), np.array([0, 1]))
+    @staticmethod
+    @lru_cache(256)
+    def serial(rows: int) -> "Schedule":
+        """Shared, so that its plans are worked out once."""
+        return Schedule(np.array([0]), np.array([rows]), np.array([0, 1]))
 
     @classmethod
     def of(cls, neighbors: ndarray, tiles: ndarray) -> "Schedule":
