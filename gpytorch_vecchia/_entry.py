@@ -1,6 +1,5 @@
 """Keeping a caller's `torch.compile` and autocast out of our code."""
 
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import wraps
@@ -8,6 +7,8 @@ from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import torch
+
+from .adapter.insides import compiler_is_loaded, untraced
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Class = TypeVar("_Class", bound=type)
@@ -24,11 +25,11 @@ def entry_point(function: _Function) -> _Function:
                 stack.enter_context(torch.autocast(device, enabled=False))
             return function(*args, **kwargs)
 
-    untraced = torch._disable_dynamo(plain)  # Unlike `torch.compiler.disable`, it imports dynamo only when called.
+    hidden = untraced(plain)
 
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        if "torch._dynamo" in sys.modules:
-            return untraced(*args, **kwargs)
+        if compiler_is_loaded():
+            return hidden(*args, **kwargs)
         return plain(*args, **kwargs)
 
     # Dynamo counts recompilations by code object, so entry points must not share one.

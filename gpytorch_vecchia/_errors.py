@@ -1,9 +1,15 @@
 """Errors that several layers raise."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from . import settings
+
+_PLACES: ContextVar[Tensor | None] = ContextVar("places", default=None)
 
 
 class NonFiniteError(NanError, ValueError):
@@ -34,8 +40,26 @@ def require_count(value: object, name: str, least: int = 1) -> None:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
 
 
-def first_bad_row(good: Tensor) -> int | None:
+class Row(int):
+    """An index among the rows at hand. In a message, it appears as that row's place in the user's data."""
+
+    def __format__(self, spec: str) -> str:
+        places = _PLACES.get()
+        return format(int(self if places is None or self >= len(places) else places[self]), spec)
+
+
+@contextmanager
+def renumbered(places: Tensor) -> Iterator[None]:
+    """Declare that the rows at hand have these `places` in the user's data."""
+    token = _PLACES.set(places)
+    try:
+        yield
+    finally:
+        _PLACES.reset(token)
+
+
+def first_bad_row(good: Tensor) -> Row | None:
     """The first row of a boolean tensor with a False in it, if there is one."""
     if bool(good.all()):
         return None
-    return int((~good).reshape(len(good), -1).any(1).byte().argmax())
+    return Row((~good).reshape(len(good), -1).any(1).byte().argmax())

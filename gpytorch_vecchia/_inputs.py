@@ -10,7 +10,7 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ._errors import UnsupportedError, first_bad_row
+from ._errors import Row, UnsupportedError, first_bad_row
 
 _SMALL_INTEGERS = 4096  # Below this, even their products are exact in float32.
 _ENTRIES_PER_CHUNK = 2**20
@@ -50,7 +50,7 @@ def _first_failing(tensor: Tensor, test: Callable[[Tensor], Tensor]) -> int | No
     start = 0
     for chunk in row_chunks(torch.atleast_1d(tensor.detach())):
         if (row := first_bad_row(test(chunk))) is not None:
-            return start + row
+            return Row(start + row)
         start += len(chunk)
     return None
 

@@ -11,11 +11,11 @@ from typing import Any, TypeVar, cast
 import torch
 from gpytorch.utils.grid import ScaleToBounds
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.parameter import is_lazy
 from torch.utils.checkpoint import checkpoint
 
 from ._errors import require_count
+from .adapter.insides import BatchNorm, is_spectral_norm
 
 _Result = TypeVar("_Result", bound=Tensor | tuple[Tensor, ...])
 _Buffers = dict[nn.Module, dict[str, Tensor]]
@@ -137,7 +137,7 @@ class _Passes:
         self.network, self.modules = network, modules
         self.mixing: list[nn.Module] = []
         self.updating: list[nn.Module] | None = None
-        self.pinned = _copied_buffers([module for module in modules if module.training and _is_spectral(module)])
+        self.pinned = _copied_buffers([module for module in modules if module.training and is_spectral_norm(module)])
 
     def run(self, chunk: tuple[Tensor, ...]) -> Any:
         if self.updating is not None:
@@ -186,11 +186,6 @@ def _require_repeated(first: list[Tensor], again: list[Tensor]) -> None:
             )
 
 
-def _is_spectral(module: nn.Module) -> bool:
-    """Both of torch's kinds of spectral normalisation name their vectors so."""
-    return any(name.endswith("_u") for name, _ in module.named_buffers(recurse=False))
-
-
 def _for_repeating(modules: list[nn.Module]) -> _Buffers:
     return _copied_buffers(modules) if torch.is_grad_enabled() else {}
 
@@ -222,14 +217,14 @@ def _rewound(before: _Buffers) -> Iterator[None]:
 
 
 def _mixes_rows(module: nn.Module) -> bool:
-    if isinstance(module, _BatchNorm):
+    if isinstance(module, BatchNorm):
         return module.training or module.running_mean is None
     return isinstance(module, ScaleToBounds) and module.training
 
 
 def _warn_of_mixing(layers: list[nn.Module]) -> None:
     remedies = []
-    if any(isinstance(layer, _BatchNorm) for layer in layers):
+    if any(isinstance(layer, BatchNorm) for layer in layers):
         remedies.append("Use GroupNorm or LayerNorm instead, or fix its running statistics with the layer's eval().")
     if any(isinstance(layer, ScaleToBounds) for layer in layers):
         remedies.append("Apply ScaleToBounds to the result of in_chunks.")

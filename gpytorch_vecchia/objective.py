@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from ._entry import entry_point
-from ._priors import log_priors
+from .adapter.priors import log_priors
 from .inference.observations import check_likelihood
 from .model import Engine, Measure, Total, VecchiaGP, engine_of
 

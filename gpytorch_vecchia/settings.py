@@ -1,11 +1,11 @@
 """Context managers in the manner of :mod:`gpytorch.settings`."""
 
-from linear_operator.settings import _feature_flag, _value_context
+from .adapter.insides import FlagSetting, ValueSetting
 
 __all__ = ["backend", "distributed", "memory_limit"]
 
 
-class backend(_value_context):
+class backend(ValueSetting):
     """Which sparse primitives run.
 
     ``"auto"`` (the default) is compiled code for CPU tensors, Triton for CUDA tensors if it is installed and passes a
@@ -21,7 +21,7 @@ class backend(_value_context):
         super().__init__(value)
 
 
-class distributed(_feature_flag):
+class distributed(FlagSetting):
     """Whether a model in blocks divides them among the ranks of torch.distributed's default group, if there is one.
 
     It is on by default, and every rank must then make the same calls. Within ``distributed(False)``, a rank works by
@@ -31,7 +31,7 @@ class distributed(_feature_flag):
     _default = True
 
 
-class memory_limit(_value_context):
+class memory_limit(ValueSetting):
     """The most bytes that one request, such as a dense covariance or the neighbour tables, may take. Default: 4 GiB."""
 
     _global_value = 4 * 2**30

@@ -27,7 +27,7 @@ WAITING = {
     aten._linalg_eigh,
 }
 DOWNLOADS = {torch.Tensor.cpu, torch.Tensor.numpy, torch.Tensor.tolist}
-TRITON_PRIMITIVES = ["gather", "scatter", "edge_products", "gram", "gram_derivative", "solve_blocks", "add_to_pairs"]
+TRITON_PRIMITIVES = ["gather", "scatter", "edge_products", "gram", "gram_derivative", "solve_neighbors", "add_to_pairs"]
 TRITON_PRIMITIVES += ["zirc", "zirc_backward"]
 
 

@@ -50,7 +50,7 @@ class Radial(Protocol):
     def solve(
         self, pattern: Pattern, profile: Profile, points: Tensor, scales: Tensor, jitter: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """What `Backend.solve_blocks` gives by default."""
+        """What `Backend.solve_neighbors` gives by default."""
 
     def backward(
         self,
@@ -99,7 +99,7 @@ class Backend(Protocol):
     def triangle(self, pattern: Pattern, values: Tensor) -> Triangle:
         """Prepare T for solves."""
 
-    def solve_blocks(
+    def solve_neighbors(
         self, pattern: Pattern, covariances: Tensor, variances: Tensor, jitter: Tensor, rhs: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """For each row, with K its neighbours' covariance: K⁻¹r, rᵀK⁻¹r, and Σ Kⱼⱼ / pivotⱼ.

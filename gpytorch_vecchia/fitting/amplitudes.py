@@ -8,10 +8,10 @@ from gpytorch.kernels import IndexKernel
 from torch import Tensor, nn
 from torch.distributions import Gamma
 
+from ..adapter.metric import inner_kernels
+from ..adapter.terms import Term
 from ..inference import Observations
 from ..latent import Structure
-from ..latent.metric import inner_kernels
-from ..latent.terms import Term
 from ..likelihoods.joint.columns import Columns
 from ..likelihoods.joint.two_part import TwoPart
 from .vectors import looks_typed, set_within

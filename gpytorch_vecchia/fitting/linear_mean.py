@@ -37,7 +37,7 @@ def without_null_part(design: Tensor, values: Tensor) -> Tensor:
 
 def weighted(weights: Tensor, x: Tensor) -> Tensor:
     """Each row's W, given as (n,) or (n, c, c), times (n, c, k)."""
-    return LatentObservations.as_blocks(weights) @ x
+    return LatentObservations.as_matrices(weights) @ x
 
 
 def information(rows: Tensor, smooth: Tensor, weights: Tensor, design: Design, precision: SparseFactor) -> Tensor:

@@ -9,13 +9,14 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import IndexKernel
 from torch import Tensor, nn
 
-from .._errors import NonFiniteError
-from .._graph import leaves_of
-from .._priors import log_priors
+from .._errors import NonFiniteError, renumbered
 from .._warnings import quietly
+from ..adapter.graph import leaves_of
+from ..adapter.insides import constraint_of
+from ..adapter.priors import log_priors
+from ..adapter.terms import Reading
 from ..inference import Diagnostics, Evidence, Observations
-from ..latent import Reading
-from ..model import Engine, Total, engine_of, outputs_of, renumbered
+from ..model import Engine, Total, engine_of, outputs_of
 from ..objective import Objective
 from .coordinates import Coordinates
 from .linear_mean import LinearMean, information, weighted
@@ -69,7 +70,7 @@ class Problem:
         self.engine, self.share = engine_of(self.model), 1.0
         self.pilot, self.rows = self.engine.pilot(), self.engine.data.size
         self.constraints = {
-            parameter: getattr(module, "_constraints", {}).get(name + "_constraint")
+            parameter: constraint_of(module, name)
             for module in mll.modules()
             for name, parameter in module.named_parameters(recurse=False)
             if parameter.requires_grad

@@ -101,7 +101,7 @@ def copies_without_noise(evidence: Evidence) -> Iterator[Finding]:
     rows, design = evidence.data.rows, evidence.data.design
     if rows.multipliers is None or not bool((counted := rows.multipliers[rows.multipliers > 0]).mean() > 1 + 1e-6):
         return
-    information = (evidence.data.as_blocks(evidence.sites.weights) * design.prior_variances()).sum((1, 2))
+    information = (evidence.data.as_matrices(evidence.sites.weights) * design.prior_variances()).sum((1, 2))
     if rows.on_latent_scale() is not None and bool((information[rows.multipliers > 0] / counted).median() > _NOISELESS):
         yield Finding(
             "The noise has all but vanished, perhaps because a weight above one stands for identical copies of its "

@@ -18,10 +18,10 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from .._errors import NonFiniteError
-from .._shadow import batch_member, original
+from ..adapter.copies import batch_member, original
+from ..adapter.metric import inner_kernels, inner_parts
 from ..inference import LatentObservations
 from ..latent import Component, Covariance, Geometry, Signature, Structure, loadings_of
-from ..latent.metric import inner_kernels, inner_parts
 from ..neighbors.graph import distinct_rows, on_host
 from .vectors import set_within
 
@@ -243,7 +243,7 @@ class ScaleTrials:
     def _products_of(self, score: Tensor, weights: Tensor) -> dict[Scan, Tensor]:
         """For each scan, the products of its components' residuals."""
         score = self._loadings.t_matmul(score.reshape(len(score), -1, 1))[:, :, 0]
-        weights = self._loadings.of_components(LatentObservations.as_blocks(weights))
+        weights = self._loadings.of_components(LatentObservations.as_matrices(weights))
         return {
             scan: torch.stack([scan.pairs.products(score[:, k], weights[:, k, k]) for k in blocks]).sum(0)
             / len(blocks) ** 0.5

@@ -12,9 +12,10 @@ import torch
 from gpytorch import means
 from torch import Tensor
 
+from .._errors import renumbered
 from ..inference import Observations
 from ..inference.mode import step_length
-from ..model import Engine, renumbered
+from ..model import Engine
 from .amplitudes import start_amplitudes
 from .linear_mean import LinearMean, weighted, whitening, without_null_part
 from .problem import Problem

@@ -24,13 +24,13 @@ class LatentObservations:
         return self.design.t_matmul(values.reshape(len(values), -1, 1))[:, 0]
 
     @staticmethod
-    def as_blocks(weights: Tensor) -> Tensor:
+    def as_matrices(weights: Tensor) -> Tensor:
         """The rows' W as (n, c, c), whether or not there are several outputs."""
         return weights[:, None, None] if weights.dim() == 1 else weights
 
     def pooled(self, weights: Tensor) -> Weights:
         """ZᵀWZ, given the rows' W."""
-        return self.design.weights(self.as_blocks(weights), self.rows.outputs is not None and self.rows.separate)
+        return self.design.weights(self.as_matrices(weights), self.rows.outputs is not None and self.rows.separate)
 
     def derivatives(self, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The score in b, and the rows' curvature and W."""

@@ -45,7 +45,7 @@ def marginal_variances(
         values, scale, leaf = map(ordinary, (precision.values, precision.scale, weights))
     factor = SparseFactor(precision.pattern, values, scale)
     leaf, exact = leaf.requires_grad_(), isinstance(choice, Preconditioner) and choice.exact
-    system = build_system(factor, data.pooled(leaf), choice if exact else "auto", hint, sharp=True)
+    system = build_system(factor, data.pooled(leaf), choice if exact else "auto", hint, for_logdet=True)
     if not system.preconditioner.exact and system.on_covariance:
         system = sparse_system(system)
     estimate = system.logdet(accuracy, seed)

@@ -6,10 +6,8 @@ from .design import Design, Layout
 from .factor import SparseFactor
 from .geometry import Geometry, Metric
 from .loadings import Loadings
-from .metric import KernelMetric
 from .sparse import SparseRows, unit_columns
 from .structure import Component, Signature, Structure, loadings_of
-from .terms import Reading, features_of
 from .weights import Cells, Weights, weight_roots
 
 __all__ = [
@@ -19,17 +17,14 @@ __all__ = [
     "Covariance",
     "Design",
     "Geometry",
-    "KernelMetric",
     "Layout",
     "Loadings",
     "Metric",
-    "Reading",
     "Signature",
     "SparseFactor",
     "SparseRows",
     "Structure",
     "Weights",
-    "features_of",
     "loadings_of",
     "predictive_conditionals",
     "prior_conditionals",

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..backends import Pattern
-from .blocks import JITTERS, blocks_of, not_positive_definite
 from .covariance import Covariance
+from .neighbor_matrices import JITTERS, matrices_of, not_positive_definite
 
 # A block is accepted if its pivots, and D, stand this far above zero relative to their rounding errors' scale:
 # they then have about four correct digits.
@@ -27,7 +27,7 @@ class Conditionals(NamedTuple):
 
 def prior_conditionals(covariance: Covariance, pattern: Pattern, rows: Tensor) -> Conditionals:
     """Regress the features' `rows` on their neighbours, with the least jitter that works for all of them at once."""
-    blocks = blocks_of(covariance, covariance.features.index_select(0, rows), pattern, rows)
+    blocks = matrices_of(covariance, covariance.features.index_select(0, rows), pattern, rows)
     variances, silent = blocks.variances, blocks.silent
     approximate, least = pattern.neighbors.shape[1] < len(pattern) - 1, 0.0
     for level in JITTERS:
@@ -52,7 +52,7 @@ def predictive_conditionals(
     covariance: Covariance, points: Tensor, pattern: Pattern, least_jitter: float
 ) -> tuple[Tensor, Tensor]:
     """a and D for new points. D may be zero, and each row has its own jitter so that it ignores the other rows."""
-    blocks = blocks_of(covariance, points, pattern, None)
+    blocks = matrices_of(covariance, points, pattern, None)
     variances, silent = blocks.variances, blocks.silent
     jitter = points.new_zeros(len(pattern))
     failed = torch.ones_like(jitter, dtype=torch.bool)

@@ -10,8 +10,8 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..adapter.terms import Leaf, Reading, Term
 from ..backends import backend_for
-from .terms import Leaf, Reading, Term
 
 _PAIRS_KEPT_FOR_BACKWARD = 2**24  # With more, the kernel runs again in the backward pass and keeps no temporaries.
 _DENSE_BLOCK = 128

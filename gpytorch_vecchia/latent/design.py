@@ -104,20 +104,20 @@ class Design:
         parts = [own[each.covariance] * (1 if each.scale is None else each.scale) for each in self.components]
         return self.loadings.of_outputs(torch.diag_embed(torch.stack(parts, 1)))
 
-    def by_block(self, x: Tensor, rows: slice = slice(None)) -> Tensor:
+    def by_component(self, x: Tensor, rows: slice = slice(None)) -> Tensor:
         """From (N, k) to (n, K, k): each block's value at each data row."""
         locations = self.layout.locations[rows]
         return _rows_of(x, locations.flatten()).view(*locations.shape, -1)
 
     def from_rows(self, values: Tensor | None) -> Tensor | None:
-        """The latent vector that :meth:`by_block` turned into (n, K) `values`, perhaps under other graphs."""
+        """The latent vector that :meth:`by_component` turned into (n, K) `values`, perhaps under other graphs."""
         if values is None or values.shape != self.layout.locations.shape:
             return None
         return torch.cat([column[graph.rows] for column, graph in zip(values.T, self.layout.graphs, strict=True)])
 
     def matmul(self, x: Tensor) -> Tensor:
         """Zx, from (N, k) to (n, c, k)."""
-        return self.loadings.matmul(self.by_block(x))
+        return self.loadings.matmul(self.by_component(x))
 
     def t_matmul(self, x: Tensor) -> Tensor:
         """Zᵀx, from (n, c, k) to (N, k)."""

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._errors import NonFiniteError, first_bad_row
+from ..adapter.metric import KernelMetric, canonical
 from ..neighbors.graph import distinct_rows, on_host
-from .metric import KernelMetric, canonical
 from .structure import Signature, Structure, is_field, is_group
 
 Metric = Callable[[Tensor], Tensor]
-_WITNESSES = 256
+_SAMPLED_ROWS = 256
 
 
 class Geometry:
@@ -111,7 +111,7 @@ class Geometry:
 
     def witnesses(self) -> Tensor:
         """The coordinates of a few rows, by which a change of metric is noticed."""
-        rows = slice(None, None, len(self.features) // _WITNESSES + 1)
+        rows = slice(None, None, len(self.features) // _SAMPLED_ROWS + 1)
         return self._apart(self.within_levels(self.features[rows]), rows).cpu()
 
     def _apart(self, coordinates: Tensor, rows: slice) -> Tensor:

@@ -6,14 +6,14 @@ import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
-from .._shadow import original
+from ..adapter.copies import original
+from ..adapter.metric import unwrapped
+from ..adapter.terms import behaves_as
 from ..backends.protocol import Profile
 from ..kernels import GeneralMaternKernel
 from ..kernels.piecewise import FIRST
 from .covariance import Covariance
-from .metric import unwrapped
 from .structure import is_group
-from .terms import behaves_as
 
 _MATERN = {0.5: Profile(False), 1.5: Profile(False, 1.0), 2.5: Profile(False, 1.0, 1 / 3)}
 _FARTHEST = 1e100  # Its square is finite.

@@ -7,12 +7,12 @@ import torch
 from gpytorch.kernels import PeriodicKernel
 from torch import Tensor
 
-from .._shadow import original
+from ..adapter.copies import original
+from ..adapter.metric import inner_kernels
+from ..adapter.terms import Leaf, Reading, Term, behaves_as
 from ..kernels import GroupKernel
 from .covariance import Covariance
 from .loadings import Loadings
-from .metric import inner_kernels
-from .terms import Leaf, Reading, Term, behaves_as
 
 # The columns that a term reads, each with its role: "plain", "circle" or "group". Terms share a graph only if these
 # are equal. Otherwise the neighbours that suit one term say too little about the other.

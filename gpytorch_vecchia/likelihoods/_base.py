@@ -3,15 +3,15 @@
 from typing import Any
 
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import _OneDimensionalLikelihood
 from torch import Tensor
 
 from .._entry import entry_points
+from ..adapter.insides import OneDimensionalLikelihood
 from .response import ResponseDistribution
 
 
 @entry_points
-class ScalarLikelihood(_OneDimensionalLikelihood):
+class ScalarLikelihood(OneDimensionalLikelihood):
     """Called on a latent distribution, gives a :class:`ResponseDistribution` rather than samples.
 
     A subclass defines `forward`, and may say more about it through the members below. They hold only for that

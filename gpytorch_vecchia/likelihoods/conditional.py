@@ -21,12 +21,13 @@ from torch.distributions import (
 from torch.nn.functional import logsigmoid
 
 from .._errors import UnsupportedError, first_bad_row
-from .._graph import scratch_leaf
-from .._shadow import in_double
+from ..adapter.copies import in_double
+from ..adapter.graph import scratch_leaf
+from ..adapter.insides import GaussianLikelihoodBase
 from ._censoring import Censored
 from ._family import Family
 
-_LOG_CONCAVE = (stock.BernoulliLikelihood, stock.PoissonLikelihood, stock._GaussianLikelihoodBase)
+_LOG_CONCAVE = (stock.BernoulliLikelihood, stock.PoissonLikelihood, GaussianLikelihoodBase)
 _COUNTING_ROWS = (HomoskedasticNoise, FixedGaussianNoise)  # They would take an image's dimensions for batches.
 _COUNT_ADVICE = "whole numbers of at least 0. For rates, model the count and add log(exposure) to the mean"
 _SUPPORTS = {
@@ -112,7 +113,7 @@ class Conditional:
         cls, likelihood: stock.Likelihood, inputs: tuple[Tensor, ...], /, *args: Any, **kwargs: Any
     ) -> "Conditional":
         """For the rows with these inputs. As in an ExactGP, a Gaussian likelihood's noise may depend on them."""
-        if not inputs or not isinstance(likelihood, stock._GaussianLikelihoodBase):
+        if not inputs or not isinstance(likelihood, GaussianLikelihoodBase):
             return cls(likelihood, *args, **kwargs)
         if type(likelihood.noise_covar) in _COUNTING_ROWS:
             inputs = tuple(x.flatten(1) if x.dim() > 2 else x for x in inputs)
@@ -132,7 +133,7 @@ class Conditional:
 
     @property
     def adds_normal_noise(self) -> bool:
-        return self._behaves_as(stock._GaussianLikelihoodBase)
+        return self._behaves_as(GaussianLikelihoodBase)
 
     def moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor] | None:
         """The mean and variance of y when f is normal with this mean and variance, if they have a closed form."""

@@ -9,7 +9,6 @@ from .gp import VecchiaGP, engine_of
 from .leave_one_out import leave_one_out
 from .neighbor_check import NeighborCheck, check_neighbors
 from .neighborhood import RefreshSchedule
-from .part import renumbered
 
 __all__ = [
     "Engine",
@@ -25,6 +24,5 @@ __all__ = [
     "evaluating",
     "leave_one_out",
     "outputs_of",
-    "renumbered",
     "scratch_copy",
 ]

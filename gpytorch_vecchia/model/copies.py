@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
-from .._shadow import shadow
+from ..adapter.copies import shadow
 from .engine import Engine
 from .gp import VecchiaGP, engine_of
 

@@ -12,10 +12,12 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from .._entry import entry_point
+from .._errors import renumbered
 from .._inputs import as_inputs_like, as_places, as_targets, points_shape
 from .._ranks import Ranks
+from ..adapter.terms import Reading, features_of
 from ..inference import Diagnostics, Evidence, LatentObservations, Observations, Start, method_named
-from ..latent import Design, Geometry, Metric, Reading, Signature, Structure, features_of
+from ..latent import Design, Geometry, Metric, Signature, Structure
 from ..neighbors import NeighborGraph
 from ..prediction import Posterior, Sources, predict, sources_of
 from ..prediction.distribution import PredictiveCovarianceLinearOperator
@@ -23,7 +25,7 @@ from .fallback import usable_options, usable_solver
 from .forward import checked_prior, finite_mean, outputs_of, widened
 from .graphs import update_graphs
 from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH
-from .part import Part, TrainingData, renumbered
+from .part import Part, TrainingData
 from .snapshot import Snapshot, stand_in
 from .stored_rows import warn_of_stored_rows
 
@@ -295,7 +297,7 @@ class Engine:
             data, usable_solver(model.solver, structure), state.seed, start
         )
         state._last_mode = (
-            data.design.by_block(evidence.mode.value[:, None])[:, :, 0],
+            data.design.by_component(evidence.mode.value[:, None])[:, :, 0],
             evidence.sites if evidence.sites.cavity is not None and evidence.mode.converged else None,
         )
         state.diagnostics = evidence.diagnostics

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._errors import NonFiniteError, UnsupportedError, first_bad_row
 from .._inputs import require_device, warn_if_coarse
-from .._shadow import narrow_tensors, original, with_lazy_kernels
-from .promotion import is_dtype_clash, promoted
+from ..adapter.copies import narrow_tensors, original, with_lazy_kernels
+from ..adapter.promotion import is_dtype_clash, promoted
 from .wrapping import warn_of_lost_hooks
 
 if TYPE_CHECKING:

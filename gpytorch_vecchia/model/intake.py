@@ -7,11 +7,11 @@ import torch
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from .._errors import UnsupportedError
+from .._errors import UnsupportedError, renumbered
 from .._inputs import as_inputs, as_rows, as_targets, as_tensor, as_weights, borrowed, floating_dtype
 from ..inference import method_named
 from ..inference.observations import check_targets
-from .part import TrainingData, renumbered
+from .part import TrainingData
 
 _LEAST_CHUNK = 1024  # Rows
 

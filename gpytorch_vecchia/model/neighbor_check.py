@@ -9,7 +9,7 @@ import torch
 
 from .._entry import entry_point
 from .._errors import require_count
-from .._shadow import shadow
+from ..adapter.copies import shadow
 from .gp import VecchiaGP, engine_of
 
 _ROWS = 1000

@@ -1,8 +1,6 @@
 """Some of the training rows as a data set of their own: a block, a block with its halo, or a mini-batch."""
 
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gpytorch
@@ -10,7 +8,7 @@ import torch
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from .._shadow import shadow
+from ..adapter.copies import shadow
 from ..inference import Diagnostics, Sites
 from ..neighbors import Ordering
 from .neighborhood import Neighborhood
@@ -89,17 +87,3 @@ class TrainingData(NamedTuple):
     def part(self, rows: Tensor, ordering: Ordering, seed: int, inputs: tuple[Tensor, ...] | None = None) -> Part:
         """A mini-batch brings `inputs` of its own, which may be augmented."""
         return Part(self, rows, inputs or self.inputs_at(rows), ordering, seed)
-
-
-@contextmanager
-def renumbered(rows: Tensor) -> Iterator[None]:
-    """Make errors about one of these rows name its place in the training data."""
-
-    def place(match: Any) -> str:
-        return f"row {int(rows[int(match[1])])}" if int(match[1]) < len(rows) else match[0]
-
-    try:
-        yield
-    except ValueError as error:
-        error.args = tuple(re.sub(r"\brow (\d+)", place, arg) if isinstance(arg, str) else arg for arg in error.args)
-        raise

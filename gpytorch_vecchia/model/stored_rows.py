@@ -14,7 +14,7 @@ import torch
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor, nn
 
-from .._shadow import shadow
+from ..adapter.copies import shadow
 from .part import TrainingData
 
 if TYPE_CHECKING:

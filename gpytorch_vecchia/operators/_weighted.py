@@ -10,6 +10,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._errors import first_bad_row
+from ..adapter.insides import version_of
 from ..krylov import CGResult, conjugate_gradients
 from ..latent import Cells, SparseFactor, Weights
 from ..solvers.accuracy import Accuracy, warn_unconverged
@@ -52,7 +53,7 @@ class WeightedOperator(FramedOperator):
         )
         self.precision, self.weights, self.frame = precision, weights, precision.frame
         self._choice, self._seed, self._cells = preconditioner, seed, cells
-        self._remembered: tuple[list[int], LaplaceSystem] | None = None
+        self._remembered: tuple[list[int | None], LaplaceSystem] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_remembered": None}
@@ -69,15 +70,15 @@ class WeightedOperator(FramedOperator):
     def _parts(self) -> tuple[SparseFactor, Weights]:
         return self.precision._factor, Weights(self.frame.inward(self.weights), self._cells)
 
-    def _new_system(self, sharp: bool = False) -> LaplaceSystem:
+    def _new_system(self, for_logdet: bool = False) -> LaplaceSystem:
         """A system that carries gradients."""
         if self._cells is None and (row := first_bad_row(self.weights.isfinite() & (self.weights >= 0))) is not None:
             raise ValueError(f"weights must be finite and non-negative, but row {row} is {self.weights[row].item()}.")
-        return build_system(*self._parts, self._choice, sharp=sharp)
+        return build_system(*self._parts, self._choice, for_logdet=for_logdet)
 
     def _system(self) -> LaplaceSystem:
         """A detached system, kept until one of the tensors is changed in place."""
-        versions = [0 if tensor.is_inference() else tensor._version for tensor in self.representation()]
+        versions = list(map(version_of, self.representation()))
         if self._remembered is None or self._remembered[0] != versions:
             self._remembered = versions, self.detach()._new_system()
         return self._remembered[1]

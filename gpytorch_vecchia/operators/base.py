@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 from linear_operator.operators import DiagLinearOperator, LinearOperator
-from linear_operator.operators._linear_operator import _is_noop_index
 from torch import Tensor
 
 from .._entry import entry_points
 from .._errors import require_memory
+from ..adapter.insides import selects_everything
 from ..backends import Pattern
 from ..latent import unit_columns
 
@@ -54,7 +54,7 @@ class Frame:
         return Frame(self.pattern.on(device), rows, positions, dtype, self.batch_shape)
 
 
-def columns_per_block(n: int) -> int:
+def columns_per_batch(n: int) -> int:
     """How many columns of length n to work on at once."""
     return min(max(2**23 // max(n, 1) // 32, 1) * 32, 1024)
 
@@ -62,7 +62,7 @@ def columns_per_block(n: int) -> int:
 def entries(matmul: Callable[[Tensor], Tensor], size: int, rows: Tensor, columns: Tensor) -> Tensor:
     """Entries of a square matrix, from its products with a block of the distinct `columns` at a time."""
     distinct, which = columns.unique(return_inverse=True)
-    step, parts, places = columns_per_block(size), [], []
+    step, parts, places = columns_per_batch(size), [], []
     for start in range(0, len(distinct), step):
         block = matmul(unit_columns(size, distinct[start : start + step]))
         places.append(((which >= start) & (which < start + step)).nonzero()[:, 0])
@@ -136,7 +136,7 @@ class FramedOperator(LinearOperator):
         return self._batch_like(lambda batch: batch.repeat(sizes[:-2]))
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        if _is_noop_index(row_index) and _is_noop_index(col_index):
+        if selects_everything(row_index) and selects_everything(col_index):
             return self._batch_like(lambda batch: batch[batch_indices])
         return super()._getitem(row_index, col_index, *batch_indices)
 

@@ -13,10 +13,11 @@ from torch.autograd.function import once_differentiable
 from .._entry import entry_point
 from .._errors import UnsupportedError, first_bad_row, require_count
 from .._inputs import as_inputs
-from .._shadow import with_lazy_kernels
-from ..latent import Covariance, KernelMetric, SparseFactor, prior_conditionals, unit_columns
+from ..adapter.copies import with_lazy_kernels
+from ..adapter.metric import KernelMetric
+from ..latent import Covariance, SparseFactor, prior_conditionals, unit_columns
 from ..neighbors import NeighborGraph, Ordering, check_ordering
-from .base import DefiniteOperator, Frame, FramedOperator, PrecisionOperator, columns_per_block
+from .base import DefiniteOperator, Frame, FramedOperator, PrecisionOperator, columns_per_batch
 
 
 class _FactorOperator(FramedOperator):
@@ -175,7 +176,7 @@ class _CovarianceDiagonal(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         leaves = [tensor.detach().requires_grad_() for tensor in ctx.saved_tensors]
         factor = SparseFactor(ctx.frame.pattern, *leaves)
-        for rows in grad.nonzero()[:, 0].split(columns_per_block(len(grad))):
+        for rows in grad.nonzero()[:, 0].split(columns_per_batch(len(grad))):
             columns = factor.solve(unit_columns(len(grad), rows))
             with torch.enable_grad():
                 factor.tangent(-grad[rows] * columns, columns).backward()

@@ -34,7 +34,7 @@ def cavities(
     precision: SparseFactor, data: LatentObservations, sites: Sites, solver: Solver, seed: int
 ) -> tuple[Tensor, Tensor]:
     """Means in the shape of f, and (n, c, c) covariances. Blocks of probes are added until their error is near 2%."""
-    weights, prior, choice = data.as_blocks(sites.weights), data.design.prior_variances(), solver.choice
+    weights, prior, choice = data.as_matrices(sites.weights), data.design.prior_variances(), solver.choice
     if choice == "auto" and len(precision) <= MOST_EXACT and data.pooled(weights).coupled:
         choice = Exact()
     # Where a datum dominates, 1 − Wv is small, and the solves' error must be smaller.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._entry import entry_points
 from ..latent import Geometry, unit_columns
-from ..operators.base import columns_per_block, entries, require_dense
+from ..operators.base import columns_per_batch, entries, require_dense
 from .joint import Joint
 from .posterior import Posterior
 
@@ -138,19 +138,19 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
         size, c = self.size(-1), self._outputs
         rows, columns = torch.broadcast_tensors(row_index % size, col_index % size)
         if c > 1 and torch.equal(rows // c, columns // c):
-            return self.point_blocks()[(*batch_indices, rows // c, rows % c, columns % c)]
+            return self.point_covariances()[(*batch_indices, rows // c, rows % c, columns % c)]
         if batch_indices:
             return self.to_dense()[(*batch_indices, row_index, col_index)]
         first, second = sorted((rows.flatten(), columns.flatten()), key=lambda index: -len(index.unique()))
         return entries(self._matmul, size, first, second).view(rows.shape)
 
-    def point_blocks(self) -> Tensor:
+    def point_covariances(self) -> Tensor:
         """(..., q, c, c): the covariance between the outputs at each point."""
         blocks = self._source.blocks(self._points)
         return blocks.reshape(*self._points.shape[:-1], *blocks.shape[1:]).to(self._dtype)
 
     def _diagonal(self) -> Tensor:
-        variances = self.point_blocks().diagonal(0, -2, -1).reshape(self.shape[:-1])
+        variances = self.point_covariances().diagonal(0, -2, -1).reshape(self.shape[:-1])
         if self._outputs > 1:  # An output without a field has none. GPyTorch would round it up too, but with a warning.
             variances = variances.masked_fill(variances == 0, min_variance.value(self._dtype))
         return variances.clamp_min(torch.finfo(self._dtype).tiny)
@@ -176,7 +176,7 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
 
     def _joint(self, points: Tensor) -> Tensor:
         projection, size = self._source.projection(points), points.shape[:-1].numel() * self._outputs
-        blocks = torch.arange(size, device=points.device).split(columns_per_block(projection.width))
+        blocks = torch.arange(size, device=points.device).split(columns_per_batch(projection.width))
         joint = torch.cat([projection.covariance_matmul(unit_columns(size, block)) for block in blocks], 1)
         return (joint + joint.T) / 2
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._progress import progress_bar
+from ..adapter.metric import canonical
 from ..latent import Covariance, SparseFactor, loadings_of, unit_columns
-from ..latent.metric import canonical
 from ..neighbors.graph import distinct_rows, on_host
-from ..operators.base import columns_per_block
+from ..operators.base import columns_per_batch
 from . import projection
 from .posterior import Posterior
 from .projection import Projection, Search, project
@@ -49,7 +49,7 @@ def _stacked(parts: Sequence[Tensor]) -> Tensor:
 def _diagonal_blocks(matmul: Callable[[Tensor], Tensor], groups: int, size: int, like: Tensor) -> Tensor:
     """Of a square matrix, from its products with all unit vectors. `like` is as long as the vectors in between."""
     parts = []
-    for own in torch.arange(groups, device=like.device).split(max(columns_per_block(len(like)) // size, 1)):
+    for own in torch.arange(groups, device=like.device).split(max(columns_per_batch(len(like)) // size, 1)):
         columns = (own[:, None] * size + torch.arange(size, device=like.device)).flatten()
         block = matmul(unit_columns(groups * size, columns)).reshape(groups, size, len(own), size)
         parts.append(block[own, :, own - own[0]])
@@ -144,7 +144,7 @@ class Joint:
 
     def sample(self, count: int) -> Tensor:
         """Draws about the mean, by output, from torch's generator."""
-        step = columns_per_block(self.width)
+        step = columns_per_batch(self.width)
         return torch.cat([self._sample(min(step, count - start)) for start in range(0, count, step)], 1)
 
     def _sample(self, count: int) -> Tensor:

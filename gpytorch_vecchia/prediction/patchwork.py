@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._warnings import warn_numerical
 from ..latent import Geometry
-from ..operators.base import columns_per_block
+from ..operators.base import columns_per_batch
 from .joint import Joint
 from .posterior import Posterior
 
@@ -51,7 +51,7 @@ class _Independent(NamedTuple):
         for places, joint in self._joints():
             own = x[places].flatten(0, 1)
             needed = own.any(0) | (x.requires_grad and torch.is_grad_enabled())
-            for columns in filter(len, needed.nonzero()[:, 0].split(columns_per_block(joint.width))):
+            for columns in filter(len, needed.nonzero()[:, 0].split(columns_per_batch(joint.width))):
                 product = joint.covariance_matmul(own[:, columns]).view(len(places), -1, len(columns))
                 result[places[:, None], :, columns] = product.mT
         return result.flatten(0, 1)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..inference import LatentObservations, Method
 from ..latent import Covariance, Geometry
 from ..neighbors import NeighborIndex
-from ..operators.base import columns_per_block
+from ..operators.base import columns_per_batch
 from ..solvers import Solver
 from ..solvers.selection import build_system
 from ..solvers.solves import checked_solve, implicit_solve
@@ -29,7 +29,7 @@ class Field(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Site:
+class NeighborLookup:
     """What finding neighbours in one graph needs."""
 
     index: NeighborIndex
@@ -37,10 +37,10 @@ class Site:
     is_field: bool
 
 
-def _site(geometry: Geometry, rows: Tensor, num_neighbors: int) -> Site:
+def _site(geometry: Geometry, rows: Tensor, num_neighbors: int) -> NeighborLookup:
     silent = None if geometry.silent is None else geometry.silent[rows]
     index = NeighborIndex(geometry.keys[rows], geometry.coordinates(geometry.features[rows]), silent)
-    return Site(index, geometry.num_neighbors(num_neighbors), geometry.is_field)
+    return NeighborLookup(index, geometry.num_neighbors(num_neighbors), geometry.is_field)
 
 
 class Posterior:
@@ -106,7 +106,7 @@ class Posterior:
         """A⁻¹x, or the estimator's stand-in for it. Differentiable in x."""
         if self.options.variance != "auto":
             return self.estimator.matmul(x)  # type: ignore[attr-defined]
-        blocks = x.split(columns_per_block(len(x)), 1)
+        blocks = x.split(columns_per_batch(len(x)), 1)
         return torch.cat([implicit_solve(self.system, self._accuracy, block) for block in blocks], 1)
 
     def sample(self, count: int) -> Tensor:

@@ -17,7 +17,7 @@ from ..backends import Pattern
 from ..backends.pattern import require_tables
 from ..latent import SparseFactor, SparseRows, predictive_conditionals
 from .options import PredictionOptions
-from .posterior import Field, Site
+from .posterior import Field, NeighborLookup
 
 _PAIRS_PER_CHUNK = 2**24
 MOST_KEPT = 200_000  # With more test points, R is computed anew for each use, so memory stays bounded.
@@ -26,7 +26,7 @@ MOST_KEPT = 200_000  # With more test points, R is computed anew for each use, s
 class Search:
     """The neighbours of some test points in one graph. All covariances on that graph share them, and their pairs."""
 
-    def __init__(self, site: Site, coordinates: Tensor, options: PredictionOptions) -> None:
+    def __init__(self, site: NeighborLookup, coordinates: Tensor, options: PredictionOptions) -> None:
         self.site, self._coordinates, self.options = site, coordinates, options
         self.keeps = len(coordinates) <= MOST_KEPT
         self._patterns: dict[int, Pattern] = {}

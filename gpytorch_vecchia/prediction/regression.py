@@ -53,9 +53,9 @@ class Regressed(NamedTuple):
 def _draw_variances(draws: list[tuple[Tensor, Tensor]], exact: list[Tensor], design: Design) -> tuple[float, float]:
     """The relative variance of one draw on some training rows: for the outputs, and for the worst component."""
     rows = slice(None, None, len(design.layout.locations) // _STAND_INS + 1)
-    slopes, residual, variances = _regression(draws, lambda x: design.by_block(x, rows))
+    slopes, residual, variances = _regression(draws, lambda x: design.by_component(x, rows))
     total, loadings = slopes * variances[:, None, :] @ slopes.mT + residual, design.loadings.select(rows)
-    total = sum((image @ image.mT for image in (design.by_block(basis, rows) for basis in exact)), total)
+    total = sum((image @ image.mT for image in (design.by_component(basis, rows) for basis in exact)), total)
 
     def of(rest: Tensor, whole: Tensor) -> float:
         explained = 1 - rest.diagonal(0, 1, 2) / whole.diagonal(0, 1, 2)

@@ -13,13 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._errors import renumbered
+from ..adapter.terms import features_of
 from ..backends.search.tree import Tree
-from ..latent import features_of, loadings_of
-from ..model import Engine, renumbered
+from ..latent import loadings_of
+from ..model import Engine
 from ..neighbors import NeighborIndex
 from ..neighbors.graph import distinct_rows, on_host
 from ..prediction import PredictionOptions
-from ..prediction.posterior import Field, Site
+from ..prediction.posterior import Field, NeighborLookup
 from ..prediction.projection import Projection, Search, project
 from .coefficients import Coefficients
 from .randomness import Randomness
@@ -42,7 +44,7 @@ class _Component:
     def __init__(
         self,
         field: Field,
-        site: Site,
+        site: NeighborLookup,
         scale: Tensor | float,
         known: Tensor,
         features: Tensor,
@@ -60,7 +62,7 @@ class _Component:
         self._slots[self.anchors] = torch.arange(len(self.anchors), device=features.device)
         self._to_anchors = self._project(field, site, self.anchors)
 
-    def _project(self, field: Field, site: Site, rows: Tensor) -> Projection:
+    def _project(self, field: Field, site: NeighborLookup, rows: Tensor) -> Projection:
         points = field.covariance.select(self._features[rows])
         return project(field, points, Search(site, self._coordinates[rows], _JOINTLY))
 
@@ -69,11 +71,11 @@ class _Component:
         return projection.matmul(given) + self._root * projection.residual_root_matmul(noise)
 
     @cached_property
-    def _with_anchors(self) -> tuple[Field, Site]:
+    def _with_anchors(self) -> tuple[Field, NeighborLookup]:
         points = torch.cat([self._field.points, self._to_anchors.features])
         coordinates = torch.cat([self._known, self._coordinates[self.anchors]])
         index = NeighborIndex(points, coordinates, self._field.covariance.variances(points) == 0)
-        return self._field._replace(points=points), Site(index, self._site.num_neighbors, True)
+        return self._field._replace(points=points), NeighborLookup(index, self._site.num_neighbors, True)
 
     def extended(self, values: Tensor) -> Tensor:
         """Draws at the training locations, followed by draws at the anchors given those."""

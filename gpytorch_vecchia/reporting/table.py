@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._entry import entry_point
+from ..adapter.insides import constraint_of
 from ..fitting.descent import UNUSABLE
 from ..fitting.problem import Problem
 from ..fitting.vectors import natural_name
@@ -125,7 +126,7 @@ def _summarise(problem: Problem) -> Summary:
     rows: list[_Row] = []
     for raw_name, p in listed.items():
         owner, _, leaf = raw_name.rpartition(".")
-        constraint = getattr(model.get_submodule(owner), "_constraints", {}).get(leaf + "_constraint")
+        constraint = constraint_of(model.get_submodule(owner), leaf)
         name = natural_name(raw_name)
         estimates[name] = (p if constraint is None else constraint.transform(p)).detach()
         absent = Errors(p.new_full([p.numel()], torch.nan), ["" if p.requires_grad else "fixed"] * p.numel())

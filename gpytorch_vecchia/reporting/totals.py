@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.distributions import Categorical
 
 from .._entry import entry_point
-from .._errors import NonFiniteError, UnsupportedError, first_bad_row, require_count, require_memory
+from .._errors import NonFiniteError, UnsupportedError, first_bad_row, renumbered, require_count, require_memory
 from .._inputs import as_inputs_like, as_parts, as_tensor
 from .._progress import progress_bar
 from .._warnings import warn_numerical
 from ..likelihoods.conditional import Conditional, behaves_as
 from ..likelihoods.joint import joint_conditional
-from ..model import VecchiaGP, evaluating, renumbered
+from ..model import VecchiaGP, evaluating
 from ..model.columns import aligned
 from .coefficients import Coefficients
 from .randomness import Randomness

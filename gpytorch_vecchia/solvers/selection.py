@@ -52,13 +52,17 @@ def check_choice(choice: Choice) -> None:
 
 
 def build_system(
-    precision: SparseFactor, weights: Weights, choice: Choice, hint: Preconditioner | None = None, sharp: bool = False
+    precision: SparseFactor,
+    weights: Weights,
+    choice: Choice,
+    hint: Preconditioner | None = None,
+    for_logdet: bool = False,
 ) -> LaplaceSystem:
     """The system with the preconditioner that `choice` asks for.
 
     Args:
         hint: what the automatic choice was for nearly the same matrix. It spares the attempts that failed then.
-        sharp: whether the automatic choice should spend more, for the sake of a log-determinant.
+        for_logdet: whether the automatic choice should spend more, for the sake of a log-determinant.
     """
     if choice != "auto":
         recipe = choice if isinstance(choice, Preconditioner) else NAMED[choice]
@@ -70,7 +74,7 @@ def build_system(
                 f"{len(weights.cells.spans)} components. Use preconditioner='auto', 'zirc' or 'vadu'."
             )
         return blockwise_system(precision, weights, lambda _, factor, own: LaplaceSystem.build(factor, own, recipe))
-    if sharp and is_small(precision, weights):
+    if for_logdet and is_small(precision, weights):
         with suppress(NotPSDError):
             return LaplaceSystem.build(precision, weights, Exact())
     hints = getattr(hint, "recipes", [hint])
@@ -82,7 +86,7 @@ def build_system(
                 system = LaplaceSystem.build(factor, own, hints[block])
         if system is None:
             system = choose_system(factor, own, sparse_only=weights.cells is not None)
-        return sharpened(system) if sharp else system
+        return with_less_noise(system) if for_logdet else system
 
     system = blockwise_system(precision, weights, automatic)
     if hint is not None:
@@ -110,7 +114,7 @@ def is_small(precision: SparseFactor, weights: Weights) -> bool:
     return weights.coupled and len(precision) <= (MOST_EXACT if full and fields else _TINY)
 
 
-def sharpened(system: LaplaceSystem) -> LaplaceSystem:
+def with_less_noise(system: LaplaceSystem) -> LaplaceSystem:
     """Plain ZIRC gets a coarse block if that all but removes the noise from the log-determinant and its gradient."""
     n, m = system.precision.values.shape
     is_exact = m == 1 or m >= n - 1  # On a tree or a full pattern, ZIRC drops nothing.

@@ -133,7 +133,7 @@ def test_breakdowns_are_reported(device):
     pattern, a, d, weights = problem(device)
     assert gpu.zirc(pattern, a, d, -50 * weights, 0.0, False) is None
     covariances = d.new_full((pattern.pairs.slots,), 3.0)
-    stress = gpu.solve_blocks(pattern, covariances, d, 0 * d, None)[2]
+    stress = gpu.solve_neighbors(pattern, covariances, d, 0 * d, None)[2]
     assert torch.equal(stress.isfinite(), pattern.counts < 2)
 
 

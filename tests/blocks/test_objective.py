@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, RefreshSchedule, block_rows, settings
-from gpytorch_vecchia._graph import leaves_of
+from gpytorch_vecchia.adapter.graph import leaves_of
 from gpytorch_vecchia.likelihoods import PoissonLogLinkLikelihood, ZeroInflatedLikelihood
 from tests.blocks.helpers import ANY_REACH, EXACT, parts_of, rough_model
 from tests.models import K, Model, evaluate, gradient, make_model, matern, objective, rand

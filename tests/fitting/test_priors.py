@@ -7,7 +7,7 @@ from torch import distributions as D
 from torch.testing import assert_close
 
 from gpytorch_vecchia import fit, standard_errors
-from gpytorch_vecchia._priors import log_priors
+from gpytorch_vecchia.adapter.priors import log_priors
 from tests.conftest import NEEDS_GPU
 from tests.models import K, evaluate, make_model, objective, rand
 

@@ -134,13 +134,13 @@ def test_estimated_covariances_are_those_of_exact_solves(kind, options):
     x = rows(200)
     model = build(kind, x, num_neighbors=8, solver=IterativeSolver("zirc")).eval()
     model.prediction_options, x_test = PredictionOptions(**options), new_rows(x)
-    estimated = [each.lazy_covariance_matrix.point_blocks() for each in (model(x_test), *model.components(x_test))]
+    estimated = [each.lazy_covariance_matrix.point_covariances() for each in (model(x_test), *model.components(x_test))]
     model.solver = CholeskySolver()
     model.prediction_options = PredictionOptions(condition_on=model.prediction_options.condition_on)
     for blocks, latent in zip(estimated, (model(x_test), *model.components(x_test)), strict=True):
         size = blocks.shape[1]
         exact = latent.covariance_matrix.view(7, size, 7, size).diagonal(0, 0, 2).movedim(2, 0)
-        assert_close(latent.lazy_covariance_matrix.point_blocks(), exact)
+        assert_close(latent.lazy_covariance_matrix.point_covariances(), exact)
         assert ((blocks - exact).norm(dim=(1, 2)) <= 0.09 * exact.norm(dim=(1, 2))).all()
 
 

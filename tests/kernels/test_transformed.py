@@ -9,8 +9,9 @@ from scipy.spatial.transform import Rotation
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, fit
+from gpytorch_vecchia.adapter.terms import Reading
 from gpytorch_vecchia.kernels import AnisotropicKernel, GeneralMaternKernel, GroupKernel, SphericalKernel
-from gpytorch_vecchia.latent import Geometry, Reading, Structure
+from gpytorch_vecchia.latent import Geometry, Structure
 from tests.models import (
     K,
     Model,

@@ -1,7 +1,8 @@
 import torch
 from torch.testing import assert_close
 
-from gpytorch_vecchia.latent import Covariance, KernelMetric
+from gpytorch_vecchia.adapter.metric import KernelMetric
+from gpytorch_vecchia.latent import Covariance
 from tests.models import K, matern, rand, with_values
 
 

@@ -5,8 +5,9 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import settings
+from gpytorch_vecchia.adapter.terms import Reading
 from gpytorch_vecchia.kernels import GeneralMaternKernel, GroupKernel, SphericalKernel
-from gpytorch_vecchia.latent import Covariance, Reading, Structure, prior_conditionals
+from gpytorch_vecchia.latent import Covariance, Structure, prior_conditionals
 from gpytorch_vecchia.latent.profiles import radial_form
 from gpytorch_vecchia.neighbors import NeighborGraph
 from tests.models import K, rand, with_values

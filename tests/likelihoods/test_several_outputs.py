@@ -55,7 +55,7 @@ def test_class_probabilities(make, interleaved):
 
 def test_probabilities_use_point_blocks_and_have_gradients():
     class Blocks(DiagLinearOperator):
-        def point_blocks(self):
+        def point_covariances(self):
             return torch.ones(Q, 3, 3, dtype=torch.float64)
 
     def probs(mean):

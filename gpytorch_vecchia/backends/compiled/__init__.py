@@ -2,8 +2,8 @@
 
 from . import radial
 from .ancestors import inverse_quadratics
-from .blocks import add_to_pairs, solve_blocks
 from .products import column_dots, edge_products, gather, gram, gram_derivative, scatter
+from .regression import add_to_pairs, solve_neighbors
 from .triangular import Triangle as triangle
 from .zirc import zirc, zirc_backward
 
@@ -20,7 +20,7 @@ __all__ = [
     "inverse_quadratics",
     "radial",
     "scatter",
-    "solve_blocks",
+    "solve_neighbors",
     "triangle",
     "zirc",
     "zirc_backward",

@@ -57,8 +57,8 @@ def cases(pattern: Pattern) -> Iterator[tuple[str, Callable[[Backend], Any]]]:
     a, edges, d, weights = (draw(n, m) - 0.3) * mask / m, draw(n, m) * mask, 1 + draw(n), 1 + draw(n)
     full = mask[:, -1]  # Back ends differ in what padding adds to the stress.
 
-    def blocks(backend: Backend, rhs: Tensor | None) -> tuple[Tensor, ...]:
-        solved, explained, stress = backend.solve_blocks(pattern, covariances, variances, jitter, rhs)
+    def regression(backend: Backend, rhs: Tensor | None) -> tuple[Tensor, ...]:
+        solved, explained, stress = backend.solve_neighbors(pattern, covariances, variances, jitter, rhs)
         return solved, explained, stress * full
 
     def with_vectors(x: Tensor, y: Tensor) -> Iterator[tuple[str, Callable[[Backend], Any]]]:
@@ -77,8 +77,8 @@ def cases(pattern: Pattern) -> Iterator[tuple[str, Callable[[Backend], Any]]]:
 
     for k in (1, PANEL + 3):
         yield from with_vectors(draw(n, k), draw(n, k))
-    yield "solve_blocks", lambda backend: blocks(backend, None)
-    yield "solve_blocks", lambda backend: blocks(backend, edges)
+    yield "solve_neighbors", lambda backend: regression(backend, None)
+    yield "solve_neighbors", lambda backend: regression(backend, edges)
     yield "add_to_pairs", lambda backend: backend.add_to_pairs(pattern, a, edges, a + edges)
     for share in (0.0, 0.4):
         yield from with_relaxation(share)

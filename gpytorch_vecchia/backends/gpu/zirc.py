@@ -7,9 +7,9 @@ from torch import Tensor
 from .. import portable
 from ..pattern import Pattern
 from ..protocol import Elimination
-from .blocks import pair_slots
 from .launch import WIDEST_BLOCK, Kernel, add, padded_width, tile_and_panel, warps_for
 from .plan import plan_for
+from .regression import pair_slots
 
 
 def _sweep(kernel: Kernel, pattern: Pattern, relaxation: float, a: Tensor, *args: Tensor, reverse: bool) -> None:

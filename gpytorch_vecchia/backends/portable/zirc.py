@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ..pattern import Pattern
 from ..protocol import Elimination
-from .blocks import lower_pairs
 from .products import take
+from .regression import lower_pairs
 
 
 def zirc(

@@ -7,7 +7,7 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..._shadow import in_double
+from ...adapter.copies import in_double
 
 
 class ShapeError(ValueError):

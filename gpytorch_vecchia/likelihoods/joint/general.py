@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal, StudentT, kl_divergence
 
 from ..._errors import first_bad_row
-from ..._graph import scratch_leaf
+from ...adapter.graph import scratch_leaf
 from ..conditional import check_support, derivative, log_density, ordinary
 from ..semidefinite import positive_part
 from .base import JointConditional, ShapeError

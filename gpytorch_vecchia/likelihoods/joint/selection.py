@@ -7,6 +7,7 @@ from gpytorch import likelihoods as stock
 from torch import Tensor
 
 from ..._errors import UnsupportedError
+from ...adapter.insides import MultitaskGaussianLikelihoodBase, OneDimensionalLikelihood
 from ..conditional import Conditional, behaves_as
 from .base import JointConditional, ShapeError
 from .columns import Columns
@@ -19,7 +20,7 @@ _SEVERAL = (
     stock.SoftmaxLikelihood,
     stock.LikelihoodList,
     stock.DirichletClassificationLikelihood,
-    stock._MultitaskGaussianLikelihoodBase,
+    MultitaskGaussianLikelihoodBase,
 )
 
 
@@ -81,7 +82,7 @@ def joint_conditional(
         return own(likelihood, *args, **kwargs)
     if not needs_several_outputs(likelihood):
         member = Conditional.at(likelihood, inputs, *args, **kwargs)
-        elementwise = outputs == 1 or isinstance(likelihood, stock._OneDimensionalLikelihood)
+        elementwise = outputs == 1 or isinstance(likelihood, OneDimensionalLikelihood)
         if member.is_built_in or (elementwise and _maps_vectors(member, f)):
             return Columns(likelihood, [member] * outputs)
     return General(likelihood, outputs, *args, **kwargs)

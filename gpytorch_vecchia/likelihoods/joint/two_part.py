@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid
 
 from ..._errors import first_bad_row
-from ..._graph import scratch_leaf
+from ...adapter.graph import scratch_leaf
 from ..conditional import Conditional, derivative, ordinary
 from .base import JointConditional, ShapeError
 from .columns import side_by_side

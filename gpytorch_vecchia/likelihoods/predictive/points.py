@@ -9,19 +9,20 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ...adapter.insides import is_interleaved
 from ..semidefinite import positive_part
 
 NUM_NODES = 2048
 _ENTRIES_AT_ONCE = 2**20
 
 
-def point_blocks(latent: MultitaskMultivariateNormal) -> Tensor:
+def point_covariances(latent: MultitaskMultivariateNormal) -> Tensor:
     """(..., q, c, c): the covariance of each point's outputs. The whole covariance is never formed."""
     covariance, (q, c) = latent.lazy_covariance_matrix, latent.event_shape
-    if hasattr(covariance, "point_blocks"):
-        return covariance.point_blocks()
+    if hasattr(covariance, "point_covariances"):
+        return covariance.point_covariances()
     index = torch.arange(q * c, device=latent.loc.device)
-    index = index.view(q, c) if latent._interleaved else index.view(c, q).mT
+    index = index.view(q, c) if is_interleaved(latent) else index.view(c, q).mT
     rows, columns = (each.flatten() for each in torch.broadcast_tensors(index[:, :, None], index[:, None, :]))
     return covariance[..., rows, columns].unflatten(-1, (q, c, c))
 
@@ -59,7 +60,7 @@ class Points:
 
     @cached_property
     def blocks(self) -> Tensor:
-        return point_blocks(self.latent).double().expand(*self.loc.shape, -1)
+        return point_covariances(self.latent).double().expand(*self.loc.shape, -1)
 
     @cached_property
     def root(self) -> Tensor:

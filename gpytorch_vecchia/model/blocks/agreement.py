@@ -8,11 +8,12 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor, nn
 
+from ..._errors import renumbered
 from ..._ranks import Fingerprint, Ranks
-from ...latent import features_of
+from ...adapter.terms import features_of
 from ..checksum import checksum
 from ..engine import Engine
-from ..part import TrainingData, renumbered
+from ..part import TrainingData
 from .state import block_size_of
 from .survey import copy_at, few_rows, named_tensors
 

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._errors import renumbered
 from ..._ranks import Ranks
 from ...latent import Signature
 from ...latent.structure import is_field
 from ...neighbors.graph import distinct_rows, on_host
 from ...neighbors.partition import Partition, box_count
-from ..part import renumbered
-from .survey import Survey
+from .survey import FrozenModel
 
 _LEAST_SAMPLE = 2**16
 _SAMPLE_PER_BLOCK = 512  # Blocks then differ in size by about 5%.
@@ -35,7 +35,7 @@ class Axes(NamedTuple):
     scales: np.ndarray
 
     @classmethod
-    def choose(cls, survey: Survey, features: Tensor, blocks: int) -> "Axes":
+    def choose(cls, survey: FrozenModel, features: Tensor, blocks: int) -> "Axes":
         """A plane with enough places, and of those the one that most fields read. Then the field with most places.
 
         A smooth of one covariate, or a periodic term, has as many places as any field but seldom a short range. The
@@ -59,7 +59,7 @@ class Axes(NamedTuple):
         gaps = [np.diff(np.unique(keys[:, j])).min(initial=np.inf) for j in levels]
         return cls(chosen, levels, 4 * extent / np.where(np.isinf(gaps), 1, gaps))
 
-    def coordinates(self, survey: Survey, features: Tensor) -> np.ndarray:
+    def coordinates(self, survey: FrozenModel, features: Tensor) -> np.ndarray:
         within = on_host(survey.geometries[self.signature].within_levels(features))
         return np.concatenate([within, on_host(features[:, self.levels]) * self.scales], 1)
 
@@ -67,7 +67,7 @@ class Axes(NamedTuple):
 class Division:
     """Every rank must build it at once. The cuts come from a random `sample`, and then each row finds its block."""
 
-    def __init__(self, survey: Survey, ranks: Ranks) -> None:
+    def __init__(self, survey: FrozenModel, ranks: Ranks) -> None:
         n, self.size, self.witnesses = survey.data.size, survey.size, survey.witnesses
         count = min(n, max(_LEAST_SAMPLE, _SAMPLE_PER_BLOCK * (blocks := box_count(n, self.size))))
         # A shuffled choice would list all n rows first.
@@ -111,16 +111,16 @@ class Division:
         """In ascending order."""
         return torch.from_numpy(self._order[self._starts[block] : self._starts[block + 1]].astype(np.int64))
 
-    def at(self, survey: Survey, rows: Tensor) -> np.ndarray:
+    def at(self, survey: FrozenModel, rows: Tensor) -> np.ndarray:
         """The coordinates of some training rows."""
         with renumbered(rows):
             return self.axes.coordinates(survey, survey.features(rows))
 
-    def locate(self, survey: Survey, features: Tensor) -> Tensor:
+    def locate(self, survey: FrozenModel, features: Tensor) -> Tensor:
         """The block of each point."""
         return torch.from_numpy(self.partition.locate(self.axes.coordinates(survey, features))).to(features.device)
 
-    def serves(self, survey: Survey) -> bool:
+    def serves(self, survey: FrozenModel) -> bool:
         """Whether the survey would give these blocks: it has the same size and the same coordinates."""
         if survey.size != self.size or survey.data.size != len(self._order):
             return False

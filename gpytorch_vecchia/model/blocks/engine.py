@@ -11,7 +11,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from ..._errors import UnsupportedError
+from ..._errors import UnsupportedError, renumbered
 from ..._inputs import as_inputs_like, borrowed, row_chunks
 from ..._ranks import Fingerprint, Ranks
 from ..._warnings import is_quiet
@@ -20,7 +20,7 @@ from ..checksum import checksum
 from ..engine import NOT_TRAINING_INPUTS, Engine, Measure, Total
 from ..intake import read_targets
 from ..neighborhood import WORTH_A_SEARCH, distortion
-from ..part import TrainingData, renumbered
+from ..part import TrainingData
 from ..snapshot import Snapshot
 from ..stored_rows import warn_of_stored_rows
 from .agreement import require_agreement
@@ -31,7 +31,7 @@ from .predicting import engines_in, rows_in, sources_in
 from .regions import Regions
 from .review import review, warn_if_rows_interact
 from .state import Blocking
-from .survey import Frozen, Survey, copy_at, few_rows, freeze, has_moved, named_tensors, suits
+from .survey import Frozen, FrozenModel, copy_at, few_rows, freeze, has_moved, named_tensors, suits
 from .total import Tally
 
 if TYPE_CHECKING:
@@ -54,10 +54,10 @@ class BlockEngine(Engine):
     def ranks(self) -> Ranks:
         return Ranks()
 
-    def _survey(self, frozen: Frozen | None, kwargs: dict[str, Any], data: TrainingData | None = None) -> Survey:
-        return Survey(copy_at(self.model, frozen), data or self.data, self._blocking.size, kwargs)
+    def _survey(self, frozen: Frozen | None, kwargs: dict[str, Any], data: TrainingData | None = None) -> FrozenModel:
+        return FrozenModel(copy_at(self.model, frozen), data or self.data, self._blocking.size, kwargs)
 
-    def _divide(self, survey: Survey) -> Division:
+    def _divide(self, survey: FrozenModel) -> Division:
         division = Division(survey, self.ranks)
         if self._blocking.division is None and len(division) > 1:
             warn_of_stored_rows(self.model, survey.data, survey.kwargs)
@@ -273,7 +273,7 @@ class BlockEngine(Engine):
         return engines_in(self._regions({}), inputs)
 
 
-def _distortion(then: Survey, now: Survey) -> float:
+def _distortion(then: FrozenModel, now: FrozenModel) -> float:
     if then.witnesses.keys() != now.witnesses.keys():
         return math.inf
     return max(distortion(old, now.witnesses[key]) for key, old in then.witnesses.items())

@@ -5,13 +5,13 @@ import torch
 from torch import Tensor
 
 from .division import Division
-from .survey import Survey
+from .survey import FrozenModel
 
 _FEWEST, _MOST = 2000, 50_000
 _PATCHES = 8
 
 
-def pilot_rows(division: Division, survey: Survey) -> Tensor:
+def pilot_rows(division: Division, survey: FrozenModel) -> Tensor:
     """About a block's worth. Half are spread at random, to show long ranges, and half lie in patches."""
     count, blocks = min(max(division.size, _FEWEST), _MOST), division.blocks
     if len(blocks) == 1 or survey.data.size <= count:

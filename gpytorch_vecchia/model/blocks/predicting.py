@@ -7,13 +7,13 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from ..._errors import renumbered
 from ..._progress import progress_bar
 from ..._ranks import Fingerprint, Ranks
-from ...latent import features_of
+from ...adapter.terms import features_of
 from ...prediction import Source
 from ...prediction.patchwork import PatchworkSource, places_by_block, project
 from ..engine import Engine
-from ..part import renumbered
 from .regions import Regions
 
 _T = TypeVar("_T")

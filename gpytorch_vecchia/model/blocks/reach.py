@@ -21,12 +21,12 @@ _STRONG = 0.4  # A correlation. Matérn kernels fall to it in about one lengthsc
 _FAINT = 0.05  # A covariance, as a share of the prior variance, that a halo may leave out
 
 
-class _Weighty(NamedTuple):
+class _VarianceShare(NamedTuple):
     component: Component
     share: float  # Of the prior variance, in the output where that share is largest
 
 
-def _weighty(structure: Structure, features: Tensor) -> list[_Weighty]:
+def _variance_shares(structure: Structure, features: Tensor) -> list[_VarianceShare]:
     """One component for each covariance that has any variance."""
     components, features = structure.components, features[:: len(features) // 1024 + 1]
     loadings = loadings_of(components, features)
@@ -39,7 +39,7 @@ def _weighty(structure: Structure, features: Tensor) -> list[_Weighty]:
     )
     by_output = loadings.matmul(torch.diag_embed(variances.sqrt())).square().mean(0)
     shares = (by_output / by_output.sum(1, keepdim=True)).nan_to_num(0).amax(0).tolist()
-    ranked = sorted(map(_Weighty, components, shares), key=lambda each: each.share)
+    ranked = sorted(map(_VarianceShare, components, shares), key=lambda each: each.share)
     return list({each.component.covariance: each for each in ranked if each.share > 0}.values())
 
 
@@ -60,7 +60,7 @@ def _anchors(component: Component, features: Tensor) -> Tensor:
     return torch.from_numpy(np.random.default_rng(0).permutation(rows)[:_ANCHORS]).to(features.device)
 
 
-def _share_cut(weighty: _Weighty, features: Tensor, labels: Tensor, rows: int) -> float:
+def _share_cut(weighty: _VarianceShare, features: Tensor, labels: Tensor, rows: int) -> float:
     """The share of the squared correlations between rows that borders cut, over the share of all pairs that they cut.
 
     Squared correlations are what weak data learn about a kernel from. The result is 0 for a component that lives within
@@ -89,7 +89,7 @@ def complaints(structure: Structure, features: Tensor, labels: Tensor, rows: int
         cut_by: the signature of the component in whose coordinates the blocks are compact.
     """
     cut_along = {column for role, column in cut_by if role != "group"}
-    for weighty in _weighty(structure, features):
+    for weighty in _variance_shares(structure, features):
         if (share := _share_cut(weighty, features, labels, rows)) <= _MOST_CUT:
             continue
         component = weighty.component
@@ -135,7 +135,7 @@ class Reach(NamedTuple):
 @torch.no_grad()
 def reach(structure: Structure, features: Tensor, coordinates: np.ndarray) -> Reach:
     longest, extent = np.zeros(2), 0.0
-    for component, share in _weighty(structure, features):
+    for component, share in _variance_shares(structure, features):
         if share <= _SLIGHT:
             continue
         anchors = _anchors(component, features)[: _ANCHORS // 4]

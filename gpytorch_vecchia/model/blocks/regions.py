@@ -9,16 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._errors import renumbered
 from ...latent import Geometry
 from ...prediction import Posterior
 from ...prediction.patchwork import places_by_block
 from ..engine import Engine
-from ..part import Part, renumbered
+from ..part import Part
 from ..snapshot import Snapshot
 from .division import Division
 from .halo import MOST_HALO, halo_rows
 from .reach import Reach, reach
-from .survey import Survey
+from .survey import FrozenModel
 
 _MOST_JOINED = 4  # Blocks, as meet at a corner
 _SMALL = 50_000  # Latent values whose posteriors are always affordable together
@@ -54,7 +55,7 @@ class Regions:
         snapshot: of the model at those parameters.
     """
 
-    def __init__(self, survey: Survey, division: Division, snapshot: Snapshot) -> None:
+    def __init__(self, survey: FrozenModel, division: Division, snapshot: Snapshot) -> None:
         self.survey, self.division, self.snapshot = survey, division, snapshot
         self._values_per_block = division.size * (survey.outputs or 1)
         self._parts: _Recent[Part] = _Recent(_SMALL)

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
-from ..._shadow import original
 from ..._warnings import quietly, warn_numerical
-from ...latent import features_of
+from ...adapter.copies import original
+from ...adapter.terms import features_of
 from ..engine import Engine
 from .division import Division
 from .reach import complaints
-from .survey import Survey, copy_at, few_rows, freeze
+from .survey import FrozenModel, copy_at, few_rows, freeze
 
 if TYPE_CHECKING:
     from ..gp import VecchiaGP
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 2**16
 
 
-def review(survey: Survey, division: Division) -> bool:
+def review(survey: FrozenModel, division: Division) -> bool:
     """Warn of each component that reaches too far across the borders, and say whether there was any."""
     if len(division) == 1:
         return False
@@ -33,7 +33,7 @@ def review(survey: Survey, division: Division) -> bool:
 
 
 @torch.no_grad()
-def warn_if_rows_interact(model: "VecchiaGP", survey: Survey) -> None:
+def warn_if_rows_interact(model: "VecchiaGP", survey: FrozenModel) -> None:
     """Each block passes through `forward` by itself, so a row's result must not depend on its company."""
     twin = copy_at(model, freeze(model))
     for module in twin.modules():

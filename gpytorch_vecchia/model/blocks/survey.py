@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from ..._shadow import shadow
-from ...latent import Reading, Structure, features_of
+from ..._errors import renumbered
+from ...adapter.copies import shadow
+from ...adapter.terms import Reading, features_of
+from ...latent import Structure
 from ..engine import Engine
 from ..forward import outputs_of
-from ..part import TrainingData, renumbered
+from ..part import TrainingData
 
 if TYPE_CHECKING:
     from ..gp import VecchiaGP
@@ -62,7 +64,7 @@ def few_rows(data: TrainingData) -> Tensor:
     return torch.arange(0, data.size, data.size // _FEW + 1, device="cpu")
 
 
-class Survey:
+class FrozenModel:
     """Reads the kernel on a few rows, whose `witnesses` show when its metric has changed.
 
     Args:

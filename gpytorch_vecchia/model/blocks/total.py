@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._errors import UnsupportedError
-from ..._graph import leaves_of
 from ..._ranks import Ranks
+from ...adapter.graph import leaves_of
 from ...inference import Diagnostics, Evidence
 from ..engine import Total
 from .deferred import with_gradients

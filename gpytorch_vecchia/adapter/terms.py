@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from .._errors import UnsupportedError
 from .._inputs import warn_if_coarse
-from .._shadow import EagerKernel, batch_member, frozen_double, original, shadow
+from .copies import EagerKernel, batch_member, frozen_double, member_values, original, shadow
 
 _MOST_SLOPES = 32  # A linear kernel on more columns is treated like any other kernel.
 
@@ -169,8 +169,7 @@ class _Expansion(NamedTuple):
         return [Term((Leaf(batch_member(kernel, self.member), columns, self.options, member),))]
 
     def amplitude(self, kernel: Kernel, name: str) -> tuple[Tensor, tuple[tuple[Kernel, str]]]:
-        rows = getattr(kernel, name).reshape(kernel._batch_shape.numel(), -1)
-        return rows[self.member if len(rows) > 1 else 0], ((original(kernel), name),)
+        return member_values(kernel, name, self.member), ((original(kernel), name),)
 
     def sum(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
         return [term for summand in _summands(kernel, columns) for term in self(*summand)]

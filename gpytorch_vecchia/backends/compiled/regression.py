@@ -45,7 +45,7 @@ def _solve_blocks(
         write_out(packed, diagonal, counts, start, out, explained, stress)
 
 
-def solve_blocks(
+def solve_neighbors(
     pattern: Pattern, covariances: Tensor, variances: Tensor, jitter: Tensor, rhs: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     rows, m = pattern.neighbors.shape

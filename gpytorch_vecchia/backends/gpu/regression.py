@@ -84,12 +84,12 @@ def _over_blocks(kernel: Kernel, pattern: Pattern, *args: Tensor) -> None:
     kernel(parts(n, rows), *args, n, m, ROWS=rows, WIDTH=width, num_warps=warps_for(rows * width**2))
 
 
-def solve_blocks(
+def solve_neighbors(
     pattern: Pattern, covariances: Tensor, variances: Tensor, jitter: Tensor, rhs: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     n, m = pattern.neighbors.shape
     if m > WIDEST_BLOCK:
-        return portable.solve_blocks(pattern, covariances, variances, jitter, rhs)
+        return portable.solve_neighbors(pattern, covariances, variances, jitter, rhs)
     out = covariances.new_empty(n, m), covariances.new_empty(n), covariances.new_empty(n)
     right = covariances if rhs is None else rhs  # The first n × m slots pair each point with its neighbours.
     tables = pattern.neighbors, pattern.counts, pattern.pairs.index

@@ -13,7 +13,7 @@ def lower_pairs(m: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return later, earlier
 
 
-def solve_blocks(
+def solve_neighbors(
     pattern: Pattern, covariances: Tensor, variances: Tensor, jitter: Tensor, rhs: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     n, m = pattern.neighbors.shape

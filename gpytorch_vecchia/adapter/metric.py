@@ -8,8 +8,8 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
-from .._shadow import frozen_double, original, shadow
 from ..kernels.transformed import TransformedKernel
+from .copies import frozen_double, original, shadow
 from .terms import Leaf, active, behaves_as
 
 _GLOBAL_KERNELS = (kernels.LinearKernel, kernels.PolynomialKernel, kernels.ConstantKernel)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._entry import entry_point
-from .._errors import NonFiniteError, first_bad_row
+from .._errors import NonFiniteError, Row, first_bad_row
 from ..backends import Pattern, backend_for
 from ..backends.protocol import Profile, Radial
 from .covariance import Covariance
@@ -35,7 +35,7 @@ class _Regression(torch.autograd.Function):
     def backward(ctx: Any, a_grad: Tensor, residual_grad: Tensor) -> tuple[Tensor | None, ...]:
         covariances, variances, jitter, a = ctx.saved_tensors
         pattern, backend = ctx.pattern, backend_for(a)
-        solved = backend.solve_blocks(pattern, covariances, variances, jitter, a_grad)[0]
+        solved = backend.solve_neighbors(pattern, covariances, variances, jitter, a_grad)[0]
         left = a * residual_grad[:, None] - solved  # The cotangent of the neighbours' block is left aᵀ.
         covariances_grad = backend.add_to_pairs(pattern, left, a, torch.sub(-solved, left, alpha=2))
         factor = 1 + jitter
@@ -46,7 +46,7 @@ class _Regression(torch.autograd.Function):
         return covariances_grad, variances_grad, None, None, None, None
 
 
-class TabledBlocks(NamedTuple):
+class TabledMatrices(NamedTuple):
     """Any kernel, by its values on the pattern's pairs.
 
     Attributes:
@@ -59,7 +59,7 @@ class TabledBlocks(NamedTuple):
     silent: Tensor
 
     def solve(self, jitter: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return backend_for(jitter).solve_blocks(self.pattern, self.covariances, self.variances, jitter, None)
+        return backend_for(jitter).solve_neighbors(self.pattern, self.covariances, self.variances, jitter, None)
 
     def differentiable(self, jitter: Tensor, a: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         return _Regression.apply(self.covariances, self.variances, self.pattern, jitter, a, residual)
@@ -68,7 +68,7 @@ class TabledBlocks(NamedTuple):
 class _RadialRegression(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, scales: Tensor, blocks: "RadialBlocks", jitter: Tensor, a: Tensor, residual: Tensor
+        ctx: Any, scales: Tensor, blocks: "RadialMatrices", jitter: Tensor, a: Tensor, residual: Tensor
     ) -> tuple[Tensor, Tensor]:
         ctx.radial, ctx.pattern, ctx.profile = blocks.radial, blocks.pattern, blocks.profile
         ctx.save_for_backward(blocks.points, scales, jitter, a)
@@ -82,7 +82,7 @@ class _RadialRegression(torch.autograd.Function):
         return ctx.radial.backward(ctx.pattern, ctx.profile, *saved, a_grad, residual_grad) / saved[1], *[None] * 4
 
 
-class RadialBlocks(NamedTuple):
+class RadialMatrices(NamedTuple):
     """A kernel that the back end evaluates itself, with no table."""
 
     radial: Radial
@@ -106,20 +106,20 @@ class RadialBlocks(NamedTuple):
         return _RadialRegression.apply(self.scales, self, jitter, a, residual)
 
 
-def blocks_of(
+def matrices_of(
     covariance: Covariance, points: Tensor, pattern: Pattern, rows: Tensor | None
-) -> TabledBlocks | RadialBlocks:
+) -> TabledMatrices | RadialMatrices:
     """`rows` names the points in an error."""
     radial = backend_for(points).radial
     if radial is not None and (form := radial_form(covariance, points)) is not None:
-        return RadialBlocks(radial, pattern, *form)
+        return RadialMatrices(radial, pattern, *form)
     first, second = pattern.pairs.first, pattern.pairs.second
     covariances, variances = covariance.pairs(points, first, second), covariance.variances(points)
     if not bool((covariances.detach().sum() + variances.detach().sum()).isfinite()):
         point = first_bad_row(variances.isfinite())
         if point is None:
-            point = int(first[first_bad_row(covariances.isfinite()) or 0])
-        where = "a test point" if rows is None else f"row {int(rows[point])} of the training inputs"
+            point = Row(first[first_bad_row(covariances.isfinite()) or 0])
+        where = "a test point" if rows is None else f"row {Row(rows[point])} of the training inputs"
         raise NonFiniteError(
             f"The kernel returned NaN or infinity at {where}. Check the kernel's parameters, and that its formula "
             "holds at distance zero."
@@ -129,7 +129,7 @@ def blocks_of(
         if bool(((silent[first] | silent[second]) & (covariances[:-1].abs() > _UNDERFLOW)).any()):
             raise not_positive_definite()
         variances = variances.masked_fill(silent, 1)
-    return TabledBlocks(pattern, covariances, variances, silent)
+    return TabledMatrices(pattern, covariances, variances, silent)
 
 
 def not_positive_definite() -> NotPSDError:

@@ -5,10 +5,11 @@ do.
 """
 
 from collections.abc import Callable
-from copy import deepcopy
-from functools import lru_cache
+from copy import copy, deepcopy
+from functools import lru_cache, partial
 from itertools import chain
-from types import MethodType
+from operator import is_
+from types import FunctionType, MethodType, ModuleType
 from typing import Any, TypeVar
 
 import gpytorch
@@ -18,8 +19,13 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import to_linear_operator
 from torch import Tensor, nn
 
+from .insides import uncompiled
+
 _Module = TypeVar("_Module", bound=nn.Module)
-_LIVE = "_shadow_of"
+_LIVE = "_shadow_of"  # The attribute in which a copy holds the user's module
+_DEPTH = 3  # Of the containers and plain objects in which references to the tree are looked for
+_REGISTERED = {_LIVE, "_modules", "_parameters", "_buffers"}
+_OPAQUE = (bool, int, float, str, set, type(None), type, FunctionType, ModuleType, Tensor, nn.Module)
 
 
 class EagerKernel(Kernel):
@@ -99,8 +105,8 @@ def shadow(module: _Module, convert: Callable[[Tensor], Tensor] | None, kernels:
             return twins.get(id(live))
         if isinstance(live, torch.jit.ScriptModule):
             return twins.setdefault(id(live), live if convert is None else scripted_twin(live))
-        if "_orig_mod" in live._modules:  # The wrapper from `torch.compile` is tied to the live module.
-            return module_twin(live._orig_mod)
+        if uncompiled(live) is not live:  # The wrapper from `torch.compile` is tied to the live module.
+            return module_twin(uncompiled(live))
         kind: Any = type(live)
         twin = twins[id(live)] = object.__new__(
             _subclass(kind, kernels) if kernels and isinstance(live, Kernel) else kind
@@ -116,19 +122,31 @@ def shadow(module: _Module, convert: Callable[[Tensor], Tensor] | None, kernels:
         state[_LIVE] = original(live)
         return twin
 
-    def redirected(value: Any) -> Any:
-        if isinstance(value, MethodType) and id(value.__self__) in twins:
-            return MethodType(value.__func__, twins[id(value.__self__)])
-        if type(value) in (list, tuple) and any(id(item) in twins for item in value):
-            return type(value)(twins.get(id(item), item) for item in value)
-        return twins.get(id(value), value)
-
     result = module_twin(module)
-    for state in states:  # References into the tree that torch does not register
-        state.update({name: redirected(value) for name, value in state.items() if name != _LIVE})
-        for table in state.keys() & {"_constraints", "_priors"}:
-            state[table] = {name: redirected(value) for name, value in state[table].items()}
+    for state in states:
+        state.update({name: _redirected(value, twins) for name, value in state.items() if name not in _REGISTERED})
     return result
+
+
+def _redirected(value: Any, twins: dict[int, Any], depth: int = _DEPTH) -> Any:
+    """`value`, or if it refers to the tree in a way that torch does not register, a copy that refers to the twins."""
+    if id(value) in twins or not depth or isinstance(value, _OPAQUE):
+        return twins.get(id(value), value)
+    if isinstance(value, MethodType):
+        return MethodType(value.__func__, twins[id(value.__self__)]) if id(value.__self__) in twins else value
+    if isinstance(value, partial):
+        old: Any = value.func, value.args, value.keywords
+        new = _redirected(old, twins, depth + 1)
+        return value if new is old else partial(new[0], *new[1], **new[2])
+    if type(value) in (list, tuple):
+        items = [_redirected(item, twins, depth - 1) for item in value]
+        return value if all(map(is_, items, value)) else type(value)(items)
+    table = value if isinstance(value, dict) else getattr(value, "__dict__", None)
+    changed = {key: new for key, old in (table or {}).items() if (new := _redirected(old, twins, depth - 1)) is not old}
+    if changed:
+        value = copy(value)
+        (value if isinstance(value, dict) else vars(value)).update(changed)
+    return value
 
 
 def original(module: _Module) -> _Module:
@@ -149,6 +167,12 @@ def batch_member(kernel: Kernel, member: int) -> Kernel:
                         table[name] = tensor[member if batch[0] > 1 else 0]
             module._batch_shape = torch.Size()
     return twin
+
+
+def member_values(kernel: Kernel, name: str, member: int) -> Tensor:
+    """The entries of ``kernel.<name>`` that belong to one member of the kernel's batch, as a vector."""
+    rows = getattr(kernel, name).reshape(kernel._batch_shape.numel(), -1)
+    return rows[member if len(rows) > 1 else 0]
 
 
 def frozen_double(tensor: Tensor) -> Tensor:
