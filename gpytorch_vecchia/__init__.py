@@ -3,12 +3,23 @@
 from . import kernels, likelihoods, metrics, operators, preconditioners, settings
 from ._moved import register_old_names as _register_old_names
 from .chunks import in_chunks
+from .engine import RefreshSchedule
 from .fitting import FitResult, fit, standard_errors
 from .inference import Diagnostics
-from .model import NeighborCheck, RefreshSchedule, VecchiaGP, block_rows, check_neighbors, leave_one_out
+from .model import VecchiaGP
 from .objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood
 from .prediction import PredictionOptions
-from .reporting import Aggregate, Summary, aggregate, quantile_residuals, summary
+from .reporting import (
+    Aggregate,
+    NeighborCheck,
+    Summary,
+    aggregate,
+    block_rows,
+    check_neighbors,
+    leave_one_out,
+    quantile_residuals,
+    summary,
+)
 from .solvers import CholeskySolver, IterativeSolver
 
 _register_old_names()

@@ -29,8 +29,13 @@ def as_table(value: Any, name: str) -> Tensor:
     return table
 
 
-def borrowed(value: Any) -> Any:
-    """A tensor on the memory of a NumPy array, which may be a read-only map of a file. Anything else stays as it is."""
+def borrowed(value: Any, like: Tensor | None = None) -> Any:
+    """A tensor on the memory of a NumPy array, which may be a read-only map of a file. Anything else stays as it is.
+
+    So does an array that has to be copied in any case, because it belongs beside a tensor `like` that is on a GPU.
+    """
+    if like is not None and like.device.type != "cpu":
+        return value
     if not isinstance(value, np.ndarray) or np.ma.isMaskedArray(value) or value.dtype.kind not in "biuf":
         return value
     size = value.dtype.itemsize

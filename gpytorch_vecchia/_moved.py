@@ -8,6 +8,8 @@ _MOVED = {
     "laplace.evidence": "inference.evidence",
     "laplace.options": "prediction.options",
     "likelihoods._conditional": "likelihoods.conditional",
+    "model.neighbor_check": "reporting.neighbor_check",
+    "model.neighborhood": "engine.neighborhood",
     "operators._accuracy": "solvers.accuracy",
     "operators._base": "operators.base",
     "vecchia": "neighbors",

@@ -8,9 +8,13 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from ._entry import entry_point
+from .adapter.insides import stored_covariance
 from .adapter.priors import log_priors
+from .composite import engine_of
+from .engine import Engine, Measure, Total
 from .inference.observations import check_likelihood
-from .model import Engine, Measure, Total, VecchiaGP, engine_of
+from .model import VecchiaGP
+from .prediction.distribution import PredictiveCovarianceLinearOperator
 
 
 class Objective(gpytorch.mlls.MarginalLogLikelihood):
@@ -56,12 +60,14 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
         """The objective before its division, in float64."""
         if not isinstance(prior, MultivariateNormal):
             raise TypeError(f"The first argument must be model(train_x), not {type(prior).__name__}.")
+        if isinstance(stored_covariance(prior), PredictiveCovarianceLinearOperator):
+            raise RuntimeError("The objective needs the prior, but was given a prediction. Call model.train() first.")
         self._require_own_kind()
 
         def added_loss() -> Tensor | int:
             return sum(term.loss(*params).sum() for term in self.model.added_loss_terms())
 
-        total = engine_of(self.model).total(prior, self.likelihood, target, added_loss, measure)
+        total = engine_of(self.model, prior).total(prior, self.likelihood, target, added_loss, measure)
         return total._replace(value=total.value + total.share * sum(log_priors(self.model)))
 
 

@@ -46,7 +46,7 @@ def main(argv=None):
 
         def set_up(model=model):
             model.refresh_neighbors()
-            return model._neighborhood.largest.pattern.overlaps
+            return model._vecchia_cache.largest_graph.pattern.overlaps
 
         row(f"ordering, neighbours and pattern, n = {n:,}", common.timed(set_up, repeats=3)[0], theirs["set-up"])
         seconds, _ = common.timed(common.cold_loss, model, repeats=5)

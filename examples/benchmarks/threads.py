@@ -69,7 +69,7 @@ def serial_share(n):
 
     with patch.object(tree, "map_on_threads", in_turn), patch.object(tiles, "map_on_threads", in_turn):
         model.refresh_neighbors()
-    schedule = model._neighborhood.largest.pattern.schedule
+    schedule = model._vecchia_cache.largest_graph.pattern.schedule
     share = (2 * clock - processors + sum(longest)) / processors
     return {"share": share, "steps": len(schedule.steps) - 1, "path": schedule.speed_up(16)}
 

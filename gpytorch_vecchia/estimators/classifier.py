@@ -12,7 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from ..fitting import FitResult
 from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, ResponseDistribution
-from ..model import leave_one_out
+from ..reporting import leave_one_out
 from .base import Rows, VecchiaEstimator
 from .encoding import Encoding, Selection
 from .many_classes import best_temperature, stratified_sample

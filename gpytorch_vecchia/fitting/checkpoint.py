@@ -21,8 +21,8 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks
-from ..model import block_size_of, engine_of
+from ..composite import block_size_of, engine_of
+from ..composite.ranks import Ranks
 from ..objective import Objective
 from .vectors import assign, flatten
 
@@ -38,7 +38,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], mll: Objective) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {type(path).__name__}.")
-        self._path, self._mll, self._ranks = Path(path), mll, engine_of(mll.model).ranks
+        self._path, self._mll, self._engine = Path(path), mll, engine_of(mll.model)
         rank = Ranks().rank  # Without blocks, every rank fits and writes by itself.
         self._partial = self._path.parent / f"{self._path.name}.partial{rank or ''}"
         self._trainable = {name: p for name, p in mll.named_parameters() if p.requires_grad}
@@ -59,7 +59,7 @@ class Checkpoint:
 
     def resume(self) -> dict[str, Any] | None:
         """Put the model where the file left it, and give the progress. None if there is no file yet."""
-        if (saved := self._ranks.from_first("reading the checkpoint", self._read)) is None:
+        if (saved := self._engine.on_first_rank("reading the checkpoint", self._read)) is None:
             return None
         model = self._mll.model
         # Fixed values, bounds and priors stay as the script has set them now. A network's running statistics return.
@@ -110,7 +110,7 @@ class Checkpoint:
             spent = time.monotonic() - start
             self._due = start + 10 * spent if spent > _QUICK else 0.0
 
-        self._ranks.from_first("saving the checkpoint", write)
+        self._engine.on_first_rank("saving the checkpoint", write)
 
 
 def _is_gpytorchs(module: torch.nn.Module) -> bool:

@@ -62,7 +62,7 @@ class Descent:
         try:
             point = self._evaluate(position)
         except UNUSABLE as error:
-            self._engine.ranks.recover_from(error)
+            self._engine.recover_from(error)
             return None
         if self.point.diagnostics.converged and not point.diagnostics.converged:
             return None

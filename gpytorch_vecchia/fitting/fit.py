@@ -67,11 +67,14 @@ def fit(
             `max_iterations` more. Its entry ``"model"`` is the model's `state_dict`.
     """
     require_count(max_iterations, "max_iterations", least=0)
-    ranks = engine_behind(mll).ranks
-    with ranks.together():
+    engine = engine_behind(mll)
+    with engine.together():
         file = None if checkpoint is None else Checkpoint(checkpoint, mll)
         earlier = None if file is None else file.resume()
-        with steady_training(mll), progress_bar(progress and not ranks.rank, desc="Fitting", unit=" iterations") as bar:
+        with (
+            steady_training(mll),
+            progress_bar(progress and engine.is_first_rank, desc="Fitting", unit=" iterations") as bar,
+        ):
             engine_behind(mll).share_parameters()
             problem = Problem(mll)
             if not problem.parameters:
@@ -129,7 +132,7 @@ class _Search:
         try:
             self.leader.begin(learned)
         except UNUSABLE as error:  # A prior may exclude the suggested values.
-            problem.engine.ranks.recover_from(error)
+            problem.engine.recover_from(error)
             if not moved:
                 raise
             assign(problem.parameters, given)
@@ -197,7 +200,7 @@ class _Search:
                     self.leader = rival
                     return evidence
         except UNUSABLE as error:
-            problem.engine.ranks.recover_from(error)
+            problem.engine.recover_from(error)
         self._running = leader
         restore_neighbors()
         assign(problem.parameters, leader.best)

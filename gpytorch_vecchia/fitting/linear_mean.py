@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..engine import Engine
 from ..inference import LatentObservations
 from ..latent import Design, SparseFactor
-from ..model import Engine
 from .vectors import assign, flatten
 
 _ALWAYS_READ = 128  # Columns of the design
@@ -196,6 +196,6 @@ class LinearMean:
         try:
             curvature = _curvature(log_prior(), candidates)
         except ValueError as error:  # Some prior excludes the present values. The objective will say so if that lasts.
-            engine.ranks.recover_from(error)
+            engine.recover_from(error)
             curvature = design.new_zeros(size, size)
         return cls(reader, offset.view(shape), design, compact, peaks.to(design), curvature)

@@ -15,8 +15,9 @@ from ..adapter.graph import leaves_of
 from ..adapter.insides import constraint_of
 from ..adapter.priors import log_priors
 from ..adapter.terms import Reading
+from ..composite import engine_of
+from ..engine import Engine, Total, outputs_of
 from ..inference import Diagnostics, Evidence, Observations
-from ..model import Engine, Total, engine_of, outputs_of
 from ..objective import Objective
 from .coordinates import Coordinates
 from .linear_mean import LinearMean, information, weighted
@@ -51,7 +52,7 @@ def steady_training(mll: Objective) -> Iterator[None]:
     """Training mode, with gradients on and no scheduled neighbour search."""
     engine = engine_behind(mll)
     mll.train()
-    with engine.ranks.together(), engine.holding_neighbors(), torch.enable_grad():
+    with engine.together(), engine.holding_neighbors(), torch.enable_grad():
         yield
 
 
@@ -94,7 +95,7 @@ class Problem:
         """The prior mean, without mixtures of outputs that the likelihood ignores, such as a softmax's common shift."""
 
         def mean(engine: Engine) -> Tensor:
-            return self.pilot.prior(*engine.training_data()[0]).mean
+            return self.pilot.prior(*engine.data.inputs).mean
 
         if self.outputs is None:
             return mean
@@ -128,7 +129,7 @@ class Problem:
         """
         self.evaluations += 1
         wanted = informative and self.linear is not None and self.linear.basis.shape[1] > 0
-        prior, targets = self.engine.whole_prior(self.share), self.engine.training_data()[1]
+        prior, targets = self.engine.whole_prior(self.share), self.engine.data.targets
         with quietly():
             total = self.mll.total(prior, targets, measure=self._information if wanted else None)
         self.count = total.targets
@@ -150,7 +151,7 @@ class Problem:
             return point.evidence
         with quietly(), renumbered(self.pilot.rows):
             self.pilot.refresh()
-            return self.pilot.evidence(self.pilot.whole_prior(), self.mll.likelihood, self.pilot.training_data()[1])
+            return self.pilot.evidence(self.pilot.whole_prior(), self.mll.likelihood, self.pilot.data.targets)
 
     @torch.no_grad()
     def _information(self, engine: Engine, evidence: Evidence) -> Tensor:

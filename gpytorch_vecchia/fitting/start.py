@@ -13,9 +13,9 @@ from gpytorch import means
 from torch import Tensor
 
 from .._errors import renumbered
+from ..engine import Engine
 from ..inference import Observations
 from ..inference.mode import step_length
-from ..model import Engine
 from .amplitudes import start_amplitudes
 from .linear_mean import LinearMean, weighted, whitening, without_null_part
 from .problem import Problem

@@ -95,7 +95,7 @@ def _hessian(problem: Problem, coordinates: Coordinates) -> tuple[Tensor, Tensor
                     problem.evaluate(coordinates, start + s * direction).gradient for s in (length, -length)
                 )
             except UNUSABLE as error:
-                problem.engine.ranks.recover_from(error)
+                problem.engine.recover_from(error)
                 if length == 1e-4:
                     raise
                 continue

@@ -53,7 +53,7 @@ def _on_sample(problem: Problem, origin: Coordinates, before: WarmUp, iterations
             if not descent.advance():
                 break
     except UNUSABLE as error:  # The objective on all the rows will say so if the fault is not the sample's.
-        problem.engine.ranks.recover_from(error)
+        problem.engine.recover_from(error)
         start.assign(start.start)
         return before
     descent.coordinates.assign(descent.point.position)

@@ -109,7 +109,7 @@ class Geometry:
         """Those of the training rows. Rows of zero variance are useless neighbours, and lie far off on a new axis."""
         return self._apart(self.coordinates(self.features), slice(None))
 
-    def witnesses(self) -> Tensor:
+    def metric_sample(self) -> Tensor:
         """The coordinates of a few rows, by which a change of metric is noticed."""
         rows = slice(None, None, len(self.features) // _SAMPLED_ROWS + 1)
         return self._apart(self.within_levels(self.features[rows]), rows).cpu()

@@ -1,9 +1,7 @@
 """The model that users subclass."""
 
-import threading
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import gpytorch
@@ -16,25 +14,24 @@ from .._entry import entry_point
 from .._errors import require_count
 from .._inputs import as_inputs, as_inputs_like, as_parts
 from ..backends.pattern import require_tables
-from ..inference import Diagnostics, Sites, method_named
+from ..composite import BlockCache, batch_prior, block_size_of, engine_of
+from ..composite.wrapping import check_wrapper, warn_of_lost_hooks
+from ..engine import Cache, Model, working_copy
+from ..engine.data import TrainingData
+from ..engine.engine import Engine
+from ..engine.forward import run_forward
+from ..engine.neighborhood import RefreshSchedule
+from ..inference import method_named
 from ..inference.observations import check_likelihood
-from ..latent import Metric
 from ..neighbors import Ordering, check_ordering
 from ..prediction import PredictionOptions
 from ..solvers import IterativeSolver, Solver
 from . import columns, intake, saving, unsigned
-from .blocks import BlockEngine, Blocking, block_size_of
-from .blocks.regions import Regions
-from .engine import Engine, Predictor
-from .forward import run_forward
-from .neighborhood import Neighborhood, RefreshSchedule
-from .part import TrainingData
-from .wrapping import check_wrapper
 
 _PREFIX = "vecchia."
 
 
-class VecchiaGP(gpytorch.models.GP):
+class VecchiaGP(Model):
     """A latent Gaussian process with a Vecchia prior and a normal posterior. Subclass it as you would `ExactGP`.
 
     `forward` returns ``MultivariateNormal(mean, kernel(features))``, or a `MultitaskMultivariateNormal` for several
@@ -71,11 +68,7 @@ class VecchiaGP(gpytorch.models.GP):
             neighbours are nearest. Assign one, or define it as a method.
     """
 
-    neighbor_metric: Metric | None = None
     _column_labels: tuple[columns.Labels, ...] = ()  # Of each training input's columns. Older pickles have none.
-    _train_weights: Tensor | None = None  # Private, since a subclass may have `weights` of its own
-    _blocking: Blocking | None = None
-    _input_kinds: tuple[Tensor, ...] | None = None  # With blocks, empty tensors like those that `forward` gets
 
     def __init__(
         self,
@@ -100,19 +93,13 @@ class VecchiaGP(gpytorch.models.GP):
         if not isinstance(solver, Solver | None):
             raise TypeError(f"solver must be IterativeSolver(...) or CholeskySolver(), not {solver!r}.")
         super().__init__()
-        self._cache_lock = threading.RLock()  # Guards the neighbourhood, the last mode and the predictor.
         self.likelihood = likelihood
         self.num_neighbors, self.ordering, self.seed = int(num_neighbors), ordering, int(seed)
         self.solver, self._inference = solver or IterativeSolver(), inference
         self.prediction_options = PredictionOptions()
-        self.refresh_schedule: RefreshSchedule | None = RefreshSchedule()
-        self.diagnostics: Diagnostics | None = None
-        self.train_inputs: tuple[Tensor, ...] | None = None
-        self.train_targets: Tensor | None = None
-        self._neighborhood = Neighborhood()
-        self._last_mode: tuple[Tensor, Sites | None] | None = None  # By data row, so that it outlives a new search
-        self._predictor: Predictor | Regions | None = None
-        self._blocking = None if block_size is None else Blocking(int(block_size))
+        self.refresh_schedule = RefreshSchedule()
+        self.diagnostics = self.train_inputs = self.train_targets = None
+        self._vecchia_cache = Cache() if block_size is None else BlockCache(size=int(block_size))
         VecchiaGP.set_train_data(self, train_inputs, train_targets, strict=False, weights=weights)
 
     @property
@@ -128,16 +115,16 @@ class VecchiaGP(gpytorch.models.GP):
     @property
     def block_size(self) -> int | None:
         """It can be changed if the model has blocks. If not, the name is free for a subclass to use."""
-        return vars(self).get("block_size") if self._blocking is None else self._blocking.size
+        return block_size_of(self) or vars(self).get("block_size")
 
     @block_size.setter
     def block_size(self, size: int) -> None:
-        if self._blocking is None:
+        if block_size_of(self) is None:
             self.__dict__["block_size"] = size
             return
         require_count(size, "block_size")
-        if size != self._blocking.size:
-            self._blocking = Blocking(int(size))
+        if size != block_size_of(self):
+            self._vecchia_cache = BlockCache(size=int(size), steps=self._vecchia_cache.steps)
 
     @entry_point
     def set_train_data(
@@ -145,7 +132,7 @@ class VecchiaGP(gpytorch.models.GP):
     ) -> None:
         """Replace any of the inputs, targets and weights. With `strict`, shape, dtype and device must stay the same."""
         parts = () if inputs is None else columns.aligned(as_parts(inputs), self._column_labels, "train_inputs")
-        in_place = self._blocking is not None
+        in_place = block_size_of(self) is not None
         new_inputs = intake.read_inputs(parts, in_place) if parts else self.train_inputs
         if new_inputs is None:
             if targets is not None or weights is not None:
@@ -167,13 +154,13 @@ class VecchiaGP(gpytorch.models.GP):
         old, new = _layout(self.train_inputs, self.train_targets), _layout(new_inputs, new_targets)
         if strict and old != new and not self._converts_to(new_inputs, new_targets):
             raise RuntimeError(f"Cannot modify the training data from {old} to {new}. Pass strict=False.")
-        with self._cache_lock:
+        with self._vecchia_cache.lock:
             if inputs is not None:
-                self._neighborhood, self._blocking = Neighborhood(), None if chunk is None else Blocking(chunk)
+                self._vecchia_cache = Cache() if chunk is None else BlockCache(size=chunk)
                 self._column_labels = columns.remembered(parts, [x.shape[-1] for x in new_inputs], self._column_labels)
             self.train_inputs, self.train_targets, self._train_weights = new_inputs, new_targets, new_weights
             self._input_kinds = kinds
-            self._forget()
+            self._vecchia_cache.forget_posterior()
 
     def _converts_to(self, inputs: tuple[Tensor, ...], targets: Tensor | None) -> bool:
         """Whether the data, which stay as they were given if there are blocks, reach `forward` in this layout."""
@@ -227,40 +214,36 @@ class VecchiaGP(gpytorch.models.GP):
         if train_rows is not None and not self.training:
             raise RuntimeError("train_rows is for training on a mini-batch. Call model.train(), or leave it out.")
         if self.training:
-            check_wrapper(self, averaged=train_rows is not None or self._blocking is None)
+            check_wrapper(self, averaged=train_rows is not None or block_size_of(self) is None)
             if train_rows is not None:
-                return engine.batch_prior(values, train_rows, kwargs)
+                return batch_prior(self, values, train_rows, kwargs)
             return engine.training_prior(values, kwargs)
         inputs = as_inputs_like(values, engine.input_kinds)
         if gpytorch.settings.prior_mode.on() or self.train_targets is None:
             return run_forward(self, inputs, kwargs)
         return engine.predict(inputs, kwargs)[0]
 
-    def _call_forward(self, *inputs: Tensor, **kwargs: Any) -> Any:
-        return super().__call__(*inputs, **kwargs)
-
     def _clear_cache(self) -> None:
-        self._predictor = None
+        self._vecchia_cache.predictor = None
 
-    def _forget(self) -> None:
-        self._predictor = self._last_mode = None
-        if self._blocking is not None:  # A new one, since copies of the model may share the old.
-            self._blocking = replace(self._blocking, store=self._blocking.store.without_warm_starts())
+    def _promote_inputs(self, convert: Callable[[Tensor], Tensor]) -> None:
+        warn_of_lost_hooks()  # It may be set to raise, and the inputs cannot go back.
+        self._convert_inputs(convert)
 
     def _convert_inputs(self, convert: Callable[[Tensor], Tensor]) -> None:
         """With blocks the data stay as they are, and each block is converted when it is used."""
-        if self.train_inputs is not None and self._blocking is None:
+        if self.train_inputs is not None and block_size_of(self) is None:
             self.train_inputs = tuple(map(convert, self.train_inputs))
         elif self.train_inputs is not None:
             self._input_kinds = tuple(map(convert, self._input_kinds or intake.kinds_of(self.train_inputs)))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> "VecchiaGP":
         self._convert_inputs(fn)
-        if self.train_targets is not None and self._blocking is None:
+        if self.train_targets is not None and block_size_of(self) is None:
             self.train_targets = fn(self.train_targets)
-        if self._train_weights is not None and self._blocking is None:
+        if self._train_weights is not None and block_size_of(self) is None:
             self._train_weights = fn(self._train_weights)
-        self._forget()
+        self._vecchia_cache.forget_posterior()
         return super()._apply(fn, *args, **kwargs)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
@@ -276,7 +259,7 @@ class VecchiaGP(gpytorch.models.GP):
         missing_keys += missing
         if not missing:
             same_data = torch.equal(state["data_digest"].byte().cpu(), saving.data_digest(self))
-            attributes = saving.restore(state, self.train_inputs, same_data)
+            attributes = saving.restore(state, self.train_inputs, same_data, block_size_of(self))
             if not same_data:
                 warnings.warn(
                     "The state_dict was saved with different training data. Its parameters are loaded and neighbours "
@@ -284,29 +267,27 @@ class VecchiaGP(gpytorch.models.GP):
                     GPInputWarning,
                     stacklevel=2,
                 )
-            if self._blocking is not None:  # A model that was built in blocks may not fit in memory without them.
-                attributes.setdefault("_blocking", Blocking(self._blocking.size))
             for name, value in attributes.items():
                 setattr(self, name, value)
-        self._forget()
+        self._vecchia_cache.forget_posterior()
         super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing_keys, *rest)
 
     def __getstate__(self) -> dict[str, Any]:
         saved = saving.save(self)
-        dropped = {"_cache_lock", "_predictor", "_last_mode", *saving.ATTRIBUTES}
-        state = {name: value for name, value in super().__getstate__().items() if name not in dropped}
+        state = {name: value for name, value in super().__getstate__().items() if name not in saving.ATTRIBUTES}
         return unsigned.wrapped(state) | {_PREFIX: saved}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = unsigned.unwrapped(state)
         attributes = saving.restore(state.pop(_PREFIX), state["train_inputs"], same_data=True)
-        super().__setstate__(state | attributes | {"_cache_lock": threading.RLock()})
-        self._forget()
+        super().__setstate__(state | attributes)
 
 
-def engine_of(model: VecchiaGP) -> Engine:
-    """The engine of all the model's training rows."""
-    return Engine(model) if model._blocking is None else BlockEngine(model, model._blocking)
+def evaluating(model: VecchiaGP) -> Engine:
+    """The engine of the model in evaluation mode. One in training mode stays so, and its copy runs without dropout."""
+    if not isinstance(model, VecchiaGP):
+        raise TypeError(f"model must be a VecchiaGP, not {type(model).__name__}.")
+    return engine_of(working_copy(model) if model.training else model)
 
 
 def _layout(inputs: tuple[Tensor, ...] | None, targets: Tensor | None) -> list[tuple[Any, ...]]:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._errors import UnsupportedError, renumbered
 from .._inputs import as_inputs, as_rows, as_targets, as_tensor, as_weights, borrowed, floating_dtype
+from ..engine.data import TrainingData
 from ..inference import method_named
 from ..inference.observations import check_targets
-from .part import TrainingData
 
 _LEAST_CHUNK = 1024  # Rows
 
@@ -33,17 +33,12 @@ def kinds_of(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     )
 
 
-def _near(value: Any, like: Tensor, in_place: bool) -> Any:
-    """An array is on the host, and must be copied if the inputs are not."""
-    return borrowed(value) if in_place and like.device.type == "cpu" else value
-
-
-def read_targets(value: Any, like: Tensor, in_place: bool, name: str = "train_targets") -> Tensor:
-    return as_targets(_near(value, like, in_place), name, like)
+def read_targets(value: Any, like: Tensor, in_place: bool) -> Tensor:
+    return as_targets(borrowed(value, like) if in_place else value, "train_targets", like)
 
 
 def read_weights(value: Any, like: Tensor, in_place: bool) -> Tensor:
-    weights = as_weights(_near(value, like, in_place), like)
+    weights = as_weights(borrowed(value, like) if in_place else value, like)
     return weights if in_place else weights.clone()
 
 
@@ -58,11 +53,10 @@ def check_data(data: TrainingData, likelihood: Likelihood, inference: str, chunk
             check(check_targets(likelihood, data.inputs, data.targets, "train_targets"))
             return
         for start in range(0, data.size, size := max(chunk, _LEAST_CHUNK)):
-            part = data.part(torch.arange(start, min(start + size, data.size), device="cpu"), "given", 0)
-            if not bool(part.train_targets.isnan().all()):
-                with renumbered(part.rows):
-                    rows = part.train_inputs, part.train_targets
-                    check(check_targets(part.narrowed(likelihood), *rows, "train_targets"))
+            part = data.part(rows := torch.arange(start, min(start + size, data.size), device="cpu"))
+            if not bool(part.targets.isnan().all()):
+                with renumbered(rows):
+                    check(check_targets(part.narrowed(likelihood), part.inputs, part.targets, "train_targets"))
     except ValueError as error:
         if data.inputs[0].dim() < 3 or data.inputs[0].shape[:-1] != data.targets.shape:
             raise

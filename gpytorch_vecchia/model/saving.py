@@ -29,7 +29,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -37,16 +37,14 @@ from torch import Tensor
 
 from .._inputs import row_chunks
 from ..backends import Pattern
+from ..composite import BlockCache, block_size_of
+from ..engine import Cache, Model
+from ..engine.checksum import checksum
+from ..engine.neighborhood import RefreshSchedule, Searched
 from ..latent import Signature
 from ..neighbors import NeighborGraph
 from ..neighbors.graph import on_host
 from ..prediction import PredictionOptions
-from .blocks import Blocking, block_size_of
-from .checksum import checksum
-from .neighborhood import Neighborhood, RefreshSchedule, Searched
-
-if TYPE_CHECKING:
-    from .gp import VecchiaGP
 
 FORMAT_VERSION = 4
 _GRAPH_ENTRIES = ("neighbors", "rows", "locations", "landmarks", "witnesses")
@@ -57,8 +55,7 @@ ATTRIBUTES = (
     "seed",
     "refresh_schedule",
     "prediction_options",
-    "_neighborhood",
-    "_blocking",
+    "_vecchia_cache",
 )
 
 
@@ -66,7 +63,7 @@ def _as_bytes(content: bytes) -> Tensor:
     return torch.from_numpy(np.frombuffer(content, np.uint8).copy())
 
 
-def data_digest(model: "VecchiaGP") -> Tensor:
+def data_digest(model: Model) -> Tensor:
     if model.train_inputs is None or model.train_targets is None:
         return _as_bytes(b"")
     digest = hashlib.sha256()
@@ -78,11 +75,11 @@ def data_digest(model: "VecchiaGP") -> Tensor:
     return _as_bytes(digest.digest())
 
 
-def save(model: "VecchiaGP") -> dict[str, Tensor]:
-    neighborhood, schedule, nothing = model._neighborhood, model.refresh_schedule, torch.empty(0, device="cpu")
-    current = model.train_inputs and neighborhood.graphs and neighborhood.checksum == checksum(model.train_inputs)
-    graphs = {signature: _tensors(searched) for signature, searched in neighborhood.graphs.items()} if current else {}
-    frozen = None if model._blocking is None else model._blocking.frozen
+def save(model: Model) -> dict[str, Tensor]:
+    cache, schedule, nothing = model._vecchia_cache, model.refresh_schedule, torch.empty(0, device="cpu")
+    current = model.train_inputs and cache.graphs and cache.checksum == checksum(model.train_inputs)
+    graphs = {signature: _tensors(searched) for signature, searched in cache.graphs.items()} if current else {}
+    frozen = cache.frozen if isinstance(cache, BlockCache) else None
     options = {
         "num_neighbors": model.num_neighbors,
         "ordering": model.ordering if isinstance(model.ordering, str) else None,
@@ -90,14 +87,14 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
         "inference": model._inference,
         "refresh_schedule": None if schedule is None else asdict(schedule),
         "prediction_options": asdict(model.prediction_options),
-        "steps": neighborhood.steps,
+        "steps": cache.steps,
         "block_size": block_size_of(model),
         "frozen": None if frozen is None else {name: tensor.shape for name, tensor in frozen.items()},
         "graphs": [
             {
                 "signature": key,
                 "shapes": [part.shape for part in parts],
-                "tiles": neighborhood.graphs[key].graph.pattern.tiles,
+                "tiles": cache.graphs[key].graph.pattern.tiles,
             }
             for key, parts in graphs.items()
         ],
@@ -117,7 +114,7 @@ def save(model: "VecchiaGP") -> dict[str, Tensor]:
 def _tensors(searched: Searched) -> tuple[Tensor, ...]:
     graph = searched.graph
     neighbors, landmarks = torch.from_numpy(graph.pattern.host), torch.from_numpy(graph.pattern.landmarks)
-    return neighbors, graph.rows, graph.locations, landmarks, searched.witnesses
+    return neighbors, graph.rows, graph.locations, landmarks, searched.metric_sample
 
 
 def _restore_graphs(state: Mapping[str, Tensor], options: dict[str, Any]) -> dict[Signature | None, Searched]:
@@ -180,26 +177,31 @@ def _restore_graph(tiles: list[int] | None, *tensors: Tensor) -> NeighborGraph:
     return NeighborGraph(pattern, rows, locations)
 
 
-def restore(state: Mapping[str, Tensor], inputs: tuple[Tensor, ...] | None, same_data: bool) -> dict[str, Any]:
-    """The model's attributes. What refers to rows is left out unless the data are the same."""
+def restore(
+    state: Mapping[str, Tensor], inputs: tuple[Tensor, ...] | None, same_data: bool, block_size: int | None = None
+) -> dict[str, Any]:
+    """The model's attributes. What refers to rows is left out unless the data are the same.
+
+    Args:
+        block_size: serves if none was saved, since a model that was built in blocks may not fit in memory without them.
+    """
     _check_version(state["format_version"])
     options = json.loads(bytes(state["options"].byte().tolist()))
-    schedule, neighborhood = options["refresh_schedule"], Neighborhood()
+    schedule, size = options["refresh_schedule"], options.get("block_size") or block_size
+    cache = Cache() if size is None else BlockCache(size=size)
     attributes = {
         "num_neighbors": options["num_neighbors"],
         "seed": options["seed"],
         "_inference": options.get("inference", "laplace"),
         "refresh_schedule": None if schedule is None else RefreshSchedule(**schedule),
         "prediction_options": PredictionOptions(**options["prediction_options"]),
-        "_neighborhood": neighborhood,
+        "_vecchia_cache": cache,
     }
     if options["ordering"] is not None or same_data:
         attributes["ordering"] = options["ordering"] or state["permutation"].to("cpu", torch.long, copy=True)
     if same_data and inputs and state["neighbors"].numel():
-        neighborhood.checksum = checksum(inputs)
-        neighborhood.graphs, neighborhood.steps = _restore_graphs(state, options), options["steps"]
-    if options.get("block_size") is not None:
-        attributes["_blocking"] = blocking = Blocking(options["block_size"])
-        if same_data and options["frozen"] is not None:
-            blocking.frozen, neighborhood.steps = _restore_frozen(state["frozen"], options["frozen"]), options["steps"]
+        cache.checksum = checksum(inputs)
+        cache.graphs, cache.steps = _restore_graphs(state, options), options["steps"]
+    if same_data and isinstance(cache, BlockCache) and options.get("frozen") is not None:
+        cache.frozen, cache.steps = _restore_frozen(state["frozen"], options["frozen"]), options["steps"]
     return attributes

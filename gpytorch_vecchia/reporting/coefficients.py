@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from .._warnings import warn_numerical
+from ..engine import Engine, detached, working_copy
 from ..fitting.linear_mean import information, weighted
 from ..fitting.problem import Problem
 from ..fitting.vectors import assign
-from ..model import Engine, VecchiaGP, scratch_copy
+from ..model import VecchiaGP
 from ..objective import objective_of
 from ..prediction import Posterior
 from .randomness import Randomness, solve
@@ -32,7 +33,7 @@ class Coefficients:
     def find(cls, model: VecchiaGP, random: Randomness) -> "Coefficients | None":
         """None unless the mean has trainable parameters and is linear in them."""
         with torch.inference_mode(False), torch.enable_grad():
-            problem = Problem(objective_of(scratch_copy(model)))
+            problem = Problem(objective_of(working_copy(model, detached)))
         return None if problem.linear is None or not problem.linear.basis.shape[1] else cls(problem, random)
 
     def numbers(self, samples: slice) -> Tensor:

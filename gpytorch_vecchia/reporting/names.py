@@ -31,7 +31,7 @@ def column_labels(problem: Problem) -> dict[Tensor, list[str | None]]:
     """For each coefficient of the mean, the label of the one column that it is seen to multiply, if there is such."""
     if (linear := problem.linear) is None:
         return {}
-    inputs = problem.pilot.training_data()[0]
+    inputs = problem.pilot.data.inputs
     columns = [
         (str(label), column.double())
         for x, labels in zip(inputs, problem.model._column_labels, strict=False)

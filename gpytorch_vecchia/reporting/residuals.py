@@ -9,10 +9,11 @@ from torch.distributions import Categorical, Distribution, MultivariateNormal, N
 
 from .._entry import entry_point
 from .._errors import UnsupportedError
+from ..engine import Engine
 from ..likelihoods.bounds import probability_bounds
 from ..likelihoods.joint.columns import ColumnDistribution, side_by_side
 from ..likelihoods.joint.missing import filled
-from ..model import Engine, VecchiaGP, evaluating
+from ..model import VecchiaGP, evaluating
 from .randomness import Randomness
 
 _TAIL = 2.0**-53  # The least that a float64 probability can fall short of one
@@ -36,7 +37,7 @@ def quantile_residuals(model: VecchiaGP, *, seed: int | None = None) -> Tensor:
 
 
 def _residuals(seed: int | None, engine: Engine, stream: int) -> Tensor:
-    model, (inputs, targets) = engine.model, engine.training_data()
+    model, inputs, targets = engine.model, engine.data.inputs, engine.data.targets
     random, posterior = Randomness(seed, targets.device, stream), engine.predictor({}).posterior
     centre = posterior.row_sites.centre
     outputs = None if centre.dim() == 1 else centre.shape[1]

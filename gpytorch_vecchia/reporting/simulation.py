@@ -16,8 +16,8 @@ from torch import Tensor
 from .._errors import renumbered
 from ..adapter.terms import features_of
 from ..backends.search.tree import Tree
+from ..engine import Engine
 from ..latent import loadings_of
-from ..model import Engine
 from ..neighbors import NeighborIndex
 from ..neighbors.graph import distinct_rows, on_host
 from ..prediction import PredictionOptions
@@ -112,7 +112,7 @@ class Simulation:
             predictor = engine.predictor({})
         self._posterior = posterior = predictor.posterior
         self._accuracy, self._random = engine.model.solver.accuracy, random
-        self._inputs = tuple(x.to(like) for x, like in zip(inputs, engine.training_data()[0], strict=True))
+        self._inputs = tuple(x.to(like) for x, like in zip(inputs, engine.data.inputs, strict=True))
         means, features = [], []
         for part in zip(*(x.split(CHUNK) for x in self._inputs), strict=True):
             prior = engine.prior(*part)

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from .._entry import entry_point
 from ..adapter.insides import constraint_of
+from ..composite import engine_of
+from ..engine import detached, working_copy
 from ..fitting.descent import UNUSABLE
 from ..fitting.problem import Problem
 from ..fitting.vectors import natural_name
 from ..inference import Diagnostics
 from ..kernels import AnisotropicKernel
-from ..model import engine_of, scratch_copy
 from ..objective import Objective
 from .errors import BOUND, UNIDENTIFIED, Errors, available_errors
 from .names import column_labels, entry_names, short_names
@@ -94,8 +95,8 @@ def summary(mll: Objective) -> Summary:
     """
     if not isinstance(mll, Objective):
         raise TypeError(f"summary takes the objective that was passed to fit, not a {type(mll).__name__}.")
-    with torch.inference_mode(False), torch.enable_grad(), engine_of(mll.model).ranks.together():
-        problem = Problem(scratch_copy(mll))
+    with torch.inference_mode(False), torch.enable_grad(), engine_of(mll.model).together():
+        problem = Problem(working_copy(mll, detached))
         with problem.engine.holding_neighbors():
             return _summarise(problem)
 
@@ -104,7 +105,7 @@ def _summarise(problem: Problem) -> Summary:
     model, linear, notes = problem.model, problem.linear, []
     engine = problem.engine
     with torch.no_grad():
-        total = engine.total(engine.whole_prior(), problem.mll.likelihood, engine.training_data()[1])
+        total = engine.total(engine.whole_prior(), problem.mll.likelihood, engine.data.targets)
     count = sum(p.numel() for p in problem.parameters) - (len(linear.basis) - linear.basis.shape[1] if linear else 0)
     labels, unlisted = column_labels(problem), _unlisted(problem)
     if unlisted:
@@ -177,6 +178,6 @@ def _errors(problem: Problem, unlisted: set[Tensor], notes: list[str]) -> dict[T
     try:
         return available_errors(problem) if kept else {}
     except UNUSABLE as error:
-        problem.engine.ranks.recover_from(error)
+        problem.engine.recover_from(error)
         notes.append(f"There are no standard errors: {str(error).rstrip('.')}.")
         return {}

@@ -110,8 +110,8 @@ def aggregate(
         shares = shares / sums[groups]
     arguments = {name: _per_point(value, name, q, device) for name, value in kwargs.items() if value is not None}
     random, totals, work = Randomness(seed, device), None, q * num_samples
-    shown = progress and work > _LONG_RUN and not engine.ranks.rank
-    with engine.ranks.together(), progress_bar(shown, total=work, desc="Totals", unit_scale=True, leave=False) as bar:
+    shown = progress and work > _LONG_RUN and engine.is_first_rank
+    with engine.together(), progress_bar(shown, total=work, desc="Totals", unit_scale=True, leave=False) as bar:
         coefficients = Coefficients.find(engine.model, random) if mean_uncertainty else None
         regions_met = groups.new_zeros(count)
         for places, region in engine.regions(inputs):

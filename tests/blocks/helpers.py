@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from gpytorch_vecchia import CholeskySolver, block_rows
+from gpytorch_vecchia.engine import Cache
 from tests.models import make_model, matern, rand
 
 ANY_REACH = pytest.mark.filterwarnings("ignore:.*the borders cut")
@@ -26,7 +27,7 @@ def rough_model(n, lengthscale=0.03, family="poisson", fitted=False, **options):
 def on_rows(model, rows):
     """A model without blocks that has only these rows, and the very same parameters."""
     part = copy.copy(model)
-    part._blocking = part._input_kinds = None
+    part._vecchia_cache, part._input_kinds = Cache(), None
     part._modules = dict(model._modules)
     if getattr(model.likelihood, "trials", None) is not None:
         part.likelihood = type(model.likelihood)(model.likelihood.trials[rows])

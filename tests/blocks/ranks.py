@@ -15,9 +15,9 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 import gpytorch_vecchia as vecchia
-from gpytorch_vecchia import _ranks
+from gpytorch_vecchia.composite import ranks as _ranks
+from gpytorch_vecchia.engine import Engine
 from gpytorch_vecchia.fitting.descent import Descent
-from gpytorch_vecchia.model import Engine
 from tests.blocks.helpers import rough_model
 from tests.models import evaluate, gradient, moments, objective, rand
 from tests.structured import batch, outputs_model, rows

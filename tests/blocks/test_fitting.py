@@ -10,8 +10,8 @@ from torch.testing import assert_close
 
 import gpytorch_vecchia as vecchia
 from gpytorch_vecchia import CholeskySolver, fit, standard_errors
-from gpytorch_vecchia.model import engine_of
-from gpytorch_vecchia.model.blocks import engine, pilot, regions
+from gpytorch_vecchia.composite import blocks as engine
+from gpytorch_vecchia.composite import engine_of, pilot, regions
 from tests.blocks.helpers import ANY_REACH, on_rows, rough_model
 from tests.models import evaluate, gradient, make_model, matern, objective, rand
 from tests.structured import batch, outputs_model, rows

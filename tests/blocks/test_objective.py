@@ -177,7 +177,7 @@ def test_neighbours_that_do_not_fit_in_memory_are_found_again_alike():
             evaluate(each)
             each.covar_module.base_kernel.lengthscale = torch.tensor([0.05, 0.02]).double()
             values.append(evaluate(each))
-    assert len(short._blocking.store._kept) < len(model._blocking.store._kept) == 9
+    assert len(short._vecchia_cache.store._kept) < len(model._vecchia_cache.store._kept) == 9
     assert_close(*values, rtol=1e-9, atol=0)
 
 

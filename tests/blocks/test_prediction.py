@@ -9,7 +9,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, block_rows, leave_one_out
-from gpytorch_vecchia.model.blocks import predicting, regions
+from gpytorch_vecchia.composite import predicting, regions
 from gpytorch_vecchia.prediction.joint import Joint
 from tests.blocks.helpers import ANY_REACH, on_rows, rough_model
 from tests.models import moments, rand

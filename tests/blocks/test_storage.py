@@ -10,8 +10,8 @@ from gpytorch.utils.warnings import GPInputWarning
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, block_rows, fit
+from gpytorch_vecchia.engine import detached, working_copy
 from gpytorch_vecchia.likelihoods import PoissonLogLinkLikelihood
-from gpytorch_vecchia.model import scratch_copy
 from tests.blocks.helpers import rough_model
 from tests.model.test_saving import SAVED, through_a_file
 from tests.models import Model, evaluate, matern, moments, objective, rand
@@ -37,7 +37,7 @@ def test_mapped_files_are_used_in_place(inputs, targets, tmp_path):
     assert_close(objective(model)(model(files[0]), files[1]), evaluate(expected))
     assert_close(*(fit(objective(each), progress=False).loss for each in (model, expected)))
     assert_close(moments(model, points), moments(expected, points))
-    for each in (model, scratch_copy(model)):
+    for each in (model, working_copy(model, detached)):
         kept = *each.train_inputs, each.train_targets, each._train_weights
         assert [tensor.data_ptr() for tensor in kept] == [array.ctypes.data for array in (*files, weights)]
     model.load_state_dict(expected.state_dict())  # The data count as the same.

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 from examples.benchmarks import datasets
 from gpytorch_vecchia import fit
 from gpytorch_vecchia import likelihoods as ours
-from gpytorch_vecchia.model import Engine
+from gpytorch_vecchia.engine import Engine
 from tests.models import LIKELIHOODS, K, Model, evaluate, field, gradient, make_model, matern, objective, rand
 from tests.reference import DenseLaplace
 from tests.structured import OUTPUTS, Outputs, rows
@@ -134,7 +134,7 @@ def test_an_interrupted_fit_leaves_the_best_parameters(error, monkeypatch):
         patch.setattr(Engine, "evidence", interrupted)
         quiet_fit(model)
     assert evaluate(model).item() == pytest.approx(max(values), abs=1e-7) and max(values) > values[0]
-    assert not model._neighborhood.held
+    assert not model._vecchia_cache.held
 
 
 def test_a_fit_whose_every_trial_fails_stays_at_its_start(monkeypatch):

@@ -31,7 +31,7 @@ def test_many_rows_at_one_location_with_different_covariates():
     x = torch.cat([rand(4, 2).repeat(15, 1), rand(60, 1)], 1)
     model = make_model(x, "poisson", matern(active_dims=[0, 1]), mean=gpytorch.means.LinearMean(3))
     assert_matches_dense(model, torch.cat([x[:2, :2], rand(2, 1)], 1))
-    assert len(model._neighborhood.largest.rows) == 4 and model.diagnostics.jitter == 0
+    assert len(model._vecchia_cache.largest_graph.rows) == 4 and model.diagnostics.jitter == 0
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])

@@ -10,7 +10,7 @@ from gpytorch.utils.warnings import GPInputWarning
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, fit
-from gpytorch_vecchia.model import graphs
+from gpytorch_vecchia.engine import graphs
 from tests.models import K, Model, evaluate, field, make_model, moments, objective, rand, stock
 
 

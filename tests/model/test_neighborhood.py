@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import RefreshSchedule, fit
-from gpytorch_vecchia.model import graphs
+from gpytorch_vecchia.engine import engine, graphs
 from tests.models import evaluate, make_model, matern, moments, objective, rand
 from tests.reference import DenseLaplace
 
@@ -13,12 +13,17 @@ from tests.reference import DenseLaplace
 @pytest.fixture
 def searches(monkeypatch):
     """The training step of each search."""
-    steps, search = [], graphs._search
+    steps, update, search, caches = [], engine.update_graphs, graphs._search, []
 
-    def counted(model, *args):
-        steps.append(model._neighborhood.steps)
-        return search(model, *args)
+    def updating(cache, *args):
+        caches[:] = [cache]
+        return update(cache, *args)
 
+    def counted(*args):
+        steps.append(caches[0].steps)
+        return search(*args)
+
+    monkeypatch.setattr(engine, "update_graphs", updating)
     monkeypatch.setattr(graphs, "_search", counted)
     return steps
 
@@ -68,7 +73,7 @@ def test_neighbours_follow_ard_lengthscales():
     evaluate(model)
     model.covar_module.base_kernel.lengthscale = torch.tensor([0.02, 2.0]).double()
     train(model, 3)
-    graph, (x,) = model._neighborhood.largest, model.train_inputs
+    graph, (x,) = model._vecchia_cache.largest_graph, model.train_inputs
     gaps = (x[graph.rows][graph.pattern.neighbors] - x[graph.rows, None]).abs().mean((0, 1))
     assert gaps[1] > 2 * gaps[0]
 
@@ -78,7 +83,7 @@ def test_users_can_supply_the_metric(metric):
     model = make_model(400)
     model.neighbor_metric = metric
     model.refresh_neighbors()
-    graph, (x,) = model._neighborhood.largest, model.train_inputs
+    graph, (x,) = model._vecchia_cache.largest_graph, model.train_inputs
     gaps = (x[graph.rows][graph.pattern.neighbors] - x[graph.rows, None]).abs().mean((0, 1))
     assert gaps[1] > 3 * gaps[0]
     assert moments(model, rand(3, 2)).isfinite().all()

@@ -108,7 +108,7 @@ def test_files_saved_in_format_2_still_open():
     reloaded.refresh_neighbors()
     reloaded.load_state_dict(saved["state_dict"])
     for model in (unpickled, reloaded):
-        assert model.inference == "ep" and len(model._neighborhood.graphs) == 3
+        assert model.inference == "ep" and len(model._vecchia_cache.graphs) == 3
         assert_close(moments(model, saved["x"]), saved["moments"], rtol=1e-4, atol=1e-5)
         assert_close(evaluate(model), saved["value"], rtol=1e-5, atol=0)
 
@@ -122,7 +122,7 @@ def test_files_saved_in_format_3_still_open():
     reloaded.refresh_neighbors()
     reloaded.load_state_dict(saved["state_dict"])
     for model in (unpickled, reloaded):
-        assert model.ordering == "tiled" and model._neighborhood.largest.pattern.schedule.speed_up(4) > 1.5
+        assert model.ordering == "tiled" and model._vecchia_cache.largest_graph.pattern.schedule.speed_up(4) > 1.5
         assert_close(moments(model, saved["x"]), saved["moments"], rtol=1e-4, atol=1e-5)
         assert_close(evaluate(model), saved["value"], rtol=1e-5, atol=0)
 

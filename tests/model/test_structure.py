@@ -10,8 +10,8 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions, check_neighbors, fit, standard_errors
+from gpytorch_vecchia.engine import Engine
 from gpytorch_vecchia.kernels import GroupKernel
-from gpytorch_vecchia.model import Engine
 from gpytorch_vecchia.prediction import projection
 from tests.models import K, Model, evaluate, gradient, make_model, matern, moments, objective, ours, rand, stock
 from tests.structured import (
@@ -130,19 +130,19 @@ def test_saving_keeps_every_graph(kind):
     blank, expected = copy.deepcopy(model), moments(model, x_new)
     blank.load_state_dict(through_a_file(model.state_dict()))
     for other in (blank, pickle.loads(pickle.dumps(model))):
-        graphs = other._neighborhood.graphs
-        assert torch.equal(moments(other, x_new), expected) and other._neighborhood.graphs is graphs
-    posterior = model._predictor
-    assert torch.equal(moments(model, x_new), expected) and model._predictor is posterior
+        graphs = other._vecchia_cache.graphs
+        assert torch.equal(moments(other, x_new), expected) and other._vecchia_cache.graphs is graphs
+    posterior = model._vecchia_cache.predictor
+    assert torch.equal(moments(model, x_new), expected) and model._vecchia_cache.predictor is posterior
 
 
 def test_format_1_keeps_its_graph_for_one_field_only():
     model = torch.load(SAVED / "format_1_model.pt", weights_only=False)
-    model.solver, (saved,) = CholeskySolver(), model._neighborhood.graphs.values()
+    model.solver, (saved,) = CholeskySolver(), model._vecchia_cache.graphs.values()
     other = copy.deepcopy(model)
     other.covar_module = matern(active_dims=[0]) + matern(active_dims=[1])
     evaluate(model), evaluate(other)
-    assert model._neighborhood.largest is saved.graph and len(other._neighborhood.graphs) == 2
+    assert model._vecchia_cache.largest_graph is saved.graph and len(other._vecchia_cache.graphs) == 2
 
 
 def test_many_test_points_go_in_parts(monkeypatch):

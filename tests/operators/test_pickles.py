@@ -10,8 +10,8 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia import IterativeSolver, PredictionOptions
 from gpytorch_vecchia.backends import Pattern
+from gpytorch_vecchia.engine import Engine
 from gpytorch_vecchia.likelihoods import PoissonLogLinkLikelihood, ResponseDistribution
-from gpytorch_vecchia.model import Engine
 from gpytorch_vecchia.operators.base import FramedOperator
 from gpytorch_vecchia.operators.system import SystemLinearOperator
 from gpytorch_vecchia.operators.vecchia import _LazyCholesky

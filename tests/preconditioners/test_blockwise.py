@@ -5,9 +5,9 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, IterativeSolver
+from gpytorch_vecchia.engine import Engine
 from gpytorch_vecchia.krylov import inverse_root
 from gpytorch_vecchia.likelihoods import CategoricalLogitLikelihood
-from gpytorch_vecchia.model import Engine
 from gpytorch_vecchia.preconditioners.bordered import Bordered
 from gpytorch_vecchia.preconditioners.gauss_seidel import GaussSeidel
 from gpytorch_vecchia.preconditioners.rotation import Rotated

@@ -31,7 +31,7 @@ def test_variances_stay_precise_where_incomplete_cholesky_breaks_down(condition_
     model = make_model(3000, kernel=with_values(K.RBFKernel(), lengthscale=0.15), ordering="random")
     model.prediction_options = PredictionOptions(condition_on=condition_on)
     latent = model.eval()(rand(100, 2))
-    assert isinstance(model._predictor[1].system.approximation, TwoLevelFactor)
+    assert isinstance(model._vecchia_cache.predictor[1].system.approximation, TwoLevelFactor)
     assert relative_error(latent.variance, latent.covariance_matrix.diagonal()) < 0.015
 
 

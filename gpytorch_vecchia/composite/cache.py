@@ -1,25 +1,22 @@
 """What a model in blocks keeps between evaluations."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ... import settings
-from ...backends import Pattern
-from ...inference import Sites
-from ...latent import Signature
-from ...neighbors import NeighborGraph
-from ...neighbors.graph import on_host
-from ..checksum import checksum
-from ..neighborhood import Searched
-from ..part import Part
-
-if TYPE_CHECKING:
-    from ..gp import VecchiaGP
-    from .division import Division
+from .. import settings
+from ..backends import Pattern
+from ..engine import Cache, Model, TrainingData
+from ..engine.cache import WarmStart
+from ..engine.checksum import checksum
+from ..engine.neighborhood import Searched
+from ..latent import Signature
+from ..neighbors import NeighborGraph
+from ..neighbors.graph import on_host
+from .division import Division
 
 _SHARE_KEPT = 0.25  # Of the memory limit
 
@@ -32,7 +29,7 @@ class _Packed(NamedTuple):
     locations: np.ndarray
     landmarks: np.ndarray
     tiles: np.ndarray | None
-    witnesses: Tensor
+    metric_sample: Tensor
 
     @classmethod
     def of(cls, searched: Searched) -> "_Packed":
@@ -40,7 +37,7 @@ class _Packed(NamedTuple):
         narrow = np.min_scalar_type(-len(graph.locations))
         arrays = pattern.host, on_host(graph.rows), on_host(graph.locations), pattern.landmarks
         neighbors, rows, locations, landmarks = (each.astype(narrow) for each in arrays)
-        return cls(neighbors, rows, locations, landmarks, pattern.tiles, searched.witnesses)
+        return cls(neighbors, rows, locations, landmarks, pattern.tiles, searched.metric_sample)
 
     @property
     def size(self) -> int:
@@ -49,14 +46,14 @@ class _Packed(NamedTuple):
     def on(self, device: torch.device) -> Searched:
         rows, locations, landmarks = (each.astype(np.int64) for each in (self.rows, self.locations, self.landmarks))
         pattern = Pattern(self.neighbors.astype(np.int32, copy=False), device, landmarks=landmarks, tiles=self.tiles)
-        return Searched(NeighborGraph(pattern, pattern.upload(rows), pattern.upload(locations)), self.witnesses)
+        return Searched(NeighborGraph(pattern, pattern.upload(rows), pattern.upload(locations)), self.metric_sample)
 
 
 class _Kept(NamedTuple):
     search: Any  # What the graphs were searched for
     checksum: int | None  # Of the block's inputs
     graphs: dict[Signature | None, _Packed]
-    mode: tuple[Tensor, Sites | None] | None
+    warm_start: WarmStart | None
     size: int
 
 
@@ -70,48 +67,58 @@ class Store:
         self._kept: dict[int, _Kept] = {}
         self._size = 0
 
-    def restore(self, block: int, part: Part, search: Any) -> None:
-        kept = self._kept.get(block)
-        if kept is None or kept.checksum != checksum(part.train_inputs):
-            return
-        part._last_mode, part._neighborhood.checksum = kept.mode, kept.checksum
-        if kept.search == search:
-            part._neighborhood.graphs = {key: each.on(part.train_targets.device) for key, each in kept.graphs.items()}
+    def cache_of(self, block: int, part: TrainingData, search: Any) -> Cache:
+        """With whatever has been kept about this block and still holds."""
+        cache, kept = Cache(held=True), self._kept.get(block)
+        if kept is not None and kept.checksum == checksum(part.inputs):
+            cache.warm_start, cache.checksum = kept.warm_start, kept.checksum
+            if kept.search == search:
+                cache.graphs = {key: each.on(part.targets.device) for key, each in kept.graphs.items()}
+        return cache
 
-    def keep(self, block: int, part: Part, search: Any) -> None:
-        graphs = {key: _Packed.of(each) for key, each in part._neighborhood.graphs.items()}
-        values, sites = part._last_mode or (None, None)
+    def keep(self, block: int, cache: Cache, search: Any) -> None:
+        graphs = {key: _Packed.of(each) for key, each in cache.graphs.items()}
+        values, sites = cache.warm_start or (None, None)
         tensors = [each for each in (values, *(sites or ())) if each is not None]
         size = sum(each.size for each in graphs.values()) + sum(each.nbytes for each in tensors)
         if (old := self._kept.pop(block, None)) is not None:
             self._size -= old.size
         if self._size + size <= _SHARE_KEPT * settings.memory_limit.value():
-            self._kept[block] = _Kept(search, part._neighborhood.checksum, graphs, part._last_mode, size)
+            self._kept[block] = _Kept(search, cache.checksum, graphs, cache.warm_start, size)
             self._size += size
 
     def without_warm_starts(self) -> "Store":
         result = Store()
-        result._kept, result._size = {key: each._replace(mode=None) for key, each in self._kept.items()}, self._size
+        result._kept, result._size = (
+            {key: each._replace(warm_start=None) for key, each in self._kept.items()},
+            self._size,
+        )
         return result
 
 
-@dataclass
-class Blocking:
-    """Only `size` and `frozen` are saved.
+@dataclass(eq=False, kw_only=True)
+class BlockCache(Cache):
+    """The cache of a model in blocks of `size` rows. Only `size`, `frozen` and `steps` are saved.
 
     Attributes:
         frozen: the model's tensors at the last search, which decide the blocks and their neighbours.
         next_review: the count of `evaluations` at which the blocks are next compared with the kernel's reach.
     """
 
+    NEIGHBORS = "frozen", "division", "steps"
+
     size: int
     frozen: dict[str, Tensor] | None = None
-    division: "Division | None" = None
+    division: Division | None = None
     store: Store = field(default_factory=Store)
     evaluations: int = 0
     next_review: float | None = None
 
+    def forget_posterior(self) -> None:
+        super().forget_posterior()
+        self.store = self.store.without_warm_starts()
 
-def block_size_of(model: "VecchiaGP") -> int | None:
+
+def block_size_of(model: Model) -> int | None:
     """None if it has no blocks, whatever a subclass keeps under the name `block_size`."""
-    return None if model._blocking is None else model._blocking.size
+    return cache.size if isinstance(cache := model._vecchia_cache, BlockCache) else None

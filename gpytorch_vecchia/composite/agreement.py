@@ -1,6 +1,6 @@
 """Making sure that all ranks have the same model and data, since each takes the others' blocks on trust."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -8,21 +8,19 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor, nn
 
-from ..._errors import renumbered
-from ..._ranks import Fingerprint, Ranks
-from ...adapter.terms import features_of
-from ..checksum import checksum
-from ..engine import Engine
-from ..part import TrainingData
-from .state import block_size_of
-from .survey import copy_at, few_rows, named_tensors
-
-if TYPE_CHECKING:
-    from ..gp import VecchiaGP
+from .._errors import renumbered
+from ..adapter.terms import features_of
+from ..engine import Model
+from ..engine.checksum import checksum
+from ..engine.data import TrainingData
+from ..engine.engine import Engine
+from .cache import block_size_of
+from .fixed import copy_at, few_rows, named_tensors
+from .ranks import Fingerprint, Ranks
 
 
 def require_agreement(
-    step: str, model: "VecchiaGP", data: TrainingData, kwargs: dict[str, Any], likelihood: Likelihood | None = None
+    step: str, model: Model, data: TrainingData, kwargs: dict[str, Any], likelihood: Likelihood | None = None
 ) -> None:
     """Compare the ranks on a few rows. Buffers become the first rank's, as under `DistributedDataParallel`.
 
@@ -37,12 +35,12 @@ def require_agreement(
     ranks.require_same(step, lambda: _facts(model, data, kwargs, likelihood or model.likelihood))
 
 
-def _facts(model: "VecchiaGP", data: TrainingData, kwargs: dict[str, Any], likelihood: Likelihood) -> dict[str, Any]:
-    part = data.part(few_rows(data), "given", 0)
-    seen, narrowed = [*part.train_inputs, part.train_targets, part._train_weights], part.narrowed(likelihood)
-    with torch.no_grad(), renumbered(part.rows):
+def _facts(model: Model, data: TrainingData, kwargs: dict[str, Any], likelihood: Likelihood) -> dict[str, Any]:
+    part = data._replace(ordering="given").part(few_rows(data))
+    seen, narrowed = [*part.inputs, part.targets, part.weights], part.narrowed(likelihood)
+    with torch.no_grad(), renumbered(few_rows(data)):
         engine = Engine(copy_at(model, None))
-        once, again = (_results(engine.prior(*part.train_inputs, **kwargs)) for _ in range(2))
+        once, again = (_results(engine.prior(*part.inputs, **kwargs)) for _ in range(2))
     kernels = [each for each in model.modules() if isinstance(each, Kernel)]
     options = block_size_of(model), model.num_neighbors, model.seed, model._inference, model.solver.accuracy
     held = [each for module in narrowed.modules() for each in vars(module).values() if isinstance(each, Tensor)]

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._errors import renumbered
-from ..._ranks import Ranks
-from ...latent import Signature
-from ...latent.structure import is_field
-from ...neighbors.graph import distinct_rows, on_host
-from ...neighbors.partition import Partition, box_count
-from .survey import FrozenModel
+from .._errors import renumbered
+from ..latent import Signature
+from ..latent.structure import is_field
+from ..neighbors.graph import distinct_rows, on_host
+from ..neighbors.partition import Partition, box_count
+from .fixed import FixedModel
+from .ranks import Ranks
 
 _LEAST_SAMPLE = 2**16
 _SAMPLE_PER_BLOCK = 512  # Blocks then differ in size by about 5%.
@@ -35,13 +35,13 @@ class Axes(NamedTuple):
     scales: np.ndarray
 
     @classmethod
-    def choose(cls, survey: FrozenModel, features: Tensor, blocks: int) -> "Axes":
+    def choose(cls, fixed: FixedModel, features: Tensor, blocks: int) -> "Axes":
         """A plane with enough places, and of those the one that most fields read. Then the field with most places.
 
         A smooth of one covariate, or a periodic term, has as many places as any field but seldom a short range. The
         lengthscales cannot decide, since they may be far from their estimates.
         """
-        signatures, keys = survey.structure.signatures, on_host(features)
+        signatures, keys = fixed.structure.signatures, on_host(features)
         candidates = list(filter(is_field, signatures)) or signatures
         places = {each: len(distinct_rows(keys[:, sorted({j for _, j in each})])[0]) for each in candidates}
 
@@ -55,28 +55,32 @@ class Axes(NamedTuple):
         chosen = max(candidates, key=merit)
         shared = [_columns(each, "group") for each in (signatures if is_field(chosen) else [chosen])]
         levels = sorted(set.intersection(*shared))
-        extent = np.ptp(on_host(survey.geometries[chosen].within_levels(features)), axis=0).sum() or 1.0
+        extent = np.ptp(on_host(fixed.geometries[chosen].within_levels(features)), axis=0).sum() or 1.0
         gaps = [np.diff(np.unique(keys[:, j])).min(initial=np.inf) for j in levels]
         return cls(chosen, levels, 4 * extent / np.where(np.isinf(gaps), 1, gaps))
 
-    def coordinates(self, survey: FrozenModel, features: Tensor) -> np.ndarray:
-        within = on_host(survey.geometries[self.signature].within_levels(features))
+    def coordinates(self, fixed: FixedModel, features: Tensor) -> np.ndarray:
+        within = on_host(fixed.geometries[self.signature].within_levels(features))
         return np.concatenate([within, on_host(features[:, self.levels]) * self.scales], 1)
 
 
 class Division:
     """Every rank must build it at once. The cuts come from a random `sample`, and then each row finds its block."""
 
-    def __init__(self, survey: FrozenModel, ranks: Ranks) -> None:
-        n, self.size, self.witnesses = survey.data.size, survey.size, survey.witnesses
+    def __init__(self, fixed: FixedModel, ranks: Ranks) -> None:
+        n, self.size, self.metric_sample = (
+            fixed.data.size,
+            fixed.size,
+            fixed.metric_sample,
+        )
         count = min(n, max(_LEAST_SAMPLE, _SAMPLE_PER_BLOCK * (blocks := box_count(n, self.size))))
         # A shuffled choice would list all n rows first.
         self.sample = torch.from_numpy(np.sort(np.random.default_rng(0).choice(n, count, replace=False, shuffle=False)))
 
         def cut() -> tuple[Axes, Partition]:
             with renumbered(self.sample):
-                axes = Axes.choose(survey, features := survey.features(self.sample), blocks)
-                return axes, Partition.of(axes.coordinates(survey, features), self.size * count / n)
+                axes = Axes.choose(fixed, features := fixed.features(self.sample), blocks)
+                return axes, Partition.of(axes.coordinates(fixed, features), self.size * count / n)
 
         self.axes, self.partition = ranks.from_first("cutting blocks", cut)
         labels = torch.zeros(n, dtype=torch.int32, device="cpu")
@@ -84,7 +88,7 @@ class Division:
         def locate() -> None:
             for start in ranks.own(range(0, n if len(self) > 1 else 0, self.size)):
                 rows = torch.arange(start, min(start + self.size, n), device="cpu")
-                labels[start : start + self.size] = torch.from_numpy(self.partition.locate(self.at(survey, rows)))
+                labels[start : start + self.size] = torch.from_numpy(self.partition.locate(self.at(fixed, rows)))
 
         ranks.gather("placing rows in blocks", locate)
         labels = ranks.add_up(labels)
@@ -111,20 +115,20 @@ class Division:
         """In ascending order."""
         return torch.from_numpy(self._order[self._starts[block] : self._starts[block + 1]].astype(np.int64))
 
-    def at(self, survey: FrozenModel, rows: Tensor) -> np.ndarray:
+    def at(self, fixed: FixedModel, rows: Tensor) -> np.ndarray:
         """The coordinates of some training rows."""
         with renumbered(rows):
-            return self.axes.coordinates(survey, survey.features(rows))
+            return self.axes.coordinates(fixed, fixed.features(rows))
 
-    def locate(self, survey: FrozenModel, features: Tensor) -> Tensor:
+    def locate(self, fixed: FixedModel, features: Tensor) -> Tensor:
         """The block of each point."""
-        return torch.from_numpy(self.partition.locate(self.axes.coordinates(survey, features))).to(features.device)
+        return torch.from_numpy(self.partition.locate(self.axes.coordinates(fixed, features))).to(features.device)
 
-    def serves(self, survey: FrozenModel) -> bool:
-        """Whether the survey would give these blocks: it has the same size and the same coordinates."""
-        if survey.size != self.size or survey.data.size != len(self._order):
+    def serves(self, fixed: FixedModel) -> bool:
+        """Whether this model would give these blocks: it has the same size and the same coordinates."""
+        if fixed.size != self.size or fixed.data.size != len(self._order):
             return False
-        old, new = self.witnesses, survey.witnesses
+        old, new = self.metric_sample, fixed.metric_sample
         same_shapes = {key: each.shape for key, each in old.items()} == {key: each.shape for key, each in new.items()}
         return same_shapes and all(torch.allclose(old[key], new[key], rtol=1e-12, atol=0) for key in old)
 

@@ -16,7 +16,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from . import settings
+from .. import settings
 
 _T = TypeVar("_T")
 _LEAVING = "leaving with an error"

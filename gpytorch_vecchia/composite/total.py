@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._errors import UnsupportedError
-from ..._ranks import Ranks
-from ...adapter.graph import leaves_of
-from ...inference import Diagnostics, Evidence
-from ..engine import Total
+from .._errors import UnsupportedError
+from ..adapter.graph import leaves_of
+from ..engine.engine import Total
+from ..inference import Diagnostics, Evidence
 from .deferred import with_gradients
+from .ranks import Ranks
 
 
 class _Block(NamedTuple):

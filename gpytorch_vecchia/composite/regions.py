@@ -9,17 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._errors import renumbered
-from ...latent import Geometry
-from ...prediction import Posterior
-from ...prediction.patchwork import places_by_block
-from ..engine import Engine
-from ..part import Part
-from ..snapshot import Snapshot
+from .._errors import renumbered
+from ..engine.engine import Engine
+from ..engine.snapshot import Snapshot
+from ..latent import Geometry
+from ..prediction import Posterior
+from ..prediction.patchwork import places_by_block
 from .division import Division
+from .fixed import FixedModel
 from .halo import MOST_HALO, halo_rows
 from .reach import Reach, reach
-from .survey import FrozenModel
 
 _MOST_JOINED = 4  # Blocks, as meet at a corner
 _SMALL = 50_000  # Latent values whose posteriors are always affordable together
@@ -51,43 +50,42 @@ class Regions:
     """A block's halo depends on the training rows alone, so a point's prediction ignores the other test points.
 
     Args:
-        survey: at the parameters to predict with. The `division` must serve it.
+        fixed: at the parameters to predict with. The `division` must serve it.
         snapshot: of the model at those parameters.
     """
 
-    def __init__(self, survey: FrozenModel, division: Division, snapshot: Snapshot) -> None:
-        self.survey, self.division, self.snapshot = survey, division, snapshot
-        self._values_per_block = division.size * (survey.outputs or 1)
-        self._parts: _Recent[Part] = _Recent(_SMALL)
+    def __init__(self, fixed: FixedModel, division: Division, snapshot: Snapshot) -> None:
+        self.fixed, self.division, self.snapshot = fixed, division, snapshot
+        self._values_per_block = division.size * (fixed.outputs or 1)
+        self._engines: _Recent[Engine] = _Recent(_SMALL)
         self._coordinates: _Recent[np.ndarray] = _Recent(_COORDINATES_KEPT)
 
     def _at(self, block: int) -> np.ndarray:
         rows = self.division.rows(block)
-        return self._coordinates.get(block, len(rows), lambda: self.division.at(self.survey, rows))
+        return self._coordinates.get(block, len(rows), lambda: self.division.at(self.fixed, rows))
 
     def halo(self, block: int) -> Tensor:
-        division, rows, model = self.division, self.division.rows(block), self.survey.engine.model
+        division, rows, model = self.division, self.division.rows(block), self.fixed.engine.model
         if len(division) == 1:
             return rows[:0]
         # In a plane, this many lie within a few spacings of the border, so points there have all their neighbours.
         wanted = model.prediction_options.num_neighbors or 2 * model.num_neighbors
         least, limits = wanted + math.ceil(2 * math.sqrt(wanted * division.size)), Reach(0.0, 0.0)
         if len(rows):
-            features = self.survey.features(rows)
-            limits = reach(self.survey.structure, features, division.axes.coordinates(self.survey, features))
+            features = self.fixed.features(rows)
+            limits = reach(self.fixed.structure, features, division.axes.coordinates(self.fixed, features))
         return torch.from_numpy(halo_rows(division, block, self._at, limits, least))
 
     def engine(self, blocks: tuple[int, ...]) -> Engine:
         """Of the rows of these blocks and their halos."""
-        whole = self.survey.engine
 
-        def part() -> Part:
+        def build() -> Engine:
             rows = torch.cat([*map(self.division.rows, blocks), *map(self.halo, blocks)]).unique()
-            return self.survey.data.part(rows, whole.model.ordering, whole.model.seed + blocks[0])
+            return Engine(self.fixed.engine.model, self.fixed.data.part(rows, blocks[0]))
 
         most = (1 + MOST_HALO) * len(blocks) * self._values_per_block
         with torch.inference_mode(False), torch.no_grad():
-            return Engine(whole.model, self._parts.get(blocks, most, part))
+            return self._engines.get(blocks, most, build)
 
     def groups(self, labels: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
         """For points in these blocks: the places of each group that one posterior can serve, with its blocks."""
@@ -99,5 +97,5 @@ class Regions:
     def posterior(self, blocks: tuple[int, ...], split: bool) -> tuple[Posterior, Sequence[Geometry]]:
         engine = self.engine(blocks)
         with renumbered(engine.rows):
-            predictor = engine.predictor(self.survey.kwargs, split)
+            predictor = engine.predictor(self.fixed.kwargs, split)
         return predictor.posterior, predictor.geometries

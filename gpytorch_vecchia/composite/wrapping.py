@@ -4,10 +4,10 @@ import warnings
 
 import torch
 from torch import nn
-from torch.nn.parallel import DistributedDataParallel
 
 from .._errors import UnsupportedError
-from .._ranks import Ranks
+from ..adapter.insides import running_wrapper, uncompiled
+from .ranks import Ranks
 
 
 def check_wrapper(model: nn.Module, averaged: bool) -> None:
@@ -16,8 +16,7 @@ def check_wrapper(model: nn.Module, averaged: bool) -> None:
     Args:
         averaged: whether the ranks' gradients may differ, so that the wrapper has to average them.
     """
-    wrapper = getattr(DistributedDataParallel, "_active_ddp_module", None)  # Torch has no public way to ask.
-    if wrapper is None or getattr(wrapper.module, "_orig_mod", wrapper.module) is not model:
+    if (wrapper := running_wrapper()) is None or uncompiled(wrapper.module) is not model:
         return
     if not (torch.is_grad_enabled() and wrapper.require_backward_grad_sync):
         return

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from functools import partial, reduce
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import gpytorch
 import torch
@@ -11,31 +12,29 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from ..._errors import UnsupportedError, renumbered
-from ..._inputs import as_inputs_like, borrowed, row_chunks
-from ..._ranks import Fingerprint, Ranks
-from ..._warnings import is_quiet
-from ...prediction import Sources
-from ..checksum import checksum
-from ..engine import NOT_TRAINING_INPUTS, Engine, Measure, Total
-from ..intake import read_targets
-from ..neighborhood import WORTH_A_SEARCH, distortion
-from ..part import TrainingData
-from ..snapshot import Snapshot
-from ..stored_rows import warn_of_stored_rows
+from .._errors import UnsupportedError, renumbered
+from .._inputs import as_inputs_like, as_targets, borrowed, row_chunks
+from .._warnings import is_quiet
+from ..adapter.insides import version_of
+from ..engine import Model
+from ..engine.checksum import checksum
+from ..engine.data import TrainingData
+from ..engine.engine import NOT_TRAINING_INPUTS, AddedLoss, Engine, Measure, Total
+from ..engine.neighborhood import WORTH_A_SEARCH, distortion
+from ..engine.snapshot import Snapshot
+from ..prediction import Sources
 from .agreement import require_agreement
+from .cache import BlockCache
 from .deferred import Call, call_of, defer
 from .division import Division
+from .fixed import FixedModel, Frozen, copy_at, few_rows, freeze, has_moved, named_tensors, suits
 from .pilot import pilot_rows
 from .predicting import engines_in, rows_in, sources_in
+from .ranks import Fingerprint, Ranks
 from .regions import Regions
 from .review import review, warn_if_rows_interact
-from .state import Blocking
-from .survey import Frozen, FrozenModel, copy_at, few_rows, freeze, has_moved, named_tensors, suits
+from .stored_rows import warn_of_stored_rows
 from .total import Tally
-
-if TYPE_CHECKING:
-    from ..gp import VecchiaGP
 
 _T = TypeVar("_T")
 _SETTLING = 128  # Evaluations, within which training moves a default lengthscale to the data's scale
@@ -46,90 +45,92 @@ _GROWTH = 8  # From one sample to the next
 class BlockEngine(Engine):
     """With several ranks, all must call any of its methods together."""
 
-    def __init__(self, model: "VecchiaGP", blocking: Blocking) -> None:
+    cache: BlockCache
+
+    def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self._blocking = blocking
+        self.ranks = Ranks()
+        self.is_first_rank = self.ranks.rank == 0
 
-    @property
-    def ranks(self) -> Ranks:
-        return Ranks()
+    def together(self) -> AbstractContextManager[None]:
+        return self.ranks.together()
 
-    def _survey(self, frozen: Frozen | None, kwargs: dict[str, Any], data: TrainingData | None = None) -> FrozenModel:
-        return FrozenModel(copy_at(self.model, frozen), data or self.data, self._blocking.size, kwargs)
+    def recover_from(self, error: Exception) -> None:
+        self.ranks.recover_from(error)
 
-    def _divide(self, survey: FrozenModel) -> Division:
-        division = Division(survey, self.ranks)
-        if self._blocking.division is None and len(division) > 1:
-            warn_of_stored_rows(self.model, survey.data, survey.kwargs)
+    def on_first_rank(self, step: str, work: Callable[[], _T]) -> _T:
+        return self.ranks.from_first(step, work)
+
+    def block_rows(self) -> list[Tensor]:
+        division = self.division({}, None)
+        return [division.rows(block) for block in division.blocks]
+
+    def _fixed_at(self, frozen: Frozen | None, kwargs: dict[str, Any], data: TrainingData | None = None) -> FixedModel:
+        return FixedModel(copy_at(self.model, frozen), data or self.data, self.cache.size, kwargs)
+
+    def _divide(self, fixed: FixedModel) -> Division:
+        division = Division(fixed, self.ranks)
+        if self.cache.division is None and len(division) > 1:
+            warn_of_stored_rows(self.model, fixed.data, fixed.kwargs)
         return division
 
     def division(self, kwargs: dict[str, Any], tolerance: float | None, data: TrainingData | None = None) -> Division:
         """The blocks. They follow the present parameters if there are none, or the metric has moved by `tolerance`."""
-        blocking, ranks = self._blocking, self.ranks
+        cache, ranks = self.cache, self.ranks
 
         def standing() -> tuple[Fingerprint | None, bool]:
-            if blocking.frozen is None or not suits(blocking.frozen, self.model):
+            if cache.frozen is None or not suits(cache.frozen, self.model):
                 return None, False
-            then = self._survey(blocking.frozen, kwargs, data)
-            if tolerance is not None and _distortion(then, self._survey(None, kwargs, data)) > tolerance:
+            then = self._fixed_at(cache.frozen, kwargs, data)
+            if tolerance is not None and _distortion(then, self._fixed_at(None, kwargs, data)) > tolerance:
                 return None, False
-            stamp = Fingerprint(then.witnesses.values())
-            return stamp, blocking.division is not None and blocking.division.serves(then)
+            stamp = Fingerprint(then.metric_sample.values())
+            return stamp, cache.division is not None and cache.division.serves(then)
 
-        with self.model._cache_lock, ranks.together():
+        with self.cache.lock, ranks.together():
             stamps, served = zip(*ranks.gather("checking blocks", standing), strict=True)
             kept = all(stamp is not None and stamp == stamps[0] for stamp in stamps)
             if not (kept and all(served)):
-                frozen = blocking.frozen if kept else freeze(self.model)
-                division = self._divide(survey := self._survey(frozen, kwargs, data))
-                if blocking.division is None and len(division) > 1 and self.model.training:
-                    warn_if_rows_interact(self.model, survey)
-                blocking.frozen, blocking.division = frozen, division
-            assert blocking.division is not None
-            return blocking.division
+                frozen = cache.frozen if kept else freeze(self.model)
+                division = self._divide(fixed := self._fixed_at(frozen, kwargs, data))
+                if cache.division is None and len(division) > 1 and self.model.training:
+                    warn_if_rows_interact(self.model, fixed)
+                cache.frozen, cache.division = frozen, division
+            assert cache.division is not None
+            return cache.division
 
     def search_if_stale(self) -> bool:
-        before = self._blocking.division
-        if self.model.refresh_schedule is None or self._blocking.frozen is None:
+        before = self.cache.division
+        if self.model.refresh_schedule is None or self.cache.frozen is None:
             return False
         return self.division({}, WORTH_A_SEARCH) is not before
 
     def refresh(self, **kwargs: Any) -> None:
         self.division(kwargs, -math.inf)
 
-    def bookmark(self) -> Callable[[], None]:
-        restore, blocking = super().bookmark(), self._blocking
-        kept = blocking.frozen, blocking.division
-
-        def go_back() -> None:
-            restore()
-            blocking.frozen, blocking.division = kept
-
-        return go_back
-
     def share_parameters(self) -> None:
         self.ranks.copy_from_first("sharing parameters", [tensor for _, tensor in named_tensors(self.model)])
 
     def pilot(self) -> Engine:
-        self._survey(None, {})  # Any promotion to float64 must reach the model itself, and come first.
+        self._fixed_at(None, {})  # Any promotion to float64 must reach the model itself, and come first.
         require_agreement("starting", self.model, self.data, {})
-        go_back, fresh = self.bookmark(), self._blocking.frozen is None
-        rows = pilot_rows(self.division({}, None), self._survey(self._blocking.frozen, {}))
+        go_back, fresh = self.bookmark(), self.cache.frozen is None
+        rows = pilot_rows(self.division({}, None), self._fixed_at(self.cache.frozen, {}))
         if fresh and self.model.refresh_schedule is None:  # The one search belongs after the starting values.
             go_back()
-        return self.on_rows(self.data, rows)
+        return Engine(self.model, self.data.part(rows))
 
     def sample_shares(self) -> list[float]:
-        least = max(_LEAST_SAMPLE, max(_LEAST_BLOCKS, self.ranks.size) * self._blocking.size)
+        least = max(_LEAST_SAMPLE, max(_LEAST_BLOCKS, self.ranks.size) * self.cache.size)
         steps = math.floor(math.log(self.data.size / least, _GROWTH))
         return [_GROWTH**-step for step in range(steps, 0, -1)]
 
     def fold(self, step: str, work: Callable[[Engine], _T], combine: Callable[[_T, _T], _T]) -> _T:
-        data, size, ranks = self.data, self._blocking.size, self.ranks
+        data, size, ranks = self.data, self.cache.size, self.ranks
 
         def on_chunk(start: int) -> _T:
             with renumbered(rows := torch.arange(start, min(start + size, data.size), device="cpu")):
-                return work(self.on_rows(data, rows))
+                return work(Engine(self.model, data.part(rows)))
 
         def own() -> list[_T]:
             starts = ranks.own(range(0, data.size, size))
@@ -147,20 +148,20 @@ class BlockEngine(Engine):
             _refuse_rows_in(kwargs, len(given[0]))
             # Only the inputs matter here, and the model may have no targets yet.
             data = TrainingData(given, given[0], None, self.input_kinds)
-            return defer(Call(self.model, given, kwargs, share), self._survey(None, kwargs, data).outputs is not None)
+            return defer(Call(self.model, given, kwargs, share), self._fixed_at(None, kwargs, data).outputs is not None)
 
     def whole_prior(self, share: float = 1.0) -> MultivariateNormal:
-        return self.training_prior(self.training_data()[0], {}, share)
+        return self.training_prior(self.data.inputs, {}, share)
 
-    def total_of_all(
+    def total(
         self,
         prior: MultivariateNormal,
         likelihood: Likelihood,
         targets: Any,
-        added_loss: Callable[[], Tensor | float],
-        measure: Measure | None,
+        added_loss: AddedLoss | None = None,
+        measure: Measure | None = None,
     ) -> Total:
-        model, blocking, ranks = self.model, self._blocking, self.ranks
+        model, cache, ranks = self.model, self.cache, self.ranks
         with ranks.together():
             if (call := call_of(prior)) is None:
                 raise ValueError(
@@ -171,10 +172,10 @@ class BlockEngine(Engine):
             if targets is not data.targets:
                 where = targets if isinstance(targets, Tensor) else call.inputs[0]
                 like = call.inputs[0].new_empty((), device=where.device).expand(call.inputs[0].shape)
-                data = data._replace(targets=read_targets(targets, like, in_place=True, name="target"))
+                data = data._replace(targets=as_targets(borrowed(targets, like), "target", like))
             require_agreement("evaluating the objective", model, data, call.kwargs, likelihood)
             division = self.division(call.kwargs, WORTH_A_SEARCH if self.search_is_due() else None, data)
-            frozen, blocks = blocking.frozen, division.some_blocks(call.share)
+            frozen, blocks = cache.frozen, division.some_blocks(call.share)
             assert frozen is not None
             searcher = copy_at(model, frozen) if has_moved(frozen, model) else None
             ordering = model.ordering if isinstance(model.ordering, str) else checksum([model.ordering])
@@ -183,18 +184,18 @@ class BlockEngine(Engine):
             tally = Tally([parameter for parameter in everything if parameter.requires_grad], ranks)
 
             def add(block: int, rows: Tensor) -> None:
-                part = data.part(rows, model.ordering, model.seed + block)
-                blocking.store.restore(block, part, search)
-                if searcher is not None and not part._neighborhood.graphs:
+                part = data.part(rows, block)
+                engine = Engine(model, part, cache.store.cache_of(block, part, search))
+                if searcher is not None and not engine.cache.graphs:
                     with torch.no_grad():
-                        Engine(searcher, part).refresh(**call.kwargs)
-                engine = Engine(model, part)
-                own = engine.prior(*part.train_inputs, **call.kwargs)
-                evidence = engine.evidence(own, likelihood, part.train_targets)
-                tally.add(evidence.value + added_loss() * (len(rows) / data.size), own.loc.dtype, evidence)
+                        Engine(searcher, part, engine.cache).refresh(**call.kwargs)
+                own = engine.prior(*part.inputs, **call.kwargs)
+                evidence = engine.evidence(own, likelihood, part.targets)
+                added = added_loss() * (len(rows) / data.size) if added_loss else 0
+                tally.add(evidence.value + added, own.loc.dtype, evidence)
                 if measure is not None:
                     tally.add_measured(measure(engine, evidence))
-                blocking.store.keep(block, part, search)
+                cache.store.keep(block, engine.cache, search)
 
             def work() -> Any:
                 for block in ranks.own(blocks):
@@ -211,50 +212,50 @@ class BlockEngine(Engine):
 
     def _review_now_and_then(self, kwargs: dict[str, Any]) -> None:
         """After 1, 2, 4, ... evaluations until it has warned, but not while default lengthscales are settling."""
-        blocking = self._blocking
-        if is_quiet() or self.model._neighborhood.held:
+        cache = self.cache
+        if is_quiet() or self.cache.held:
             return
-        if blocking.next_review is None:
+        if cache.next_review is None:
             kernels = [each for each in self.model.modules() if isinstance(each, gpytorch.kernels.Kernel)]
             raws = [each.raw_lengthscale for each in kernels if each.has_lengthscale]
             settling = torch.is_grad_enabled() and any(raw.requires_grad and not raw.any() for raw in raws)
-            blocking.next_review = _SETTLING if settling else 1
-        blocking.evaluations += 1
-        if blocking.evaluations >= blocking.next_review:
-            blocking.next_review = math.inf if self.review(**kwargs) else 2 * blocking.evaluations
+            cache.next_review = _SETTLING if settling else 1
+        cache.evaluations += 1
+        if cache.evaluations >= cache.next_review:
+            cache.next_review = math.inf if self.review(**kwargs) else 2 * cache.evaluations
 
     def review(self, **kwargs: Any) -> bool:
-        division = self._blocking.division
-        return division is not None and review(self._survey(None, kwargs), division)
+        division = self.cache.division
+        return division is not None and review(self._fixed_at(None, kwargs), division)
 
     def watched_data(self) -> list[Any]:
         """A few rows, and the count of changes in place. To read all the rows would take too long."""
         data = self.data
         tensors = *data.inputs, data.targets
-        versions = [None if each.is_inference() else each._version for each in tensors]
+        versions = map(version_of, tensors)
         rows = [each[few_rows(data).to(each.device)] for each in tensors]
-        return [self._blocking.size, *data.kinds, *map(id, tensors), *versions, *rows]
+        return [self.cache.size, *data.kinds, *map(id, tensors), *versions, *rows]
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def _regions(self, kwargs: dict[str, Any]) -> Regions:
         """At the present parameters, whatever those of the last search were."""
         model, ranks = self.model, self.ranks
-        with model._cache_lock, ranks.together():
-            known = model._predictor
+        with self.cache.lock, ranks.together():
+            known = self.cache.predictor
             current = isinstance(known, Regions) and not self.is_outdated(known.snapshot, kwargs)
             if all(ranks.gather("checking the posterior", lambda: current)):
                 assert isinstance(known, Regions)
                 return known
-            model._predictor = known = None
-            self._survey(None, kwargs)  # Any promotion to float64 must reach the model itself.
+            self.cache.predictor = known = None
+            self._fixed_at(None, kwargs)  # Any promotion to float64 must reach the model itself.
             require_agreement("building the posterior", model, self.data, kwargs)
-            survey, division = self._survey(freeze(model), kwargs), self._blocking.division
-            served = all(ranks.gather("checking blocks", lambda: division is not None and division.serves(survey)))
-            division = division if served and division is not None else self._divide(survey)
-            review(survey, division)
-            model._predictor = Regions(survey, division, Snapshot(model, *self.watched(kwargs)))
-            return model._predictor
+            fixed, division = self._fixed_at(freeze(model), kwargs), self.cache.division
+            served = all(ranks.gather("checking blocks", lambda: division is not None and division.serves(fixed)))
+            division = division if served and division is not None else self._divide(fixed)
+            review(fixed, division)
+            self.cache.predictor = Regions(fixed, division, Snapshot(model, *self.watched(kwargs)))
+            return self.cache.predictor
 
     def predict(
         self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any], split: bool = False
@@ -273,10 +274,10 @@ class BlockEngine(Engine):
         return engines_in(self._regions({}), inputs)
 
 
-def _distortion(then: FrozenModel, now: FrozenModel) -> float:
-    if then.witnesses.keys() != now.witnesses.keys():
+def _distortion(then: FixedModel, now: FixedModel) -> float:
+    if then.metric_sample.keys() != now.metric_sample.keys():
         return math.inf
-    return max(distortion(old, now.witnesses[key]) for key, old in then.witnesses.items())
+    return max(distortion(old, now.metric_sample[key]) for key, old in then.metric_sample.items())
 
 
 def _refuse_rows_in(kwargs: dict[str, Any], n: int) -> None:

@@ -1,25 +1,21 @@
 """Keeping the neighbour graphs of some rows true to the kernel's present metric."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
 
 from ..latent import Geometry, Signature
 from ..neighbors import NeighborGraph
+from .cache import Cache
 from .checksum import checksum, row_keys
+from .data import TrainingData
 from .neighborhood import Searched
-from .part import Part
-
-if TYPE_CHECKING:
-    from .gp import VecchiaGP
 
 
 def update_graphs(
-    state: "VecchiaGP | Part",
+    cache: Cache,
+    data: TrainingData,
     geometries: Sequence[Geometry],
-    inputs: tuple[Tensor, ...],
     num_neighbors: int,
     tolerance: float | None,
     one_field: bool,
@@ -29,28 +25,28 @@ def update_graphs(
     Args:
         one_field: whether the kernel is a single field, which a graph that was saved without a signature serves.
     """
-    neighborhood, rows = state._neighborhood, checksum(inputs)
-    kept = neighborhood.graphs if (same_rows := rows == neighborhood.checksum) else {}
+    rows = checksum(data.inputs)
+    kept = cache.graphs if (same_rows := rows == cache.checksum) else {}
     found: dict[Signature | None, Searched] = {}
     for geometry in geometries:
         known = kept.get(geometry.signature) or (kept.get(None) if one_field else None)
         if known is not None and known.graph.pattern.device != geometry.keys.device:
             known = known._replace(graph=known.graph.on(geometry.keys.device))
         if known is None or not _still_good(known, geometry, num_neighbors, tolerance):
-            known = _search(state, geometry, inputs, num_neighbors)
+            known = _search(data, geometry, num_neighbors)
         found[geometry.signature] = known
     if found.keys() != kept.keys() or any(found[signature] is not kept[signature] for signature in found):
-        state._predictor, state._last_mode = None, state._last_mode if same_rows else None
-        neighborhood.graphs, neighborhood.layout, neighborhood.checksum = found, None, rows
+        cache.predictor, cache.warm_start = None, cache.warm_start if same_rows else None
+        cache.graphs, cache.layout, cache.checksum = found, None, rows
     return found
 
 
-def _search(state: "VecchiaGP | Part", geometry: Geometry, inputs: tuple[Tensor, ...], num_neighbors: int) -> Searched:
+def _search(data: TrainingData, geometry: Geometry, num_neighbors: int) -> Searched:
     keys = geometry.keys
     if geometry.learned:  # Features that have collapsed together may part again, unless their inputs are equal too.
-        keys = torch.cat([*map(row_keys, inputs), keys], 1)
-    choices = geometry.num_neighbors(num_neighbors), state.ordering if geometry.is_field else "random", state.seed
-    return Searched(NeighborGraph.search(keys, geometry.search_coordinates(), *choices), geometry.witnesses())
+        keys = torch.cat([*map(row_keys, data.inputs), keys], 1)
+    choices = geometry.num_neighbors(num_neighbors), data.ordering if geometry.is_field else "random", data.seed
+    return Searched(NeighborGraph.search(keys, geometry.search_coordinates(), *choices), geometry.metric_sample())
 
 
 def _still_good(known: Searched, geometry: Geometry, num_neighbors: int, tolerance: float | None) -> bool:

@@ -1,23 +1,21 @@
 """The prior of all the training rows, not yet evaluated, and a sum whose gradient is known already."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..._entry import entry_point
-from ..engine import Engine
-
-if TYPE_CHECKING:
-    from ..gp import VecchiaGP
+from .._entry import entry_point
+from ..engine import Model
+from ..engine.engine import Engine
 
 _CALL = "_vecchia_call"
 
 
 class Call(NamedTuple):
-    model: "VecchiaGP"
+    model: Model
     inputs: tuple[Tensor, ...]  # As they are kept
     kwargs: dict[str, Any]
     share: float = 1.0  # Of the blocks

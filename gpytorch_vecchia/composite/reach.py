@@ -8,9 +8,9 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from ...latent import Component, Covariance, Signature, Structure, loadings_of
-from ...latent.structure import is_field
-from ...neighbors.graph import distinct_rows, on_host
+from ..latent import Component, Covariance, Signature, Structure, loadings_of
+from ..latent.structure import is_field
+from ..neighbors.graph import distinct_rows, on_host
 
 _SLIGHT = 0.02  # Of the prior variance
 _ANCHORS = 64

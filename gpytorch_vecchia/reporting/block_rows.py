@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from .._entry import entry_point
-from .blocks import BlockEngine
-from .gp import VecchiaGP, engine_of
+from ..composite import engine_of
+from ..model.gp import VecchiaGP
 
 
 @entry_point
@@ -15,7 +15,4 @@ def block_rows(model: VecchiaGP) -> list[Tensor]:
     """
     if not isinstance(model, VecchiaGP):
         raise TypeError(f"model must be a VecchiaGP, not {type(model).__name__}.")
-    if not isinstance(engine := engine_of(model), BlockEngine):
-        return [engine.rows]
-    division = engine.division({}, None)
-    return [division.rows(block) for block in division.blocks]
+    return engine_of(model).block_rows()

@@ -5,67 +5,62 @@ any rank can find them again, at any later time, and gets the same.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..._errors import renumbered
-from ...adapter.copies import shadow
-from ...adapter.terms import Reading, features_of
-from ...latent import Structure
-from ..engine import Engine
-from ..forward import outputs_of
-from ..part import TrainingData
-
-if TYPE_CHECKING:
-    from ..gp import VecchiaGP
+from .._errors import renumbered
+from ..adapter.terms import Reading, features_of
+from ..engine import Model, working_copy
+from ..engine.data import TrainingData
+from ..engine.engine import Engine
+from ..engine.forward import outputs_of
+from ..latent import Structure
 
 Frozen = dict[str, Tensor]
 _FEW = 256
 
 
-def named_tensors(model: "VecchiaGP") -> Iterator[tuple[str, Tensor]]:
+def named_tensors(model: Model) -> Iterator[tuple[str, Tensor]]:
     """Those that can change. A likelihood's buffers are data, and may be as long."""
     data = set(model.likelihood.buffers())
     yield from model.named_parameters()
     yield from ((name, each) for name, each in model.named_buffers() if each.is_floating_point() and each not in data)
 
 
-def freeze(model: "VecchiaGP") -> Frozen:
+def freeze(model: Model) -> Frozen:
     return {name: tensor.detach().clone() for name, tensor in named_tensors(model)}
 
 
-def suits(frozen: Frozen, model: "VecchiaGP") -> bool:
+def suits(frozen: Frozen, model: Model) -> bool:
     """Whether the model still has tensors of these names and shapes."""
     shapes = {name: tensor.shape for name, tensor in named_tensors(model)}
     return shapes == {name: tensor.shape for name, tensor in frozen.items()}
 
 
-def _values(frozen: Frozen, model: "VecchiaGP") -> dict[Tensor, Tensor]:
+def _values(frozen: Frozen, model: Model) -> dict[Tensor, Tensor]:
     """A layer may have made or reshaped a buffer since, as it ran. That one is taken as it is."""
     known = ((tensor, frozen.get(name)) for name, tensor in named_tensors(model))
     return {tensor: value.to(tensor) for tensor, value in known if value is not None and value.shape == tensor.shape}
 
 
-def has_moved(frozen: Frozen, model: "VecchiaGP") -> bool:
+def has_moved(frozen: Frozen, model: Model) -> bool:
     return not all(torch.equal(value, tensor) for tensor, value in _values(frozen, model).items())
 
 
-def copy_at(model: "VecchiaGP", frozen: Frozen | None) -> "VecchiaGP":
+def copy_at(model: Model, frozen: Frozen | None) -> Model:
     """A copy in evaluation mode, with these values or with the model's own tensors. It shares the data."""
     values = {} if frozen is None else _values(frozen, model)
-    twin = shadow(model, lambda tensor: values.get(tensor, tensor))
-    twin._predictor = None
-    return nn.Module.train(twin, False)
+    return working_copy(model, lambda tensor: values.get(tensor, tensor))
 
 
 def few_rows(data: TrainingData) -> Tensor:
     return torch.arange(0, data.size, data.size // _FEW + 1, device="cpu")
 
 
-class FrozenModel:
-    """Reads the kernel on a few rows, whose `witnesses` show when its metric has changed.
+class FixedModel:
+    """A model at fixed parameters, with its kernel read on a few rows. Their coordinates show a change of metric.
 
     Args:
         model: a copy from `copy_at`.
@@ -73,7 +68,7 @@ class FrozenModel:
     """
 
     @torch.no_grad()
-    def __init__(self, model: "VecchiaGP", data: TrainingData, size: int, kwargs: dict[str, Any]) -> None:
+    def __init__(self, model: Model, data: TrainingData, size: int, kwargs: dict[str, Any]) -> None:
         self.engine, self.kwargs, self.size = Engine(model), kwargs, size
         with renumbered(rows := few_rows(data)):
             prior = self.engine.prior(*data.inputs_at(rows), **kwargs)
@@ -82,7 +77,7 @@ class FrozenModel:
             self.structure = Structure(Reading(prior.lazy_covariance_matrix, frozen=True))
             self.geometries = {each.signature: each for each in self.engine.geometries(self.structure)}
             features = self.structure.features
-            self.witnesses = {key: each.within_levels(features).cpu() for key, each in self.geometries.items()}
+            self.metric_sample = {key: each.within_levels(features).cpu() for key, each in self.geometries.items()}
 
     @torch.no_grad()
     def features(self, rows: Tensor) -> Tensor:

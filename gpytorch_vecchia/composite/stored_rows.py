@@ -6,7 +6,7 @@ to serve test points too, would leave it out without a sign.
 
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gpytorch
 import numpy as np
@@ -14,18 +14,16 @@ import torch
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor, nn
 
-from ..adapter.copies import shadow
-from .part import TrainingData
-
-if TYPE_CHECKING:
-    from .gp import VecchiaGP
+from ..adapter.insides import attribute_tables
+from ..engine import Model, working_copy
+from ..engine.data import TrainingData
 
 _PASSED_OVER = (gpytorch.kernels.Kernel, gpytorch.likelihoods.Likelihood, gpytorch.models.GP, torch.jit.ScriptModule)
 _DIVIDED = {"train_targets", "_train_weights", "ordering"}
 _COMPARED = 64  # Rows
 
 
-class _Outline:
+class _ShapeOnly:
     """Tells an array's shape, and fails in any use of its values."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
@@ -49,8 +47,7 @@ def _is_array(value: Any) -> bool:
 
 def _stored(module: nn.Module, n: int, prefix: str = "") -> Iterator[tuple[str, dict[str, Any], str]]:
     """The full name of each array with n rows, and its table and key."""
-    tables: list[dict[str, Any]] = [module._parameters, module._buffers, vars(module)]
-    for table in tables:
+    for table in attribute_tables(module):
         for key, value in table.items():
             if _is_array(value) and value.shape[:1] == (n,) and prefix + key not in _DIVIDED:
                 yield prefix + key, table, key
@@ -73,16 +70,16 @@ def _is_harmless(value: Any, data: TrainingData) -> bool:
 
 
 @torch.no_grad()
-def warn_of_stored_rows(model: "VecchiaGP", data: TrainingData, kwargs: dict[str, Any]) -> None:
+def warn_of_stored_rows(model: Model, data: TrainingData, kwargs: dict[str, Any]) -> None:
     """Name those that `forward` does without on a few rows. It does use those that it indexes by a column."""
     if data.size < 3 or all(_is_harmless(table[key], data) for _, table, key in _stored(model, data.size)):
         return
-    twin = nn.Module.train(shadow(model, lambda tensor: tensor), False)
+    twin = working_copy(model, lambda tensor: tensor)
     inputs, unused = data.inputs_at(torch.arange(2, device="cpu")), []
     for name, table, key in list(_stored(twin, data.size)):
         if _is_harmless(value := table[key], data):
             continue
-        table[key] = _Outline(value.shape)
+        table[key] = _ShapeOnly(value.shape)
         try:
             twin._call_forward(*inputs, **kwargs)
         except Exception:  # Each use fails in a way of its own.

@@ -7,13 +7,13 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from ..._errors import renumbered
-from ..._progress import progress_bar
-from ..._ranks import Fingerprint, Ranks
-from ...adapter.terms import features_of
-from ...prediction import Source
-from ...prediction.patchwork import PatchworkSource, places_by_block, project
-from ..engine import Engine
+from .._errors import renumbered
+from .._progress import progress_bar
+from ..adapter.terms import features_of
+from ..engine.engine import Engine
+from ..prediction import Source
+from ..prediction.patchwork import PatchworkSource, places_by_block, project
+from .ranks import Fingerprint, Ranks
 from .regions import Regions
 
 _T = TypeVar("_T")
@@ -32,7 +32,7 @@ def sources_in(
         "differ in skip_posterior_variances.": with_variances,
     }
     ranks.require_same("predicting", lambda: facts)
-    labels, c = regions.division.locate(regions.survey, features), regions.survey.outputs or 1
+    labels, c = regions.division.locate(regions.fixed, features), regions.fixed.outputs or 1
     moments = features.new_zeros(len(summands), len(features), c, 1 + c * with_variances)
 
     def fill(places: Tensor, blocks: tuple[int, ...]) -> None:
@@ -51,7 +51,7 @@ def sources_in(
 
 def rows_in(regions: Regions, progress: bool, step: str, work: Callable[[Engine, int], Tensor]) -> Tensor:
     """`Engine.by_row` over the regions. Each row's values come from its own block with that block's halo."""
-    ranks, data, result = Ranks(), regions.survey.data, None
+    ranks, data, result = Ranks(), regions.fixed.data, None
 
     def fill(block: int) -> None:
         nonlocal result
@@ -72,10 +72,10 @@ def rows_in(regions: Regions, progress: bool, step: str, work: Callable[[Engine,
 
 def engines_in(regions: Regions, inputs: tuple[Tensor, ...]) -> Iterator[tuple[Tensor, Engine]]:
     """`Engine.regions` for these test inputs."""
-    survey = regions.survey
-    chunks = (x.to(kind).split(survey.size) for x, kind in zip(inputs, survey.data.kinds, strict=True))
-    priors = (survey.engine.prior(*chunk) for chunk in zip(*chunks, strict=True))
-    labels = torch.cat([regions.division.locate(survey, features_of(each.lazy_covariance_matrix)) for each in priors])
+    fixed = regions.fixed
+    chunks = (x.to(kind).split(fixed.size) for x, kind in zip(inputs, fixed.data.kinds, strict=True))
+    priors = (fixed.engine.prior(*chunk) for chunk in zip(*chunks, strict=True))
+    labels = torch.cat([regions.division.locate(fixed, features_of(each.lazy_covariance_matrix)) for each in priors])
     for places, blocks in regions.groups(labels):
         yield places, regions.engine(blocks)
 

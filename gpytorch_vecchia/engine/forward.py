@@ -1,6 +1,6 @@
 """Running the user's `forward`, and checking the prior that it gives."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -10,14 +10,12 @@ from torch import Tensor
 from .._errors import NonFiniteError, UnsupportedError, first_bad_row
 from .._inputs import require_device, warn_if_coarse
 from ..adapter.copies import narrow_tensors, original, with_lazy_kernels
+from ..adapter.insides import is_interleaved
 from ..adapter.promotion import is_dtype_clash, promoted
-from .wrapping import warn_of_lost_hooks
-
-if TYPE_CHECKING:
-    from .gp import VecchiaGP
+from .module import Model
 
 
-def run_forward(model: "VecchiaGP", inputs: tuple[Tensor, ...], kwargs: dict[str, Any], lazy: bool = False) -> Any:
+def run_forward(model: Model, inputs: tuple[Tensor, ...], kwargs: dict[str, Any], lazy: bool = False) -> Any:
     """Run `forward`. If it fails because float64 meets a narrower type, the model becomes float64."""
 
     def run(arguments: tuple[Tensor, ...]) -> Any:
@@ -28,16 +26,15 @@ def run_forward(model: "VecchiaGP", inputs: tuple[Tensor, ...], kwargs: dict[str
     except RuntimeError as error:
         if not is_dtype_clash(error):
             raise
-    with model._cache_lock, promoted(narrow_tensors(model)):
+    with model._vecchia_cache.lock, promoted(narrow_tensors(model)):
         result = run(widened(inputs))
-        warn_of_lost_hooks()  # It may be set to raise, and the inputs cannot go back.
         with torch.inference_mode(False):
             for each in {model, original(model)}:
-                each._convert_inputs(_widen)
+                each._promote_inputs(_widen)
         return result
 
 
-def checked_prior(model: "VecchiaGP", inputs: tuple[Tensor, ...], kwargs: dict[str, Any]) -> MultivariateNormal:
+def checked_prior(model: Model, inputs: tuple[Tensor, ...], kwargs: dict[str, Any]) -> MultivariateNormal:
     for name, parameter in model.named_parameters():
         require_device(parameter, f"The parameter {name}", inputs[0])
     prior = run_forward(model, inputs, kwargs, lazy=True)
@@ -51,7 +48,7 @@ def checked_prior(model: "VecchiaGP", inputs: tuple[Tensor, ...], kwargs: dict[s
             "`MultitaskMultivariateNormal.from_batch_mvn` makes from a batch."
         )
     by_output = isinstance(prior.lazy_covariance_matrix, BlockDiagLinearOperator)
-    if multitask and prior._interleaved == by_output:
+    if multitask and is_interleaved(prior) == by_output:
         raise UnsupportedError("forward's `interleaved` does not match its covariance. Leave it at its default.")
     return prior
 

@@ -6,11 +6,11 @@ from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperat
 from torch import Tensor
 
 from .._entry import entry_point
+from ..engine.engine import Engine
 from ..inference import LatentObservations
+from ..model import evaluating
+from ..model.gp import VecchiaGP
 from ..prediction.cavities import cavities
-from .copies import evaluating
-from .engine import Engine
-from .gp import VecchiaGP
 
 
 @entry_point
@@ -35,5 +35,5 @@ def _moments(engine: Engine, _: int) -> Tensor:
     sites = posterior.row_sites
     outputs = None if sites.centre.dim() == 1 else sites.centre.shape[1]
     data = LatentObservations(engine.observations(outputs), sites.centre, posterior.design)
-    mean, blocks = cavities(posterior.precision, data, sites, engine.model.solver, engine.state.seed)
+    mean, blocks = cavities(posterior.precision, data, sites, engine.model.solver, engine.data.seed)
     return torch.cat([mean[..., None], blocks.reshape(*mean.shape, -1)], -1).to(engine.input_kinds[0].dtype)

@@ -1,14 +1,14 @@
-"""Keeping a model's neighbour graphs in step with its learned features and lengthscales."""
+"""When learned features and lengthscales have moved far enough to call for new neighbours."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._errors import require_count
-from ..latent import Geometry, Layout, Signature
+from ..latent import Geometry
 from ..neighbors import NeighborGraph
 
 WORTH_A_SEARCH = 0.02  # The distortion of the metric that a scheduled search acts on
@@ -62,32 +62,7 @@ def distortion(old: Tensor, new: Tensor) -> float:
 
 class Searched(NamedTuple):
     graph: NeighborGraph
-    witnesses: Tensor  # The search coordinates of a few rows at the time
+    metric_sample: Tensor  # Of a few rows, at the time of the search
 
     def is_stale(self, geometry: Geometry, tolerance: float) -> bool:
-        return distortion(self.witnesses, geometry.witnesses()) > tolerance
-
-
-@dataclass
-class Neighborhood:
-    """A model's graphs, and what is needed to tell when they are out of date.
-
-    Attributes:
-        graphs: by signature. The one graph of saved format 1 has none until the model's kernel has been read. The
-            dictionary is replaced, never changed.
-    """
-
-    graphs: dict[Signature | None, Searched] = field(default_factory=dict)
-    layout: Layout | None = None
-    checksum: int | None = None  # Of the inputs that the graphs were searched on
-    steps: int = 0
-    held: bool = False  # While set, steps are not counted, so no scheduled search happens.
-
-    @property
-    def largest(self) -> NeighborGraph:
-        return max((graph for graph, _ in self.graphs.values()), key=lambda graph: len(graph.rows))
-
-    def step(self, schedule: RefreshSchedule | None) -> bool:
-        """Count a training step, and say whether a search is due."""
-        self.steps += 1
-        return schedule is not None and schedule.is_due(self.steps - 1)
+        return distortion(self.metric_sample, geometry.metric_sample()) > tolerance

@@ -1,7 +1,6 @@
 """Whether a model has enough neighbours."""
 
 import math
-import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +8,9 @@ import torch
 
 from .._entry import entry_point
 from .._errors import require_count
-from ..adapter.copies import shadow
-from .gp import VecchiaGP, engine_of
+from ..composite import engine_of
+from ..engine import working_copy
+from ..model.gp import VecchiaGP
 
 _ROWS = 1000
 _VALUE_PER_TARGET = 0.002
@@ -47,20 +47,13 @@ class NeighborCheck:
         )
 
 
-def _twin(model: VecchiaGP, num_neighbors: int) -> VecchiaGP:
-    """The model with the same parameters and caches of its own."""
-    twin, options = shadow(model, None).eval(), model.prediction_options
-    twin._neighborhood, twin._cache_lock, twin.num_neighbors = (
-        replace(model._neighborhood),
-        threading.RLock(),
-        num_neighbors,
-    )
+def _with_neighbors(model: VecchiaGP, num_neighbors: int) -> VecchiaGP:
+    twin, options = working_copy(model), model.prediction_options
+    twin.num_neighbors = num_neighbors
     if options.num_neighbors is not None:
         twin.prediction_options = replace(
             options, num_neighbors=options.num_neighbors * num_neighbors // model.num_neighbors
         )
-    twin._forget()
-    twin._neighborhood.held = True
     return twin
 
 
@@ -83,7 +76,7 @@ def check_neighbors(model: VecchiaGP, *x: Any, num_neighbors: int | None = None)
     x = x or data.inputs_at(torch.arange(0, data.size, data.size // _ROWS + 1, device="cpu"))
     values, errors, latents = [], [], []
     for count in (model.num_neighbors, more):
-        engine = engine_of(twin := _twin(model, count))
+        engine = engine_of(twin := _with_neighbors(model, count))
         latents.append(twin(*x))
         total = engine.total(engine.whole_prior(), twin.likelihood, data.targets)
         values.append(float(total.value))

@@ -1,49 +1,46 @@
 """Warnings about models that blocks do not suit."""
 
-from typing import TYPE_CHECKING
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..._warnings import quietly, warn_numerical
-from ...adapter.copies import original
-from ...adapter.terms import features_of
-from ..engine import Engine
+from .._warnings import quietly, warn_numerical
+from ..adapter.copies import original
+from ..adapter.insides import Dropout
+from ..adapter.terms import features_of
+from ..engine import Model
+from ..engine.engine import Engine
 from .division import Division
+from .fixed import FixedModel, copy_at, few_rows, freeze
 from .reach import complaints
-from .survey import FrozenModel, copy_at, few_rows, freeze
-
-if TYPE_CHECKING:
-    from ..gp import VecchiaGP
 
 _MOST_ROWS = 2**16
 
 
-def review(survey: FrozenModel, division: Division) -> bool:
+def review(fixed: FixedModel, division: Division) -> bool:
     """Warn of each component that reaches too far across the borders, and say whether there was any."""
     if len(division) == 1:
         return False
     chosen = slice(None, None, -(-len(division.sample) // _MOST_ROWS))
-    features = survey.features(division.sample[chosen])
+    features = fixed.features(division.sample[chosen])
     labels = division.sample_labels[chosen].to(features.device)
-    found = dict.fromkeys(complaints(survey.structure, features, labels, survey.data.size, division.axes.signature))
+    found = dict.fromkeys(complaints(fixed.structure, features, labels, fixed.data.size, division.axes.signature))
     for message in found:
         warn_numerical(message)
     return bool(found)
 
 
 @torch.no_grad()
-def warn_if_rows_interact(model: "VecchiaGP", survey: FrozenModel) -> None:
+def warn_if_rows_interact(model: Model, fixed: FixedModel) -> None:
     """Each block passes through `forward` by itself, so a row's result must not depend on its company."""
     twin = copy_at(model, freeze(model))
     for module in twin.modules():
-        module.training = original(module).training and not isinstance(module, nn.modules.dropout._DropoutNd)
-    inputs = survey.data.inputs_at(few_rows(survey.data))
+        module.training = original(module).training and not isinstance(module, Dropout)
+    inputs = fixed.data.inputs_at(few_rows(fixed.data))
     if (half := len(inputs[0]) // 2) < 2:
         return
 
     def first_half(rows: int) -> Tensor:
-        prior = Engine(twin).prior(*(x[:rows] for x in inputs), **survey.kwargs)
+        prior = Engine(twin).prior(*(x[:rows] for x in inputs), **fixed.kwargs)
         mean = prior.mean.reshape(len(prior.mean), -1).double()
         return torch.cat([mean, features_of(prior.lazy_covariance_matrix)], 1)[:half]
 

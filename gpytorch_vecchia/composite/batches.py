@@ -1,0 +1,50 @@
+"""A mini-batch as a data set of its own."""
+
+from typing import Any
+
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
+
+from .._errors import renumbered
+from .._inputs import as_inputs_like, as_places, points_shape
+from ..engine import Engine, Measure, Model, Total
+from ..engine.engine import AddedLoss, inputs_of
+from .stored_rows import warn_of_stored_rows
+
+_ROWS = "_vecchia_rows"  # The attribute in which a mini-batch's prior carries its places in the training data
+
+
+def batch_prior(model: Model, values: tuple[Any, ...], rows: Any, kwargs: dict[str, Any]) -> MultivariateNormal:
+    """What a call of the model with `train_rows` gives."""
+    engine = Engine(model)
+    inputs = as_inputs_like(values, engine.input_kinds)
+    places = as_places(rows, points_shape(inputs[0], engine.input_kinds[0]), engine.data.size)
+    prior = engine.prior(*inputs, **kwargs)
+    setattr(prior, _ROWS, places)
+    if places.numel() < engine.data.size:
+        warn_of_stored_rows(model, engine.data, kwargs)
+    return prior
+
+
+def is_batch(prior: MultivariateNormal) -> bool:
+    return _ROWS in vars(prior)
+
+
+class BatchEngine(Engine):
+    """The batch bears its share of the added loss terms, so that the batches of an epoch add up to them once."""
+
+    def __init__(self, model: Model, prior: MultivariateNormal) -> None:
+        super().__init__(model, Engine(model).data.part(vars(prior)[_ROWS], inputs=inputs_of(prior)))
+
+    def total(
+        self,
+        prior: MultivariateNormal,
+        likelihood: Likelihood,
+        targets: Any,
+        added_loss: AddedLoss | None = None,
+        measure: Measure | None = None,
+    ) -> Total:
+        share = self.data.size / self.data.whole_size
+        with renumbered(self.rows):
+            total = super().total(prior, likelihood, targets, None, measure)
+        return total._replace(value=total.value + (share * added_loss() if added_loss else 0), share=share)
