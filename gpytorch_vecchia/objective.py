@@ -32,10 +32,9 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
 
     def _require_own_kind(self) -> None:
         if (kind := Engine(self.model).inference) != self._inference:
-            other = "EPMarginalLogLikelihood" if kind == "ep" else "LaplaceMarginalLogLikelihood"
             raise ValueError(
                 f"{type(self).__name__} needs a model with inference={self._inference!r}, and this one has "
-                f"inference={kind!r}. Change that, or use {other}."
+                f"inference={kind!r}. Change that, or use {_OBJECTIVES[kind].__name__}."
             )
 
     @entry_point
@@ -90,7 +89,9 @@ class EPMarginalLogLikelihood(Objective):
     _inference = "ep"
 
 
+_OBJECTIVES = {each._inference: each for each in Objective.__subclasses__()}
+
+
 def objective_of(model: VecchiaGP) -> Objective:
     """The one that the model's kind of inference calls for."""
-    kind = EPMarginalLogLikelihood if Engine(model).inference == "ep" else LaplaceMarginalLogLikelihood
-    return kind(model.likelihood, model)
+    return _OBJECTIVES[Engine(model).inference](model.likelihood, model)

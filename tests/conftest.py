@@ -13,6 +13,11 @@ NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CU
 LONGEST = ("test_ranks.py", "test_examples.py", "test_solvers.py")
 
 
+def pytest_addoption(parser):
+    slow = "the slow tier: seed sweeps, ranks, Triton, the manual's pages and the benchmarks"
+    parser.addoption("--slow", action="store_true", help=f"add {slow}")
+
+
 def pytest_configure(config):
     """Workers inherit this, and so do their children. Their BLAS and OpenMP threads would spin on each other's core."""
     if config.getoption("numprocesses", None):
@@ -21,8 +26,11 @@ def pytest_configure(config):
             os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 
-def pytest_collection_modifyitems(items):
-    """The longest tests come first, so that no worker is left with one of them at the end."""
+def pytest_collection_modifyitems(config, items):
+    """Keep the chosen tier. The longest tests come first, so that no worker is left with one of them at the end."""
+    if not config.getoption("slow"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
     items.sort(key=lambda item: item.path.name not in LONGEST)
 
 

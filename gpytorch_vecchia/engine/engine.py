@@ -15,7 +15,7 @@ from .._entry import entry_point
 from .._inputs import as_inputs_like, as_targets, points_shape
 from ..adapter.insides import submodule
 from ..adapter.terms import Reading, features_of
-from ..inference import Diagnostics, Evidence, LatentObservations, Observations, Start, method_named
+from ..inference import Diagnostics, Evidence, LatentObservations, Observations, Start, evidence_of, kind_for
 from ..latent import Design, Geometry, Signature, Structure
 from ..neighbors import NeighborGraph
 from ..prediction import Posterior, Sources, predict, sources_of
@@ -268,10 +268,10 @@ class Engine:
             values, sites = cache.warm_start or (None, None)
             start = Start(data.design.from_rows(values), sites)
         solver = usable_solver(model.solver, structure)
-        evidence = method_named(self.inference).evidence(data, solver, own.seed, start)
+        evidence = evidence_of(kind_for(self.inference, observations), data, solver, own.seed, start)
         cache.warm_start = WarmStart(
             data.design.by_component(evidence.mode.value[:, None])[:, :, 0],
-            evidence.sites if evidence.sites.cavity is not None and evidence.mode.converged else None,
+            evidence.sites if evidence.kind.uses_variances and evidence.mode.converged else None,
         )
         return evidence
 
@@ -337,7 +337,7 @@ class Engine:
         data, geometries = self._data(prior, observations, structure, graphs), self.geometries(structure)
         choices = usable_solver(model.solver, structure), usable_options(model.prediction_options, structure)
         posterior = Posterior(
-            data, geometries, method_named(model._inference), *choices, model.num_neighbors, self.data.seed
+            data, geometries, kind_for(self.inference, observations), *choices, model.num_neighbors, self.data.seed
         )
         snapshot = Snapshot(model, *self.watched(kwargs)) if self._part is None else None
         return Predictor(snapshot, posterior, geometries, structure, [])

@@ -43,7 +43,7 @@ def contradiction(evidence: Evidence) -> Finding | None:
     Where events are rare the likelihood is a cliff beside a plain, and a normal fitted at the mode can be so wide that
     half of it lies beyond the cliff. The approximate marginal likelihood rewards just that.
     """
-    if evidence.data.rows.outputs is not None or evidence.sites.cavity is not None:  # EP matches these moments.
+    if evidence.data.rows.outputs is not None or evidence.kind.uses_variances:  # EP matches these moments.
         return None
     data, system = evidence.data, evidence.mode.system.on_precision()
     y, f = data.rows.targets, data.latent(evidence.mode.value)

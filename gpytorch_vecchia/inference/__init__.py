@@ -1,8 +1,22 @@
 """Gaussian approximations of the posterior under a Vecchia prior, and their marginal likelihoods."""
 
-from .evidence import Diagnostics, Evidence, Sites, Start
+from .evidence import Diagnostics, Evidence, evidence_of
+from .kinds import kind_for, kind_named
 from .latent_observations import LatentObservations
-from .methods import Method, method_named
+from .loop import settle_sites
 from .observations import Observations
+from .sites import Inference, Sites, Start
 
-__all__ = ["Diagnostics", "Evidence", "LatentObservations", "Method", "Observations", "Sites", "Start", "method_named"]
+__all__ = [
+    "Diagnostics",
+    "Evidence",
+    "Inference",
+    "LatentObservations",
+    "Observations",
+    "Sites",
+    "Start",
+    "evidence_of",
+    "kind_for",
+    "kind_named",
+    "settle_sites",
+]

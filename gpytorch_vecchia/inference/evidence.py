@@ -1,4 +1,4 @@
-"""What the kinds of inference share: sites, and the marginal likelihood of a Gaussian posterior."""
+"""The log marginal likelihood under any kind of inference, differentiable without differentiating any iteration."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..latent import SparseFactor
 from ..operators.system import SystemLinearOperator
 from ..solvers import Solver
 from .latent_observations import LatentObservations
+from .loop import settle_sites
 from .mode import Mode
+from .sites import Inference, Sites, Start
 
 
 @dataclass(frozen=True)
@@ -34,46 +35,22 @@ class Diagnostics:
     jitter: float
 
 
-class Sites(NamedTuple):
-    """The Gaussian factors that stand in for the rows' likelihoods, by their derivatives at the posterior mean of f."""
-
-    centre: Tensor
-    score: Tensor
-    weights: Tensor
-    cavity: Tensor | None = None  # Each row's variance without its site, for expectation propagation
-
-    def centred(self, f: Tensor) -> "Sites":
-        """The same factors of one output, about another point."""
-        return self._replace(centre=f, score=self.score - self.weights * (f - self.centre))
-
-
-class Start(NamedTuple):
-    """What an earlier evaluation ended with."""
-
-    b: Tensor | None
-    sites: Sites | None
-
-
 class Evidence(NamedTuple):
     value: Tensor
     diagnostics: Diagnostics
     mode: Mode
     data: LatentObservations
     sites: Sites
+    kind: Inference
 
 
-def gaussian_evidence(
-    fit: Tensor,
-    precision: SparseFactor,
-    weights: Tensor,
-    data: LatentObservations,
-    mode: Mode,
-    sites: Sites,
-    solver: Solver,
-    seed: int,
-    jitter: float,
-) -> Evidence:
-    """`fit` − ½ log det(Q + ZᵀWZ) + ½ log det Q, for the rows' `weights`."""
+def evidence_of(kind: Inference, data: LatentObservations, solver: Solver, seed: int, start: Start) -> Evidence:
+    """The kind's data term − ½ bᵀQb − ½ log det(Q + ZᵀWZ) + ½ log det Q, with b the posterior mean."""
+    precision, jitters = data.design.precision()
+    mode, sites = settle_sites(kind, precision.detach(), data, solver, seed, start)
+    pull = precision.matmul(mode.value[:, None])[:, 0]
+    fit, weights = kind.data_term(data, mode, sites, pull, solver)
+    fit = fit - 0.5 * (mode.value @ pull)
     with torch.set_grad_enabled(fit.requires_grad):
         logdet = SystemLinearOperator.in_layout(precision, data.pooled(weights), solver, seed).estimate_logdet()
     diagnostics = Diagnostics(
@@ -82,6 +59,6 @@ def gaussian_evidence(
         newton_iterations=mode.iterations,
         cg_iterations=logdet.iterations,
         standard_error=logdet.standard_error / 2,
-        jitter=jitter,
+        jitter=max(jitters),
     )
-    return Evidence(fit - 0.5 * (logdet.value - precision.logdet()), diagnostics, mode, data, sites)
+    return Evidence(fit - 0.5 * (logdet.value - precision.logdet()), diagnostics, mode, data, sites.detach(), kind)

@@ -21,7 +21,7 @@ from ..engine.data import TrainingData
 from ..engine.engine import Engine
 from ..engine.forward import run_forward
 from ..engine.neighborhood import RefreshSchedule
-from ..inference import method_named
+from ..inference import kind_named
 from ..inference.observations import check_likelihood
 from ..neighbors import Ordering, check_ordering
 from ..prediction import PredictionOptions
@@ -86,7 +86,7 @@ class VecchiaGP(Model):
     ) -> None:
         if block_size is not None:
             require_count(block_size, "block_size")
-        method_named(inference)
+        kind_named(inference)
         check_likelihood(likelihood)
         require_count(num_neighbors, "num_neighbors")
         require_count(seed, "seed", least=0)
@@ -109,7 +109,7 @@ class VecchiaGP(Model):
 
     @inference.setter
     def inference(self, name: str) -> None:
-        method_named(name)
+        kind_named(name)
         self._inference = name
 
     @property

@@ -1,6 +1,7 @@
 """Checking the training data that a model is given."""
 
 from copy import deepcopy
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from .._errors import UnsupportedError, renumbered
 from .._inputs import as_inputs, as_rows, as_targets, as_tensor, as_weights, borrowed, floating_dtype
 from ..engine.data import TrainingData
-from ..inference import method_named
+from ..inference import kind_for
 from ..inference.observations import check_targets
 
 _LEAST_CHUNK = 1024  # Rows
@@ -47,7 +48,7 @@ def check_data(data: TrainingData, likelihood: Likelihood, inference: str, chunk
     device = data.kinds[0].device  # The likelihood may get there later, along with the model.
     if any(tensor.device != device for tensor in likelihood.state_dict().values()):
         likelihood = deepcopy(likelihood).to(device)
-    check = method_named(inference).check
+    check = partial(kind_for, inference)
     try:
         if chunk is None:
             check(check_targets(likelihood, data.inputs, data.targets, "train_targets"))

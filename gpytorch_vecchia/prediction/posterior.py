@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..inference import LatentObservations, Method
+from ..inference import Inference, LatentObservations, Start, settle_sites
 from ..latent import Covariance, Geometry
 from ..neighbors import NeighborIndex
 from ..operators.base import columns_per_batch
@@ -57,7 +57,7 @@ class Posterior:
         self,
         data: LatentObservations,
         geometries: Sequence[Geometry],
-        method: Method,
+        kind: Inference,
         solver: Solver,
         options: PredictionOptions,
         num_neighbors: int,
@@ -73,7 +73,7 @@ class Posterior:
                 self.fields[covariance] = Field(covariance, covariance.features[graph.rows], jitter)
         wanted = options.num_neighbors or 2 * num_neighbors
         self.sites = {each.signature: _site(each, graphs[each.signature].rows, wanted) for each in geometries}
-        mode, self.row_sites = method.posterior(self.precision, data, solver, seed)
+        mode, self.row_sites = settle_sites(kind, self.precision, data, solver, seed, Start())
         self.mode, self._weights = mode.value, data.pooled(self.row_sites.weights)
         self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()

@@ -17,7 +17,7 @@ from gpytorch_vecchia import (
     leave_one_out,
     metrics,
 )
-from gpytorch_vecchia.inference import propagation
+from gpytorch_vecchia.inference import loop
 from gpytorch_vecchia.likelihoods import ResponseDistribution
 from tests.models import Model, evaluate, field, gradient, make_model, matern, moments, ours, rand, stock, with_values
 from tests.reference import log_density
@@ -110,7 +110,7 @@ def test_the_iterative_value_is_choleskys_and_ignores_the_start():
 
 def test_sites_that_do_not_settle_are_announced(monkeypatch):
     model = make_model(300, inference="ep", solver=IterativeSolver(max_iterations=1), num_neighbors=5)
-    monkeypatch.setattr(propagation, "_MAX_SWEEPS", 2)
+    monkeypatch.setattr(loop, "_MAX_SWEEPS", 2)
     with pytest.warns(NumericalWarning) as caught:
         evaluate(model)
     assert any("did not settle" in str(each.message) for each in caught) and not model.diagnostics.converged

@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions
-from gpytorch_vecchia.inference import laplace
+from gpytorch_vecchia.inference import loop
 from gpytorch_vecchia.preconditioners.two_level import TwoLevelFactor
 from gpytorch_vecchia.prediction import posterior, projection
 from tests.models import K, make_model, matern, moments, rand, with_values
@@ -116,7 +116,7 @@ def test_predictions_are_differentiable_in_the_test_inputs(solver, condition_on,
 
 def test_a_second_prediction_reuses_the_first_ones_work(monkeypatch):
     calls = []
-    for module, name in ((laplace, "find_mode"), (posterior, "make_estimator")):
+    for module, name in ((loop, "find_mode"), (posterior, "make_estimator")):
         original = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *args, f=original: calls.append(f) or f(*args))
     model = make_model(200)
