@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import settings
 
+_MANY_NEIGHBORS, _MOST_WORK = 200, 5e11
 _PLACES: ContextVar[Tensor | None] = ContextVar("places", default=None)
 
 
@@ -31,6 +32,22 @@ def require_memory(size: float, request: str, remedy: str) -> None:
         raise MemoryLimitError(
             f"{request} needs {size / 2**30:.3g} GiB, over the memory limit of {limit / 2**30:.3g} GiB. {remedy}, "
             "or raise the limit with `gpytorch_vecchia.settings.memory_limit(bytes)`."
+        )
+
+
+def require_outputs(rows: int, outputs: int) -> None:
+    """Refuse so many outputs that a matrix of them for each row would be over the limit."""
+    request = f"Coupling {outputs:,} outputs or classes in {rows:,} rows"
+    require_memory(8 * rows * outputs * (outputs - 1), request, "Use fewer of them, or fewer rows at a time")
+
+
+def require_neighbor_work(points: int, m: int) -> None:
+    """Refuse a number of neighbours whose cube would keep each evaluation running for minutes."""
+    if m > _MANY_NEIGHBORS and points * m**3 > _MOST_WORK:
+        raise ValueError(
+            f"Conditioning {points:,} points on {m:,} neighbours each would take too long. Beyond {_MANY_NEIGHBORS} "
+            f"neighbours, points × neighbours³ may be at most {_MOST_WORK:.0e}. Lower num_neighbors: 20 to 60 suit "
+            "most data, and check_neighbors(model) shows whether more would matter."
         )
 
 

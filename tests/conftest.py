@@ -39,7 +39,9 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["compiled", "torch", pytest.param("cuda", marks=NEEDS_GPU)])
+@pytest.fixture(
+    params=["compiled", pytest.param("torch", marks=pytest.mark.slow), pytest.param("cuda", marks=NEEDS_GPU)]
+)
 def device(request):
     """Runs a test on each back end, and gives the device to put the model on."""
     with settings.backend("torch" if request.param == "torch" else "auto"):

@@ -36,28 +36,32 @@ def test_quickstart(tmp_path):
     assert (tmp_path / "maps.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_users_preconditioner_agrees_with_cholesky():
     (exact, _), (value, diagnostics) = custom_preconditioner.main()
     assert diagnostics.preconditioner == "DampedPreconditioner" and abs(value - exact) < 4 * diagnostics.standard_error
 
 
+@pytest.mark.slow
 def test_the_deep_kernel_beats_the_plain_one():
     scores = deep_kernel.main(["--quick"])
     assert scores["deep kernel"] < scores["plain ARD kernel"] - 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(find_spec("botorch") is None, reason="BoTorch is optional")
 def test_an_acquisition_function_finds_the_peak():
     output = subprocess.check_output([sys.executable, ROOT / "examples" / "bayesian_optimisation.py"], text=True)
     assert float(output.split()[-1]) < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "check"),
     [
         ("preconditioners", lambda errors: errors[0.05, "auto"] < errors[0.05, "vadu"]),
         ("variances", lambda errors: min(errors, key=errors.get) == "auto"),
-        ("bias", lambda means: all(0 <= mean < 3 for mean in means)),
+        ("bias", lambda means: 0.4 < means[0] < 0.85 and means[0] < means[1] and abs(means[1] - 0.9) < 0.15),
         ("neighbors", lambda rows: abs(rows[0][0] - rows[1][0]) < 3),
         ("estimation", lambda columns: (columns[2] < 1).all()),
     ],
@@ -67,6 +71,7 @@ def test_the_papers_studies(name, check, tmp_path):
     assert (tmp_path / f"{name}.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["speed", "hard_cases", "profile_sweeps", "device", "components", "calibration", "kernels"]
 )
@@ -78,28 +83,33 @@ def test_benchmarks_print_a_table(name, tmp_path, capsys):
     assert table.count("\n|") >= 4 and " nan" not in table
 
 
+@pytest.mark.slow
 def test_the_threads_benchmark_finds_a_bound(tmp_path, two_threads):
     found = quick("benchmarks.threads", tmp_path)
     assert found["steps"] > 1 and 1 < found["path"] <= 16 and math.isfinite(found["share"])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
 def test_the_scaling_benchmark_measures_a_case():
     assert all(0 < value < math.inf for value in import_module("examples.benchmarks.scaling").measure(300, 100))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*the borders cut")  # The quick modes have small blocks.
 def test_the_blocks_benchmark(tmp_path):
     (found,) = quick("benchmarks.blocks", tmp_path)
     assert found["largest shift of an estimate (standard errors)"] < 1 and found["the same near borders"] < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
 def test_the_benchmark_of_mapped_data(tmp_path):
     (found,) = quick("benchmarks.large", tmp_path)
     assert found["converged"] and found["latent RMSE"] < 0.3 and found["coverage of 95% intervals"] > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the loopback interface's counters")
 def test_the_ranks_benchmark_runs_under_torchrun(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
@@ -107,6 +117,7 @@ def test_the_ranks_benchmark_runs_under_torchrun(tmp_path, monkeypatch):
     assert len(costs) == 5 and costs["value and gradient"][2] > 0
 
 
+@pytest.mark.slow
 def test_the_real_data_benchmark(data_folder, tmp_path):
     pytest.importorskip("gpboost")
     rows = quick("benchmarks.real_data", tmp_path, data_folder, "--sets", "lucas_house")
@@ -114,6 +125,7 @@ def test_the_real_data_benchmark(data_folder, tmp_path):
     assert all(math.isfinite(row[1]) for row in rows.values()) and len(rows) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")  # The thinned data are sparse.
 def test_the_structured_data_benchmark(data_folder, tmp_path):
     pytest.importorskip("gpboost")
@@ -122,6 +134,7 @@ def test_the_structured_data_benchmark(data_folder, tmp_path):
     assert all(map(math.isfinite, rows.values())) and rows["letter", "ours"] < math.log(26) - 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:fit did not converge")  # The quick mode caps iterations.
 def test_the_satellite_kernels(data_folder, tmp_path):
     rmse, *_ = quick("benchmarks.satellite_kernels", tmp_path, data_folder)
@@ -181,6 +194,7 @@ def test_the_readme_and_the_index_list_every_page():
     assert names <= set(index.splitlines()) and names <= set(re.findall(r"\(docs/([^)]+)\.md\)", readme))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES[1:], ids=lambda page: page.name)
 def test_the_code_on_each_page_runs(page, run):
     model = getattr(run(page), "model", None)
@@ -194,6 +208,7 @@ def test_the_code_in_the_readme(run):
     assert page.probability.shape == (5,) and ((page.probability > 0) & (page.probability < 1)).all()
 
 
+@pytest.mark.slow
 def test_the_deep_kernel_tutorial(run):
     page = run(ROOT / "docs/tutorials/deep-kernel.md")
     assert page.scores["deep"] < page.scores["stationary"] - 0.04
@@ -204,6 +219,7 @@ def test_the_deep_kernel_tutorial(run):
     assert torch.corrcoef(torch.stack([page.maps["Learned height"], north.double()]))[0, 1].abs() > 0.95
 
 
+@pytest.mark.slow
 def test_the_classifier_tutorial(run):
     page = run(ROOT / "docs/tutorials/classifier.md")
     truth, exact, small, large = page.losses.values()
@@ -213,6 +229,7 @@ def test_the_classifier_tutorial(run):
     assert all(np.abs(curve.prob_true - curve.prob_pred).max() < 0.06 for curve in page.curves)
 
 
+@pytest.mark.slow
 def test_the_survey_tutorial(run):
     page = run(ROOT / "docs/tutorials/survey.md")
     assert round((page.catch == 0).mean(), 2) == 0.58

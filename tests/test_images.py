@@ -202,6 +202,7 @@ def test_mistakes_in_the_loop_are_named(data, block_size):
         model.eval()(x[:3], train_rows=range(3))
 
 
+@pytest.mark.slow
 @BLOCKS
 @pytest.mark.filterwarnings("ignore:fit did not converge")
 def test_fit_and_what_follows_it_equal_the_flattened_models(data, block_size):
@@ -230,6 +231,7 @@ def test_an_image_model_is_saved(data, block_size, tmp_path):
         assert_close(moments(twin, x_new), moments(model, x_new), **EXACT)
 
 
+@pytest.mark.slow
 def test_the_example(capsys):
     results = images.main(["--quick"])
     assert capsys.readouterr().out.count("\n|") == 7

@@ -24,6 +24,7 @@ def test_cod_presence_agrees_with_sdmtmb(data_folder):
         assert ours.item() == pytest.approx(theirs, abs=error)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")  # Quick fits are cut short.
 def test_the_study_runs_and_tweedie_scores_as_gpboosts(data_folder, tmp_path):
     pytest.importorskip("gpboost")

@@ -14,7 +14,7 @@ def estimated_variance(n, seed):
 
 def main(argv=None):
     args = common.parser_for(__doc__).parse_args(argv)
-    repeats = {300: 2, 600: 2} if args.quick else {500: 30, 2000: 20, 5000: 12, 10_000: 10}
+    repeats = {300: 12, 3000: 6} if args.quick else {500: 30, 2000: 20, 5000: 12, 10_000: 10}
     table, means = common.Table("n", "data sets", "mean estimate (true value 1)", "standard error"), []
     with common.figure(args.figures / "bias.png", width=5.5) as (axis,):
         for n, count in repeats.items():

@@ -9,8 +9,8 @@ from torch import Tensor
 
 
 def is_dtype_clash(error: RuntimeError) -> bool:
-    """Torch has no class for these errors, and each operation words its own, but all name the type."""
-    return re.search(r"\bdouble|\bfloat64", str(error), re.IGNORECASE) is not None
+    """Torch has no class for these errors, and each operation words its own, but all name the type or the mixture."""
+    return re.search(r"\bdouble|\bfloat64|mixed dtype", str(error), re.IGNORECASE) is not None
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
+from .._errors import require_outputs
 from ..fitting import FitResult
 from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, ResponseDistribution
 from ..reporting import leave_one_out
@@ -21,6 +22,7 @@ from .models import TableGP
 _MOST_COUPLED = 4  # Classes
 _MOST_FITTED = 50_000  # Rows times classes
 _LEAST_ROWS = 2000
+_FEW_CLASSES, _MOST_CLASSES = 20, 256
 
 
 class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
@@ -83,6 +85,13 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         rows, count, kernels = rows._replace(y=labels), len(classes), [self._covariance(encoding)]
         if count == 1:
             raise ValueError(f"A classifier needs at least two classes, but y has only one class: {classes[0]}.")
+        if count > min(_MOST_CLASSES, max(_FEW_CLASSES, len(labels) // 2)):
+            raise ValueError(
+                f"y has {count:,} classes in {len(labels):,} rows. The limit is {_MOST_CLASSES}, and beyond "
+                f"{_FEW_CLASSES} there must be two rows for each class on average. If y holds identifiers, pass the "
+                "column of labels instead. If it holds amounts, use VecchiaGPRegressor."
+            )
+        require_outputs(len(labels), count)
         if count > 2 and encoding.offset:
             raise ValueError(f"An offset shifts the log odds of two classes, but y has {count}. Name it in linear.")
         temperature = None

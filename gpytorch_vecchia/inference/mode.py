@@ -16,6 +16,7 @@ from ..solvers.system import LaplaceSystem
 from .latent_observations import LatentObservations
 
 _MAX_ITERATIONS = 200
+_ROUNDING = 5e-14  # Of W. The log likelihood of a count y has terms of size y log y that cancel, and W is near y.
 _STALE = 0.3  # The preconditioner is rebuilt once W has moved by this fraction.
 
 
@@ -26,10 +27,16 @@ class Mode(NamedTuple):
     converged: bool
 
 
-def step_length(objective: Callable[[float], float], current: float, slope: float) -> tuple[float, float]:
-    """A multiple of a Newton step that raises the objective, or zero, and the objective there."""
+def step_length(
+    objective: Callable[[float], float], current: float, slope: float, rounding: float = 0.0
+) -> tuple[float, float]:
+    """A multiple of a Newton step that raises the objective, or zero, and the objective there.
+
+    Args:
+        rounding: the objective's rounding error, where that comes from large terms that cancel.
+    """
     length, value = 1.0, objective(1.0)
-    if slope < 1e-6 + 1e-11 * abs(current) and math.isfinite(value):  # The gain may be lost in rounding.
+    if slope < 1e-6 + 1e-11 * abs(current) + rounding and math.isfinite(value):  # The gain may be lost in rounding.
         return length, value
     # Down an exponential's steep side, a Newton step moves by one and gains more than the ½ slope it predicts.
     if value - current > 0.6 * slope:
@@ -88,7 +95,8 @@ def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver,
             result = system.reweighted(floored).solve(gradient, tolerance, accuracy.iterations)
         step, push = result.solution[:, 0], precision.matmul(result.solution)[:, 0]
         decrement = float(step @ gradient[:, 0])
-        length, value = step_length(partial(_objective, data, b, pull, step, push), value, decrement)
+        rounding = _ROUNDING * float(pooled.diagonal.sum())
+        length, value = step_length(partial(_objective, data, b, pull, step, push), value, decrement, rounding)
         b, pull = b + length * step, pull + length * push
         damping = min(damping * (0.3 if length >= 1 else 3), 1.0)
         # A loose solve understates the decrement, so only a tight one may end the search.

@@ -67,6 +67,7 @@ def test_totals_over_many_blocks_share_the_means_uncertainty(monkeypatch):
     assert found.samples.T.corrcoef()[0, 1] > 0.5
 
 
+@pytest.mark.slow
 def test_a_level_that_the_pilot_lacks_is_fitted_and_a_duplicate_is_not_identified():
     model = rough_model(2000, family="gaussian", block_size=250, num_neighbors=8, solver=CholeskySolver())
     unseen = torch.ones(2000, dtype=torch.bool).index_fill(0, engine_of(model).pilot().rows, False)
@@ -80,6 +81,7 @@ def test_a_level_that_the_pilot_lacks_is_fitted_and_a_duplicate_is_not_identifie
     assert abs(model.mean_module.weights[2] - 0.02) < 3 * errors[2] < 0.002
 
 
+@pytest.mark.slow
 @ANY_REACH
 @pytest.mark.parametrize("name", ["ep", "categorical", "families"])
 def test_fit_reaches_a_stationary_point(name):
@@ -109,6 +111,7 @@ def small_samples(monkeypatch):
     monkeypatch.setattr(engine, "_GROWTH", 4)
 
 
+@pytest.mark.slow
 def test_a_start_on_a_sample_of_the_blocks_saves_evaluations(request):
     model = rough_model(3200, fitted=True, block_size=400, num_neighbors=8, solver=CholeskySolver())
     model.covar_module.outputscale = 4.0
@@ -121,6 +124,7 @@ def test_a_start_on_a_sample_of_the_blocks_saves_evaluations(request):
     assert again.history[0] == pytest.approx(result.loss) and again.evaluations <= 2
 
 
+@pytest.mark.slow
 @ANY_REACH
 def test_what_a_sample_lacks_is_not_lost(small_samples):
     """In the sample's blocks, there is no field and a level has no events."""

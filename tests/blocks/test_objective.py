@@ -50,6 +50,7 @@ def test_it_is_the_sum_of_dense_blocks(family, device):
     assert_close(gradient(value, model), slopes, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SUMS)
 def test_sums_of_kernels(name):
     model = sum_model(SUMS[name](), rows(90), block_size=30, **EXACT)
@@ -96,6 +97,7 @@ def test_a_noise_for_each_row_follows_its_rows():
     assert_same(total(model), expected, model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OUTPUTS)
 def test_one_block_is_the_whole_model(name):
     values = []
@@ -152,6 +154,7 @@ def test_a_smooth_or_a_periodic_term_does_not_decide_the_cut(order):
     assert_close(blocks(series, K.PeriodicKernel(active_dims=[5])), blocks(series))
 
 
+@pytest.mark.slow
 def test_blocks_follow_the_metric_on_schedule_and_not_between():
     model = make_model(600, kernel=matern([0.01, 0.1], ard_num_dims=2), block_size=150, solver=CholeskySolver())
     model.refresh_schedule = RefreshSchedule(3, 1.0)
@@ -166,6 +169,7 @@ def test_blocks_follow_the_metric_on_schedule_and_not_between():
     assert all(model.train_inputs[0][own, 1].std() < 0.1 for own in block_rows(model))
 
 
+@pytest.mark.slow
 def test_neighbours_that_do_not_fit_in_memory_are_found_again_alike():
     model = rough_model(900, block_size=100, num_neighbors=5, solver=CholeskySolver())
     model.covar_module = matern([0.02, 0.05], ard_num_dims=2)

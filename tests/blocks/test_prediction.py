@@ -28,6 +28,7 @@ def assert_near(found, expected, most=0.1):
     assert (found[1] / expected[1] - 1).abs().max() < most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"family": "poisson"}, {"family": "binomial"}, {"inference": "ep"}])
 def test_points_on_the_borders_have_no_seams(options):
     model = rough_model(1600, block_size=400, **SOLVER, **options)
@@ -74,6 +75,7 @@ def test_joint_covariances_and_samples_cross_a_border():
     assert_close(draws.mean(0), expected.mean, rtol=0, atol=0.07)
 
 
+@pytest.mark.slow
 def test_joint_samples_over_many_blocks_warn_and_keep_their_margins(monkeypatch):
     monkeypatch.setattr(regions, "_SMALL", 100)
     model = rough_model(900, block_size=100, **SOLVER).eval()
@@ -130,6 +132,7 @@ def test_progress_is_shown_unless_it_is_switched_off(monkeypatch, capsys):
     assert not capsys.readouterr().err
 
 
+@pytest.mark.slow
 @ANY_REACH
 def test_a_dense_cluster_on_a_border_leaves_no_seam_among_the_sparse_rows():
     model = rough_model(4500, 0.05, "logit", block_size=600, **SOLVER)

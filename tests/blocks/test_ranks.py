@@ -64,6 +64,7 @@ def assert_wrappers_are_checked(first, second):
     assert_rounding(first["gradients"], second["gradients"])
 
 
+@pytest.mark.slow
 def test_two_ranks_give_one_ranks_results_and_survive_faults(tmp_path):
     expected = {name: getattr(ranks, name)() for name in ("values", "predictions", "loop", "fit")}
     statuses, messages = launch(tmp_path, "killed")

@@ -27,6 +27,7 @@ def counts_model(x, y, lengthscale=30.0, **options):
     return Model(x, y, PoissonLogLinkLikelihood(), matern(lengthscale), **options).double()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("inputs", "targets"), [("f4", "u1"), ("f8", "f4"), ("u2", "u2"), ("i4", "i8")])
 def test_mapped_files_are_used_in_place(inputs, targets, tmp_path):
     data = rough_model(800)

@@ -22,6 +22,7 @@ def test_a_long_range_warns_once_in_a_loop_and_again_at_prediction():
     assert evaluate(model).isfinite() and moments(model, rand(1, 2)).isfinite().all()
 
 
+@pytest.mark.slow
 def test_fit_warns_of_the_range_that_it_ends_at_and_not_of_its_start():
     with pytest.warns(NumericalWarning, match="too long for the blocks"):
         fit(objective(make_model(900, "gaussian", matern(0.02), block_size=100, num_neighbors=8)), progress=False)

@@ -25,6 +25,7 @@ UNFINISHED = pytest.mark.filterwarnings("ignore:fit did not converge")
 BRIEF = [VecchiaGPClassifier(max_iter=1), VecchiaGPRegressor(max_iter=1)]  # Whole fits would take minutes.
 
 
+@pytest.mark.slow
 @UNFINISHED
 @parametrize_with_checks(BRIEF, expected_failed_checks=lambda _: EXPECTED_FAILED_CHECKS)
 def test_scikit_learns_checks(estimator, check):
@@ -37,12 +38,14 @@ def test_column_names_are_checked(estimator):
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
 
 
+@pytest.mark.slow
 def test_importing_the_package_leaves_scikit_learn_alone():
     subprocess.run(
         [sys.executable, "-c", "import gpytorch_vecchia, sys; assert 'sklearn' not in sys.modules"], check=True
     )
 
 
+@pytest.mark.slow
 def test_searches_and_pipelines():
     x = np.random.default_rng(0).random((80, 1))
     y = np.sin(6 * x[:, 0]) + 0.1 * np.cos(999 * x[:, 0])
@@ -76,6 +79,7 @@ def test_the_modules_that_pickles_name_stay():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [[], ["--limit", "0"]])
 def test_the_benchmark(limit, capsys):
     rows = benchmark.main(["--quick", *limit])

@@ -69,6 +69,7 @@ def test_positions_in_a_list_of_rows_equal_names_in_a_frame(rng):
     np.testing.assert_allclose(by_position.predict(rows), VecchiaGPRegressor(**ROLES).fit(X, y).predict(X), atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family",
     ["student_t", "poisson", "negative_binomial", "gamma", "lognormal", "tweedie", "hurdle_gamma", "hurdle_lognormal"]

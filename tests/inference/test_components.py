@@ -63,6 +63,7 @@ def test_components_are_the_summands_posteriors(kind, monkeypatch):
         assert_close(part.covariance_matrix, covariance, **CLOSE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["space_and_time", "varying_slope", "yearly_fields", "intercepts_and_slopes"])
 def test_the_defaults_are_near_the_dense_approximation(kind):
     x = rows(2100, times=10, levels=(50, 2))
@@ -80,17 +81,29 @@ def test_iterative_methods_agree_with_cholesky(kind, preconditioner, device):
     x = rows(150)
     model, x_test = build(kind, x, num_neighbors=6, solver=CholeskySolver()).to(device), new_rows(x).to(device)
     value = total(model)
-    slope, latent = gradient(value, model), model.eval()(x_test)
+    latent = model.eval()(x_test)
     model.solver = IterativeSolver(preconditioner, num_probes=256)
     estimate = total(model)
     assert (
         abs(estimate - value) < 4 * model.diagnostics.standard_error + 1e-3 < (1.5 if preconditioner == "zirc" else 3)
     )
-    assert_close(gradient(estimate, model), slope, rtol=0.03, atol=0.4)
     assert_close(model.eval()(x_test).mean, latent.mean, rtol=0, atol=1e-3)
     assert_close(model(x_test).variance, latent.variance, rtol=0.2, atol=0)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("preconditioner", ["zirc", "vadu"])
+@pytest.mark.parametrize("kind", ["intercepts_and_slopes", "nugget", "categorical", "classes_with_groups", "multitask"])
+def test_iterative_gradients_scatter_about_choleskys(kind, preconditioner, device):
+    model, slopes = build(kind, rows(150), num_neighbors=6, solver=CholeskySolver()).to(device), []
+    exact, model.solver = gradient(total(model), model), IterativeSolver(preconditioner, num_probes=512)
+    for model.seed in range(8):
+        slopes.append(gradient(total(model), model))
+    errors, noise = (torch.stack(slopes).mean(0) - exact).abs(), torch.stack(slopes).std(0) / 8**0.5
+    assert (errors < 4 * noise + 0.003).all() and errors.max() < (0.07 if preconditioner == "zirc" else 0.3)
+
+
+@pytest.mark.slow
 def test_districts_beside_a_field_are_eliminated(device, monkeypatch):
     x = rows(700)
     x[:, 3] = (5 * x[:, 0]).floor() * 5 + (5 * x[:, 1]).floor()
@@ -112,6 +125,7 @@ def test_districts_beside_a_field_are_eliminated(device, monkeypatch):
     assert ((slopes.mean(0) - exact[1]).abs() < 4 * slopes.std(0) / 8**0.5 + 0.01).all() and slopes.std(0).max() < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["intercepts_and_slopes", "categorical"])
 def test_the_reported_error_is_the_spread_over_seeds(kind):
     model, values, errors = build(kind, rows(700), num_neighbors=10).requires_grad_(False), [], []
@@ -121,6 +135,7 @@ def test_the_reported_error_is_the_spread_over_seeds(kind):
     assert torch.stack(values).std().item() == pytest.approx(sum(errors) / 40, rel=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

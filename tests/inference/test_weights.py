@@ -40,6 +40,7 @@ def test_one_output(family):
     assert_equals_repeated_rows(make_model(40, family), rand(5, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["logit", "probit", "negative_binomial", "gaussian"])
 def test_expectation_propagation(family):
     assert_equals_repeated_rows(make_model(40, family, inference="ep"), rand(5, 2), tolerance=2e-5)

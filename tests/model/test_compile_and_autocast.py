@@ -13,6 +13,7 @@ from tests.models import evaluate, gradient, make_model, make_precision, moments
 pytestmark = pytest.mark.filterwarnings("ignore:::torch")
 
 
+@pytest.mark.slow
 def test_a_compiled_prediction():
     model, x = make_model(200).eval(), rand(10, 2)
 
@@ -25,6 +26,7 @@ def test_a_compiled_prediction():
     assert_close(torch.compile(model, backend="eager")(x).variance, model(x).variance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, IterativeSolver("zirc"), CholeskySolver()])
 def test_a_compiled_step(solver):
     torch.compiler.reset()
@@ -39,6 +41,7 @@ def test_a_compiled_step(solver):
     assert_close(torch.cat([p.grad.flatten() for p in model.parameters()]), gradient(evaluate(other), other))
 
 
+@pytest.mark.slow
 def test_compiled_operators():
     precision, x = make_precision(50), rand(50, 2)
 
@@ -48,6 +51,7 @@ def test_compiled_operators():
     assert_close(torch.compile(use, backend="eager")(x), use(x))
 
 
+@pytest.mark.slow
 def test_dynamo_is_not_imported_unasked():
     script = "import sys, gpytorch_vecchia._entry as e; e.entry_point(int)(); sys.exit('torch._dynamo' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -72,6 +72,7 @@ def test_a_hundred_thousand_levels_have_the_closed_form():
     assert latent.variance.tolist() == pytest.approx([variance, 0.8]) and latent.mean[1] == 0
 
 
+@pytest.mark.slow
 def test_fit_finds_variances_whatever_the_covariates_units():
     x = rows(1200, levels=(60, 2))
     level = x[:, 3].long()
@@ -87,6 +88,7 @@ def test_fit_finds_variances_whatever_the_covariates_units():
     assert error.item() == pytest.approx(effects.var().item() * (2 / 60) ** 0.5, rel=0.15)
 
 
+@pytest.mark.slow
 def test_fit_of_correlated_outputs_ignores_their_units():
     x, losses = rows(150), []
     y = noisy(x)

@@ -142,6 +142,7 @@ def test_covariances_that_cannot_be_read_are_refused_with_the_remedy():
         evaluate(TwoParts(x, y, LIKELIHOODS["delta"](), no_field, no_field).double())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "level"), [("delta", 8.0), ("truncated", 1.5), ("inflated", 1.0), ("inflated", 7.0)])
 def test_fit_recovers_both_parts_from_raw_units(name, level):
     x, truth = rows(600), LIKELIHOODS[name]().double()
