@@ -2,6 +2,7 @@
 
 from .conditionals import Conditionals, predictive_conditionals, prior_conditionals
 from .covariance import Covariance
+from .definite import DefiniteMatrix
 from .design import Design, Layout
 from .factor import SparseFactor
 from .geometry import Geometry, Metric
@@ -15,6 +16,7 @@ __all__ = [
     "Component",
     "Conditionals",
     "Covariance",
+    "DefiniteMatrix",
     "Design",
     "Geometry",
     "Layout",

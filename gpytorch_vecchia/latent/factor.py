@@ -10,6 +10,7 @@ from torch.autograd.function import once_differentiable
 from .._entry import entry_point
 from ..backends import Pattern, backend_for, empty_like
 from ..backends.protocol import Triangle
+from .definite import DefiniteMatrix
 from .sparse import SparseRows
 
 
@@ -88,7 +89,7 @@ def _times(column: Tensor, x: Tensor) -> Tensor:
     return torch.mul(column, x, out=empty_like(x))
 
 
-class SparseFactor:
+class SparseFactor(DefiniteMatrix):
     """M = Tᵀ diag(scale) T, where T is unit lower triangular with off-diagonals −values on `pattern`.
 
     For the Vecchia precision, T is B and `scale` is 1/D. Rows are in the pattern's layout, and blocks of vectors are
@@ -180,14 +181,11 @@ class SparseFactor:
         rows = torch.arange(len(self), dtype=torch.int32, device=self.scale.device)[:, None]
         return self.inverse_quadratics(SparseRows(rows, self.scale.new_ones(rows.shape), len(self)))
 
-    def inverse_parts(self) -> tuple["SparseFactor", list[Tensor]]:
-        """F, and the blocks of columns of a dense Y, such that M⁻¹ = F⁻¹ + YYᵀ. Here there is no Y."""
-        return self, []
+    def sparse_factors(self) -> list["SparseFactor"]:
+        return [self]
 
-    @property
-    def factor(self) -> "SparseFactor":
-        """The sparse part of a preconditioner: here, all of it."""
-        return self
+    def inverse_parts(self) -> tuple["SparseFactor", list[Tensor]]:
+        return self, []
 
     def _rows(self, values: Tensor) -> SparseRows:
         return SparseRows(self.pattern.neighbors, values, len(self), self.pattern.schedule)

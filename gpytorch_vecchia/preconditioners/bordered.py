@@ -7,10 +7,10 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..backends import empty_like
-from ..latent import SparseFactor, Weights, unit_columns
+from ..latent import DefiniteMatrix, SparseFactor, Weights, unit_columns
 
 
-class Bordered:
+class Bordered(DefiniteMatrix):
     """P⁻¹ = V(VᵀAV)⁻¹Vᵀ + R⁻¹, where R preconditions all but the first `count` blocks and is zero on those.
 
     V has a column for each of their rows: that row at one, and the other blocks doing what they can to make up for it.
@@ -21,7 +21,7 @@ class Bordered:
     """
 
     def __init__(self, whole: Any, precision: SparseFactor, weights: Weights, count: int) -> None:
-        self.blocks, self._rest = whole.blocks, whole.without(count)
+        self._whole, self._rest = whole, whole.without(count)
         self._size = sum(map(len, precision.pattern.parts[:count]))
         with torch.no_grad():
             units = unit_columns(len(precision), torch.arange(self._size, device=precision.scale.device))
@@ -61,7 +61,9 @@ class Bordered:
         first = x[: self._size]
         return (first * (self._block @ first)).sum() + self._rest.quadratic_tangent(self._inward(x), image)
 
+    def sparse_factors(self) -> list[SparseFactor]:
+        return self._whole.sparse_factors()
+
     @torch.no_grad()
-    def exact_part(self) -> Tensor:
-        """Y with YᵀAY = I, so that YYᵀ is exactly the part of A⁻¹ along V."""
-        return torch.linalg.solve_triangular(self._root.T, self._basis, upper=True, left=False).contiguous()
+    def exact_parts(self) -> list[Tensor]:
+        return [torch.linalg.solve_triangular(self._root.T, self._basis, upper=True, left=False).contiguous()]

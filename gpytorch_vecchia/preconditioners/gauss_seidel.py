@@ -10,8 +10,7 @@ from torch.nn.functional import pad
 
 from .._entry import entry_point
 from ..backends import copy_of, empty_like
-from ..latent import SparseFactor, Weights
-from .protocol import Approximation, bilinear_tangent
+from ..latent import DefiniteMatrix, SparseFactor, Weights
 
 _ABSORBING = 0.1  # The share of a pivot that a single cell brings
 
@@ -53,7 +52,7 @@ class _Solve(torch.autograd.Function):
         return None, ctx.blocks.each("solve", grad)
 
 
-class _Absent:
+class _Absent(DefiniteMatrix):
     """Stands for a block that is left out."""
 
     def __init__(self, like: Tensor) -> None:
@@ -68,14 +67,14 @@ class _Absent:
     matmul = root_matmul = solve
 
 
-class GaussSeidel:
+class GaussSeidel(DefiniteMatrix):
     """P = (D + L) D⁻¹ (D + L)ᵀ, where D is block diagonal and L is the part of H below the blocks.
 
     It has D's determinant, and it is off by the square of the coupling, where D alone is off by the coupling. A solve
     visits the last block once and the others twice. If `weights` has no L, P is D.
     """
 
-    def __init__(self, blocks: Sequence[Approximation], weights: Weights) -> None:
+    def __init__(self, blocks: Sequence[DefiniteMatrix], weights: Weights) -> None:
         assert weights.cells is not None
         self.blocks, self._weights, self._spans = blocks, weights, weights.cells.spans
 
@@ -118,6 +117,9 @@ class GaussSeidel:
     def logdet(self) -> Tensor:
         return torch.stack([block.logdet() for block in self.blocks]).sum()
 
+    def sparse_factors(self) -> list[SparseFactor]:
+        return [factor for block in self.blocks for factor in block.sparse_factors()]
+
     def quadratic_tangent(self, x: Tensor, image: Tensor) -> Tensor:
         """With v = x + D⁻¹Lᵀx, xᵀ dP x = (2x − v)ᵀ dD v + 2 xᵀ dL v."""
         with torch.no_grad():
@@ -127,6 +129,6 @@ class GaussSeidel:
                     v[span] += block.solve(strip.matmul(x))
         parts = zip(self.blocks, self._spans, strict=True)
         within = torch.stack(
-            [bilinear_tangent(block, copy_of(x[span]).mul_(2).sub_(v[span]), v[span]) for block, span in parts]
+            [block.tangent(copy_of(x[span]).mul_(2).sub_(v[span]), v[span]) for block, span in parts]
         ).sum()
         return within + 2 * self._weights.lower_tangent(x, v)

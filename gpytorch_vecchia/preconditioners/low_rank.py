@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..latent import SparseFactor
+from ..latent import DefiniteMatrix, SparseFactor
 
 
-class DiagonalPlusLowRank:
+class DiagonalPlusLowRank(DefiniteMatrix):
     """P = diag(diagonal) + factor factorᵀ, for an (n, k) factor. `matmul` and `logdet` are differentiable."""
 
     def __init__(self, diagonal: Tensor, factor: Tensor) -> None:

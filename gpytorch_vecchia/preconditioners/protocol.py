@@ -1,34 +1,31 @@
 """What a preconditioner implements."""
 
 from abc import ABC, abstractmethod
-from typing import Literal, Protocol
+from typing import Literal
 
 from torch import Tensor
 
-from ..latent import SparseFactor
+from ..latent import DefiniteMatrix, SparseFactor, Weights
+from ..latent.definite import Approximation
 
 
-class Approximation(Protocol):
-    """A positive definite matrix P that is cheap to work with. Blocks of vectors are (n, k) float64."""
+class _WithDefaults(DefiniteMatrix):
+    """Adds the default methods to a user's matrix, which needs only the four of `Approximation`."""
+
+    def __init__(self, matrix: Approximation) -> None:
+        self._matrix = matrix
 
     def solve(self, x: Tensor) -> Tensor:
-        """P⁻¹x."""
+        return self._matrix.solve(x)
 
     def matmul(self, x: Tensor) -> Tensor:
-        """Px."""
+        return self._matrix.matmul(x)
 
     def root_matmul(self, x: Tensor) -> Tensor:
-        """Rx, for a square R with RRᵀ = P."""
+        return self._matrix.root_matmul(x)
 
     def logdet(self) -> Tensor:
-        """log det P."""
-
-
-def bilinear_tangent(approximation: Approximation, left: Tensor, right: Tensor) -> Tensor:
-    """A scalar with the gradient of ``(left * P @ right).sum()`` in P. A `tangent` method spares the product."""
-    if (tangent := getattr(approximation, "tangent", None)) is not None:
-        return tangent(left, right)
-    return (left * approximation.matmul(right)).sum()
+        return self._matrix.logdet()
 
 
 class Preconditioner(ABC):
@@ -45,10 +42,16 @@ class Preconditioner(ABC):
     """Whether P is A itself, so that no probes are needed."""
 
     sparse: bool = False
-    """Whether the approximation has `inverse_parts`, from which predictive variances start. ZIRC's has."""
+    """Whether the approximation has `sparse_factors`, from which predictive variances start. ZIRC's has."""
 
     takes_coupling: bool = False
-    """Whether :meth:`build` takes all of a model's components at once. If not, it is called for each in turn."""
+    """Whether :meth:`build_coupled` serves all of a model's components at once. If not, each gets its own matrix."""
+
+    trusted: bool = False
+    """Whether a build that succeeds is known to be good, so that the automatic choice needs no trial of it."""
+
+    eliminated: int = 0
+    """How many of the first components P eliminates exactly."""
 
     @property
     def name(self) -> str:
@@ -59,6 +62,24 @@ class Preconditioner(ABC):
     def build(self, precision: SparseFactor, weights: Tensor) -> Approximation:
         """Approximate ``diag(weights) + precision``. Weights may be zero. Rows are in the factor's own order."""
 
+    def build_coupled(self, precision: SparseFactor, weights: Weights) -> DefiniteMatrix:
+        """What solvers call. Unless it `takes_coupling`, this is :meth:`build` on the diagonal of the weights."""
+        matrix = self.build(precision, weights.diagonal)
+        return matrix if isinstance(matrix, DefiniteMatrix) else _WithDefaults(matrix)
+
+    def for_component(self, component: int) -> "Preconditioner":
+        """The recipe that serves one of the components."""
+        return self
+
     def control_weight(self, precision: SparseFactor, probes: Tensor, solves: Tensor, preconditioned: Tensor) -> Tensor:
         """The weight of the control variate, given probes Z with covariance P, A⁻¹Z and P⁻¹Z. By default, one."""
         return probes.new_ones(())
+
+
+class CoupledPreconditioner(Preconditioner):
+    """A recipe for all components at once. Subclass it and override :meth:`build_coupled`."""
+
+    takes_coupling = True
+
+    def build(self, precision: SparseFactor, weights: Tensor) -> Approximation:
+        return self.build_coupled(precision, Weights(weights))

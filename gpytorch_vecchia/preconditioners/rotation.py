@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..backends import empty_like
-from ..latent import SparseFactor, Weights
+from ..latent import DefiniteMatrix, SparseFactor, Weights
 from .gauss_seidel import GaussSeidel
 
 _ALIKE = 0.35  # The spread of the blocks' log conditional variances, once each is scaled
@@ -77,11 +77,11 @@ def rotated(factors: Sequence[SparseFactor], weights: Weights) -> tuple[list[Run
     return runs, result, Weights((weights.values @ inverse.T).mT @ inverse.T, weights.cells.all_linked)
 
 
-class Rotated:
+class Rotated(DefiniteMatrix):
     """P = T P′ Tᵀ, given P′ for the mixed blocks."""
 
     def __init__(self, inner: GaussSeidel, runs: Sequence[Run]) -> None:
-        self._inner, self._runs, self.blocks = inner, runs, inner.blocks
+        self._inner, self._runs = inner, runs
 
     def without(self, count: int) -> "Rotated":
         return Rotated(self._inner.without(count), [run for run in self._runs if run.blocks.start >= count])
@@ -111,6 +111,9 @@ class Rotated:
     def logdet(self) -> Tensor:
         scalings = (2 * (rows.stop - rows.start) * roots.log().mean() for _, rows, roots, _ in self._runs)
         return sum(scalings, self._inner.logdet())
+
+    def sparse_factors(self) -> list[SparseFactor]:
+        return self._inner.sparse_factors()
 
     def quadratic_tangent(self, x: Tensor, image: Tensor) -> Tensor:
         with torch.no_grad():

@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 
 from .._entry import entry_point
 from ..backends import Pattern, backend_for
-from ..latent import SparseFactor, SparseRows
+from ..latent import DefiniteMatrix, SparseFactor, SparseRows
 
 COARSE_SIZE = 128
 _COLUMNS_PER_SOLVE = 32
@@ -58,7 +58,7 @@ def _identity(rows: Tensor) -> Tensor:
     return torch.eye(len(rows), dtype=torch.float64, device=rows.device)
 
 
-class TwoLevelFactor:
+class TwoLevelFactor(DefiniteMatrix):
     """P = TᵀCT for A = W + Q, given a `factor` TᵀST. C is S, except that on the coarse rows it equals T⁻ᵀAT⁻¹.
 
     Under a smooth kernel those rows gather most of what the data say, and there incomplete Cholesky drops the most.
@@ -94,8 +94,10 @@ class TwoLevelFactor:
     def logdet(self) -> Tensor:
         return self._with_coarse_scale(1).logdet() + 2 * self._root.diagonal().log().sum()
 
+    def sparse_factors(self) -> list[SparseFactor]:
+        return [self.factor]
+
     def inverse_parts(self) -> tuple[SparseFactor, list[Tensor]]:
-        """F, and the blocks of columns of a dense Y, such that P⁻¹ = F⁻¹ + YYᵀ."""
         inverse_root = torch.linalg.solve_triangular(self._root.T, _identity(self._rows), upper=True)
         return self._with_coarse_scale(torch.inf), list(_interpolate(self._fixed, self._rows, inverse_root))
 

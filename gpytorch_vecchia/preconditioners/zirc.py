@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import torch
@@ -72,9 +73,8 @@ class IncompleteCholesky(Preconditioner):
     differentiable = True
     sparse = True
 
-    @property
+    @cached_property
     def trusted(self) -> bool:
-        """Whether success shows that the result is good, so that it needs no trial."""
         return not self.guarded
 
     def build(self, precision: SparseFactor, weights: Tensor) -> SparseFactor | TwoLevelFactor:

@@ -66,7 +66,8 @@ class Joint:
     def __init__(self, posterior: Posterior, features: Tensor, coordinates: Sequence[Tensor]) -> None:
         self.posterior, self._features, self._coordinates = posterior, features, coordinates
         components = posterior.design.components
-        self._loadings, self._summand = loadings_of(components, features), None
+        self._loadings = loadings_of(components, features)
+        self._summand: int | None = None
         self.outputs = len(components[0].support)
         found: dict[Covariance, tuple[Projection, Tensor | None]] = {}
         for (signature, site), own in zip(posterior.sites.items(), coordinates, strict=True):
@@ -95,7 +96,7 @@ class Joint:
             return self
         chosen = [component.terms[0].summand == summand for component in self.posterior.design.components]
         result = copy(self)
-        result._loadings, result._summand = self._loadings.only(self._features.new_tensor(chosen)), summand  # type: ignore[assignment]
+        result._loadings, result._summand = self._loadings.only(self._features.new_tensor(chosen)), summand
         return result
 
     def matmul(self, x: Tensor) -> Tensor:

@@ -1,9 +1,9 @@
 """The Gaussian posterior of the latent vector: all that predictions share."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,11 +13,14 @@ from ..latent import Covariance, Geometry
 from ..neighbors import NeighborIndex
 from ..operators.base import columns_per_batch
 from ..solvers import Solver
+from ..solvers.accuracy import Accuracy
 from ..solvers.selection import build_system
 from ..solvers.solves import checked_solve, implicit_solve
 from ..solvers.system import LaplaceSystem
 from .options import PredictionOptions
-from .variances import Estimator, make_estimator
+from .variances import Estimator, LowRank, low_rank_estimator, make_estimator
+
+_Built = TypeVar("_Built")
 
 
 class Field(NamedTuple):
@@ -77,35 +80,44 @@ class Posterior:
         self.mode, self._weights = mode.value, data.pooled(self.row_sites.weights)
         self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()
-        self._system: LaplaceSystem | None = None
-        self._estimator: Estimator | None = None
+        self._built: dict[Callable[..., Any], Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        dropped = {"_system": None, "_estimator": None}  # They are built again, since SciPy's factors do not pickle.
-        return {name: value for name, value in vars(self).items() if name != "_lock"} | dropped
+        return vars(self) | {"_lock": None, "_built": {}}  # SciPy's factors do not pickle, so they are built again.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
 
+    def _once(self, build: Callable[..., _Built], *arguments: Any) -> _Built:
+        """The result of the first call of `build`, which all threads share."""
+        with self._lock, torch.inference_mode(False), torch.no_grad():
+            if build not in self._built:
+                self._built[build] = build(*arguments)
+            return self._built[build]
+
     @property
     def system(self) -> LaplaceSystem:
-        with self._lock, torch.inference_mode(False), torch.no_grad():
-            if self._system is None:
-                self._system = build_system(self.precision, self._weights, self._choice)
-            return self._system
+        return self._once(build_system, self.precision, self._weights, self._choice)
+
+    @property
+    def _low_rank(self) -> LowRank:
+        return self._once(low_rank_estimator, self.system, self._for_draws, self.options, self._seed)
 
     @property
     def estimator(self) -> Estimator:
-        with self._lock, torch.inference_mode(False), torch.no_grad():
-            if self._estimator is None:
-                choices = self._accuracy, self.options, self._seed
-                self._estimator = make_estimator(self.system, self.design, self._choice == "auto", *choices)
-            return self._estimator
+        if self.options.variance != "auto":
+            return self._low_rank
+        choices = self._choice == "auto", self._for_draws, self.options.num_samples, self._seed
+        return self._once(make_estimator, self.system, self.design, *choices)
+
+    @property
+    def _for_draws(self) -> Accuracy:
+        return replace(self._accuracy, tolerance=self._accuracy.probe_tolerance(len(self.mode)))
 
     def covariance_matmul(self, x: Tensor) -> Tensor:
-        """A⁻¹x, or the estimator's stand-in for it. Differentiable in x."""
+        """A⁻¹x, or a low-rank estimator's stand-in for it. Differentiable in x."""
         if self.options.variance != "auto":
-            return self.estimator.matmul(x)  # type: ignore[attr-defined]
+            return self._low_rank.matmul(x)
         blocks = x.split(columns_per_batch(len(x)), 1)
         return torch.cat([implicit_solve(self.system, self._accuracy, block) for block in blocks], 1)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -66,8 +66,7 @@ def _draw_variances(draws: list[tuple[Tensor, Tensor]], exact: list[Tensor], des
 
 def regress(system: LaplaceSystem, design: Design, accuracy: Accuracy, count: int | None, seed: int) -> Regressed:
     """Take `count` draws, or as many as the target error needs. There are at least four for each component."""
-    factors = [block.factor for block in cast(Any, system.approximation).blocks]
-    exact = [] if (part := getattr(system.approximation, "exact_part", None)) is None else [part()]
+    factors, exact = system.approximation.sparse_factors(), system.approximation.exact_parts()
     draws: list[tuple[Tensor, Tensor]] = []
 
     def draw_up_to(total: int) -> None:

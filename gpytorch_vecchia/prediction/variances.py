@@ -2,9 +2,8 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial, reduce
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -14,7 +13,6 @@ from .._errors import UnsupportedError
 from ..krylov import lanczos, rademacher
 from ..latent import Design, SparseFactor, SparseRows
 from ..preconditioners import VADUPreconditioner
-from ..preconditioners.two_level import TwoLevelFactor
 from ..solvers.accuracy import Accuracy
 from ..solvers.exact import CholeskyFactor, Exact
 from ..solvers.selection import MOST_EXACT, sparse_system
@@ -59,7 +57,7 @@ class _Corrected(NamedTuple):
         return (base * (mixed / own).clamp_min(1e-3))[:, :, None]
 
 
-class _LowRank(NamedTuple):
+class LowRank(NamedTuple):
     """A⁻¹ ≈ Σ left rightᵀ over the blocks."""
 
     blocks: list[tuple[Tensor, Tensor]]
@@ -76,27 +74,29 @@ class _LowRank(NamedTuple):
         return sum(((left @ (right.T @ x) + right @ (left.T @ x)) / 2 for left, right in self.blocks), 0 * x)
 
 
-def make_estimator(
-    system: LaplaceSystem, design: Design, automatic: bool, accuracy: Accuracy, options: PredictionOptions, seed: int
-) -> Estimator:
-    """The estimator that `options` names. If the solver is `automatic`, a small coupled system is factored exactly."""
-    accuracy = replace(accuracy, tolerance=accuracy.probe_tolerance(len(system)))
+def low_rank_estimator(system: LaplaceSystem, accuracy: Accuracy, options: PredictionOptions, seed: int) -> LowRank:
+    """The paper's estimator that `options` names, which is any but ``"auto"``."""
     if options.variance == "simulation":
         return _simulate(system, accuracy, options.num_samples or 2000, seed)
-    if options.variance != "auto":
-        return _lanczos(system, options.variance, options.rank)
+    return _lanczos(system, options.variance, options.rank)
+
+
+def make_estimator(
+    system: LaplaceSystem, design: Design, automatic: bool, accuracy: Accuracy, count: int | None, seed: int
+) -> Estimator:
+    """The default estimator. If the solver is `automatic`, a small coupled system is factored exactly."""
     if automatic and system.weights.coupled and len(system) <= MOST_EXACT:
         with suppress(NotPSDError):
             system = LaplaceSystem.build(system.precision, system.weights, Exact())
     if isinstance(system.approximation, CholeskyFactor):
         return _Exact(system.approximation)
     system = sparse_system(system)
-    if hasattr(system.approximation, "inverse_parts"):
-        return _correct(system, accuracy, options.num_samples, seed)
-    return regress(system, design, accuracy, options.num_samples, seed)
+    if len(design.components) == 1:
+        return _correct(system, accuracy, count, seed)
+    return regress(system, design, accuracy, count, seed)
 
 
-def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) -> _LowRank:
+def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) -> LowRank:
     """The paper's Algorithm 1, with random signs for its normal draws: the covariance is the same."""
     n, blocks = len(system), []
     require_vectors(n, count)
@@ -104,7 +104,7 @@ def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) 
         noise = rademacher(system.root_width, size, (seed, 2, block), system.device)
         draws = checked_solve(system, accuracy, system.root_matmul(noise)) / math.sqrt(count)
         blocks.append((draws, draws))
-    return _LowRank(blocks)
+    return LowRank(blocks)
 
 
 def _draw(system: LaplaceSystem, accuracy: Accuracy, size: int, seed: int, block: int) -> tuple[Tensor, Tensor]:
@@ -138,10 +138,10 @@ def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed:
         return _simulate(system, accuracy, count, seed)
     require_vectors(2 * n, count)
     more = [_draw(system, accuracy, size, seed, block) for block, size in enumerate(block_sizes(count - first), 1)]
-    return _Corrected(*cast(TwoLevelFactor, system.approximation).inverse_parts(), [draws, *more])
+    return _Corrected(*system.approximation.inverse_parts(), [draws, *more])
 
 
-def _lanczos(system: LaplaceSystem, variant: str, rank: int) -> _LowRank:
+def _lanczos(system: LaplaceSystem, variant: str, rank: int) -> LowRank:
     """The paper starts from the test rows' average. A constant stands for it, so that points ignore their batch."""
     precision, weights = system.precision, system.weights.diagonal
     product = partial(system.weights.plus, precision)
@@ -169,4 +169,4 @@ def _lanczos(system: LaplaceSystem, variant: str, rank: int) -> _LowRank:
             lambda x: root * (precision.solve(root * x) + noise * root * x), root * precision.solve(start), rank
         )
         left, right = noise * root * basis, precision.solve(root * basis)
-    return _LowRank([(torch.linalg.solve(projected, left, left=False).contiguous(), right.contiguous())])
+    return LowRank([(torch.linalg.solve(projected, left, left=False).contiguous(), right.contiguous())])

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
-from typing import cast
 
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ..latent import SparseFactor, Weights
-from ..preconditioners import Approximation, Preconditioner
+from ..latent import DefiniteMatrix, SparseFactor, Weights
+from ..preconditioners import Preconditioner
 from ..preconditioners.bordered import Bordered
 from ..preconditioners.gauss_seidel import GaussSeidel, absorbed
+from ..preconditioners.protocol import CoupledPreconditioner
 from ..preconditioners.rotation import Rotated, rotated
 from .system import LaplaceSystem
 
@@ -21,11 +22,11 @@ _MOST_ELIMINATED = 512
 _MOST_ENTRIES = 2**25
 
 
-class Blockwise(Preconditioner):
+class Blockwise(CoupledPreconditioner):
     """Describes the `recipes` that the blocks got, and how many of the first are `eliminated` exactly."""
 
-    def __init__(self, recipes: Sequence[Preconditioner], eliminated: int = 0) -> None:
-        self.recipes, self.eliminated = recipes, eliminated
+    def __init__(self, recipes: Sequence[Preconditioner]) -> None:
+        self.recipes = recipes
         self.differentiable = all(recipe.differentiable for recipe in recipes)
         self.sparse = all(recipe.sparse for recipe in recipes)
 
@@ -33,13 +34,12 @@ class Blockwise(Preconditioner):
     def name(self) -> str:
         return "+".join(dict.fromkeys(recipe.name for recipe in self.recipes))
 
-    takes_coupling = True
+    def build_coupled(self, precision: SparseFactor, weights: Weights) -> DefiniteMatrix:
+        system = blockwise_system(precision, weights, lambda k, *own: LaplaceSystem.build(*own, self.recipes[k]))
+        return bordered(system, self.eliminated).approximation
 
-    def build(self, precision: SparseFactor, weights: Weights) -> Approximation:  # type: ignore[override]
-        return bordered(blockwise_system(precision, weights, self._block), self.eliminated).approximation
-
-    def _block(self, block: int, precision: SparseFactor, weights: Weights) -> LaplaceSystem:
-        return LaplaceSystem.build(precision, weights, self.recipes[block])
+    def for_component(self, component: int) -> Preconditioner:
+        return self.recipes[component]
 
     def control_weight(self, precision: SparseFactor, probes: Tensor, solves: Tensor, preconditioned: Tensor) -> Tensor:
         return self.recipes[-1].control_weight(precision, probes, solves, preconditioned)
@@ -57,7 +57,8 @@ def bordered(system: LaplaceSystem, count: int) -> LaplaceSystem:
     if count:
         with suppress(NotPSDError):
             approximation = Bordered(system.approximation, system.precision, system.weights, count)
-            recipe = Blockwise(cast(Blockwise, system.preconditioner).recipes, count)
+            recipe = copy(system.preconditioner)
+            recipe.eliminated = count
             return replace(system, preconditioner=recipe, approximation=approximation)
     return system
 

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._entry import entry_point
-from ..latent import SparseFactor, Weights
+from ..latent import DefiniteMatrix, SparseFactor, Weights
 from ..neighbors.graph import on_host
-from ..preconditioners import Preconditioner
+from ..preconditioners.protocol import CoupledPreconditioner
 from .supernodes import Supernodes
 
 
@@ -40,7 +40,7 @@ def _entries_between_blocks(weights: Weights) -> tuple[Tensor, np.ndarray, np.nd
     return torch.cat(values), np.concatenate(rows), np.concatenate(columns)
 
 
-class CholeskyFactor:
+class CholeskyFactor(DefiniteMatrix):
     """A = LDLᵀ in a minimum-degree order, on the host, by SciPy's SuperLU in its symmetric mode without pivoting."""
 
     def __init__(self, precision: SparseFactor, weights: Weights) -> None:
@@ -111,11 +111,10 @@ class CholeskyFactor:
         return self._blocks
 
 
-class Exact(Preconditioner):
+class Exact(CoupledPreconditioner):
     name = "cholesky"
     differentiable = True
     exact = True
-    takes_coupling = True
 
-    def build(self, precision: SparseFactor, weights: Weights) -> CholeskyFactor:  # type: ignore[override]
+    def build_coupled(self, precision: SparseFactor, weights: Weights) -> CholeskyFactor:
         return CholeskyFactor(precision, weights)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import cast
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -77,20 +76,19 @@ def build_system(
     if for_logdet and is_small(precision, weights):
         with suppress(NotPSDError):
             return LaplaceSystem.build(precision, weights, Exact())
-    hints = getattr(hint, "recipes", [hint])
 
     def automatic(block: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
         system = None
         if hint is not None and not hint.exact:
             with suppress(NotPSDError):
-                system = LaplaceSystem.build(factor, own, hints[block])
+                system = LaplaceSystem.build(factor, own, hint.for_component(block))
         if system is None:
             system = choose_system(factor, own, sparse_only=weights.cells is not None)
         return with_less_noise(system) if for_logdet else system
 
     system = blockwise_system(precision, weights, automatic)
     if hint is not None:
-        return bordered(system, getattr(hint, "eliminated", 0))
+        return bordered(system, hint.eliminated)
     count = small_blocks(precision) if weights.coupled else 0
     # Eliminating 32 levels costs about two iterations, and also removes most of the noise.
     patience = _QUICK + sum(map(len, precision.pattern.parts[:count])) // 32
@@ -118,9 +116,9 @@ def with_less_noise(system: LaplaceSystem) -> LaplaceSystem:
     """Plain ZIRC gets a coarse block if that all but removes the noise from the log-determinant and its gradient."""
     n, m = system.precision.values.shape
     is_exact = m == 1 or m >= n - 1  # On a tree or a full pattern, ZIRC drops nothing.
-    if is_exact or not getattr(system.preconditioner, "trusted", False):
+    if is_exact or not system.preconditioner.trusted:
         return system
-    factor = cast(SparseFactor, system.approximation)
+    (factor,) = system.approximation.sparse_factors()
     information = (factor.scale / system.precision.scale).detach().log()
     share = information[coarse_rows(factor)].sum() / information.sum()
     return system.with_coarse_block(COARSE_SIZE) if bool(share > _COARSE_SHARE) else system
@@ -137,7 +135,7 @@ def choose_system(precision: SparseFactor, weights: Weights, sparse_only: bool =
             system = LaplaceSystem.build(precision, weights, candidate)
         except (NotPSDError, MemoryLimitError):
             continue
-        if getattr(candidate, "trusted", False):
+        if candidate.trusted:
             return system
         shrinking = _trial(system, _VADU_PATIENCE if candidate is NAMED["vadu"] else _TRIAL_ITERATIONS)
         if shrinking[-1] < _TRIAL_TOLERANCE:

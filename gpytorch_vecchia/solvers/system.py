@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -10,9 +10,8 @@ from torch import Tensor
 
 from .._entry import entry_point
 from ..krylov import CGResult, conjugate_gradients, rademacher
-from ..latent import SparseFactor, Weights, weight_roots
-from ..preconditioners import Approximation, Preconditioner, VADUPreconditioner
-from ..preconditioners.protocol import bilinear_tangent
+from ..latent import DefiniteMatrix, SparseFactor, Weights, weight_roots
+from ..preconditioners import Preconditioner, VADUPreconditioner
 from ..preconditioners.two_level import TwoLevelFactor
 from .accuracy import Accuracy
 
@@ -36,17 +35,12 @@ class LaplaceSystem:
     precision: SparseFactor
     weights: Weights
     preconditioner: Preconditioner
-    approximation: Approximation
+    approximation: DefiniteMatrix
 
     @classmethod
     def build(cls, precision: SparseFactor, weights: Weights, preconditioner: Preconditioner) -> "LaplaceSystem":
-        factor, added = (
-            (precision, weights) if preconditioner.differentiable else (precision.detach(), weights.detach())
-        )
-        approximation = preconditioner.build(
-            factor, cast(Tensor, added if preconditioner.takes_coupling else added.diagonal)
-        )
-        return cls(precision, weights, preconditioner, approximation)
+        given = (precision, weights) if preconditioner.differentiable else (precision.detach(), weights.detach())
+        return cls(precision, weights, preconditioner, preconditioner.build_coupled(*given))
 
     def __len__(self) -> int:
         return len(self.precision)
@@ -71,7 +65,7 @@ class LaplaceSystem:
 
     def with_coarse_block(self, size: int) -> "LaplaceSystem":
         """P, which must be sparse, with `size` rows made exact. It stays as it is if their block does not factor."""
-        factor = cast(TwoLevelFactor, self.approximation).factor
+        (factor,) = self.approximation.sparse_factors()
         try:
             return dataclasses.replace(
                 self, approximation=TwoLevelFactor(factor, self.precision, self.weights.diagonal, size)
@@ -155,11 +149,7 @@ class LaplaceSystem:
             return trace
         with torch.no_grad():
             weight = self.preconditioner.control_weight(self.precision, probes, solves, preconditioned)
-        if (quadratic := getattr(self.approximation, "quadratic_tangent", None)) is not None:
-            control = quadratic(preconditioned, probes)
-        else:
-            control = bilinear_tangent(self.approximation, preconditioned, preconditioned)
-        return trace + weight * (known - control / count)
+        return trace + weight * (known - self.approximation.quadratic_tangent(preconditioned, probes) / count)
 
     def _surrogate_at_zero_weights(self, accuracy: Accuracy, seed: int | None) -> Tensor | float:
         """M's probes say nothing about rows where W is zero. There, draws with covariance A⁻¹ give its diagonal."""
