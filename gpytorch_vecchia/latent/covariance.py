@@ -42,13 +42,14 @@ class Covariance:
     """The sum of some terms' scaled products of leaves, as a function of the columns that they read.
 
     Attributes:
+        columns: which of the kernel's columns it reads, ascending.
         features: (n, d) float64, those columns of the training rows.
     """
 
     def __init__(self, features: Tensor, terms: Sequence[Term]) -> None:
         self._terms, self.leaves = terms, [leaf for term in terms for leaf in term.leaves]
-        self._columns = sorted({column for leaf in self.leaves for column in leaf.columns})
-        self._places = {leaf.columns: _as_index([*map(self._columns.index, leaf.columns)]) for leaf in self.leaves}
+        self.columns = sorted({column for leaf in self.leaves for column in leaf.columns})
+        self._places = {leaf.columns: _as_index([*map(self.columns.index, leaf.columns)]) for leaf in self.leaves}
         self._strategies: dict[tuple[_Strategy, ...], _Strategy] = {}
         self.features = self.select(features)
 
@@ -62,7 +63,7 @@ class Covariance:
 
     def select(self, features: Tensor) -> Tensor:
         """The columns that this covariance reads, out of all the kernel's."""
-        return features[:, _as_index(self._columns)]
+        return features[:, _as_index(self.columns)]
 
     def read_by(self, leaf: Leaf, points: Tensor) -> Tensor:
         """The columns that one leaf reads, out of this covariance's."""

@@ -101,7 +101,7 @@ class Design:
     def prior_variances(self) -> Tensor:
         """(n, c, c): the kernel's covariance of each row's outputs."""
         own = {each: each.variances(each.features) for each in {component.covariance for component in self.components}}
-        parts = [own[each.covariance] * (1 if each.scale is None else each.scale) for each in self.components]
+        parts = [own[each.covariance] * each.scale_or_one for each in self.components]
         return self.loadings.of_outputs(torch.diag_embed(torch.stack(parts, 1)))
 
     def by_component(self, x: Tensor, rows: slice = slice(None)) -> Tensor:

@@ -29,6 +29,10 @@ class Component(NamedTuple):
     copy: int  # The column of their mixing
 
     @property
+    def scale_or_one(self) -> Tensor | float:
+        return 1.0 if self.scale is None else self.scale
+
+    @property
     def support(self) -> list[bool]:
         """The outputs that it can reach."""
         mixing = self.terms[0].mixing

@@ -25,8 +25,8 @@ class NeighborIndex:
         self._rows = distinct_rows(on_host(keys))[0]
         if silent is not None and (useful := ~on_host(silent)[self._rows]).any():
             self._rows = self._rows[useful]
-        self._points = on_host(coordinates)
-        self._tree = Tree(self._points[self._rows])
+        self.points = on_host(coordinates)
+        self._tree = Tree(self.points[self._rows])
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -36,7 +36,7 @@ class NeighborIndex:
         return self._nearest(on_host(coordinates), m)
 
     def _nearest(self, queries: np.ndarray, m: int) -> np.ndarray:
-        return self._tree.nearest(queries, min(m, len(self)), self._rows, np.full(len(queries), len(self._points)))
+        return self._tree.nearest(queries, min(m, len(self)), self._rows, np.full(len(queries), len(self.points)))
 
     def among_fixed(self, coordinates: Tensor, num_neighbors: int) -> Pattern:
         """Row i of the result belongs to point n + i, and conditions on fixed points only.
@@ -48,12 +48,12 @@ class NeighborIndex:
         neighbors = self._nearest(queries, m)
         if m < len(self) and (gaps := self._in_gaps(queries, neighbors)).any():
             candidates = self._nearest(queries[gaps], m + min(7 * m, _MOST_EXTRA_CANDIDATES))
-            neighbors[gaps] = most_informative(self._points, queries[gaps], candidates, m)
-        return Pattern(tables.ascending(neighbors), coordinates.device, offset=len(self._points))
+            neighbors[gaps] = most_informative(self.points, queries[gaps], candidates, m)
+        return Pattern(tables.ascending(neighbors), coordinates.device, offset=len(self.points))
 
     def _in_gaps(self, queries: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
         """Whether the first neighbour is too far off, beside the last, for points scattered evenly around the query."""
-        first, last = (np.linalg.norm(self._points[neighbors[:, s]] - queries, axis=1) for s in (0, -1))
+        first, last = (np.linalg.norm(self.points[neighbors[:, s]] - queries, axis=1) for s in (0, -1))
         empty_share = (first / np.maximum(last, 1e-300)) ** queries.shape[1]
         return (1 - empty_share) ** (neighbors.shape[1] - 1) < _GAP_BY_CHANCE
 
@@ -62,11 +62,11 @@ class NeighborIndex:
 
         Returns the pattern, and the new point that each of its rows belongs to.
         """
-        n, queries = len(self._points), on_host(coordinates)
+        n, queries = len(self.points), on_host(coordinates)
         m = min(num_neighbors, len(self) + len(queries) - 1)
         require_tables(len(queries), m)
         order, ranks = maxmin(Tree(queries), len(queries)), n + np.arange(len(queries))
-        tree = Tree(np.concatenate([self._points[self._rows], queries[order]]))
+        tree = Tree(np.concatenate([self.points[self._rows], queries[order]]))
         neighbors = tree.nearest(queries[order], m, np.concatenate([self._rows, ranks]), ranks)
         among_new = tables.ascending(np.maximum(neighbors - n, -1))
         layout, _ = tables.cache_layout(among_new, tree.curve[tree.curve >= len(self)] - len(self))

@@ -3,5 +3,6 @@
 from .distribution import Source, Sources, predict, sources_of
 from .options import PredictionOptions
 from .posterior import Posterior
+from .randomness import Randomness
 
-__all__ = ["Posterior", "PredictionOptions", "Source", "Sources", "predict", "sources_of"]
+__all__ = ["Posterior", "PredictionOptions", "Randomness", "Source", "Sources", "predict", "sources_of"]

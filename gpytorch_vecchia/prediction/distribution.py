@@ -15,6 +15,7 @@ from ..latent import Geometry, unit_columns
 from ..operators.base import columns_per_batch, entries, require_dense
 from .joint import Joint
 from .posterior import Posterior
+from .randomness import Randomness
 
 _POINTS_PER_GROUP = 512
 
@@ -27,7 +28,7 @@ class Projected(Protocol):
 
     def covariance_matmul(self, x: Tensor) -> Tensor: ...
 
-    def sample(self, count: int) -> Tensor: ...
+    def sample(self, count: int, random: Randomness) -> Tensor: ...
 
 
 class Source(Protocol):
@@ -185,7 +186,8 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
             return super().zero_mean_mvn_samples(num_samples)
         if self.batch_shape:
             return torch.stack([self._at(points).zero_mean_mvn_samples(num_samples) for points in self._points], 1)
-        return self._source.projection(self._points).sample(num_samples).T.contiguous().to(self._dtype)
+        draws = self._source.projection(self._points).sample(num_samples, Randomness(None, self._points.device))
+        return draws.T.contiguous().to(self._dtype)
 
     def _choose_root_method(self) -> str:
         return "cholesky"  # A truncated Lanczos root would lose variance.

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._errors import require_memory
 from ..latent import SparseFactor
 
-BLOCK = 32
+BATCH = 32  # Draws that are solved for together
 TARGET_ERROR = 0.008
 TOLERABLE_ERROR = 0.05
 _MOST_DRAWS = 1024
@@ -31,15 +31,15 @@ class Rows(Protocol):
 
 
 def most_draws(n: int) -> int:
-    return max(min(_MOST_DRAWS, _MOST_ENTRIES // n) // BLOCK, 1) * BLOCK
+    return max(min(_MOST_DRAWS, _MOST_ENTRIES // n) // BATCH, 1) * BATCH
 
 
 def require_vectors(n: int, count: int) -> None:
     require_memory(8 * n * count, f"Keeping {count:,} vectors of length {n:,}", "Lower num_samples or rank")
 
 
-def block_sizes(count: int) -> list[int]:
-    return [min(BLOCK, count - start) for start in range(0, count, BLOCK)]
+def batch_sizes(count: int, most: int = BATCH) -> list[int]:
+    return [min(most, count - start) for start in range(0, count, most)]
 
 
 def warn_if_noisy(variance: float, count: int) -> None:

@@ -14,8 +14,10 @@ from ..latent import Covariance, SparseFactor, loadings_of, unit_columns
 from ..neighbors.graph import distinct_rows, on_host
 from ..operators.base import columns_per_batch
 from . import projection
+from .draws import batch_sizes
 from .posterior import Posterior
 from .projection import Projection, Search, project
+from .randomness import Randomness
 
 
 class _Block(NamedTuple):
@@ -74,14 +76,14 @@ class Joint:
             points = {c.covariance: c.covariance.select(features) for c in components if c.signature == signature}
             # Equal points share a residual. They stay apart only where each needs a gradient of its own.
             apart = site.is_field and features.requires_grad and torch.is_grad_enabled()
-            read = sorted({column for each in points for leaf in each.leaves for column in leaf.columns})
+            read = sorted({column for each in points for column in each.columns})
             spelled = canonical(features.detach(), [leaf for each in points for leaf in each.leaves])
             rows, places = (slice(None), None) if apart else _distinct(spelled[:, read])
             search = Search(site, own[rows], posterior.options)
             found |= {each: (project(posterior.fields[each], x[rows], search), places) for each, x in points.items()}
             search.release()
         self._blocks = [
-            _Block(*found[component.covariance], span, 1.0 if component.scale is None else component.scale)
+            _Block(*found[component.covariance], span, component.scale_or_one)
             for component, span in zip(components, posterior.design.layout.spans, strict=True)
         ]
 
@@ -143,19 +145,18 @@ class Joint:
         total = _stacked(residuals) + self.matmul(self.posterior.covariance_matmul(self.t_matmul(x)))
         return self._loadings.matmul(total).flatten(0, 1)
 
-    def sample(self, count: int) -> Tensor:
-        """Draws about the mean, by output, from torch's generator."""
-        step = columns_per_batch(self.width)
-        return torch.cat([self._sample(min(step, count - start)) for start in range(0, count, step)], 1)
-
-    def _sample(self, count: int) -> Tensor:
-        residuals = []
-        for block in self._blocks:
-            noise = torch.randn(
-                len(block.projection.features), count, dtype=torch.float64, device=self._features.device
-            )
-            residuals.append(block.scale**0.5 * block.spread(block.projection.residual_root_matmul(noise)))
-        return self._loadings.matmul(self.matmul(self.posterior.sample(count)) + _stacked(residuals)).flatten(0, 1)
+    def sample(self, count: int, random: Randomness) -> Tensor:
+        """Draws about the mean, by output."""
+        batches = []
+        for size in batch_sizes(count, columns_per_batch(self.width)):
+            noises = [random.normal(len(block.projection.features), size) for block in self._blocks]
+            latent = self.posterior.sample(size, random)
+            draws = [
+                block.spread(block.projection.sample(latent[block.span], noise, block.scale))
+                for block, noise in zip(self._blocks, noises, strict=True)
+            ]
+            batches.append(self._loadings.matmul(_stacked(draws)).flatten(0, 1))
+        return torch.cat(batches, 1)
 
     def covariances(self) -> Tensor:
         """(q, c, c): the covariance of each point's outputs."""

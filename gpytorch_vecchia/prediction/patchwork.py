@@ -11,6 +11,7 @@ from ..latent import Geometry
 from ..operators.base import columns_per_batch
 from .joint import Joint
 from .posterior import Posterior
+from .randomness import Randomness
 
 
 class Patches(Protocol):
@@ -56,10 +57,10 @@ class _Independent(NamedTuple):
                 result[places[:, None], :, columns] = product.mT
         return result.flatten(0, 1)
 
-    def sample(self, count: int) -> Tensor:
+    def sample(self, count: int, random: Randomness) -> Tensor:
         result = self.features.new_empty(len(self.features), self.source.outputs, count)
         for places, joint in self._joints():
-            result[places] = joint.sample(count).view(len(places), -1, count)
+            result[places] = joint.sample(count, random).view(len(places), -1, count)
         return result.flatten(0, 1)
 
 

@@ -18,6 +18,7 @@ from ..solvers.selection import build_system
 from ..solvers.solves import checked_solve, implicit_solve
 from ..solvers.system import LaplaceSystem
 from .options import PredictionOptions
+from .randomness import Randomness
 from .variances import Estimator, LowRank, low_rank_estimator, make_estimator
 
 _Built = TypeVar("_Built")
@@ -121,8 +122,11 @@ class Posterior:
         blocks = x.split(columns_per_batch(len(x)), 1)
         return torch.cat([implicit_solve(self.system, self._accuracy, block) for block in blocks], 1)
 
-    def sample(self, count: int) -> Tensor:
-        """(n, count) draws with covariance A⁻¹, from torch's generator."""
-        noise = torch.randn(self.system.root_width, count, dtype=torch.float64, device=self.mode.device)
-        accuracy = replace(self._accuracy, tolerance=self._accuracy.tolerance_or(1e-4))
-        return checked_solve(self.system, accuracy, self.system.root_matmul(noise))
+    def rough_solve(self, x: Tensor, accuracy: Accuracy | None = None) -> Tensor:
+        """A⁻¹x, accurately enough for random draws. `accuracy` replaces the one that the posterior was built with."""
+        accuracy = accuracy or self._accuracy
+        return checked_solve(self.system, replace(accuracy, tolerance=accuracy.tolerance_or(1e-4)), x)
+
+    def sample(self, count: int, random: Randomness, accuracy: Accuracy | None = None) -> Tensor:
+        """(N, count) joint draws of the latent vector about its mode. `Projection.sample` takes them to new points."""
+        return self.rough_solve(self.system.root_matmul(random.normal(self.system.root_width, count)), accuracy)

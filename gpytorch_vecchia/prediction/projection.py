@@ -90,6 +90,13 @@ class Projection(ABC):
     def sparse(self) -> SparseRows | None:
         """R, if it is sparse. If not, the two diagonals have no gradient."""
 
+    def sample(self, given: Tensor, noise: Tensor, scale: Tensor | float) -> Tensor:
+        """Draws at the test points, from draws at the training locations and a standard normal number for each entry.
+
+        The component's covariance is `scale` times the field's.
+        """
+        return self.matmul(given) + scale**0.5 * self.residual_root_matmul(noise)
+
     def _conditionals(self, pattern: Pattern, rows: Tensor) -> tuple[Tensor, Tensor]:
         points = torch.cat([self.field.points, self.features[rows]])
         return predictive_conditionals(self.field.covariance, points, pattern, self.field.jitter)

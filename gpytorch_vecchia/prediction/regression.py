@@ -11,7 +11,7 @@ from ..krylov import inverse_root, rademacher
 from ..latent import Design, SparseFactor
 from ..solvers.accuracy import Accuracy, warn_unconverged
 from ..solvers.system import LaplaceSystem
-from .draws import BLOCK, TARGET_ERROR, TOLERABLE_ERROR, Rows, block_sizes, most_draws, require_vectors, warn_if_noisy
+from .draws import BATCH, TARGET_ERROR, TOLERABLE_ERROR, Rows, batch_sizes, most_draws, require_vectors, warn_if_noisy
 
 _USUAL_DRAWS = 256  # More are taken only to bring the error down to a tolerable one.
 _STAND_INS = 1024
@@ -71,7 +71,7 @@ def regress(system: LaplaceSystem, design: Design, accuracy: Accuracy, count: in
 
     def draw_up_to(total: int) -> None:
         require_vectors(2 * len(system), total)
-        for size in block_sizes(total - sum(x.shape[1] for x, _ in draws)):
+        for size in batch_sizes(total - sum(x.shape[1] for x, _ in draws)):
             noise = rademacher(len(system), size, (seed, 4, len(draws)), system.device)
             limits = 10 * accuracy.tolerance_or(1e-3), accuracy.iterations
             probes = system.approximation.root_matmul(noise)
@@ -83,12 +83,12 @@ def regress(system: LaplaceSystem, design: Design, accuracy: Accuracy, count: in
             parts = zip(factors, noise.split([len(factor) for factor in factors]), strict=True)
             draws.append((x, torch.cat([factor.inverse_root_matmul(part) for factor, part in parts])))
 
-    least = BLOCK * math.ceil(4 * len(factors) / BLOCK)
+    least = BATCH * math.ceil(4 * len(factors) / BATCH)
     draw_up_to(least)
     if count is None:
         outputs, components = _draw_variances(draws, exact, design)
         wanted = max(min(max(outputs, components) / TARGET_ERROR**2, _USUAL_DRAWS), outputs / TOLERABLE_ERROR**2)
-        count = max(min(BLOCK * math.ceil(wanted / BLOCK), most_draws(len(system))), least)
+        count = max(min(BATCH * math.ceil(wanted / BATCH), most_draws(len(system))), least)
         warn_if_noisy(outputs, count)
     draw_up_to(count)
-    return Regressed(factors, [block.contiguous() for basis in exact for block in basis.split(BLOCK, 1)], draws)
+    return Regressed(factors, [block.contiguous() for basis in exact for block in basis.split(BATCH, 1)], draws)

@@ -18,7 +18,7 @@ from ..solvers.exact import CholeskyFactor, Exact
 from ..solvers.selection import MOST_EXACT, sparse_system
 from ..solvers.solves import checked_solve
 from ..solvers.system import LaplaceSystem
-from .draws import BLOCK, TARGET_ERROR, Rows, block_sizes, most_draws, require_vectors, warn_if_noisy
+from .draws import BATCH, TARGET_ERROR, Rows, batch_sizes, most_draws, require_vectors, warn_if_noisy
 from .options import PredictionOptions
 from .regression import regress
 
@@ -100,7 +100,7 @@ def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) 
     """The paper's Algorithm 1, with random signs for its normal draws: the covariance is the same."""
     n, blocks = len(system), []
     require_vectors(n, count)
-    for block, size in enumerate(block_sizes(count)):
+    for block, size in enumerate(batch_sizes(count)):
         noise = rademacher(system.root_width, size, (seed, 2, block), system.device)
         draws = checked_solve(system, accuracy, system.root_matmul(noise)) / math.sqrt(count)
         blocks.append((draws, draws))
@@ -126,18 +126,18 @@ def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed:
     """Take `count` draws, or as many as the target error needs. If that is a great many, improve P first."""
     n = len(system)
     most = most_draws(n)
-    first = min(BLOCK, count or BLOCK)
+    first = min(BATCH, count or BATCH)
     variance = _ratio_variance(system.precision, draws := _draw(system, accuracy, first, seed, 0))
     if variance / TARGET_ERROR**2 > most / 2:
         system = system.with_coarse_block(most)
         variance = _ratio_variance(system.precision, draws := _draw(system, accuracy, first, seed, 0))
     if count is None:
-        count = BLOCK * max(math.ceil(min(variance / TARGET_ERROR**2, most) / BLOCK), 1)
+        count = BATCH * max(math.ceil(min(variance / TARGET_ERROR**2, most) / BATCH), 1)
         warn_if_noisy(min(variance, _SIMULATION_VARIANCE), count)
     if variance > _SIMULATION_VARIANCE:
         return _simulate(system, accuracy, count, seed)
     require_vectors(2 * n, count)
-    more = [_draw(system, accuracy, size, seed, block) for block, size in enumerate(block_sizes(count - first), 1)]
+    more = [_draw(system, accuracy, size, seed, block) for block, size in enumerate(batch_sizes(count - first), 1)]
     return _Corrected(*system.approximation.inverse_parts(), [draws, *more])
 
 

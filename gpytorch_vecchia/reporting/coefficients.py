@@ -12,8 +12,7 @@ from ..fitting.problem import Problem
 from ..fitting.vectors import assign
 from ..model import VecchiaGP
 from ..objective import objective_of
-from ..prediction import Posterior
-from .randomness import Randomness, solve
+from ..prediction import Posterior, Randomness
 
 
 class Coefficients:
@@ -45,7 +44,7 @@ class Coefficients:
     def response(self, engine: Engine, posterior: Posterior) -> Tensor:
         """Of the latent vector of an engine's rows."""
         weights, rows = posterior.row_sites.weights, self._linear.by_row(engine)
-        smooth = solve(posterior, engine.model.solver.accuracy, posterior.design.t_matmul(weighted(weights, rows)))
+        smooth = posterior.rough_solve(posterior.design.t_matmul(weighted(weights, rows)), engine.model.solver.accuracy)
         if len(rows) == self._problem.rows:  # That saves an evaluation.
             self._information = information(rows, smooth, weights, posterior.design, posterior.precision)
         return -smooth @ self._root

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 from gpytorch_vecchia import VecchiaGP, aggregate
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia.kernels import GroupKernel
+from gpytorch_vecchia.prediction import anchors
 from gpytorch_vecchia.reporting import simulation
 
 from ..models import K, Model, field, make_model, matern, rand, stock, with_values
@@ -63,7 +64,7 @@ def assert_normal(result, mean, covariance):
 @pytest.mark.parametrize(("chunk", "flat_mean"), [(20_000, False), (20_000, True), (100, False), (100, True)])
 def test_totals_match_a_dense_posterior_in_a_gap_and_an_unseen_year(chunk, flat_mean, monkeypatch):
     monkeypatch.setattr(simulation, "CHUNK", chunk)
-    monkeypatch.setattr(simulation, "ANCHORS", chunk)
+    monkeypatch.setattr(anchors, "ANCHORS", chunk)
     monkeypatch.setattr(simulation, "MOST_KEPT", 5000 * chunk)
     model, grid = survey()
     areas = 0.5 + rand(len(grid))

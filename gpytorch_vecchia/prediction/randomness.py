@@ -1,15 +1,10 @@
 """Random draws that leave torch's generator alone when there is a seed."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._errors import require_count
-from ..prediction import Posterior
-from ..solvers.accuracy import Accuracy
-from ..solvers.solves import checked_solve
 
 
 class Randomness:
@@ -28,13 +23,3 @@ class Randomness:
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=torch.float64, device=self._device)
-
-    def about_mode(self, posterior: Posterior, accuracy: Accuracy, count: int) -> Tensor:
-        """(N, count) joint draws of the latent vector, less its posterior mean."""
-        system = posterior.system
-        return solve(posterior, accuracy, system.root_matmul(self.normal(system.root_width, count)))
-
-
-def solve(posterior: Posterior, accuracy: Accuracy, x: Tensor) -> Tensor:
-    """The posterior covariance of the latent vector times x."""
-    return checked_solve(posterior.system, replace(accuracy, tolerance=accuracy.tolerance_or(1e-4)), x)
