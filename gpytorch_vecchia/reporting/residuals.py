@@ -14,7 +14,7 @@ from ..likelihoods.bounds import probability_bounds
 from ..likelihoods.joint.columns import ColumnDistribution, side_by_side
 from ..likelihoods.joint.missing import filled
 from ..model import VecchiaGP, evaluating
-from .randomness import Randomness
+from ..prediction import Randomness
 
 _TAIL = 2.0**-53  # The least that a float64 probability can fall short of one
 
@@ -48,7 +48,7 @@ def _residuals(seed: int | None, engine: Engine, stream: int) -> Tensor:
             f"The classes of {type(model.likelihood).__name__} have no order, so they have no quantile residuals. "
             "Check the class probabilities of `leave_one_out(model)` instead."
         )
-    f = centre + posterior.design.matmul(random.about_mode(posterior, model.solver.accuracy, 1)).reshape(centre.shape)
+    f = centre + posterior.design.matmul(posterior.sample(1, random, model.solver.accuracy)).reshape(centre.shape)
     lower, upper = _bounds(rows.conditional.distribution(f), rows.targets)
     u = (lower + (upper - lower) * random.uniform(*lower.shape)).clamp(_TAIL, 1 - _TAIL)
     residuals = torch.special.ndtri(u).masked_fill(rows.targets.isnan(), torch.nan)

@@ -18,8 +18,8 @@ from ..likelihoods.conditional import Conditional, behaves_as
 from ..likelihoods.joint import joint_conditional
 from ..model import VecchiaGP, evaluating
 from ..model.columns import aligned
+from ..prediction import Randomness
 from .coefficients import Coefficients
-from .randomness import Randomness
 from .simulation import Simulation
 
 _LONG_RUN = 2 * 10**7  # Points times samples
