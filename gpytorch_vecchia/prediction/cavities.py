@@ -13,7 +13,7 @@ from ..latent import SparseFactor
 from ..likelihoods.semidefinite import positive_part
 from ..solvers import Solver
 from ..solvers.exact import Exact
-from ..solvers.selection import MOST_EXACT
+from ..solvers.selection import is_small
 
 _ERROR = 0.02
 _TOLERABLE = 0.1
@@ -35,7 +35,7 @@ def cavities(
 ) -> tuple[Tensor, Tensor]:
     """Means in the shape of f, and (n, c, c) covariances. Blocks of probes are added until their error is near 2%."""
     weights, prior, choice = data.as_matrices(sites.weights), data.design.prior_variances(), solver.choice
-    if choice == "auto" and len(precision) <= MOST_EXACT and data.pooled(weights).coupled:
+    if choice == "auto" and is_small(precision, data.pooled(weights), "variances"):
         choice = Exact()
     # Where a datum dominates, 1 − Wv is small, and the solves' error must be smaller.
     accuracy = replace(solver.accuracy, tolerance=solver.accuracy.tolerance_or(1e-5))

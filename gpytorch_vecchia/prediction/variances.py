@@ -1,12 +1,10 @@
 """Estimators of rᵀA⁻¹r for the many rows r that map the training locations to test points."""
 
 import math
-from contextlib import suppress
 from functools import partial, reduce
 from typing import NamedTuple, Protocol
 
 import torch
-from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._errors import UnsupportedError
@@ -14,8 +12,8 @@ from ..krylov import lanczos, rademacher
 from ..latent import Design, SparseFactor, SparseRows
 from ..preconditioners import VADUPreconditioner
 from ..solvers.accuracy import Accuracy
-from ..solvers.exact import CholeskyFactor, Exact
-from ..solvers.selection import MOST_EXACT, sparse_system
+from ..solvers.exact import CholeskyFactor
+from ..solvers.selection import exact_if_small, sparse_system
 from ..solvers.solves import checked_solve
 from ..solvers.system import LaplaceSystem
 from .draws import BATCH, TARGET_ERROR, Rows, batch_sizes, most_draws, require_vectors, warn_if_noisy
@@ -85,9 +83,9 @@ def make_estimator(
     system: LaplaceSystem, design: Design, automatic: bool, accuracy: Accuracy, count: int | None, seed: int
 ) -> Estimator:
     """The default estimator. If the solver is `automatic`, a small coupled system is factored exactly."""
-    if automatic and system.weights.coupled and len(system) <= MOST_EXACT:
-        with suppress(NotPSDError):
-            system = LaplaceSystem.build(system.precision, system.weights, Exact())
+    if automatic:
+        parts = system.precision, system.weights
+        system = exact_if_small(*parts, "variances", partial(LaplaceSystem.build, *parts)) or system
     if isinstance(system.approximation, CholeskyFactor):
         return _Exact(system.approximation)
     system = sparse_system(system)

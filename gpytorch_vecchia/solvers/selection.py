@@ -1,8 +1,10 @@
 """Preconditioners by name, and the automatic choice."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
+from typing import Literal, TypeVar
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -19,6 +21,8 @@ from .exact import Exact
 from .system import LaplaceSystem
 
 Choice = str | Preconditioner
+Purpose = Literal["logdet", "variances"]
+_Result = TypeVar("_Result")
 
 NAMED: dict[str, Preconditioner] = {
     kind.name: kind
@@ -73,9 +77,9 @@ def build_system(
                 f"{len(weights.cells.spans)} components. Use preconditioner='auto', 'zirc' or 'vadu'."
             )
         return blockwise_system(precision, weights, lambda _, factor, own: LaplaceSystem.build(factor, own, recipe))
-    if for_logdet and is_small(precision, weights):
-        with suppress(NotPSDError):
-            return LaplaceSystem.build(precision, weights, Exact())
+    build = partial(LaplaceSystem.build, precision, weights)
+    if for_logdet and (exact := exact_if_small(precision, weights, "logdet", build)) is not None:
+        return exact
 
     def automatic(block: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
         system = None
@@ -104,12 +108,25 @@ def sparse_system(system: LaplaceSystem) -> LaplaceSystem:
     )
 
 
-def is_small(precision: SparseFactor, weights: Weights) -> bool:
-    """Whether coupled blocks are best factored exactly: they are tiny, or the user has asked for no approximation."""
-    parts = precision.pattern.parts
-    full = all(part.host.shape[1] >= len(part) - 1 or part.host.shape[1] == 1 for part in parts)
-    fields = any(part.host.shape[1] > 1 for part in parts)
-    return weights.coupled and len(precision) <= (MOST_EXACT if full and fields else _TINY)
+def is_small(precision: SparseFactor, weights: Weights, purpose: Purpose = "logdet") -> bool:
+    """Whether coupled components are best factored exactly.
+
+    Variances need one factor. A log-determinant needs one in each step of a fit, so there the system must be tiny,
+    unless the user has asked for no approximation by making every point a neighbour.
+    """
+    widths = [(part.host.shape[1], len(part)) for part in precision.pattern.parts if part.host.shape[1] > 1]
+    full = bool(widths) and all(m >= n - 1 for m, n in widths)
+    return weights.coupled and len(precision) <= (MOST_EXACT if full or purpose == "variances" else _TINY)
+
+
+def exact_if_small(
+    precision: SparseFactor, weights: Weights, purpose: Purpose, use: Callable[[Preconditioner], _Result]
+) -> _Result | None:
+    """What `use` makes of the exact preconditioner, or None if the system is too large or does not factor."""
+    if is_small(precision, weights, purpose):
+        with suppress(NotPSDError):
+            return use(Exact())
+    return None
 
 
 def with_less_noise(system: LaplaceSystem) -> LaplaceSystem:
