@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions
-from gpytorch_vecchia.prediction import variances
+from gpytorch_vecchia.solvers import selection
 from tests.models import evaluate, gradient, stock, with_values
 from tests.structured import OUTPUTS, SUMS, DenseJointLaplace, dense_prior, outputs_model, rows, sum_model
 
@@ -96,7 +96,7 @@ def test_districts_beside_a_field_are_eliminated(device, monkeypatch):
     x[:, 3] = (5 * x[:, 0]).floor() * 5 + (5 * x[:, 1]).floor()
     likelihood = with_values(stock.GaussianLikelihood(), noise=0.05)
     model = sum_model(SUMS["intercepts_and_slopes"](), x, likelihood, num_neighbors=10).to(device)
-    monkeypatch.setattr(variances, "MOST_EXACT", 0)
+    monkeypatch.setattr(selection, "MOST_EXACT", 0)
     results, x_test = [], new_rows(x).to(device)
     for model.solver in (CholeskySolver(), IterativeSolver("zirc"), IterativeSolver()):
         value, parts = total(model), model.eval().components(x_test)
