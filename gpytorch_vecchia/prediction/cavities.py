@@ -12,16 +12,15 @@ from ..inference.marginals import cavity_variances, marginal_variances
 from ..latent import SparseFactor
 from ..likelihoods.semidefinite import positive_part
 from ..solvers import Solver
-from ..solvers.exact import Exact
-from ..solvers.selection import is_small
+from ..solvers.selection import Choice, exact_if_small
 
 _ERROR = 0.02
 _TOLERABLE = 0.1
-_MOST_BLOCKS = 16
+_MOST_BATCHES = 16
 
 
 def _without_own(variances: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
-    """(n, c, c), like the arguments."""
+    """Each row's covariance V with its own weight W taken out, (I − VW)⁻¹V. All are (n, c, c)."""
     if variances.shape[1] == 1:
         return cavity_variances(variances, weights, prior)
     identity = torch.eye(variances.shape[1], dtype=variances.dtype, device=variances.device)
@@ -33,29 +32,33 @@ def _without_own(variances: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
 def cavities(
     precision: SparseFactor, data: LatentObservations, sites: Sites, solver: Solver, seed: int
 ) -> tuple[Tensor, Tensor]:
-    """Means in the shape of f, and (n, c, c) covariances. Blocks of probes are added until their error is near 2%."""
-    weights, prior, choice = data.as_matrices(sites.weights), data.design.prior_variances(), solver.choice
-    if choice == "auto" and is_small(precision, data.pooled(weights), "variances"):
-        choice = Exact()
+    """Means in the shape of f, and (n, c, c) covariances."""
+    weights, prior = data.as_matrices(sites.weights), data.design.prior_variances()
     # Where a datum dominates, 1 − Wv is small, and the solves' error must be smaller.
     accuracy = replace(solver.accuracy, tolerance=solver.accuracy.tolerance_or(1e-5))
-    sums, hint, error, converged = [torch.zeros_like(weights), torch.zeros_like(weights)], None, 0.0, True
-    for count in range(1, _MOST_BLOCKS + 1):
-        variances, system, solved = marginal_variances(precision, data, weights, choice, accuracy, seed + count, hint)
-        sums[count % 2] += variances
-        hint, converged = system.preconditioner, converged and solved
-        if system.preconditioner.exact:
-            break
-        if count % 2 == 0:
-            even, odd = (_without_own(2 * half / count, weights, prior).diagonal(0, 1, 2) for half in sums)
-            if (error := math.sqrt(((even - odd) / (even + odd)).square().nanmean().nan_to_num(0))) < _ERROR:
+
+    def estimate(choice: Choice) -> Tensor:
+        """Adds batches of probes until the even and the odd ones agree to about 2%."""
+        sums, hint, error, converged = [torch.zeros_like(weights), torch.zeros_like(weights)], None, 0.0, True
+        for count in range(1, _MOST_BATCHES + 1):
+            batch = marginal_variances(precision, data, weights, choice, accuracy, seed + count, hint)
+            sums[count % 2] += batch.variances
+            hint, converged = batch.system.preconditioner, converged and batch.converged
+            if hint.exact:
                 break
-    if error > _TOLERABLE or not converged:
-        warn_numerical(
-            f"The leave-one-out variances are unreliable: their Monte Carlo error is about {error:.0%}, and conjugate "
-            f"gradients {'converged' if converged else 'did not converge'}. Use CholeskySolver(), or raise the "
-            "solver's num_probes and max_iterations."
-        )
-    covariances = _without_own((sums[0] + sums[1]) / count, weights, prior)
+            if count % 2 == 0:
+                even, odd = (_without_own(2 * half / count, weights, prior).diagonal(0, 1, 2) for half in sums)
+                if (error := math.sqrt(((even - odd) / (even + odd)).square().nanmean().nan_to_num(0))) < _ERROR:
+                    break
+        if error > _TOLERABLE or not converged:
+            warn_numerical(
+                f"The leave-one-out variances are unreliable: their Monte Carlo error is about {error:.0%}, and "
+                f"conjugate gradients {'converged' if converged else 'did not converge'}. Use CholeskySolver(), or "
+                "raise the solver's num_probes and max_iterations."
+            )
+        return _without_own((sums[0] + sums[1]) / count, weights, prior)
+
+    exact = exact_if_small(precision, data.pooled(weights), "variances", estimate) if solver.choice == "auto" else None
+    covariances = estimate(solver.choice) if exact is None else exact
     pull = covariances @ sites.score.reshape(len(weights), -1, 1)
     return sites.centre - pull.view_as(sites.centre), covariances

@@ -1,13 +1,16 @@
 import pytest
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch.testing import assert_close
 
-from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions
+from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions, leave_one_out
 from gpytorch_vecchia.inference import laplace
 from gpytorch_vecchia.preconditioners.two_level import TwoLevelFactor
 from gpytorch_vecchia.prediction import posterior, projection
+from gpytorch_vecchia.solvers import exact as exact_solver
 from tests.models import K, make_model, matern, moments, rand, with_values
 from tests.reference import DenseLaplace
+from tests.structured import SUMS, rows, sum_model
 
 
 def relative_error(actual, expected):
@@ -46,6 +49,23 @@ def test_the_papers_estimators_converge_to_the_exact_covariance(variance, tolera
     assert relative_error(latent.variance, exact.diagonal()) < tolerance
     assert (latent.covariance_matrix - exact).abs().max() < tolerance * exact.max()
     assert_close(latent.covariance_matrix.diagonal(), latent.variance)
+
+
+@pytest.mark.parametrize("result", [leave_one_out, lambda model: model.eval()(model.train_inputs[0][:9] + 0.01)])
+def test_a_small_system_that_does_not_factor_is_estimated_instead(result, monkeypatch):
+    model = sum_model(SUMS["intercepts_and_slopes"](), rows(80), num_neighbors=6, solver=CholeskySolver())
+    expected, attempts = result(model).variance, []
+
+    def refuse(*args):
+        attempts.append(args)
+        raise NotPSDError("too ill-conditioned")
+
+    monkeypatch.setattr(exact_solver, "CholeskyFactor", refuse)
+    model.solver = IterativeSolver()
+    assert 0 < relative_error(result(model).variance, expected) < 0.05 and attempts
+    model.solver = CholeskySolver()
+    with pytest.raises(NotPSDError):
+        _ = result(model).variance
 
 
 def test_truncated_lanczos_underestimates():
