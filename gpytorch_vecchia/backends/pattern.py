@@ -19,7 +19,7 @@ _ROWS_PER_PLAIN_TILE = 1024
 
 @dataclass(frozen=True)
 class Pairs:
-    """The distinct pairs of points that meet in some row's block.
+    """The distinct pairs of points that meet in some row's neighbour matrix.
 
     Slot ``i * m + s`` is the pair of row i's point and its neighbour s. Other pairs follow. One more slot, the last,
     stands for padding and holds zero.
@@ -74,7 +74,7 @@ class Pattern:
 
     @classmethod
     def stack(cls, parts: Sequence["Pattern"]) -> "Pattern":
-        """The block diagonal pattern of triangular `parts`."""
+        """The pattern with the triangular `parts` along its diagonal, one after another."""
         if len(parts) == 1:
             return parts[0]
         neighbors = np.full((sum(map(len, parts)), max(part.host.shape[1] for part in parts)), -1, np.int32)
@@ -120,7 +120,7 @@ class Pattern:
 
     @cached_property
     def schedule(self) -> Schedule:
-        """It follows from the graph, so that sweeps are right whatever the tiles are."""
+        """Which tiles threads may sweep together. It follows from the graph, so it is right for any tiles."""
         return Schedule.serial(len(self)) if self.offset else Schedule.of(self._filled, self._tile_bounds)
 
     @cached_property

@@ -1,7 +1,7 @@
 """What a back end provides. All values are float64, all indices int32, and nothing here is differentiable.
 
 V stands for the sparse matrix with ``values[i, s]`` in row i and column ``neighbors[i, s]``, and T for I − V.
-Blocks of vectors have shape (n, k).
+Batches of vectors have shape (n, k).
 """
 
 from typing import NamedTuple, Protocol

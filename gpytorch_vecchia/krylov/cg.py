@@ -20,7 +20,7 @@ class CGResult:
     preconditioned: Tensor  # P⁻¹Z
     norms: Tensor  # zᵀP⁻¹z of each column
     steps: list[Tensor]  # α of each iteration and column; zero once the column has stopped
-    ratios: list[Tensor]  # β likewise
+    ratios: list[Tensor]  # β of each iteration and column, zero in the same places
     converged: bool
     indefinite: bool  # Some column met a direction whose curvature is not positive, and stopped there.
 
@@ -103,7 +103,7 @@ def conjugate_gradients(
         step = torch.where(active, current / curvature, 0)
         solution.addcmul_(direction, step)
         residual.addcmul_(image, step, value=-1)
-        del image  # These blocks decide the peak memory of an evaluation.
+        del image  # Arrays of this size decide the peak memory of an evaluation.
         correction = precondition(residual)
         previous, current = current, dots(residual, correction)
         ratio = torch.where(active, current / previous, 0).clamp_min(0)

@@ -14,7 +14,7 @@ from ..adapter.terms import Leaf, Reading, Term
 from ..backends import backend_for
 
 _PAIRS_KEPT_FOR_BACKWARD = 2**24  # With more, the kernel runs again in the backward pass and keeps no temporaries.
-_DENSE_BLOCK = 128
+_PAIRS_PER_MATRIX = 128
 
 _Evaluate = Callable[..., Tensor]
 _Strategy = Callable[[_Evaluate, Tensor, Tensor], Tensor]
@@ -28,9 +28,9 @@ def _as_diagonal(evaluate: _Evaluate, x1: Tensor, x2: Tensor) -> Tensor:
     return evaluate(x1, x2, diag=True).reshape(len(x1))
 
 
-def _as_blocks(evaluate: _Evaluate, x1: Tensor, x2: Tensor) -> Tensor:
-    blocks = zip(x1.split(_DENSE_BLOCK), x2.split(_DENSE_BLOCK), strict=True)
-    return torch.cat([evaluate(*block).diagonal().clone() for block in blocks])
+def _as_matrices(evaluate: _Evaluate, x1: Tensor, x2: Tensor) -> Tensor:
+    chunks = zip(x1.split(_PAIRS_PER_MATRIX), x2.split(_PAIRS_PER_MATRIX), strict=True)
+    return torch.cat([evaluate(*chunk).diagonal().clone() for chunk in chunks])
 
 
 def _as_index(columns: list[int]) -> slice | list[int]:
@@ -55,7 +55,7 @@ class Covariance:
 
     @classmethod
     def whole(cls, lazy: LinearOperator, like: "Covariance | None" = None) -> "Covariance":
-        """All of a lazy ``kernel(x)``. If it is `like` another, that has found out how its kernels can be called."""
+        """All of a lazy ``kernel(x)``. `like` has the same kernels, and has found out how they can be called."""
         reading = Reading(lazy, whole=True)
         result = cls(reading.features, reading.terms)
         result._strategies = {} if like is None else like._strategies
@@ -131,4 +131,4 @@ class Covariance:
             with suppress(RuntimeError, IndexError, ValueError, TypeError, AssertionError):
                 if torch.allclose(strategy(self._evaluate, x1, x2), expected, rtol=1e-6, atol=0, equal_nan=True):
                     return strategy
-        return _as_blocks
+        return _as_matrices

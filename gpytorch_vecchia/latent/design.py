@@ -20,10 +20,10 @@ from .weights import Cells, Links, Weights
 
 
 class Layout:
-    """The tables that follow from each block's graph. They are kept for as long as the graphs are.
+    """The tables that follow from each component's graph. They are kept for as long as the graphs are.
 
     Attributes:
-        locations: (n, K), where each data row reads each block in the stacked vector.
+        locations: (n, K), where each data row reads each component in the stacked vector.
         cell_of_row: (n,), the distinct combination of locations that each data row has.
     """
 
@@ -62,7 +62,7 @@ class Layout:
 
 
 class Design:
-    """f = mean + Zb. The blocks of b are the structure's components: groups, then fields, each from small to large.
+    """f = mean + Zb. b holds the structure's components in turn: groups, then fields, each from small to large.
 
     Args:
         layout: an earlier design's, which is used again if the graphs are the same.
@@ -83,7 +83,7 @@ class Design:
         self.loadings = loadings_of(self.components, structure.features, training=True)
 
     def precision(self) -> tuple[SparseFactor, list[float]]:
-        """Q, and the jitter that each block needed."""
+        """Q, and the jitter that each component needed."""
         known: dict[Covariance, Conditionals] = {}
         values, scales, width = [], [], self.layout.pattern.neighbors.shape[1]
         for component, graph in zip(self.components, self.layout.graphs, strict=True):
@@ -105,7 +105,7 @@ class Design:
         return self.loadings.of_outputs(torch.diag_embed(torch.stack(parts, 1)))
 
     def by_component(self, x: Tensor, rows: slice = slice(None)) -> Tensor:
-        """From (N, k) to (n, K, k): each block's value at each data row."""
+        """From (N, k) to (n, K, k): each component's value at each data row."""
         locations = self.layout.locations[rows]
         return _rows_of(x, locations.flatten()).view(*locations.shape, -1)
 
@@ -125,16 +125,16 @@ class Design:
 
     def weights(self, rows: Tensor, separate: bool) -> Weights:
         """ZᵀWZ, given W as (n, c, c). If it is `separate`, only components that share an output are coupled."""
-        blocks = self.loadings.of_components(rows)
+        matrices = self.loadings.of_components(rows)
         if len(self.components) == 1:
-            return Weights(self.layout.by_location(blocks.reshape(-1, 1))[:, 0])
+            return Weights(self.layout.by_location(matrices.reshape(-1, 1))[:, 0])
         support = np.array([component.support for component in self.components])
         cells = self.layout.cells(tuple(map(tuple, (support @ support.T | (not separate)).tolist())))
-        return Weights(_summed(blocks, self.layout.cell_of_row, len(cells.locations)), cells)
+        return Weights(_summed(matrices, self.layout.cell_of_row, len(cells.locations)), cells)
 
 
 def _rows_of(x: Tensor, index: Tensor) -> Tensor:
-    """On the CPU, `index_select` takes single numbers on one thread."""
+    """``x[index]``. A single column is gathered, since on the CPU `index_select` would take it on one thread."""
     return x[:, 0].gather(0, index)[:, None] if x.shape[1] == 1 else x.index_select(0, index)
 
 

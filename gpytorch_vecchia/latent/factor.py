@@ -92,7 +92,7 @@ def _times(column: Tensor, x: Tensor) -> Tensor:
 class SparseFactor(DefiniteMatrix):
     """M = Tᵀ diag(scale) T, where T is unit lower triangular with off-diagonals −values on `pattern`.
 
-    For the Vecchia precision, T is B and `scale` is 1/D. Rows are in the pattern's layout, and blocks of vectors are
+    For the Vecchia precision, T is B and `scale` is 1/D. Rows are in the pattern's layout, and batches of vectors are
     (n, k) float64. Unless said, methods cost O(nmk) and are differentiable.
     """
 
@@ -116,8 +116,8 @@ class SparseFactor(DefiniteMatrix):
         """The same T about another diagonal."""
         return SparseFactor(self.pattern, self.values, scale)
 
-    def blocks(self) -> list["SparseFactor"]:
-        """The factors on the parts of a stacked pattern."""
+    def components(self) -> list["SparseFactor"]:
+        """The factor of each component, which is one part of a stacked pattern."""
         parts = self.pattern.parts
         if len(parts) == 1:
             return [self]
@@ -177,7 +177,7 @@ class SparseFactor(DefiniteMatrix):
         return _InverseQuadratics.apply(self, rows.columns, rows.values)
 
     def inverse_diagonal(self) -> Tensor:
-        """The diagonal of M⁻¹, likewise. Not differentiable."""
+        """The diagonal of M⁻¹, by a solve over each row's ancestors. Not differentiable."""
         rows = torch.arange(len(self), dtype=torch.int32, device=self.scale.device)[:, None]
         return self.inverse_quadratics(SparseRows(rows, self.scale.new_ones(rows.shape), len(self)))
 

@@ -22,11 +22,11 @@ class Loadings(NamedTuple):
         return x if self.slopes is None else x * self.slopes[:, :, None]
 
     def of_outputs(self, covariances: Tensor) -> Tensor:
-        """Λ C Λᵀ for symmetric (rows, K, K) blocks."""
+        """Λ C Λᵀ for symmetric (rows, K, K) matrices."""
         return self.matmul(self.matmul(covariances).mT)
 
     def of_components(self, weights: Tensor) -> Tensor:
-        """Λᵀ W Λ for symmetric (rows, c, c) blocks."""
+        """Λᵀ W Λ for symmetric (rows, c, c) matrices."""
         return self.t_matmul(self.t_matmul(weights).mT)
 
     def select(self, rows: slice) -> "Loadings":

@@ -1,4 +1,4 @@
-"""The kernel on each row's block of neighbours: solves with it, and the derivative of the regression."""
+"""Each point's neighbour matrix, the kernel on its neighbours: solves with it, and the regression's derivative."""
 
 from typing import Any, NamedTuple
 
@@ -36,7 +36,7 @@ class _Regression(torch.autograd.Function):
         covariances, variances, jitter, a = ctx.saved_tensors
         pattern, backend = ctx.pattern, backend_for(a)
         solved = backend.solve_neighbors(pattern, covariances, variances, jitter, a_grad)[0]
-        left = a * residual_grad[:, None] - solved  # The cotangent of the neighbours' block is left aᵀ.
+        left = a * residual_grad[:, None] - solved  # The cotangent of the neighbour matrix is left aᵀ.
         covariances_grad = backend.add_to_pairs(pattern, left, a, torch.sub(-solved, left, alpha=2))
         factor = 1 + jitter
         variances_grad = backend.scatter(
@@ -68,10 +68,10 @@ class TabledMatrices(NamedTuple):
 class _RadialRegression(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, scales: Tensor, blocks: "RadialMatrices", jitter: Tensor, a: Tensor, residual: Tensor
+        ctx: Any, scales: Tensor, matrices: "RadialMatrices", jitter: Tensor, a: Tensor, residual: Tensor
     ) -> tuple[Tensor, Tensor]:
-        ctx.radial, ctx.pattern, ctx.profile = blocks.radial, blocks.pattern, blocks.profile
-        ctx.save_for_backward(blocks.points, scales, jitter, a)
+        ctx.radial, ctx.pattern, ctx.profile = matrices.radial, matrices.pattern, matrices.profile
+        ctx.save_for_backward(matrices.points, scales, jitter, a)
         return a.view_as(a), residual.view_as(residual)
 
     @staticmethod
@@ -109,7 +109,7 @@ class RadialMatrices(NamedTuple):
 def matrices_of(
     covariance: Covariance, points: Tensor, pattern: Pattern, rows: Tensor | None
 ) -> TabledMatrices | RadialMatrices:
-    """`rows` names the points in an error."""
+    """The neighbour matrices of `points`. An error names their training `rows`, which are None for test points."""
     radial = backend_for(points).radial
     if radial is not None and (form := radial_form(covariance, points)) is not None:
         return RadialMatrices(radial, pattern, *form)

@@ -20,13 +20,13 @@ Signature = tuple[tuple[str, int], ...]
 
 
 class Component(NamedTuple):
-    """One block of the latent vector: a process with covariance `scale` × `covariance`."""
+    """One part of the latent vector: a process with covariance `scale` × `covariance`."""
 
     covariance: Covariance
     scale: Tensor | None
     signature: Signature
     terms: list[Term]  # They agree in their slopes and mixing.
-    copy: int  # The column of their mixing
+    copy: int  # Which column of the terms' mixing matrix is its own
 
     @property
     def scale_or_one(self) -> Tensor | float:

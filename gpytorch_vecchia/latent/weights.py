@@ -21,13 +21,13 @@ def weight_roots(weights: Tensor) -> Tensor:
 
 
 class Cells:
-    """The distinct combinations of one location from each of K blocks that occur in the data.
+    """The distinct combinations of one location from each of K components that occur in the data.
 
     Args:
         locations: (cells, K) int32, as rows of the stacked latent vector.
-        spans: each block's rows.
-        aligned: for each block, whether its locations are the cells themselves, in the same order.
-        links: for each two blocks, whether the data can couple them.
+        spans: each component's rows.
+        aligned: for each component, whether its locations are the cells themselves, in the same order.
+        links: for each two components, whether the data can couple them.
     """
 
     @torch.inference_mode(False)
@@ -35,9 +35,10 @@ class Cells:
         self.locations, self.spans, self.links, self._aligned = locations, spans, links, aligned
         self.local = [(column - span.start).contiguous() for column, span in zip(locations.T, spans, strict=True)]
         self._ones = torch.ones(len(locations), 1, dtype=torch.float64, device=locations.device)
-        self.sides: list[list[tuple[Tensor, Tensor] | None]] = []  # The linked blocks before and after each, as columns
-        for block, row in enumerate(links):
-            sides = [[k for k in side if row[k]] for side in (range(block), range(block + 1, len(row)))]
+        # For each component, the linked components before it and after it: their numbers, and their locations
+        self.sides: list[list[tuple[Tensor, Tensor] | None]] = []
+        for component, row in enumerate(links):
+            sides = [[k for k in side if row[k]] for side in (range(component), range(component + 1, len(row)))]
             indices = [torch.tensor(side, device=locations.device) if side else None for side in sides]
             self.sides.append([None if index is None else (index, locations[:, index]) for index in indices])
 
@@ -55,42 +56,42 @@ class Cells:
         links = ((True,) * len(self.spans),) * len(self.spans)
         return self if links == self.links else Cells(self.locations, self.spans, self._aligned, links)
 
-    def spread(self, block: int, x: Tensor) -> Tensor:
-        """From a row for each of the block's locations to a row for each cell."""
-        return x if self._aligned[block] else x.index_select(0, self.local[block])
+    def spread(self, component: int, x: Tensor) -> Tensor:
+        """From a row for each of the component's locations to a row for each cell."""
+        return x if self._aligned[component] else x.index_select(0, self.local[component])
 
-    def collect(self, block: int, x: Tensor) -> Tensor:
+    def collect(self, component: int, x: Tensor) -> Tensor:
         """The transpose of :meth:`spread`, for (cells, k)."""
-        if self._aligned[block]:
+        if self._aligned[component]:
             return x
-        span = self.spans[block]
-        return SparseRows(self.local[block][:, None], self._ones, span.stop - span.start).matmul(x, transposed=True)
+        span = self.spans[component]
+        return SparseRows(self.local[component][:, None], self._ones, span.stop - span.start).matmul(x, transposed=True)
 
 
 class _Strip(NamedTuple):
-    """A block's rows of H, on one side of the diagonal."""
+    """A component's rows of H, on one side of the diagonal."""
 
     cells: Cells
-    block: int
+    component: int
     matrix: SparseRows
 
     def matmul(self, x: Tensor) -> Tensor:
-        return self.cells.collect(self.block, self.matrix.matmul(x))
+        return self.cells.collect(self.component, self.matrix.matmul(x))
 
     def tangent(self, left: Tensor, right: Tensor) -> Tensor:
-        own = self.cells.spread(self.block, left[self.cells.spans[self.block]])
+        own = self.cells.spread(self.component, left[self.cells.spans[self.component]])
         return (self.matrix.values * backend_for(left).edge_products(self.matrix.columns, own, right)).sum()
 
 
 class Weights:
-    """H = L + diag(`diagonal`) + Lᵀ. A data row touches one location of each block, so L lies between blocks only.
+    """H = L + diag(`diagonal`) + Lᵀ. A data row touches one location of each component, so L lies between them.
 
     Args:
-        values: (cells, K, K), each cell's symmetric share of H. Without `cells` there is one block, and this is the
-            diagonal.
+        values: (cells, K, K), each cell's symmetric share of H. Without `cells` there is one component, and this is
+            the diagonal.
 
     Attributes:
-        lower, upper: each block's rows of L and of Lᵀ, or None where they are empty.
+        lower, upper: each component's rows of L and of Lᵀ, or None where they are empty.
     """
 
     def __init__(self, values: Tensor, cells: Cells | None = None) -> None:
@@ -100,11 +101,11 @@ class Weights:
         if cells is None:
             return
         diagonals = []
-        for block, row in enumerate(values.unbind(1)):
-            diagonals.append(cells.collect(block, row[:, block, None])[:, 0])
-            for strips, side in zip((self.lower, self.upper), cells.sides[block], strict=True):
+        for component, row in enumerate(values.unbind(1)):
+            diagonals.append(cells.collect(component, row[:, component, None])[:, 0])
+            for strips, side in zip((self.lower, self.upper), cells.sides[component], strict=True):
                 matrix = side and SparseRows(side[1], row.index_select(1, side[0]), cells.spans[-1].stop)
-                strips.append(None if matrix is None else _Strip(cells, block, matrix))
+                strips.append(None if matrix is None else _Strip(cells, component, matrix))
         self.diagonal = torch.cat(diagonals)
 
     @property
@@ -115,7 +116,7 @@ class Weights:
         return Weights(self.values.detach(), self.cells) if self.values.requires_grad else self
 
     def without(self, count: int) -> "Weights":
-        """With no rows of L or Lᵀ for the first blocks."""
+        """With no rows of L or Lᵀ for the first components."""
         result = copy(self)
         result.lower, result.upper = ([None] * count + strips[count:] for strips in (self.lower, self.upper))
         return result
@@ -123,7 +124,7 @@ class Weights:
     def add_sides(self, total: Tensor, x: Tensor, lower: bool = True, upper: bool = True) -> Tensor:
         """Add Lx, Lᵀx or both to `total`, in place."""
         for strip in filter(None, (*(self.lower if lower else ()), *(self.upper if upper else ()))):
-            total[strip.cells.spans[strip.block]] += strip.matmul(x)
+            total[strip.cells.spans[strip.component]] += strip.matmul(x)
         return total
 
     def plus(self, precision: SparseFactor, x: Tensor) -> Tensor:
@@ -144,7 +145,7 @@ class Weights:
         if self.cells is None or not self.coupled:
             return weight_roots(self.diagonal) * noise
         parts = (self._root @ noise.reshape(*self.values.shape[:2], -1)).unbind(1)
-        return torch.cat([self.cells.collect(block, part) for block, part in enumerate(parts)])
+        return torch.cat([self.cells.collect(component, part) for component, part in enumerate(parts)])
 
     @cached_property
     def _root(self) -> Tensor:
@@ -152,7 +153,7 @@ class Weights:
         inverse = 1 / sizes.where(sizes > 1e-100, torch.inf)
         unit = self.values.detach() * inverse[:, :, None] * inverse[:, None, :]
         root, failed = torch.linalg.cholesky_ex(unit + torch.diag_embed(torch.full_like(sizes, 1e-9)))
-        if bool(failed.any()):  # Rounding has left some block indefinite.
+        if bool(failed.any()):  # Rounding has left some cell's matrix indefinite.
             eigenvalues, vectors = torch.linalg.eigh(self.values.detach()[failed > 0])
             root[failed > 0], sizes[failed > 0] = vectors * eigenvalues.clamp_min(0).sqrt()[:, None], 1
         return sizes[:, :, None] * root

@@ -22,7 +22,7 @@ from .vecchia import VecchiaPrecisionLinearOperator
 
 
 class WeightedOperator(FramedOperator):
-    """Its tensors are a Vecchia precision's and the weights: a diagonal, or a block for each of `cells`."""
+    """Its tensors are a Vecchia precision's and the weights: a diagonal, or a matrix for each of `cells`."""
 
     _cells: Cells | None = None  # Older pickles have none.
 

@@ -38,7 +38,7 @@ class Frame:
         return (x if self.positions is None else x.index_select(0, self.positions)).to(self.dtype)
 
     def apply(self, function: Callable[[Tensor], Tensor], rhs: Tensor) -> Tensor:
-        """Run a function of (n, k) blocks in the layout on a vector, a matrix or a batch of matrices."""
+        """Run a function of (n, k) matrices in the layout on a vector, a matrix or a batch of matrices."""
         if rhs.dim() == 1:
             return self.apply(function, rhs[:, None])[..., 0]
         n = len(self.pattern)
@@ -60,13 +60,13 @@ def columns_per_batch(n: int) -> int:
 
 
 def entries(matmul: Callable[[Tensor], Tensor], size: int, rows: Tensor, columns: Tensor) -> Tensor:
-    """Entries of a square matrix, from its products with a block of the distinct `columns` at a time."""
+    """Entries of a square matrix, from its products with a batch of the distinct `columns` at a time."""
     distinct, which = columns.unique(return_inverse=True)
     step, parts, places = columns_per_batch(size), [], []
     for start in range(0, len(distinct), step):
-        block = matmul(unit_columns(size, distinct[start : start + step]))
+        product = matmul(unit_columns(size, distinct[start : start + step]))
         places.append(((which >= start) & (which < start + step)).nonzero()[:, 0])
-        parts.append(block[rows[places[-1]], which[places[-1]] - start])
+        parts.append(product[rows[places[-1]], which[places[-1]] - start])
     return torch.cat(parts)[torch.cat(places).argsort()]
 
 
@@ -87,7 +87,7 @@ class FramedOperator(LinearOperator):
 
     @abstractmethod
     def _product(self, x: Tensor) -> Tensor:
-        """The differentiable product with an (n, k) block in the layout."""
+        """The differentiable product with an (n, k) matrix in the layout."""
 
     @abstractmethod
     def _reframed(self, frame: Frame) -> "FramedOperator":

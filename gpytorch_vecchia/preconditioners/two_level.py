@@ -22,9 +22,9 @@ def coarse_rows(factor: SparseFactor, size: int = COARSE_SIZE) -> Tensor:
 
 
 def _interpolate(factor: SparseFactor, rows: Tensor, values: Tensor) -> Iterator[Tensor]:
-    """Z times `values`, in blocks of columns. Z holds the columns of T⁻¹ that `rows` names."""
-    for block in values.split(_COLUMNS_PER_SOLVE, 1):
-        yield factor.triangular_solve(block.new_zeros(len(factor), block.shape[1]).index_copy_(0, rows, block))
+    """Z times `values`, in batches of columns. Z holds the columns of T⁻¹ that `rows` names."""
+    for batch in values.split(_COLUMNS_PER_SOLVE, 1):
+        yield factor.triangular_solve(batch.new_zeros(len(factor), batch.shape[1]).index_copy_(0, rows, batch))
 
 
 class _Galerkin(torch.autograd.Function):
@@ -36,8 +36,8 @@ class _Galerkin(torch.autograd.Function):
     ) -> Tensor:
         ctx.pattern, ctx.factor, ctx.rows = pattern, factor, rows
         ctx.save_for_backward(a, d)
-        precision, blocks = SparseFactor(pattern, a, d), _interpolate(factor, rows, _identity(rows))
-        result = torch.cat([factor.triangular_solve(precision.matmul(z, weights), True)[rows] for z in blocks], 1)
+        precision, batches = SparseFactor(pattern, a, d), _interpolate(factor, rows, _identity(rows))
+        result = torch.cat([factor.triangular_solve(precision.matmul(z, weights), True)[rows] for z in batches], 1)
         return (result + result.T) / 2
 
     @staticmethod
@@ -62,16 +62,16 @@ class TwoLevelFactor(DefiniteMatrix):
     """P = TᵀCT for A = W + Q, given a `factor` TᵀST. C is S, except that on the coarse rows it equals T⁻ᵀAT⁻¹.
 
     Under a smooth kernel those rows gather most of what the data say, and there incomplete Cholesky drops the most.
-    Their block costs about one CG iteration on `size` columns.
+    Their dense matrix costs about one CG iteration on `size` columns.
     """
 
     def __init__(self, factor: SparseFactor, precision: SparseFactor, weights: Tensor, size: int = COARSE_SIZE) -> None:
         self.factor, self._fixed = factor, factor.detach()
         self._rows = coarse_rows(factor, size)
-        self._block = _Galerkin.apply(
+        self._coarse = _Galerkin.apply(
             precision.values, precision.scale, weights, precision.pattern, self._fixed, self._rows
         )
-        self._root, failed = torch.linalg.cholesky_ex(self._block)
+        self._root, failed = torch.linalg.cholesky_ex(self._coarse)
         if bool(failed):
             raise NotPSDError("Incomplete Cholesky is too far off to repair. Use preconditioner='auto' or 'vadu'.")
 
@@ -81,9 +81,9 @@ class TwoLevelFactor(DefiniteMatrix):
         return self._fixed.triangular_solve(half.div_(self._fixed.scale[:, None]).index_copy_(0, self._rows, coarse))
 
     def matmul(self, x: Tensor) -> Tensor:
-        # The block's derivative already holds all of A's on the coarse space, so its rows of T stay constant.
+        # The coarse matrix's derivative already holds all of A's on the coarse space, so those rows of T stay constant.
         parents = SparseRows(self._fixed.pattern.neighbors, self._fixed.values, len(x)).select(self._rows)
-        coarse = self._block @ (x[self._rows] - parents.matmul(x))
+        coarse = self._coarse @ (x[self._rows] - parents.matmul(x))
         fine = self._with_coarse_scale(0).matmul(x)
         return (fine - parents.matmul(coarse, transposed=True)).index_add(0, self._rows, coarse)
 

@@ -99,7 +99,7 @@ class ZIRCPreconditioner(Preconditioner):
     """P = LᵀSL, the incomplete reverse Cholesky factorisation of W + Q. Under max-min ordering it is nearly exact.
 
     Where the field is very smooth, or the plain recursion breaks down, part of the dropped fill moves to the diagonal.
-    If both fail, a guard keeps every pivot positive, and an exact dense block replaces the 128 coarsest rows.
+    If both fail, a guard keeps every pivot positive, and an exact dense matrix replaces the 128 coarsest rows.
 
     Args:
         pattern: ``"factor"`` gives L the pattern of B. ``"precision"`` gives it that of Q's lower triangle, which has

@@ -30,21 +30,21 @@ class Anchored:
     def __init__(
         self, posterior: Posterior, component: Component, features: Tensor, coordinates: Tensor, random: Randomness
     ) -> None:
-        self._field, self._site = posterior.fields[component.covariance], posterior.sites[component.signature]
+        self._field, self._lookup = posterior.fields[component.covariance], posterior.lookups[component.signature]
         self._scale, self._random = component.scale_or_one, random
         self._features, self._coordinates = features, coordinates
         keys = on_host(component.covariance.select(features))
         rows, places = (torch.from_numpy(each).to(features.device) for each in distinct_rows(keys))
         self._first = rows[places]  # For each point, the row that stands for all that equal it
-        many = self._site.is_field and len(rows) > ANCHORS
+        many = self._lookup.is_field and len(rows) > ANCHORS
         self.anchors = rows[random.uniform(len(rows)).argsort()[:ANCHORS]] if many else rows
         self._slots = torch.full_like(self._first, -1)
         self._slots[self.anchors] = torch.arange(len(self.anchors), device=features.device)
-        self._to_anchors = self._project(self._field, self._site, self.anchors)
+        self._to_anchors = self._project(self._field, self._lookup, self.anchors)
 
-    def _project(self, field: Field, site: NeighborLookup, rows: Tensor) -> Projection:
+    def _project(self, field: Field, lookup: NeighborLookup, rows: Tensor) -> Projection:
         points = field.covariance.select(self._features[rows])
-        return project(field, points, Search(site, self._coordinates[rows], _JOINTLY))
+        return project(field, points, Search(lookup, self._coordinates[rows], _JOINTLY))
 
     def _draw(self, projection: Projection, given: Tensor) -> Tensor:
         return projection.sample(given, self._random.normal(len(projection.features), given.shape[1]), self._scale)
@@ -52,9 +52,9 @@ class Anchored:
     @cached_property
     def _with_anchors(self) -> tuple[Field, NeighborLookup]:
         points = torch.cat([self._field.points, self._to_anchors.features])
-        coordinates = torch.cat([torch.from_numpy(self._site.index.points), self._coordinates[self.anchors].cpu()])
+        coordinates = torch.cat([torch.from_numpy(self._lookup.index.points), self._coordinates[self.anchors].cpu()])
         index = NeighborIndex(points, coordinates, self._field.covariance.variances(points) == 0)
-        return self._field._replace(points=points), NeighborLookup(index, self._site.num_neighbors, True)
+        return self._field._replace(points=points), NeighborLookup(index, self._lookup.num_neighbors, True)
 
     def extended(self, values: Tensor) -> Tensor:
         """Draws at the training locations, followed by draws at the anchors given those."""

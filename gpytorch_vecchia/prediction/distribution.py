@@ -41,9 +41,9 @@ class Source(Protocol):
     def outputs(self) -> int: ...
 
     def mean(self) -> Tensor:
-        """Less the prior mean."""
+        """The posterior mean at all the points, less the prior mean."""
 
-    def blocks(self, points: Tensor) -> Tensor:
+    def covariances(self, points: Tensor) -> Tensor:
         """(q, c, c): the covariance of each point's outputs."""
 
     def projection(self, points: Tensor) -> Projected: ...
@@ -59,7 +59,7 @@ class _Source:
     def __init__(self, posterior: Posterior, points: Tensor, widths: list[int]) -> None:
         self._posterior, self._points, self._widths = posterior, points, widths
         self._summand: int | None = None
-        self._blocks: Tensor | None = None
+        self._covariances: Tensor | None = None
         self.first = self._project(points)
 
     @property
@@ -90,13 +90,13 @@ class _Source:
     def projection(self, points: Tensor) -> Joint:
         return self.first if self._is_first(points) else self._project(points)
 
-    def blocks(self, points: Tensor) -> Tensor:
+    def covariances(self, points: Tensor) -> Tensor:
         if points is not self._points:
             return self.projection(points).covariances()
-        if self._blocks is None:
+        if self._covariances is None:
             with torch.set_grad_enabled(points.requires_grad):
-                self._blocks = self.first.covariances()
-        return self._blocks
+                self._covariances = self.first.covariances()
+        return self._covariances
 
 
 @entry_points
@@ -147,8 +147,8 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
 
     def point_covariances(self) -> Tensor:
         """(..., q, c, c): the covariance between the outputs at each point."""
-        blocks = self._source.blocks(self._points)
-        return blocks.reshape(*self._points.shape[:-1], *blocks.shape[1:]).to(self._dtype)
+        matrices = self._source.covariances(self._points)
+        return matrices.reshape(*self._points.shape[:-1], *matrices.shape[1:]).to(self._dtype)
 
     def _diagonal(self) -> Tensor:
         variances = self.point_covariances().diagonal(0, -2, -1).reshape(self.shape[:-1])
@@ -170,15 +170,15 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
             return self._diagonal()[..., None]
         if not self.batch_shape:
             return self._joint(self._points).to(self._dtype)
-        blocks = []
+        matrices = []
         for group in self._points.flatten(0, -3).split(max(_POINTS_PER_GROUP // q, 1)):
-            blocks.append(self._joint(group).view(len(group), q, len(group), q).diagonal(0, 0, 2).movedim(-1, 0))
-        return torch.cat(blocks).view(self.shape).to(self._dtype)
+            matrices.append(self._joint(group).view(len(group), q, len(group), q).diagonal(0, 0, 2).movedim(-1, 0))
+        return torch.cat(matrices).view(self.shape).to(self._dtype)
 
     def _joint(self, points: Tensor) -> Tensor:
         projection, size = self._source.projection(points), points.shape[:-1].numel() * self._outputs
-        blocks = torch.arange(size, device=points.device).split(columns_per_batch(projection.width))
-        joint = torch.cat([projection.covariance_matmul(unit_columns(size, block)) for block in blocks], 1)
+        batches = torch.arange(size, device=points.device).split(columns_per_batch(projection.width))
+        joint = torch.cat([projection.covariance_matmul(unit_columns(size, batch)) for batch in batches], 1)
         return (joint + joint.T) / 2
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
@@ -201,7 +201,7 @@ class _NoPoints(DenseLinearOperator):
 def sources_of(
     posterior: Posterior, geometries: Sequence[Geometry], features: Tensor, summands: Sequence[int | None]
 ) -> list[Source]:
-    """The `Sources` of one posterior, given the geometry of each of its sites."""
+    """The `Sources` of one posterior, given the geometry of each of its lookups."""
     rows = features.flatten(0, -2)
     parts = [rows, *(geometry.coordinates(rows) for geometry in geometries)]
     whole = _Source(posterior, torch.cat(parts, 1).view(*features.shape[:-1], -1), [part.shape[1] for part in parts])

@@ -20,7 +20,7 @@ from .projection import Projection, Search, project
 from .randomness import Randomness
 
 
-class _Block(NamedTuple):
+class _Component(NamedTuple):
     """One component's projection to the distinct test points, and which of them each test point is."""
 
     projection: Projection
@@ -48,21 +48,26 @@ def _stacked(parts: Sequence[Tensor]) -> Tensor:
     return parts[0][:, None] if len(parts) == 1 else torch.stack(list(parts), 1)
 
 
-def _diagonal_blocks(matmul: Callable[[Tensor], Tensor], groups: int, size: int, like: Tensor) -> Tensor:
-    """Of a square matrix, from its products with all unit vectors. `like` is as long as the vectors in between."""
+def _along_diagonal(matmul: Callable[[Tensor], Tensor], groups: int, size: int, like: Tensor) -> Tensor:
+    """The (groups, size, size) matrices along a square matrix's diagonal, from its products with all unit vectors.
+
+    `like` is as long as the vectors that a product passes through.
+    """
     parts = []
     for own in torch.arange(groups, device=like.device).split(max(columns_per_batch(len(like)) // size, 1)):
         columns = (own[:, None] * size + torch.arange(size, device=like.device)).flatten()
-        block = matmul(unit_columns(groups * size, columns)).reshape(groups, size, len(own), size)
-        parts.append(block[own, :, own - own[0]])
+        product = matmul(unit_columns(groups * size, columns)).reshape(groups, size, len(own), size)
+        parts.append(product[own, :, own - own[0]])
     return torch.cat(parts)
 
 
 class Joint:
-    """Values by component are (q, K, k). Those by output are (q c, k), with each point's outputs together.
+    """The posterior at q test points, with K components and c outputs.
+
+    k vectors by component are (q, K, k). By output they are (q c, k), with each point's outputs together.
 
     Args:
-        coordinates: for the search, in each of the posterior's sites.
+        coordinates: the test points' search coordinates, for each of the posterior's lookups.
     """
 
     def __init__(self, posterior: Posterior, features: Tensor, coordinates: Sequence[Tensor]) -> None:
@@ -72,18 +77,18 @@ class Joint:
         self._summand: int | None = None
         self.outputs = len(components[0].support)
         found: dict[Covariance, tuple[Projection, Tensor | None]] = {}
-        for (signature, site), own in zip(posterior.sites.items(), coordinates, strict=True):
+        for (signature, lookup), own in zip(posterior.lookups.items(), coordinates, strict=True):
             points = {c.covariance: c.covariance.select(features) for c in components if c.signature == signature}
             # Equal points share a residual. They stay apart only where each needs a gradient of its own.
-            apart = site.is_field and features.requires_grad and torch.is_grad_enabled()
+            apart = lookup.is_field and features.requires_grad and torch.is_grad_enabled()
             read = sorted({column for each in points for column in each.columns})
             spelled = canonical(features.detach(), [leaf for each in points for leaf in each.leaves])
             rows, places = (slice(None), None) if apart else _distinct(spelled[:, read])
-            search = Search(site, own[rows], posterior.options)
+            search = Search(lookup, own[rows], posterior.options)
             found |= {each: (project(posterior.fields[each], x[rows], search), places) for each, x in points.items()}
             search.release()
-        self._blocks = [
-            _Block(*found[component.covariance], span, component.scale_or_one)
+        self._components = [
+            _Component(*found[component.covariance], span, component.scale_or_one)
             for component, span in zip(components, posterior.design.layout.spans, strict=True)
         ]
 
@@ -103,32 +108,32 @@ class Joint:
 
     def matmul(self, x: Tensor) -> Tensor:
         """Rx, by component."""
-        return _stacked([block.spread(block.projection.matmul(x[block.span])) for block in self._blocks])
+        return _stacked([each.spread(each.projection.matmul(x[each.span])) for each in self._components])
 
     def t_matmul(self, x: Tensor) -> Tensor:
-        return torch.cat([block.projection.t_matmul(block.collect(x[:, k])) for k, block in enumerate(self._blocks)])
+        return torch.cat([each.projection.t_matmul(each.collect(x[:, k])) for k, each in enumerate(self._components)])
 
     def quadratics(self, factors: Sequence[SparseFactor]) -> Tensor:
         """(q, K): rᵀ factor⁻¹ r for each component's row r and factor."""
-        pairs = zip(self._blocks, factors, strict=True)
-        return _stacked([block.spread(block.projection.quadratics(factor)) for block, factor in pairs])
+        pairs = zip(self._components, factors, strict=True)
+        return _stacked([each.spread(each.projection.quadratics(factor)) for each, factor in pairs])
 
     def sparse(self) -> tuple[Tensor, Tensor] | None:
         """R's columns and values as (q, K, m), if it is sparse."""
         columns, values = [], []
-        for block in self._blocks:
-            if (rows := block.projection.sparse()) is None:
+        for each in self._components:
+            if (rows := each.projection.sparse()) is None:
                 return None
-            columns.append(block.spread(rows.columns) + block.span.start)
-            values.append(block.spread(rows.values))
+            columns.append(each.spread(rows.columns) + each.span.start)
+            values.append(each.spread(rows.values))
         width = max(part.shape[1] for part in values)
         columns, values = ([pad(part, (0, width - part.shape[1])) for part in parts] for parts in (columns, values))
         return _stacked(columns), _stacked(values)
 
     def by_columns(self, inverse: Callable[[Tensor], Tensor]) -> Tensor:
-        """(q, K, K): each point's block of R inverse(Rᵀ), at a solve for each row of R."""
-        shape = len(self._features), len(self._blocks)
-        return _diagonal_blocks(
+        """(q, K, K): R inverse(Rᵀ) for each point's K rows R, at a solve for each row."""
+        shape = len(self._features), len(self._components)
+        return _along_diagonal(
             lambda x: self.matmul(inverse(self.t_matmul(x.view(*shape, -1)))), *shape, self.posterior.mode
         )
 
@@ -139,8 +144,8 @@ class Joint:
         """Λ(Ξ + RA⁻¹Rᵀ)Λᵀx, by output."""
         x = self._loadings.t_matmul(x.reshape(len(self._features), self.outputs, -1))
         residuals = [
-            block.scale * block.spread(block.projection.residual_matmul(block.collect(x[:, k])))
-            for k, block in enumerate(self._blocks)
+            each.scale * each.spread(each.projection.residual_matmul(each.collect(x[:, k])))
+            for k, each in enumerate(self._components)
         ]
         total = _stacked(residuals) + self.matmul(self.posterior.covariance_matmul(self.t_matmul(x)))
         return self._loadings.matmul(total).flatten(0, 1)
@@ -149,11 +154,11 @@ class Joint:
         """Draws about the mean, by output."""
         batches = []
         for size in batch_sizes(count, columns_per_batch(self.width)):
-            noises = [random.normal(len(block.projection.features), size) for block in self._blocks]
+            noises = [random.normal(len(each.projection.features), size) for each in self._components]
             latent = self.posterior.sample(size, random)
             draws = [
-                block.spread(block.projection.sample(latent[block.span], noise, block.scale))
-                for block, noise in zip(self._blocks, noises, strict=True)
+                each.spread(each.projection.sample(latent[each.span], noise, each.scale))
+                for each, noise in zip(self._components, noises, strict=True)
             ]
             batches.append(self._loadings.matmul(_stacked(draws)).flatten(0, 1))
         return torch.cat(batches, 1)
@@ -162,13 +167,13 @@ class Joint:
         """(q, c, c): the covariance of each point's outputs."""
         if self.posterior.options.condition_on == "all":
             if self._features.requires_grad and torch.is_grad_enabled():
-                return _diagonal_blocks(self.covariance_matmul, len(self._features), self.outputs, self.posterior.mode)
-        elif len(self._features) > (size := max(projection.MOST_KEPT // len(self._blocks), 1)):
-            last = self._blocks[-1]
+                return _along_diagonal(self.covariance_matmul, len(self._features), self.outputs, self.posterior.mode)
+        elif len(self._features) > (size := max(projection.MOST_KEPT // len(self._components), 1)):
+            last = self._components[-1]
             order = last.spread(last.projection.search.order.argsort()).argsort()
             return torch.cat(list(self._in_parts(order.split(size))))[order.argsort()]
         residuals = _stacked(
-            [block.scale * block.spread(block.projection.residual_variances()) for block in self._blocks]
+            [each.scale * each.spread(each.projection.residual_variances()) for each in self._components]
         )
         return self._loadings.of_outputs(self.posterior.estimator.covariances(self) + torch.diag_embed(residuals))
 

@@ -65,7 +65,7 @@ class _Independent(NamedTuple):
 
 
 class PatchworkSource:
-    """Means, and as a rule variances, are known already. Anything else goes back to the posteriors.
+    """A `Source` whose means, and usually variances, are computed already. All else is asked of the posteriors.
 
     Args:
         features: (..., q, d). The packed points are these, followed by each point's number.
@@ -84,7 +84,7 @@ class PatchworkSource:
     def mean(self) -> Tensor:
         return self._moments[:, :, 0]
 
-    def blocks(self, points: Tensor) -> Tensor:
+    def covariances(self, points: Tensor) -> Tensor:
         if self._moments.shape[2] == 1:
             with torch.set_grad_enabled(self._moments.requires_grad):
                 self._moments = torch.cat([self._moments, self._covariances()], 2)

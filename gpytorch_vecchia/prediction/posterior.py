@@ -41,7 +41,7 @@ class NeighborLookup:
     is_field: bool
 
 
-def _site(geometry: Geometry, rows: Tensor, num_neighbors: int) -> NeighborLookup:
+def _lookup(geometry: Geometry, rows: Tensor, num_neighbors: int) -> NeighborLookup:
     silent = None if geometry.silent is None else geometry.silent[rows]
     index = NeighborIndex(geometry.keys[rows], geometry.coordinates(geometry.features[rows]), silent)
     return NeighborLookup(index, geometry.num_neighbors(num_neighbors), geometry.is_field)
@@ -51,9 +51,9 @@ class Posterior:
     """N(mode, A⁻¹) with A = Q + ZᵀWZ, detached from the model's parameters.
 
     Args:
-        data: with a frozen design.
-        geometries: of each of its graphs.
-        num_neighbors: the model's own.
+        data: the observations, with a design that is detached from the parameters.
+        geometries: the geometry of each of the design's graphs.
+        num_neighbors: the model's, from which the default for test points follows.
     """
 
     @torch.no_grad()
@@ -76,9 +76,9 @@ class Posterior:
             if covariance not in self.fields:
                 self.fields[covariance] = Field(covariance, covariance.features[graph.rows], jitter)
         wanted = options.num_neighbors or 2 * num_neighbors
-        self.sites = {each.signature: _site(each, graphs[each.signature].rows, wanted) for each in geometries}
-        mode, self.row_sites = method.posterior(self.precision, data, solver, seed)
-        self.mode, self._weights = mode.value, data.pooled(self.row_sites.weights)
+        self.lookups = {each.signature: _lookup(each, graphs[each.signature].rows, wanted) for each in geometries}
+        mode, self.sites = method.posterior(self.precision, data, solver, seed)
+        self.mode, self._weights = mode.value, data.pooled(self.sites.weights)
         self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()
         self._built: dict[Callable[..., Any], Any] = {}
@@ -119,8 +119,8 @@ class Posterior:
         """A⁻¹x, or a low-rank estimator's stand-in for it. Differentiable in x."""
         if self.options.variance != "auto":
             return self._low_rank.matmul(x)
-        blocks = x.split(columns_per_batch(len(x)), 1)
-        return torch.cat([implicit_solve(self.system, self._accuracy, block) for block in blocks], 1)
+        batches = x.split(columns_per_batch(len(x)), 1)
+        return torch.cat([implicit_solve(self.system, self._accuracy, batch) for batch in batches], 1)
 
     def rough_solve(self, x: Tensor, accuracy: Accuracy | None = None) -> Tensor:
         """A⁻¹x, accurately enough for random draws. `accuracy` replaces the one that the posterior was built with."""

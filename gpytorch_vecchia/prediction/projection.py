@@ -26,30 +26,30 @@ MOST_KEPT = 200_000  # With more test points, R is computed anew for each use, s
 class Search:
     """The neighbours of some test points in one graph. All covariances on that graph share them, and their pairs."""
 
-    def __init__(self, site: NeighborLookup, coordinates: Tensor, options: PredictionOptions) -> None:
-        self.site, self._coordinates, self.options = site, coordinates, options
+    def __init__(self, lookup: NeighborLookup, coordinates: Tensor, options: PredictionOptions) -> None:
+        self.lookup, self._coordinates, self.options = lookup, coordinates, options
         self.keeps = len(coordinates) <= MOST_KEPT
         self._patterns: dict[int, Pattern] = {}
 
     @cached_property
     def order(self) -> Tensor:
         """Nearby points, which share most of their kernel values and ancestors, are consecutive in this order."""
-        nearest = self.site.index.nearest(self._coordinates, 1)[:, 0]
+        nearest = self.lookup.index.nearest(self._coordinates, 1)[:, 0]
         return torch.from_numpy(nearest.argsort()).to(self._coordinates.device)
 
     def among_fixed(self) -> Iterator[tuple[Tensor, Pattern]]:
         """Chunks of points, with their neighbours among the training locations."""
-        m = min(self.site.num_neighbors, len(self.site.index))
+        m = min(self.lookup.num_neighbors, len(self.lookup.index))
         size = max(2 * _PAIRS_PER_CHUNK // (m * (m + 1)), 1)
         require_tables(min(size, len(self.order)), m)
         for i, points in enumerate(self.order.split(size)):
-            pattern = self._patterns.get(i) or self.site.index.among_fixed(self._coordinates[points], m)
+            pattern = self._patterns.get(i) or self.lookup.index.among_fixed(self._coordinates[points], m)
             self._patterns.update({i: pattern} if self.keeps else {})
             yield points, pattern
 
     @cached_property
     def among_all(self) -> tuple[Pattern, Tensor]:
-        return self.site.index.among_all(self._coordinates, self.site.num_neighbors)
+        return self.lookup.index.among_all(self._coordinates, self.lookup.num_neighbors)
 
     def release(self) -> None:
         """Drop the tables, once every covariance has had them."""
@@ -57,7 +57,7 @@ class Search:
 
 
 class Projection(ABC):
-    """Blocks of vectors are float64, with the test points in the order given. All is differentiable in `features`."""
+    """Vectors are float64, with the test points in the order given. All is differentiable in `features`."""
 
     def __init__(self, field: Field, features: Tensor, search: Search) -> None:
         self.field, self.features, self.search = field, features, search
@@ -88,7 +88,7 @@ class Projection(ABC):
 
     @abstractmethod
     def sparse(self) -> SparseRows | None:
-        """R, if it is sparse. If not, the two diagonals have no gradient."""
+        """R, if it is sparse. If not, `residual_variances` and `quadratics` have no gradient."""
 
     def sample(self, given: Tensor, noise: Tensor, scale: Tensor | float) -> Tensor:
         """Draws at the test points, from draws at the training locations and a standard normal number for each entry.
@@ -239,8 +239,8 @@ class _OnAll(Projection):
 
 def project(field: Field, features: Tensor, search: Search) -> Projection:
     """The projection that the options ask for. Levels of a group are independent, so for them all are the same."""
-    site = search.site
-    if site.is_field and search.options.condition_on == "all":
+    lookup = search.lookup
+    if lookup.is_field and search.options.condition_on == "all":
         return _OnAll(field, features, search)
-    exact = site.is_field and site.num_neighbors >= len(site.index)
+    exact = lookup.is_field and lookup.num_neighbors >= len(lookup.index)
     return (_OnEveryObserved if exact else _OnObserved)(field, features, search)

@@ -33,11 +33,11 @@ def _regression(draws: list[tuple[Tensor, Tensor]], project: Callable[[Tensor], 
 
 
 class Regressed(NamedTuple):
-    """Each of `draws` is x with covariance A⁻¹ and, from the same noise, y with that of the blocks' own `factors`.
+    """Each of `draws` is x with covariance A⁻¹ and, from the same noise, y with that of the sparse `factors`.
 
     The part of Rx that Ry explains has an exact covariance, and only the rest is left to chance. So the result is
     positive semi-definite, and never noisier than plain simulation. The part YYᵀ of A⁻¹ that is known
-    exactly, for the blocks Y in `exact`, has been taken out of x.
+    exactly, for the batches of columns Y in `exact`, has been taken out of x.
     """
 
     factors: list[SparseFactor]
@@ -91,4 +91,4 @@ def regress(system: LaplaceSystem, design: Design, accuracy: Accuracy, count: in
         count = max(min(BATCH * math.ceil(wanted / BATCH), most_draws(len(system))), least)
         warn_if_noisy(outputs, count)
     draw_up_to(count)
-    return Regressed(factors, [block.contiguous() for basis in exact for block in basis.split(BATCH, 1)], draws)
+    return Regressed(factors, [batch.contiguous() for basis in exact for batch in basis.split(BATCH, 1)], draws)

@@ -25,7 +25,7 @@ _SIMULATION_VARIANCE = 2.0  # The relative variance of one squared draw
 
 class Estimator(Protocol):
     def covariances(self, rows: Rows) -> Tensor:
-        """(q, K, K): each point's block of R A⁻¹ Rᵀ."""
+        """(q, K, K): R A⁻¹ Rᵀ for each point's K rows R."""
 
 
 class _Exact(NamedTuple):
@@ -39,7 +39,7 @@ class _Exact(NamedTuple):
 class _Corrected(NamedTuple):
     """rᵀP⁻¹r exactly, times Σhu / Σu², where u = rᵀP⁻¹z and h = rᵀA⁻¹z for the same draws z with covariance P.
 
-    P⁻¹ is the inverse of `factor`, plus YYᵀ for each block Y of `coarse`.
+    P⁻¹ is the inverse of `factor`, plus YYᵀ for each batch of columns Y of `coarse`.
     """
 
     factor: SparseFactor
@@ -47,7 +47,7 @@ class _Corrected(NamedTuple):
     draws: list[tuple[Tensor, Tensor]]
 
     def covariances(self, rows: Rows) -> Tensor:
-        base = sum((rows.matmul(block).square().sum(2) for block in self.coarse), rows.quadratics([self.factor]))
+        base = sum((rows.matmul(batch).square().sum(2) for batch in self.coarse), rows.quadratics([self.factor]))
         mixed = own = torch.full_like(base, 1e-100)  # Keeps the ratio at one for a row of zeros.
         for preconditioned, solved in self.draws:
             u = rows.matmul(preconditioned)
@@ -56,20 +56,20 @@ class _Corrected(NamedTuple):
 
 
 class LowRank(NamedTuple):
-    """A⁻¹ ≈ Σ left rightᵀ over the blocks."""
+    """A⁻¹ ≈ Σ left rightᵀ over the batches."""
 
-    blocks: list[tuple[Tensor, Tensor]]
+    batches: list[tuple[Tensor, Tensor]]
 
     def covariances(self, rows: Rows) -> Tensor:
         def term(left: Tensor, right: Tensor) -> Tensor:
             image = rows.matmul(left)
             return image @ (image if right is left else rows.matmul(right)).mT
 
-        total = reduce(torch.add, (term(*block) for block in self.blocks))
+        total = reduce(torch.add, (term(*batch) for batch in self.batches))
         return (total + total.mT) / 2 - torch.diag_embed(total.diagonal(0, 1, 2).clamp_max(0))
 
     def matmul(self, x: Tensor) -> Tensor:
-        return sum(((left @ (right.T @ x) + right @ (left.T @ x)) / 2 for left, right in self.blocks), 0 * x)
+        return sum(((left @ (right.T @ x) + right @ (left.T @ x)) / 2 for left, right in self.batches), 0 * x)
 
 
 def low_rank_estimator(system: LaplaceSystem, accuracy: Accuracy, options: PredictionOptions, seed: int) -> LowRank:
@@ -96,18 +96,18 @@ def make_estimator(
 
 def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) -> LowRank:
     """The paper's Algorithm 1, with random signs for its normal draws: the covariance is the same."""
-    n, blocks = len(system), []
+    n, batches = len(system), []
     require_vectors(n, count)
-    for block, size in enumerate(batch_sizes(count)):
-        noise = rademacher(system.root_width, size, (seed, 2, block), system.device)
+    for batch, size in enumerate(batch_sizes(count)):
+        noise = rademacher(system.root_width, size, (seed, 2, batch), system.device)
         draws = checked_solve(system, accuracy, system.root_matmul(noise)) / math.sqrt(count)
-        blocks.append((draws, draws))
-    return LowRank(blocks)
+        batches.append((draws, draws))
+    return LowRank(batches)
 
 
-def _draw(system: LaplaceSystem, accuracy: Accuracy, size: int, seed: int, block: int) -> tuple[Tensor, Tensor]:
+def _draw(system: LaplaceSystem, accuracy: Accuracy, size: int, seed: int, batch: int) -> tuple[Tensor, Tensor]:
     """P⁻¹Z and A⁻¹Z."""
-    probes = system.probes(size, (seed, 3, block))
+    probes = system.probes(size, (seed, 3, batch))
     return system.approximation.solve(probes), checked_solve(system, accuracy, probes)
 
 
@@ -127,7 +127,7 @@ def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed:
     first = min(BATCH, count or BATCH)
     variance = _ratio_variance(system.precision, draws := _draw(system, accuracy, first, seed, 0))
     if variance / TARGET_ERROR**2 > most / 2:
-        system = system.with_coarse_block(most)
+        system = system.with_exact_rows(most)
         variance = _ratio_variance(system.precision, draws := _draw(system, accuracy, first, seed, 0))
     if count is None:
         count = BATCH * max(math.ceil(min(variance / TARGET_ERROR**2, most) / BATCH), 1)
@@ -135,7 +135,7 @@ def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed:
     if variance > _SIMULATION_VARIANCE:
         return _simulate(system, accuracy, count, seed)
     require_vectors(2 * n, count)
-    more = [_draw(system, accuracy, size, seed, block) for block, size in enumerate(batch_sizes(count - first), 1)]
+    more = [_draw(system, accuracy, size, seed, batch) for batch, size in enumerate(batch_sizes(count - first), 1)]
     return _Corrected(*system.approximation.inverse_parts(), [draws, *more])
 
 

@@ -36,14 +36,14 @@ class Coefficients:
         return None if problem.linear is None or not problem.linear.basis.shape[1] else cls(problem, random)
 
     def numbers(self, samples: slice) -> Tensor:
-        """z for these samples. All blocks share it."""
+        """The standard normal numbers z for these samples. All blocks of rows get the same."""
         if (missing := samples.stop - self._numbers.shape[1]) > 0:
             self._numbers = torch.cat([self._numbers, self._random.normal(len(self._numbers), missing)], 1)
         return self._numbers[:, samples]
 
     def response(self, engine: Engine, posterior: Posterior) -> Tensor:
-        """Of the latent vector of an engine's rows."""
-        weights, rows = posterior.row_sites.weights, self._linear.by_row(engine)
+        """(N, p): how the latent vector of an engine's rows moves with z."""
+        weights, rows = posterior.sites.weights, self._linear.by_row(engine)
         smooth = posterior.rough_solve(posterior.design.t_matmul(weighted(weights, rows)), engine.model.solver.accuracy)
         if len(rows) == self._problem.rows:  # That saves an evaluation.
             self._information = information(rows, smooth, weights, posterior.design, posterior.precision)
@@ -59,7 +59,7 @@ class Coefficients:
         return vectors * eigenvalues.clamp_min(1e-12 * eigenvalues[-1] + 1e-100).rsqrt()
 
     def design(self, inputs: tuple[Tensor, ...]) -> Tensor:
-        """(q, c, p)."""
+        """(q, c, p): how the prior mean at `inputs` moves with z."""
 
         def mean_at(values: Tensor) -> Tensor:
             assign(self._linear.parameters, values)

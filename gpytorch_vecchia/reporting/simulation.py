@@ -18,7 +18,7 @@ from .coefficients import Coefficients
 
 CHUNK = 20_000  # Points
 MOST_KEPT = 2**25  # Entries of the draws that chunks share. Further samples take another pass over the points.
-_BLOCK = 64  # Samples
+_BATCH = 64  # Samples
 
 
 class Simulation:
@@ -49,18 +49,18 @@ class Simulation:
             for each in posterior.design.components
         ]
         order, largest = torch.arange(len(groups), device=groups.device), posterior.design.components[-1].signature
-        if len(order) > CHUNK and posterior.sites[largest].is_field:  # Compact chunks lose the least correlation.
+        if len(order) > CHUNK and posterior.lookups[largest].is_field:  # Compact chunks lose the least correlation.
             order = torch.from_numpy(Tree(on_host(coordinates[largest])).curve.astype(np.int64)).to(groups.device)
         self._chunks = order[groups[order].argsort(stable=True)].split(CHUNK)
         self._coefficients = coefficients
         self._response = None if coefficients is None else coefficients.response(engine, posterior)
 
-    def _shared(self, block: slice) -> tuple[list[Tensor], Tensor | None]:
+    def _shared(self, batch: slice) -> tuple[list[Tensor], Tensor | None]:
         """Each component's `extended` draws, and the coefficients' standard normal numbers."""
         posterior, z = self._posterior, None
-        b = posterior.mode[:, None] + posterior.sample(block.stop - block.start, self._random, self._accuracy)
+        b = posterior.mode[:, None] + posterior.sample(batch.stop - batch.start, self._random, self._accuracy)
         if self._coefficients is not None and self._response is not None:
-            z = self._coefficients.numbers(block)
+            z = self._coefficients.numbers(batch)
             b += self._response @ z
         spans = posterior.design.layout.spans
         return [each.extended(b[span]) for each, span in zip(self._components, spans, strict=True)], z
@@ -70,16 +70,16 @@ class Simulation:
         per_pass = max(MOST_KEPT // (len(self._posterior.mode) + sum(len(c.anchors) for c in self._components)), 1)
         for first in range(0, count, per_pass):
             last = min(first + per_pass, count)
-            blocks = [slice(start, min(start + _BLOCK, last)) for start in range(first, last, _BLOCK)]
-            yield from self._one_pass(blocks)
+            batches = [slice(start, min(start + _BATCH, last)) for start in range(first, last, _BATCH)]
+            yield from self._one_pass(batches)
 
-    def _one_pass(self, blocks: list[slice]) -> Iterator[tuple[Tensor, slice, Tensor]]:
-        shared = [self._shared(block) for block in blocks]
+    def _one_pass(self, batches: list[slice]) -> Iterator[tuple[Tensor, slice, Tensor]]:
+        shared = [self._shared(batch) for batch in batches]
         for rows in self._chunks:
             mean, samplers = self.mean[rows], [component.at(rows) for component in self._components]
             loadings = loadings_of(self._posterior.design.components, self._features[rows])
             design = self._coefficients.design(tuple(x[rows] for x in self._inputs)) if self._coefficients else None
-            for block, (extended, z) in zip(blocks, shared, strict=True):
+            for batch, (extended, z) in zip(batches, shared, strict=True):
                 f = loadings.matmul(torch.stack([draw(own) for draw, own in zip(samplers, extended, strict=True)], 1))
                 f = f if design is None or z is None else f + design @ z
-                yield rows, block, mean + f.movedim(-1, 0).reshape(-1, *mean.shape)
+                yield rows, batch, mean + f.movedim(-1, 0).reshape(-1, *mean.shape)

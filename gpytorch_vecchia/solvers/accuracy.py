@@ -32,7 +32,7 @@ class Accuracy:
             raise ValueError(f"tolerance must be a positive number, not {self.tolerance!r}.")
 
     def resolved(self) -> "Accuracy":
-        """With the present settings filled in, for work that happens after their `with` block has ended."""
+        """With the present settings filled in, for work that happens after their `with` statement has ended."""
         return Accuracy(
             _own_or_moved(self.num_probes, settings.num_trace_samples),
             _own_or_moved(self.tolerance, settings.cg_tolerance),

@@ -45,8 +45,8 @@ class Blockwise(CoupledPreconditioner):
         return self.recipes[-1].control_weight(precision, probes, solves, preconditioned)
 
 
-def small_blocks(precision: SparseFactor) -> int:
-    """How many of the first blocks could be eliminated exactly. Blocks on one graph go together, and one must stay."""
+def small_components(precision: SparseFactor) -> int:
+    """How many of the first components could be eliminated exactly. Those on one graph go together, and one stays."""
     parts, most = precision.pattern.parts, min(_MOST_ELIMINATED, _MOST_ENTRIES // len(precision))
     ends = (k for k in range(1, len(parts)) if parts[k] is not parts[k - 1] and sum(map(len, parts[:k])) <= most)
     return max(ends, default=0)
@@ -69,7 +69,7 @@ def blockwise_system(
     """Join the preconditioners that `build` makes for each block. A single block's is the whole one."""
     if weights.cells is None:
         return build(0, precision, weights)
-    runs, factors, mixed = rotated(precision.blocks(), weights)
+    runs, factors, mixed = rotated(precision.components(), weights)
 
     def joined(within: Weights, sweeps: bool) -> LaplaceSystem:
         diagonals = within.diagonal.clamp_min(0).split([len(factor) for factor in factors])

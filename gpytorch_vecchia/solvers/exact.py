@@ -1,5 +1,6 @@
 """Sparse Cholesky factorisation, as an exact preconditioner."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class _Logdet(torch.autograd.Function):
         return None, *(grad * part for part in ctx.factor.logdet_gradient())
 
 
-def _entries_between_blocks(weights: Weights) -> tuple[Tensor, np.ndarray, np.ndarray]:
+def _entries_between_components(weights: Weights) -> tuple[Tensor, np.ndarray, np.ndarray]:
     """The values, rows and columns of H below its diagonal. A place may occur several times."""
     values, rows, columns = [weights.diagonal[:0]], [np.empty(0, np.int32)], [np.empty(0, np.int32)]
     for cells, block, matrix in filter(None, weights.lower):
@@ -45,7 +46,7 @@ class CholeskyFactor(DefiniteMatrix):
 
     def __init__(self, precision: SparseFactor, weights: Weights) -> None:
         self._precision, self._weights = precision, weights
-        self._between, *self._ends = _entries_between_blocks(weights)
+        self._between, *self._ends = _entries_between_components(weights)
         n, m = precision.values.shape
         entries = on_host(precision.values).ravel(), on_host(precision.pattern.neighbors).ravel(), np.arange(n + 1) * m
         b = scipy.sparse.eye_array(n) - scipy.sparse.csr_array(entries, shape=(n, n))
@@ -61,7 +62,6 @@ class CholeskyFactor(DefiniteMatrix):
             raise NotPSDError(
                 "W + BᵀD⁻¹B is too ill-conditioned to form and factor. Use IterativeSolver(), which never forms it."
             )
-        self._blocks: Supernodes | None = None
 
     def solve(self, x: Tensor) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(self._lu.solve(on_host(x)))).to(x.device)
@@ -86,7 +86,7 @@ class CholeskyFactor(DefiniteMatrix):
         return products + (products - products.detach()).mT
 
     def logdet_gradient(self) -> tuple[Tensor, ...]:
-        """In a, 1/D, the diagonal of H and its other entries, from A⁻¹ on the pairs of points that share a block."""
+        """The gradient of log det A in a, 1/D, H's diagonal and H's other entries, from selected entries of A⁻¹."""
         pattern, a, d = self._precision.pattern, self._precision.values.detach(), self._precision.scale.detach()
         diagonal, pairs = (part.to(a.device) for part in self._supernodes.selected_inverse())
         m, index, neighbors = a.shape[1], pattern.pairs.index, pattern.neighbors
@@ -100,15 +100,11 @@ class CholeskyFactor(DefiniteMatrix):
             rest[:, :j] -= between * a[:, j, None]
         return -2 * d[:, None] * rest * pattern.mask, diagonal - (a * (edges + rest)).sum(1), diagonal, 2 * coupled
 
-    @property
+    @cached_property
     def _supernodes(self) -> Supernodes:
-        if self._blocks is None:
-            pairs = self._precision.pattern.pairs
-            wanted = (
-                np.append(on_host(own), ends) for own, ends in zip((pairs.first, pairs.second), self._ends, strict=True)
-            )
-            self._blocks = Supernodes(self._lu.L, self.pivots, self._lu.perm_c, *wanted)
-        return self._blocks
+        pairs = self._precision.pattern.pairs
+        first, second = map(np.append, map(on_host, (pairs.first, pairs.second)), self._ends)
+        return Supernodes(self._lu.L, self.pivots, self._lu.perm_c, first, second)
 
 
 class Exact(CoupledPreconditioner):

@@ -16,7 +16,7 @@ from ..latent import SparseFactor, Weights
 from ..preconditioners import Preconditioner
 from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
 from ..preconditioners.zirc import IncompleteCholesky, unguarded_attempts
-from .blockwise import blockwise_system, bordered, small_blocks
+from .blockwise import blockwise_system, bordered, small_components
 from .exact import Exact
 from .system import LaplaceSystem
 
@@ -41,9 +41,9 @@ _TRIAL_ITERATIONS = 12  # A guarded factor's residual falls quickly at first, so
 _TRIAL_TOLERANCE = 1e-3
 _VADU_PATIENCE = 16  # If VADU needs no more iterations, the remedies for a breakdown would cost more than they save.
 MOST_EXACT = 4096  # Latent values for which a Cholesky factor is affordable even if it fills in
-_TINY = 512
-_QUICK = 5  # Iterations
-_COARSE_SHARE = 0.9  # Of log det AQ⁻¹
+_TINY = 512  # Latent values for which it is affordable in every evaluation
+_QUICK = 5  # A trial that converges in so many iterations leaves nothing to gain by elimination.
+_COARSE_SHARE = 0.9  # Coarse rows are made exact if they hold this share of log det AQ⁻¹.
 
 
 def check_choice(choice: Choice) -> None:
@@ -81,11 +81,11 @@ def build_system(
     if for_logdet and (exact := exact_if_small(precision, weights, "logdet", build)) is not None:
         return exact
 
-    def automatic(block: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
+    def automatic(component: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
         system = None
         if hint is not None and not hint.exact:
             with suppress(NotPSDError):
-                system = LaplaceSystem.build(factor, own, hint.for_component(block))
+                system = LaplaceSystem.build(factor, own, hint.for_component(component))
         if system is None:
             system = choose_system(factor, own, sparse_only=weights.cells is not None)
         return with_less_noise(system) if for_logdet else system
@@ -93,14 +93,14 @@ def build_system(
     system = blockwise_system(precision, weights, automatic)
     if hint is not None:
         return bordered(system, hint.eliminated)
-    count = small_blocks(precision) if weights.coupled else 0
+    count = small_components(precision) if weights.coupled else 0
     # Eliminating 32 levels costs about two iterations, and also removes most of the noise.
     patience = _QUICK + sum(map(len, precision.pattern.parts[:count])) // 32
     return bordered(system, count) if count and _trial(system, patience)[-1] > _TRIAL_TOLERANCE else system
 
 
 def sparse_system(system: LaplaceSystem) -> LaplaceSystem:
-    """The same matrix, with a preconditioner whose blocks are sparse factors."""
+    """The same matrix, with a preconditioner that has a sparse factor for each component."""
     if system.preconditioner.sparse:
         return system
     return blockwise_system(
@@ -130,7 +130,7 @@ def exact_if_small(
 
 
 def with_less_noise(system: LaplaceSystem) -> LaplaceSystem:
-    """Plain ZIRC gets a coarse block if that all but removes the noise from the log-determinant and its gradient."""
+    """Plain ZIRC gets exact coarse rows if that all but removes the noise from the log-determinant and its gradient."""
     n, m = system.precision.values.shape
     is_exact = m == 1 or m >= n - 1  # On a tree or a full pattern, ZIRC drops nothing.
     if is_exact or not system.preconditioner.trusted:
@@ -138,7 +138,7 @@ def with_less_noise(system: LaplaceSystem) -> LaplaceSystem:
     (factor,) = system.approximation.sparse_factors()
     information = (factor.scale / system.precision.scale).detach().log()
     share = information[coarse_rows(factor)].sum() / information.sum()
-    return system.with_coarse_block(COARSE_SIZE) if bool(share > _COARSE_SHARE) else system
+    return system.with_exact_rows(COARSE_SIZE) if bool(share > _COARSE_SHARE) else system
 
 
 def choose_system(precision: SparseFactor, weights: Weights, sparse_only: bool = False) -> LaplaceSystem:

@@ -26,7 +26,7 @@ class LogdetEstimate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class LaplaceSystem:
-    """Rows are in the factor's layout, and blocks of vectors are (n, k) float64.
+    """Rows are in the factor's layout, and batches of vectors are (n, k) float64.
 
     The preconditioner's form decides which matrix is iterated on: A itself, or M = I + √W Q⁻¹ √W, whose determinant
     is that of AQ⁻¹.
@@ -63,8 +63,8 @@ class LaplaceSystem:
             return self.on_precision().reweighted(weights)
         return dataclasses.replace(self, weights=weights)
 
-    def with_coarse_block(self, size: int) -> "LaplaceSystem":
-        """P, which must be sparse, with `size` rows made exact. It stays as it is if their block does not factor."""
+    def with_exact_rows(self, size: int) -> "LaplaceSystem":
+        """This system with the `size` coarsest rows of its sparse P made exact, or unchanged if they do not factor."""
         (factor,) = self.approximation.sparse_factors()
         try:
             return dataclasses.replace(

@@ -11,7 +11,7 @@ from gpytorch_vecchia.likelihoods import CategoricalLogitLikelihood
 from gpytorch_vecchia.preconditioners.bordered import Bordered
 from gpytorch_vecchia.preconditioners.gauss_seidel import GaussSeidel
 from gpytorch_vecchia.preconditioners.rotation import Rotated
-from gpytorch_vecchia.solvers.blockwise import bordered, small_blocks
+from gpytorch_vecchia.solvers.blockwise import bordered, small_components
 from gpytorch_vecchia.solvers.selection import build_system
 from tests.inference.test_components import build
 from tests.models import evaluate, gradient, rand
@@ -32,7 +32,7 @@ def system_of(kind, device="cpu"):
 )
 def test_the_methods_describe_one_matrix(kind, form, device):
     model, system = system_of(kind, device)
-    approximation = bordered(system, small_blocks(system.precision) * (form is Bordered)).approximation
+    approximation = bordered(system, small_components(system.precision) * (form is Bordered)).approximation
     eye, x = torch.eye(len(system)).double().to(device), rand(len(system), 3).to(device)
     matrix, root = approximation.matmul(eye), approximation.root_matmul(eye)
     assert isinstance(approximation, form)

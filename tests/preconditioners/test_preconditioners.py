@@ -83,7 +83,7 @@ def test_a_smooth_time_series_gets_the_wide_pattern_unless_vadu_is_quick():
     factor = VecchiaPrecisionLinearOperator.from_kernel(kernel, x)._factor.detach()
     faint, system = (choose_system(factor, Weights(torch.full_like(factor.scale, weight))) for weight in (0.2, 1))
     assert faint.preconditioner.name == "vadu" and iterations(faint) <= 12 and system.preconditioner.wide
-    assert iterations(system.with_coarse_block(512)) < iterations(system) <= 12
+    assert iterations(system.with_exact_rows(512)) < iterations(system) <= 12
 
 
 @pytest.mark.parametrize("pattern", ["factor", "precision"])

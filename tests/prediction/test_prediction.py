@@ -107,7 +107,7 @@ def test_a_point_ignores_the_rest_of_its_batch(device):
     assert_close(moments(model, x.view(3, 4, 5, 2)).flatten(1), together, rtol=1e-9, atol=1e-11)
 
 
-def test_batches_and_slices_have_their_blocks_of_the_covariance():
+def test_batches_and_slices_have_their_parts_of_the_covariance():
     model, x = make_model(300).eval(), rand(4, 3, 2)
     latent, whole = model(x), model(x.flatten(0, 1))
     joint = whole.covariance_matrix

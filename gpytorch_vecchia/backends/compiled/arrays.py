@@ -29,15 +29,15 @@ def zeros(*shape: int) -> np.ndarray:
     return torch.from_numpy(empty(*shape)).zero_().numpy()
 
 
-def panels(block: Tensor) -> np.ndarray:
-    """An (n, k) block as a vector if k = 1, and otherwise padded with zero columns to whole lanes."""
-    width = block.shape[1]
+def panels(x: Tensor) -> np.ndarray:
+    """An (n, k) batch as a vector if k = 1, and otherwise padded with zero columns to whole lanes."""
+    width = x.shape[1]
     if width == 1:
-        return array(block[:, 0])
-    return array(torch.nn.functional.pad(block, (0, -width % LANES)) if width % LANES else block)
+        return array(x[:, 0])
+    return array(torch.nn.functional.pad(x, (0, -width % LANES)) if width % LANES else x)
 
 
-def block(result: np.ndarray, width: int) -> Tensor:
+def from_panels(result: np.ndarray, width: int) -> Tensor:
     """Undo :func:`panels`."""
     tensor = torch.from_numpy(result)
     return tensor[:, None] if result.ndim == 1 else tensor[:, :width]

@@ -10,7 +10,7 @@ from ..jobs import Job, Jobs, rows_of
 from ..pattern import Pattern
 from ..plans import Pass
 from ..schedule import Schedule
-from .arrays import array, block, empty, panels, sweep_options, zeros
+from .arrays import array, empty, from_panels, panels, sweep_options, zeros
 from .simd import LANES, columns, load, prefetch, store, total, zero
 
 AHEAD = 16  # Rows
@@ -72,7 +72,7 @@ def gather(neighbors: Tensor, values: Tensor, x: Tensor) -> Tensor:
     source = panels(x)
     out = empty(len(neighbors), *source.shape[1:])
     _gather.each(len(out), array(neighbors), array(values), source, out)
-    return block(out, x.shape[1])
+    return from_panels(out, x.shape[1])
 
 
 @Jobs
@@ -88,7 +88,7 @@ def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int, schedule: S
     out = zeros(size, *source.shape[1:])
     args = array(neighbors), array(values), source, out
     _scatter.sweep(schedule or Schedule.serial(len(x)), (Pass.DOWN,), *args, **sweep_options(source))
-    return block(out, x.shape[1])
+    return from_panels(out, x.shape[1])
 
 
 @Jobs
@@ -127,7 +127,7 @@ def gram(pattern: Pattern, values: Tensor, scale: Tensor, shift: Tensor, x: Tens
     out = empty(*source.shape)
     args = *map(array, (pattern.neighbors, values, scale, shift)), source, out
     _gram.sweep(pattern.schedule, (Pass.DOWN,), *args, **sweep_options(source))
-    return block(out, x.shape[1])
+    return from_panels(out, x.shape[1])
 
 
 @Jobs

@@ -102,7 +102,7 @@ def _regress(
             write_out(packed, diagonal, counts, start, a, explained, stress)
             continue
 
-        # The cotangent of the whole block, with the point last, is left rightᵀ + right leftᵀ off the diagonal.
+        # The cotangent of the neighbour matrix, with the point last, is left rightᵀ + right leftᵀ off the diagonal.
         for s in range(size):
             store(left, s, 0, load(right, s, 0) * load(left, m, 0) - load(packed, last + s, 0))
         store(left, m, 0, -1.0 * load(left, m, 0))

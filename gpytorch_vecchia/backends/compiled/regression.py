@@ -14,7 +14,7 @@ from .simd import LANES
 
 
 @Jobs
-def _solve_blocks(
+def _solve_matrices(
     job: Job,
     neighbors: ndarray,
     counts: ndarray,
@@ -29,7 +29,7 @@ def _solve_blocks(
     triangles: ndarray,
     diagonals: ndarray,
 ) -> None:
-    """Solve each block against its row of `rhs` or, if that is empty, against the covariances with its point."""
+    """Solve each neighbour matrix against its row of `rhs` or, if that is empty, the covariances with its point."""
     m, packed, diagonal = neighbors.shape[1], triangles[job.task], diagonals[job.task]
     for group in range(job.start, job.stop):
         start, used, size = group_shape(counts, group)
@@ -52,7 +52,7 @@ def solve_neighbors(
     out = empty(rows, m), empty(rows), empty(rows)
     args = map(array, (pattern.neighbors, pattern.counts, pattern.pairs.index, covariances, variances, jitter))
     right = np.empty((0, m)) if rhs is None else array(rhs)
-    _solve_blocks.each(groups(rows), *args, right, *out, *scratch(m), grain=grain(m))
+    _solve_matrices.each(groups(rows), *args, right, *out, *scratch(m), grain=grain(m))
     return torch.from_numpy(out[0]), torch.from_numpy(out[1]), torch.from_numpy(out[2])
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..jobs import Job, Jobs, mirrored, rows_of
 from ..pattern import Pattern
 from ..plans import Pass
-from .arrays import array, block, empty, panels, sweep_options
+from .arrays import array, empty, from_panels, panels, sweep_options
 from .products import fetch_ahead, look_ahead, panels_of, row_spread, row_sum
 from .simd import load, store
 
@@ -58,4 +58,4 @@ class Triangle:
         _sweep.sweep(
             self._schedule, passes, Pass.UP in passes, *self._matrix, scale, source, out, **sweep_options(source)
         )
-        return block(out, x.shape[1])
+        return from_panels(out, x.shape[1])

@@ -1,4 +1,4 @@
-"""Launching Triton kernels, and the shapes of their blocks.
+"""Launching Triton kernels, and the shapes of the arrays that their programs hold.
 
 Kernels take tensors and integers. Integers are declared as int64, so that offsets do not overflow. A real number goes
 in a tensor, since Triton would round a Python float to float32.
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .plan import Plan
 
-PANEL = 16  # The columns of a block of vectors that one program takes
+PANEL = 16  # The columns of a batch of vectors that one program takes
 WIDEST_ROW = 256  # The most neighbours for which a panel of them fits in registers
 WIDEST_BLOCK = 64  # The same for their square block
 
@@ -77,7 +77,7 @@ def padded_width(m: int) -> int:
 
 
 def warps_for(entries: int) -> int:
-    """Enough warps that a thread holds eight of a block's entries, where eight warps suffice for that."""
+    """Enough warps that a thread holds eight of an array's entries, where eight warps suffice for that."""
     return min(max(entries // 256, 1), 8)
 
 

@@ -1,6 +1,6 @@
 """Products with a matrix that has `values[i, s]` in row i and column `neighbors[i, s]`.
 
-A program holds a block of rows × slots × columns, and walks along the slots, so that any width fits.
+A program holds an array of rows × slots × columns, and walks along the slots, so that any width fits.
 """
 
 import triton
@@ -73,7 +73,7 @@ def _spread(
 
 
 def _over_rows(kernel: Kernel, neighbors: Tensor, k: int, *args: Tensor) -> None:
-    """Launch a program for each block of rows and panel of the k columns."""
+    """Launch a program for each run of rows and panel of the k columns."""
     columns = panel_width(k)
     rows = _ENTRIES // columns
     programs = parts(len(neighbors), rows) * parts(k, columns)

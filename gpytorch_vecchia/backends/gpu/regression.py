@@ -1,4 +1,4 @@
-"""Regression of each point on its neighbours: a program holds a few rows' blocks in registers, and factors them."""
+"""Regression of each point on its neighbours: a program factors a few rows' neighbour matrices in registers."""
 
 import triton
 import triton.language as tl
@@ -8,7 +8,7 @@ from .. import portable
 from ..pattern import Pattern
 from .launch import WIDEST_BLOCK, Kernel, add, padded_width, parts, warps_for
 
-_ENTRIES = 1024  # Of all a program's blocks, unless one alone has more
+_ENTRIES = 1024  # Of all a program's neighbour matrices, unless one alone has more
 
 
 @triton.jit
@@ -26,7 +26,7 @@ def _entry(vectors: tl.tensor, chosen: tl.tensor) -> tl.tensor:
 
 
 @Kernel
-def _solve_blocks(
+def _solve_matrices(
     neighbors: tl.tensor,
     counts: tl.tensor,
     index: tl.tensor,
@@ -42,7 +42,7 @@ def _solve_blocks(
     ROWS: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
-    """K = L diag(pivots) Lᵀ. Only the lower triangle of `block` is read, and it ends as L diag(pivots)."""
+    """K = L diag(pivots) Lᵀ. Only the lower triangle of `matrix` is read, and it ends as L diag(pivots)."""
     row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     slot = tl.arange(0, WIDTH)[None, :]
     at, inside = row * m + slot, (row < n) & (slot < m)
@@ -51,18 +51,18 @@ def _solve_blocks(
     diagonal *= 1 + tl.load(jitter + row, row < n, 0)
     later, earlier = slot[:, :, None], slot[:, None, :]
     real = (earlier < later) & (later < count[:, :, None])
-    block = tl.load(covariances + pair_slots(index, row[:, :, None], m, later, earlier, real), real, 0)
-    block = tl.where(later == earlier, diagonal[:, :, None], block)
+    matrix = tl.load(covariances + pair_slots(index, row[:, :, None], m, later, earlier, real), real, 0)
+    matrix = tl.where(later == earlier, diagonal[:, :, None], matrix)
     x = tl.load(rhs + at, slot < count, 0)
 
     pivots, size = diagonal, m.to(tl.int32)
     for j in range(size):
-        column = tl.sum(tl.where(earlier == j, block, 0), 2)
+        column = tl.sum(tl.where(earlier == j, matrix, 0), 2)
         pivot = _entry(column, slot == j)
         pivots = tl.where(slot == j, pivot, pivots)
         below = tl.where(slot > j, column, 0)
         multipliers = below / tl.where(pivot > 0, pivot, 1)
-        block -= multipliers[:, :, None] * below[:, None, :]
+        matrix -= multipliers[:, :, None] * below[:, None, :]
         x -= multipliers * _entry(x, slot == j)
 
     inverse = 1 / tl.where(pivots > 0, pivots, 1)
@@ -72,12 +72,12 @@ def _solve_blocks(
     x *= inverse
     for done in range(1, size):
         last = size - done
-        beside = tl.sum(tl.where(later == last, block, 0), 1)
+        beside = tl.sum(tl.where(later == last, matrix, 0), 1)
         x -= tl.where(slot < last, beside * inverse, 0) * _entry(x, slot == last)
     tl.store(out + at, x, inside)
 
 
-def _over_blocks(kernel: Kernel, pattern: Pattern, *args: Tensor) -> None:
+def _over_matrices(kernel: Kernel, pattern: Pattern, *args: Tensor) -> None:
     n, m = pattern.neighbors.shape
     width = padded_width(m)
     rows = max(_ENTRIES // width**2, 1)
@@ -93,7 +93,7 @@ def solve_neighbors(
     out = covariances.new_empty(n, m), covariances.new_empty(n), covariances.new_empty(n)
     right = covariances if rhs is None else rhs  # The first n × m slots pair each point with its neighbours.
     tables = pattern.neighbors, pattern.counts, pattern.pairs.index
-    _over_blocks(_solve_blocks, pattern, *tables, covariances, variances, jitter, right, *out)
+    _over_matrices(_solve_matrices, pattern, *tables, covariances, variances, jitter, right, *out)
     return out
 
 
@@ -125,5 +125,5 @@ def add_to_pairs(pattern: Pattern, left: Tensor, right: Tensor, edges: Tensor) -
     if left.shape[1] > WIDEST_BLOCK:
         return portable.add_to_pairs(pattern, left, right, edges)
     out = left.new_zeros(pattern.pairs.slots)
-    _over_blocks(_add_to_pairs, pattern, pattern.counts, pattern.pairs.index, left, right, edges, out)
+    _over_matrices(_add_to_pairs, pattern, pattern.counts, pattern.pairs.index, left, right, edges, out)
     return out

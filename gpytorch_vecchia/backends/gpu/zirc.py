@@ -110,8 +110,8 @@ def _zirc_backward(
         kept = real & (pair < n * m)
         # The diagonal is doubled, and a dropped update takes its share of both ends' cotangents.
         ends = tl.where(later == earlier, 1, tl.where(real, share, 0)) * (diagonal[:, None] + diagonal[None, :])
-        block = tl.where(kept, tl.load(fill_grad + pair, kept, 0), ends)
-        through_l, through_gap = tl.sum(block * value[None, :], 1), tl.sum(block * gap[None, :], 1)
+        matrix = tl.where(kept, tl.load(fill_grad + pair, kept, 0), ends)
+        through_l, through_gap = tl.sum(matrix * value[None, :], 1), tl.sum(matrix * gap[None, :], 1)
         tl.store(fill_grad + at, through_l - direct, used)
         tl.store(a_grad + at, d * (through_gap + direct), slot < m)
         tl.store(d_grad + row, own_grad + tl.sum(gap * (0.5 * through_gap + direct), 0))

@@ -12,7 +12,7 @@ from .products import take
 from .triangular import LevelSolver
 
 _ROWS_PER_SOLVE = 1024
-_BYTES_PER_ENTRY = 3 * 8  # Three dense blocks of (ancestors, rows) are alive together.
+_BYTES_PER_ENTRY = 3 * 8  # Three dense arrays of (ancestors, rows) are alive together.
 _SHARE_OF_LIMIT = 0.25  # The solver and its temporaries come on top.
 
 
@@ -27,7 +27,7 @@ def _reached(pattern: Pattern, points: Tensor) -> Tensor:
 
 
 def _groups(pattern: Pattern, columns: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Rows to solve together, and what they reach. Groups are halved until their blocks fit, or one row is left."""
+    """Rows to solve together, and what they reach. Groups are halved until their arrays fit, or one row is left."""
     budget, size = _SHARE_OF_LIMIT * settings.memory_limit.value(), _ROWS_PER_SOLVE
     pending = columns.amax(1).argsort()  # Rows that end near each other in the layout share most of their ancestors.
     while len(rows := pending[:size]):

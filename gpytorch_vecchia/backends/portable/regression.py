@@ -23,9 +23,9 @@ def solve_neighbors(
     for rows in row_chunks(n, m * m):
         entries = take(covariances, pattern.pairs.index[rows])
         diagonal = take(variances, pattern.neighbors[rows]) * (1 + jitter[rows, None])
-        blocks = torch.diag_embed(diagonal)
-        blocks[:, later, earlier] = blocks[:, earlier, later] = entries[:, :-m]
-        root, failed = torch.linalg.cholesky_ex(blocks)
+        matrices = torch.diag_embed(diagonal)
+        matrices[:, later, earlier] = matrices[:, earlier, later] = entries[:, :-m]
+        root, failed = torch.linalg.cholesky_ex(matrices)
         right = entries[:, -m:] if rhs is None else rhs[rows]
         half = torch.linalg.solve_triangular(root, right[..., None], upper=False)
         solves[rows] = torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0]

@@ -62,11 +62,11 @@ def zirc_backward(
     for start, stop in pattern.levels.spans:
         rows = order[start:stop]
         index, diagonal = pattern.pairs.index[rows, :-m], take(weights_grad, pattern.neighbors[rows])
-        blocks, between = torch.diag_embed(2 * diagonal), take(slots_grad, index)
+        matrices, between = torch.diag_embed(2 * diagonal), take(slots_grad, index)
         if relaxation:
             between = between.where(index < n * m, relaxation * (diagonal[:, later] + diagonal[:, earlier]))
-        blocks[:, later, earlier] = blocks[:, earlier, later] = between
-        through_l, gap_part[rows] = (blocks @ sides[rows]).unbind(2)
+        matrices[:, later, earlier] = matrices[:, earlier, later] = between
+        through_l, gap_part[rows] = (matrices @ sides[rows]).unbind(2)
         own = direct[rows]
         fill_grad[rows] = (through_l - own) * used[rows]
         weights_grad[rows] = pivots_grad[rows] + (result.values[rows] * (0.5 * through_l - own)).sum(1)
