@@ -32,7 +32,7 @@ def leave_one_out(model: VecchiaGP) -> MultivariateNormal:
 def _moments(engine: Engine, _: int) -> Tensor:
     """Each row's mean and then its covariance, as (n, 2) or (n, c, 1 + c)."""
     posterior = engine.predictor({}).posterior
-    sites = posterior.row_sites
+    sites = posterior.sites
     outputs = None if sites.centre.dim() == 1 else sites.centre.shape[1]
     data = LatentObservations(engine.observations(outputs), sites.centre, posterior.design)
     mean, blocks = cavities(posterior.precision, data, sites, engine.model.solver, engine.data.seed)

@@ -39,7 +39,7 @@ def quantile_residuals(model: VecchiaGP, *, seed: int | None = None) -> Tensor:
 def _residuals(seed: int | None, engine: Engine, stream: int) -> Tensor:
     model, inputs, targets = engine.model, engine.data.inputs, engine.data.targets
     random, posterior = Randomness(seed, targets.device, stream), engine.predictor({}).posterior
-    centre = posterior.row_sites.centre
+    centre = posterior.sites.centre
     outputs = None if centre.dim() == 1 else centre.shape[1]
     rows = engine.observations(outputs)
     has_classes = outputs not in (None, 1) and isinstance(rows.reference, Categorical)
