@@ -32,7 +32,8 @@ class AnisotropicKernel(TransformedKernel):
             num_dims = 2 if self.active_dims is None else self.active_dims.numel()
         if not isinstance(num_dims, int) or num_dims < 2:
             raise ValueError(f"AnisotropicKernel needs at least two columns, not {num_dims!r}.")
-        self.num_dims, self._batch_shape = num_dims, self.batch_shape
+        self.num_dims = num_dims
+        self.batch_shape: torch.Size = super().batch_shape  # This takes over the base kernel's batch.
         like = next(base_kernel.parameters(), None)
         shape = *self.batch_shape, num_dims * (num_dims + 1) // 2 - 1
         zeros = torch.zeros(shape, device=torch.get_default_device()) if like is None else like.new_zeros(shape)

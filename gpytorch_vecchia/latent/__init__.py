@@ -1,6 +1,7 @@
 """The latent structure: a kernel read into components, the Vecchia factors B and D of each, and Z."""
+# ruff: noqa: F401
 
-from .conditionals import Conditionals, predictive_conditionals, prior_conditionals
+from .conditionals import predictive_conditionals, prior_conditionals
 from .covariance import Covariance
 from .definite import DefiniteMatrix
 from .design import Design, Layout
@@ -10,26 +11,3 @@ from .loadings import Loadings
 from .sparse import SparseRows, unit_columns
 from .structure import Component, Signature, Structure, loadings_of
 from .weights import Cells, Weights, weight_roots
-
-__all__ = [
-    "Cells",
-    "Component",
-    "Conditionals",
-    "Covariance",
-    "DefiniteMatrix",
-    "Design",
-    "Geometry",
-    "Layout",
-    "Loadings",
-    "Metric",
-    "Signature",
-    "SparseFactor",
-    "SparseRows",
-    "Structure",
-    "Weights",
-    "loadings_of",
-    "predictive_conditionals",
-    "prior_conditionals",
-    "unit_columns",
-    "weight_roots",
-]

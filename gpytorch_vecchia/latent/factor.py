@@ -5,16 +5,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .._entry import entry_point
 from ..backends import Pattern, backend_for, empty_like
 from ..backends.protocol import Triangle
+from .autograd import FirstOrderFunction, with_derivative
 from .definite import DefiniteMatrix
 from .sparse import SparseRows
 
 
-class _Gram(torch.autograd.Function):
+class _Gram(FirstOrderFunction):
     @staticmethod
     def forward(ctx: Any, pattern: Pattern, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
         ctx.pattern = pattern
@@ -22,8 +21,6 @@ class _Gram(torch.autograd.Function):
         return backend_for(x).gram(pattern, values, scale, shift, x)
 
     @staticmethod
-    @entry_point
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         values, scale, shift, x = ctx.saved_tensors
         backend = backend_for(x)
@@ -33,22 +30,11 @@ class _Gram(torch.autograd.Function):
         return None, *own, backend.gram(ctx.pattern, values, scale, shift, grad) if ctx.needs_input_grad[4] else None
 
 
-class _Tangent(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, neighbors: Tensor, values: Tensor, scale: Tensor, shift: Tensor, left: Tensor, right: Tensor
-    ) -> Tensor:
-        ctx.save_for_backward(neighbors, values, scale, left, right)
-        return values.new_zeros(())
-
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *(part.mul_(grad) for part in backend_for(grad).gram_derivative(*ctx.saved_tensors)), None, None
+def _tangent_derivative(grad: Tensor, *saved: Tensor) -> list[Tensor]:
+    return [part.mul_(grad) for part in backend_for(grad).gram_derivative(*saved)]
 
 
-class _TriangularSolve(torch.autograd.Function):
+class _TriangularSolve(FirstOrderFunction):
     @staticmethod
     def forward(ctx: Any, triangle: Triangle, neighbors: Tensor, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
         result = triangle.solve(x, transposed)
@@ -57,30 +43,12 @@ class _TriangularSolve(torch.autograd.Function):
         return result
 
     @staticmethod
-    @entry_point
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         neighbors, result = ctx.saved_tensors
         back = ctx.triangle.solve(grad, not ctx.transposed)
         sides = (result, back) if ctx.transposed else (back, result)
         values_grad = backend_for(grad).edge_products(neighbors, *sides) if ctx.needs_input_grad[2] else None
         return None, None, values_grad, back, None
-
-
-class _InverseQuadratics(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, factor: "SparseFactor", columns: Tensor, entries: Tensor) -> Tensor:
-        result, solved = backend_for(entries).inverse_quadratics(
-            factor.pattern, factor.values, 1 / factor.scale, columns, entries, ctx.needs_input_grad[2]
-        )
-        ctx.save_for_backward(solved)
-        return result
-
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, 2 * grad[:, None] * ctx.saved_tensors[0]
 
 
 def _times(column: Tensor, x: Tensor) -> Tensor:
@@ -134,7 +102,8 @@ class SparseFactor(DefiniteMatrix):
 
     def tangent(self, left: Tensor, right: Tensor, shift: Tensor | None = None) -> Tensor:
         """Zero, with the gradient of ``(left * self.matmul(right, shift)).sum()`` in the matrix. Saves the product."""
-        return _Tangent.apply(self.pattern.neighbors, *self._shifted(shift), left, right)
+        saved = self.pattern.neighbors, self.values, self.scale, left, right
+        return with_derivative(lambda: left.new_zeros(()), _tangent_derivative, self._shifted(shift), saved)
 
     def solve(self, x: Tensor) -> Tensor:
         """M⁻¹x."""
@@ -174,7 +143,11 @@ class SparseFactor(DefiniteMatrix):
 
     def inverse_quadratics(self, rows: SparseRows) -> Tensor:
         """rᵀM⁻¹r for each of `rows`, by a solve over its ancestors. Differentiable in the rows only."""
-        return _InverseQuadratics.apply(self, rows.columns, rows.values)
+        with torch.no_grad():
+            result, solved = backend_for(rows.values).inverse_quadratics(
+                self.pattern, self.values, 1 / self.scale, rows.columns, rows.values, rows.values.requires_grad
+            )
+        return with_derivative(result.detach, lambda grad, x: [2 * grad[:, None] * x], [rows.values], [solved])
 
     def inverse_diagonal(self) -> Tensor:
         """The diagonal of M⁻¹, by a solve over each row's ancestors. Not differentiable."""

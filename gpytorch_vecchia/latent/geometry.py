@@ -106,7 +106,7 @@ class Geometry:
         return torch.cat([result, axis], 1) if self.is_field else axis
 
     def search_coordinates(self) -> Tensor:
-        """The training rows' coordinates. Rows of zero variance are useless neighbours, so lie far off on a new axis."""
+        """The training rows' coordinates. Rows without variance are useless, and lie far off on a new axis."""
         return self._apart(self.coordinates(self.features), slice(None))
 
     def metric_sample(self) -> Tensor:

@@ -1,16 +1,16 @@
 """Each point's neighbour matrix, the kernel on its neighbours: solves with it, and the regression's derivative."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .._entry import entry_point
 from .._errors import NonFiniteError, Row, first_bad_row
 from ..backends import Pattern, backend_for
 from ..backends.protocol import Profile, Radial
+from .autograd import with_derivative
 from .covariance import Covariance
 from .profiles import radial_form
 
@@ -18,32 +18,17 @@ JITTERS = (0.0, *(10.0**exponent for exponent in range(-12, -3)))
 _UNDERFLOW = 1e-150  # A standard deviation below this may square to zero.
 
 
-class _Regression(torch.autograd.Function):
-    """Attaches the analytic derivative to a and D, which the search for a jitter has already computed."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, covariances: Tensor, variances: Tensor, pattern: Pattern, jitter: Tensor, a: Tensor, residual: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        ctx.pattern = pattern
-        ctx.save_for_backward(covariances, variances, jitter, a)
-        return a.view_as(a), residual.view_as(residual)
-
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, a_grad: Tensor, residual_grad: Tensor) -> tuple[Tensor | None, ...]:
-        covariances, variances, jitter, a = ctx.saved_tensors
-        pattern, backend = ctx.pattern, backend_for(a)
-        solved = backend.solve_neighbors(pattern, covariances, variances, jitter, a_grad)[0]
-        left = a * residual_grad[:, None] - solved  # The cotangent of the neighbour matrix is left aᵀ.
-        covariances_grad = backend.add_to_pairs(pattern, left, a, torch.sub(-solved, left, alpha=2))
-        factor = 1 + jitter
-        variances_grad = backend.scatter(
-            pattern.neighbors, left * a, factor[:, None], len(variances), pattern.schedule
-        )[:, 0]
-        variances_grad[pattern.offset :] += residual_grad * factor
-        return covariances_grad, variances_grad, None, None, None, None
+def _tabled_derivative(pattern: Pattern, a_grad: Tensor, residual_grad: Tensor, *saved: Tensor) -> list[Tensor]:
+    """Carries the gradients of a and D back to the kernel's covariances and variances."""
+    covariances, variances, jitter, a = saved
+    backend = backend_for(a)
+    solved = backend.solve_neighbors(pattern, covariances, variances, jitter, a_grad)[0]
+    left = a * residual_grad[:, None] - solved  # The cotangent of the neighbour matrix is left aᵀ.
+    covariances_grad = backend.add_to_pairs(pattern, left, a, torch.sub(-solved, left, alpha=2))
+    factor = 1 + jitter
+    variances_grad = backend.scatter(pattern.neighbors, left * a, factor[:, None], len(variances), pattern.schedule)
+    variances_grad[pattern.offset :, 0] += residual_grad * factor
+    return [covariances_grad, variances_grad[:, 0]]
 
 
 class TabledMatrices(NamedTuple):
@@ -62,24 +47,9 @@ class TabledMatrices(NamedTuple):
         return backend_for(jitter).solve_neighbors(self.pattern, self.covariances, self.variances, jitter, None)
 
     def differentiable(self, jitter: Tensor, a: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        return _Regression.apply(self.covariances, self.variances, self.pattern, jitter, a, residual)
-
-
-class _RadialRegression(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, scales: Tensor, matrices: "RadialMatrices", jitter: Tensor, a: Tensor, residual: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        ctx.radial, ctx.pattern, ctx.profile = matrices.radial, matrices.pattern, matrices.profile
-        ctx.save_for_backward(matrices.points, scales, jitter, a)
-        return a.view_as(a), residual.view_as(residual)
-
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, a_grad: Tensor, residual_grad: Tensor) -> tuple[Tensor | None, ...]:
-        saved = ctx.saved_tensors
-        return ctx.radial.backward(ctx.pattern, ctx.profile, *saved, a_grad, residual_grad) / saved[1], *[None] * 4
+        """a and D, which the search for a jitter has already computed, with their derivative."""
+        inputs, derivative = (self.covariances, self.variances), partial(_tabled_derivative, self.pattern)
+        return with_derivative(lambda: (a.detach(), residual.detach()), derivative, inputs, (*inputs, jitter, a))
 
 
 class RadialMatrices(NamedTuple):
@@ -103,7 +73,14 @@ class RadialMatrices(NamedTuple):
         return self.radial.solve(self.pattern, self.profile, self.points, self.scales, jitter)
 
     def differentiable(self, jitter: Tensor, a: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        return _RadialRegression.apply(self.scales, self, jitter, a, residual)
+        backward = partial(self.radial.backward, self.pattern, self.profile)
+
+        def derivative(a_grad: Tensor, residual_grad: Tensor, *saved: Tensor) -> list[Tensor]:
+            points, scales, jitter, a = saved
+            return [backward(points, scales, jitter, a, a_grad, residual_grad) / scales]
+
+        saved = self.points, self.scales, jitter, a
+        return with_derivative(lambda: (a.detach(), residual.detach()), derivative, [self.scales], saved)
 
 
 def matrices_of(

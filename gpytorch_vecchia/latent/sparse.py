@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .._entry import entry_point
 from ..backends import backend_for
 from ..backends.schedule import Schedule
+from .autograd import FirstOrderFunction
 
 
 def _product(rows: "SparseRows", x: Tensor, transposed: bool) -> Tensor:
@@ -17,7 +16,7 @@ def _product(rows: "SparseRows", x: Tensor, transposed: bool) -> Tensor:
     return backend_for(x).gather(rows.columns, rows.values, x)
 
 
-class _Product(torch.autograd.Function):
+class _Product(FirstOrderFunction):
     @staticmethod
     def forward(
         ctx: Any, columns: Tensor, values: Tensor, size: int, schedule: Schedule | None, x: Tensor, transposed: bool
@@ -27,8 +26,6 @@ class _Product(torch.autograd.Function):
         return _product(SparseRows(columns, values, size, schedule), x, transposed)
 
     @staticmethod
-    @entry_point
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         columns, values, x = ctx.saved_tensors
         values_grad = x_grad = None
@@ -52,10 +49,6 @@ class SparseRows(NamedTuple):
 
     def select(self, rows: Tensor | slice) -> "SparseRows":
         return SparseRows(self.columns[rows], self.values[rows], self.size)
-
-    def dense_transpose(self) -> Tensor:
-        """The rows as the columns of a (size, rows) tensor."""
-        return self.values.new_zeros(self.size, len(self.values)).scatter_add(0, self.columns.T.long(), self.values.T)
 
 
 def unit_columns(size: int, rows: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Operators made of a Vecchia precision and W, and linear_operator's hooks for CG and Lanczos quadrature."""
 
-import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +10,11 @@ from torch import Tensor
 
 from .._errors import first_bad_row
 from ..adapter.insides import version_of
-from ..krylov import CGResult, conjugate_gradients
+from ..krylov import conjugate_gradients
 from ..latent import Cells, SparseFactor, Weights
-from ..solvers.accuracy import Accuracy, warn_unconverged
+from ..solvers.accuracy import Accuracy
 from ..solvers.selection import Choice, build_system, check_choice
-from ..solvers.solves import SOLVE_TOLERANCE, checked_solve, implicit_solve
+from ..solvers.solves import checked, checked_solve, implicit_solve
 from ..solvers.system import LaplaceSystem, covariance_form_matmul
 from .base import Frame, FramedOperator
 from .vecchia import VecchiaPrecisionLinearOperator
@@ -121,24 +120,18 @@ class HookedOperator(WeightedOperator):
         return probes / norms, norms
 
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
-        system, frame, results = self._hooked(self._system()), dataclasses.replace(self.frame, batch_shape=()), []
+        system, frame, results = self._hooked(self._system()), self.frame, []
 
         def precondition(x: Tensor) -> Tensor:
-            return (
-                system.approximation.solve(x)
-                if preconditioner is None
-                else frame.inward(preconditioner(frame.outward(x)))
-            )
+            if preconditioner is None:
+                return system.approximation.solve(x)
+            return frame.inward(preconditioner(frame.outward(x)))
 
         def solve(x: Tensor) -> Tensor:
-            tolerance = self._accuracy.tolerance_or(SOLVE_TOLERANCE)
-            result: CGResult = conjugate_gradients(self._product, precondition, x, tolerance, self._accuracy.iterations)
-            if not result.converged:
-                warn_unconverged("a solve", system.preconditioner.name)
-            results.append(result)
-            return result.solution
+            results.append(conjugate_gradients(self._product, precondition, x, *self._accuracy.solve_limits))
+            return checked(results[-1], system)
 
-        solution = self.frame.apply(solve, rhs)
+        solution = frame.apply(solve, rhs)
         return (solution, results[0].tridiagonals()[:num_tridiag].to(self.dtype)) if num_tridiag else solution
 
 

@@ -8,7 +8,6 @@ from linear_operator import settings
 from linear_operator.operators import LinearOperator, RootLinearOperator
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .._entry import entry_point
 from .._errors import UnsupportedError, first_bad_row, require_count
@@ -16,6 +15,7 @@ from .._inputs import as_inputs
 from ..adapter.copies import with_lazy_kernels
 from ..adapter.metric import KernelMetric
 from ..latent import Covariance, SparseFactor, prior_conditionals, unit_columns
+from ..latent.autograd import with_derivative
 from ..neighbors import NeighborGraph, Ordering, check_ordering
 from .base import DefiniteOperator, Frame, FramedOperator, PrecisionOperator, columns_per_batch
 
@@ -163,24 +163,20 @@ class VecchiaPrecisionLinearOperator(_VecchiaOperator, PrecisionOperator):
         return LaplacePrecisionLinearOperator(self, diagonal)
 
 
-class _CovarianceDiagonal(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, coefficients: Tensor, precisions: Tensor, frame: Frame) -> Tensor:
-        ctx.frame = frame
-        ctx.save_for_backward(coefficients, precisions)
-        return SparseFactor(frame.pattern, coefficients, precisions).inverse_diagonal()
+def _inverse_diagonal(precision: SparseFactor) -> Tensor:
+    """The diagonal of Q⁻¹, differentiable in Q at a solve for each entry that has a gradient."""
 
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        leaves = [tensor.detach().requires_grad_() for tensor in ctx.saved_tensors]
-        factor = SparseFactor(ctx.frame.pattern, *leaves)
+    def derivative(grad: Tensor, *saved: Tensor) -> list[Tensor | None]:
+        leaves = [tensor.detach().requires_grad_() for tensor in saved]
+        factor = SparseFactor(precision.pattern, *leaves)
         for rows in grad.nonzero()[:, 0].split(columns_per_batch(len(grad))):
             columns = factor.solve(unit_columns(len(grad), rows))
             with torch.enable_grad():
                 factor.tangent(-grad[rows] * columns, columns).backward()
-        return leaves[0].grad, leaves[1].grad, None
+        return [leaf.grad for leaf in leaves]
+
+    inputs = precision.values, precision.scale
+    return with_derivative(precision.inverse_diagonal, derivative, inputs, inputs)
 
 
 class VecchiaCovarianceLinearOperator(_VecchiaOperator):
@@ -196,7 +192,7 @@ class VecchiaCovarianceLinearOperator(_VecchiaOperator):
         return self._factor.solve(x)
 
     def _diagonal(self) -> Tensor:
-        return self._diagonal_from(_CovarianceDiagonal.apply(self._factor.values, self._args[1], self.frame))
+        return self._diagonal_from(_inverse_diagonal(self._factor))
 
     def inverse(self) -> VecchiaPrecisionLinearOperator:
         """The precision."""

@@ -5,12 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from .._entry import entry_point
 from ..backends import copy_of, empty_like
 from ..latent import DefiniteMatrix, SparseFactor, Weights
+from ..latent.autograd import FirstOrderFunction
 
 _ABSORBING = 0.1  # The share of a pivot that a single cell brings
 
@@ -37,7 +36,7 @@ def absorbed(factors: Sequence[SparseFactor], weights: Weights) -> Weights:
     return weights if values is weights.values else Weights(values, cells)
 
 
-class _Solve(torch.autograd.Function):
+class _Solve(FirstOrderFunction):
     """D⁻¹x, differentiable in x alone."""
 
     @staticmethod
@@ -46,8 +45,6 @@ class _Solve(torch.autograd.Function):
         return blocks.each("solve", x)
 
     @staticmethod
-    @entry_point
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         return None, ctx.blocks.each("solve", grad)
 

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from .._errors import require_count
 from ..latent import DefiniteMatrix, SparseFactor
+from .protocol import Preconditioner
 
 
 class DiagonalPlusLowRank(DefiniteMatrix):
@@ -32,6 +34,12 @@ class DiagonalPlusLowRank(DefiniteMatrix):
 
     def _update(self, x: Tensor, gains: Tensor) -> Tensor:
         return torch.addmm(x, self._basis, gains * (self._basis.T @ x))
+
+
+class RankedPreconditioner(Preconditioner):
+    def __init__(self, rank: int = 50) -> None:
+        require_count(rank, "rank")
+        self.rank = rank
 
 
 def positive_weights(precision: SparseFactor, weights: Tensor) -> Tensor:

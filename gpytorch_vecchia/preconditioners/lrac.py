@@ -3,14 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._errors import require_count
 from ..latent import SparseFactor, unit_columns, weight_roots
 from ..neighbors.graph import MAX_LANDMARKS
-from .low_rank import DiagonalPlusLowRank
-from .protocol import Preconditioner
+from .low_rank import DiagonalPlusLowRank, RankedPreconditioner
 
 
-class LRACPreconditioner(Preconditioner):
+class LRACPreconditioner(RankedPreconditioner):
     """P = LLᵀ + W⁻¹ for Σ̃ + W⁻¹, with Σ̃ = Q⁻¹. Good when a few long-range modes carry most of the variance.
 
     Both matrices are scaled by √W on each side, so W may have zeros. L is the partial Cholesky factor of Σ̃ with the
@@ -25,10 +23,9 @@ class LRACPreconditioner(Preconditioner):
     form = "covariance"
 
     def __init__(self, rank: int = 50) -> None:
-        require_count(rank, "rank")
+        super().__init__(rank)
         if rank > MAX_LANDMARKS:
             raise ValueError(f"rank must be at most {MAX_LANDMARKS}, not {rank}.")
-        self.rank = rank
 
     def build(self, precision: SparseFactor, weights: Tensor) -> DiagonalPlusLowRank:
         pivots = precision.pattern.upload(precision.pattern.landmarks[: self.rank])

@@ -3,20 +3,14 @@
 import torch
 from torch import Tensor
 
-from .._errors import require_count
 from ..latent import SparseFactor, unit_columns
-from .low_rank import DiagonalPlusLowRank, positive_weights
-from .protocol import Preconditioner
+from .low_rank import DiagonalPlusLowRank, RankedPreconditioner, positive_weights
 
 
-class PivotedPrecisionPreconditioner(Preconditioner):
+class PivotedPrecisionPreconditioner(RankedPreconditioner):
     """P = W + LLᵀ, with L the first `rank` columns of Q's pivoted Cholesky factor. For comparison only."""
 
     name = "pivoted_precision"
-
-    def __init__(self, rank: int = 50) -> None:
-        require_count(rank, "rank")
-        self.rank = rank
 
     def build(self, precision: SparseFactor, weights: Tensor) -> DiagonalPlusLowRank:
         remaining = precision.diagonal()

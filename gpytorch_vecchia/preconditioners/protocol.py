@@ -47,9 +47,6 @@ class Preconditioner(ABC):
     takes_coupling: bool = False
     """Whether :meth:`build_coupled` serves all of a model's components at once. If not, each gets its own matrix."""
 
-    trusted: bool = False
-    """Whether a build that succeeds is known to be good, so that the automatic choice needs no trial of it."""
-
     eliminated: int = 0
     """How many of the first components P eliminates exactly."""
 
@@ -66,6 +63,10 @@ class Preconditioner(ABC):
         """What solvers call. Unless it `takes_coupling`, this is :meth:`build` on the diagonal of the weights."""
         matrix = self.build(precision, weights.diagonal)
         return matrix if isinstance(matrix, DefiniteMatrix) else _WithDefaults(matrix)
+
+    def is_trusted(self) -> bool:
+        """Whether a build that succeeds is known to be good, so that the automatic choice needs no trial of it."""
+        return False
 
     def for_component(self, component: int) -> "Preconditioner":
         """The recipe that serves one of the components."""

@@ -2,20 +2,14 @@
 
 from torch import Tensor
 
-from .._errors import require_count
 from ..latent import SparseFactor, unit_columns
-from .low_rank import DiagonalPlusLowRank, positive_weights
-from .protocol import Preconditioner
+from .low_rank import DiagonalPlusLowRank, RankedPreconditioner, positive_weights
 
 
-class RowSubsetPreconditioner(Preconditioner):
+class RowSubsetPreconditioner(RankedPreconditioner):
     """P = W + BₖᵀDₖ⁻¹Bₖ, from the `rank` rows of B that add most to Q's trace. For comparison only."""
 
     name = "row_subset"
-
-    def __init__(self, rank: int = 50) -> None:
-        require_count(rank, "rank")
-        self.rank = rank
 
     def build(self, precision: SparseFactor, weights: Tensor) -> DiagonalPlusLowRank:
         traces = precision.scale * (1 + precision.values.square().sum(1))

@@ -1,16 +1,14 @@
 """A sparse factor whose coarsest rows are made exact."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .._entry import entry_point
-from ..backends import Pattern, backend_for
+from ..backends import backend_for
 from ..latent import DefiniteMatrix, SparseFactor, SparseRows
+from ..latent.autograd import with_derivative
 
 COARSE_SIZE = 128
 _COLUMNS_PER_SOLVE = 32
@@ -27,31 +25,25 @@ def _interpolate(factor: SparseFactor, rows: Tensor, values: Tensor) -> Iterator
         yield factor.triangular_solve(batch.new_zeros(len(factor), batch.shape[1]).index_copy_(0, rows, batch))
 
 
-class _Galerkin(torch.autograd.Function):
-    """ZᵀAZ, differentiable in A. Z is never held whole."""
+def _galerkin(precision: SparseFactor, weights: Tensor, factor: SparseFactor, rows: Tensor) -> Tensor:
+    """ZᵀAZ for A = W + Q, differentiable in A. Z holds the columns of T⁻¹ that `rows` names, and is never whole."""
+    neighbors, identity = precision.pattern.neighbors, _identity(rows)
 
-    @staticmethod
-    def forward(
-        ctx: Any, a: Tensor, d: Tensor, weights: Tensor, pattern: Pattern, factor: SparseFactor, rows: Tensor
-    ) -> Tensor:
-        ctx.pattern, ctx.factor, ctx.rows = pattern, factor, rows
-        ctx.save_for_backward(a, d)
-        precision, batches = SparseFactor(pattern, a, d), _interpolate(factor, rows, _identity(rows))
+    def compute() -> Tensor:
+        batches = _interpolate(factor, rows, identity)
         result = torch.cat([factor.triangular_solve(precision.matmul(z, weights), True)[rows] for z in batches], 1)
         return (result + result.T) / 2
 
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        a, d = ctx.saved_tensors
+    def derivative(grad: Tensor, a: Tensor, d: Tensor) -> tuple[Tensor, ...]:
         totals = torch.zeros_like(a), torch.zeros_like(d), torch.zeros_like(d)
-        sides = (_interpolate(ctx.factor, ctx.rows, values) for values in ((grad + grad.T) / 2, _identity(ctx.rows)))
+        sides = (_interpolate(factor, rows, values) for values in ((grad + grad.T) / 2, identity))
         for left, right in zip(*sides, strict=True):
-            parts = backend_for(a).gram_derivative(ctx.pattern.neighbors, a, d, left, right)
-            for total, part in zip(totals, parts, strict=True):
+            for total, part in zip(totals, backend_for(a).gram_derivative(neighbors, a, d, left, right), strict=True):
                 total += part
-        return *totals, None, None, None
+        return totals
+
+    saved = precision.values, precision.scale
+    return with_derivative(compute, derivative, (*saved, weights), saved)
 
 
 def _identity(rows: Tensor) -> Tensor:
@@ -68,9 +60,7 @@ class TwoLevelFactor(DefiniteMatrix):
     def __init__(self, factor: SparseFactor, precision: SparseFactor, weights: Tensor, size: int = COARSE_SIZE) -> None:
         self.factor, self._fixed = factor, factor.detach()
         self._rows = coarse_rows(factor, size)
-        self._coarse = _Galerkin.apply(
-            precision.values, precision.scale, weights, precision.pattern, self._fixed, self._rows
-        )
+        self._coarse = _galerkin(precision, weights, self._fixed, self._rows)
         self._root, failed = torch.linalg.cholesky_ex(self._coarse)
         if bool(failed):
             raise NotPSDError("Incomplete Cholesky is too far off to repair. Use preconditioner='auto' or 'vadu'.")

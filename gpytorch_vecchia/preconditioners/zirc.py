@@ -2,18 +2,15 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
 
-import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .._entry import entry_point
-from ..backends import Pattern, backend_for
+from ..backends import backend_for
 from ..backends.protocol import Elimination
 from ..latent import SparseFactor
+from ..latent.autograd import with_derivative
 from .protocol import Preconditioner
 from .two_level import TwoLevelFactor
 
@@ -21,28 +18,6 @@ from .two_level import TwoLevelFactor
 # row's W is a faint share of its 1/D, the posterior is smooth over many neighbourhoods and moving some is better.
 _RELAXATION = 0.4
 _FAINT = 3e-6
-
-
-class _ReverseSweep(torch.autograd.Function):
-    """Attaches the derivative to a factorisation that has already succeeded."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, a: Tensor, d: Tensor, weights: Tensor, pattern: Pattern, relaxation: float, result: Elimination
-    ) -> tuple[Tensor, Tensor]:
-        ctx.pattern, ctx.relaxation = pattern, relaxation
-        ctx.save_for_backward(a, d, *result)
-        return result.values.view_as(a), d + result.excess
-
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, values_grad: Tensor, pivots_grad: Tensor) -> tuple[Tensor | None, ...]:
-        a, d, *result = ctx.saved_tensors
-        grads = backend_for(a).zirc_backward(
-            ctx.pattern, a, d, ctx.relaxation, Elimination(*result), values_grad, pivots_grad
-        )
-        return *grads, None, None, None
 
 
 def incomplete_cholesky(
@@ -53,8 +28,14 @@ def incomplete_cholesky(
     result = backend_for(a).zirc(pattern, a.detach(), d.detach(), weights.detach(), relaxation, guarded)
     if result is None:
         return None
+
+    def reverse_sweep(values_grad: Tensor, pivots_grad: Tensor, a: Tensor, d: Tensor, *saved: Tensor) -> Any:
+        return backend_for(a).zirc_backward(pattern, a, d, relaxation, Elimination(*saved), values_grad, pivots_grad)
+
     if not guarded:
-        return SparseFactor(pattern, *_ReverseSweep.apply(a, d, weights, pattern, relaxation, result))
+        inputs, saved = (a, d, weights), (a, d, *result)
+        parts = with_derivative(lambda: (result.values.detach(), d + result.excess), reverse_sweep, inputs, saved)
+        return SparseFactor(pattern, *parts)
     # A recursion that needed its guard has an explosive derivative. Any derivative of P gives an unbiased control
     # variate, so hold what other rows contributed constant.
     pivots = d + result.excess + (weights - weights.detach())
@@ -73,8 +54,7 @@ class IncompleteCholesky(Preconditioner):
     differentiable = True
     sparse = True
 
-    @cached_property
-    def trusted(self) -> bool:
+    def is_trusted(self) -> bool:
         return not self.guarded
 
     def build(self, precision: SparseFactor, weights: Tensor) -> SparseFactor | TwoLevelFactor:

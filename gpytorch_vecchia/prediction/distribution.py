@@ -1,7 +1,6 @@
 """The latent predictive distribution, with a lazy covariance."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from typing import Any, Protocol
 
 import torch
@@ -34,11 +33,8 @@ class Projected(Protocol):
 class Source(Protocol):
     """The posterior at some test points, which it packs into `points`, and at any selection from those."""
 
-    @property
-    def points(self) -> Tensor: ...
-
-    @property
-    def outputs(self) -> int: ...
+    points: Tensor
+    outputs: int
 
     def mean(self) -> Tensor:
         """The posterior mean at all the points, less the prior mean."""
@@ -53,49 +49,38 @@ class Source(Protocol):
 Sources = Callable[[Tensor, Sequence[int | None]], Sequence[Source]]
 
 
+def _unpacked(points: Tensor, widths: list[int]) -> tuple[Tensor, list[Tensor]]:
+    features, *coordinates = points.flatten(0, -2).split(widths, 1)
+    return features, [each.detach() for each in coordinates]
+
+
 class _Source:
-    """Projects packed points: features, then each graph's search coordinates. It remembers the first projection."""
+    """Projects packed points, whose columns of these `widths` are the features and each graph's search coordinates.
 
-    def __init__(self, posterior: Posterior, points: Tensor, widths: list[int]) -> None:
-        self._posterior, self._points, self._widths = posterior, points, widths
-        self._summand: int | None = None
+    It remembers `first`, the projection to all of `points`.
+    """
+
+    def __init__(self, first: Joint, points: Tensor, widths: list[int]) -> None:
+        self._first, self.points, self._widths, self.outputs = first, points, widths, first.outputs
         self._covariances: Tensor | None = None
-        self.first = self._project(points)
-
-    @property
-    def points(self) -> Tensor:
-        return self._points
-
-    @property
-    def outputs(self) -> int:
-        return self.first.outputs
 
     def mean(self) -> Tensor:
-        return self.first.mean()
-
-    def only(self, summand: int | None) -> "_Source":
-        result = copy(self)
-        result._summand, result.first = summand, self.first.only(summand)
-        return result
-
-    def _project(self, points: Tensor) -> Joint:
-        features, *coordinates = points.flatten(0, -2).split(self._widths, 1)
-        return Joint(self._posterior, features, [each.detach() for each in coordinates]).only(self._summand)
+        return self._first.mean()
 
     def _is_first(self, points: Tensor) -> bool:
-        same = points.shape == self._points.shape and points.data_ptr() == self._points.data_ptr()
+        same = points.shape == self.points.shape and points.data_ptr() == self.points.data_ptr()
         tracked = points.requires_grad and torch.is_grad_enabled()
-        return points is self._points or (same and points.stride() == self._points.stride() and not tracked)
+        return points is self.points or (same and points.stride() == self.points.stride() and not tracked)
 
     def projection(self, points: Tensor) -> Joint:
-        return self.first if self._is_first(points) else self._project(points)
+        return self._first if self._is_first(points) else self._first.at(*_unpacked(points, self._widths))
 
     def covariances(self, points: Tensor) -> Tensor:
-        if points is not self._points:
+        if points is not self.points:
             return self.projection(points).covariances()
         if self._covariances is None:
             with torch.set_grad_enabled(points.requires_grad):
-                self._covariances = self.first.covariances()
+                self._covariances = self._first.covariances()
         return self._covariances
 
 
@@ -204,8 +189,9 @@ def sources_of(
     """The `Sources` of one posterior, given the geometry of each of its lookups."""
     rows = features.flatten(0, -2)
     parts = [rows, *(geometry.coordinates(rows) for geometry in geometries)]
-    whole = _Source(posterior, torch.cat(parts, 1).view(*features.shape[:-1], -1), [part.shape[1] for part in parts])
-    return [whole.only(summand) for summand in summands]
+    points, widths = torch.cat(parts, 1).view(*features.shape[:-1], -1), [part.shape[1] for part in parts]
+    whole = Joint(posterior, *_unpacked(points, widths))
+    return [_Source(whole.only(summand), points, widths) for summand in summands]
 
 
 def predict(

@@ -1,14 +1,13 @@
 """What the estimators of predictive variances share: their view of test points, and their budget of draws."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._errors import require_memory
+from .._warnings import warn_numerical
 from ..latent import SparseFactor
 
 BATCH = 32  # Draws that are solved for together
@@ -45,9 +44,8 @@ def batch_sizes(count: int, most: int = BATCH) -> list[int]:
 def warn_if_noisy(variance: float, count: int) -> None:
     """`variance` is the relative variance of one draw."""
     if (error := math.sqrt(variance / count)) > TOLERABLE_ERROR:
-        warnings.warn(
+        warn_numerical(
             f"Predictive variances have a Monte Carlo error of about {error:.0%}, because this model is hard to "
             "precondition. Use a rougher kernel, or raise num_samples in model.prediction_options.",
-            NumericalWarning,
             stacklevel=3,
         )

@@ -106,6 +106,10 @@ class Joint:
         result._loadings, result._summand = self._loadings.only(self._features.new_tensor(chosen)), summand
         return result
 
+    def at(self, features: Tensor, coordinates: Sequence[Tensor]) -> "Joint":
+        """The same part of f at other points."""
+        return Joint(self.posterior, features, coordinates).only(self._summand)
+
     def matmul(self, x: Tensor) -> Tensor:
         """Rx, by component."""
         return _stacked([each.spread(each.projection.matmul(x[each.span])) for each in self._components])
@@ -181,6 +185,5 @@ class Joint:
         shown = self.posterior.options.progress and len(self._features) > projection.MOST_KEPT
         with progress_bar(shown, total=len(self._features), desc="Variances", unit=" points", leave=False) as bar:
             for rows in parts:
-                part = Joint(self.posterior, self._features[rows], [each[rows] for each in self._coordinates])
-                yield part.only(self._summand).covariances()
+                yield self.at(self._features[rows], [each[rows] for each in self._coordinates]).covariances()
                 bar.update(len(rows))

@@ -50,6 +50,10 @@ class Accuracy:
     def tolerance_or(self, default: float) -> float:
         return self.resolved().tolerance or default
 
+    @property
+    def solve_limits(self) -> tuple[float, int]:
+        return self.tolerance_or(1e-8), self.iterations
+
     def probe_tolerance(self, n: int) -> float:
         """Each eigenvector holds 1/n of a probe, so the default shrinks with n to leave none unresolved."""
         return self.tolerance_or(min(1e-3, (0.1 / n) ** 0.5))

@@ -35,8 +35,10 @@ class Blockwise(CoupledPreconditioner):
         return "+".join(dict.fromkeys(recipe.name for recipe in self.recipes))
 
     def build_coupled(self, precision: SparseFactor, weights: Weights) -> DefiniteMatrix:
-        system = blockwise_system(precision, weights, lambda k, *own: LaplaceSystem.build(*own, self.recipes[k]))
-        return bordered(system, self.eliminated).approximation
+        def build(component: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
+            return LaplaceSystem.build(factor, own, self.recipes[component])
+
+        return bordered(blockwise_system(precision, weights, build), self.eliminated).approximation
 
     def for_component(self, component: int) -> Preconditioner:
         return self.recipes[component]

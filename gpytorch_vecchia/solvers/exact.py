@@ -1,7 +1,6 @@
 """Sparse Cholesky factorisation, as an exact preconditioner."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -9,26 +8,12 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from scipy.sparse.linalg import splu
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .._entry import entry_point
 from ..latent import DefiniteMatrix, SparseFactor, Weights
+from ..latent.autograd import with_derivative
 from ..neighbors.graph import on_host
 from ..preconditioners.protocol import CoupledPreconditioner
 from .supernodes import Supernodes
-
-
-class _Logdet(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, factor: "CholeskyFactor", a: Tensor, d: Tensor, weights: Tensor, between: Tensor) -> Tensor:
-        ctx.factor = factor
-        return torch.as_tensor(np.log(factor.pivots).sum(), device=a.device)
-
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *(grad * part for part in ctx.factor.logdet_gradient())
 
 
 def _entries_between_components(weights: Weights) -> tuple[Tensor, np.ndarray, np.ndarray]:
@@ -75,7 +60,9 @@ class CholeskyFactor(DefiniteMatrix):
         )
 
     def logdet(self) -> Tensor:
-        return _Logdet.apply(self, self._precision.values, self._precision.scale, self._weights.diagonal, self._between)
+        inputs = self._precision.values, self._precision.scale, self._weights.diagonal, self._between
+        value = torch.as_tensor(np.log(self.pivots).sum(), device=self._between.device)
+        return with_derivative(value.detach, lambda grad: [grad * part for part in self.logdet_gradient()], inputs)
 
     def inverse_quadratics(self, columns: Tensor, values: Tensor) -> Tensor:
         """R A⁻¹ Rᵀ for each group R of sparse rows, given as (groups, K, m). Differentiable in `values`."""

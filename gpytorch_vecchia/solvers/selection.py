@@ -133,7 +133,7 @@ def with_less_noise(system: LaplaceSystem) -> LaplaceSystem:
     """Plain ZIRC gets exact coarse rows if that all but removes the noise from the log-determinant and its gradient."""
     n, m = system.precision.values.shape
     is_exact = m == 1 or m >= n - 1  # On a tree or a full pattern, ZIRC drops nothing.
-    if is_exact or not system.preconditioner.trusted:
+    if is_exact or not system.preconditioner.is_trusted():
         return system
     (factor,) = system.approximation.sparse_factors()
     information = (factor.scale / system.precision.scale).detach().log()
@@ -152,7 +152,7 @@ def choose_system(precision: SparseFactor, weights: Weights, sparse_only: bool =
             system = LaplaceSystem.build(precision, weights, candidate)
         except (NotPSDError, MemoryLimitError):
             continue
-        if candidate.trusted:
+        if candidate.is_trusted():
             return system
         shrinking = _trial(system, _VADU_PATIENCE if candidate is NAMED["vadu"] else _TRIAL_ITERATIONS)
         if shrinking[-1] < _TRIAL_TOLERANCE:

@@ -48,7 +48,7 @@ def test_inverse_quadratics_and_their_gradient(device):
     factor = make_factor(300, 5, device=device)
     columns = torch.randint(300, (37, 4), dtype=torch.int32).to(device)
     rows = SparseRows(columns, rand(37, 4).to(device).requires_grad_(), 300)
-    dense = rows.dense_transpose()
+    dense = rows.values.new_zeros(300, 37).scatter_add(0, columns.T.long(), rows.values.T)
     expected, actual = (dense * torch.linalg.solve(dense_matrix(factor), dense)).sum(0), factor.inverse_quadratics(rows)
     assert_close(actual, expected)
     assert_close(*(torch.autograd.grad(value.square().sum(), rows.values)[0] for value in (actual, expected)))

@@ -110,7 +110,7 @@ def test_inputs_may_be_strided_and_are_left_alone(device):
         assert all(torch.equal(*pair) for pair in zip(given, args, strict=True) if torch.is_tensor(pair[0]))
         return result
 
-    backend = SimpleNamespace(**{name: partial(on_strided, name) for name in gpu.__all__})
+    backend = SimpleNamespace(**{name: partial(on_strided, name) for name in vars(backends.Backend) if name[0] != "_"})
     pattern, a, *_ = problem(device, m=2, tile=1)
     for name, call in check.cases(pattern):
         check.compare(name, call(backend), call(portable))

@@ -1,4 +1,5 @@
-"""The CPU back end: Numba, on torch's number of threads. `protocol.Backend` documents each name."""
+"""The CPU back end: Numba, on torch's number of threads. `protocol.Backend` lists its names."""
+# ruff: noqa: F401
 
 from . import radial
 from .ancestors import inverse_quadratics
@@ -8,20 +9,3 @@ from .triangular import Triangle as triangle
 from .zirc import zirc, zirc_backward
 
 PAIRS_PER_CHUNK: int = 2**18  # A kernel's temporaries stay in the cache, and its Python overhead is small.
-
-__all__ = [
-    "PAIRS_PER_CHUNK",
-    "add_to_pairs",
-    "column_dots",
-    "edge_products",
-    "gather",
-    "gram",
-    "gram_derivative",
-    "inverse_quadratics",
-    "radial",
-    "scatter",
-    "solve_neighbors",
-    "triangle",
-    "zirc",
-    "zirc_backward",
-]

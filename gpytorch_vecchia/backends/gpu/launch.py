@@ -18,7 +18,7 @@ from .plan import Plan
 
 PANEL = 16  # The columns of a batch of vectors that one program takes
 WIDEST_ROW = 256  # The most neighbours for which a panel of them fits in registers
-WIDEST_BLOCK = 64  # The same for their square block
+WIDEST_BLOCK = 64  # The most neighbours for which their neighbour matrix fits in registers
 
 
 def interpreting() -> bool:

@@ -16,7 +16,7 @@ LANES = 16  # The most tiles that one program takes side by side
 
 
 class Front(NamedTuple):
-    """The first steps once more. They have so few tiles that, for a solve, one program can take them all."""
+    """A plan's first steps, which have so few tiles that in a solve one program can take them all."""
 
     rows: Tensor  # (turns, LANES) int64: the rows that go together, or −1
     steps: int
@@ -24,7 +24,7 @@ class Front(NamedTuple):
 
 class Plan(NamedTuple):
     bounds: Tensor  # (tiles, 2) int64: each tile's first row, and the row after its last
-    steps: list[tuple[int, int]]  # The same for each step's tiles
+    steps: list[tuple[int, int]]  # Each step's first tile, and the tile after its last
     front: Front | None = None
 
 

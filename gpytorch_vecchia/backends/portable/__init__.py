@@ -1,4 +1,5 @@
-"""The back end for any device: plain torch, a level of the graph at a time. `protocol.Backend` documents each name."""
+"""The back end for any device: plain torch, a level of the graph at a time. `protocol.Backend` lists its names."""
+# ruff: noqa: F401
 
 from .ancestors import inverse_quadratics
 from .products import column_dots, edge_products, gather, gram, gram_derivative, scatter
@@ -8,20 +9,3 @@ from .zirc import zirc, zirc_backward
 
 PAIRS_PER_CHUNK: int = 2**22  # Large enough that launches are few.
 radial = None
-
-__all__ = [
-    "PAIRS_PER_CHUNK",
-    "add_to_pairs",
-    "column_dots",
-    "edge_products",
-    "gather",
-    "gram",
-    "gram_derivative",
-    "inverse_quadratics",
-    "radial",
-    "scatter",
-    "solve_neighbors",
-    "triangle",
-    "zirc",
-    "zirc_backward",
-]

@@ -84,7 +84,7 @@ def distinct_pairs(neighbors: ndarray, offset: int, schedule: Schedule) -> tuple
 
 
 def closure(neighbors: ndarray, first: ndarray, second: ndarray) -> tuple[ndarray, ndarray]:
-    """The graph that joins every two points of a neighbour matrix, and the flat position in it of each edge of `neighbors`."""
+    """The graph of all pairs that share a neighbour matrix, and the flat position in it of each edge of `neighbors`."""
     n, m = neighbors.shape
     real = np.flatnonzero(np.append(neighbors.ravel() >= 0, np.ones(len(first) - n * m, bool)))
     real = real[np.argsort(first[real].astype(np.int64) * n + second[real])]
