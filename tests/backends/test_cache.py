@@ -46,6 +46,7 @@ def output(process):
     return text.strip()
 
 
+@pytest.mark.slow
 def test_the_same_source_compiles_once_wherever_it_lies_until_a_helper_changes(tmp_path):
     first, second, folder = install(tmp_path / "wheel"), install(tmp_path / "checkout"), tmp_path / "cache"
     assert output(start(first, NUMBA_CACHE_DIR=folder)) == "8 compiled"
@@ -60,6 +61,7 @@ def test_the_same_source_compiles_once_wherever_it_lies_until_a_helper_changes(t
 
 @pytest.mark.skipif(sys.platform != "linux", reason="moves the user's cache folder with XDG_CACHE_HOME")
 @pytest.mark.parametrize("writable", [True, False])
+@pytest.mark.slow
 def test_nothing_lands_in_the_package_folder(writable, tmp_path):
     site, home = install(tmp_path / "site"), tmp_path / "home"
     if not writable:
@@ -70,6 +72,7 @@ def test_nothing_lands_in_the_package_folder(writable, tmp_path):
     assert len(list(tmp_path.glob("home/gpytorch_vecchia/*/*.nbc"))) == writable
 
 
+@pytest.mark.slow
 def test_processes_can_fill_the_cache_at_once(tmp_path):
     site, arguments = install(tmp_path / "site"), (4, 4, 0.25)
     for _ in range(2):

@@ -18,7 +18,16 @@ def torch_back_end():
 
 
 # A tensor made without `device=` lands on the meta device, and fails when it meets the model's CPU tensors.
-@pytest.mark.parametrize("preconditioner", ["auto", "vadu", "lrac", "diagonal", "pivoted_precision", "row_subset"])
+@pytest.mark.parametrize(
+    "preconditioner",
+    [
+        "auto",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("vadu", "lrac")),
+        "diagonal",
+        "pivoted_precision",
+        "row_subset",
+    ],
+)
 def test_training_puts_every_tensor_on_the_models_device(preconditioner):
     model = make_model(120, "gamma", matern(0.1, 0.5), solver=IterativeSolver(preconditioner))
     with torch.device("meta"):
@@ -42,6 +51,7 @@ def test_prediction_puts_every_tensor_on_the_models_device(condition_on, varianc
     assert all(tensor.device.type == "cpu" and tensor.isfinite().all() for tensor in [*results, x.grad])
 
 
+@pytest.mark.slow
 def test_fit_puts_every_tensor_on_the_models_device():
     model = make_model(100, "poisson", K.ScaleKernel(K.MaternKernel(ard_num_dims=2)))
     with torch.device("meta"):
@@ -57,6 +67,7 @@ def test_cg_waits_for_the_device_once_an_iteration():
     assert count.synchronisations <= result.iterations + 2
 
 
+@pytest.mark.slow
 def test_nothing_of_size_n_goes_to_the_host_once_neighbours_are_found():
     model = make_model(3000, kernel=matern(0.1))
     evaluate(model)
@@ -69,6 +80,7 @@ def test_nothing_of_size_n_goes_to_the_host_once_neighbours_are_found():
     assert 0 < prediction.largest_download <= 2 * 256
 
 
+@pytest.mark.slow
 def test_launches_barely_grow_with_n():
     launches = []
     for n in (600, 6000):
@@ -80,7 +92,14 @@ def test_launches_barely_grow_with_n():
     assert launches[1] < 3 * launches[0]
 
 
-@pytest.mark.parametrize("kind", ["intercepts_and_slopes", "classes_with_groups", "multitask", "ep"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("intercepts_and_slopes", "classes_with_groups")),
+        "multitask",
+        "ep",
+    ],
+)
 def test_components_and_sites_stay_on_the_models_device(kind):
     x, options = rows(50), {"num_neighbors": 4, "solver": IterativeSolver("zirc")}
     model = make_model(x, inference="ep", **options) if kind == "ep" else build(kind, x, **options)

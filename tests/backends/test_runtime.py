@@ -25,6 +25,7 @@ def test_the_thread_count_does_not_change_the_value(two_threads):
     assert evaluate(model).item() == pytest.approx(threaded, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_no_global_state_changes():
     script = """
 import multiprocessing, numba, torch, gpytorch
@@ -48,6 +49,7 @@ assert multiprocessing.get_start_method(allow_none=True) == "spawn"
 
 
 @NEEDS_FORK
+@pytest.mark.slow
 def test_plain_forks_can_evaluate_after_the_parent_has_used_two_threads():
     script = """
 import multiprocessing, os, signal, torch

@@ -31,6 +31,8 @@ from gpytorch_vecchia.backends import gpu  # noqa: E402
 from gpytorch_vecchia.backends.gpu import ancestors, check, launch  # noqa: E402
 from gpytorch_vecchia.backends.gpu.plan import PLANS, Plan, by_levels, by_tiles, plan_for  # noqa: E402
 
+pytestmark = pytest.mark.slow
+
 CPU = torch.device("cpu")
 WITHOUT_FRONT = partial(by_tiles, lanes=0)
 CLOSE = {"rtol": 1e-11, "atol": 1e-12, "check_device": False}

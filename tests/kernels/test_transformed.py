@@ -122,8 +122,10 @@ def test_training_searches_again_when_the_direction_turns():
 @pytest.mark.parametrize(
     "field",
     [
-        lambda: stretched(30, 3, active_dims=[2, 0]),
-        lambda: AnisotropicKernel(K.ScaleKernel(GeneralMaternKernel(active_dims=[0, 2]))),
+        pytest.param(lambda: stretched(30, 3, active_dims=[2, 0]), marks=pytest.mark.slow),
+        pytest.param(
+            lambda: AnisotropicKernel(K.ScaleKernel(GeneralMaternKernel(active_dims=[0, 2]))), marks=pytest.mark.slow
+        ),
         lambda: SphericalKernel(base(40), active_dims=[2, 0]),
         lambda: SphericalKernel(base(1) + K.RBFKernel(), radius=100, active_dims=[0, 2]),
     ],
@@ -137,6 +139,7 @@ def test_sums_and_products_match_the_dense_reference(field, device):
 
 
 @pytest.mark.parametrize("angle", [45, 90])
+@pytest.mark.slow
 def test_fit_finds_a_direction_from_metres(angle):
     x = 5e6 + 1e5 * rand(500, 2)
     y, kernel = draw(stretched(angle, 4, 1.5e4), x), AnisotropicKernel(K.MaternKernel(1.5))

@@ -61,7 +61,15 @@ def assert_normal(result, mean, covariance):
         assert ((end - mean - z * stddev).abs() < 4 * 2.11 * stddev / SAMPLES**0.5).all()
 
 
-@pytest.mark.parametrize(("chunk", "flat_mean"), [(20_000, False), (20_000, True), (100, False), (100, True)])
+@pytest.mark.parametrize(
+    ("chunk", "flat_mean"),
+    [
+        (20_000, False),
+        (20_000, True),
+        pytest.param(100, False, marks=pytest.mark.slow),
+        pytest.param(100, True, marks=pytest.mark.slow),
+    ],
+)
 def test_totals_match_a_dense_posterior_in_a_gap_and_an_unseen_year(chunk, flat_mean, monkeypatch):
     monkeypatch.setattr(simulation, "CHUNK", chunk)
     monkeypatch.setattr(anchors, "ANCHORS", chunk)

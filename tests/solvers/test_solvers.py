@@ -42,6 +42,7 @@ def test_the_exact_gradient_matches_finite_differences_of_the_value(family):
     assert (values[0] - values[1]) / 2e-5 == pytest.approx((slope @ direction).item(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_exact_gradient_holds_along_a_long_smooth_series():
     model = make_model(rand(10_000), kernel=common.scaled(K.RBFKernel(), 0.01), solver=CholeskySolver())
     raw, values = model.covar_module.base_kernel.raw_lengthscale, []
@@ -54,6 +55,7 @@ def test_the_exact_gradient_holds_along_a_long_smooth_series():
 
 
 @pytest.mark.parametrize("preconditioner", [*NAMES, ZIRCPreconditioner("precision")], ids=[*NAMES, "wide_zirc"])
+@pytest.mark.slow
 def test_each_preconditioner_agrees_with_cholesky_within_its_reported_error(preconditioner):
     n, seeds = 400, 48
     model = make_model(n, "poisson", matern(0.1, 0.5), num_neighbors=6, solver=CholeskySolver())
@@ -81,6 +83,7 @@ def test_gradients_stay_precise_for_smooth_kernels_and_random_orders(options):
     assert (slopes[0] - slopes[1]).norm() < 0.03 * slopes[1].norm()
 
 
+@pytest.mark.slow
 def test_gradients_stay_precise_where_plain_incomplete_cholesky_breaks_down():
     model = make_model(10_000, "gaussian", common.scaled(K.RBFKernel(), 0.15), solver=CholeskySolver())
     model.likelihood.noise = 0.01
@@ -124,6 +127,7 @@ def simulation():
     return common.simulate(20_000, 2000)
 
 
+@pytest.mark.slow
 def test_defaults_against_cholesky_on_the_papers_simulation(simulation):
     model, exact = (common.binary_model(simulation, common.matern(0.08), solver=s) for s in (None, CholeskySolver()))
     assert_close(gradient(evaluate(model), model), gradient(evaluate(exact), exact), rtol=0.01, atol=0)
@@ -131,6 +135,7 @@ def test_defaults_against_cholesky_on_the_papers_simulation(simulation):
     assert common.rmse(variances[0] / variances[1] - 1) < 0.015
 
 
+@pytest.mark.slow
 def test_the_default_spread_over_seeds_on_the_papers_simulation(simulation):
     model, values = common.binary_model(simulation), []
     with torch.no_grad():
@@ -139,6 +144,7 @@ def test_the_default_spread_over_seeds_on_the_papers_simulation(simulation):
     assert torch.stack(values).std() < 0.5
 
 
+@pytest.mark.slow
 def test_the_value_matches_gpboosts_cholesky(simulation):
     gpboost = pytest.importorskip("gpboost")
     peer = gpboost.GPModel(
