@@ -1,13 +1,17 @@
 """The preconditioners that join blocks, as dense matrices."""
 
+from copy import deepcopy
+
 import pytest
 import torch
 from torch.testing import assert_close
 
+from examples.custom_preconditioner import DampedPreconditioner
 from gpytorch_vecchia import CholeskySolver, IterativeSolver
 from gpytorch_vecchia.engine import Engine
 from gpytorch_vecchia.krylov import inverse_root
 from gpytorch_vecchia.likelihoods import CategoricalLogitLikelihood
+from gpytorch_vecchia.preconditioners import VADUPreconditioner
 from gpytorch_vecchia.preconditioners.bordered import Bordered
 from gpytorch_vecchia.preconditioners.gauss_seidel import GaussSeidel
 from gpytorch_vecchia.preconditioners.rotation import Rotated
@@ -47,6 +51,20 @@ def test_the_methods_describe_one_matrix(kind, form, device):
             *(torch.autograd.grad(v, parameters, retain_graph=True, materialize_grads=True) for v in (ours, dense))
         )
     assert_close(approximation.logdet(), matrix.logdet())
+
+
+@pytest.mark.parametrize("kind", ["one_group", "yearly_fields", "categorical"])
+def test_a_users_matrix_of_four_methods_acts_as_the_built_in_one(kind):
+    class Undamped(DampedPreconditioner):
+        control_weight = VADUPreconditioner.control_weight
+
+    model, results = build(kind, rows(40), num_neighbors=5), []
+    for preconditioner in (Undamped(1.0), "vadu"):
+        twin = deepcopy(model)
+        twin.solver = IterativeSolver(preconditioner, tolerance=1e-10)
+        value = evaluate(twin)
+        results.append((value, gradient(value, twin), twin.eval()(twin.train_inputs[0][:5] + 0.01).variance))
+    assert_close(*results)
 
 
 def test_an_effect_for_each_row_costs_no_iterations():

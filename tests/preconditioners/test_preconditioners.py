@@ -25,7 +25,7 @@ ALL = {**NAMED, "wide_zirc": kinds.ZIRCPreconditioner("precision"), "two_level":
 
 
 def approximate(name, factor, weights):
-    return ALL[name].build(factor, Weights(weights) if ALL[name].takes_coupling else weights)
+    return ALL[name].build(factor, weights)
 
 
 def iterations(system):

@@ -61,7 +61,7 @@ def test_a_small_system_that_does_not_factor_is_estimated_instead(result, monkey
         raise NotPSDError("too ill-conditioned")
 
     monkeypatch.setattr(exact_solver, "CholeskyFactor", refuse)
-    model.solver = IterativeSolver()
+    model.solver = IterativeSolver(num_probes=1024)
     assert 0 < relative_error(result(model).variance, expected) < 0.05 and attempts
     model.solver = CholeskySolver()
     with pytest.raises(NotPSDError):

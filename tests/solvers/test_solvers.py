@@ -24,7 +24,7 @@ def test_the_cholesky_factor_matches_dense(lengthscale):
     assert_close(cholesky.logdet(), dense.logdet())
     assert_close(torch.autograd.grad(cholesky.logdet(), inputs), torch.autograd.grad(dense.logdet(), inputs))
     rows = SparseRows(torch.randint(400, (300, 5), dtype=torch.int32), rand(300, 5), 400)
-    columns = rows.dense_transpose()
+    columns = rows.values.new_zeros(400, 300).scatter_add(0, rows.columns.T.long(), rows.values.T)
     assert_close(
         cholesky.inverse_quadratics(rows.columns[:, None], rows.values[:, None]).flatten(),
         (columns * torch.linalg.solve(dense, columns)).sum(0),
