@@ -1,6 +1,6 @@
 """A positive definite matrix given by a sparse triangular factor: the prior's precision, and most preconditioners."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -11,23 +11,6 @@ from ..backends.protocol import Triangle
 from .autograd import FirstOrderFunction, with_derivative
 from .definite import DefiniteMatrix
 from .sparse import SparseRows
-
-
-class _Gram(FirstOrderFunction):
-    @staticmethod
-    def forward(ctx: Any, pattern: Pattern, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
-        ctx.pattern = pattern
-        ctx.save_for_backward(values, scale, shift, x)
-        return backend_for(x).gram(pattern, values, scale, shift, x)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        values, scale, shift, x = ctx.saved_tensors
-        backend = backend_for(x)
-        own: tuple[Tensor | None, ...] = None, None, None
-        if any(ctx.needs_input_grad[:4]):
-            own = backend.gram_derivative(ctx.pattern.neighbors, values, scale, grad, x)
-        return None, *own, backend.gram(ctx.pattern, values, scale, shift, grad) if ctx.needs_input_grad[4] else None
 
 
 def _tangent_derivative(grad: Tensor, *saved: Tensor) -> list[Tensor]:
@@ -98,7 +81,15 @@ class SparseFactor(DefiniteMatrix):
 
     def matmul(self, x: Tensor, shift: Tensor | None = None) -> Tensor:
         """(M + diag(shift)) x."""
-        return _Gram.apply(self.pattern, *self._shifted(shift), x)
+        backend, pattern, inputs = backend_for(x), self.pattern, (*self._shifted(shift), x)
+
+        def derivative(grad: Tensor, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> list[Tensor | None]:
+            own: tuple[Tensor | None, ...] = None, None, None
+            if values.requires_grad or scale.requires_grad or shift.requires_grad:
+                own = backend.gram_derivative(pattern.neighbors, values, scale, grad, x)
+            return [*own, backend.gram(pattern, values, scale, shift, grad) if x.requires_grad else None]
+
+        return with_derivative(partial(backend.gram, pattern, *inputs), derivative, inputs, inputs)
 
     def tangent(self, left: Tensor, right: Tensor, shift: Tensor | None = None) -> Tensor:
         """Zero, with the gradient of ``(left * self.matmul(right, shift)).sum()`` in the matrix. Saves the product."""
@@ -163,7 +154,7 @@ class SparseFactor(DefiniteMatrix):
     def _rows(self, values: Tensor) -> SparseRows:
         return SparseRows(self.pattern.neighbors, values, len(self), self.pattern.schedule)
 
-    def _shifted(self, shift: Tensor | None) -> tuple[Tensor, ...]:
+    def _shifted(self, shift: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         return self.values, self.scale, torch.zeros_like(self.scale) if shift is None else shift
 
     @cached_property

@@ -1,7 +1,6 @@
 """One preconditioner for coupled blocks, from one for each."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +8,7 @@ from torch.nn.functional import pad
 
 from ..backends import copy_of, empty_like
 from ..latent import DefiniteMatrix, SparseFactor, Weights
-from ..latent.autograd import FirstOrderFunction
+from ..latent.autograd import with_derivative
 
 _ABSORBING = 0.1  # The share of a pivot that a single cell brings
 
@@ -34,19 +33,6 @@ def absorbed(factors: Sequence[SparseFactor], weights: Weights) -> Weights:
             later = pad(row[:, block + 1 :], (block + 1, 0))
             values = torch.addcmul(values, (later / pivots)[:, :, None], later[:, None, :], value=-1)
     return weights if values is weights.values else Weights(values, cells)
-
-
-class _Solve(FirstOrderFunction):
-    """D⁻¹x, differentiable in x alone."""
-
-    @staticmethod
-    def forward(ctx: Any, blocks: "GaussSeidel", x: Tensor) -> Tensor:
-        ctx.blocks = blocks
-        return blocks.each("solve", x)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, ctx.blocks.each("solve", grad)
 
 
 class _Absent(DefiniteMatrix):
@@ -96,10 +82,14 @@ class GaussSeidel(DefiniteMatrix):
                 result[span] -= block.solve(strip.matmul(result))
         return result
 
+    def _diagonal_solve(self, x: Tensor) -> Tensor:
+        """D⁻¹x, differentiable in x alone."""
+        return with_derivative(lambda: self.each("solve", x), lambda grad: [self.each("solve", grad)], [x])
+
     def matmul(self, x: Tensor) -> Tensor:
         above = self._weights.add_sides(torch.zeros_like(x), x, lower=False)
-        solved = _Solve.apply(self, above).detach()
-        solved = solved + _Solve.apply(self, above - self.each("matmul", solved))  # Zero, with the gradient
+        solved = self._diagonal_solve(above).detach()
+        solved = solved + self._diagonal_solve(above - self.each("matmul", solved))  # Zero, with the gradient
         return self._weights.add_sides(self.each("matmul", x) + above, x + solved, upper=False)
 
     @torch.no_grad()

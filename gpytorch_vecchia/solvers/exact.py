@@ -19,9 +19,9 @@ from .supernodes import Supernodes
 def _entries_between_components(weights: Weights) -> tuple[Tensor, np.ndarray, np.ndarray]:
     """The values, rows and columns of H below its diagonal. A place may occur several times."""
     values, rows, columns = [weights.diagonal[:0]], [np.empty(0, np.int32)], [np.empty(0, np.int32)]
-    for cells, block, matrix in filter(None, weights.lower):
+    for cells, component, matrix in filter(None, weights.lower):
         values.append(matrix.values.flatten())
-        rows.append(on_host(cells.locations[:, block]).repeat(matrix.columns.shape[1]))
+        rows.append(on_host(cells.locations[:, component]).repeat(matrix.columns.shape[1]))
         columns.append(on_host(matrix.columns).ravel())
     return torch.cat(values), np.concatenate(rows), np.concatenate(columns)
 
