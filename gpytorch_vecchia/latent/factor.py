@@ -1,53 +1,23 @@
 """A positive definite matrix given by a sparse triangular factor: the prior's precision, and most preconditioners."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .._entry import entry_point
 from ..backends import Pattern, backend_for, empty_like
 from ..backends.protocol import Triangle
+from .autograd import FirstOrderFunction, with_derivative
+from .definite import DefiniteMatrix
 from .sparse import SparseRows
 
 
-class _Gram(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, pattern: Pattern, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
-        ctx.pattern = pattern
-        ctx.save_for_backward(values, scale, shift, x)
-        return backend_for(x).gram(pattern, values, scale, shift, x)
-
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        values, scale, shift, x = ctx.saved_tensors
-        backend = backend_for(x)
-        own: tuple[Tensor | None, ...] = None, None, None
-        if any(ctx.needs_input_grad[:4]):
-            own = backend.gram_derivative(ctx.pattern.neighbors, values, scale, grad, x)
-        return None, *own, backend.gram(ctx.pattern, values, scale, shift, grad) if ctx.needs_input_grad[4] else None
+def _tangent_derivative(grad: Tensor, *saved: Tensor) -> list[Tensor]:
+    return [part.mul_(grad) for part in backend_for(grad).gram_derivative(*saved)]
 
 
-class _Tangent(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, neighbors: Tensor, values: Tensor, scale: Tensor, shift: Tensor, left: Tensor, right: Tensor
-    ) -> Tensor:
-        ctx.save_for_backward(neighbors, values, scale, left, right)
-        return values.new_zeros(())
-
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *(part.mul_(grad) for part in backend_for(grad).gram_derivative(*ctx.saved_tensors)), None, None
-
-
-class _TriangularSolve(torch.autograd.Function):
+class _TriangularSolve(FirstOrderFunction):
     @staticmethod
     def forward(ctx: Any, triangle: Triangle, neighbors: Tensor, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
         result = triangle.solve(x, transposed)
@@ -56,8 +26,6 @@ class _TriangularSolve(torch.autograd.Function):
         return result
 
     @staticmethod
-    @entry_point
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         neighbors, result = ctx.saved_tensors
         back = ctx.triangle.solve(grad, not ctx.transposed)
@@ -66,32 +34,16 @@ class _TriangularSolve(torch.autograd.Function):
         return None, None, values_grad, back, None
 
 
-class _InverseQuadratics(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, factor: "SparseFactor", columns: Tensor, entries: Tensor) -> Tensor:
-        result, solved = backend_for(entries).inverse_quadratics(
-            factor.pattern, factor.values, 1 / factor.scale, columns, entries, ctx.needs_input_grad[2]
-        )
-        ctx.save_for_backward(solved)
-        return result
-
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, 2 * grad[:, None] * ctx.saved_tensors[0]
-
-
 def _times(column: Tensor, x: Tensor) -> Tensor:
     if torch.is_grad_enabled() and (column.requires_grad or x.requires_grad):
         return column * x
     return torch.mul(column, x, out=empty_like(x))
 
 
-class SparseFactor:
+class SparseFactor(DefiniteMatrix):
     """M = Tᵀ diag(scale) T, where T is unit lower triangular with off-diagonals −values on `pattern`.
 
-    For the Vecchia precision, T is B and `scale` is 1/D. Rows are in the pattern's layout, and blocks of vectors are
+    For the Vecchia precision, T is B and `scale` is 1/D. Rows are in the pattern's layout, and batches of vectors are
     (n, k) float64. Unless said, methods cost O(nmk) and are differentiable.
     """
 
@@ -115,8 +67,8 @@ class SparseFactor:
         """The same T about another diagonal."""
         return SparseFactor(self.pattern, self.values, scale)
 
-    def blocks(self) -> list["SparseFactor"]:
-        """The factors on the parts of a stacked pattern."""
+    def components(self) -> list["SparseFactor"]:
+        """The factor of each component, which is one part of a stacked pattern."""
         parts = self.pattern.parts
         if len(parts) == 1:
             return [self]
@@ -129,11 +81,20 @@ class SparseFactor:
 
     def matmul(self, x: Tensor, shift: Tensor | None = None) -> Tensor:
         """(M + diag(shift)) x."""
-        return _Gram.apply(self.pattern, *self._shifted(shift), x)
+        backend, pattern, inputs = backend_for(x), self.pattern, (*self._shifted(shift), x)
+
+        def derivative(grad: Tensor, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> list[Tensor | None]:
+            own: tuple[Tensor | None, ...] = None, None, None
+            if values.requires_grad or scale.requires_grad or shift.requires_grad:
+                own = backend.gram_derivative(pattern.neighbors, values, scale, grad, x)
+            return [*own, backend.gram(pattern, values, scale, shift, grad) if x.requires_grad else None]
+
+        return with_derivative(partial(backend.gram, pattern, *inputs), derivative, inputs, inputs)
 
     def tangent(self, left: Tensor, right: Tensor, shift: Tensor | None = None) -> Tensor:
         """Zero, with the gradient of ``(left * self.matmul(right, shift)).sum()`` in the matrix. Saves the product."""
-        return _Tangent.apply(self.pattern.neighbors, *self._shifted(shift), left, right)
+        saved = self.pattern.neighbors, self.values, self.scale, left, right
+        return with_derivative(lambda: left.new_zeros(()), _tangent_derivative, self._shifted(shift), saved)
 
     def solve(self, x: Tensor) -> Tensor:
         """M⁻¹x."""
@@ -173,26 +134,27 @@ class SparseFactor:
 
     def inverse_quadratics(self, rows: SparseRows) -> Tensor:
         """rᵀM⁻¹r for each of `rows`, by a solve over its ancestors. Differentiable in the rows only."""
-        return _InverseQuadratics.apply(self, rows.columns, rows.values)
+        with torch.no_grad():
+            result, solved = backend_for(rows.values).inverse_quadratics(
+                self.pattern, self.values, 1 / self.scale, rows.columns, rows.values, rows.values.requires_grad
+            )
+        return with_derivative(result.detach, lambda grad, x: [2 * grad[:, None] * x], [rows.values], [solved])
 
     def inverse_diagonal(self) -> Tensor:
-        """The diagonal of M⁻¹, likewise. Not differentiable."""
+        """The diagonal of M⁻¹, by a solve over each row's ancestors. Not differentiable."""
         rows = torch.arange(len(self), dtype=torch.int32, device=self.scale.device)[:, None]
         return self.inverse_quadratics(SparseRows(rows, self.scale.new_ones(rows.shape), len(self)))
 
-    def inverse_parts(self) -> tuple["SparseFactor", list[Tensor]]:
-        """F, and the blocks of columns of a dense Y, such that M⁻¹ = F⁻¹ + YYᵀ. Here there is no Y."""
-        return self, []
+    def sparse_factors(self) -> list["SparseFactor"]:
+        return [self]
 
-    @property
-    def factor(self) -> "SparseFactor":
-        """The sparse part of a preconditioner: here, all of it."""
-        return self
+    def inverse_parts(self) -> tuple["SparseFactor", list[Tensor]]:
+        return self, []
 
     def _rows(self, values: Tensor) -> SparseRows:
         return SparseRows(self.pattern.neighbors, values, len(self), self.pattern.schedule)
 
-    def _shifted(self, shift: Tensor | None) -> tuple[Tensor, ...]:
+    def _shifted(self, shift: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         return self.values, self.scale, torch.zeros_like(self.scale) if shift is None else shift
 
     @cached_property

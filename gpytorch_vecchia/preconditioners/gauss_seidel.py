@@ -1,17 +1,14 @@
 """One preconditioner for coupled blocks, from one for each."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from .._entry import entry_point
 from ..backends import copy_of, empty_like
-from ..latent import SparseFactor, Weights
-from .protocol import Approximation, bilinear_tangent
+from ..latent import DefiniteMatrix, SparseFactor, Weights
+from ..latent.autograd import with_derivative
 
 _ABSORBING = 0.1  # The share of a pivot that a single cell brings
 
@@ -38,22 +35,7 @@ def absorbed(factors: Sequence[SparseFactor], weights: Weights) -> Weights:
     return weights if values is weights.values else Weights(values, cells)
 
 
-class _Solve(torch.autograd.Function):
-    """D⁻¹x, differentiable in x alone."""
-
-    @staticmethod
-    def forward(ctx: Any, blocks: "GaussSeidel", x: Tensor) -> Tensor:
-        ctx.blocks = blocks
-        return blocks.each("solve", x)
-
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, ctx.blocks.each("solve", grad)
-
-
-class _Absent:
+class _Absent(DefiniteMatrix):
     """Stands for a block that is left out."""
 
     def __init__(self, like: Tensor) -> None:
@@ -68,14 +50,14 @@ class _Absent:
     matmul = root_matmul = solve
 
 
-class GaussSeidel:
+class GaussSeidel(DefiniteMatrix):
     """P = (D + L) D⁻¹ (D + L)ᵀ, where D is block diagonal and L is the part of H below the blocks.
 
     It has D's determinant, and it is off by the square of the coupling, where D alone is off by the coupling. A solve
     visits the last block once and the others twice. If `weights` has no L, P is D.
     """
 
-    def __init__(self, blocks: Sequence[Approximation], weights: Weights) -> None:
+    def __init__(self, blocks: Sequence[DefiniteMatrix], weights: Weights) -> None:
         assert weights.cells is not None
         self.blocks, self._weights, self._spans = blocks, weights, weights.cells.spans
 
@@ -100,10 +82,14 @@ class GaussSeidel:
                 result[span] -= block.solve(strip.matmul(result))
         return result
 
+    def _diagonal_solve(self, x: Tensor) -> Tensor:
+        """D⁻¹x, differentiable in x alone."""
+        return with_derivative(lambda: self.each("solve", x), lambda grad: [self.each("solve", grad)], [x])
+
     def matmul(self, x: Tensor) -> Tensor:
         above = self._weights.add_sides(torch.zeros_like(x), x, lower=False)
-        solved = _Solve.apply(self, above).detach()
-        solved = solved + _Solve.apply(self, above - self.each("matmul", solved))  # Zero, with the gradient
+        solved = self._diagonal_solve(above).detach()
+        solved = solved + self._diagonal_solve(above - self.each("matmul", solved))  # Zero, with the gradient
         return self._weights.add_sides(self.each("matmul", x) + above, x + solved, upper=False)
 
     @torch.no_grad()
@@ -118,6 +104,9 @@ class GaussSeidel:
     def logdet(self) -> Tensor:
         return torch.stack([block.logdet() for block in self.blocks]).sum()
 
+    def sparse_factors(self) -> list[SparseFactor]:
+        return [factor for block in self.blocks for factor in block.sparse_factors()]
+
     def quadratic_tangent(self, x: Tensor, image: Tensor) -> Tensor:
         """With v = x + D⁻¹Lᵀx, xᵀ dP x = (2x − v)ᵀ dD v + 2 xᵀ dL v."""
         with torch.no_grad():
@@ -127,6 +116,6 @@ class GaussSeidel:
                     v[span] += block.solve(strip.matmul(x))
         parts = zip(self.blocks, self._spans, strict=True)
         within = torch.stack(
-            [bilinear_tangent(block, copy_of(x[span]).mul_(2).sub_(v[span]), v[span]) for block, span in parts]
+            [block.tangent(copy_of(x[span]).mul_(2).sub_(v[span]), v[span]) for block, span in parts]
         ).sum()
         return within + 2 * self._weights.lower_tangent(x, v)

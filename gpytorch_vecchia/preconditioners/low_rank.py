@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..latent import SparseFactor
+from .._errors import require_count
+from ..latent import DefiniteMatrix, SparseFactor
+from .protocol import Preconditioner
 
 
-class DiagonalPlusLowRank:
+class DiagonalPlusLowRank(DefiniteMatrix):
     """P = diag(diagonal) + factor factorᵀ, for an (n, k) factor. `matmul` and `logdet` are differentiable."""
 
     def __init__(self, diagonal: Tensor, factor: Tensor) -> None:
@@ -32,6 +34,12 @@ class DiagonalPlusLowRank:
 
     def _update(self, x: Tensor, gains: Tensor) -> Tensor:
         return torch.addmm(x, self._basis, gains * (self._basis.T @ x))
+
+
+class RankedPreconditioner(Preconditioner):
+    def __init__(self, rank: int = 50) -> None:
+        require_count(rank, "rank")
+        self.rank = rank
 
 
 def positive_weights(precision: SparseFactor, weights: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The latent predictive distribution, with a lazy covariance."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from typing import Any, Protocol
 
 import torch
@@ -15,6 +14,7 @@ from ..latent import Geometry, unit_columns
 from ..operators.base import columns_per_batch, entries, require_dense
 from .joint import Joint
 from .posterior import Posterior
+from .randomness import Randomness
 
 _POINTS_PER_GROUP = 512
 
@@ -27,22 +27,19 @@ class Projected(Protocol):
 
     def covariance_matmul(self, x: Tensor) -> Tensor: ...
 
-    def sample(self, count: int) -> Tensor: ...
+    def sample(self, count: int, random: Randomness) -> Tensor: ...
 
 
 class Source(Protocol):
     """The posterior at some test points, which it packs into `points`, and at any selection from those."""
 
-    @property
-    def points(self) -> Tensor: ...
-
-    @property
-    def outputs(self) -> int: ...
+    points: Tensor
+    outputs: int
 
     def mean(self) -> Tensor:
-        """Less the prior mean."""
+        """The posterior mean at all the points, less the prior mean."""
 
-    def blocks(self, points: Tensor) -> Tensor:
+    def covariances(self, points: Tensor) -> Tensor:
         """(q, c, c): the covariance of each point's outputs."""
 
     def projection(self, points: Tensor) -> Projected: ...
@@ -52,50 +49,39 @@ class Source(Protocol):
 Sources = Callable[[Tensor, Sequence[int | None]], Sequence[Source]]
 
 
+def _unpacked(points: Tensor, widths: list[int]) -> tuple[Tensor, list[Tensor]]:
+    features, *coordinates = points.flatten(0, -2).split(widths, 1)
+    return features, [each.detach() for each in coordinates]
+
+
 class _Source:
-    """Projects packed points: features, then each graph's search coordinates. It remembers the first projection."""
+    """Projects packed points, whose columns of these `widths` are the features and each graph's search coordinates.
 
-    def __init__(self, posterior: Posterior, points: Tensor, widths: list[int]) -> None:
-        self._posterior, self._points, self._widths = posterior, points, widths
-        self._summand: int | None = None
-        self._blocks: Tensor | None = None
-        self.first = self._project(points)
+    It remembers `first`, the projection to all of `points`.
+    """
 
-    @property
-    def points(self) -> Tensor:
-        return self._points
-
-    @property
-    def outputs(self) -> int:
-        return self.first.outputs
+    def __init__(self, first: Joint, points: Tensor, widths: list[int]) -> None:
+        self._first, self.points, self._widths, self.outputs = first, points, widths, first.outputs
+        self._covariances: Tensor | None = None
 
     def mean(self) -> Tensor:
-        return self.first.mean()
-
-    def only(self, summand: int | None) -> "_Source":
-        result = copy(self)
-        result._summand, result.first = summand, self.first.only(summand)
-        return result
-
-    def _project(self, points: Tensor) -> Joint:
-        features, *coordinates = points.flatten(0, -2).split(self._widths, 1)
-        return Joint(self._posterior, features, [each.detach() for each in coordinates]).only(self._summand)
+        return self._first.mean()
 
     def _is_first(self, points: Tensor) -> bool:
-        same = points.shape == self._points.shape and points.data_ptr() == self._points.data_ptr()
+        same = points.shape == self.points.shape and points.data_ptr() == self.points.data_ptr()
         tracked = points.requires_grad and torch.is_grad_enabled()
-        return points is self._points or (same and points.stride() == self._points.stride() and not tracked)
+        return points is self.points or (same and points.stride() == self.points.stride() and not tracked)
 
     def projection(self, points: Tensor) -> Joint:
-        return self.first if self._is_first(points) else self._project(points)
+        return self._first if self._is_first(points) else self._first.at(*_unpacked(points, self._widths))
 
-    def blocks(self, points: Tensor) -> Tensor:
-        if points is not self._points:
+    def covariances(self, points: Tensor) -> Tensor:
+        if points is not self.points:
             return self.projection(points).covariances()
-        if self._blocks is None:
+        if self._covariances is None:
             with torch.set_grad_enabled(points.requires_grad):
-                self._blocks = self.first.covariances()
-        return self._blocks
+                self._covariances = self._first.covariances()
+        return self._covariances
 
 
 @entry_points
@@ -146,8 +132,8 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
 
     def point_covariances(self) -> Tensor:
         """(..., q, c, c): the covariance between the outputs at each point."""
-        blocks = self._source.blocks(self._points)
-        return blocks.reshape(*self._points.shape[:-1], *blocks.shape[1:]).to(self._dtype)
+        matrices = self._source.covariances(self._points)
+        return matrices.reshape(*self._points.shape[:-1], *matrices.shape[1:]).to(self._dtype)
 
     def _diagonal(self) -> Tensor:
         variances = self.point_covariances().diagonal(0, -2, -1).reshape(self.shape[:-1])
@@ -169,15 +155,15 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
             return self._diagonal()[..., None]
         if not self.batch_shape:
             return self._joint(self._points).to(self._dtype)
-        blocks = []
+        matrices = []
         for group in self._points.flatten(0, -3).split(max(_POINTS_PER_GROUP // q, 1)):
-            blocks.append(self._joint(group).view(len(group), q, len(group), q).diagonal(0, 0, 2).movedim(-1, 0))
-        return torch.cat(blocks).view(self.shape).to(self._dtype)
+            matrices.append(self._joint(group).view(len(group), q, len(group), q).diagonal(0, 0, 2).movedim(-1, 0))
+        return torch.cat(matrices).view(self.shape).to(self._dtype)
 
     def _joint(self, points: Tensor) -> Tensor:
         projection, size = self._source.projection(points), points.shape[:-1].numel() * self._outputs
-        blocks = torch.arange(size, device=points.device).split(columns_per_batch(projection.width))
-        joint = torch.cat([projection.covariance_matmul(unit_columns(size, block)) for block in blocks], 1)
+        batches = torch.arange(size, device=points.device).split(columns_per_batch(projection.width))
+        joint = torch.cat([projection.covariance_matmul(unit_columns(size, batch)) for batch in batches], 1)
         return (joint + joint.T) / 2
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
@@ -185,7 +171,8 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
             return super().zero_mean_mvn_samples(num_samples)
         if self.batch_shape:
             return torch.stack([self._at(points).zero_mean_mvn_samples(num_samples) for points in self._points], 1)
-        return self._source.projection(self._points).sample(num_samples).T.contiguous().to(self._dtype)
+        draws = self._source.projection(self._points).sample(num_samples, Randomness(None, self._points.device))
+        return draws.T.contiguous().to(self._dtype)
 
     def _choose_root_method(self) -> str:
         return "cholesky"  # A truncated Lanczos root would lose variance.
@@ -199,11 +186,12 @@ class _NoPoints(DenseLinearOperator):
 def sources_of(
     posterior: Posterior, geometries: Sequence[Geometry], features: Tensor, summands: Sequence[int | None]
 ) -> list[Source]:
-    """The `Sources` of one posterior, given the geometry of each of its sites."""
+    """The `Sources` of one posterior, given the geometry of each of its lookups."""
     rows = features.flatten(0, -2)
     parts = [rows, *(geometry.coordinates(rows) for geometry in geometries)]
-    whole = _Source(posterior, torch.cat(parts, 1).view(*features.shape[:-1], -1), [part.shape[1] for part in parts])
-    return [whole.only(summand) for summand in summands]
+    points, widths = torch.cat(parts, 1).view(*features.shape[:-1], -1), [part.shape[1] for part in parts]
+    whole = Joint(posterior, *_unpacked(points, widths))
+    return [_Source(whole.only(summand), points, widths) for summand in summands]
 
 
 def predict(

@@ -11,6 +11,7 @@ from ..latent import Geometry
 from ..operators.base import columns_per_batch
 from .joint import Joint
 from .posterior import Posterior
+from .randomness import Randomness
 
 
 class Patches(Protocol):
@@ -56,15 +57,15 @@ class _Independent(NamedTuple):
                 result[places[:, None], :, columns] = product.mT
         return result.flatten(0, 1)
 
-    def sample(self, count: int) -> Tensor:
+    def sample(self, count: int, random: Randomness) -> Tensor:
         result = self.features.new_empty(len(self.features), self.source.outputs, count)
         for places, joint in self._joints():
-            result[places] = joint.sample(count).view(len(places), -1, count)
+            result[places] = joint.sample(count, random).view(len(places), -1, count)
         return result.flatten(0, 1)
 
 
 class PatchworkSource:
-    """Means, and as a rule variances, are known already. Anything else goes back to the posteriors.
+    """A `Source` whose means, and usually variances, are computed already. All else is asked of the posteriors.
 
     Args:
         features: (..., q, d). The packed points are these, followed by each point's number.
@@ -83,7 +84,7 @@ class PatchworkSource:
     def mean(self) -> Tensor:
         return self._moments[:, :, 0]
 
-    def blocks(self, points: Tensor) -> Tensor:
+    def covariances(self, points: Tensor) -> Tensor:
         if self._moments.shape[2] == 1:
             with torch.set_grad_enabled(self._moments.requires_grad):
                 self._moments = torch.cat([self._moments, self._covariances()], 2)

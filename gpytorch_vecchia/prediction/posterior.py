@@ -1,9 +1,9 @@
 """The Gaussian posterior of the latent vector: all that predictions share."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,11 +13,15 @@ from ..latent import Covariance, Geometry
 from ..neighbors import NeighborIndex
 from ..operators.base import columns_per_batch
 from ..solvers import Solver
+from ..solvers.accuracy import Accuracy
 from ..solvers.selection import build_system
 from ..solvers.solves import checked_solve, implicit_solve
 from ..solvers.system import LaplaceSystem
 from .options import PredictionOptions
-from .variances import Estimator, make_estimator
+from .randomness import Randomness
+from .variances import Estimator, LowRank, low_rank_estimator, make_estimator
+
+_Built = TypeVar("_Built")
 
 
 class Field(NamedTuple):
@@ -37,7 +41,7 @@ class NeighborLookup:
     is_field: bool
 
 
-def _site(geometry: Geometry, rows: Tensor, num_neighbors: int) -> NeighborLookup:
+def _lookup(geometry: Geometry, rows: Tensor, num_neighbors: int) -> NeighborLookup:
     silent = None if geometry.silent is None else geometry.silent[rows]
     index = NeighborIndex(geometry.keys[rows], geometry.coordinates(geometry.features[rows]), silent)
     return NeighborLookup(index, geometry.num_neighbors(num_neighbors), geometry.is_field)
@@ -47,9 +51,9 @@ class Posterior:
     """N(mode, A⁻¹) with A = Q + ZᵀWZ, detached from the model's parameters.
 
     Args:
-        data: with a frozen design.
-        geometries: of each of its graphs.
-        num_neighbors: the model's own.
+        data: the observations, with a design that is detached from the parameters.
+        geometries: the geometry of each of the design's graphs.
+        num_neighbors: the model's, from which the default for test points follows.
     """
 
     @torch.no_grad()
@@ -72,45 +76,57 @@ class Posterior:
             if covariance not in self.fields:
                 self.fields[covariance] = Field(covariance, covariance.features[graph.rows], jitter)
         wanted = options.num_neighbors or 2 * num_neighbors
-        self.sites = {each.signature: _site(each, graphs[each.signature].rows, wanted) for each in geometries}
-        mode, self.row_sites = settle_sites(kind, self.precision, data, solver, seed, Start())
-        self.mode, self._weights = mode.value, data.pooled(self.row_sites.weights)
+        self.lookups = {each.signature: _lookup(each, graphs[each.signature].rows, wanted) for each in geometries}
+        mode, self.sites = settle_sites(kind, self.precision, data, solver, seed, Start())
+        self.mode, self._weights = mode.value, data.pooled(self.sites.weights)
         self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()
-        self._system: LaplaceSystem | None = None
-        self._estimator: Estimator | None = None
+        self._built: dict[Callable[..., Any], Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        dropped = {"_system": None, "_estimator": None}  # They are built again, since SciPy's factors do not pickle.
-        return {name: value for name, value in vars(self).items() if name != "_lock"} | dropped
+        return vars(self) | {"_lock": None, "_built": {}}  # SciPy's factors do not pickle, so they are built again.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
 
+    def _once(self, build: Callable[..., _Built], *arguments: Any) -> _Built:
+        """The result of the first call of `build`, which all threads share."""
+        with self._lock, torch.inference_mode(False), torch.no_grad():
+            if build not in self._built:
+                self._built[build] = build(*arguments)
+            return self._built[build]
+
     @property
     def system(self) -> LaplaceSystem:
-        with self._lock, torch.inference_mode(False), torch.no_grad():
-            if self._system is None:
-                self._system = build_system(self.precision, self._weights, self._choice)
-            return self._system
+        return self._once(build_system, self.precision, self._weights, self._choice)
+
+    @property
+    def _low_rank(self) -> LowRank:
+        return self._once(low_rank_estimator, self.system, self._for_draws, self.options, self._seed)
 
     @property
     def estimator(self) -> Estimator:
-        with self._lock, torch.inference_mode(False), torch.no_grad():
-            if self._estimator is None:
-                choices = self._accuracy, self.options, self._seed
-                self._estimator = make_estimator(self.system, self.design, self._choice == "auto", *choices)
-            return self._estimator
+        if self.options.variance != "auto":
+            return self._low_rank
+        choices = self._choice == "auto", self._for_draws, self.options.num_samples, self._seed
+        return self._once(make_estimator, self.system, self.design, *choices)
+
+    @property
+    def _for_draws(self) -> Accuracy:
+        return replace(self._accuracy, tolerance=self._accuracy.probe_tolerance(len(self.mode)))
 
     def covariance_matmul(self, x: Tensor) -> Tensor:
-        """A⁻¹x, or the estimator's stand-in for it. Differentiable in x."""
+        """A⁻¹x, or a low-rank estimator's stand-in for it. Differentiable in x."""
         if self.options.variance != "auto":
-            return self.estimator.matmul(x)  # type: ignore[attr-defined]
-        blocks = x.split(columns_per_batch(len(x)), 1)
-        return torch.cat([implicit_solve(self.system, self._accuracy, block) for block in blocks], 1)
+            return self._low_rank.matmul(x)
+        batches = x.split(columns_per_batch(len(x)), 1)
+        return torch.cat([implicit_solve(self.system, self._accuracy, batch) for batch in batches], 1)
 
-    def sample(self, count: int) -> Tensor:
-        """(n, count) draws with covariance A⁻¹, from torch's generator."""
-        noise = torch.randn(self.system.root_width, count, dtype=torch.float64, device=self.mode.device)
-        accuracy = replace(self._accuracy, tolerance=self._accuracy.tolerance_or(1e-4))
-        return checked_solve(self.system, accuracy, self.system.root_matmul(noise))
+    def rough_solve(self, x: Tensor, accuracy: Accuracy | None = None) -> Tensor:
+        """A⁻¹x, accurately enough for random draws. `accuracy` replaces the one that the posterior was built with."""
+        accuracy = accuracy or self._accuracy
+        return checked_solve(self.system, replace(accuracy, tolerance=accuracy.tolerance_or(1e-4)), x)
+
+    def sample(self, count: int, random: Randomness, accuracy: Accuracy | None = None) -> Tensor:
+        """(N, count) joint draws of the latent vector about its mode. `Projection.sample` takes them to new points."""
+        return self.rough_solve(self.system.root_matmul(random.normal(self.system.root_width, count)), accuracy)

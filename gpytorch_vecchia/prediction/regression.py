@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from ..krylov import inverse_root, rademacher
 from ..latent import Design, SparseFactor
 from ..solvers.accuracy import Accuracy, warn_unconverged
 from ..solvers.system import LaplaceSystem
-from .draws import BLOCK, TARGET_ERROR, TOLERABLE_ERROR, Rows, block_sizes, most_draws, require_vectors, warn_if_noisy
+from .draws import BATCH, TARGET_ERROR, TOLERABLE_ERROR, Rows, batch_sizes, most_draws, require_vectors, warn_if_noisy
 
 _USUAL_DRAWS = 256  # More are taken only to bring the error down to a tolerable one.
 _STAND_INS = 1024
@@ -33,11 +33,11 @@ def _regression(draws: list[tuple[Tensor, Tensor]], project: Callable[[Tensor], 
 
 
 class Regressed(NamedTuple):
-    """Each of `draws` is x with covariance A⁻¹ and, from the same noise, y with that of the blocks' own `factors`.
+    """Each of `draws` is x with covariance A⁻¹ and, from the same noise, y with that of the sparse `factors`.
 
     The part of Rx that Ry explains has an exact covariance, and only the rest is left to chance. So the result is
     positive semi-definite, and never noisier than plain simulation. The part YYᵀ of A⁻¹ that is known
-    exactly, for the blocks Y in `exact`, has been taken out of x.
+    exactly, for the batches of columns Y in `exact`, has been taken out of x.
     """
 
     factors: list[SparseFactor]
@@ -66,13 +66,12 @@ def _draw_variances(draws: list[tuple[Tensor, Tensor]], exact: list[Tensor], des
 
 def regress(system: LaplaceSystem, design: Design, accuracy: Accuracy, count: int | None, seed: int) -> Regressed:
     """Take `count` draws, or as many as the target error needs. There are at least four for each component."""
-    factors = [block.factor for block in cast(Any, system.approximation).blocks]
-    exact = [] if (part := getattr(system.approximation, "exact_part", None)) is None else [part()]
+    factors, exact = system.approximation.sparse_factors(), system.approximation.exact_parts()
     draws: list[tuple[Tensor, Tensor]] = []
 
     def draw_up_to(total: int) -> None:
         require_vectors(2 * len(system), total)
-        for size in block_sizes(total - sum(x.shape[1] for x, _ in draws)):
+        for size in batch_sizes(total - sum(x.shape[1] for x, _ in draws)):
             noise = rademacher(len(system), size, (seed, 4, len(draws)), system.device)
             limits = 10 * accuracy.tolerance_or(1e-3), accuracy.iterations
             probes = system.approximation.root_matmul(noise)
@@ -84,12 +83,12 @@ def regress(system: LaplaceSystem, design: Design, accuracy: Accuracy, count: in
             parts = zip(factors, noise.split([len(factor) for factor in factors]), strict=True)
             draws.append((x, torch.cat([factor.inverse_root_matmul(part) for factor, part in parts])))
 
-    least = BLOCK * math.ceil(4 * len(factors) / BLOCK)
+    least = BATCH * math.ceil(4 * len(factors) / BATCH)
     draw_up_to(least)
     if count is None:
         outputs, components = _draw_variances(draws, exact, design)
         wanted = max(min(max(outputs, components) / TARGET_ERROR**2, _USUAL_DRAWS), outputs / TOLERABLE_ERROR**2)
-        count = max(min(BLOCK * math.ceil(wanted / BLOCK), most_draws(len(system))), least)
+        count = max(min(BATCH * math.ceil(wanted / BATCH), most_draws(len(system))), least)
         warn_if_noisy(outputs, count)
     draw_up_to(count)
-    return Regressed(factors, [block.contiguous() for basis in exact for block in basis.split(BLOCK, 1)], draws)
+    return Regressed(factors, [batch.contiguous() for basis in exact for batch in basis.split(BATCH, 1)], draws)

@@ -1,26 +1,22 @@
 """Estimators of rᵀA⁻¹r for the many rows r that map the training locations to test points."""
 
 import math
-from contextlib import suppress
-from dataclasses import replace
 from functools import partial, reduce
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import torch
-from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._errors import UnsupportedError
 from ..krylov import lanczos, rademacher
 from ..latent import Design, SparseFactor, SparseRows
 from ..preconditioners import VADUPreconditioner
-from ..preconditioners.two_level import TwoLevelFactor
 from ..solvers.accuracy import Accuracy
-from ..solvers.exact import CholeskyFactor, Exact
-from ..solvers.selection import MOST_EXACT, sparse_system
+from ..solvers.exact import CholeskyFactor
+from ..solvers.selection import exact_if_small, sparse_system
 from ..solvers.solves import checked_solve
 from ..solvers.system import LaplaceSystem
-from .draws import BLOCK, TARGET_ERROR, Rows, block_sizes, most_draws, require_vectors, warn_if_noisy
+from .draws import BATCH, TARGET_ERROR, Rows, batch_sizes, most_draws, require_vectors, warn_if_noisy
 from .options import PredictionOptions
 from .regression import regress
 
@@ -29,7 +25,7 @@ _SIMULATION_VARIANCE = 2.0  # The relative variance of one squared draw
 
 class Estimator(Protocol):
     def covariances(self, rows: Rows) -> Tensor:
-        """(q, K, K): each point's block of R A⁻¹ Rᵀ."""
+        """(q, K, K): R A⁻¹ Rᵀ for each point's K rows R."""
 
 
 class _Exact(NamedTuple):
@@ -43,7 +39,7 @@ class _Exact(NamedTuple):
 class _Corrected(NamedTuple):
     """rᵀP⁻¹r exactly, times Σhu / Σu², where u = rᵀP⁻¹z and h = rᵀA⁻¹z for the same draws z with covariance P.
 
-    P⁻¹ is the inverse of `factor`, plus YYᵀ for each block Y of `coarse`.
+    P⁻¹ is the inverse of `factor`, plus YYᵀ for each batch of columns Y of `coarse`.
     """
 
     factor: SparseFactor
@@ -51,7 +47,7 @@ class _Corrected(NamedTuple):
     draws: list[tuple[Tensor, Tensor]]
 
     def covariances(self, rows: Rows) -> Tensor:
-        base = sum((rows.matmul(block).square().sum(2) for block in self.coarse), rows.quadratics([self.factor]))
+        base = sum((rows.matmul(batch).square().sum(2) for batch in self.coarse), rows.quadratics([self.factor]))
         mixed = own = torch.full_like(base, 1e-100)  # Keeps the ratio at one for a row of zeros.
         for preconditioned, solved in self.draws:
             u = rows.matmul(preconditioned)
@@ -59,57 +55,59 @@ class _Corrected(NamedTuple):
         return (base * (mixed / own).clamp_min(1e-3))[:, :, None]
 
 
-class _LowRank(NamedTuple):
-    """A⁻¹ ≈ Σ left rightᵀ over the blocks."""
+class LowRank(NamedTuple):
+    """A⁻¹ ≈ Σ left rightᵀ over the batches."""
 
-    blocks: list[tuple[Tensor, Tensor]]
+    batches: list[tuple[Tensor, Tensor]]
 
     def covariances(self, rows: Rows) -> Tensor:
         def term(left: Tensor, right: Tensor) -> Tensor:
             image = rows.matmul(left)
             return image @ (image if right is left else rows.matmul(right)).mT
 
-        total = reduce(torch.add, (term(*block) for block in self.blocks))
+        total = reduce(torch.add, (term(*batch) for batch in self.batches))
         return (total + total.mT) / 2 - torch.diag_embed(total.diagonal(0, 1, 2).clamp_max(0))
 
     def matmul(self, x: Tensor) -> Tensor:
-        return sum(((left @ (right.T @ x) + right @ (left.T @ x)) / 2 for left, right in self.blocks), 0 * x)
+        return sum(((left @ (right.T @ x) + right @ (left.T @ x)) / 2 for left, right in self.batches), 0 * x)
+
+
+def low_rank_estimator(system: LaplaceSystem, accuracy: Accuracy, options: PredictionOptions, seed: int) -> LowRank:
+    """The paper's estimator that `options` names, which is any but ``"auto"``."""
+    if options.variance == "simulation":
+        return _simulate(system, accuracy, options.num_samples or 2000, seed)
+    return _lanczos(system, options.variance, options.rank)
 
 
 def make_estimator(
-    system: LaplaceSystem, design: Design, automatic: bool, accuracy: Accuracy, options: PredictionOptions, seed: int
+    system: LaplaceSystem, design: Design, automatic: bool, accuracy: Accuracy, count: int | None, seed: int
 ) -> Estimator:
-    """The estimator that `options` names. If the solver is `automatic`, a small coupled system is factored exactly."""
-    accuracy = replace(accuracy, tolerance=accuracy.probe_tolerance(len(system)))
-    if options.variance == "simulation":
-        return _simulate(system, accuracy, options.num_samples or 2000, seed)
-    if options.variance != "auto":
-        return _lanczos(system, options.variance, options.rank)
-    if automatic and system.weights.coupled and len(system) <= MOST_EXACT:
-        with suppress(NotPSDError):
-            system = LaplaceSystem.build(system.precision, system.weights, Exact())
+    """The default estimator. If the solver is `automatic`, a small coupled system is factored exactly."""
+    if automatic:
+        parts = system.precision, system.weights
+        system = exact_if_small(*parts, "variances", partial(LaplaceSystem.build, *parts)) or system
     if isinstance(system.approximation, CholeskyFactor):
         return _Exact(system.approximation)
     system = sparse_system(system)
-    if hasattr(system.approximation, "inverse_parts"):
-        return _correct(system, accuracy, options.num_samples, seed)
-    return regress(system, design, accuracy, options.num_samples, seed)
+    if len(design.components) == 1:
+        return _correct(system, accuracy, count, seed)
+    return regress(system, design, accuracy, count, seed)
 
 
-def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) -> _LowRank:
+def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) -> LowRank:
     """The paper's Algorithm 1, with random signs for its normal draws: the covariance is the same."""
-    n, blocks = len(system), []
+    n, batches = len(system), []
     require_vectors(n, count)
-    for block, size in enumerate(block_sizes(count)):
-        noise = rademacher(system.root_width, size, (seed, 2, block), system.device)
+    for batch, size in enumerate(batch_sizes(count)):
+        noise = rademacher(system.root_width, size, (seed, 2, batch), system.device)
         draws = checked_solve(system, accuracy, system.root_matmul(noise)) / math.sqrt(count)
-        blocks.append((draws, draws))
-    return _LowRank(blocks)
+        batches.append((draws, draws))
+    return LowRank(batches)
 
 
-def _draw(system: LaplaceSystem, accuracy: Accuracy, size: int, seed: int, block: int) -> tuple[Tensor, Tensor]:
+def _draw(system: LaplaceSystem, accuracy: Accuracy, size: int, seed: int, batch: int) -> tuple[Tensor, Tensor]:
     """P⁻¹Z and A⁻¹Z."""
-    probes = system.probes(size, (seed, 3, block))
+    probes = system.probes(size, (seed, 3, batch))
     return system.approximation.solve(probes), checked_solve(system, accuracy, probes)
 
 
@@ -126,22 +124,22 @@ def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed:
     """Take `count` draws, or as many as the target error needs. If that is a great many, improve P first."""
     n = len(system)
     most = most_draws(n)
-    first = min(BLOCK, count or BLOCK)
+    first = min(BATCH, count or BATCH)
     variance = _ratio_variance(system.precision, draws := _draw(system, accuracy, first, seed, 0))
     if variance / TARGET_ERROR**2 > most / 2:
-        system = system.with_coarse_block(most)
+        system = system.with_exact_rows(most)
         variance = _ratio_variance(system.precision, draws := _draw(system, accuracy, first, seed, 0))
     if count is None:
-        count = BLOCK * max(math.ceil(min(variance / TARGET_ERROR**2, most) / BLOCK), 1)
+        count = BATCH * max(math.ceil(min(variance / TARGET_ERROR**2, most) / BATCH), 1)
         warn_if_noisy(min(variance, _SIMULATION_VARIANCE), count)
     if variance > _SIMULATION_VARIANCE:
         return _simulate(system, accuracy, count, seed)
     require_vectors(2 * n, count)
-    more = [_draw(system, accuracy, size, seed, block) for block, size in enumerate(block_sizes(count - first), 1)]
-    return _Corrected(*cast(TwoLevelFactor, system.approximation).inverse_parts(), [draws, *more])
+    more = [_draw(system, accuracy, size, seed, batch) for batch, size in enumerate(batch_sizes(count - first), 1)]
+    return _Corrected(*system.approximation.inverse_parts(), [draws, *more])
 
 
-def _lanczos(system: LaplaceSystem, variant: str, rank: int) -> _LowRank:
+def _lanczos(system: LaplaceSystem, variant: str, rank: int) -> LowRank:
     """The paper starts from the test rows' average. A constant stands for it, so that points ignore their batch."""
     precision, weights = system.precision, system.weights.diagonal
     product = partial(system.weights.plus, precision)
@@ -169,4 +167,4 @@ def _lanczos(system: LaplaceSystem, variant: str, rank: int) -> _LowRank:
             lambda x: root * (precision.solve(root * x) + noise * root * x), root * precision.solve(start), rank
         )
         left, right = noise * root * basis, precision.solve(root * basis)
-    return _LowRank([(torch.linalg.solve(projected, left, left=False).contiguous(), right.contiguous())])
+    return LowRank([(torch.linalg.solve(projected, left, left=False).contiguous(), right.contiguous())])

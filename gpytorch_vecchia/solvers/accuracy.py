@@ -32,7 +32,7 @@ class Accuracy:
             raise ValueError(f"tolerance must be a positive number, not {self.tolerance!r}.")
 
     def resolved(self) -> "Accuracy":
-        """With the present settings filled in, for work that happens after their `with` block has ended."""
+        """With the present settings filled in, for work that happens after their `with` statement has ended."""
         return Accuracy(
             _own_or_moved(self.num_probes, settings.num_trace_samples),
             _own_or_moved(self.tolerance, settings.cg_tolerance),
@@ -49,6 +49,10 @@ class Accuracy:
 
     def tolerance_or(self, default: float) -> float:
         return self.resolved().tolerance or default
+
+    @property
+    def solve_limits(self) -> tuple[float, int]:
+        return self.tolerance_or(1e-8), self.iterations
 
     def probe_tolerance(self, n: int) -> float:
         """Each eigenvector holds 1/n of a probe, so the default shrinks with n to leave none unresolved."""

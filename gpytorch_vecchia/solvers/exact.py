@@ -1,6 +1,6 @@
 """Sparse Cholesky factorisation, as an exact preconditioner."""
 
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -8,44 +8,30 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from scipy.sparse.linalg import splu
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .._entry import entry_point
-from ..latent import SparseFactor, Weights
+from ..latent import DefiniteMatrix, SparseFactor, Weights
+from ..latent.autograd import with_derivative
 from ..neighbors.graph import on_host
-from ..preconditioners import Preconditioner
+from ..preconditioners.protocol import CoupledPreconditioner
 from .supernodes import Supernodes
 
 
-class _Logdet(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, factor: "CholeskyFactor", a: Tensor, d: Tensor, weights: Tensor, between: Tensor) -> Tensor:
-        ctx.factor = factor
-        return torch.as_tensor(np.log(factor.pivots).sum(), device=a.device)
-
-    @staticmethod
-    @entry_point
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *(grad * part for part in ctx.factor.logdet_gradient())
-
-
-def _entries_between_blocks(weights: Weights) -> tuple[Tensor, np.ndarray, np.ndarray]:
+def _entries_between_components(weights: Weights) -> tuple[Tensor, np.ndarray, np.ndarray]:
     """The values, rows and columns of H below its diagonal. A place may occur several times."""
     values, rows, columns = [weights.diagonal[:0]], [np.empty(0, np.int32)], [np.empty(0, np.int32)]
-    for cells, block, matrix in filter(None, weights.lower):
+    for cells, component, matrix in filter(None, weights.lower):
         values.append(matrix.values.flatten())
-        rows.append(on_host(cells.locations[:, block]).repeat(matrix.columns.shape[1]))
+        rows.append(on_host(cells.locations[:, component]).repeat(matrix.columns.shape[1]))
         columns.append(on_host(matrix.columns).ravel())
     return torch.cat(values), np.concatenate(rows), np.concatenate(columns)
 
 
-class CholeskyFactor:
+class CholeskyFactor(DefiniteMatrix):
     """A = LDLᵀ in a minimum-degree order, on the host, by SciPy's SuperLU in its symmetric mode without pivoting."""
 
     def __init__(self, precision: SparseFactor, weights: Weights) -> None:
         self._precision, self._weights = precision, weights
-        self._between, *self._ends = _entries_between_blocks(weights)
+        self._between, *self._ends = _entries_between_components(weights)
         n, m = precision.values.shape
         entries = on_host(precision.values).ravel(), on_host(precision.pattern.neighbors).ravel(), np.arange(n + 1) * m
         b = scipy.sparse.eye_array(n) - scipy.sparse.csr_array(entries, shape=(n, n))
@@ -61,7 +47,6 @@ class CholeskyFactor:
             raise NotPSDError(
                 "W + BᵀD⁻¹B is too ill-conditioned to form and factor. Use IterativeSolver(), which never forms it."
             )
-        self._blocks: Supernodes | None = None
 
     def solve(self, x: Tensor) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(self._lu.solve(on_host(x)))).to(x.device)
@@ -75,7 +60,9 @@ class CholeskyFactor:
         )
 
     def logdet(self) -> Tensor:
-        return _Logdet.apply(self, self._precision.values, self._precision.scale, self._weights.diagonal, self._between)
+        inputs = self._precision.values, self._precision.scale, self._weights.diagonal, self._between
+        value = torch.as_tensor(np.log(self.pivots).sum(), device=self._between.device)
+        return with_derivative(value.detach, lambda grad: [grad * part for part in self.logdet_gradient()], inputs)
 
     def inverse_quadratics(self, columns: Tensor, values: Tensor) -> Tensor:
         """R A⁻¹ Rᵀ for each group R of sparse rows, given as (groups, K, m). Differentiable in `values`."""
@@ -86,7 +73,7 @@ class CholeskyFactor:
         return products + (products - products.detach()).mT
 
     def logdet_gradient(self) -> tuple[Tensor, ...]:
-        """In a, 1/D, the diagonal of H and its other entries, from A⁻¹ on the pairs of points that share a block."""
+        """The gradient of log det A in a, 1/D, H's diagonal and H's other entries, from selected entries of A⁻¹."""
         pattern, a, d = self._precision.pattern, self._precision.values.detach(), self._precision.scale.detach()
         diagonal, pairs = (part.to(a.device) for part in self._supernodes.selected_inverse())
         m, index, neighbors = a.shape[1], pattern.pairs.index, pattern.neighbors
@@ -100,22 +87,17 @@ class CholeskyFactor:
             rest[:, :j] -= between * a[:, j, None]
         return -2 * d[:, None] * rest * pattern.mask, diagonal - (a * (edges + rest)).sum(1), diagonal, 2 * coupled
 
-    @property
+    @cached_property
     def _supernodes(self) -> Supernodes:
-        if self._blocks is None:
-            pairs = self._precision.pattern.pairs
-            wanted = (
-                np.append(on_host(own), ends) for own, ends in zip((pairs.first, pairs.second), self._ends, strict=True)
-            )
-            self._blocks = Supernodes(self._lu.L, self.pivots, self._lu.perm_c, *wanted)
-        return self._blocks
+        pairs = self._precision.pattern.pairs
+        first, second = map(np.append, map(on_host, (pairs.first, pairs.second)), self._ends)
+        return Supernodes(self._lu.L, self.pivots, self._lu.perm_c, first, second)
 
 
-class Exact(Preconditioner):
+class Exact(CoupledPreconditioner):
     name = "cholesky"
     differentiable = True
     exact = True
-    takes_coupling = True
 
-    def build(self, precision: SparseFactor, weights: Weights) -> CholeskyFactor:  # type: ignore[override]
+    def build_coupled(self, precision: SparseFactor, weights: Weights) -> CholeskyFactor:
         return CholeskyFactor(precision, weights)

@@ -1,9 +1,10 @@
 """Preconditioners by name, and the automatic choice."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import cast
+from functools import partial
+from typing import Literal, TypeVar
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -15,11 +16,13 @@ from ..latent import SparseFactor, Weights
 from ..preconditioners import Preconditioner
 from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
 from ..preconditioners.zirc import IncompleteCholesky, unguarded_attempts
-from .blockwise import blockwise_system, bordered, small_blocks
+from .blockwise import blockwise_system, bordered, small_components
 from .exact import Exact
 from .system import LaplaceSystem
 
 Choice = str | Preconditioner
+Purpose = Literal["logdet", "variances"]
+_Result = TypeVar("_Result")
 
 NAMED: dict[str, Preconditioner] = {
     kind.name: kind
@@ -38,9 +41,9 @@ _TRIAL_ITERATIONS = 12  # A guarded factor's residual falls quickly at first, so
 _TRIAL_TOLERANCE = 1e-3
 _VADU_PATIENCE = 16  # If VADU needs no more iterations, the remedies for a breakdown would cost more than they save.
 MOST_EXACT = 4096  # Latent values for which a Cholesky factor is affordable even if it fills in
-_TINY = 512
-_QUICK = 5  # Iterations
-_COARSE_SHARE = 0.9  # Of log det AQ⁻¹
+_TINY = 512  # Latent values for which it is affordable in every evaluation
+_QUICK = 5  # A trial that converges in so many iterations leaves nothing to gain by elimination.
+_COARSE_SHARE = 0.9  # Coarse rows are made exact if they hold this share of log det AQ⁻¹.
 
 
 def check_choice(choice: Choice) -> None:
@@ -74,31 +77,30 @@ def build_system(
                 f"{len(weights.cells.spans)} components. Use preconditioner='auto', 'zirc' or 'vadu'."
             )
         return blockwise_system(precision, weights, lambda _, factor, own: LaplaceSystem.build(factor, own, recipe))
-    if for_logdet and is_small(precision, weights):
-        with suppress(NotPSDError):
-            return LaplaceSystem.build(precision, weights, Exact())
-    hints = getattr(hint, "recipes", [hint])
+    build = partial(LaplaceSystem.build, precision, weights)
+    if for_logdet and (exact := exact_if_small(precision, weights, "logdet", build)) is not None:
+        return exact
 
-    def automatic(block: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
+    def automatic(component: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
         system = None
         if hint is not None and not hint.exact:
             with suppress(NotPSDError):
-                system = LaplaceSystem.build(factor, own, hints[block])
+                system = LaplaceSystem.build(factor, own, hint.for_component(component))
         if system is None:
             system = choose_system(factor, own, sparse_only=weights.cells is not None)
         return with_less_noise(system) if for_logdet else system
 
     system = blockwise_system(precision, weights, automatic)
     if hint is not None:
-        return bordered(system, getattr(hint, "eliminated", 0))
-    count = small_blocks(precision) if weights.coupled else 0
+        return bordered(system, hint.eliminated)
+    count = small_components(precision) if weights.coupled else 0
     # Eliminating 32 levels costs about two iterations, and also removes most of the noise.
     patience = _QUICK + sum(map(len, precision.pattern.parts[:count])) // 32
     return bordered(system, count) if count and _trial(system, patience)[-1] > _TRIAL_TOLERANCE else system
 
 
 def sparse_system(system: LaplaceSystem) -> LaplaceSystem:
-    """The same matrix, with a preconditioner whose blocks are sparse factors."""
+    """The same matrix, with a preconditioner that has a sparse factor for each component."""
     if system.preconditioner.sparse:
         return system
     return blockwise_system(
@@ -106,24 +108,37 @@ def sparse_system(system: LaplaceSystem) -> LaplaceSystem:
     )
 
 
-def is_small(precision: SparseFactor, weights: Weights) -> bool:
-    """Whether coupled blocks are best factored exactly: they are tiny, or the user has asked for no approximation."""
-    parts = precision.pattern.parts
-    full = all(part.host.shape[1] >= len(part) - 1 or part.host.shape[1] == 1 for part in parts)
-    fields = any(part.host.shape[1] > 1 for part in parts)
-    return weights.coupled and len(precision) <= (MOST_EXACT if full and fields else _TINY)
+def is_small(precision: SparseFactor, weights: Weights, purpose: Purpose = "logdet") -> bool:
+    """Whether coupled components are best factored exactly.
+
+    Variances need one factor. A log-determinant needs one in each step of a fit, so there the system must be tiny,
+    unless the user has asked for no approximation by making every point a neighbour.
+    """
+    widths = [(part.host.shape[1], len(part)) for part in precision.pattern.parts if part.host.shape[1] > 1]
+    full = bool(widths) and all(m >= n - 1 for m, n in widths)
+    return weights.coupled and len(precision) <= (MOST_EXACT if full or purpose == "variances" else _TINY)
+
+
+def exact_if_small(
+    precision: SparseFactor, weights: Weights, purpose: Purpose, use: Callable[[Preconditioner], _Result]
+) -> _Result | None:
+    """What `use` makes of the exact preconditioner, or None if the system is too large or does not factor."""
+    if is_small(precision, weights, purpose):
+        with suppress(NotPSDError):
+            return use(Exact())
+    return None
 
 
 def with_less_noise(system: LaplaceSystem) -> LaplaceSystem:
-    """Plain ZIRC gets a coarse block if that all but removes the noise from the log-determinant and its gradient."""
+    """Plain ZIRC gets exact coarse rows if that all but removes the noise from the log-determinant and its gradient."""
     n, m = system.precision.values.shape
     is_exact = m == 1 or m >= n - 1  # On a tree or a full pattern, ZIRC drops nothing.
-    if is_exact or not getattr(system.preconditioner, "trusted", False):
+    if is_exact or not system.preconditioner.is_trusted():
         return system
-    factor = cast(SparseFactor, system.approximation)
+    (factor,) = system.approximation.sparse_factors()
     information = (factor.scale / system.precision.scale).detach().log()
     share = information[coarse_rows(factor)].sum() / information.sum()
-    return system.with_coarse_block(COARSE_SIZE) if bool(share > _COARSE_SHARE) else system
+    return system.with_exact_rows(COARSE_SIZE) if bool(share > _COARSE_SHARE) else system
 
 
 def choose_system(precision: SparseFactor, weights: Weights, sparse_only: bool = False) -> LaplaceSystem:
@@ -137,7 +152,7 @@ def choose_system(precision: SparseFactor, weights: Weights, sparse_only: bool =
             system = LaplaceSystem.build(precision, weights, candidate)
         except (NotPSDError, MemoryLimitError):
             continue
-        if getattr(candidate, "trusted", False):
+        if candidate.is_trusted():
             return system
         shrinking = _trial(system, _VADU_PATIENCE if candidate is NAMED["vadu"] else _TRIAL_ITERATIONS)
         if shrinking[-1] < _TRIAL_TOLERANCE:

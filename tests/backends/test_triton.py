@@ -31,6 +31,8 @@ from gpytorch_vecchia.backends import gpu  # noqa: E402
 from gpytorch_vecchia.backends.gpu import ancestors, check, launch  # noqa: E402
 from gpytorch_vecchia.backends.gpu.plan import PLANS, Plan, by_levels, by_tiles, plan_for  # noqa: E402
 
+pytestmark = pytest.mark.slow
+
 CPU = torch.device("cpu")
 WITHOUT_FRONT = partial(by_tiles, lanes=0)
 CLOSE = {"rtol": 1e-11, "atol": 1e-12, "check_device": False}
@@ -110,7 +112,7 @@ def test_inputs_may_be_strided_and_are_left_alone(device):
         assert all(torch.equal(*pair) for pair in zip(given, args, strict=True) if torch.is_tensor(pair[0]))
         return result
 
-    backend = SimpleNamespace(**{name: partial(on_strided, name) for name in gpu.__all__})
+    backend = SimpleNamespace(**{name: partial(on_strided, name) for name in vars(backends.Backend) if name[0] != "_"})
     pattern, a, *_ = problem(device, m=2, tile=1)
     for name, call in check.cases(pattern):
         check.compare(name, call(backend), call(portable))
