@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import torch
-from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ..inference import Evidence
@@ -12,8 +10,6 @@ from .lbfgs import Memory, line_search
 from .problem import Point, Problem
 from .tails import Tails
 from .vectors import flatten
-
-UNUSABLE = (NanError, NotPSDError, ValueError, torch.linalg.LinAlgError)
 
 
 class Descent:
@@ -59,12 +55,9 @@ class Descent:
             self._memory.mean_covariance, self._scaled_at = covariance, point.position[: self.coordinates.free]
 
     def _try(self, position: Tensor) -> Point | None:
-        try:
+        with self._problem.attempt() as attempt:
             point = self._evaluate(position)
-        except UNUSABLE as error:
-            self._engine.recover_from(error)
-            return None
-        if self.point.diagnostics.converged and not point.diagnostics.converged:
+        if attempt.error or (self.point.diagnostics.converged and not point.diagnostics.converged):
             return None
         if point.loss < self.least:
             self.best, self.least = flatten(self._problem.parameters), point.loss

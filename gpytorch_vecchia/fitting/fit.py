@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,8 +17,8 @@ from ..inference import Evidence
 from ..objective import Objective
 from . import review
 from .checkpoint import Checkpoint
-from .descent import UNUSABLE, Descent
-from .problem import Problem, engine_behind, steady_training
+from .descent import Descent
+from .problem import Problem, steady_training, together
 from .review import Finding
 from .scales import ScaleTrials, Scan
 from .start import start_from_data
@@ -67,15 +68,10 @@ def fit(
             `max_iterations` more. Its entry ``"model"`` is the model's `state_dict`.
     """
     require_count(max_iterations, "max_iterations", least=0)
-    engine = engine_behind(mll)
-    with engine.together():
+    with together(mll) as is_first:
         file = None if checkpoint is None else Checkpoint(checkpoint, mll)
         earlier = None if file is None else file.resume()
-        with (
-            steady_training(mll),
-            progress_bar(progress and engine.is_first_rank, desc="Fitting", unit=" iterations") as bar,
-        ):
-            engine_behind(mll).share_parameters()
+        with steady_training(mll), progress_bar(progress and is_first, desc="Fitting", unit=" iterations") as bar:
             problem = Problem(mll)
             if not problem.parameters:
                 total = problem.total()
@@ -113,9 +109,7 @@ class _Search:
                 if len(self.history) > self._max_iterations:
                     break
                 assign(problem.parameters, self._origin)
-                with torch.no_grad():
-                    scan.turn(step)
-                problem.engine.share_parameters()
+                problem.start_at(partial(scan.turn, step))
                 evidence = self._challenge(math.inf if regardless else self._first_loss) or evidence
         finally:
             assign(problem.parameters, min(self.leader, self._running, key=lambda descent: descent.least).best)
@@ -124,17 +118,15 @@ class _Search:
 
     def _begin(self) -> ScaleTrials:
         problem, given = self._problem, self.leader.best
-        trials = start_from_data(problem)
-        problem.engine.share_parameters()
+        trials = problem.start_at(partial(start_from_data, problem))
         self._origin = flatten(problem.parameters)
         learned, gain = warm_up(problem, self._max_iterations, self._bar)
         moved = not torch.equal(given, flatten(problem.parameters))
-        try:
+        with problem.attempt() as attempt:
             self.leader.begin(learned)
-        except UNUSABLE as error:  # A prior may exclude the suggested values.
-            problem.engine.recover_from(error)
+        if attempt.error:  # A prior may exclude the suggested values.
             if not moved:
-                raise
+                raise attempt.error
             assign(problem.parameters, given)
             self._origin, gain = given, 0.0
             self.leader.begin()
@@ -191,7 +183,7 @@ class _Search:
         """Descend from the present parameters. If that ends no better, go back to the leader and return None."""
         problem, leader = self._problem, self.leader
         restore_neighbors, self._running = problem.engine.bookmark(), (rival := Descent(problem))
-        try:
+        with problem.attempt():
             rival.begin()
             if rival.point.loss < worst_start:
                 evidence = self._descend(rival, leader.point.loss)
@@ -199,8 +191,6 @@ class _Search:
                 if gain > 0.1 + leader.point.diagnostics.standard_error and not review.contradiction(evidence):
                     self.leader = rival
                     return evidence
-        except UNUSABLE as error:
-            problem.engine.recover_from(error)
         self._running = leader
         restore_neighbors()
         assign(problem.parameters, leader.best)

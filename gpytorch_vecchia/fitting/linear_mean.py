@@ -49,7 +49,7 @@ def information(rows: Tensor, smooth: Tensor, weights: Tensor, design: Design, p
     return rest.flatten(0, 1).T @ weighted(weights, rest).flatten(0, 1) + smooth.T @ precision.matmul(smooth)
 
 
-def _curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:
+def prior_curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:
     """Minus the Hessian of `log_prior`, without its negative part."""
     values = flatten(parameters)
     result = values.new_zeros(len(values), len(values))
@@ -176,7 +176,7 @@ class LinearMean:
         cls,
         candidates: list[nn.Parameter],
         mean: Callable[[Engine], Tensor],
-        log_prior: Callable[[], Tensor],
+        curvature: Callable[[list[nn.Parameter]], Tensor],
         engine: Engine,
         pilot: Engine,
     ) -> "LinearMean | None":
@@ -193,9 +193,4 @@ class LinearMean:
             compact = rows.to(design) * (len(rows) / count) ** 0.5
         if not is_linear:
             return None
-        try:
-            curvature = _curvature(log_prior(), candidates)
-        except ValueError as error:  # Some prior excludes the present values. The objective will say so if that lasts.
-            engine.recover_from(error)
-            curvature = design.new_zeros(size, size)
-        return cls(reader, offset.view(shape), design, compact, peaks.to(design), curvature)
+        return cls(reader, offset.view(shape), design, compact, peaks.to(design), curvature(candidates))

@@ -1,12 +1,14 @@
-"""The objective as a function of one vector."""
+"""The objective as a function of one vector. This file also keeps the ranks of torch.distributed in step for a fit."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import IndexKernel
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor, nn
 
 from .._errors import NonFiniteError, renumbered
@@ -20,7 +22,10 @@ from ..engine import Engine, Total, outputs_of
 from ..inference import Diagnostics, Evidence, Observations
 from ..objective import Objective
 from .coordinates import Coordinates
-from .linear_mean import LinearMean, information, weighted
+from .linear_mean import LinearMean, information, prior_curvature, weighted
+
+_T = TypeVar("_T")
+_UNUSABLE = (NanError, NotPSDError, ValueError, torch.linalg.LinAlgError)  # From parameters that have no objective
 
 
 class Point(NamedTuple):
@@ -39,20 +44,30 @@ class Point(NamedTuple):
     information: Callable[[], Tensor] | None = None
 
 
-def engine_behind(mll: Objective) -> Engine:
+@dataclass
+class Attempt:
+    """Holds the error that ended a `Problem.attempt`, if one did."""
+
+    error: Exception | None = None
+
+
+@contextmanager
+def together(mll: Objective) -> Iterator[bool]:
+    """Surrounds a public call, so that an error on one rank reaches all. Gives whether this rank is the first."""
     if not isinstance(mll, Objective):
         raise TypeError(
             f"mll must be a LaplaceMarginalLogLikelihood or an EPMarginalLogLikelihood, not {type(mll).__name__}."
         )
-    return engine_of(mll.model)
+    with (engine := engine_of(mll.model)).together():
+        yield engine.is_first_rank
 
 
 @contextmanager
 def steady_training(mll: Objective) -> Iterator[None]:
-    """Training mode, with gradients on and no scheduled neighbour search."""
-    engine = engine_behind(mll)
-    mll.train()
-    with engine.together(), engine.holding_neighbors(), torch.enable_grad():
+    """Training mode from the first rank's parameters, with gradients on and no scheduled neighbour search."""
+    with together(mll), (engine := engine_of(mll.model)).holding_neighbors(), torch.enable_grad():
+        mll.train()
+        engine.share_parameters()
         yield
 
 
@@ -81,7 +96,23 @@ class Problem:
             self.outputs = outputs_of(prior := self.pilot.whole_prior())
             with torch.no_grad():
                 seen_mean = self._seen_mean(self.observations())
-        self.linear = LinearMean.find(self._mean_only(prior), seen_mean, self.log_prior, self.engine, self.pilot)
+        self.linear = LinearMean.find(self._mean_only(prior), seen_mean, self._prior_curvature, self.engine, self.pilot)
+
+    @contextmanager
+    def attempt(self) -> Iterator[Attempt]:
+        """If the parameters prove unusable within this block, all ranks leave it and go on after it."""
+        outcome = Attempt()
+        try:
+            yield outcome
+        except _UNUSABLE as error:
+            self.engine.recover_from(error)
+            outcome.error = error
+
+    def start_at(self, move: Callable[[], _T]) -> _T:
+        """Let `move` set the parameters. Ranks may differ by rounding, so all then take the first one's values."""
+        result = move()
+        self.engine.share_parameters()
+        return result
 
     def observations(self) -> Observations:
         """The pilot's."""
@@ -90,6 +121,12 @@ class Problem:
     def log_prior(self) -> Tensor:
         """The parameters' log density under their priors."""
         return sum(log_priors(self.model), self.pilot.input_kinds[0].new_zeros((), dtype=torch.float64))
+
+    def _prior_curvature(self, parameters: list[nn.Parameter]) -> Tensor:
+        """Zero if some prior excludes the present values. The objective will say so if that lasts."""
+        with self.attempt():
+            return prior_curvature(self.log_prior(), parameters)
+        return prior_curvature(torch.zeros((), device=parameters[0].device), parameters)
 
     def _seen_mean(self, rows: Observations) -> Callable[[Engine], Tensor]:
         """The prior mean, without mixtures of outputs that the likelihood ignores, such as a softmax's common shift."""

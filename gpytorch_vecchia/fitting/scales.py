@@ -182,6 +182,7 @@ class Scan:
         step = max(scores, key=lambda step: scores[step])
         return step, scores[step] > _SIGNIFICANT
 
+    @torch.no_grad()
     def turn(self, steps: float) -> None:
         dials = [self.dial, *self.followers]
         for i, dial in enumerate(dials):

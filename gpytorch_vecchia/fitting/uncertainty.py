@@ -9,7 +9,6 @@ from .._entry import entry_point
 from .._errors import require_memory
 from ..objective import Objective
 from .coordinates import Coordinates
-from .descent import UNUSABLE
 from .problem import Problem, steady_training
 from .vectors import natural_name
 
@@ -90,14 +89,13 @@ def _hessian(problem: Problem, coordinates: Coordinates) -> tuple[Tensor, Tensor
         # A coefficient on a plateau, such as that of a level with zero counts only, has a standard error that reaches
         # far beyond where its curvature holds. There the two sides disagree until the step is short enough.
         for length in (1.0, 0.1, 0.01, 1e-3, 1e-4):
-            try:
+            with problem.attempt() as attempt:
                 ahead, behind = (
                     problem.evaluate(coordinates, start + s * direction).gradient for s in (length, -length)
                 )
-            except UNUSABLE as error:
-                problem.engine.recover_from(error)
+            if attempt.error:
                 if length == 1e-4:
-                    raise
+                    raise attempt.error
                 continue
             bend, change = (ahead + behind - 2 * centre.gradient) @ direction, (ahead - behind) @ direction
             if bool(direction[:free].any() | (bend.abs() <= 0.1 * change.abs())):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .coordinates import Coordinates
-from .descent import UNUSABLE, Descent
+from .descent import Descent
 from .lbfgs import LONGEST_STEP
 from .problem import Problem
 
@@ -46,14 +46,13 @@ def warm_up(problem: Problem, max_iterations: int, bar: Any) -> WarmUp:
 
 def _on_sample(problem: Problem, origin: Coordinates, before: WarmUp, iterations: int) -> WarmUp:
     descent, start = Descent(problem), problem.coordinates()
-    try:
+    with problem.attempt() as attempt:
         descent.begin(before.learned)
         first = descent.point.loss
         for _ in range(iterations):
             if not descent.advance():
                 break
-    except UNUSABLE as error:  # The objective on all the rows will say so if the fault is not the sample's.
-        problem.engine.recover_from(error)
+    if attempt.error:  # The objective on all the rows will say so if the fault is not the sample's.
         start.assign(start.start)
         return before
     descent.coordinates.assign(descent.point.position)

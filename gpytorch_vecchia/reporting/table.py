@@ -11,10 +11,8 @@ from torch import Tensor
 
 from .._entry import entry_point
 from ..adapter.insides import constraint_of
-from ..composite import engine_of
 from ..engine import detached, working_copy
-from ..fitting.descent import UNUSABLE
-from ..fitting.problem import Problem
+from ..fitting.problem import Problem, together
 from ..fitting.vectors import natural_name
 from ..inference import Diagnostics
 from ..kernels import AnisotropicKernel
@@ -95,7 +93,7 @@ def summary(mll: Objective) -> Summary:
     """
     if not isinstance(mll, Objective):
         raise TypeError(f"summary takes the objective that was passed to fit, not a {type(mll).__name__}.")
-    with torch.inference_mode(False), torch.enable_grad(), engine_of(mll.model).together():
+    with torch.inference_mode(False), torch.enable_grad(), together(mll):
         problem = Problem(working_copy(mll, detached))
         with problem.engine.holding_neighbors():
             return _summarise(problem)
@@ -175,9 +173,7 @@ def _errors(problem: Problem, unlisted: set[Tensor], notes: list[str]) -> dict[T
     problem.constraints = {p: problem.constraints[p] for p in kept}
     if problem.linear is not None and not set(problem.linear.parameters) <= set(kept):
         problem.linear = None
-    try:
+    with problem.attempt() as attempt:
         return available_errors(problem) if kept else {}
-    except UNUSABLE as error:
-        problem.engine.recover_from(error)
-        notes.append(f"There are no standard errors: {str(error).rstrip('.')}.")
-        return {}
+    notes.append(f"There are no standard errors: {str(attempt.error).rstrip('.')}.")
+    return {}

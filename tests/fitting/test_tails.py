@@ -1,4 +1,5 @@
 import math
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -7,7 +8,7 @@ import torch
 from gpytorch_vecchia import fit
 from gpytorch_vecchia.fitting import tails
 from gpytorch_vecchia.fitting.descent import Descent
-from gpytorch_vecchia.fitting.problem import Point
+from gpytorch_vecchia.fitting.problem import Attempt, Point
 from gpytorch_vecchia.operators import VecchiaCovarianceLinearOperator
 from tests.models import K, Model, matern, objective, rand, stock
 
@@ -45,6 +46,7 @@ def test_a_leap_is_taken_back_if_the_optimum_turns_out_to_be_inside():
     coordinates = SimpleNamespace(start=start, free=2, bounded=torch.tensor([True, False]), assign=lambda _: None)
     engine = SimpleNamespace(search_if_stale=lambda: False, step=lambda: False)
     parts = {"coordinates": lambda: coordinates, "mean_covariance": lambda _: None, "evaluate": evaluate}
+    parts["attempt"] = lambda: nullcontext(Attempt())
     descent = Descent(SimpleNamespace(engine=engine, parameters=[start], rows=1000, **parts))
     descent.begin()
     for _ in range(200):
