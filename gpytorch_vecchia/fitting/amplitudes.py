@@ -16,7 +16,7 @@ from ..likelihoods.joint.columns import Columns
 from ..likelihoods.joint.two_part import TwoPart
 from .vectors import looks_typed, set_within
 
-_DEFAULT = math.log(2)  # Of a positive parameter in GPyTorch
+_DEFAULT = math.log(2)  # The value at which GPyTorch starts a positive parameter
 
 
 def _suggest(module: nn.Module, name: str, value: Tensor) -> None:
@@ -28,7 +28,7 @@ def _suggest(module: nn.Module, name: str, value: Tensor) -> None:
 
 
 def _residual_variances(observations: Observations, mean: Tensor) -> Tensor:
-    """Each output's, where the targets are noisy values of f, and else NaN."""
+    """Each output's variance about `mean`, where the targets are noisy values of f, and else NaN."""
     direct = observations.on_latent_scale()
     squares = mean * torch.nan if direct is None else (direct - mean).square()
     variances = squares.view(len(mean), -1).nanmean(0)

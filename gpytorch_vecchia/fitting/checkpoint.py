@@ -94,11 +94,11 @@ class Checkpoint:
             raise ValueError(f"{self._path} is from a fit with other {' and '.join(different)}. {_ELSEWHERE}")
         return saved
 
-    def save(self, progress: Callable[[], dict[str, Any]], regardless: bool = False) -> None:
+    def save(self, progress: Callable[[], dict[str, Any]], final: bool = False) -> None:
         """Replace the file in one step, so that a kill at any moment leaves a whole one."""
 
         def write() -> None:
-            if (start := time.monotonic()) < self._due and not regardless:
+            if (start := time.monotonic()) < self._due and not final:
                 return
             state, parameters = self._mll.model.state_dict(), flatten(list(self._trainable.values()))
             content = {"facts": self._facts(state), "model": state, "parameters": parameters, "progress": progress()}

@@ -95,7 +95,7 @@ class Coordinates:
         return torch.cat(parts)
 
     def natural(self, point: Tensor) -> Tensor:
-        """The same after their constraints' transforms."""
+        """The flattened values of `parameters` at `point`, after their constraints' transforms."""
         parts = list(self.raw(point).split([parameter.numel() for parameter in self.parameters]))
         for i, transform in enumerate(self._transforms):
             if transform.constraint is not None:

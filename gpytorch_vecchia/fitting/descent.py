@@ -8,17 +8,17 @@ from torch import Tensor
 from ..inference import Evidence
 from .lbfgs import Memory, line_search
 from .problem import Point, Problem
-from .tails import Tails
+from .tails import BoundJumps
 from .vectors import flatten
 
 
 class Descent:
-    """`best` holds the parameters to leave behind at any moment, and `least` their loss."""
+    """`point` is the last accepted evaluation. `best` holds the parameters to keep if the run is cut short."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._engine = problem, problem.engine
         self.best, self.converged = flatten(problem.parameters), False
-        self._last_gain, self._search_below, self.least = 0.0, math.inf, math.inf
+        self._last_gain, self._search_below, self.best_loss = 0.0, math.inf, math.inf
 
     def begin(self, earlier: dict[str, Any] | None = None) -> None:
         """Evaluate at the present parameters, and take over what an `earlier` descent had learned there."""
@@ -26,14 +26,14 @@ class Descent:
         self.coordinates = self._problem.coordinates()
         self._memory = Memory(self.coordinates.free)
         self._scaled_at: Tensor | None = None
-        self._tails = Tails(self.coordinates.bounded)
+        self._jumps = BoundJumps(self.coordinates.bounded)
         if earlier is not None and _alike(earlier["basis"], self._basis()):
             self._memory.restore(earlier["memory"], self._problem.share, self.coordinates.start)
             self._last_gain = earlier["last_gain"]
         self._accept(self._evaluate(self.coordinates.start))
 
-    def learned(self) -> dict[str, Any]:
-        """In tensors and plain values."""
+    def state(self) -> dict[str, Any]:
+        """What it has learned of the curvature, for a later `begin`, in tensors and plain values."""
         return {"memory": self._memory.saved(self._problem.share), "basis": self._basis(), "last_gain": self._last_gain}
 
     def _basis(self) -> Tensor:
@@ -50,7 +50,7 @@ class Descent:
 
     def _accept(self, point: Point) -> None:
         self.coordinates.assign(point.position)
-        self.point, self.best, self.least = point, flatten(self._problem.parameters), point.loss
+        self.point, self.best, self.best_loss = point, flatten(self._problem.parameters), point.loss
         if self._has_moved(point.position) and (covariance := self._problem.mean_covariance(point)) is not None:
             self._memory.mean_covariance, self._scaled_at = covariance, point.position[: self.coordinates.free]
 
@@ -59,8 +59,8 @@ class Descent:
             point = self._evaluate(position)
         if attempt.error or (self.point.diagnostics.converged and not point.diagnostics.converged):
             return None
-        if point.loss < self.least:
-            self.best, self.least = flatten(self._problem.parameters), point.loss
+        if point.loss < self.best_loss:
+            self.best, self.best_loss = flatten(self._problem.parameters), point.loss
         return point
 
     def _follow_metric(self) -> bool:
@@ -74,9 +74,9 @@ class Descent:
         self._search_below = self.point.loss - abs(self.point.loss - before)
         return True
 
-    def _leave_tails(self) -> bool:
-        """Take back any leap to a bound that the other parameters' later moves have made wrong."""
-        way_back = self._tails.regret(self.point, self._negligible)
+    def _undo_jumps(self) -> bool:
+        """Take back any jump to a bound that the other parameters' later moves have made wrong."""
+        way_back = self._jumps.way_back(self.point, self._negligible)
         if way_back is None:
             return False
         before, back = self.point, self._try(self.point.position + way_back)
@@ -89,15 +89,15 @@ class Descent:
         if self._engine.step():
             self._follow_metric()
         while (new := self._step()) is None:
-            if not (self._follow_metric() or self._leave_tails()):
+            if not (self._follow_metric() or self._undo_jumps()):
                 return False
         self._memory.update(self.point, new)
         self._last_gain = -float((self.point.gradient + new.gradient) @ (new.position - self.point.position)) / 2
-        leap = self._tails.leap(self.point, new, self._negligible)
+        jump = self._jumps.propose(self.point, new, self._negligible)
         self._accept(new)
-        if leap is not None:
-            far = self._try(new.position + leap)
-            self._accept(far if far is not None and self._tails.confirms(new, far) else new)
+        if jump is not None:
+            far = self._try(new.position + jump)
+            self._accept(far if far is not None and self._jumps.confirms(new, far) else new)
         self.converged = False
         return True
 

@@ -84,14 +84,14 @@ def fit(
     mll.model.diagnostics = point.diagnostics
     history = [loss / problem.count for loss in (*search.history[:-1], point.loss)]
     for finding in findings:
-        opening = f"fit did not converge in {len(history) - 1} iterations. " if finding.spoils else ""
+        opening = f"fit did not converge in {len(history) - 1} iterations. " if finding.is_failure else ""
         warn_numerical(opening + finding.message)
-    converged = not any(finding.spoils for finding in findings)
+    converged = not any(finding.is_failure for finding in findings)
     return FitResult(converged, len(history) - 1, problem.evaluations, history[-1], history)
 
 
 class _Search:
-    """Descents from one start, and from others if the first ends badly. They share one budget of iterations."""
+    """Descents from one start, and from others if that ends badly, within one budget. `leader` is the best so far."""
 
     def __init__(self, problem: Problem, max_iterations: int, bar: Any, file: Checkpoint | None) -> None:
         self._problem, self._max_iterations, self._bar, self._file = problem, max_iterations, bar, file
@@ -109,11 +109,11 @@ class _Search:
                 if len(self.history) > self._max_iterations:
                     break
                 assign(problem.parameters, self._origin)
-                problem.start_at(partial(scan.turn, step))
-                evidence = self._challenge(math.inf if regardless else self._first_loss) or evidence
+                problem.start_at(partial(scan.move_to, step))
+                evidence = self._restart(math.inf if regardless else self._first_loss) or evidence
         finally:
-            assign(problem.parameters, min(self.leader, self._running, key=lambda descent: descent.least).best)
-        self._save(regardless=True)
+            assign(problem.parameters, min(self.leader, self._running, key=lambda descent: descent.best_loss).best)
+        self._save(final=True)
         return list(self._findings(trials, evidence))
 
     def _begin(self) -> ScaleTrials:
@@ -143,17 +143,17 @@ class _Search:
         self._bar.update(len(self.history) - 1)
         return trials
 
-    def _save(self, regardless: bool = False) -> None:
+    def _save(self, final: bool = False) -> None:
         def progress() -> dict[str, Any]:
             return {
                 "history": self.history,
                 "origin": self._origin,
                 "first_loss": self._first_loss,
-                "descent": self.leader.learned(),
+                "descent": self.leader.state(),
             }
 
         if self._file is not None:
-            self._file.save(progress, regardless)
+            self._file.save(progress, final)
 
     def _descend(self, descent: Descent, to_beat: float) -> Evidence:
         while len(self.history) <= self._max_iterations and descent.advance():
@@ -165,21 +165,21 @@ class _Search:
         return descent.settle()
 
     def _other_starts(self, trials: ScaleTrials, evidence: Evidence) -> Iterator[tuple[Scan, int, bool]]:
-        """Each with whether it deserves a descent even if it starts out worse than the first did."""
+        """Scales to restart at, each with whether to descend even if its first loss is above the first start's."""
         if not self.leader.converged:
             return
         with torch.no_grad():
             vanished = review.has_vanished(evidence)
-            dead_ends = [scan for scan in trials.scans if vanished or scan.extreme() == "white"]
+            degenerate = [scan for scan in trials.scans if vanished or scan.extreme() == "white"]
             score, weights = evidence.sites.score, evidence.sites.weights
         leader = self.leader
-        for scan, step in trials.elsewhere(dead_ends):
+        for scan, step in trials.restarts(degenerate):
             yield scan, step, True
             if self.leader is not leader:
                 return
         yield from ((scan, step, False) for scan, step in trials.overlooked(score, weights))
 
-    def _challenge(self, worst_start: float) -> Evidence | None:
+    def _restart(self, worst_start: float) -> Evidence | None:
         """Descend from the present parameters. If that ends no better, go back to the leader and return None."""
         problem, leader = self._problem, self.leader
         restore_neighbors, self._running = problem.engine.bookmark(), (rival := Descent(problem))
@@ -201,16 +201,16 @@ class _Search:
             yield contradiction
         elif not self.leader.point.diagnostics.converged:
             remedy = "raise its max_iterations or use preconditioner='auto'"
-            yield Finding(f"The solver did not converge at the last point: {remedy}.", spoils=True)
+            yield Finding(f"The solver did not converge at the last point: {remedy}.", is_failure=True)
         elif self.leader.converged:
-            yield from review.dead_ends(self._problem, trials, evidence)
+            yield from review.degenerate_kernels(self._problem, trials, evidence)
             yield from review.copies_without_noise(evidence)
             yield from review.binding_constraints(self._problem, self.leader, evidence)
         elif len(self.history) > self._max_iterations:
-            yield Finding("Raise max_iterations, or call fit again to go on.", spoils=True)
+            yield Finding("Raise max_iterations, or call fit again to go on.", is_failure=True)
         else:
             yield Finding(
                 "No step lowers the loss: check that forward is deterministic, and bound parameters that run away. "
                 "Under a likelihood that is not log-concave, the loss jumps where the mode does.",
-                spoils=True,
+                is_failure=True,
             )

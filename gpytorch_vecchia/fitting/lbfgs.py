@@ -35,7 +35,7 @@ class Memory:
         self._scale = None
 
     def saved(self, share: float) -> dict[str, Any]:
-        """As for all the rows, if the loss has been that of a `share` of them."""
+        """Its contents, scaled to all the rows if the loss has been that of a `share` of them."""
         pairs = [torch.stack([step, change / share]).cpu() for step, change in self._pairs]
         return {"pairs": pairs, "scale": None if self._scale is None else float(self._scale) * share}
 

@@ -93,7 +93,7 @@ class _Reader(NamedTuple):
 
     @torch.no_grad()
     def at(self, engine: Engine, values: Tensor) -> Tensor:
-        """A column for each row of `values`."""
+        """The flattened mean as a column, for each row of `values`."""
         original, means = flatten(self.parameters), []
         try:
             for each in values:
@@ -107,7 +107,7 @@ class _Reader(NamedTuple):
         values = flatten(self.parameters)
         return -torch.linspace(0.5, 1.5, len(values), device=values.device).double()
 
-    def is_bent(self, engine: Engine) -> bool:
+    def is_nonlinear(self, engine: Engine) -> bool:
         trial = self.trial()
         offset, moved, doubled = self.at(engine, torch.stack([0 * trial, trial, 2 * trial])).T
         size = (offset.abs() + (moved - offset).abs()).max()
@@ -146,11 +146,11 @@ class LinearMean:
         self.offset, self.design, self.compact, self.peaks = offset, design, compact, peaks
         seen, null, sizes = whitening(compact)
         self._sizes = sizes
-        strengths, turn = torch.linalg.eigh(null.T @ curvature @ null)
+        strengths, axes = torch.linalg.eigh(null.T @ curvature @ null)
         held = strengths > 1e-9 * (curvature.diagonal() * null.square().sum(1)).sum() + 1e-100
-        self.basis = torch.cat([seen, null @ turn[:, held] / strengths[held].sqrt()], 1)
+        self.basis = torch.cat([seen, null @ axes[:, held] / strengths[held].sqrt()], 1)
         self.prior_information = self.basis.T @ curvature @ self.basis
-        self.unidentified = (sizes * null @ turn[:, ~held]).norm(dim=1) > 1e-6
+        self.unidentified = (sizes * null @ axes[:, ~held]).norm(dim=1) > 1e-6
 
     @property
     def values(self) -> Tensor:
@@ -160,7 +160,7 @@ class LinearMean:
         return self.offset + (self.design @ values).view_as(self.offset)
 
     def coordinates_of(self, change: Tensor) -> Tensor:
-        """In the basis, of a change of `values` that it spans."""
+        """The coordinates in `basis` of a change of `values` that it spans."""
         if not bool(change.any()):
             return change.new_zeros(self.basis.shape[1])
         return torch.linalg.lstsq(self._sizes * self.basis, self._sizes * change[:, None]).solution[:, 0]
@@ -184,7 +184,7 @@ class LinearMean:
         if not 0 < (size := sum(parameter.numel() for parameter in candidates)) <= _MOST_COLUMNS:
             return None
         reader, shape = _Reader(candidates, mean), mean(pilot).shape
-        if size > _ALWAYS_READ and (size * shape.numel() > _MOST_ENTRIES or reader.is_bent(pilot)):
+        if size > _ALWAYS_READ and (size * shape.numel() > _MOST_ENTRIES or reader.is_nonlinear(pilot)):
             return None
         offset, design, is_linear = reader.read(pilot)
         compact, peaks = design, _peaks(design)

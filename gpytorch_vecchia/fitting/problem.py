@@ -75,9 +75,9 @@ class Problem:
     """Holds the trainable `parameters`, their `constraints`, and the `linear` part of the mean.
 
     Attributes:
-        pilot: the engine of the rows from which starts are read and on which results are reviewed.
+        pilot: the engine of the rows on which starts are read and results reviewed: all, or with blocks a sample.
         rows: the number of training rows.
-        share: of the blocks that an evaluation takes in.
+        share: the fraction of the blocks that an evaluation takes in.
         count: the number of targets present, once there has been an evaluation.
     """
 
@@ -115,7 +115,7 @@ class Problem:
         return result
 
     def observations(self) -> Observations:
-        """The pilot's."""
+        """The targets and the likelihood on the pilot's rows."""
         return self.pilot.observations(self.outputs, self.mll.likelihood)
 
     def log_prior(self) -> Tensor:
@@ -183,7 +183,7 @@ class Problem:
 
     @torch.no_grad()
     def evidence(self, point: Point) -> Evidence:
-        """On the pilot's rows. The parameters must be at `point`."""
+        """The posterior at `point`, where the parameters must be. With blocks, it is that of the pilot's rows."""
         if point.evidence is not None:
             return point.evidence
         with quietly(), renumbered(self.pilot.rows):

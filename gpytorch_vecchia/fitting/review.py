@@ -24,7 +24,7 @@ _NOISELESS = 1e3  # The field's variance over the noise's
 
 class Finding(NamedTuple):
     message: str
-    spoils: bool  # Whether the fit then counts as not converged
+    is_failure: bool  # Whether the fit then counts as not converged
 
 
 @torch.no_grad()
@@ -40,8 +40,9 @@ def has_vanished(evidence: Evidence) -> bool:
 def contradiction(evidence: Evidence) -> Finding | None:
     """Notices a posterior that expects far more events in its own training rows than there are.
 
-    Where events are rare the likelihood is a cliff beside a plain, and a normal fitted at the mode can be so wide that
-    half of it lies beyond the cliff. The approximate marginal likelihood rewards just that.
+    Where events are rare, a row's log likelihood is almost flat below the mode and falls steeply above it. A normal
+    fitted at the mode can then be so wide that half of it lies where the likelihood is negligible. Laplace's
+    approximation of the marginal likelihood rewards such fits.
     """
     if evidence.data.rows.outputs is not None or evidence.sites.cavity is not None:  # EP matches these moments.
         return None
@@ -69,19 +70,23 @@ def contradiction(evidence: Evidence) -> Finding | None:
                 f"where they have {observed:.3g}. Laplace's approximation fails like this on rare events, and a "
                 "prior does not prevent it. Use inference='ep' with EPMarginalLogLikelihood, or bound the output "
                 "scale, as with `outputscale_constraint=Interval(0, 2)`.",
-                spoils=True,
+                is_failure=True,
             )
     return None
 
 
-def dead_ends(problem: Problem, trials: ScaleTrials, evidence: Evidence) -> Iterator[Finding]:
+def degenerate_kernels(problem: Problem, trials: ScaleTrials, evidence: Evidence) -> Iterator[Finding]:
     """Kernels that are white noise or a constant. Neither is a fault if the data call for no field at all."""
     names: dict[Tensor, str] = {p: natural_name(name) for name, p in problem.model.named_parameters()}
     vanished = has_vanished(evidence)
     if len(evidence.data.design.components) > 1 and not all(scan.extreme() for scan in trials.scans):
         return  # Another field has the structure, and this one may well be a nugget or nothing.
     for scan in trials.scans:
-        name, extreme, missed = names.get(scan.dial.raw, scan.dial.name), scan.extreme(), trials.sees_structure(scan)
+        name, extreme, missed = (
+            names.get(scan.parameter.raw, scan.parameter.name),
+            scan.extreme(),
+            trials.sees_structure(scan),
+        )
         if extreme == "white" and (missed or not vanished):
             symptom = f"white noise: at this {name}, no point is correlated even with its nearest"
         elif extreme == "flat" and missed and vanished:
@@ -91,7 +96,7 @@ def dead_ends(problem: Problem, trials: ScaleTrials, evidence: Evidence) -> Iter
         yield Finding(
             f"The kernel ended as {symptom}, so predictions show no pattern. Check that the kernel reads the right "
             "columns, and that any constraint or prior on that parameter suits their units.",
-            spoils=missed,
+            is_failure=missed,
         )
 
 
@@ -107,7 +112,7 @@ def copies_without_noise(evidence: Evidence) -> Iterator[Finding]:
             "The noise has all but vanished, perhaps because a weight above one stands for identical copies of its "
             "row, which look like exact measurements. Divide the weights by their mean, or give known variances to "
             "FixedNoiseGaussianLikelihood.",
-            spoils=False,
+            is_failure=False,
         )
 
 
@@ -120,7 +125,7 @@ def _slopes_in_natural_units(descent: Descent) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def _residual_variance(evidence: Evidence) -> float:
-    """Of the targets about the prior mean, for the output where it is least."""
+    """The variance of the targets about the prior mean, for the output where it is least."""
     direct, mean = evidence.data.rows.on_latent_scale(), evidence.data.mean
     if direct is None:
         return math.inf
@@ -147,7 +152,7 @@ def binding_constraints(problem: Problem, descent: Descent, evidence: Evidence) 
             limit = float(bound[pressed].max())
             message = f"{name} ended on its {side} bound of {limit:.3g}, and the data call for a value beyond it."
             if not (side == "lower" and name.endswith(("noise", "noises"))):
-                yield Finding(message + " Widen its constraint, unless you mean it to bind.", spoils=False)
+                yield Finding(message + " Widen its constraint, unless you mean it to bind.", is_failure=False)
             elif limit > 1e-3 * _residual_variance(evidence):
                 remedy = " Standardise the targets, or give the likelihood `noise_constraint=Positive()`."
-                yield Finding(message + remedy, spoils=True)
+                yield Finding(message + remedy, is_failure=True)

@@ -26,14 +26,14 @@ from ..neighbors.graph import distinct_rows, on_host
 from .vectors import set_within
 
 _FACTOR = 3.0  # Between one trial's scale and the next
-_MOST_STEPS = 32  # In each direction
-_ANCHORS = 3000
-_LAGS = 6
+_MOST_STEPS = 32  # Trials in each direction
+_ANCHORS = 3000  # Locations for which partners are sought
+_LAGS = 6  # Distant partners of each
 _SIGNIFICANT = 4.0  # Standard deviations
 _APART = 5.0  # Equal kernels on the same columns would stay equal, so each starts this many times longer.
 
 
-class _Dial(NamedTuple):
+class _RangeParameter(NamedTuple):
     """A parameter that may set a kernel's range, and the value from which trials count their steps."""
 
     name: str
@@ -42,7 +42,7 @@ class _Dial(NamedTuple):
     origin: Tensor
     is_default: bool
 
-    def turn(self, steps: float) -> None:
+    def move_to(self, steps: float) -> None:
         if self.constraint is not None:
             set_within(self.raw, self.constraint, self.origin * _FACTOR**steps)
         elif "log" in self.name or not bool((self.origin > 0).all()):
@@ -51,8 +51,8 @@ class _Dial(NamedTuple):
             self.raw.copy_(self.origin * _FACTOR**steps)
 
 
-def _dials(kernel: kernels.Kernel, points: Tensor) -> Iterator[_Dial]:
-    """A lengthscale, or any small parameter of a user's kernel that has none."""
+def _range_parameters(kernel: kernels.Kernel, points: Tensor) -> Iterator[_RangeParameter]:
+    """The kernel's lengthscale, or if it is a user's kernel without one, each of its small parameters."""
     if isinstance(kernel, kernels.PeriodicKernel):
         return
     for name, raw, constraint in kernel.named_parameters_and_constraints():
@@ -66,7 +66,7 @@ def _dials(kernel: kernels.Kernel, points: Tensor) -> Iterator[_Dial]:
             spread = (variances * width if raw.shape[-1] == points.shape[1] else variances.sum()).sqrt()
             count = len(distinct_rows(on_host(points))[0]) if width == 1 else len(points)  # Years repeat.
             origin = (spread * count ** (-0.5 / width)).to(raw).where(spread > 0, origin)
-        yield _Dial(name, raw, constraint, origin.clone(), is_default)
+        yield _RangeParameter(name, raw, constraint, origin.clone(), is_default)
 
 
 class _Pairs:
@@ -91,7 +91,7 @@ class _Pairs:
         )
 
     def products(self, score: Tensor, weights: Tensor) -> Tensor:
-        """Of standardised residuals, given each row's score and W. Without any correlation, their variance is one."""
+        """Each pair's product of standardised residuals, from the rows' scores and W. Pure noise gives variance one."""
         score, weights = (x.new_zeros(len(self.rows)).index_add(0, self._groups, x) for x in (score, weights))
         excess = ((score.square() - weights).sum() / weights.square().sum()).clamp_min(0)
         residuals = (score / (weights * (1 + excess * weights)).sqrt()).nan_to_num(0, 0, 0)
@@ -114,18 +114,18 @@ def _pairs_of(structure: Structure, signature: Signature) -> _Pairs | None:
 
 
 class Scan:
-    """One kernel's correlations on the pairs, for each step of its dial that is neither white noise nor flat."""
+    """One kernel's correlations on the pairs, for each step of its parameter that is neither white noise nor flat."""
 
-    def __init__(self, kernel: kernels.Kernel, points: Tensor, dial: _Dial, pairs: _Pairs) -> None:
-        self._kernel, self._points, self.pairs, self.dial = kernel, points[pairs.rows], pairs, dial
+    def __init__(self, kernel: kernels.Kernel, points: Tensor, parameter: _RangeParameter, pairs: _Pairs) -> None:
+        self._kernel, self._points, self.pairs, self.parameter = kernel, points[pairs.rows], pairs, parameter
         # As a factor of a product, the kernel may see a pair as one point. Such pairs say nothing about its range.
         self._apart = (self._points[pairs.first] != self._points[pairs.second]).any(1)
         self._nearest = pairs.nearest & self._apart if bool((pairs.nearest & self._apart).any()) else self._apart
-        self.followers: list[_Dial] = []
+        self.followers: list[_RangeParameter] = []  # Those of equal kernels, which move with this one
         self.trials: dict[int, Tensor] = {}
         self._known: dict[tuple[float, ...], Tensor] = {}
         self._covariance: Covariance | None = None
-        before_trials = dial.raw.clone()
+        before_trials = parameter.raw.clone()
         try:
             at_origin = self._try(0)
             for direction in (-1, 1):
@@ -136,10 +136,10 @@ class Scan:
                         break
                     previous, before = current, extreme
         finally:
-            dial.raw.copy_(before_trials)
+            parameter.raw.copy_(before_trials)
 
     def _correlations(self) -> Tensor:
-        values = tuple(value for parameter in self._kernel.parameters() for value in parameter.flatten().tolist())
+        values = tuple(value for each in self._kernel.parameters() for value in each.flatten().tolist())
         if values not in self._known:
             points, first, second = self._points, self.pairs.first, self.pairs.second
             # A kernel may fail to show how it must be called while it is white noise.
@@ -153,7 +153,7 @@ class Scan:
         return self._known[values]
 
     def _try(self, step: int) -> Tensor:
-        self.dial.turn(step)
+        self.parameter.move_to(step)
         if not self._extreme(correlations := self._correlations()):
             self.trials[step] = correlations
         return correlations
@@ -183,10 +183,10 @@ class Scan:
         return step, scores[step] > _SIGNIFICANT
 
     @torch.no_grad()
-    def turn(self, steps: float) -> None:
-        dials = [self.dial, *self.followers]
-        for i, dial in enumerate(dials):
-            dial.turn(steps + (i - (len(dials) - 1) / 2) * math.log(_APART, _FACTOR))
+    def move_to(self, steps: float) -> None:
+        parameters = [self.parameter, *self.followers]
+        for i, parameter in enumerate(parameters):
+            parameter.move_to(steps + (i - (len(parameters) - 1) / 2) * math.log(_APART, _FACTOR))
 
 
 def _ranged(structure: Structure) -> Iterator[tuple[Component, kernels.Kernel, Tensor]]:
@@ -206,38 +206,46 @@ class ScaleTrials:
 
     @torch.no_grad()
     def __init__(self, read: Callable[[], Structure], score: Tensor, weights: Tensor) -> None:
-        dials: dict[Tensor, tuple[Component, kernels.Kernel, Tensor, _Dial]] = {}
+        parameters: dict[Tensor, tuple[Component, kernels.Kernel, Tensor, _RangeParameter]] = {}
         for component, kernel, points in _ranged(read()):
-            for dial in _dials(kernel, points):
-                dials.setdefault(dial.raw, (component, kernel, points, dial))
-        for *_, dial in dials.values():
-            if dial.is_default:
-                dial.turn(0)
+            for parameter in _range_parameters(kernel, points):
+                parameters.setdefault(parameter.raw, (component, kernel, points, parameter))
+        for *_, parameter in parameters.values():
+            if parameter.is_default:
+                parameter.move_to(0)
         structure = read()
         self._loadings = loadings_of(structure.components, structure.features)
         self._tried: set[tuple[Scan, int]] = set()
-        self._blocks: dict[Scan, list[int]] = {}  # The components that each scan's kernel belongs to
-        pairs = {signature: _pairs_of(structure, signature) for signature in {c.signature for c, *_ in dials.values()}}
+        self._components: dict[Scan, list[int]] = {}  # The components that each scan's kernel belongs to
+        pairs = {
+            signature: _pairs_of(structure, signature) for signature in {c.signature for c, *_ in parameters.values()}
+        }
         leaders: dict[tuple, Scan] = {}
-        for component, kernel, points, dial in dials.values():
+        for component, kernel, points, parameter in parameters.values():
             if (own := pairs[component.signature]) is None:
                 continue
-            key = dial.name, dial.is_default, component.covariance, points.shape[1], *points[:3].flatten().tolist()
+            key = (
+                parameter.name,
+                parameter.is_default,
+                component.covariance,
+                points.shape[1],
+                *points[:3].flatten().tolist(),
+            )
             if key not in leaders:
-                scan = leaders[key] = Scan(kernel, points, dial, own)
-                self._blocks[scan] = [
+                scan = leaders[key] = Scan(kernel, points, parameter, own)
+                self._components[scan] = [
                     k
                     for k, each in enumerate(structure.components)
                     if each.signature == component.signature
                     and any(original(inner) is kernel for inner, _ in inner_kernels(each.covariance.leaves))
                 ]
-            elif dial.is_default:
-                leaders[key].followers.append(dial)
+            elif parameter.is_default:
+                leaders[key].followers.append(parameter)
         self.scans = list(leaders.values())
         self._products = self._products_of(score, weights)
         for scan in self.scans:
-            if scan.trials and scan.dial.is_default:
-                scan.turn(self._start(scan))
+            if scan.trials and scan.parameter.is_default:
+                scan.move_to(self._start(scan))
             if scan.trials and not scan.extreme():
                 self._tried.add((scan, scan.nearest_step()))
 
@@ -246,9 +254,9 @@ class ScaleTrials:
         score = self._loadings.t_matmul(score.reshape(len(score), -1, 1))[:, :, 0]
         weights = self._loadings.of_components(LatentObservations.as_matrices(weights))
         return {
-            scan: torch.stack([scan.pairs.products(score[:, k], weights[:, k, k]) for k in blocks]).sum(0)
-            / len(blocks) ** 0.5
-            for scan, blocks in self._blocks.items()
+            scan: torch.stack([scan.pairs.products(score[:, k], weights[:, k, k]) for k in own]).sum(0)
+            / len(own) ** 0.5
+            for scan, own in self._components.items()
         }
 
     def _start(self, scan: Scan) -> int:
@@ -260,8 +268,8 @@ class ScaleTrials:
         self._tried.update([(scan, step)] if fresh else [])
         return fresh
 
-    def elsewhere(self, scans: list[Scan]) -> Iterator[tuple[Scan, int]]:
-        """Starts that have not been tried, for ranges that have ended in a dead end."""
+    def restarts(self, scans: list[Scan]) -> Iterator[tuple[Scan, int]]:
+        """Starts that have not been tried, for ranges that have ended as white noise or without a field."""
         for scan in scans:
             start = self._start(scan) if scan.trials else 0
             yield from ((scan, step) for step in (start, start - 2, start + 2) if self._untried(scan, step))
@@ -276,5 +284,5 @@ class ScaleTrials:
                     yield scan, step
 
     def sees_structure(self, scan: Scan) -> bool:
-        """Whether the data are correlated at some scale, or the dial cannot reach any scale at which to tell."""
+        """Whether the data are correlated at some scale, or the parameter cannot reach any scale at which to tell."""
         return not scan.trials or scan.best(self._products[scan])[1]

@@ -22,7 +22,7 @@ from .problem import Problem
 from .scales import ScaleTrials
 from .vectors import assign, flatten, looks_typed
 
-_HOPELESS = 2.0
+_HOPELESS = 2.0  # Weights count as random if they lose this multiple of a regression's log likelihood
 
 
 def _regress(observations: Observations, offset: Tensor, design: Tensor) -> Tensor:
@@ -91,7 +91,7 @@ def _start_mean(problem: Problem, observations: Observations, linear: LinearMean
 
 
 def _zero_unused_weights(problem: Problem) -> None:
-    """For a mean too large or too bent to be read as a design: zero the weights of columns that are all zero."""
+    """For a mean too large or too far from linear to be read as a design: zero the weights of columns that are all zero."""
     weights = [
         m.weights for m in problem.model.modules() if isinstance(m, means.LinearMean) and m.weights.requires_grad
     ]

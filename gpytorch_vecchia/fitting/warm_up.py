@@ -21,7 +21,7 @@ class WarmUp(NamedTuple):
     """The outcome, scaled to all the rows.
 
     Attributes:
-        learned: for `Descent.begin`.
+        learned: the last descent's `state`, from which the next can begin.
         gain: an estimate of how far the loss has fallen.
     """
 
@@ -59,12 +59,13 @@ def _on_sample(problem: Problem, origin: Coordinates, before: WarmUp, iterations
     # From the optimum of all the rows, chance alone gains a half for each coordinate.
     if (gain := first - descent.point.loss) < 2 + len(start.start):
         start.assign(start.start)
-        return WarmUp(descent.learned(), before.gain)
+        return WarmUp(descent.state(), before.gain)
     origin.assign(_held_back(origin, origin.read()))
-    return WarmUp(descent.learned(), before.gain + gain / problem.share)
+    return WarmUp(descent.state(), before.gain + gain / problem.share)
 
 
 def _held_back(origin: Coordinates, position: Tensor) -> Tensor:
+    """`position`, brought within one longest step of the origin's start."""
     move = position - origin.start
     free, linear = move[: origin.free].clamp(-LONGEST_STEP, LONGEST_STEP), move[origin.free :]
     if origin.linear is not None:  # All by one factor, since the coefficients of similar columns cancel.

@@ -23,7 +23,7 @@ def noisy_field(noise):
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])
-def test_leaps_end_at_the_same_loss_and_no_later(noise, monkeypatch):
+def test_jumps_end_at_the_same_loss_and_no_later(noise, monkeypatch):
     quick = fit(objective(noisy_field(noise)), progress=False)
     monkeypatch.setattr(tails, "_STEPS", math.inf)
     slow = fit(objective(noisy_field(noise)), progress=False)
@@ -31,7 +31,7 @@ def test_leaps_end_at_the_same_loss_and_no_later(noise, monkeypatch):
     assert quick.evaluations <= slow.evaluations + 1
 
 
-def test_a_leap_is_taken_back_if_the_optimum_turns_out_to_be_inside():
+def test_a_jump_is_taken_back_if_the_optimum_turns_out_to_be_inside():
     """The loss rises with exp(t) while u is far from its optimum, and has a minimum at t = log 0.02 once u is there."""
     visited = []
 
