@@ -17,13 +17,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import gpytorch
 import torch
 from torch import Tensor
 
 from ..composite import block_size_of, engine_of
 from ..composite.ranks import Ranks
 from ..objective import Objective
+from .modes import running_statistics
 from .vectors import assign, flatten
 
 _VERSION = 1
@@ -63,8 +63,7 @@ class Checkpoint:
             return None
         model = self._mll.model
         # Fixed values, bounds and priors stay as the script has set them now. A network's running statistics return.
-        plain = [(name, each) for name, each in model.named_modules() if not _is_gpytorchs(each)]
-        learned = {name for prefix, each in plain for name, _ in each.named_buffers(prefix, recurse=False)}
+        learned = running_statistics(model)
         state = {name: each for name, each in saved["model"].items() if name.startswith(_OWN) or name in learned}
         options = model.prediction_options, model.refresh_schedule
         model.load_state_dict(state, strict=False)
@@ -111,7 +110,3 @@ class Checkpoint:
             self._due = start + 10 * spent if spent > _QUICK else 0.0
 
         self._engine.on_first_rank("saving the checkpoint", write)
-
-
-def _is_gpytorchs(module: torch.nn.Module) -> bool:
-    return isinstance(module, gpytorch.Module | gpytorch.priors.Prior | gpytorch.constraints.Interval)

@@ -1,7 +1,7 @@
 """The objective as a function of one vector. This file also keeps the ranks of torch.distributed in step for a fit."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -11,18 +11,19 @@ from gpytorch.kernels import IndexKernel
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor, nn
 
-from .._errors import NonFiniteError, renumbered
+from .._errors import NonFiniteError, UnsupportedError, renumbered
 from .._warnings import quietly
 from ..adapter.graph import leaves_of
 from ..adapter.insides import constraint_of
 from ..adapter.priors import log_priors
 from ..adapter.terms import Reading
 from ..composite import engine_of
-from ..engine import Engine, Total, outputs_of
+from ..engine import Engine, Total, detached, outputs_of, working_copy
 from ..inference import Diagnostics, Evidence, Observations
 from ..objective import Objective
 from .coordinates import Coordinates
 from .linear_mean import LinearMean, information, prior_curvature, weighted
+from .modes import train_like
 
 _T = TypeVar("_T")
 _UNUSABLE = (NanError, NotPSDError, ValueError, torch.linalg.LinAlgError)  # From parameters that have no objective
@@ -71,8 +72,30 @@ def steady_training(mll: Objective) -> Iterator[None]:
         yield
 
 
+def on_copy(mll: Objective, work: Callable[["Problem"], _T], training: bool) -> _T:
+    """The result of `work` on a copy of the model, in evaluation mode or in the modes that `fit` trains in.
+
+    A closure in `forward` or in a prior may reach the original's parameters, and would not see the copy's move. The
+    work is then done again on a copy that shares the parameters, so it must put back any that it moves.
+    """
+
+    def run(convert: Callable[[Tensor], Tensor], foreign: Iterable[Tensor]) -> _T:
+        twin = working_copy(mll, convert)
+        if training:
+            train_like(twin, mll)
+        return work(Problem(twin, foreign))
+
+    with together(mll), torch.inference_mode(False), torch.enable_grad():
+        with suppress(UnsupportedError):  # Any other cause raises again below.
+            return run(detached, mll.parameters())
+        return run(lambda tensor: tensor, ())
+
+
 class Problem:
     """Holds the trainable `parameters`, their `constraints`, and the `linear` part of the mean.
+
+    Args:
+        foreign: parameters on which the objective must not depend. The first evaluation checks that.
 
     Attributes:
         pilot: the engine of the rows on which starts are read and results reviewed: all, or with blocks a sample.
@@ -81,9 +104,9 @@ class Problem:
         count: the number of targets present, once there has been an evaluation.
     """
 
-    def __init__(self, mll: Objective) -> None:
+    def __init__(self, mll: Objective, foreign: Iterable[Tensor] = ()) -> None:
         self.mll, self.model, self.evaluations, self.count = mll, mll.model, 0, 0
-        self.engine, self.share = engine_of(self.model), 1.0
+        self.engine, self.share, self._foreign = engine_of(self.model), 1.0, set(foreign)
         self.pilot, self.rows = self.engine.pilot(), self.engine.data.size
         self.constraints = {
             parameter: constraint_of(module, name)
@@ -169,6 +192,8 @@ class Problem:
         prior, targets = self.engine.whole_prior(self.share), self.engine.data.targets
         with quietly():
             total = self.mll.total(prior, targets, measure=self._information if wanted else None)
+        if self._foreign and self.evaluations == 1 and self._foreign & leaves_of(total.value):
+            raise UnsupportedError("The copy of the model depends on the original's parameters.")
         self.count = total.targets
         return total
 

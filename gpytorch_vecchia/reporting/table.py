@@ -11,21 +11,21 @@ from torch import Tensor
 
 from .._entry import entry_point
 from ..adapter.insides import constraint_of
-from ..engine import detached, working_copy
-from ..fitting.problem import Problem, together
+from ..fitting.problem import Problem, on_copy
+from ..fitting.uncertainty import parameter_errors
 from ..fitting.vectors import natural_name
 from ..inference import Diagnostics
 from ..kernels import AnisotropicKernel
 from ..objective import Objective
-from .errors import BOUND, UNIDENTIFIED, Errors, available_errors
 from .names import column_labels, entry_names, short_names
 
 MOST_ERRORS = 200  # Each costs two evaluations.
 _MOST_LISTED = 50  # Entries of one parameter outside the linear mean
 _SMALLEST_NETWORK = 10
+_BOUND, _UNIDENTIFIED = "at a bound or without effect", "not identified"
 _EXPLANATIONS = {
-    BOUND: "A parameter at a bound or without effect has no standard error. The other errors hold it fixed.",
-    UNIDENTIFIED: "A parameter that is not identified can be traded for others at no loss. Freeze or drop one of them.",
+    _BOUND: "A parameter at a bound or without effect has no standard error. The other errors hold it fixed.",
+    _UNIDENTIFIED: "A parameter that is not identified can be traded for others at no loss. Freeze or drop one of them.",
 }
 
 
@@ -93,10 +93,7 @@ def summary(mll: Objective) -> Summary:
     """
     if not isinstance(mll, Objective):
         raise TypeError(f"summary takes the objective that was passed to fit, not a {type(mll).__name__}.")
-    with torch.inference_mode(False), torch.enable_grad(), together(mll):
-        problem = Problem(working_copy(mll, detached))
-        with problem.engine.holding_neighbors():
-            return _summarise(problem)
+    return on_copy(mll, _summarise, training=False)
 
 
 def _summarise(problem: Problem) -> Summary:
@@ -128,8 +125,9 @@ def _summarise(problem: Problem) -> Summary:
         constraint = constraint_of(model.get_submodule(owner), leaf)
         name = natural_name(raw_name)
         estimates[name] = (p if constraint is None else constraint.transform(p)).detach()
-        absent = Errors(p.new_full([p.numel()], torch.nan), ["" if p.requires_grad else "fixed"] * p.numel())
-        values, remarks = errors.get(p, absent)
+        values = errors.get(p, p.new_full([p.numel()], torch.nan))
+        missing = _BOUND if p in errors else "" if p.requires_grad else "fixed"
+        remarks = [missing if error.isnan() else _UNIDENTIFIED if error.isinf() else "" for error in values]
         if p.requires_grad:
             standard_errors[name] = values.view_as(p).to(p)
         names = entry_names(short[name], p.shape, labels.get(p))
@@ -160,7 +158,7 @@ def _unlisted(problem: Problem) -> set[Tensor]:
     return large.union(network if sum(p.numel() for p in network) >= _SMALLEST_NETWORK else ())
 
 
-def _errors(problem: Problem, unlisted: set[Tensor], notes: list[str]) -> dict[Tensor, Errors]:
+def _errors(problem: Problem, unlisted: set[Tensor], notes: list[str]) -> dict[Tensor, Tensor]:
     """Narrow the problem to the parameters that can have errors, largest out first, and add to the `notes`."""
     kept = sorted((p for p in problem.parameters if p not in unlisted), key=Tensor.numel)
     if (size := sum(p.numel() for p in kept)) > MOST_ERRORS:
@@ -174,6 +172,6 @@ def _errors(problem: Problem, unlisted: set[Tensor], notes: list[str]) -> dict[T
     if problem.linear is not None and not set(problem.linear.parameters) <= set(kept):
         problem.linear = None
     with problem.attempt() as attempt:
-        return available_errors(problem) if kept else {}
+        return parameter_errors(problem, strict=False)
     notes.append(f"There are no standard errors: {str(attempt.error).rstrip('.')}.")
     return {}

@@ -1,10 +1,12 @@
+import copy
+
 import gpytorch
 import pytest
 import torch
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.testing import assert_close
 
-from gpytorch_vecchia import fit, standard_errors
+from gpytorch_vecchia import fit, standard_errors, summary
 from tests.fitting.test_bad_ends import Covariates
 from tests.models import K, gradient, make_model, matern, moments, objective, rand
 from tests.reference import DenseLaplace
@@ -78,3 +80,44 @@ def test_standard_errors_of_redundant_parameters_are_refused():
     model.unused = torch.nn.Parameter(torch.zeros(1).double())
     with pytest.raises(ValueError, match="strict maximum"):
         standard_errors(objective(model))
+
+
+@pytest.mark.parametrize("trainable", [True, False])
+@pytest.mark.parametrize("training", [True, False])
+def test_the_model_is_left_as_it_was(trainable, training):
+    network = torch.nn.Sequential(torch.nn.BatchNorm1d(2, affine=False), torch.nn.Dropout(0.0))
+    model = make_model(60, "poisson", network=network)
+    fit(objective(model), progress=False)
+    model.requires_grad_(trainable).train(training).network[1].eval()
+    state, modes = copy.deepcopy(model.state_dict()), [each.training for each in model.modules()]
+    diagnostics = model.diagnostics
+    assert len(standard_errors(objective(model))) == 3 * trainable
+    assert [each.training for each in model.modules()] == modes and model.diagnostics is diagnostics
+    assert_close(model.state_dict(), state, rtol=0, atol=0)
+
+
+def test_a_batch_norm_that_was_fitted_on_batch_statistics_keeps_to_them():
+    model = make_model(60, "poisson", network=torch.nn.BatchNorm1d(2, affine=False, momentum=0.0))
+    fit(objective(model), progress=False)
+    errors, (x,) = standard_errors(objective(model.eval())), model.train_inputs
+    model.network = torch.nn.Identity()
+    model.set_train_data((x - x.mean(0)) / (x.var(0, correction=0) + 1e-5).sqrt())
+    assert_close(errors, standard_errors(objective(model)), rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("block_size", [None, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("through", ["prior", "forward"])
+@pytest.mark.filterwarnings("ignore:.*block")
+def test_closures_that_reach_the_original_give_the_same_errors(through, block_size):
+    model = make_model(80, "poisson", block_size=block_size)
+    kernel, mean, prior = model.covar_module, model.mean_module, gpytorch.priors.GammaPrior(20.0, 20.0)
+    kernel.register_prior("prior", prior, "outputscale")
+    fit(mll := objective(model), progress=False)
+    expected, before = standard_errors(mll), parameters_to_vector(model.parameters())
+    if through == "prior":
+        kernel.register_prior("prior", prior, lambda _: kernel.outputscale)
+    else:
+        model.forward = lambda x: gpytorch.distributions.MultivariateNormal(mean(x), kernel(x))
+    assert_close(standard_errors(mll), expected, rtol=1e-4, atol=0)
+    assert_close(summary(mll).standard_errors, expected, rtol=1e-4, atol=0)
+    assert torch.equal(parameters_to_vector(model.parameters()), before)

@@ -1,0 +1,27 @@
+"""Which of a model's layers train during a fit, and which of its buffers they may change."""
+
+import gpytorch
+from torch import Tensor, nn
+
+from ..adapter.insides import Dropout, uncompiled
+from ..objective import Objective
+
+
+def running_statistics(model: nn.Module) -> dict[str, Tensor]:
+    """The buffers of plain torch layers, by name. Those of GPyTorch's modules are bounds, priors and data."""
+    stock = gpytorch.Module | gpytorch.priors.Prior | gpytorch.constraints.Interval
+    layers = ((prefix, layer) for prefix, layer in model.named_modules() if not isinstance(layer, stock))
+    return {name: buffer for prefix, layer in layers for name, buffer in layer.named_buffers(prefix, recurse=False)}
+
+
+def train_like(twin: Objective, original: Objective) -> None:
+    """Put a working copy in the modes in which `fit` would run the original, but without dropout."""
+    for name, buffer in running_statistics(twin).items():  # The copy shares them with the original.
+        owner, _, leaf = name.rpartition(".")
+        setattr(twin.get_submodule(owner), leaf, buffer.clone())
+    layers = (layer for layer in original.modules() if uncompiled(layer) is layer)
+    for own, layer in zip(twin.modules(), layers, strict=True):
+        own.training = layer.training
+    twin.train()
+    for own in twin.modules():
+        own.training &= not isinstance(own, Dropout)
