@@ -11,9 +11,12 @@ progress   the history, the first start, and what L-BFGS has learned of the curv
 ========== ==============================================================================
 """
 
+import errno
 import os
 import time
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +45,7 @@ class Checkpoint:
         rank = Ranks().rank  # Without blocks, every rank fits and writes by itself.
         self._partial = self._path.parent / f"{self._path.name}.partial{rank or ''}"
         self._trainable = {name: p for name, p in mll.named_parameters() if p.requires_grad}
-        self._due = 0.0
+        self._due, self._has_warned = 0.0, False
 
     def _facts(self, state: dict[str, Tensor]) -> dict[str, Any]:
         model = self._mll.model
@@ -74,12 +77,13 @@ class Checkpoint:
     def _read(self) -> dict[str, Any] | None:
         if self._path.is_dir():
             raise IsADirectoryError(f"checkpoint must be the path of a file, but {self._path} is a folder.")
-        if not self._path.exists():
-            try:  # Better to fail now than after the first iteration
-                self._partial.touch()
-                self._partial.unlink()
-            except OSError as error:
+        try:  # Better to fail now than to fit without a checkpoint
+            self._partial.touch()
+            self._partial.unlink()
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):  # Space may come free.
                 raise type(error)(f"The checkpoint {self._path} cannot be written: {error.strerror}.") from None
+        if not self._path.exists():
             return None
         try:
             saved = torch.load(self._path, map_location="cpu", weights_only=True)
@@ -94,18 +98,31 @@ class Checkpoint:
         return saved
 
     def save(self, progress: Callable[[], dict[str, Any]], final: bool = False) -> None:
-        """Replace the file in one step, so that a kill at any moment leaves a whole one."""
+        """Replace the file in one step, so that a kill at any moment leaves a whole one.
+
+        A failure leaves the last file, and gives a warning if it is the first or the `final` one.
+        """
 
         def write() -> None:
             if (start := time.monotonic()) < self._due and not final:
                 return
             state, parameters = self._mll.model.state_dict(), flatten(list(self._trainable.values()))
             content = {"facts": self._facts(state), "model": state, "parameters": parameters, "progress": progress()}
-            with self._partial.open("wb") as file:
-                torch.save({"checkpoint": _VERSION, **content}, file)
-                file.flush()
-                os.fsync(file.fileno())
-            self._partial.replace(self._path)
+            try:
+                with self._partial.open("wb") as file:
+                    torch.save({"checkpoint": _VERSION, **content}, file)
+                    file.flush()
+                    os.fsync(file.fileno())
+                self._partial.replace(self._path)
+            except (OSError, RuntimeError) as error:  # torch.save raises the latter for a short write.
+                if final or not self._has_warned:
+                    outlook = "It lacks the final parameters" if final else "The fit goes on, and will try again"
+                    message = f"The checkpoint {self._path} could not be written: {error}. {outlook}."
+                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+                self._has_warned = True
+            finally:
+                with suppress(OSError):
+                    self._partial.unlink()
             spent = time.monotonic() - start
             self._due = start + 10 * spent if spent > _QUICK else 0.0
 

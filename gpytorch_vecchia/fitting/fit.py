@@ -65,7 +65,8 @@ def fit(
         max_iterations: a `NumericalWarning` says so if these do not suffice.
         progress: whether to show a progress bar.
         checkpoint: a file to save to after each iteration. If it exists, the fit goes on from it, for up to
-            `max_iterations` more. Its entry ``"model"`` is the model's `state_dict`.
+            `max_iterations` more. Its entry ``"model"`` is the model's `state_dict`. If a write fails, as
+            on a full disk, a `RuntimeWarning` says so, the last good file remains, and the fit goes on.
     """
     require_count(max_iterations, "max_iterations", least=0)
     with together(mll) as is_first:

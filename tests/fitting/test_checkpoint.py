@@ -1,5 +1,10 @@
 """A fit that is stopped goes on from its file."""
 
+import errno
+import itertools
+import os
+from pathlib import Path
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -8,7 +13,7 @@ from gpytorch_vecchia import CholeskySolver, fit
 from gpytorch_vecchia.fitting.descent import Descent
 from tests.blocks.helpers import rough_model
 from tests.model.test_saving import SAVED
-from tests.models import evaluate, moments, objective, rand
+from tests.models import evaluate, make_model, moments, objective, rand
 
 
 def new_model(**options):
@@ -115,6 +120,44 @@ def test_a_write_that_is_cut_short_leaves_the_last_file(tmp_path, monkeypatch):
         patch.setattr(torch, "save", cut_short)
         fit(objective(new_model()), progress=False, checkpoint=path)
     assert path.read_bytes() == before and fit(objective(new_model()), progress=False, checkpoint=path).converged
+
+
+@pytest.mark.parametrize("recovers", [True, False])
+@pytest.mark.parametrize(
+    ("owner", "step", "error"),
+    [
+        (torch, "save", RuntimeError("unexpected pos")),
+        (os, "fsync", OSError(errno.ENOSPC, "No space left on device")),
+        (Path, "replace", PermissionError(errno.EACCES, "Access is denied")),
+    ],
+)
+def test_a_failed_write_warns_and_the_fit_goes_on(owner, step, error, recovers, tmp_path, monkeypatch):
+    path, works, calls = tmp_path / "fit.pt", getattr(owner, step), itertools.count()
+
+    def failing(*args):
+        if (call := next(calls)) > 0 and not (recovers and call > 2):
+            raise error
+        return works(*args)
+
+    monkeypatch.setattr(owner, step, failing)
+    with pytest.warns(RuntimeWarning, match="fit.pt could not be written") as caught:
+        result = fit(objective(make_model(60, "poisson")), progress=False, checkpoint=path)
+    assert result.converged and result.iterations > 2 and list(tmp_path.iterdir()) == [path]
+    assert ["final" in str(each.message) for each in caught] == ([False] if recovers else [False, True])
+    assert len(torch.load(path, weights_only=True)["progress"]["history"]) == (len(result.history) if recovers else 1)
+
+
+def test_a_file_that_can_never_be_replaced_is_refused_at_once_but_not_one_on_a_full_disk(tmp_path, monkeypatch):
+    model, codes = make_model(60, "poisson"), iter([errno.EROFS, errno.ENOSPC])
+    fit(objective(model), progress=False, checkpoint=tmp_path / "fit.pt")
+
+    def refuse(path):
+        raise OSError(next(codes), "refused")
+
+    monkeypatch.setattr(Path, "touch", refuse)
+    with pytest.raises(OSError, match="cannot be written"):
+        fit(objective(model), progress=False, checkpoint=tmp_path / "fit.pt")
+    assert fit(objective(model), progress=False, checkpoint=tmp_path / "fit.pt").converged
 
 
 def test_a_checkpoint_in_format_1_still_resumes(tmp_path):
