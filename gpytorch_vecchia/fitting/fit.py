@@ -61,6 +61,10 @@ def fit(
     scale, other starts are tried and the best is kept. If the fit is interrupted or fails, the best parameters so far
     remain. With a `block_size`, the ranks of torch.distributed share the work, and start from the first's parameters.
 
+    A layer in evaluation mode within a model in training mode, such as a frozen `BatchNorm1d`, stays so. If the whole
+    model is in evaluation mode, all layers train but those that were frozen in its last fit. Kernels and likelihoods
+    always train.
+
     Args:
         max_iterations: a `NumericalWarning` says so if these do not suffice.
         progress: whether to show a progress bar.

@@ -6,6 +6,22 @@ from torch import Tensor, nn
 from ..adapter.insides import Dropout, uncompiled
 from ..objective import Objective
 
+_FROZEN = "_frozen_for_fit"  # The attribute that marks a layer as frozen, since `model.eval()` would erase the fact
+
+
+def start_training(mll: Objective) -> None:
+    """Training mode, except for the layers that the user has frozen. `fit` states the rule."""
+    for layer in mll.model.modules() if mll.model.training else ():
+        if layer.training or isinstance(layer, gpytorch.kernels.Kernel | gpytorch.likelihoods.Likelihood):
+            vars(layer).pop(_FROZEN, None)
+        else:
+            vars(layer)[_FROZEN] = True
+    mll.train()
+    modes = {layer: layer.training and _FROZEN not in vars(layer) for layer in mll.modules()}
+    for layer, mode in modes.items():  # Parents come first, since `train` also sets their children.
+        if layer.training != mode:
+            layer.train(mode)
+
 
 def running_statistics(model: nn.Module) -> dict[str, Tensor]:
     """The buffers of plain torch layers, by name. Those of GPyTorch's modules are bounds, priors and data."""
@@ -22,6 +38,6 @@ def train_like(twin: Objective, original: Objective) -> None:
     layers = (layer for layer in original.modules() if uncompiled(layer) is layer)
     for own, layer in zip(twin.modules(), layers, strict=True):
         own.training = layer.training
-    twin.train()
+    start_training(twin)
     for own in twin.modules():
         own.training &= not isinstance(own, Dropout)

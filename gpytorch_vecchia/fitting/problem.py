@@ -23,7 +23,7 @@ from ..inference import Diagnostics, Evidence, Observations
 from ..objective import Objective
 from .coordinates import Coordinates
 from .linear_mean import LinearMean, information, prior_curvature, weighted
-from .modes import train_like
+from .modes import start_training, train_like
 
 _T = TypeVar("_T")
 _UNUSABLE = (NanError, NotPSDError, ValueError, torch.linalg.LinAlgError)  # From parameters that have no objective
@@ -67,7 +67,7 @@ def together(mll: Objective) -> Iterator[bool]:
 def steady_training(mll: Objective) -> Iterator[None]:
     """Training mode from the first rank's parameters, with gradients on and no scheduled neighbour search."""
     with together(mll), (engine := engine_of(mll.model)).holding_neighbors(), torch.enable_grad():
-        mll.train()
+        start_training(mll)
         engine.share_parameters()
         yield
 
