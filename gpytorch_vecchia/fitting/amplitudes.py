@@ -1,7 +1,7 @@
 """Starting values for the variances of a kernel's terms, and for the noise."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Set
 
 import torch
 from gpytorch.kernels import IndexKernel
@@ -14,7 +14,8 @@ from ..inference import Observations
 from ..latent import Structure
 from ..likelihoods.joint.columns import Columns
 from ..likelihoods.joint.two_part import TwoPart
-from .vectors import looks_typed, set_within
+from .defaults import is_default
+from .vectors import restoring, set_within
 
 _DEFAULT = math.log(2)  # The value at which GPyTorch starts a positive parameter
 
@@ -22,7 +23,7 @@ _DEFAULT = math.log(2)  # The value at which GPyTorch starts a positive paramete
 def _suggest(module: nn.Module, name: str, value: Tensor) -> None:
     """Set ``module.<name>`` if it is trainable and at its default. Unless it has one entry for each, take the least."""
     raw, constraint = getattr(module, f"raw_{name}", None), getattr(module, f"raw_{name}_constraint", None)
-    if raw is not None and constraint is not None and raw.requires_grad and not bool(raw.any()):
+    if raw is not None and constraint is not None and raw.requires_grad and is_default(raw):
         value = value.view_as(raw) if value.numel() == raw.numel() else value.nan_to_num(torch.inf).min()
         set_within(raw, constraint, value.where(value.isfinite(), _DEFAULT))
 
@@ -60,10 +61,10 @@ def _start_noise(likelihood: nn.Module, variances: Tensor) -> None:
             _suggest(module, "concentration", 10 / own)
 
 
-def _start_tasks(tasks: IndexKernel, variances: Tensor, score: Tensor) -> None:
+def _start_tasks(tasks: IndexKernel, variances: Tensor, score: Tensor, kept: Set[Tensor]) -> None:
     """Start from the leading correlations of the residuals. A random factor often ends with the wrong signs."""
     factor = tasks.covar_factor
-    if looks_typed(factor) or not (factor.requires_grad and tasks.raw_var.requires_grad):
+    if not (is_default(factor, kept, drawn=True) and factor.requires_grad and tasks.raw_var.requires_grad):
         return
     residuals = (score / score.norm(dim=0)).nan_to_num(0, 0, 0)
     eigenvalues, vectors = torch.linalg.eigh(residuals.T @ residuals)
@@ -75,17 +76,22 @@ def _start_tasks(tasks: IndexKernel, variances: Tensor, score: Tensor) -> None:
 
 def _is_new(term: Term) -> bool:
     """An index kernel starts at random, so only the defaults around it show that it has never been fitted."""
-    return any(kernel.has_lengthscale and not kernel.raw_lengthscale.any() for kernel, _ in inner_kernels(term.leaves))
+    return any(
+        kernel.has_lengthscale and is_default(kernel.raw_lengthscale) for kernel, _ in inner_kernels(term.leaves)
+    )
 
 
-def start_amplitudes(observations: Observations, read: Callable[[], Structure], mean: Tensor) -> None:
+def start_amplitudes(
+    observations: Observations, read: Callable[[], Structure], mean: Tensor, kept: Set[Tensor]
+) -> None:
     """Give a tenth of the residual variance to the noise, and share the rest among the kernel's summands.
 
     Where the targets do not show that variance, only slopes move, so that their covariates' units do not matter.
     """
     variances, structure = _residual_variances(observations, mean), read()
-    start_likelihood(observations, mean)
-    _start_noise(observations.conditional.likelihood, variances)
+    with restoring(kept):
+        start_likelihood(observations, mean)
+        _start_noise(observations.conditional.likelihood, variances)
     shares = 0.9 * variances / len({term.summand for term in structure.terms})
     wanted: dict[tuple[nn.Module, str], list[Tensor]] = {}
     for term in structure.terms:
@@ -96,9 +102,10 @@ def start_amplitudes(observations: Observations, read: Callable[[], Structure], 
         if term.amplitudes and not isinstance(term.amplitudes[0][0], IndexKernel):
             wanted.setdefault(term.amplitudes[0], []).append(own)
     for (kernel, name), values in wanted.items():
-        if bool(torch.stack(values).isfinite().any()):
+        if bool(torch.stack(values).isfinite().any()) and getattr(kernel, f"raw_{name}", None) not in kept:
             _suggest(kernel, name, torch.stack(values))
     for term in read().terms if observations.outputs else ():
         if term.mixing is not None and isinstance(term.mixing.source, IndexKernel) and _is_new(term):
             own = shares if term.scale is None else shares / term.scale
-            _start_tasks(term.mixing.source, own, observations.derivatives(mean)[0])
+            with restoring(kept):
+                _start_tasks(term.mixing.source, own, observations.derivatives(mean)[0], kept)

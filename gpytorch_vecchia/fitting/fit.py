@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._entry import entry_point
 from .._errors import require_count
@@ -17,6 +18,7 @@ from ..inference import Evidence
 from ..objective import Objective
 from . import review
 from .checkpoint import Checkpoint
+from .defaults import Keep, kept_parameters
 from .descent import Descent
 from .problem import Problem, steady_training, together
 from .review import Finding
@@ -53,6 +55,7 @@ def fit(
     max_iterations: int = 200,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
+    keep: Keep = False,
 ) -> FitResult:
     """Maximise the objective by L-BFGS over the parameters that require gradients. The model is left in training mode.
 
@@ -71,9 +74,12 @@ def fit(
         checkpoint: a file to save to after each iteration. If it exists, the fit goes on from it, for up to
             `max_iterations` more. Its entry ``"model"`` is the model's `state_dict`. If a write fails, as
             on a full disk, a `RuntimeWarning` says so, the last good file remains, and the fit goes on.
+        keep: parameters that start where they are even if they look like defaults, as a raw value of zero does: True
+            for all, or any of the model's parameters, modules and their names. They are still fitted.
     """
     require_count(max_iterations, "max_iterations", least=0)
     with together(mll) as is_first:
+        kept = kept_parameters(mll, keep)
         file = None if checkpoint is None else Checkpoint(checkpoint, mll)
         earlier = None if file is None else file.resume()
         with steady_training(mll), progress_bar(progress and is_first, desc="Fitting", unit=" iterations") as bar:
@@ -82,7 +88,7 @@ def fit(
                 total = problem.total()
                 loss = -total.value.item() / total.targets
                 return FitResult(total.diagnostics.converged, 0, 1, loss, [loss])
-            search = _Search(problem, max_iterations, bar, file)
+            search = _Search(problem, kept, max_iterations, bar, file)
             findings = search.run(earlier)
         problem.engine.review()
     point = search.leader.point
@@ -98,8 +104,11 @@ def fit(
 class _Search:
     """Descents from one start, and from others if that ends badly, within one budget. `leader` is the best so far."""
 
-    def __init__(self, problem: Problem, max_iterations: int, bar: Any, file: Checkpoint | None) -> None:
+    def __init__(
+        self, problem: Problem, kept: set[Tensor], max_iterations: int, bar: Any, file: Checkpoint | None
+    ) -> None:
         self._problem, self._max_iterations, self._bar, self._file = problem, max_iterations, bar, file
+        self._start_from_data = partial(start_from_data, problem, kept)
         self.leader = self._running = Descent(problem)
         self.history: list[float] = []
 
@@ -123,7 +132,7 @@ class _Search:
 
     def _begin(self) -> ScaleTrials:
         problem, given = self._problem, self.leader.best
-        trials = problem.start_at(partial(start_from_data, problem))
+        trials = problem.start_at(self._start_from_data)
         self._origin = flatten(problem.parameters)
         learned, gain = warm_up(problem, self._max_iterations, self._bar)
         moved = not torch.equal(given, flatten(problem.parameters))
@@ -139,7 +148,7 @@ class _Search:
         return trials
 
     def _resume(self, earlier: dict[str, Any]) -> ScaleTrials:
-        trials = start_from_data(self._problem)
+        trials = self._start_from_data()
         assign(self._problem.parameters, self.leader.best)
         self.leader.begin(earlier["descent"])
         self._origin, self._first_loss = earlier["origin"], earlier["first_loss"]

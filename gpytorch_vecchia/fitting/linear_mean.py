@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..engine import Engine
 from ..inference import LatentObservations
 from ..latent import Design, SparseFactor
-from .vectors import assign, flatten
+from .vectors import assign, flatten, restoring
 
 _ALWAYS_READ = 128  # Columns of the design
 _MOST_COLUMNS = 1024
@@ -94,13 +94,11 @@ class _Reader(NamedTuple):
     @torch.no_grad()
     def at(self, engine: Engine, values: Tensor) -> Tensor:
         """The flattened mean as a column, for each row of `values`."""
-        original, means = flatten(self.parameters), []
-        try:
+        means = []
+        with restoring(self.parameters):
             for each in values:
                 assign(self.parameters, each)
                 means.append(self.mean(engine).to(torch.float64, copy=True).flatten())
-        finally:
-            assign(self.parameters, original)
         return torch.stack(means, 1)
 
     def trial(self) -> Tensor:

@@ -6,7 +6,7 @@ points from the nearest to the farthest. It calls the kernel itself, so the leng
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,8 @@ from ..adapter.metric import inner_kernels, inner_parts
 from ..inference import LatentObservations
 from ..latent import Component, Covariance, Geometry, Signature, Structure, loadings_of
 from ..neighbors.graph import distinct_rows, on_host
-from .vectors import set_within
+from .defaults import is_default
+from .vectors import restoring, set_within
 
 _FACTOR = 3.0  # Between one trial's scale and the next
 _MOST_STEPS = 32  # Trials in each direction
@@ -51,7 +52,7 @@ class _RangeParameter(NamedTuple):
             self.raw.copy_(self.origin * _FACTOR**steps)
 
 
-def _range_parameters(kernel: kernels.Kernel, points: Tensor) -> Iterator[_RangeParameter]:
+def _range_parameters(kernel: kernels.Kernel, points: Tensor, kept: Set[Tensor]) -> Iterator[_RangeParameter]:
     """The kernel's lengthscale, or if it is a user's kernel without one, each of its small parameters."""
     if isinstance(kernel, kernels.PeriodicKernel):
         return
@@ -59,14 +60,14 @@ def _range_parameters(kernel: kernels.Kernel, points: Tensor) -> Iterator[_Range
         own = not (kernel.has_lengthscale or type(kernel).__module__.startswith("gpytorch"))
         if not (raw.requires_grad and (name.endswith("raw_lengthscale") or (own and raw.numel() <= points.shape[1]))):
             continue
-        is_default, origin = not bool(raw.any()), raw.clone() if constraint is None else constraint.transform(raw)
-        if is_default and name.endswith("raw_lengthscale"):  # Between the points' spread and their spacing
+        default, origin = is_default(raw, kept), raw.clone() if constraint is None else constraint.transform(raw)
+        if default and name.endswith("raw_lengthscale"):  # Between the points' spread and their spacing
             variances = points.var(0, correction=0)
             width = max(int((variances > 0).sum()), 1)
             spread = (variances * width if raw.shape[-1] == points.shape[1] else variances.sum()).sqrt()
             count = len(distinct_rows(on_host(points))[0]) if width == 1 else len(points)  # Years repeat.
             origin = (spread * count ** (-0.5 / width)).to(raw).where(spread > 0, origin)
-        yield _RangeParameter(name, raw, constraint, origin.clone(), is_default)
+        yield _RangeParameter(name, raw, constraint, origin.clone(), default)
 
 
 class _Pairs:
@@ -125,8 +126,7 @@ class Scan:
         self.trials: dict[int, Tensor] = {}
         self._known: dict[tuple[float, ...], Tensor] = {}
         self._covariance: Covariance | None = None
-        before_trials = parameter.raw.clone()
-        try:
+        with restoring([parameter.raw]):
             at_origin = self._try(0)
             for direction in (-1, 1):
                 previous, before = at_origin, self._extreme(at_origin)
@@ -135,8 +135,6 @@ class Scan:
                     if extreme != before if extreme else torch.allclose(current, previous):
                         break
                     previous, before = current, extreme
-        finally:
-            parameter.raw.copy_(before_trials)
 
     def _correlations(self) -> Tensor:
         values = tuple(value for each in self._kernel.parameters() for value in each.flatten().tolist())
@@ -202,13 +200,14 @@ class ScaleTrials:
     Args:
         read: gives the structure at the present parameters.
         score, weights: the log likelihood's derivatives in each row at the prior mean.
+        kept: parameters that start where they are.
     """
 
     @torch.no_grad()
-    def __init__(self, read: Callable[[], Structure], score: Tensor, weights: Tensor) -> None:
+    def __init__(self, read: Callable[[], Structure], score: Tensor, weights: Tensor, kept: Set[Tensor]) -> None:
         parameters: dict[Tensor, tuple[Component, kernels.Kernel, Tensor, _RangeParameter]] = {}
         for component, kernel, points in _ranged(read()):
-            for parameter in _range_parameters(kernel, points):
+            for parameter in _range_parameters(kernel, points, kept):
                 parameters.setdefault(parameter.raw, (component, kernel, points, parameter))
         for *_, parameter in parameters.values():
             if parameter.is_default:

@@ -1,11 +1,10 @@
 """Starting values from the data, for parameters that are still at GPyTorch's defaults.
 
-A raw value of zero marks a default. `LinearMean` starts at random values, which carry no mark: its weights are
-replaced only if they have more than four digits and fit worse than zeros do, or far worse than a regression.
-`amplitudes` and `scales` start the kernel.
+`LinearMean`'s random weights are replaced only if they fit worse than zeros do, or far worse than a regression, since
+fitted weights look the same. `amplitudes` and `scales` start the kernel.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from functools import partial
 
 import torch
@@ -17,10 +16,11 @@ from ..engine import Engine
 from ..inference import Observations
 from ..inference.mode import step_length
 from .amplitudes import start_amplitudes
+from .defaults import is_default
 from .linear_mean import LinearMean, weighted, whitening, without_null_part
 from .problem import Problem
 from .scales import ScaleTrials
-from .vectors import assign, flatten, looks_typed
+from .vectors import assign, flatten
 
 _HOPELESS = 2.0  # Weights count as random if they lose this multiple of a regression's log likelihood
 
@@ -55,14 +55,14 @@ def _regress(observations: Observations, offset: Tensor, design: Tensor) -> Tens
     return basis @ coefficients
 
 
-def _start_mean(problem: Problem, observations: Observations, linear: LinearMean) -> None:
+def _start_mean(problem: Problem, observations: Observations, linear: LinearMean, kept: Set[Tensor]) -> None:
     constants = {m.raw_constant for m in problem.model.modules() if isinstance(m, means.ConstantMean)}
 
     def entries(chosen: Callable[[Tensor], bool]) -> Tensor:
         return torch.cat([torch.full_like(p, chosen(p), dtype=torch.bool).flatten() for p in linear.parameters])
 
-    values, free = linear.values, entries(lambda p: not p.any())
-    random = entries(lambda p: p not in constants and not looks_typed(p))
+    values, free = linear.values, entries(lambda p: is_default(p, kept))
+    random = entries(lambda p: p not in constants and is_default(p, kept, drawn=True))
     if bool(random.any()):  # Whatever the data say nothing about would keep its random start for good.
         before, silent = problem.log_prior(), values.clone()
         silent[random] = without_null_part(linear.compact[:, random], values[random])
@@ -90,12 +90,10 @@ def _start_mean(problem: Problem, observations: Observations, linear: LinearMean
     assign(linear.parameters, best)
 
 
-def _zero_unused_weights(problem: Problem) -> None:
-    """For a mean too large or too far from linear to be read as a design: zero the weights of columns that are all zero."""
-    weights = [
-        m.weights for m in problem.model.modules() if isinstance(m, means.LinearMean) and m.weights.requires_grad
-    ]
-    weights = [each for each in weights if not looks_typed(each)]
+def _zero_unused_weights(problem: Problem, kept: Set[Tensor]) -> None:
+    """Zero the weights of columns that are all zero, in a mean too large or too nonlinear to be read as a design."""
+    weights = [m.weights for m in problem.model.modules() if isinstance(m, means.LinearMean)]
+    weights = [each for each in weights if each.requires_grad and is_default(each, kept, drawn=True)]
 
     def used(engine: Engine) -> Tensor:
         result = [torch.ones_like(each) for each in weights]
@@ -107,20 +105,19 @@ def _zero_unused_weights(problem: Problem) -> None:
 
     if weights:
         values = flatten(weights)
-        assign(
-            weights, values.where(problem.engine.fold("reading the mean", used, torch.logical_or).to(values.device), 0)
-        )
+        is_used = problem.engine.fold("reading the mean", used, torch.logical_or)
+        assign(weights, values.where(is_used.to(values.device), 0))
 
 
-def start_from_data(problem: Problem) -> ScaleTrials:
-    """Move the parameters to their starts. The result knows which other scales are worth a try."""
+def start_from_data(problem: Problem, kept: Set[Tensor] = frozenset()) -> ScaleTrials:
+    """Move the parameters to their starts, except the `kept`. The result knows which other scales are worth a try."""
     if problem.linear is None:
-        _zero_unused_weights(problem)
+        _zero_unused_weights(problem, kept)
     with torch.no_grad(), renumbered(problem.pilot.rows):
         observations, pilot = problem.observations(), problem.pilot
         if problem.linear is not None:
-            _start_mean(problem, observations, problem.linear)
+            _start_mean(problem, observations, problem.linear, kept)
         mean = pilot.whole_prior().mean.double()
-        start_amplitudes(observations, pilot.structure, mean)
+        start_amplitudes(observations, pilot.structure, mean, kept)
         score, _, weights = observations.derivatives(mean)
-        return ScaleTrials(pilot.structure, score, weights)
+        return ScaleTrials(pilot.structure, score, weights, kept)

@@ -7,7 +7,7 @@ from .._entry import entry_point
 from ..objective import Objective
 from .curvature import differences
 from .problem import Problem, on_copy
-from .vectors import natural_name
+from .vectors import natural_name, restoring
 
 _REDUNDANT = 1e-6  # The share of a parameter's curvature that the others must leave unexplained
 _FLAT = 0.1  # The most slope and curvature, in the logarithm of the distance from a bound, of a parameter at it
@@ -49,10 +49,8 @@ def parameter_errors(problem: Problem, strict: bool) -> dict[Tensor, Tensor]:
     if not problem.constraints:
         return {}
     coordinates = problem.coordinates()
-    try:
+    with restoring(coordinates.parameters):
         directions, gradient, hessian = differences(problem, coordinates)
-    finally:
-        coordinates.assign(coordinates.start)
     jacobian = torch.autograd.functional.jacobian(coordinates.natural, coordinates.start) @ directions
     free, steps = coordinates.free, directions.norm(dim=0)
     held = torch.zeros_like(gradient, dtype=torch.bool)

@@ -1,7 +1,7 @@
 """Reading and writing parameters as plain values."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from gpytorch.constraints import Interval
@@ -16,6 +16,17 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
 def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
     for parameter, part in zip(parameters, values.split([p.numel() for p in parameters]), strict=True):
         parameter.copy_(part.view_as(parameter))
+
+
+@contextmanager
+def restoring(parameters: Iterable[Tensor]) -> Iterator[None]:
+    """The parameters get their values back at the end of the block."""
+    before = [(parameter, parameter.detach().clone()) for parameter in parameters]
+    try:
+        yield
+    finally:
+        for parameter, value in before:
+            parameter.detach().copy_(value)
 
 
 @torch.no_grad()
@@ -33,8 +44,3 @@ def natural_name(name: str) -> str:
     """A parameter's name in the model, without ``raw_``."""
     owner, dot, leaf = name.rpartition(".")
     return owner + dot + leaf.removeprefix("raw_")
-
-
-def looks_typed(parameter: Tensor) -> bool:
-    """Whether no entry has more than four digits, as a random start has."""
-    return all(math.isclose(value, float(f"{value:.4g}"), rel_tol=1e-7) for value in parameter.flatten().tolist())

@@ -1,7 +1,10 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
-from gpytorch.means import LinearMean
+from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.means import LinearMean, MultitaskMean
 from linear_operator.utils.warnings import NumericalWarning
 
 from gpytorch_vecchia import fit
@@ -52,3 +55,45 @@ def test_class_weights_do_not_look_like_a_contradiction():
     y = torch.bernoulli((2 * (6 * x[:, 0]).sin() - 3).sigmoid())
     model = Model(x, y, BernoulliLogitLikelihood(), weights=torch.where(y > 0, 1, 0.1)).double()
     assert fit(objective(model), progress=False).converged
+
+
+def moved_by_the_start(model, keep):
+    before = copy.deepcopy(dict(model.named_parameters()))
+    with pytest.warns(NumericalWarning, match="did not converge"):
+        fit(objective(model), progress=False, max_iterations=0, keep=keep)
+    return {name.split(".")[-1] for name, p in model.named_parameters() if not torch.allclose(p, before[name])}
+
+
+@pytest.mark.parametrize(
+    ("keep", "kept"),
+    [
+        (lambda model: False, ""),
+        (lambda model: True, "noise constant outputscale lengthscale"),
+        (lambda model: model.mean_module.constant, "constant"),
+        (lambda model: "covar_module.base_kernel.lengthscale", "lengthscale"),
+        (lambda model: [model.likelihood, "covar_module.raw_outputscale"], "noise outputscale"),
+        (lambda model: model.covar_module.parameters(), "outputscale lengthscale"),
+    ],
+)
+def test_a_raw_value_of_zero_can_be_kept(keep, kept):
+    data = make_model(80, "gaussian")
+    kernel = K.ScaleKernel(K.MaternKernel(1.5))
+    model = Model(data.train_inputs, 3 + data.train_targets, stock.GaussianLikelihood(), kernel).double()
+    everything = {"noise", "constant", "outputscale", "lengthscale"}
+    assert moved_by_the_start(model, keep(model)) == {f"raw_{name}" for name in everything - set(kept.split())}
+
+
+@pytest.mark.parametrize("keep", [True, False])
+def test_values_that_look_random_can_be_kept(keep):
+    x, mean = rand(60, 2), MultitaskMean(LinearMean(2), 2)
+    model = Model(x, 100 + rand(60, 2), stock.MultitaskGaussianLikelihood(2), K.MultitaskKernel(K.RBFKernel(), 2), mean)
+    model.forward = lambda x: MultitaskMultivariateNormal(mean(x), model.covar_module(x))
+    moved = moved_by_the_start(model.double(), keep)
+    assert not moved if keep else moved >= {"weights", "covar_factor", "raw_var", "raw_task_noises"}
+
+
+def test_what_is_not_the_models_cannot_be_kept():
+    model = make_model(20)
+    for keep in ("lengthscale", model.covar_module.outputscale, [matern()], 1, None):
+        with pytest.raises(ValueError, match="keep takes"):
+            fit(objective(model), keep=keep)
