@@ -1,6 +1,9 @@
 """Which of a model's layers train during a fit, and which of its buffers they may change."""
 
 import gpytorch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor, nn
 
 from ..adapter.insides import Dropout, uncompiled
@@ -11,8 +14,11 @@ _FROZEN = "_frozen_for_fit"  # The attribute that marks a layer as frozen, since
 
 def start_training(mll: Objective) -> None:
     """Training mode, except for the layers that the user has frozen. `fit` states the rule."""
-    for layer in mll.model.modules() if mll.model.training else ():
-        if layer.training or isinstance(layer, gpytorch.kernels.Kernel | gpytorch.likelihoods.Likelihood):
+    layers = list(mll.model.modules()) if mll.model.training else []
+    # All of GPyTorch's constraints share one Softplus, whose mode is that of the last model to be switched.
+    shared = {part for layer in layers if isinstance(layer, Interval) for part in layer.modules()}
+    for layer in layers:
+        if layer.training or layer in shared or isinstance(layer, Kernel | Likelihood):
             vars(layer).pop(_FROZEN, None)
         else:
             vars(layer)[_FROZEN] = True
@@ -25,7 +31,7 @@ def start_training(mll: Objective) -> None:
 
 def running_statistics(model: nn.Module) -> dict[str, Tensor]:
     """The buffers of plain torch layers, by name. Those of GPyTorch's modules are bounds, priors and data."""
-    stock = gpytorch.Module | gpytorch.priors.Prior | gpytorch.constraints.Interval
+    stock = gpytorch.Module | gpytorch.priors.Prior | Interval
     layers = ((prefix, layer) for prefix, layer in model.named_modules() if not isinstance(layer, stock))
     return {name: buffer for prefix, layer in layers for name, buffer in layer.named_buffers(prefix, recurse=False)}
 

@@ -128,6 +128,8 @@ class Problem:
         try:
             yield outcome
         except _UNUSABLE as error:
+            if self._foreign and isinstance(error, UnsupportedError):  # `on_copy` must see it.
+                raise
             self.engine.recover_from(error)
             outcome.error = error
 

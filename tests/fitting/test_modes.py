@@ -30,6 +30,7 @@ def test_frozen_layers_stay_frozen_even_after_a_prediction(way):
 
 
 def test_layers_train_if_the_whole_model_was_in_evaluation_mode_or_they_are_thawed():
+    WAYS["fit"](objective([with_layers(0.0), with_layers(0.0).eval()][0]))  # The two share GPyTorch's Softplus.
     model = with_layers(0.0)
     WAYS["fit"](objective(model.eval()))
     assert all(layer.training for layer in model.modules()) and model.network[0].running_mean.all()
