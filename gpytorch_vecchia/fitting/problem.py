@@ -24,6 +24,7 @@ from ..objective import Objective
 from .coordinates import Coordinates
 from .linear_mean import LinearMean, information, prior_curvature, weighted
 from .modes import start_training, train_like
+from .vectors import natural_name
 
 _T = TypeVar("_T")
 _UNUSABLE = (NanError, NotPSDError, ValueError, torch.linalg.LinAlgError)  # From parameters that have no objective
@@ -99,6 +100,7 @@ class Problem:
 
     Attributes:
         pilot: the engine of the rows on which starts are read and results reviewed: all, or with blocks a sample.
+        names: of the model's parameters, without ``raw_``.
         rows: the number of training rows.
         share: the fraction of the blocks that an evaluation takes in.
         count: the number of targets present, once there has been an evaluation.
@@ -115,6 +117,7 @@ class Problem:
             if parameter.requires_grad
         }
         self.parameters = list(self.constraints)
+        self.names: dict[Tensor, str] = {p: natural_name(name) for name, p in self.model.named_parameters()}
         with renumbered(self.pilot.rows):
             self.outputs = outputs_of(prior := self.pilot.whole_prior())
             with torch.no_grad():

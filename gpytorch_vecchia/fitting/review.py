@@ -15,10 +15,10 @@ from .descent import Descent
 from .linear_mean import weighted
 from .problem import Problem
 from .scales import ScaleTrials
-from .vectors import natural_name
 
 _DRAWS = 16
 _NODES = 12
+_NOISES = "raw_noise", "raw_task_noises"  # The parameters that a likelihood's `noise_constraint` bounds
 _NOISELESS = 1e3  # The field's variance over the noise's
 
 
@@ -77,16 +77,12 @@ def contradiction(evidence: Evidence) -> Finding | None:
 
 def degenerate_kernels(problem: Problem, trials: ScaleTrials, evidence: Evidence) -> Iterator[Finding]:
     """Kernels that are white noise or a constant. Neither is a fault if the data call for no field at all."""
-    names: dict[Tensor, str] = {p: natural_name(name) for name, p in problem.model.named_parameters()}
     vanished = has_vanished(evidence)
     if len(evidence.data.design.components) > 1 and not all(scan.extreme() for scan in trials.scans):
         return  # Another field has the structure, and this one may well be a nugget or nothing.
     for scan in trials.scans:
-        name, extreme, missed = (
-            names.get(scan.parameter.raw, scan.parameter.name),
-            scan.extreme(),
-            trials.sees_structure(scan),
-        )
+        name = problem.names.get(scan.parameter.raw, scan.parameter.name)
+        extreme, missed = scan.extreme(), trials.sees_structure(scan)
         if extreme == "white" and (missed or not vanished):
             symptom = f"white noise: at this {name}, no point is correlated even with its nearest"
         elif extreme == "flat" and missed and vanished:
@@ -138,12 +134,13 @@ def binding_constraints(problem: Problem, descent: Descent, evidence: Evidence) 
     if not descent.coordinates.free:
         return
     values, slopes = _slopes_in_natural_units(descent)
-    names, start = {p: natural_name(name) for name, p in problem.mll.model.named_parameters()}, 0
+    start = 0
+    noises = {getattr(each, raw, None) for each in problem.mll.likelihood.modules() for raw in _NOISES}
     for parameter in descent.coordinates.parameters:
         own, start = slice(start, start + parameter.numel()), start + parameter.numel()
         if (constraint := problem.constraints[parameter]) is None:
             continue
-        name = names.get(parameter, "a parameter of the likelihood")
+        name = problem.names.get(parameter, "a parameter of the likelihood")
         for side, bound in (("lower", constraint.lower_bound), ("upper", constraint.upper_bound)):
             bound = bound.to(values).expand_as(parameter).flatten()
             pressed = ((values[own] / bound - 1).abs() < 0.05) & ((slopes[own] * bound).abs() > 2)
@@ -151,7 +148,7 @@ def binding_constraints(problem: Problem, descent: Descent, evidence: Evidence) 
                 continue
             limit = float(bound[pressed].max())
             message = f"{name} ended on its {side} bound of {limit:.3g}, and the data call for a value beyond it."
-            if not (side == "lower" and name.endswith(("noise", "noises"))):
+            if not (side == "lower" and parameter in noises):
                 yield Finding(message + " Widen its constraint, unless you mean it to bind.", is_failure=False)
             elif limit > 1e-3 * _residual_variance(evidence):
                 remedy = " Standardise the targets, or give the likelihood `noise_constraint=Positive()`."

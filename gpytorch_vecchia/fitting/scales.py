@@ -7,6 +7,7 @@ points from the nearest to the farthest. It calls the kernel itself, so the leng
 
 import math
 from collections.abc import Callable, Iterator, Set
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -42,11 +43,12 @@ class _RangeParameter(NamedTuple):
     constraint: Interval | None
     origin: Tensor
     is_default: bool
+    is_logarithm: bool  # Whether steps add to it rather than multiply it
 
     def move_to(self, steps: float) -> None:
         if self.constraint is not None:
             set_within(self.raw, self.constraint, self.origin * _FACTOR**steps)
-        elif "log" in self.name or not bool((self.origin > 0).all()):
+        elif self.is_logarithm:
             self.raw.copy_(self.origin + steps * math.log(_FACTOR))
         else:
             self.raw.copy_(self.origin * _FACTOR**steps)
@@ -67,7 +69,9 @@ def _range_parameters(kernel: kernels.Kernel, points: Tensor, kept: Set[Tensor])
             spread = (variances * width if raw.shape[-1] == points.shape[1] else variances.sum()).sqrt()
             count = len(distinct_rows(on_host(points))[0]) if width == 1 else len(points)  # Years repeat.
             origin = (spread * count ** (-0.5 / width)).to(raw).where(spread > 0, origin)
-        yield _RangeParameter(name, raw, constraint, origin.clone(), default)
+        yield _RangeParameter(
+            name, raw, constraint, origin.clone(), default, constraint is None and not bool((origin > 0).all())
+        )
 
 
 class _Pairs:
@@ -124,6 +128,7 @@ class Scan:
         self._nearest = pairs.nearest & self._apart if bool((pairs.nearest & self._apart).any()) else self._apart
         self.followers: list[_RangeParameter] = []  # Those of equal kernels, which move with this one
         self.trials: dict[int, Tensor] = {}
+        self.extremes: set[str | None] = set()  # Those that the steps have reached
         self._known: dict[tuple[float, ...], Tensor] = {}
         self._covariance: Covariance | None = None
         with restoring([parameter.raw]):
@@ -152,7 +157,8 @@ class Scan:
 
     def _try(self, step: int) -> Tensor:
         self.parameter.move_to(step)
-        if not self._extreme(correlations := self._correlations()):
+        self.extremes.add(extreme := self._extreme(correlations := self._correlations()))
+        if not extreme:
             self.trials[step] = correlations
         return correlations
 
@@ -185,6 +191,18 @@ class Scan:
         parameters = [self.parameter, *self.followers]
         for i, parameter in enumerate(parameters):
             parameter.move_to(steps + (i - (len(parameters) - 1) / 2) * math.log(_APART, _FACTOR))
+
+
+def _scan(kernel: kernels.Kernel, points: Tensor, parameter: _RangeParameter, pairs: _Pairs) -> Scan:
+    """A positive parameter without a constraint may be a scale or its logarithm, so it is scanned as both.
+
+    The scan that leads from white noise to a constant is taken, and if both do, the one with finer steps.
+    """
+    scans = [Scan(kernel, points, parameter, pairs)]
+    if parameter.constraint is None and not parameter.is_logarithm:
+        with suppress(Exception):  # A kernel may refuse a negative scale in any way.
+            scans.append(Scan(kernel, points, parameter._replace(is_logarithm=True), pairs))
+    return max(scans, key=lambda scan: len(scan.trials) * ({"white", "flat"} <= scan.extremes))
 
 
 def _ranged(structure: Structure) -> Iterator[tuple[Component, kernels.Kernel, Tensor]]:
@@ -231,7 +249,7 @@ class ScaleTrials:
                 *points[:3].flatten().tolist(),
             )
             if key not in leaders:
-                scan = leaders[key] = Scan(kernel, points, parameter, own)
+                scan = leaders[key] = _scan(kernel, points, parameter, own)
                 self._components[scan] = [
                     k
                     for k, each in enumerate(structure.components)

@@ -7,7 +7,7 @@ from .._entry import entry_point
 from ..objective import Objective
 from .curvature import differences
 from .problem import Problem, on_copy
-from .vectors import natural_name, restoring
+from .vectors import restoring
 
 _REDUNDANT = 1e-6  # The share of a parameter's curvature that the others must leave unexplained
 _FLAT = 0.1  # The most slope and curvature, in the logarithm of the distance from a bound, of a parameter at it
@@ -30,11 +30,7 @@ def standard_errors(mll: Objective) -> dict[str, Tensor]:
 
     def by_name(problem: Problem) -> dict[str, Tensor]:
         errors = parameter_errors(problem, strict=True)
-        return {
-            natural_name(name): errors[p].view_as(p).to(p)
-            for name, p in problem.model.named_parameters()
-            if p in errors
-        }
+        return {name: errors[p].view_as(p).to(p) for p, name in problem.names.items() if p in errors}
 
     return on_copy(mll, by_name, training=True)
 

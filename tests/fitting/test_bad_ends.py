@@ -13,6 +13,8 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia import fit
 from gpytorch_vecchia import likelihoods as ours
+from gpytorch_vecchia.fitting.problem import Problem
+from gpytorch_vecchia.fitting.start import start_from_data
 from tests.models import K, Model, evaluate, field, make_model, moments, objective, rand, stock, with_values
 
 
@@ -105,12 +107,29 @@ class OwnParameter(K.Kernel):
         return (-1e5 * self.covar_dist(x1, x2, **options) * (-getattr(self, self.name)).exp()).exp()
 
 
+class OwnScale(OwnParameter):
+    def forward(self, x1, x2, **options):
+        return (-1e5 * self.covar_dist(x1, x2, **options) / getattr(self, self.name)).exp()
+
+
+@pytest.mark.parametrize("name", ["log_range", "range"])
+@pytest.mark.parametrize("kind", [OwnParameter, OwnScale])
+@pytest.mark.parametrize("unit", [1e-5, 1.0])
+def test_a_logarithm_is_known_by_the_kernels_response_and_not_by_its_name(kind, name, unit):
+    model = make_model(100, "poisson", K.ScaleKernel(kind(name, 2.0)))
+    model.set_train_data(unit * model.train_inputs[0])
+    (scan,) = start_from_data(Problem(objective(model))).scans
+    assert scan.parameter.is_logarithm == (kind is OwnParameter) and len(scan.trials) > 3
+
+
 @pytest.mark.parametrize(
     "kernel",
     [
         InMetres,
         lambda: OwnParameter("log_range", 0.0),
         lambda: OwnParameter("log_range", 1.0),
+        lambda: OwnParameter("theta", 1.0),
+        lambda: OwnScale("ecological_range", 1.0),
         lambda: with_values(K.MaternKernel(0.5), lengthscale=1e-6),
         lambda: with_values(K.MaternKernel(0.5), lengthscale=1e9),
     ],
