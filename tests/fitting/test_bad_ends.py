@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from contextlib import nullcontext
 
 import gpytorch
 import pytest
@@ -75,17 +76,25 @@ def random_problem(seed, n=600):
     return Model(x, y, blank, default_kernel(), num_neighbors=10).double(), truth
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_no_fit_says_converged_while_clearly_worse_than_one_from_the_truth(seed):
+BELOW_THE_NOISE_FLOOR, RARE_EVENTS = {2, 7, 12}, {10, 11, 20, 26, 30}
+
+
+@pytest.mark.parametrize("seed", [pytest.param(s, marks=() if s in (0, 2, 3) else pytest.mark.slow) for s in range(40)])
+def test_a_fit_from_the_defaults_ends_where_one_from_the_truth_does(seed):
+    """Any warning is an error, so only the seeds named may fail to converge, and only for the reason named."""
     model, truth = random_problem(seed)
-    with warnings.catch_warnings(record=True) as told:
-        warnings.simplefilter("always")
-        result = quiet_fit(model)
-        messages, reference = [str(each.message) for each in told], quiet_fit(truth)
-    if not result.converged:
-        assert any("contradicts" in message or "noise ended on its lower bound" in message for message in messages)
-    elif reference.converged:
-        assert 600 * (result.loss - reference.loss) < 1
+    if seed in BELOW_THE_NOISE_FLOOR:
+        with pytest.warns(NumericalWarning, match="noise ended on its lower bound"):
+            assert not quiet_fit(model).converged
+        model = random_problem(seed)[0]
+        model.likelihood = stock.GaussianLikelihood(noise_constraint=Positive()).double()
+    losses = []
+    for each in (model, truth):
+        with pytest.warns(NumericalWarning, match="contradicts") if seed in RARE_EVENTS else nullcontext():
+            result = quiet_fit(each)
+        assert result.converged == (seed not in RARE_EVENTS)
+        losses.append(600 * result.loss)
+    assert losses[0] == pytest.approx(losses[1], abs=0.05)
 
 
 class InMetres(K.Kernel):
@@ -138,8 +147,8 @@ def test_a_range_in_other_units_or_set_far_off_is_found(kernel):
     reference = make_model(400, "poisson", K.ScaleKernel(K.MaternKernel(0.5)), num_neighbors=10)
     model = copy.deepcopy(reference)
     model.covar_module = K.ScaleKernel(kernel()).double()
-    result = quiet_fit(model)
-    assert result.converged and 400 * abs(result.loss - quiet_fit(reference).loss) < 0.3
+    result, expected = quiet_fit(model), quiet_fit(reference)
+    assert result.converged and expected.converged and 400 * abs(result.loss - expected.loss) < 0.3
     assert evaluate(model).item() == pytest.approx(-result.loss, abs=1e-7)
     assert len(result.history) == result.iterations + 1
 
