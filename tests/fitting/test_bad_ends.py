@@ -143,6 +143,7 @@ def test_a_logarithm_is_known_by_the_kernels_response_and_not_by_its_name(kind, 
         lambda: with_values(K.MaternKernel(0.5), lengthscale=1e9),
     ],
 )
+@pytest.mark.slow
 def test_a_range_in_other_units_or_set_far_off_is_found(kernel):
     reference = make_model(400, "poisson", K.ScaleKernel(K.MaternKernel(0.5)), num_neighbors=10)
     model = copy.deepcopy(reference)
@@ -153,6 +154,7 @@ def test_a_range_in_other_units_or_set_far_off_is_found(kernel):
     assert len(result.history) == result.iterations + 1
 
 
+@pytest.mark.slow
 def test_a_start_in_the_basin_of_the_plots_is_left_for_that_of_the_sites():
     x = 1000 * rand(6, 2)[torch.randint(6, (900,))] + rand(900, 2)
     y = torch.poisson(draw_field(x, 0.1).exp())
@@ -179,6 +181,7 @@ def test_data_without_any_structure_converge_in_silence():
 
 
 @pytest.mark.parametrize(("size", "constraint"), [(1e-3, None), (1e-2, None), (1.0, GreaterThan(1.0))])
+@pytest.mark.slow
 def test_a_noise_floor_that_matters_is_named_and_the_remedy_works(size, constraint):
     x, new = rand(500, 2), rand(50, 2)
     y = size * (field(x) + 0.2 * torch.randn(500))
@@ -205,6 +208,7 @@ def rare_events(family, flipped, **options):
 
 
 @pytest.mark.parametrize(("family", "flipped"), [("logit", False), ("logit", True), ("poisson", False)])
+@pytest.mark.slow
 def test_a_posterior_that_contradicts_rare_events_is_named_and_the_remedy_works(family, flipped):
     model = rare_events(family, flipped)
     with_values(model.covar_module, outputscale=200.0).base_kernel.lengthscale = 0.005
@@ -231,6 +235,7 @@ class Covariates(gpytorch.means.LinearMean):
 
 @pytest.mark.parametrize("prior", [None, 0.0, 0.7])
 @pytest.mark.parametrize("columns", [2, 200, 1100])
+@pytest.mark.slow
 def test_a_coefficient_without_data_goes_to_its_prior_or_to_zero(prior, columns):
     x = torch.cat([rand(150, 3), torch.zeros(150, columns - 1)], 1)
     model = make_model(x, "poisson", default_kernel(active_dims=[0, 1]), mean=Covariates(columns), num_neighbors=5)
@@ -240,6 +245,7 @@ def test_a_coefficient_without_data_goes_to_its_prior_or_to_zero(prior, columns)
     assert (model.mean_module.weights[1:] - (prior or 0)).abs().max() < 0.02
 
 
+@pytest.mark.slow
 def test_collinear_columns_give_the_same_coefficients_from_any_random_start():
     x = rand(200, 3)[:, [0, 1, 2, 2]]
     data, weights = make_model(x, "poisson"), []
@@ -252,6 +258,7 @@ def test_collinear_columns_give_the_same_coefficients_from_any_random_start():
     assert_close(torch.stack(weights), weights[0].mean().expand(3, 2), rtol=0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_fit_follows_a_step_with_a_compiled_network():
     network = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh(), torch.nn.Linear(8, 2))
     model = make_model(100, "poisson", network=torch.compile(network, backend="aot_eager"))

@@ -33,5 +33,6 @@ assert normal.log_prob(normal.rsample()).isfinite()
 
 
 @pytest.mark.skipif(find_spec("botorch") is None, reason="BoTorch is optional")
+@pytest.mark.slow
 def test_fit_gpytorch_mll_fits_and_operators_stay_sparse():
     subprocess.run([sys.executable, "-c", SCRIPT], check=True, cwd=Path(__file__).parents[2])

@@ -36,6 +36,7 @@ def stop_after(iterations, monkeypatch, model, path):
 
 @pytest.mark.parametrize("block_size", [None, 200])
 @pytest.mark.parametrize("iterations", [0, 3])
+@pytest.mark.slow
 def test_a_resumed_fit_takes_the_same_path(block_size, iterations, tmp_path, monkeypatch):
     straight, resumed, path = new_model(block_size=block_size), new_model(block_size=block_size), tmp_path / "fit.pt"
     expected = fit(objective(straight), progress=False)
@@ -51,6 +52,7 @@ def test_a_resumed_fit_takes_the_same_path(block_size, iterations, tmp_path, mon
     assert [each.name for each in tmp_path.iterdir()] == ["fit.pt"]
 
 
+@pytest.mark.slow
 def test_each_call_has_a_budget_of_its_own(tmp_path):
     for done in (2, 4):
         with pytest.warns(match="call fit again"):
@@ -58,6 +60,7 @@ def test_each_call_has_a_budget_of_its_own(tmp_path):
         assert result.iterations == done
 
 
+@pytest.mark.slow
 def test_fixed_values_are_the_scripts_and_not_the_files(tmp_path):
     for value in (0.5, 2.0):
         model = new_model()
@@ -76,6 +79,7 @@ def test_fixed_values_are_the_scripts_and_not_the_files(tmp_path):
         (lambda model: setattr(model, "num_neighbors", 9), "num_neighbors"),
     ],
 )
+@pytest.mark.slow
 def test_another_fits_file_is_refused_and_both_are_left_alone(change, named, tmp_path, monkeypatch):
     stop_after(1, monkeypatch, new_model(), path := tmp_path / "fit.pt")
     change(model := new_model())
@@ -108,6 +112,7 @@ def test_a_bad_file_or_folder_is_refused_before_any_work(tmp_path, monkeypatch):
     assert not any(parameter.any() for parameter in model.parameters())
 
 
+@pytest.mark.slow
 def test_a_write_that_is_cut_short_leaves_the_last_file(tmp_path, monkeypatch):
     stop_after(2, monkeypatch, new_model(), path := tmp_path / "fit.pt")
     before = path.read_bytes()

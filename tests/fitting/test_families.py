@@ -31,6 +31,7 @@ def fitted(x, y, likelihood):
         (lambda: ours.OrdinalLikelihood(5), 4, {"cutpoints": [0, 3, 4, 6]}),
     ],
 )
+@pytest.mark.slow
 def test_parameters_are_recovered(make, level, truth):
     x, likelihood = rand(N, 2), make()
     y = with_values(make(), **truth)(f := level + field(x)).sample()
@@ -46,6 +47,7 @@ def test_parameters_are_recovered(make, level, truth):
     assert (model(x).mean - f).square().mean().sqrt() < 0.5
 
 
+@pytest.mark.slow
 def test_censored_values_in_thousands():
     x = rand(N, 2)
     f = 20_000 + 3000 * field(x)
@@ -55,6 +57,7 @@ def test_censored_values_in_thousands():
     assert (model(x).mean - f).square().mean().sqrt() < 0.5 * (y - f).square().mean().sqrt()
 
 
+@pytest.mark.slow
 def test_empty_classes_get_almost_no_probability():
     x = rand(200, 2)
     y = torch.tensor([1, 3, 4])[ours.OrdinalLikelihood(3)(2 * field(x)).sample().long()]

@@ -26,6 +26,7 @@ def default_kernel(**options):
     return K.ScaleKernel(K.MaternKernel(1.5, **options))
 
 
+@pytest.mark.slow
 def test_it_reaches_the_optimum_of_the_dense_approximation(device):
     model = make_model(50, "gamma", num_neighbors=50)
     result = quiet_fit(model.to(device))
@@ -42,6 +43,7 @@ def test_it_reaches_the_optimum_of_the_dense_approximation(device):
 
 
 @pytest.mark.parametrize("family", LIKELIHOODS)
+@pytest.mark.slow
 def test_raw_units_and_default_parameters_reach_the_same_optimum(family):
     unit = rand(600, 3)
     raw = unit * torch.tensor([3e4, 3e4, 900.0]) + torch.tensor([5e5, 4.5e6, 2000.0])
@@ -56,6 +58,7 @@ def test_raw_units_and_default_parameters_reach_the_same_optimum(family):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_gaussian_targets_in_the_millions(dtype):
     x = rand(800, 2)
     y = 3e6 + 1e5 * (field(x) + 0.2 * torch.randn(800))
@@ -72,6 +75,7 @@ def test_gaussian_targets_in_the_millions(dtype):
     ],
 )
 @pytest.mark.filterwarnings("ignore:fit did not converge")  # The optimum may lie at infinity.
+@pytest.mark.slow
 def test_degenerate_data_end_with_sound_predictions(likelihood, targets):
     x, new = rand(300, 2), torch.tensor([[0.1, 0.5], [0.9, 0.5]]).double()
     model = Model(x, targets(x), likelihood, default_kernel()).double()
@@ -160,6 +164,7 @@ def test_running_out_of_iterations_warns_and_the_bar_shows(capsys):
     assert "Fitting" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_water_vapour_from_raw_coordinates(data_folder):
     data = datasets.load(data_folder, "modis_water_vapor")
     model = data.model()

@@ -67,6 +67,7 @@ def test_a_prior_follows_a_load_after_a_conversion(name):
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=NEEDS_GPU)])
+@pytest.mark.slow
 def test_the_objective_fit_and_standard_errors_use_the_loaded_priors(device):
     x = rand(60, 2)
 

@@ -14,6 +14,7 @@ from gpytorch_vecchia.likelihoods import BernoulliLogitLikelihood, GammaLikeliho
 from tests.models import K, Model, make_model, matern, objective, rand, stock
 
 
+@pytest.mark.slow
 def test_a_field_that_persists_from_year_to_year_is_found_from_the_defaults():
     sites = rand(120, 2)
     root = torch.linalg.cholesky(matern(0.2)(sites).to_dense().detach() + 1e-8 * torch.eye(120))
@@ -36,6 +37,7 @@ def test_random_weights_are_replaced_although_they_beat_zeros():
     assert mean(x).mean().item() == pytest.approx(np.log(3000), abs=0.3)
 
 
+@pytest.mark.slow
 def test_weights_that_leave_no_noise_are_named_and_the_remedy_works():
     data, weights = make_model(150, "gaussian"), torch.randint(2, 6, (150,)).double()
 
@@ -50,6 +52,7 @@ def test_weights_that_leave_no_noise_are_named_and_the_remedy_works():
     assert noise(weights / weights.mean()) == pytest.approx(0.1, rel=0.4)
 
 
+@pytest.mark.slow
 def test_class_weights_do_not_look_like_a_contradiction():
     x = rand(600, 2)
     y = torch.bernoulli((2 * (6 * x[:, 0]).sin() - 3).sigmoid())

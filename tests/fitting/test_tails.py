@@ -23,6 +23,7 @@ def noisy_field(noise):
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.slow
 def test_jumps_end_at_the_same_loss_and_no_later(noise, monkeypatch):
     quick = fit(objective(noisy_field(noise)), progress=False)
     monkeypatch.setattr(tails, "_STEPS", math.inf)

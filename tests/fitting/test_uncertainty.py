@@ -32,6 +32,7 @@ def fitted(columns, prior=None, zero_where=None):
         (lambda z: 1e3 * z[:, 0] - z[:, 1], [0, 1, 3], False),
     ],
 )
+@pytest.mark.slow
 def test_coefficients_that_are_not_identified_have_infinite_errors_and_the_rest_keep_theirs(
     extend, unidentified, bias_too
 ):
@@ -45,11 +46,13 @@ def test_coefficients_that_are_not_identified_have_infinite_errors_and_the_rest_
     assert_close(errors["mean_module.weights"][2], expected["mean_module.weights"][2], rtol=0.02, atol=0)
 
 
+@pytest.mark.slow
 def test_a_prior_identifies_an_empty_column():
     errors = fitted(torch.cat([rand(200, 1), torch.zeros(200, 1)], 1), prior=3.0)[1]
     assert errors["mean_module.weights"][1].item() == pytest.approx(3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_level_with_zero_counts_only_has_the_error_of_its_plateau():
     level = torch.arange(300) < 25
     model, errors = fitted(torch.stack([rand(300), level.double()], 1), zero_where=level)

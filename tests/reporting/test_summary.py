@@ -70,6 +70,7 @@ def test_an_unfitted_model_prints_without_errors():
         summary(make_model(10))
 
 
+@pytest.mark.slow
 def test_a_variance_on_its_bound_is_held_fixed():
     group = K.ScaleKernel(GroupKernel(active_dims=[2]))
     model = gaussian(matern(active_dims=[0, 1]) + group, gpytorch.means.LinearMean(3))  # The mean has the gear too.
@@ -80,6 +81,7 @@ def test_a_variance_on_its_bound_is_held_fixed():
     assert_close(result.standard_errors, standard_errors(mll), rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 def test_redundant_parameters_are_marked_and_the_rest_keep_their_errors():
     model = gaussian(K.ScaleKernel(matern(active_dims=[0, 1])))
     result = summary(mll := fitted(model))
