@@ -22,10 +22,10 @@ from .names import column_labels, entry_names, short_names
 MOST_ERRORS = 200  # Each costs two evaluations.
 _MOST_LISTED = 50  # Entries of one parameter outside the linear mean
 _SMALLEST_NETWORK = 10
-_BOUND, _UNIDENTIFIED = "at a bound or without effect", "not identified"
+_BOUND, _REDUNDANT = "at a bound or without effect", "not identified"
 _EXPLANATIONS = {
     _BOUND: "A parameter at a bound or without effect has no standard error. The other errors hold it fixed.",
-    _UNIDENTIFIED: "A parameter that is not identified can be traded for others at no loss. Freeze or drop one of them.",
+    _REDUNDANT: "A parameter that is not identified can be traded for others at no loss. Freeze or drop one of them.",
 }
 
 
@@ -127,7 +127,7 @@ def _summarise(problem: Problem) -> Summary:
         estimates[name] = (p if constraint is None else constraint.transform(p)).detach()
         values = errors.get(p, p.new_full([p.numel()], torch.nan))
         missing = _BOUND if p in errors else "" if p.requires_grad else "fixed"
-        remarks = [missing if error.isnan() else _UNIDENTIFIED if error.isinf() else "" for error in values]
+        remarks = [missing if error.isnan() else _REDUNDANT if error.isinf() else "" for error in values]
         if p.requires_grad:
             standard_errors[name] = values.view_as(p).to(p)
         names = entry_names(short[name], p.shape, labels.get(p))
