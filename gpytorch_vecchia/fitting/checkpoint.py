@@ -116,8 +116,8 @@ class Checkpoint:
                 self._partial.replace(self._path)
             except (OSError, RuntimeError) as error:  # torch.save raises the latter for a short write.
                 if final or not self._has_warned:
-                    outlook = "It lacks the final parameters" if final else "The fit goes on, and will try again"
-                    message = f"The checkpoint {self._path} could not be written: {error}. {outlook}."
+                    outlook = "It lacks the final values" if final else "The fit will try again. Check the space"
+                    message = f"The checkpoint {self._path} could not be written. {outlook}. The cause: {error}"
                     warnings.warn(message, RuntimeWarning, stacklevel=2)
                 self._has_warned = True
             finally:
