@@ -11,19 +11,22 @@ progress   the history, the first start, and what L-BFGS has learned of the curv
 ========== ==============================================================================
 """
 
+import errno
 import os
 import time
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import gpytorch
 import torch
 from torch import Tensor
 
 from ..composite import block_size_of, engine_of
 from ..composite.ranks import Ranks
 from ..objective import Objective
+from .modes import running_statistics
 from .vectors import assign, flatten
 
 _VERSION = 1
@@ -42,7 +45,7 @@ class Checkpoint:
         rank = Ranks().rank  # Without blocks, every rank fits and writes by itself.
         self._partial = self._path.parent / f"{self._path.name}.partial{rank or ''}"
         self._trainable = {name: p for name, p in mll.named_parameters() if p.requires_grad}
-        self._due = 0.0
+        self._due, self._has_warned = 0.0, False
 
     def _facts(self, state: dict[str, Tensor]) -> dict[str, Any]:
         model = self._mll.model
@@ -63,8 +66,7 @@ class Checkpoint:
             return None
         model = self._mll.model
         # Fixed values, bounds and priors stay as the script has set them now. A network's running statistics return.
-        plain = [(name, each) for name, each in model.named_modules() if not _is_gpytorchs(each)]
-        learned = {name for prefix, each in plain for name, _ in each.named_buffers(prefix, recurse=False)}
+        learned = running_statistics(model)
         state = {name: each for name, each in saved["model"].items() if name.startswith(_OWN) or name in learned}
         options = model.prediction_options, model.refresh_schedule
         model.load_state_dict(state, strict=False)
@@ -75,12 +77,13 @@ class Checkpoint:
     def _read(self) -> dict[str, Any] | None:
         if self._path.is_dir():
             raise IsADirectoryError(f"checkpoint must be the path of a file, but {self._path} is a folder.")
-        if not self._path.exists():
-            try:  # Better to fail now than after the first iteration
-                self._partial.touch()
-                self._partial.unlink()
-            except OSError as error:
+        try:  # Better to fail now than to fit without a checkpoint
+            self._partial.touch()
+            self._partial.unlink()
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):  # Space may come free.
                 raise type(error)(f"The checkpoint {self._path} cannot be written: {error.strerror}.") from None
+        if not self._path.exists():
             return None
         try:
             saved = torch.load(self._path, map_location="cpu", weights_only=True)
@@ -94,24 +97,33 @@ class Checkpoint:
             raise ValueError(f"{self._path} is from a fit with other {' and '.join(different)}. {_ELSEWHERE}")
         return saved
 
-    def save(self, progress: Callable[[], dict[str, Any]], regardless: bool = False) -> None:
-        """Replace the file in one step, so that a kill at any moment leaves a whole one."""
+    def save(self, progress: Callable[[], dict[str, Any]], final: bool = False) -> None:
+        """Replace the file in one step, so that a kill at any moment leaves a whole one.
+
+        A failure leaves the last file, and gives a warning if it is the first or the `final` one.
+        """
 
         def write() -> None:
-            if (start := time.monotonic()) < self._due and not regardless:
+            if (start := time.monotonic()) < self._due and not final:
                 return
             state, parameters = self._mll.model.state_dict(), flatten(list(self._trainable.values()))
             content = {"facts": self._facts(state), "model": state, "parameters": parameters, "progress": progress()}
-            with self._partial.open("wb") as file:
-                torch.save({"checkpoint": _VERSION, **content}, file)
-                file.flush()
-                os.fsync(file.fileno())
-            self._partial.replace(self._path)
+            try:
+                with self._partial.open("wb") as file:
+                    torch.save({"checkpoint": _VERSION, **content}, file)
+                    file.flush()
+                    os.fsync(file.fileno())
+                self._partial.replace(self._path)
+            except (OSError, RuntimeError) as error:  # torch.save raises the latter for a short write.
+                if final or not self._has_warned:
+                    outlook = "It lacks the final values" if final else "The fit will try again. Check the space"
+                    message = f"The checkpoint {self._path} could not be written. {outlook}. The cause: {error}"
+                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+                self._has_warned = True
+            finally:
+                with suppress(OSError):
+                    self._partial.unlink()
             spent = time.monotonic() - start
             self._due = start + 10 * spent if spent > _QUICK else 0.0
 
         self._engine.on_first_rank("saving the checkpoint", write)
-
-
-def _is_gpytorchs(module: torch.nn.Module) -> bool:
-    return isinstance(module, gpytorch.Module | gpytorch.priors.Prior | gpytorch.constraints.Interval)

@@ -4,9 +4,11 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._entry import entry_point
 from .._errors import require_count
@@ -16,8 +18,9 @@ from ..inference import Evidence
 from ..objective import Objective
 from . import review
 from .checkpoint import Checkpoint
-from .descent import UNUSABLE, Descent
-from .problem import Problem, engine_behind, steady_training
+from .defaults import Keep, kept_parameters
+from .descent import Descent
+from .problem import Problem, steady_training, together
 from .review import Finding
 from .scales import ScaleTrials, Scan
 from .start import start_from_data
@@ -52,6 +55,7 @@ def fit(
     max_iterations: int = 200,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
+    keep: Keep = False,
 ) -> FitResult:
     """Maximise the objective by L-BFGS over the parameters that require gradients. The model is left in training mode.
 
@@ -60,45 +64,51 @@ def fit(
     scale, other starts are tried and the best is kept. If the fit is interrupted or fails, the best parameters so far
     remain. With a `block_size`, the ranks of torch.distributed share the work, and start from the first's parameters.
 
+    A layer in evaluation mode within a model in training mode, such as a frozen `BatchNorm1d`, stays so. If the whole
+    model is in evaluation mode, all layers train but those that were frozen in its last fit. Kernels and likelihoods
+    always train.
+
     Args:
         max_iterations: a `NumericalWarning` says so if these do not suffice.
         progress: whether to show a progress bar.
         checkpoint: a file to save to after each iteration. If it exists, the fit goes on from it, for up to
-            `max_iterations` more. Its entry ``"model"`` is the model's `state_dict`.
+            `max_iterations` more. Its entry ``"model"`` is the model's `state_dict`. If a write fails, as
+            on a full disk, a `RuntimeWarning` says so, the last good file remains, and the fit goes on.
+        keep: parameters that start where they are even if they look like defaults, as a raw value of zero does: True
+            for all, or any of the model's parameters, modules and their names. They are still fitted.
     """
     require_count(max_iterations, "max_iterations", least=0)
-    engine = engine_behind(mll)
-    with engine.together():
+    with together(mll) as is_first:
+        kept = kept_parameters(mll, keep)
         file = None if checkpoint is None else Checkpoint(checkpoint, mll)
         earlier = None if file is None else file.resume()
-        with (
-            steady_training(mll),
-            progress_bar(progress and engine.is_first_rank, desc="Fitting", unit=" iterations") as bar,
-        ):
-            engine_behind(mll).share_parameters()
+        with steady_training(mll), progress_bar(progress and is_first, desc="Fitting", unit=" iterations") as bar:
             problem = Problem(mll)
             if not problem.parameters:
                 total = problem.total()
                 loss = -total.value.item() / total.targets
                 return FitResult(total.diagnostics.converged, 0, 1, loss, [loss])
-            search = _Search(problem, max_iterations, bar, file)
+            search = _Search(problem, kept, max_iterations, bar, file)
             findings = search.run(earlier)
         problem.engine.review()
     point = search.leader.point
     mll.model.diagnostics = point.diagnostics
     history = [loss / problem.count for loss in (*search.history[:-1], point.loss)]
     for finding in findings:
-        opening = f"fit did not converge in {len(history) - 1} iterations. " if finding.spoils else ""
+        opening = f"fit did not converge in {len(history) - 1} iterations. " if finding.is_failure else ""
         warn_numerical(opening + finding.message)
-    converged = not any(finding.spoils for finding in findings)
+    converged = not any(finding.is_failure for finding in findings)
     return FitResult(converged, len(history) - 1, problem.evaluations, history[-1], history)
 
 
 class _Search:
-    """Descents from one start, and from others if the first ends badly. They share one budget of iterations."""
+    """Descents from one start, and from others if that ends badly, within one budget. `leader` is the best so far."""
 
-    def __init__(self, problem: Problem, max_iterations: int, bar: Any, file: Checkpoint | None) -> None:
+    def __init__(
+        self, problem: Problem, kept: set[Tensor], max_iterations: int, bar: Any, file: Checkpoint | None
+    ) -> None:
         self._problem, self._max_iterations, self._bar, self._file = problem, max_iterations, bar, file
+        self._start_from_data = partial(start_from_data, problem, kept)
         self.leader = self._running = Descent(problem)
         self.history: list[float] = []
 
@@ -113,28 +123,24 @@ class _Search:
                 if len(self.history) > self._max_iterations:
                     break
                 assign(problem.parameters, self._origin)
-                with torch.no_grad():
-                    scan.turn(step)
-                problem.engine.share_parameters()
-                evidence = self._challenge(math.inf if regardless else self._first_loss) or evidence
+                problem.start_at(partial(scan.move_to, step))
+                evidence = self._restart(math.inf if regardless else self._first_loss) or evidence
         finally:
-            assign(problem.parameters, min(self.leader, self._running, key=lambda descent: descent.least).best)
-        self._save(regardless=True)
+            assign(problem.parameters, min(self.leader, self._running, key=lambda descent: descent.best_loss).best)
+        self._save(final=True)
         return list(self._findings(trials, evidence))
 
     def _begin(self) -> ScaleTrials:
         problem, given = self._problem, self.leader.best
-        trials = start_from_data(problem)
-        problem.engine.share_parameters()
+        trials = problem.start_at(self._start_from_data)
         self._origin = flatten(problem.parameters)
         learned, gain = warm_up(problem, self._max_iterations, self._bar)
         moved = not torch.equal(given, flatten(problem.parameters))
-        try:
+        with problem.attempt() as attempt:
             self.leader.begin(learned)
-        except UNUSABLE as error:  # A prior may exclude the suggested values.
-            problem.engine.recover_from(error)
+        if attempt.error:  # A prior may exclude the suggested values.
             if not moved:
-                raise
+                raise attempt.error
             assign(problem.parameters, given)
             self._origin, gain = given, 0.0
             self.leader.begin()
@@ -142,7 +148,7 @@ class _Search:
         return trials
 
     def _resume(self, earlier: dict[str, Any]) -> ScaleTrials:
-        trials = start_from_data(self._problem)
+        trials = self._start_from_data()
         assign(self._problem.parameters, self.leader.best)
         self.leader.begin(earlier["descent"])
         self._origin, self._first_loss = earlier["origin"], earlier["first_loss"]
@@ -151,17 +157,17 @@ class _Search:
         self._bar.update(len(self.history) - 1)
         return trials
 
-    def _save(self, regardless: bool = False) -> None:
+    def _save(self, final: bool = False) -> None:
         def progress() -> dict[str, Any]:
             return {
                 "history": self.history,
                 "origin": self._origin,
                 "first_loss": self._first_loss,
-                "descent": self.leader.learned(),
+                "descent": self.leader.state(),
             }
 
         if self._file is not None:
-            self._file.save(progress, regardless)
+            self._file.save(progress, final)
 
     def _descend(self, descent: Descent, to_beat: float) -> Evidence:
         while len(self.history) <= self._max_iterations and descent.advance():
@@ -173,25 +179,25 @@ class _Search:
         return descent.settle()
 
     def _other_starts(self, trials: ScaleTrials, evidence: Evidence) -> Iterator[tuple[Scan, int, bool]]:
-        """Each with whether it deserves a descent even if it starts out worse than the first did."""
+        """Scales to restart at, each with whether to descend even if its first loss is above the first start's."""
         if not self.leader.converged:
             return
         with torch.no_grad():
             vanished = review.has_vanished(evidence)
-            dead_ends = [scan for scan in trials.scans if vanished or scan.extreme() == "white"]
+            degenerate = [scan for scan in trials.scans if vanished or scan.extreme() == "white"]
             score, weights = evidence.sites.score, evidence.sites.weights
         leader = self.leader
-        for scan, step in trials.elsewhere(dead_ends):
+        for scan, step in trials.restarts(degenerate):
             yield scan, step, True
             if self.leader is not leader:
                 return
         yield from ((scan, step, False) for scan, step in trials.overlooked(score, weights))
 
-    def _challenge(self, worst_start: float) -> Evidence | None:
+    def _restart(self, worst_start: float) -> Evidence | None:
         """Descend from the present parameters. If that ends no better, go back to the leader and return None."""
         problem, leader = self._problem, self.leader
         restore_neighbors, self._running = problem.engine.bookmark(), (rival := Descent(problem))
-        try:
+        with problem.attempt():
             rival.begin()
             if rival.point.loss < worst_start:
                 evidence = self._descend(rival, leader.point.loss)
@@ -199,8 +205,6 @@ class _Search:
                 if gain > 0.1 + leader.point.diagnostics.standard_error and not review.contradiction(evidence):
                     self.leader = rival
                     return evidence
-        except UNUSABLE as error:
-            problem.engine.recover_from(error)
         self._running = leader
         restore_neighbors()
         assign(problem.parameters, leader.best)
@@ -211,16 +215,16 @@ class _Search:
             yield contradiction
         elif not self.leader.point.diagnostics.converged:
             remedy = "raise its max_iterations or use preconditioner='auto'"
-            yield Finding(f"The solver did not converge at the last point: {remedy}.", spoils=True)
+            yield Finding(f"The solver did not converge at the last point: {remedy}.", is_failure=True)
         elif self.leader.converged:
-            yield from review.dead_ends(self._problem, trials, evidence)
+            yield from review.degenerate_kernels(self._problem, trials, evidence)
             yield from review.copies_without_noise(evidence)
             yield from review.binding_constraints(self._problem, self.leader, evidence)
         elif len(self.history) > self._max_iterations:
-            yield Finding("Raise max_iterations, or call fit again to go on.", spoils=True)
+            yield Finding("Raise max_iterations, or call fit again to go on.", is_failure=True)
         else:
             yield Finding(
                 "No step lowers the loss: check that forward is deterministic, and bound parameters that run away. "
                 "Under a likelihood that is not log-concave, the loss jumps where the mode does.",
-                spoils=True,
+                is_failure=True,
             )

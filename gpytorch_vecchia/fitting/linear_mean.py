@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..engine import Engine
 from ..inference import LatentObservations
 from ..latent import Design, SparseFactor
-from .vectors import assign, flatten
+from .vectors import assign, flatten, restoring
 
 _ALWAYS_READ = 128  # Columns of the design
 _MOST_COLUMNS = 1024
@@ -49,7 +49,7 @@ def information(rows: Tensor, smooth: Tensor, weights: Tensor, design: Design, p
     return rest.flatten(0, 1).T @ weighted(weights, rest).flatten(0, 1) + smooth.T @ precision.matmul(smooth)
 
 
-def _curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:
+def prior_curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:
     """Minus the Hessian of `log_prior`, without its negative part."""
     values = flatten(parameters)
     result = values.new_zeros(len(values), len(values))
@@ -93,21 +93,19 @@ class _Reader(NamedTuple):
 
     @torch.no_grad()
     def at(self, engine: Engine, values: Tensor) -> Tensor:
-        """A column for each row of `values`."""
-        original, means = flatten(self.parameters), []
-        try:
+        """The flattened mean as a column, for each row of `values`."""
+        means = []
+        with restoring(self.parameters):
             for each in values:
                 assign(self.parameters, each)
                 means.append(self.mean(engine).to(torch.float64, copy=True).flatten())
-        finally:
-            assign(self.parameters, original)
         return torch.stack(means, 1)
 
     def trial(self) -> Tensor:
         values = flatten(self.parameters)
         return -torch.linspace(0.5, 1.5, len(values), device=values.device).double()
 
-    def is_bent(self, engine: Engine) -> bool:
+    def is_nonlinear(self, engine: Engine) -> bool:
         trial = self.trial()
         offset, moved, doubled = self.at(engine, torch.stack([0 * trial, trial, 2 * trial])).T
         size = (offset.abs() + (moved - offset).abs()).max()
@@ -146,11 +144,11 @@ class LinearMean:
         self.offset, self.design, self.compact, self.peaks = offset, design, compact, peaks
         seen, null, sizes = whitening(compact)
         self._sizes = sizes
-        strengths, turn = torch.linalg.eigh(null.T @ curvature @ null)
+        strengths, axes = torch.linalg.eigh(null.T @ curvature @ null)
         held = strengths > 1e-9 * (curvature.diagonal() * null.square().sum(1)).sum() + 1e-100
-        self.basis = torch.cat([seen, null @ turn[:, held] / strengths[held].sqrt()], 1)
+        self.basis = torch.cat([seen, null @ axes[:, held] / strengths[held].sqrt()], 1)
         self.prior_information = self.basis.T @ curvature @ self.basis
-        self.unidentified = (sizes * null @ turn[:, ~held]).norm(dim=1) > 1e-6
+        self.unidentified = (sizes * null @ axes[:, ~held]).norm(dim=1) > 1e-6
 
     @property
     def values(self) -> Tensor:
@@ -160,7 +158,7 @@ class LinearMean:
         return self.offset + (self.design @ values).view_as(self.offset)
 
     def coordinates_of(self, change: Tensor) -> Tensor:
-        """In the basis, of a change of `values` that it spans."""
+        """The coordinates in `basis` of a change of `values` that it spans."""
         if not bool(change.any()):
             return change.new_zeros(self.basis.shape[1])
         return torch.linalg.lstsq(self._sizes * self.basis, self._sizes * change[:, None]).solution[:, 0]
@@ -176,7 +174,7 @@ class LinearMean:
         cls,
         candidates: list[nn.Parameter],
         mean: Callable[[Engine], Tensor],
-        log_prior: Callable[[], Tensor],
+        curvature: Callable[[list[nn.Parameter]], Tensor],
         engine: Engine,
         pilot: Engine,
     ) -> "LinearMean | None":
@@ -184,7 +182,7 @@ class LinearMean:
         if not 0 < (size := sum(parameter.numel() for parameter in candidates)) <= _MOST_COLUMNS:
             return None
         reader, shape = _Reader(candidates, mean), mean(pilot).shape
-        if size > _ALWAYS_READ and (size * shape.numel() > _MOST_ENTRIES or reader.is_bent(pilot)):
+        if size > _ALWAYS_READ and (size * shape.numel() > _MOST_ENTRIES or reader.is_nonlinear(pilot)):
             return None
         offset, design, is_linear = reader.read(pilot)
         compact, peaks = design, _peaks(design)
@@ -193,9 +191,4 @@ class LinearMean:
             compact = rows.to(design) * (len(rows) / count) ** 0.5
         if not is_linear:
             return None
-        try:
-            curvature = _curvature(log_prior(), candidates)
-        except ValueError as error:  # Some prior excludes the present values. The objective will say so if that lasts.
-            engine.recover_from(error)
-            curvature = design.new_zeros(size, size)
-        return cls(reader, offset.view(shape), design, compact, peaks.to(design), curvature)
+        return cls(reader, offset.view(shape), design, compact, peaks.to(design), curvature(candidates))

@@ -1,26 +1,33 @@
-"""The objective as a function of one vector."""
+"""The objective as a function of one vector. This file also keeps the ranks of torch.distributed in step for a fit."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import IndexKernel
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor, nn
 
-from .._errors import NonFiniteError, renumbered
+from .._errors import NonFiniteError, UnsupportedError, renumbered
 from .._warnings import quietly
 from ..adapter.graph import leaves_of
 from ..adapter.insides import constraint_of
 from ..adapter.priors import log_priors
 from ..adapter.terms import Reading
 from ..composite import engine_of
-from ..engine import Engine, Total, outputs_of
+from ..engine import Engine, Total, detached, outputs_of, working_copy
 from ..inference import Diagnostics, Evidence, Observations
 from ..objective import Objective
 from .coordinates import Coordinates
-from .linear_mean import LinearMean, information, weighted
+from .linear_mean import LinearMean, information, prior_curvature, weighted
+from .modes import start_training, train_like
+from .vectors import natural_name
+
+_T = TypeVar("_T")
+_UNUSABLE = (NanError, NotPSDError, ValueError, torch.linalg.LinAlgError)  # From parameters that have no objective
 
 
 class Point(NamedTuple):
@@ -39,36 +46,69 @@ class Point(NamedTuple):
     information: Callable[[], Tensor] | None = None
 
 
-def engine_behind(mll: Objective) -> Engine:
+@dataclass
+class Attempt:
+    """Holds the error that ended a `Problem.attempt`, if one did."""
+
+    error: Exception | None = None
+
+
+@contextmanager
+def together(mll: Objective) -> Iterator[bool]:
+    """Surrounds a public call, so that an error on one rank reaches all. Gives whether this rank is the first."""
     if not isinstance(mll, Objective):
         raise TypeError(
             f"mll must be a LaplaceMarginalLogLikelihood or an EPMarginalLogLikelihood, not {type(mll).__name__}."
         )
-    return engine_of(mll.model)
+    with (engine := engine_of(mll.model)).together():
+        yield engine.is_first_rank
 
 
 @contextmanager
 def steady_training(mll: Objective) -> Iterator[None]:
-    """Training mode, with gradients on and no scheduled neighbour search."""
-    engine = engine_behind(mll)
-    mll.train()
-    with engine.together(), engine.holding_neighbors(), torch.enable_grad():
+    """Training mode from the first rank's parameters, with gradients on and no scheduled neighbour search."""
+    with together(mll), (engine := engine_of(mll.model)).holding_neighbors(), torch.enable_grad():
+        start_training(mll)
+        engine.share_parameters()
         yield
+
+
+def on_copy(mll: Objective, work: Callable[["Problem"], _T], training: bool) -> _T:
+    """The result of `work` on a copy of the model, in evaluation mode or in the modes that `fit` trains in.
+
+    A closure in `forward` or in a prior may reach the original's parameters, and would not see the copy's move. The
+    work is then done again on a copy that shares the parameters, so it must put back any that it moves.
+    """
+
+    def run(convert: Callable[[Tensor], Tensor], foreign: Iterable[Tensor]) -> _T:
+        twin = working_copy(mll, convert)
+        if training:
+            train_like(twin, mll)
+        return work(Problem(twin, foreign))
+
+    with together(mll), torch.inference_mode(False), torch.enable_grad():
+        with suppress(UnsupportedError):  # Any other cause raises again below.
+            return run(detached, mll.parameters())
+        return run(lambda tensor: tensor, ())
 
 
 class Problem:
     """Holds the trainable `parameters`, their `constraints`, and the `linear` part of the mean.
 
+    Args:
+        foreign: parameters on which the objective must not depend. The first evaluation checks that.
+
     Attributes:
-        pilot: the engine of the rows from which starts are read and on which results are reviewed.
+        pilot: the engine of the rows on which starts are read and results reviewed: all, or with blocks a sample.
+        names: of the model's parameters, without ``raw_``.
         rows: the number of training rows.
-        share: of the blocks that an evaluation takes in.
+        share: the fraction of the blocks that an evaluation takes in.
         count: the number of targets present, once there has been an evaluation.
     """
 
-    def __init__(self, mll: Objective) -> None:
+    def __init__(self, mll: Objective, foreign: Iterable[Tensor] = ()) -> None:
         self.mll, self.model, self.evaluations, self.count = mll, mll.model, 0, 0
-        self.engine, self.share = engine_of(self.model), 1.0
+        self.engine, self.share, self._foreign = engine_of(self.model), 1.0, set(foreign)
         self.pilot, self.rows = self.engine.pilot(), self.engine.data.size
         self.constraints = {
             parameter: constraint_of(module, name)
@@ -77,19 +117,44 @@ class Problem:
             if parameter.requires_grad
         }
         self.parameters = list(self.constraints)
+        self.names: dict[Tensor, str] = {p: natural_name(name) for name, p in self.model.named_parameters()}
         with renumbered(self.pilot.rows):
             self.outputs = outputs_of(prior := self.pilot.whole_prior())
             with torch.no_grad():
                 seen_mean = self._seen_mean(self.observations())
-        self.linear = LinearMean.find(self._mean_only(prior), seen_mean, self.log_prior, self.engine, self.pilot)
+        self.linear = LinearMean.find(self._mean_only(prior), seen_mean, self._prior_curvature, self.engine, self.pilot)
+
+    @contextmanager
+    def attempt(self) -> Iterator[Attempt]:
+        """If the parameters prove unusable within this block, all ranks leave it and go on after it."""
+        outcome = Attempt()
+        try:
+            yield outcome
+        except _UNUSABLE as error:
+            if self._foreign and isinstance(error, UnsupportedError):  # `on_copy` must see it.
+                raise
+            self.engine.recover_from(error)
+            outcome.error = error
+
+    def start_at(self, move: Callable[[], _T]) -> _T:
+        """Let `move` set the parameters. Ranks may differ by rounding, so all then take the first one's values."""
+        result = move()
+        self.engine.share_parameters()
+        return result
 
     def observations(self) -> Observations:
-        """The pilot's."""
+        """The targets and the likelihood on the pilot's rows."""
         return self.pilot.observations(self.outputs, self.mll.likelihood)
 
     def log_prior(self) -> Tensor:
         """The parameters' log density under their priors."""
         return sum(log_priors(self.model), self.pilot.input_kinds[0].new_zeros((), dtype=torch.float64))
+
+    def _prior_curvature(self, parameters: list[nn.Parameter]) -> Tensor:
+        """Zero if some prior excludes the present values. The objective will say so if that lasts."""
+        with self.attempt():
+            return prior_curvature(self.log_prior(), parameters)
+        return prior_curvature(torch.zeros((), device=parameters[0].device), parameters)
 
     def _seen_mean(self, rows: Observations) -> Callable[[Engine], Tensor]:
         """The prior mean, without mixtures of outputs that the likelihood ignores, such as a softmax's common shift."""
@@ -132,6 +197,8 @@ class Problem:
         prior, targets = self.engine.whole_prior(self.share), self.engine.data.targets
         with quietly():
             total = self.mll.total(prior, targets, measure=self._information if wanted else None)
+        if self._foreign and self.evaluations == 1 and self._foreign & leaves_of(total.value):
+            raise UnsupportedError("The copy of the model depends on the original's parameters.")
         self.count = total.targets
         return total
 
@@ -146,7 +213,7 @@ class Problem:
 
     @torch.no_grad()
     def evidence(self, point: Point) -> Evidence:
-        """On the pilot's rows. The parameters must be at `point`."""
+        """The posterior at `point`, where the parameters must be. With blocks, it is that of the pilot's rows."""
         if point.evidence is not None:
             return point.evidence
         with quietly(), renumbered(self.pilot.rows):

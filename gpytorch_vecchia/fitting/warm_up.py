@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .coordinates import Coordinates
-from .descent import UNUSABLE, Descent
+from .descent import Descent
 from .lbfgs import LONGEST_STEP
 from .problem import Problem
 
@@ -21,7 +21,7 @@ class WarmUp(NamedTuple):
     """The outcome, scaled to all the rows.
 
     Attributes:
-        learned: for `Descent.begin`.
+        learned: the last descent's `state`, from which the next can begin.
         gain: an estimate of how far the loss has fallen.
     """
 
@@ -46,26 +46,26 @@ def warm_up(problem: Problem, max_iterations: int, bar: Any) -> WarmUp:
 
 def _on_sample(problem: Problem, origin: Coordinates, before: WarmUp, iterations: int) -> WarmUp:
     descent, start = Descent(problem), problem.coordinates()
-    try:
+    with problem.attempt() as attempt:
         descent.begin(before.learned)
         first = descent.point.loss
         for _ in range(iterations):
             if not descent.advance():
                 break
-    except UNUSABLE as error:  # The objective on all the rows will say so if the fault is not the sample's.
-        problem.engine.recover_from(error)
+    if attempt.error:  # The objective on all the rows will say so if the fault is not the sample's.
         start.assign(start.start)
         return before
     descent.coordinates.assign(descent.point.position)
     # From the optimum of all the rows, chance alone gains a half for each coordinate.
     if (gain := first - descent.point.loss) < 2 + len(start.start):
         start.assign(start.start)
-        return WarmUp(descent.learned(), before.gain)
+        return WarmUp(descent.state(), before.gain)
     origin.assign(_held_back(origin, origin.read()))
-    return WarmUp(descent.learned(), before.gain + gain / problem.share)
+    return WarmUp(descent.state(), before.gain + gain / problem.share)
 
 
 def _held_back(origin: Coordinates, position: Tensor) -> Tensor:
+    """`position`, brought within one longest step of the origin's start."""
     move = position - origin.start
     free, linear = move[: origin.free].clamp(-LONGEST_STEP, LONGEST_STEP), move[origin.free :]
     if origin.linear is not None:  # All by one factor, since the coefficients of similar columns cancel.

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from contextlib import nullcontext
 
 import gpytorch
 import pytest
@@ -13,6 +14,8 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia import fit
 from gpytorch_vecchia import likelihoods as ours
+from gpytorch_vecchia.fitting.problem import Problem
+from gpytorch_vecchia.fitting.start import start_from_data
 from tests.models import K, Model, evaluate, field, make_model, moments, objective, rand, stock, with_values
 
 
@@ -73,17 +76,25 @@ def random_problem(seed, n=600):
     return Model(x, y, blank, default_kernel(), num_neighbors=10).double(), truth
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_no_fit_says_converged_while_clearly_worse_than_one_from_the_truth(seed):
+BELOW_THE_NOISE_FLOOR, RARE_EVENTS = {2, 7, 12}, {10, 11, 20, 26, 30}
+
+
+@pytest.mark.parametrize("seed", [pytest.param(s, marks=() if s in (0, 2, 3) else pytest.mark.slow) for s in range(40)])
+def test_a_fit_from_the_defaults_ends_where_one_from_the_truth_does(seed):
+    """Any warning is an error, so only the seeds named may fail to converge, and only for the reason named."""
     model, truth = random_problem(seed)
-    with warnings.catch_warnings(record=True) as told:
-        warnings.simplefilter("always")
-        result = quiet_fit(model)
-        messages, reference = [str(each.message) for each in told], quiet_fit(truth)
-    if not result.converged:
-        assert any("contradicts" in message or "noise ended on its lower bound" in message for message in messages)
-    elif reference.converged:
-        assert 600 * (result.loss - reference.loss) < 1
+    if seed in BELOW_THE_NOISE_FLOOR:
+        with pytest.warns(NumericalWarning, match="noise ended on its lower bound"):
+            assert not quiet_fit(model).converged
+        model = random_problem(seed)[0]
+        model.likelihood = stock.GaussianLikelihood(noise_constraint=Positive()).double()
+    losses = []
+    for each in (model, truth):
+        with pytest.warns(NumericalWarning, match="contradicts") if seed in RARE_EVENTS else nullcontext():
+            result = quiet_fit(each)
+        assert result.converged == (seed not in RARE_EVENTS)
+        losses.append(600 * result.loss)
+    assert losses[0] == pytest.approx(losses[1], abs=0.05)
 
 
 class InMetres(K.Kernel):
@@ -105,26 +116,44 @@ class OwnParameter(K.Kernel):
         return (-1e5 * self.covar_dist(x1, x2, **options) * (-getattr(self, self.name)).exp()).exp()
 
 
+class OwnScale(OwnParameter):
+    def forward(self, x1, x2, **options):
+        return (-1e5 * self.covar_dist(x1, x2, **options) / getattr(self, self.name)).exp()
+
+
+@pytest.mark.parametrize("name", ["log_range", "range"])
+@pytest.mark.parametrize("kind", [OwnParameter, OwnScale])
+@pytest.mark.parametrize("unit", [1e-5, 1.0])
+def test_a_logarithm_is_known_by_the_kernels_response_and_not_by_its_name(kind, name, unit):
+    model = make_model(100, "poisson", K.ScaleKernel(kind(name, 2.0)))
+    model.set_train_data(unit * model.train_inputs[0])
+    (scan,) = start_from_data(Problem(objective(model))).scans
+    assert scan.parameter.is_logarithm == (kind is OwnParameter) and len(scan.trials) > 3
+
+
 @pytest.mark.parametrize(
     "kernel",
     [
         InMetres,
         lambda: OwnParameter("log_range", 0.0),
         lambda: OwnParameter("log_range", 1.0),
+        lambda: OwnParameter("theta", 1.0),
         lambda: with_values(K.MaternKernel(0.5), lengthscale=1e-6),
         lambda: with_values(K.MaternKernel(0.5), lengthscale=1e9),
     ],
 )
+@pytest.mark.slow
 def test_a_range_in_other_units_or_set_far_off_is_found(kernel):
     reference = make_model(400, "poisson", K.ScaleKernel(K.MaternKernel(0.5)), num_neighbors=10)
     model = copy.deepcopy(reference)
     model.covar_module = K.ScaleKernel(kernel()).double()
-    result = quiet_fit(model)
-    assert result.converged and 400 * abs(result.loss - quiet_fit(reference).loss) < 0.3
+    result, expected = quiet_fit(model), quiet_fit(reference)
+    assert result.converged and expected.converged and 400 * abs(result.loss - expected.loss) < 0.3
     assert evaluate(model).item() == pytest.approx(-result.loss, abs=1e-7)
     assert len(result.history) == result.iterations + 1
 
 
+@pytest.mark.slow
 def test_a_start_in_the_basin_of_the_plots_is_left_for_that_of_the_sites():
     x = 1000 * rand(6, 2)[torch.randint(6, (900,))] + rand(900, 2)
     y = torch.poisson(draw_field(x, 0.1).exp())
@@ -151,6 +180,7 @@ def test_data_without_any_structure_converge_in_silence():
 
 
 @pytest.mark.parametrize(("size", "constraint"), [(1e-3, None), (1e-2, None), (1.0, GreaterThan(1.0))])
+@pytest.mark.slow
 def test_a_noise_floor_that_matters_is_named_and_the_remedy_works(size, constraint):
     x, new = rand(500, 2), rand(50, 2)
     y = size * (field(x) + 0.2 * torch.randn(500))
@@ -177,6 +207,7 @@ def rare_events(family, flipped, **options):
 
 
 @pytest.mark.parametrize(("family", "flipped"), [("logit", False), ("logit", True), ("poisson", False)])
+@pytest.mark.slow
 def test_a_posterior_that_contradicts_rare_events_is_named_and_the_remedy_works(family, flipped):
     model = rare_events(family, flipped)
     with_values(model.covar_module, outputscale=200.0).base_kernel.lengthscale = 0.005
@@ -203,6 +234,7 @@ class Covariates(gpytorch.means.LinearMean):
 
 @pytest.mark.parametrize("prior", [None, 0.0, 0.7])
 @pytest.mark.parametrize("columns", [2, 200, 1100])
+@pytest.mark.slow
 def test_a_coefficient_without_data_goes_to_its_prior_or_to_zero(prior, columns):
     x = torch.cat([rand(150, 3), torch.zeros(150, columns - 1)], 1)
     model = make_model(x, "poisson", default_kernel(active_dims=[0, 1]), mean=Covariates(columns), num_neighbors=5)
@@ -212,6 +244,7 @@ def test_a_coefficient_without_data_goes_to_its_prior_or_to_zero(prior, columns)
     assert (model.mean_module.weights[1:] - (prior or 0)).abs().max() < 0.02
 
 
+@pytest.mark.slow
 def test_collinear_columns_give_the_same_coefficients_from_any_random_start():
     x = rand(200, 3)[:, [0, 1, 2, 2]]
     data, weights = make_model(x, "poisson"), []
@@ -224,6 +257,7 @@ def test_collinear_columns_give_the_same_coefficients_from_any_random_start():
     assert_close(torch.stack(weights), weights[0].mean().expand(3, 2), rtol=0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_fit_follows_a_step_with_a_compiled_network():
     network = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh(), torch.nn.Linear(8, 2))
     model = make_model(100, "poisson", network=torch.compile(network, backend="aot_eager"))

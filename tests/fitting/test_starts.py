@@ -1,7 +1,10 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
-from gpytorch.means import LinearMean
+from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.means import LinearMean, MultitaskMean
 from linear_operator.utils.warnings import NumericalWarning
 
 from gpytorch_vecchia import fit
@@ -11,6 +14,7 @@ from gpytorch_vecchia.likelihoods import BernoulliLogitLikelihood, GammaLikeliho
 from tests.models import K, Model, make_model, matern, objective, rand, stock
 
 
+@pytest.mark.slow
 def test_a_field_that_persists_from_year_to_year_is_found_from_the_defaults():
     sites = rand(120, 2)
     root = torch.linalg.cholesky(matern(0.2)(sites).to_dense().detach() + 1e-8 * torch.eye(120))
@@ -33,6 +37,7 @@ def test_random_weights_are_replaced_although_they_beat_zeros():
     assert mean(x).mean().item() == pytest.approx(np.log(3000), abs=0.3)
 
 
+@pytest.mark.slow
 def test_weights_that_leave_no_noise_are_named_and_the_remedy_works():
     data, weights = make_model(150, "gaussian"), torch.randint(2, 6, (150,)).double()
 
@@ -47,8 +52,51 @@ def test_weights_that_leave_no_noise_are_named_and_the_remedy_works():
     assert noise(weights / weights.mean()) == pytest.approx(0.1, rel=0.4)
 
 
+@pytest.mark.slow
 def test_class_weights_do_not_look_like_a_contradiction():
     x = rand(600, 2)
     y = torch.bernoulli((2 * (6 * x[:, 0]).sin() - 3).sigmoid())
     model = Model(x, y, BernoulliLogitLikelihood(), weights=torch.where(y > 0, 1, 0.1)).double()
     assert fit(objective(model), progress=False).converged
+
+
+def moved_by_the_start(model, keep):
+    before = copy.deepcopy(dict(model.named_parameters()))
+    with pytest.warns(NumericalWarning, match="did not converge"):
+        fit(objective(model), progress=False, max_iterations=0, keep=keep)
+    return {name.split(".")[-1] for name, p in model.named_parameters() if not torch.allclose(p, before[name])}
+
+
+@pytest.mark.parametrize(
+    ("keep", "kept"),
+    [
+        (lambda model: False, ""),
+        (lambda model: True, "noise constant outputscale lengthscale"),
+        (lambda model: model.mean_module.constant, "constant"),
+        (lambda model: "covar_module.base_kernel.lengthscale", "lengthscale"),
+        (lambda model: [model.likelihood, "covar_module.raw_outputscale"], "noise outputscale"),
+        (lambda model: model.covar_module.parameters(), "outputscale lengthscale"),
+    ],
+)
+def test_a_raw_value_of_zero_can_be_kept(keep, kept):
+    data = make_model(80, "gaussian")
+    kernel = K.ScaleKernel(K.MaternKernel(1.5))
+    model = Model(data.train_inputs, 3 + data.train_targets, stock.GaussianLikelihood(), kernel).double()
+    everything = {"noise", "constant", "outputscale", "lengthscale"}
+    assert moved_by_the_start(model, keep(model)) == {f"raw_{name}" for name in everything - set(kept.split())}
+
+
+@pytest.mark.parametrize("keep", [True, False])
+def test_values_that_look_random_can_be_kept(keep):
+    x, mean = rand(60, 2), MultitaskMean(LinearMean(2), 2)
+    model = Model(x, 100 + rand(60, 2), stock.MultitaskGaussianLikelihood(2), K.MultitaskKernel(K.RBFKernel(), 2), mean)
+    model.forward = lambda x: MultitaskMultivariateNormal(mean(x), model.covar_module(x))
+    moved = moved_by_the_start(model.double(), keep)
+    assert not moved if keep else moved >= {"weights", "covar_factor", "raw_var", "raw_task_noises"}
+
+
+def test_what_is_not_the_models_cannot_be_kept():
+    model = make_model(20)
+    for keep in ("lengthscale", model.covar_module.outputscale, [matern()], 1, None):
+        with pytest.raises(ValueError, match="keep takes"):
+            fit(objective(model), keep=keep)

@@ -1,4 +1,5 @@
 import math
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -7,7 +8,7 @@ import torch
 from gpytorch_vecchia import fit
 from gpytorch_vecchia.fitting import tails
 from gpytorch_vecchia.fitting.descent import Descent
-from gpytorch_vecchia.fitting.problem import Point
+from gpytorch_vecchia.fitting.problem import Attempt, Point
 from gpytorch_vecchia.operators import VecchiaCovarianceLinearOperator
 from tests.models import K, Model, matern, objective, rand, stock
 
@@ -22,7 +23,8 @@ def noisy_field(noise):
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])
-def test_leaps_end_at_the_same_loss_and_no_later(noise, monkeypatch):
+@pytest.mark.slow
+def test_jumps_end_at_the_same_loss_and_no_later(noise, monkeypatch):
     quick = fit(objective(noisy_field(noise)), progress=False)
     monkeypatch.setattr(tails, "_STEPS", math.inf)
     slow = fit(objective(noisy_field(noise)), progress=False)
@@ -30,7 +32,7 @@ def test_leaps_end_at_the_same_loss_and_no_later(noise, monkeypatch):
     assert quick.evaluations <= slow.evaluations + 1
 
 
-def test_a_leap_is_taken_back_if_the_optimum_turns_out_to_be_inside():
+def test_a_jump_is_taken_back_if_the_optimum_turns_out_to_be_inside():
     """The loss rises with exp(t) while u is far from its optimum, and has a minimum at t = log 0.02 once u is there."""
     visited = []
 
@@ -45,6 +47,7 @@ def test_a_leap_is_taken_back_if_the_optimum_turns_out_to_be_inside():
     coordinates = SimpleNamespace(start=start, free=2, bounded=torch.tensor([True, False]), assign=lambda _: None)
     engine = SimpleNamespace(search_if_stale=lambda: False, step=lambda: False)
     parts = {"coordinates": lambda: coordinates, "mean_covariance": lambda _: None, "evaluate": evaluate}
+    parts["attempt"] = lambda: nullcontext(Attempt())
     descent = Descent(SimpleNamespace(engine=engine, parameters=[start], rows=1000, **parts))
     descent.begin()
     for _ in range(200):
