@@ -179,3 +179,9 @@ def test_a_response_that_has_zeros_or_censoring_of_its_own_is_refused():
         HurdleLikelihood(ours.WeibullLikelihood(censored=[True, False]))
     with pytest.raises(ValueError, match="amounts or counts"):
         ZeroInflatedLikelihood(ours.OrdinalLikelihood(4))
+
+
+def test_as_many_probabilities_as_points():
+    response, levels = HurdleLikelihood(ours.PoissonLogLinkLikelihood())(latent()), [0.1, 0.5, 0.8, 0.99]
+    assert response.batch_shape == (4,)
+    assert_close(response.quantile(levels), torch.stack([response.quantile(level) for level in levels]))

@@ -45,9 +45,9 @@ class MixturePredictive(Predictive):
         first, second = self._points.average(about_centre)
         return centre + first, second - first.square()
 
-    def _broadcast(self, values: Tensor) -> Tensor:
+    def _broadcast(self, values: Tensor, may_be_column: bool = True) -> Tensor:
         shape = self.batch_shape + self.event_shape
-        values = values[..., 0] if values.shape == (*shape, 1) and shape[-1] != 1 else values
+        values = values[..., 0] if may_be_column and values.shape == (*shape, 1) and shape[-1] != 1 else values
         if any(
             mine not in (1, theirs) and theirs != 1
             for mine, theirs in zip(shape[::-1], values.shape[::-1], strict=False)
@@ -92,4 +92,4 @@ class MixturePredictive(Predictive):
 
     def icdf(self, value: Any) -> Tensor:
         self.require_order("A quantile")
-        return invert_cdf(self._cdf, self._broadcast(as_tensor(value, "value")), self.moments, self.support)
+        return invert_cdf(self._cdf, self._broadcast(as_tensor(value, "value"), False), self.moments, self.support)

@@ -97,5 +97,5 @@ class TwoPartPredictive(MixturePredictive):
         return total.clamp(0, 1).where(y >= 0, 0).where(y < most, 1)
 
     def icdf(self, value: Any) -> Tensor:
-        p = self._broadcast(as_tensor(value, "value"))
+        p = self._broadcast(as_tensor(value, "value"), False)
         return super().icdf(p).where(p > self._log_off.exp(), 0)
