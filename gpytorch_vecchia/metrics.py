@@ -12,13 +12,12 @@ from torch.distributions import Distribution, Normal, constraints
 from ._entry import entry_point
 from ._errors import require_count
 from ._inputs import as_targets
-from .likelihoods import ResponseDistribution
-from .likelihoods.joint.missing import filled
-from .likelihoods.predictive.scalar import ScalarPredictive
+from .likelihoods.response import ResponseDistribution, crps_view
+from .likelihoods.support import filled
 
 __all__ = ["crps", "log_score"]
 
-_DRAWS_PER_BLOCK = 100
+_DRAWS_AT_ONCE = 100
 _GENERATOR_LOCK = threading.Lock()  # Torch's distributions draw from the global generator only.
 
 
@@ -60,24 +59,16 @@ def crps(prediction: Distribution, targets: Tensor, *, num_samples: int = 1000, 
     """
     require_count(num_samples, "num_samples")
     prediction, y = _per_point(prediction, targets)
-    normal: Distribution | None = prediction
-    if isinstance(prediction, ResponseDistribution):
-        prediction._predictive.require_order("The CRPS")
-        normal = prediction._predictive.normal
+    prediction, recorded = crps_view(prediction)
     present = ~y.isnan()
-    if isinstance(normal, Normal):
-        z = (y - normal.mean) / normal.stddev
+    if isinstance(prediction, Normal):
+        z = (y - prediction.mean) / prediction.stddev
         standard = z * (z / math.sqrt(2)).erf() + (math.sqrt(2) * (-z.square() / 2).exp() - 1) / math.sqrt(math.pi)
-        return (normal.stddev * standard)[present].mean().to(y)
+        return (prediction.stddev * standard)[present].mean().to(y)
     if prediction.support is constraints.boolean:
         return (prediction.mean - y).square()[present].mean()
-
-    def recorded(values: Tensor) -> Tensor:
-        inner = getattr(prediction, "_predictive", None)
-        return (inner.as_recorded(values) if isinstance(inner, ScalarPredictive) else values).to(values)
-
-    y = recorded(y)
-    k, scores = _DRAWS_PER_BLOCK, []
+    y = recorded(y).to(y)
+    k, scores = _DRAWS_AT_ONCE, []
     ranks = (2 * torch.arange(k, device=y.device) - k + 1).to(y) / (k * (k - 1))
     with _GENERATOR_LOCK, torch.random.fork_rng(devices=[y.device] if y.is_cuda else []):
         (torch.cuda.default_generators[y.device.index] if y.is_cuda else torch.default_generator).manual_seed(seed)

@@ -2,18 +2,25 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import torch
 from gpytorch import likelihoods as stock
 from torch import Tensor
+from torch.distributions import Distribution
 
 from .._errors import UnsupportedError
-from ..likelihoods.conditional import Conditional, behaves_as, ordinary
-from ..likelihoods.joint import ShapeError, declared_outputs, joint_conditional, needs_several_outputs
+from ..likelihoods.derivatives import ordinary
+from ..likelihoods.families import (
+    ShapeError,
+    behaves_as,
+    declared_outputs,
+    family_of,
+    is_built_in,
+    needs_several_outputs,
+)
 from ..likelihoods.semidefinite import positive_part
 
-_SURVEY = (-10.0, -3.0, -1.0, -0.1, 0.1, 1.0, 3.0, 10.0)
+_LEVELS = (-10.0, -3.0, -1.0, -0.1, 0.1, 1.0, 3.0, 10.0)
 _LIKELY_OUTPUTS = range(2, 9)
 _MOST_CLASSES = 100
 
@@ -46,7 +53,7 @@ def _possible_outputs(likelihood: stock.Likelihood, targets: Tensor) -> list[int
     declared, width = declared_outputs(likelihood), targets.shape[1] if targets.dim() > 1 else None
     if needs_several_outputs(likelihood):
         return [declared]
-    if Conditional(likelihood).is_built_in:
+    if is_built_in(likelihood):
         return [width]
     if declared is not None:
         return [width, declared]
@@ -73,7 +80,6 @@ class Observations:
         targets: (n,) for one response, and else (n, k) with NaN for missing.
         count: the number of targets present.
         separate: whether the curvature and W are diagonal in every row.
-        reference: the distribution of the targets at f = 0.
     """
 
     def __init__(
@@ -86,21 +92,19 @@ class Observations:
         multipliers: Tensor | None = None,
     ) -> None:
         self.multipliers = None if multipliers is None else ordinary(multipliers.detach().double())
-        self.targets, self.outputs = targets.detach().double(), outputs
-        self.conditional: Any
-        if outputs is None:
-            _require_one_output(likelihood, targets, name)
-            self.conditional = Conditional.at(likelihood, inputs)
-            self.reference = self.conditional.reference(self.targets, name)
-            self.conditional.check_support(self.reference, self.targets, name)
-        else:
-            zeros = self.targets.new_zeros(len(targets), outputs)
-            self.conditional = joint_conditional(likelihood, zeros, inputs)
-            with torch.no_grad():
-                self.targets = self.conditional.checked(self.targets, name)
-                self.reference = self.conditional.distribution(zeros)
-        self.separate: bool = outputs in (None, 1) or self.conditional.separate
+        self.outputs, targets = outputs, targets.detach().double()
+        self._zeros = targets.new_zeros(()).expand(len(targets), *([] if outputs is None else [outputs]))
+        self.family = family_of(likelihood, outputs, self._zeros, inputs)
+        with torch.no_grad():
+            self.targets = self.family.checked(targets, name)
+        self.separate = outputs == 1 or self.family.separate
         self.count = len(targets) if self.targets.dim() == 1 else int((~self.targets.isnan()).sum())
+
+    @cached_property
+    @torch.no_grad()
+    def reference(self) -> Distribution:
+        """The distribution of the targets at f = 0."""
+        return self.family.distribution(self._zeros.contiguous())
 
     def _where_counted(self, f: Tensor) -> Tensor:
         """Nothing holds f back in a row of weight zero, so it is set to zero there, where no density overflows."""
@@ -110,7 +114,7 @@ class Observations:
 
     def row_log_probs(self, f: Tensor) -> Tensor:
         """(..., n), weighted. f may have leading dimensions."""
-        terms = self.conditional.log_prob(self._where_counted(f), self.targets)
+        terms = self.family.log_prob(self._where_counted(f), self.targets)
         return terms if self.multipliers is None else terms * self.multipliers
 
     def log_prob(self, f: Tensor) -> Tensor:
@@ -134,14 +138,12 @@ class Observations:
         return score, curvature, weights
 
     def _unweighted_derivatives(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        score, curvature = self.conditional.derivatives(f, self.targets)
-        if self.outputs is None:
-            return score, curvature, self.conditional.positive_curvature(f, curvature)
-        if self.conditional.known_log_concave:
+        score, curvature = self.family.derivatives(f, self.targets)
+        if self.family.known_log_concave and self.outputs is not None:
             return score, curvature, curvature
-        if self.log_concave and not self.conditional.separate:  # The survey may have missed a place where it is not.
+        if not self.family.separate and self.log_concave:  # The probes may have missed a place where it is not.
             return score, curvature, positive_part(curvature)
-        return score, curvature, self.conditional.positive_curvature(f, self.targets, curvature)
+        return score, curvature, self.family.positive_curvature(f, self.targets, curvature)
 
     def floored(self, curvature: Tensor, weights: Tensor, damping: float) -> Tensor:
         """The curvature, raised to `damping` times W in the directions where it is less."""
@@ -152,11 +154,11 @@ class Observations:
     def is_gaussian(self) -> bool:
         """Whether the likelihood adds normal noise that does not depend on f."""
         kinds = stock.GaussianLikelihood, stock.MultitaskGaussianLikelihood
-        return behaves_as(self.conditional.likelihood, *kinds)
+        return behaves_as(self.family.likelihood, *kinds)
 
     def on_latent_scale(self) -> Tensor | None:
         """The targets as noisy values of f, with NaN where they are missing or are not such. None if none is."""
-        direct = self.conditional.on_latent_scale(self.targets)
+        direct = self.family.on_latent_scale(self.targets)
         if direct is None or self.multipliers is None:
             return direct
         return direct.movedim(0, -1).where(self.multipliers > 0, torch.nan).movedim(-1, 0).contiguous()
@@ -165,9 +167,9 @@ class Observations:
     @torch.no_grad()
     def log_concave(self) -> bool:
         """Known for the usual likelihoods, and for others judged from the curvature at a few values of f."""
-        if self.conditional.known_log_concave:
+        if self.family.known_log_concave:
             return True
-        return all(self._is_concave(score, curvature) for score, curvature in self._survey())
+        return all(self._is_concave(score, curvature) for score, curvature in self._probes())
 
     def _is_concave(self, score: Tensor, curvature: Tensor) -> bool:
         if self.outputs is None:
@@ -177,12 +179,12 @@ class Observations:
 
     @torch.no_grad()
     def check_curvature(self) -> None:
-        if not (self.conditional.known_log_concave or any(bool(each.any()) for _, each in self._survey())):
-            raise _no_curvature(self.conditional.likelihood)
+        if not (self.family.known_log_concave or any(bool(each.any()) for _, each in self._probes())):
+            raise _no_curvature(self.family.likelihood)
 
-    def _survey(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def _probes(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The derivatives with all outputs alike, and then with the outputs apart."""
-        levels, n = self.targets.new_tensor(_SURVEY), len(self.targets)
+        levels, n = self.targets.new_tensor(_LEVELS), len(self.targets)
         points = list(levels[:, None].expand(-1, n))
         if self.outputs is not None:
             places = torch.arange(self.outputs, device=levels.device)
@@ -191,17 +193,5 @@ class Observations:
                 levels[(k + step * places) % len(levels)].expand(n, -1) for step in steps for k in range(len(levels))
             ]
         for f in points:
-            score, curvature = self.conditional.derivatives(f.contiguous(), self.targets)
+            score, curvature = self.family.derivatives(f.contiguous(), self.targets)
             yield score.nan_to_num(), curvature.nan_to_num()
-
-
-def _require_one_output(likelihood: stock.Likelihood, targets: Tensor, name: str) -> None:
-    if needs_several_outputs(likelihood):
-        cause = f"{type(likelihood).__name__} is a multi-output likelihood"
-    elif targets.dim() > 1:
-        cause = f"{name} has shape {tuple(targets.shape)}, as for a multi-output model"
-    else:
-        return
-    raise UnsupportedError(
-        f"{cause}, but the model has one output. Its `forward` must return a MultitaskMultivariateNormal."
-    )

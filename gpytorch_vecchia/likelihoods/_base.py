@@ -3,16 +3,31 @@
 from typing import Any
 
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from .._entry import entry_points
 from ..adapter.insides import OneDimensionalLikelihood
+from .families import Declarations
 from .response import ResponseDistribution
 
 
 @entry_points
-class ScalarLikelihood(OneDimensionalLikelihood):
-    """Called on a latent distribution, gives a :class:`ResponseDistribution` rather than samples.
+class OwnLikelihood(Declarations, Likelihood):
+    """Called on a latent distribution, gives a :class:`ResponseDistribution` rather than samples."""
+
+    def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> ResponseDistribution:
+        return ResponseDistribution(self, function_dist, *args, **kwargs)
+
+    def log_marginal(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        return self.marginal(function_dist, *args, **kwargs).log_prob(observations)
+
+
+@entry_points
+class ScalarLikelihood(OwnLikelihood, OneDimensionalLikelihood):
+    """A likelihood of one latent value a row.
 
     A subclass defines `forward`, and may say more about it through the members below. They hold only for that
     `forward`: a further subclass that replaces it must say them again.
@@ -34,11 +49,3 @@ class ScalarLikelihood(OneDimensionalLikelihood):
     def starting_values(self, y: Tensor, mean: Tensor) -> dict[str, Tensor]:
         """Where `fit` should start parameters that are still at their defaults, by name, given the prior mean of f."""
         return {}
-
-    def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> ResponseDistribution:
-        return ResponseDistribution(self, function_dist, *args, **kwargs)
-
-    def log_marginal(
-        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
-    ) -> Tensor:
-        return self.marginal(function_dist, *args, **kwargs).log_prob(observations)

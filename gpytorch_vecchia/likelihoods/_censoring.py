@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._errors import first_bad_row
 from .._inputs import as_tensor
-from ._family import Family, check_length
+from ._distribution import ScalarDistribution, check_length
 
 
 def as_column(values: Tensor, name: str) -> Tensor:
@@ -27,7 +27,7 @@ def as_sides(value: Any, allow_left: bool) -> Tensor:
     return sides.long()
 
 
-class Censored(Family):
+class Censored(ScalarDistribution):
     """Moments, samples and `cdf` are those of the true value. Only `log_prob` takes account of the censoring."""
 
     def __init__(self, f: Tensor, sides: Tensor) -> None:
@@ -42,6 +42,6 @@ class Censored(Family):
         """Each target's value or bound, and the side of it on which the true value lies."""
         return y, check_length(self.sides, "censored", self.f)
 
-    def cliff(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def cdf_step(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The f about which P(Y ≤ y | f) falls from one to zero, and the width of the fall."""
         raise NotImplementedError

@@ -16,6 +16,7 @@ _LATENT_EDGES = (1, 2, 3, 4, 5.5, 7, 9, 12)  # In standard deviations from the m
 _LINK_EDGES = (1.5, 3, 6, 12)  # From zero, where links bend
 _PEAK_EDGES = (1, 2, 3.5, 6, 12, 30, 100, 500)  # In widths from a peak
 
+Peaks = list[tuple[Tensor, Tensor]]  # The centre and the width of each
 Slopes = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
@@ -44,7 +45,7 @@ def find_peak(slopes: Slopes, loc: Tensor, scale: Tensor, max_doublings: int) ->
     return peak, torch.fmin(slopes(peak)[1].rsqrt(), scale)
 
 
-def normal_panels(loc: Tensor, scale: Tensor, peaks: list[tuple[Tensor, Tensor]]) -> Iterator[tuple[Tensor, Tensor]]:
+def normal_panels(loc: Tensor, scale: Tensor, peaks: Peaks) -> Iterator[tuple[Tensor, Tensor]]:
     """Nodes, and log weights that include the normal density, a panel at a time. Both have a leading node dimension."""
     with torch.no_grad():
         centres = torch.stack([loc, *(centre for centre, _ in peaks)])

@@ -9,14 +9,15 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from .._entry import entry_points
-from .conditional import Conditional
-from .joint import needs_several_outputs
+from ._base import OwnLikelihood
+from ._censoring import Censored
+from .families import family_of, needs_several_outputs
 from .response import ResponseDistribution
 
 
 @torch.no_grad()
-def probe(likelihood: Likelihood, name: str) -> tuple[Distribution, Tensor]:
-    """The distribution that a likelihood to be wrapped gives at f = 0, and that f."""
+def wrappable(likelihood: Likelihood, name: str) -> tuple[Distribution, Tensor]:
+    """Refuse a likelihood that cannot be wrapped. Else return its distribution at f = 0, and that f."""
     if not isinstance(likelihood, Likelihood):
         raise TypeError(f"{name} must be an instance of a GPyTorch likelihood, not {likelihood!r}.")
     kind = type(likelihood).__name__
@@ -25,20 +26,20 @@ def probe(likelihood: Likelihood, name: str) -> tuple[Distribution, Tensor]:
     tensors = list(likelihood.state_dict().values())
     rows = max((len(each) for each in likelihood.buffers() if each.dim() == 1), default=1)  # Each row may have trials.
     f = torch.zeros(rows, dtype=torch.float64, device=tensors[0].device if tensors else "cpu")
-    given = Conditional(likelihood).distribution(f)
+    given = family_of(likelihood, None, f).distribution(f)
     try:
         declared = given.support is not None
     except NotImplementedError:
         declared = False
     if not declared:
         raise ValueError(f"The distribution that {kind} gives must declare its `support`, so that zeros can be told.")
-    if bool(getattr(given, "sides", f).any()):
+    if isinstance(given, Censored) and bool(given.sides.any()):
         raise ValueError(f"{name} must not have censored rows, but this {kind} has.")
     return given, f
 
 
 @entry_points
-class TwoPartLikelihood(Likelihood):
+class TwoPartLikelihood(OwnLikelihood):
     """Output 0 is a logit that governs the zeros, and output 1 is the f of the likelihood `wrapped`."""
 
     num_outputs = 2
@@ -56,8 +57,3 @@ class TwoPartLikelihood(Likelihood):
         if hasattr(self.wrapped, "trials"):  # It refuses to lend the training rows' trials to other rows.
             self.wrapped.marginal(Normal(function_dist.mean[..., 1], 1.0), *args, **kwargs)
         return response
-
-    def log_marginal(
-        self, observations: Tensor, function_dist: MultitaskMultivariateNormal, *args: Any, **kwargs: Any
-    ) -> Tensor:
-        return self.marginal(function_dist, *args, **kwargs).log_prob(observations)

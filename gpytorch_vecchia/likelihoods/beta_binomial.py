@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Beta, Binomial, constraints
 from torch.nn.functional import logsigmoid
 
-from ._family import Family
+from ._distribution import ScalarDistribution
 from ._parameters import Learned, register
 from .binomial import TrialsLikelihood
 
@@ -22,7 +22,7 @@ def _log_rising(log_start: Tensor, count: Tensor) -> Tensor:
     return (log_start + (start + count.clamp_min(1)).lgamma() - (start + 1).lgamma()).where(count > 0, 0)
 
 
-class BetaBinomial(Family):
+class BetaBinomial(ScalarDistribution):
     advice = "whole numbers from 0 to the row's trials. Pass counts of successes, not proportions"
 
     def __init__(self, f: Tensor, trials: Tensor, concentration: Tensor) -> None:

@@ -10,7 +10,7 @@ from torch.distributions import Bernoulli, Binomial
 from .._errors import first_bad_row
 from .._inputs import as_tensor
 from ._base import ScalarLikelihood
-from ._family import check_length
+from ._distribution import check_length
 from .response import ResponseDistribution
 
 

@@ -6,6 +6,7 @@ from torch.distributions import Distribution
 
 from ._cdf import conditional_cdf
 from ._censoring import Censored
+from .support import has_atom
 
 
 @torch.no_grad()
@@ -27,4 +28,4 @@ def probability_bounds(given: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
     least = getattr(support, "lower_bound", 0)
     if getattr(support, "is_discrete", False):
         return conditional_cdf(given, (y - 1).where(y > least, y)).where(y > least, 0), upper
-    return upper.where(y > least, 0) if getattr(given, "has_atom", False) else upper, upper
+    return upper.where(y > least, 0) if has_atom(given) else upper, upper

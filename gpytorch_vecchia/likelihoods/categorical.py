@@ -2,22 +2,23 @@
 
 from typing import Any
 
-from gpytorch.distributions import MultitaskMultivariateNormal
-from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 from torch.distributions import Categorical
 
 from .._entry import entry_points
 from .._errors import require_count
-from .response import ResponseDistribution
+from ._base import OwnLikelihood
+from .families.softmax import Softmax
 
 
 @entry_points
-class CategoricalLogitLikelihood(Likelihood):
+class CategoricalLogitLikelihood(OwnLikelihood):
     """y is class k, counted from 0, with probability softmax(f)[k]. The model has an output for each class.
 
     Called on a prediction, it gives a :class:`ResponseDistribution` whose `probs` has a row for each point.
     """
+
+    family_type = Softmax
 
     def __init__(self, num_classes: int) -> None:
         super().__init__()
@@ -28,11 +29,6 @@ class CategoricalLogitLikelihood(Likelihood):
     def num_outputs(self) -> int:
         return self.num_classes
 
-    @property
-    def _is_softmax(self) -> bool:
-        """False if a subclass has changed the distribution."""
-        return type(self).forward is CategoricalLogitLikelihood.forward
-
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Categorical:
         if function_samples.shape[-1:] != (self.num_classes,):
             raise ValueError(
@@ -40,11 +36,3 @@ class CategoricalLogitLikelihood(Likelihood):
                 f"for each of the {self.num_classes} classes."
             )
         return Categorical(logits=function_samples, validate_args=False)
-
-    def marginal(self, function_dist: MultitaskMultivariateNormal, *args: Any, **kwargs: Any) -> ResponseDistribution:
-        return ResponseDistribution(self, function_dist, *args, **kwargs)
-
-    def log_marginal(
-        self, observations: Tensor, function_dist: MultitaskMultivariateNormal, *args: Any, **kwargs: Any
-    ) -> Tensor:
-        return self.marginal(function_dist, *args, **kwargs).log_prob(observations)

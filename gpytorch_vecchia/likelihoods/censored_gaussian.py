@@ -13,7 +13,7 @@ from torch.distributions import Normal, constraints
 
 from ._base import ScalarLikelihood
 from ._censoring import Censored, as_column, as_sides
-from ._family import check_length
+from ._distribution import check_length
 from ._parameters import Learned, register
 from .response import ResponseDistribution
 
@@ -74,7 +74,7 @@ class CensoredNormal(Censored):
     def cdf(self, value: Tensor) -> Tensor:
         return torch.special.erfc((self.f - value) / (self.scale * math.sqrt(2))) / 2
 
-    def cliff(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def cdf_step(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return y, self.scale
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -136,5 +136,5 @@ class CensoredGaussianLikelihood(ScalarLikelihood):
     def on_latent_scale(self, y: Tensor) -> Tensor:
         return self.forward(y).limited(y)
 
-    def _response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    def response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
         return loc, spread + self.noise

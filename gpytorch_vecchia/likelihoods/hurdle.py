@@ -2,21 +2,21 @@
 
 from typing import Any
 
-import torch
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 from .._errors import UnsupportedError
 from ._cdf import conditional_cdf
-from ._two_part import TwoPartLikelihood, probe
-from .joint.two_part import Hurdle
-from .joint.zeros import WithZeros, ZeroTruncated, counts_from_zero, ends
+from ._two_part import TwoPartLikelihood, wrappable
+from .families.two_part import Hurdle
+from .support import counts_from_zero, ends
+from .zeros import WithZeros, ZeroTruncated
 
 
-def _has_atom(given: Distribution, zeros: Tensor) -> bool:
+def _gives_zeros(given: Distribution, zeros: Tensor) -> bool:
     try:
-        return bool(ends(given)[0] == 0) and bool((conditional_cdf(given, zeros) > 1e-9).any())
+        return bool(ends(given, zeros)[0] == 0) and bool((conditional_cdf(given, zeros) > 1e-9).any())
     except (UnsupportedError, ValueError):  # It has no distribution function, or refuses zero as outside its support.
         return False
 
@@ -31,12 +31,12 @@ class HurdleLikelihood(TwoPartLikelihood):
             one of counts, which is then truncated at zero: f₁ describes the counts before truncation.
     """
 
-    _two_part = Hurdle
+    family_type = Hurdle
 
     def __init__(self, positive: Likelihood) -> None:
-        given, zeros = probe(positive, "positive")
+        given, zeros = wrappable(positive, "positive")
         kind = type(positive).__name__
-        if not bool(torch.as_tensor(ends(given)[0] >= 0).all()):
+        if given.support is constraints.boolean or not bool((ends(given, zeros)[0] >= 0).all()):
             raise ValueError(
                 f"A hurdle needs a likelihood of positive amounts or of counts, but {kind} gives values in "
                 f"{given.support}. Use GammaLikelihood, LogNormalLikelihood or a count likelihood."
@@ -49,7 +49,7 @@ class HurdleLikelihood(TwoPartLikelihood):
                 raise ValueError(f"To be truncated at zero, the distribution of {kind} needs a `cdf`.") from None
             if certain:
                 raise ValueError(f"{kind} cannot give a positive count in some row. Drop the rows with no trials.")
-        elif _has_atom(given, zeros):
+        elif _gives_zeros(given, zeros):
             raise ValueError(f"{kind} has zeros of its own. Use it alone, or wrap GammaLikelihood instead.")
         super().__init__()
         self.positive, self.truncates = positive, truncates

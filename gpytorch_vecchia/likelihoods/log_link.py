@@ -18,7 +18,7 @@ class LogLinkLikelihood(ScalarLikelihood):
         """(p, q) such that y has variance pμ + qμ² when its mean is μ."""
         raise NotImplementedError
 
-    def _response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    def response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of y when f has this mean and variance, and exp(f) is therefore log-normal."""
         linear, quadratic = self._variance_function()
         mean = (loc + spread / 2).exp()

@@ -13,7 +13,7 @@ from torch.nn.functional import logsigmoid, pad, softplus
 
 from .._errors import require_count
 from ._base import ScalarLikelihood
-from ._family import Family
+from ._distribution import ScalarDistribution
 from ._parameters import Learned, register
 
 _LEAST_GAP = 1e-6  # The cut points on either side of an empty class close in on each other.
@@ -32,7 +32,7 @@ class Increasing(Interval):
         return inv_softplus(pad(transformed_tensor, (1, 0)).diff() - _LEAST_GAP)
 
 
-class CumulativeLogit(Family):
+class CumulativeLogit(ScalarDistribution):
     """P(y ≤ k) = sigmoid(cutpoints[k] − f)."""
 
     def __init__(self, f: Tensor, cutpoints: Tensor) -> None:

@@ -1,5 +1,6 @@
 """The predictive distribution of the response at each point."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._entry import entry_point, entry_points
+from ._retired import rebuilt
 from .predictive import predictive
 
 
@@ -35,9 +37,13 @@ class ResponseDistribution(Distribution):
         self._predictive = predictive(likelihood, latent, *args, **kwargs)
         super().__init__(self._predictive.batch_shape, self._predictive.event_shape, validate_args=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        parts = vars(state["_predictive"]) if "_predictive" in state else state
+        vars(self).update(state, **({"_predictive": rebuilt(parts)} if "_conditional" in parts else {}))
+
     @property
     def support(self) -> Any:
-        return self._predictive.support
+        return self._predictive.central.support
 
     @property
     @entry_point
@@ -86,3 +92,12 @@ class ResponseDistribution(Distribution):
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, not at {level}.")
         return self.icdf((1 - level) / 2), self.icdf((1 + level) / 2)
+
+
+def crps_view(prediction: Distribution) -> tuple[Distribution, Callable[[Tensor], Tensor]]:
+    """The prediction, as a `Normal` if it is one, and a function that applies its limits of censoring to values."""
+    if not isinstance(prediction, ResponseDistribution):
+        return prediction, lambda values: values
+    inner = prediction._predictive
+    inner.require_order("The CRPS")
+    return inner.normal or prediction, inner.as_recorded

@@ -11,11 +11,11 @@ from torch.distributions import Gamma, constraints
 from ._base import ScalarLikelihood
 from ._cdf import on_host
 from ._compound_poisson import DensitySeries, compound_cdf
-from ._family import Family
+from ._distribution import ScalarDistribution
 from ._parameters import Learned, register
 
 
-class Tweedie(Family):
+class Tweedie(ScalarDistribution):
     """The sum of a Poisson number of gamma amounts, with mean exp(f)."""
 
     support = constraints.nonnegative
@@ -104,7 +104,7 @@ class TweedieLikelihood(ScalarLikelihood):
         half = y ** (2 - p) / ((1 - p) * (2 - p)) + y * ((1 - p) * mean).exp() / (p - 1)
         return {"dispersion": 2 * (half + ((2 - p) * mean).exp() / (2 - p)).mean()}
 
-    def _response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    def response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
         mean, power = (loc + spread / 2).exp(), self.power.squeeze()
         within = self.dispersion.squeeze() * (power * loc + power.square() * spread / 2).exp()
         return mean, within + mean.square() * spread.expm1()

@@ -50,7 +50,7 @@ class CensoredWeibull(Censored):
     def cdf(self, value: Tensor) -> Tensor:
         return -(-self._log_cumulative_hazard(value.clamp_min(0)).exp()).expm1()
 
-    def cliff(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def cdf_step(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return y.log() + self._shift, 1 / self.concentration
 
     @torch.no_grad()

@@ -5,9 +5,10 @@ from typing import Any
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from ._two_part import TwoPartLikelihood, probe
-from .joint.two_part import ZeroInflated
-from .joint.zeros import WithZeros, counts_from_zero
+from ._two_part import TwoPartLikelihood, wrappable
+from .families.two_part import ZeroInflated
+from .support import counts_from_zero
+from .zeros import WithZeros
 
 
 class ZeroInflatedLikelihood(TwoPartLikelihood):
@@ -20,10 +21,10 @@ class ZeroInflatedLikelihood(TwoPartLikelihood):
         counts: a likelihood of counts from zero, such as :class:`PoissonLogLinkLikelihood`.
     """
 
-    _two_part = ZeroInflated
+    family_type = ZeroInflated
 
     def __init__(self, counts: Likelihood) -> None:
-        given, _ = probe(counts, "counts")
+        given, _ = wrappable(counts, "counts")
         if not counts_from_zero(given):
             raise ValueError(
                 f"Zero-inflation needs a likelihood of counts from zero, but {type(counts).__name__} gives values in "

@@ -3,15 +3,14 @@
 from functools import partial
 
 import torch
-from gpytorch.likelihoods import DirichletClassificationLikelihood
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, MultivariateNormal, Normal
 
 from .._entry import entry_point
 from .._errors import UnsupportedError
 from ..likelihoods.bounds import probability_bounds
-from ..likelihoods.joint.columns import ColumnDistribution, side_by_side
-from ..likelihoods.joint.missing import filled
+from ..likelihoods.families.columns import ColumnDistribution, side_by_side
+from ..likelihoods.support import filled
 from ..model import Engine, VecchiaGP, evaluating
 from .randomness import Randomness
 
@@ -41,21 +40,20 @@ def _residuals(seed: int | None, engine: Engine, stream: int) -> Tensor:
     centre = posterior.row_sites.centre
     outputs = None if centre.dim() == 1 else centre.shape[1]
     rows = engine.observations(outputs)
-    has_classes = outputs not in (None, 1) and isinstance(rows.reference, Categorical)
-    if has_classes or isinstance(model.likelihood, DirichletClassificationLikelihood):
+    if outputs not in (None, 1) and isinstance(rows.family.of_response.distribution(centre), Categorical):
         raise UnsupportedError(
             f"The classes of {type(model.likelihood).__name__} have no order, so they have no quantile residuals. "
             "Check the class probabilities of `leave_one_out(model)` instead."
         )
     f = centre + posterior.design.matmul(random.about_mode(posterior, model.solver.accuracy, 1)).reshape(centre.shape)
-    lower, upper = _bounds(rows.conditional.distribution(f), rows.targets)
+    lower, upper = _bounds(rows.family.distribution(f), rows.targets)
     u = (lower + (upper - lower) * random.uniform(*lower.shape)).clamp(_TAIL, 1 - _TAIL)
     residuals = torch.special.ndtri(u).masked_fill(rows.targets.isnan(), torch.nan)
     return residuals.reshape(targets.shape).to(inputs[0].dtype)
 
 
 def _bounds(given: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Of each response by itself."""
+    """P(Y < y) and P(Y ≤ y) for each response by itself."""
     if isinstance(given, ColumnDistribution):
         lower, upper = zip(*map(_bounds, given.columns, y.unbind(-1)), strict=True)
         return side_by_side(lower), side_by_side(upper)
@@ -63,5 +61,4 @@ def _bounds(given: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
         given = Normal(given.mean, given.variance.sqrt())
     if given.event_shape:
         raise UnsupportedError(f"Quantile residuals are not defined for a {type(given).__name__}, which is a vector.")
-    y = filled(y, given) if bool(y.isnan().any()) else y
-    return given.probability_bounds(y) if hasattr(given, "probability_bounds") else probability_bounds(given, y)
+    return probability_bounds(given, filled(y, given))

@@ -7,15 +7,13 @@ import numpy as np
 import torch
 from gpytorch import likelihoods as stock
 from torch import Tensor
-from torch.distributions import Categorical
 
 from .._entry import entry_point
-from .._errors import NonFiniteError, UnsupportedError, first_bad_row, renumbered, require_count, require_memory
+from .._errors import NonFiniteError, first_bad_row, renumbered, require_count, require_memory
 from .._inputs import as_inputs_like, as_parts, as_tensor
 from .._progress import progress_bar
 from .._warnings import warn_numerical
-from ..likelihoods.conditional import Conditional, behaves_as
-from ..likelihoods.joint import joint_conditional
+from ..likelihoods.families import family_of
 from ..model import VecchiaGP, evaluating
 from ..model.columns import aligned
 from .coefficients import Coefficients
@@ -169,18 +167,8 @@ def _responses(likelihood: stock.Likelihood, mean: Tensor, places: Tensor, argum
 
 def _response_mean(likelihood: stock.Likelihood, f: Tensor, arguments: dict[str, Tensor]) -> Tensor:
     """E[y | f], for f of shape (samples, rows) or (samples, rows, c)."""
-    if isinstance(likelihood, stock.DirichletClassificationLikelihood):
-        return f.softmax(-1)
-    if behaves_as(likelihood, stock.GaussianLikelihood, stock.MultitaskGaussianLikelihood):
-        return f  # The noise, which may be known for the training rows only, does not matter.
-    if f.dim() == 2:
-        given = Conditional(likelihood, **arguments).distribution(f)
-    else:
-        given = joint_conditional(likelihood, f[0], (), **arguments).distribution(f)
-    try:
-        return given.probs if isinstance(given, Categorical) else given.mean
-    except NotImplementedError:
-        raise UnsupportedError(f"Totals need the response's mean, but {type(given).__name__} has no `mean`.") from None
+    family = family_of(likelihood, f.shape[2] if f.dim() == 3 else None, f[0], (), **arguments)
+    return family.of_response.response_mean(f)
 
 
 def _check(totals: Tensor) -> None:

@@ -15,7 +15,7 @@ from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia import metrics
 from gpytorch_vecchia.likelihoods import _compound_poisson, log_link
 from gpytorch_vecchia.likelihoods.bounds import probability_bounds
-from gpytorch_vecchia.likelihoods.conditional import Conditional
+from gpytorch_vecchia.likelihoods.families.scalar import ScalarFamily
 from tests.models import Model, evaluate, field, gradient, rand, with_values
 from tests.reference import DenseLaplace
 
@@ -191,7 +191,7 @@ def test_censored_normal_scores_are_tail_probabilities(noise):
     assert_close(likelihood(f).quantile(0.01), tensor([normal.ppf(0.01)] * 5), rtol=0, atol=1e-5)
     lower, upper = probability_bounds(likelihood(tensor([0.1, 2])), tensor([-5, 2]))
     assert (lower.tolist(), upper.tolist()) == ([0, 0.5], [0.5, 1])
-    curvature = Conditional(likelihood).derivatives(tensor([1e6]), tensor([0.1]))[1]
+    curvature = ScalarFamily(likelihood).derivatives(tensor([1e6]), tensor([0.1]))[1]
     assert curvature.item() == pytest.approx(1 / noise)
 
 
@@ -257,10 +257,10 @@ def test_a_likelihood_says_whether_it_is_log_concave():
         def positive_curvature(self, f, curvature):
             return curvature + 1
 
-    assert not Conditional(Bent()).known_log_concave
-    assert not Conditional(ours.BetaBinomialLikelihood(3)).known_log_concave
-    assert Conditional(Declared()).known_log_concave
-    assert Conditional(Declared()).positive_curvature(tensor(0), tensor(4)) == 5
+    assert not ScalarFamily(Bent()).known_log_concave
+    assert not ScalarFamily(ours.BetaBinomialLikelihood(3)).known_log_concave
+    assert ScalarFamily(Declared()).known_log_concave
+    assert ScalarFamily(Declared()).positive_curvature(tensor(0), tensor(0), tensor(4)) == 5
     assert ours.ResponseDistribution(Declared(), latent([1.0], [1.0])).variance.item() == pytest.approx(5)
 
 

@@ -10,8 +10,9 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia import metrics
 from gpytorch_vecchia.likelihoods import HurdleLikelihood, ZeroInflatedLikelihood
-from gpytorch_vecchia.likelihoods.joint import joint_conditional
-from gpytorch_vecchia.likelihoods.predictive.logistic import log_mean_sigmoid
+from gpytorch_vecchia.likelihoods.bounds import probability_bounds
+from gpytorch_vecchia.likelihoods.families import family_of
+from gpytorch_vecchia.likelihoods.predictive.gate import log_mean_sigmoid
 from tests.models import ours, stock
 
 
@@ -69,7 +70,7 @@ def test_the_distribution_given_the_outputs(kind, name):
     draws = given.sample((10_000,))
     for y in (0, 1, 4):
         close(given.log_prob(torch.tensor(y)).exp(), expected.density(y))
-        lower, upper = given.probability_bounds(torch.full((4,), y))
+        lower, upper = probability_bounds(given, torch.full((4,), y))
         close(upper, expected.cdf(y), atol=1e-10)
         close(lower, expected.cdf(y - 1 if expected.counts or y == 0 else y), atol=1e-10)
         close((draws <= y).double().mean(0), expected.cdf(y), atol=0.02)
@@ -127,22 +128,22 @@ def test_both_metrics_and_the_interval():
 @pytest.mark.parametrize("name", COUNTS)
 def test_the_weights_of_zero_inflation_are_the_fisher_information(name):
     f = torch.tensor([[0.0, 0.0], [3.0, -6.0], [-8.0, 2.0], [1.0, 1.0]]).double()
-    conditional = joint_conditional(ZeroInflatedLikelihood(FAMILIES[name][0]()), f)
+    family = family_of(ZeroInflatedLikelihood(FAMILIES[name][0]()), 2, f)
     ys = torch.arange(10.0 if name == "binomial" else 200.0).double().repeat_interleave(4)
     many = f.repeat(len(ys) // 4, 1)
-    terms = conditional.log_prob(many, ys).exp()[:, None, None] * conditional.derivatives(many, ys)[1]
-    assert_close(conditional.positive_curvature(f, ys[:4], None), terms.view(-1, 4, 2, 2).sum(0), rtol=1e-7, atol=1e-11)
+    terms = family.log_prob(many, ys).exp()[:, None, None] * family.derivatives(many, ys)[1]
+    assert_close(family.positive_curvature(f, ys[:4], None), terms.view(-1, 4, 2, 2).sum(0), rtol=1e-7, atol=1e-11)
 
 
 @pytest.mark.parametrize(("kind", "name"), CASES)
 def test_far_outputs_leave_the_derivatives_finite(kind, name):
     f = torch.cartesian_prod(*[torch.tensor([-40.0, 0, 12, 40]).double()] * 2).repeat(2, 1)
-    y, conditional = (
+    y, family = (
         torch.tensor([0.0, 3]).double().repeat_interleave(16),
-        joint_conditional(kind(FAMILIES[name][0]()), f),
+        family_of(kind(FAMILIES[name][0]()), 2, f),
     )
-    score, curvature = conditional.derivatives(f, y)
-    parts = conditional.log_prob(f, y), score, curvature, conditional.positive_curvature(f, y, curvature)
+    score, curvature = family.derivatives(f, y)
+    parts = family.log_prob(f, y), score, curvature, family.positive_curvature(f, y, curvature)
     assert all(part.isfinite().all() for part in parts)
 
 

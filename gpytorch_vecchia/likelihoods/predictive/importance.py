@@ -10,7 +10,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ..joint import JointConditional
+from ..families import Family
 from .points import NUM_NODES, Points, shifted
 
 _WIDENING = 1.5
@@ -22,10 +22,10 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _starts(conditional: JointConditional, points: Points, y: Tensor) -> list[Tensor]:
+def _starts(family: Family, points: Points, y: Tensor) -> list[Tensor]:
     """An outlier may be explained by more noise or by a shift, so a second search starts with f at the targets."""
     starts = [torch.zeros_like(points.loc)]
-    if (direct := conditional.on_latent_scale(y)) is not None:
+    if (direct := family.on_latent_scale(y)) is not None:
         missing = direct.isnan()
         root = points.root.masked_fill(missing[..., None], 0)
         gram = root @ root.mT + torch.diag_embed(missing.to(root))
@@ -35,19 +35,19 @@ def _starts(conditional: JointConditional, points: Points, y: Tensor) -> list[Te
 
 
 @torch.no_grad()
-def _peak(conditional: JointConditional, points: Points, y: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+def _peak(family: Family, points: Points, y: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     """The integrand's mode near u, where f = loc + root u, and the Cholesky factor of its precision there."""
     loc, root = points.loc, points.root
     eye = torch.eye(loc.shape[-1], dtype=loc.dtype, device=loc.device)
 
     def height(u: Tensor) -> Tensor:
-        return (conditional.log_prob(loc + _times(root, u), y) - u.square().sum(-1) / 2).nan_to_num(-math.inf)
+        return (family.log_prob(loc + _times(root, u), y) - u.square().sum(-1) / 2).nan_to_num(-math.inf)
 
     value, length = height(u), torch.ones_like(loc[..., 0])
     for _ in range(_NEWTON_STEPS):
         f = loc + _times(root, u)
-        score, curvature = conditional.derivatives(f, y)
-        precision = eye + root.mT @ conditional.positive_curvature(f, y, curvature) @ root
+        score, curvature = family.derivatives(f, y)
+        precision = eye + root.mT @ family.positive_curvature(f, y, curvature) @ root
         factor, failures = torch.linalg.cholesky_ex(precision)
         factor = factor.where(((failures == 0) & factor.sum((-2, -1)).isfinite())[..., None, None], eye)
         gradient = (_times(root.mT, score) - u).nan_to_num(0, 0, 0)
@@ -62,9 +62,9 @@ def _peak(conditional: JointConditional, points: Points, y: Tensor, u: Tensor) -
     return u, factor
 
 
-def log_predictive(conditional: JointConditional, points: Points, y: Tensor) -> Tensor:
+def log_predictive(family: Family, points: Points, y: Tensor) -> Tensor:
     """(q,): log ∫ p(y | f) N(f) df for the targets present in each row of y."""
-    modes, factors = zip(*(_peak(conditional, points, y, u) for u in _starts(conditional, points, y)), strict=True)
+    modes, factors = zip(*(_peak(family, points, y, u) for u in _starts(family, points, y)), strict=True)
     narrowings = [factor.mT / _WIDENING for factor in factors]
     spreads = [torch.linalg.inv(narrowing).contiguous() for narrowing in narrowings]
 
@@ -75,7 +75,7 @@ def log_predictive(conditional: JointConditional, points: Points, y: Tensor) -> 
         for mode, narrowing in zip(modes, narrowings, strict=True):
             log_det = narrowing.diagonal(dim1=-2, dim2=-1).log().sum(-1)
             log_mixture = torch.logaddexp(log_mixture, log_det - _times(narrowing, u - mode).square().sum(-1) / 2)
-        terms = conditional.log_prob(points.loc + _times(points.root, u), y).nan_to_num(-1e300, neginf=-1e300)
+        terms = family.log_prob(points.loc + _times(points.root, u), y).nan_to_num(-1e300, neginf=-1e300)
         return (terms + log_prior - log_mixture).logsumexp(0)
 
     return reduce(torch.logaddexp, points.over_nodes(log_sum)) - math.log(NUM_NODES)

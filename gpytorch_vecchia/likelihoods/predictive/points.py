@@ -1,4 +1,4 @@
-"""The joint distribution of the outputs at each point."""
+"""The latent distribution at each point by itself."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
+from torch.distributions import Normal
 from torch.utils.checkpoint import checkpoint
 
 from ...adapter.insides import is_interleaved
@@ -14,6 +15,12 @@ from ..semidefinite import positive_part
 
 NUM_NODES = 2048
 _ENTRIES_AT_ONCE = 2**20
+
+
+def scalar_latent(mean: Tensor, variance: Tensor) -> Normal:
+    """In float64, and wide enough for quadrature nodes to be told apart."""
+    loc = mean.double()
+    return Normal(loc, variance.double().clamp_min(1e-100).sqrt().maximum(1e-9 * loc.abs()), validate_args=False)
 
 
 def point_covariances(latent: MultitaskMultivariateNormal) -> Tensor:
@@ -27,12 +34,12 @@ def point_covariances(latent: MultitaskMultivariateNormal) -> Tensor:
     return covariance[..., rows, columns].unflatten(-1, (q, c, c))
 
 
-def square_root(blocks: Tensor) -> Tensor:
-    """Cholesky factors. Blocks may be singular, or indefinite from rounding or from simulation."""
-    eye = torch.eye(blocks.shape[-1], dtype=blocks.dtype, device=blocks.device)
-    jitter = (1e-12 * blocks.detach().abs().amax((-2, -1), keepdim=True) + 1e-100) * eye
-    root, failures = torch.linalg.cholesky_ex(blocks + jitter)
-    return torch.linalg.cholesky_ex(positive_part(blocks) + jitter).L if bool(failures.any()) else root
+def square_root(covariances: Tensor) -> Tensor:
+    """Cholesky factors. The matrices may be singular, or indefinite from rounding or from simulation."""
+    eye = torch.eye(covariances.shape[-1], dtype=covariances.dtype, device=covariances.device)
+    jitter = (1e-12 * covariances.detach().abs().amax((-2, -1), keepdim=True) + 1e-100) * eye
+    root, failures = torch.linalg.cholesky_ex(covariances + jitter)
+    return torch.linalg.cholesky_ex(positive_part(covariances) + jitter).L if bool(failures.any()) else root
 
 
 @lru_cache(maxsize=16)
@@ -59,12 +66,16 @@ class Points:
         self.latent, self.loc = latent, latent.mean.double()
 
     @cached_property
-    def blocks(self) -> Tensor:
+    def variance(self) -> Tensor:
+        return self.latent.variance.double()
+
+    @cached_property
+    def covariances(self) -> Tensor:
         return point_covariances(self.latent).double().expand(*self.loc.shape, -1)
 
     @cached_property
     def root(self) -> Tensor:
-        return square_root(self.blocks)
+        return square_root(self.covariances)
 
     def sample(self, sample_shape: Any) -> Tensor:
         z = torch.randn(*sample_shape, *self.loc.shape, dtype=self.loc.dtype, device=self.loc.device)
@@ -73,7 +84,7 @@ class Points:
     def over_nodes(self, function: Callable[[Tensor], Tensor]) -> Iterator[Tensor]:
         """`function` of a few standard normal nodes at a time. The backward pass repeats it, and so stores little."""
         nodes = _nodes(self.loc.shape[-1]).to(self.loc.device)
-        tracked = torch.is_grad_enabled() and (self.loc.requires_grad or self.blocks.requires_grad)
+        tracked = torch.is_grad_enabled() and (self.loc.requires_grad or self.covariances.requires_grad)
         for z in nodes.split(max(1, _ENTRIES_AT_ONCE // max(1, self.loc.numel()))):
             yield checkpoint(function, z, use_reentrant=False, preserve_rng_state=False) if tracked else function(z)
 

@@ -1,43 +1,27 @@
 """Any likelihood of several latent values, by autograd."""
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
-from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal, StudentT, kl_divergence
 
 from ..._errors import first_bad_row
-from ...adapter.graph import scratch_leaf
-from ..conditional import check_support, derivative, log_density, ordinary
+from .._distribution import log_density
+from ..derivatives import ordinary, row_derivatives
 from ..semidefinite import positive_part
-from .base import JointConditional, ShapeError
-from .missing import filled
+from ..support import check_support, filled
+from .base import Family, ShapeError
 
 
-def row_derivatives(function: Callable[[Tensor], Tensor], f: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradient and Hessian at zero of each entry of `function(step)`, in the step of that entry's row."""
-    tracked = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.enable_grad():
-        step = scratch_leaf(torch.zeros(f.shape, dtype=f.dtype, device=f.device))
-        gradient = derivative(function(step), step, create_graph=True)
-        hessian = torch.stack([derivative(part, step, tracked, retain_graph=True) for part in gradient.unbind(-1)], -1)
-    return gradient if tracked else gradient.detach(), (hessian + hessian.mT) / 2
-
-
-class General(JointConditional):
+class General(Family):
     """`forward` takes (..., n, c), and gives a distribution with batch shape (..., n) or (..., n, k).
 
     With batch shape (..., n) and an event of length k, a row's targets must be all present or all missing.
     """
 
-    def __init__(self, likelihood: Likelihood, outputs: int, *args: Any, **kwargs: Any) -> None:
-        super().__init__(likelihood, outputs)
-        self._args, self._kwargs = args, kwargs
+    outputs: int
 
     def distribution(self, f: Tensor) -> Distribution:
-        given = self._in_double.forward(f, *self._args, **self._kwargs)
+        given = super().distribution(f)
         while isinstance(given, Independent):  # Its entries can then be missing one by one.
             given = given.base_dist
         return given
@@ -88,11 +72,6 @@ class General(JointConditional):
     def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
         given = self._given(f, y)
         return self._by_row(log_density(given, self._filled(y)), given, y)
-
-    def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        f, y = ordinary(f), ordinary(y)
-        score, hessian = row_derivatives(lambda step: self.log_prob(f + step, y), f)
-        return score, -hessian
 
     def positive_curvature(self, f: Tensor, y: Tensor, curvature: Tensor) -> Tensor:
         """The Fisher information where the family has a known divergence, and else the positive part."""

@@ -8,36 +8,34 @@ from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
 from ..._errors import NonFiniteError, first_bad_row
-from .base import JointConditional, ShapeError
-from .softmax import check_labels
+from ..support import check_labels
+from .base import Family, ShapeError
+from .softmax import Softmax
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
-class IndependentNoise(JointConditional):
+class IndependentNoise(Family):
     """The stock multitask likelihood, when its noise is not correlated between outputs."""
 
-    known_log_concave = True
-    separate = True
+    outputs: int
+    known_log_concave = separate = adds_normal_noise = True
 
-    def variances(self) -> Tensor:
+    def _variances(self) -> Tensor:
         """The noise of each output, in a shape that broadcasts to (n, c)."""
         likelihood = self._in_double
         shared: Any = likelihood.noise if likelihood.has_global_noise else 0
         return (shared + (likelihood.task_noises if likelihood.has_task_noise else 0)).expand(self.outputs)
 
     def distribution(self, f: Tensor) -> Distribution:
-        return Normal(f, self.variances().sqrt(), validate_args=False)
-
-    def checked(self, y: Tensor, name: str) -> Tensor:
-        return self._as_table(y, name)
+        return Normal(f, self._variances().sqrt(), validate_args=False)
 
     def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
-        noise = self.variances()
+        noise = self._variances()
         return -0.5 * (_residual(f, y).square() / noise + ~y.isnan() * (noise.log() + _LOG_TWO_PI)).sum(-1)
 
     def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        precision = ~y.isnan() / self.variances()
+        precision = ~y.isnan() / self._variances()
         return precision * _residual(f, y), torch.diag_embed(precision)
 
     def on_latent_scale(self, y: Tensor) -> Tensor:
@@ -55,9 +53,6 @@ class CorrelatedNoise(IndependentNoise):
         if not likelihood.has_global_noise:
             return covariance
         return covariance + torch.diag_embed(likelihood.noise.expand(self.outputs))
-
-    def variances(self) -> Tensor:
-        return self._covariance().diagonal()
 
     def distribution(self, f: Tensor) -> Distribution:
         return MultivariateNormal(f, scale_tril=_cholesky(self._covariance()), validate_args=False)
@@ -94,7 +89,11 @@ class CorrelatedNoise(IndependentNoise):
 class DirichletNoise(IndependentNoise):
     """The stock Dirichlet classification likelihood: regression on transformed labels, each with its own noise."""
 
-    def variances(self) -> Tensor:
+    @property
+    def of_response(self) -> Family:
+        return Softmax(self.likelihood, self.outputs)
+
+    def _variances(self) -> Tensor:
         return (self._in_double.noise_covar.noise.double() + self._in_double.second_noise).mT
 
     def checked(self, y: Tensor, name: str) -> Tensor:
@@ -105,7 +104,7 @@ class DirichletNoise(IndependentNoise):
                 "it from the training labels."
             )
         if y.dim() > 1:  # With as many rows as classes, the shape does not show that the table needs transposing.
-            return y.mT if torch.equal(y, transformed) else self._as_table(y, name)
+            return y.mT if torch.equal(y, transformed) else super().checked(y, name)
         check_labels(y, self.outputs, name)
         if (row := first_bad_row(y == transformed.argmax(0))) is not None:
             raise ValueError(

@@ -9,33 +9,14 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.nn.functional import logsigmoid
 
-from .._cdf import conditional_cdf
-from ..conditional import log_density
+from ._cdf import conditional_cdf
+from ._distribution import log_density
+from .support import counts_from_zero, ends, is_discrete, possible
 
 
-def ends(given: Distribution) -> tuple[Any, Any]:
-    """The least and the greatest value in the support."""
-    return getattr(given.support, "lower_bound", -math.inf), getattr(given.support, "upper_bound", math.inf)
-
-
-def is_discrete(given: Any) -> bool:
-    return given.support.is_discrete
-
-
-def counts_from_zero(given: Distribution) -> bool:
-    return is_discrete(given) and bool(ends(given)[0] == 0)
-
-
-def possible(given: Distribution, y: Tensor, kept: Tensor) -> Tensor:
-    """`y` where `kept`, and elsewhere a value at which the density and its gradients are finite."""
-    least, most = ends(given)
-    room = (y.new_zeros(()) + most - least).detach()
-    return y.where(kept, least + (torch.zeros_like(room) if is_discrete(given) else (room / 2).clamp_max(1)))
-
-
-def cdf_anywhere(given: Distribution, y: Tensor) -> Tensor:
+def _cdf_anywhere(given: Distribution, y: Tensor) -> Tensor:
     """P(Y ≤ y), also beyond the support and between whole numbers."""
-    least, most = ends(given)
+    least, most = ends(given, y)
     y = y.floor() if is_discrete(given) else y
     below, above = (y < least) if is_discrete(given) else (y <= least), y >= most
     return conditional_cdf(given, possible(given, y, ~(below | above))).where(~below, 0).where(~above, 1)
@@ -73,7 +54,7 @@ class ZeroTruncated(Distribution):
         return log_density(self.counts, value) - self.kept.log()
 
     def cdf(self, value: Tensor) -> Tensor:
-        return (1 - (1 - cdf_anywhere(self.counts, value)) / self.kept).clamp(0, 1).where(value >= 1, 0)
+        return (1 - (1 - _cdf_anywhere(self.counts, value)) / self.kept).clamp(0, 1).where(value >= 1, 0)
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -107,6 +88,10 @@ class WithZeros(Distribution):
         return constraints.integer_interval(0, most) if discrete else constraints.interval(0.0, most)
 
     @property
+    def has_atom(self) -> bool:
+        return not is_discrete(self.base)
+
+    @property
     def mean(self) -> Tensor:
         return self.logits.sigmoid() * self.base.mean
 
@@ -126,14 +111,8 @@ class WithZeros(Distribution):
 
     def cdf(self, value: Any) -> Tensor:
         y = self._values(value)
-        total = (-self.logits).sigmoid() + self.logits.sigmoid() * cdf_anywhere(self.base, y)
+        total = (-self.logits).sigmoid() + self.logits.sigmoid() * _cdf_anywhere(self.base, y)
         return total.clamp_max(1).where(~(y < 0), 0)
-
-    def probability_bounds(self, value: Any) -> tuple[Tensor, Tensor]:
-        """P(Y < value) and P(Y ≤ value)."""
-        y = self._values(value)
-        upper = self.cdf(y)
-        return self.cdf(y.ceil() - 1) if is_discrete(self.base) else upper.where(y != 0, 0), upper
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:

@@ -1,25 +1,17 @@
 """Classes with probabilities softmax(M f), in closed form."""
 
+from typing import Any
+
 import torch
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 from torch.distributions import Categorical
 
-from ..._errors import first_bad_row
-from .base import JointConditional, ShapeError
+from ..support import check_labels
+from .base import Family, ShapeError
 
 
-def check_labels(y: Tensor, classes: int, name: str) -> None:
-    labels = torch.atleast_1d(y).movedim(-1, 0)
-    good = (labels >= 0) & (labels < classes) & (labels % 1 == 0)
-    if (row := first_bad_row(good)) is not None:
-        raise ValueError(
-            f"{name} has {labels[row][~good[row]][0].item():g} in row {row}, but there are {classes} classes. Targets "
-            f"must be whole numbers from 0 to {classes - 1}."
-        )
-
-
-class Softmax(JointConditional):
+class Softmax(Family):
     """The curvature is Mᵀ(diag p − ppᵀ)M, whatever the label. Without mixing weights, M is the identity.
 
     The stock `forward` is never called: it transposes f when there are as many rows as outputs.
@@ -27,12 +19,12 @@ class Softmax(JointConditional):
 
     known_log_concave = True
 
-    def __init__(self, likelihood: Likelihood, outputs: int) -> None:
+    def __init__(self, likelihood: Likelihood, outputs: int, /, *args: Any, **kwargs: Any) -> None:
         super().__init__(likelihood, outputs)
         self.mixing: Tensor | None = getattr(self._in_double, "mixing_weights", None)
         self.ignores_shift = self.mixing is None
 
-    def probabilities(self, f: Tensor) -> Tensor:
+    def response_mean(self, f: Tensor) -> Tensor:
         return self._logits(f).softmax(-1)
 
     def _logits(self, f: Tensor) -> Tensor:
@@ -55,7 +47,7 @@ class Softmax(JointConditional):
         return log_probs.gather(-1, y.long().expand(log_probs.shape[:-1])[..., None])[..., 0]
 
     def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        p = self.probabilities(f)
+        p = self.response_mean(f)
         score = torch.zeros_like(p).scatter_(-1, y.long()[:, None], 1.0) - p
         if self.mixing is None:
             return score, torch.diag_embed(p).addcmul_(p[:, :, None], p[:, None, :], value=-1)

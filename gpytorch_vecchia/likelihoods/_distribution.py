@@ -3,10 +3,11 @@
 from typing import Any
 
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Binomial, Distribution
+from torch.nn.functional import logsigmoid
 
 
-class Family(Distribution):
+class ScalarDistribution(Distribution):
     """p(y | f) for one response.
 
     Attributes:
@@ -25,6 +26,15 @@ class Family(Distribution):
     def log_kernel(self, value: Tensor) -> Tensor:
         """The log density, up to terms that do not depend on f."""
         return self.log_prob(value)
+
+
+def log_density(given: Distribution, y: Tensor) -> Tensor:
+    """`given.log_prob(y)`, in a form that can be differentiated twice."""
+    if isinstance(given, Binomial):  # The stock form has a kink at zero logits, where autograd finds no curvature.
+        n = given.total_count
+        choices = (n + 1).lgamma() - (y + 1).lgamma() - (n - y + 1).lgamma()
+        return choices + y * logsigmoid(given.logits) + (n - y) * logsigmoid(-given.logits)
+    return given.log_prob(y)
 
 
 def check_length(values: Tensor, name: str, rows: Tensor) -> Tensor:

@@ -1,0 +1,135 @@
+"""What inference and prediction ask of a likelihood."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.likelihoods import Likelihood
+from torch import Tensor
+from torch.distributions import Categorical, Distribution
+
+from ..._errors import UnsupportedError
+from ...adapter.copies import in_double
+from ..derivatives import ordinary, row_derivatives
+from ..support import check_support
+
+
+class ShapeError(ValueError):
+    """The likelihood, the number of outputs and the targets' shape do not go together."""
+
+
+class Factor(NamedTuple):
+    """A factor of the rows' likelihoods that depends on one latent value a row.
+
+    Attributes:
+        family: of a scalar f.
+        output: the index of that latent value, or None if f is a scalar already.
+        targets: (n,), with harmless stand-ins in the rows that lack the factor.
+        present: (n,), True in the rows that have it.
+    """
+
+    family: "Family"
+    output: int | None
+    targets: Tensor
+    present: Tensor
+
+    def latent(self, f: Tensor) -> Tensor:
+        """(..., n): the factor's latent values. They are zero in rows that lack it, so that no density overflows."""
+        return (f if self.output is None else f[..., self.output]).where(self.present, 0)
+
+
+class Family(ABC):
+    """p(y | f) in float64: a likelihood with the extra arguments of its `forward` bound. `family_of` makes one.
+
+    With `outputs` None, f has shape (..., n) and a curvature (n,). With a number c, they have shapes (..., n, c) and
+    (n, c, c). The targets y have shape (n,) for one response, and else (n, k) with NaN for missing.
+
+    Attributes:
+        known_log_concave: whether the curvature is positive semi-definite for every f and y.
+        separate: whether the curvature and its substitute are diagonal for every f and y.
+        factorises: whether each row's likelihood is the product of its `factors`.
+        adds_normal_noise: whether y is f plus normal noise that does not depend on f.
+        ignores_shift: whether adding one number to all of a row's outputs changes nothing.
+        columns: each response's family, if response j depends on output j alone.
+        gated: the family at f₁ from which the response is drawn with probability sigmoid(`gate_sign` f₀), if it is
+            otherwise zero.
+    """
+
+    known_log_concave = separate = factorises = adds_normal_noise = ignores_shift = False
+    columns: Sequence["Family"] = ()
+    gated: "Family | None" = None
+    gate_sign = 1
+
+    def __init__(self, likelihood: Likelihood, outputs: int | None = None, /, *args: Any, **kwargs: Any) -> None:
+        self.likelihood, self.outputs, self._args, self._kwargs = likelihood, outputs, args, kwargs
+        with torch.inference_mode(False):
+            self._in_double = in_double(likelihood)
+
+    def distribution(self, f: Tensor) -> Distribution:
+        """The distribution of the targets."""
+        return self._in_double.forward(f, *self._args, **self._kwargs)
+
+    def checked(self, y: Tensor, name: str) -> Tensor:
+        """The targets as the other methods take them, or an error that says what is wrong with them.
+
+        Unless a subclass says otherwise, there is a target for each output.
+        """
+        table = y[:, None] if y.dim() == 1 else y
+        if table.shape[1] != self.outputs:
+            raise ShapeError(
+                f"{name} has shape {tuple(y.shape)}, but a multi-output model with {type(self.likelihood).__name__} "
+                f"and {self.outputs} outputs needs shape ({len(y)}, {self.outputs}). Mark missing targets with NaN."
+            )
+        return table
+
+    def check_values(self, f: Tensor, y: Tensor, name: str) -> None:
+        """Refuse values of a single response that are impossible at `f`. They may have leading dimensions."""
+        check_support(self.likelihood, self.distribution(f), y, name)
+
+    @abstractmethod
+    def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
+        """(..., n): the log density of the targets present in each row. f may have leading dimensions of samples."""
+
+    def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's score and curvature, which is minus the Hessian. They carry gradients unless those are off."""
+        f, y = ordinary(f), ordinary(y)
+        score, hessian = row_derivatives(lambda step: self.log_prob(f + step, y), f)
+        return score, -hessian
+
+    def positive_curvature(self, f: Tensor, y: Tensor, curvature: Tensor) -> Tensor:
+        """A positive semi-definite substitute for the curvature, where that may be indefinite."""
+        return curvature
+
+    def factors(self, y: Tensor) -> list[Factor]:
+        """The known factors of one latent value each. They are the whole likelihood only if it `factorises`."""
+        return []
+
+    def on_latent_scale(self, y: Tensor) -> Tensor | None:
+        """The targets as noisy values of f, in its shape, with NaN where they are not. None if they are so nowhere."""
+        return None
+
+    def starting_values(self, y: Tensor, mean: Tensor) -> dict[str, Tensor]:
+        """Where to start the likelihood's parameters, by name, given the prior mean of a scalar f."""
+        return {}
+
+    @property
+    def of_response(self) -> "Family":
+        """The family of what is predicted, which differs if the targets are only a device for fitting."""
+        return self
+
+    def response_mean(self, f: Tensor) -> Tensor:
+        """E[y | f], or the probability of each class."""
+        if self.adds_normal_noise:
+            return f  # The noise, which may be known for the training rows only, does not matter.
+        given = self.distribution(f)
+        try:
+            return given.probs if isinstance(given, Categorical) else given.mean
+        except NotImplementedError:
+            raise UnsupportedError(
+                f"Totals need the response's mean, but {type(given).__name__} has no `mean`."
+            ) from None
+
+    def response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The mean and variance of y when a scalar f is normal with this mean and variance, if in closed form."""
+        return None

@@ -1,0 +1,63 @@
+"""What a likelihood's class and attributes say about it."""
+
+from typing import Any
+
+from gpytorch import likelihoods as stock
+from torch import Tensor
+
+from ...adapter.insides import MultitaskGaussianLikelihoodBase
+from .base import Family
+
+_WIDTHS = ("num_outputs", "num_features", "num_tasks", "num_classes")
+_SEVERAL = (
+    stock.SoftmaxLikelihood,
+    stock.LikelihoodList,
+    stock.DirichletClassificationLikelihood,
+    MultitaskGaussianLikelihoodBase,
+)
+
+
+class Declarations:
+    """What the package's own likelihoods tell `family_of`. It is ignored in a user's subclass that replaces `forward`.
+
+    Attributes:
+        family_type: the family of a likelihood of several outputs.
+    """
+
+    family_type: type[Family] | None = None
+
+    def response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The mean and variance of y when f is normal with this mean and variance, if they have a closed form."""
+        return None
+
+
+def is_built_in(likelihood: stock.Likelihood) -> bool:
+    """Whether the likelihood's `forward` is GPyTorch's or this package's."""
+    return type(likelihood).forward.__module__.startswith(("gpytorch.", "gpytorch_vecchia.likelihoods."))
+
+
+def behaves_as(likelihood: stock.Likelihood, *kinds: Any) -> bool:
+    """Whether the likelihood's `forward` is that of one of these classes."""
+    return any(type(likelihood).forward is kind.forward for kind in kinds)
+
+
+def stated(likelihood: stock.Likelihood, name: str) -> Any:
+    """The likelihood's member of this name, or None if it has none, or inherited it from before its `forward`."""
+    for kind in type(likelihood).__mro__:
+        if name in vars(kind):
+            return getattr(likelihood, name)
+        if "forward" in vars(kind):
+            break
+    return None
+
+
+def declared_outputs(likelihood: stock.Likelihood) -> int | None:
+    """The number of outputs that the likelihood's attributes suggest."""
+    if isinstance(likelihood, stock.LikelihoodList):
+        return len(likelihood.likelihoods)
+    return next((width for name in _WIDTHS if isinstance(width := getattr(likelihood, name, None), int)), None)
+
+
+def needs_several_outputs(likelihood: stock.Likelihood) -> bool:
+    """Whether `declared_outputs` is binding. A user's ordinal likelihood, say, has classes but one output."""
+    return isinstance(likelihood, _SEVERAL) or getattr(likelihood, "num_outputs", None) not in (None, 1)
