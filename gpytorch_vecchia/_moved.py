@@ -7,12 +7,15 @@ _MOVED = {
     "laplace": "inference",
     "laplace.evidence": "inference.evidence",
     "laplace.options": "prediction.options",
-    "likelihoods._conditional": "likelihoods.conditional",
+    "likelihoods.joint.zeros": "likelihoods.zeros",
     "operators._accuracy": "solvers.accuracy",
     "operators._base": "operators.base",
     "vecchia": "neighbors",
     "vecchia.factor": "latent.factor",
 }
+_RETIRED = ["_conditional", "conditional", "predictive.columns", "predictive.scalar", "predictive.two_part", "joint"]
+_RETIRED += [f"joint.{name}" for name in ("columns", "gaussian", "general", "softmax", "two_part")]
+_MOVED |= {f"likelihoods.{name}": "likelihoods._retired" for name in _RETIRED}
 
 
 def register_old_names() -> None:

@@ -12,8 +12,6 @@ from ..adapter.metric import inner_kernels
 from ..adapter.terms import Term
 from ..inference import Observations
 from ..latent import Structure
-from ..likelihoods.joint.columns import Columns
-from ..likelihoods.joint.two_part import TwoPart
 from .vectors import looks_typed, set_within
 
 _DEFAULT = math.log(2)  # Of a positive parameter in GPyTorch
@@ -38,17 +36,11 @@ def _residual_variances(observations: Observations, mean: Tensor) -> Tensor:
 
 def start_likelihood(observations: Observations, mean: Tensor) -> None:
     """Take the starting values that the likelihood, or that of each column, proposes."""
-    conditional, y = observations.conditional, observations.targets
-    columns = [(conditional, y, mean)] if observations.outputs is None else []
-    if isinstance(conditional, Columns):
-        columns = list(zip(conditional.members, y.T, mean.T, strict=True))
-    if isinstance(conditional, TwoPart):
-        columns = [(conditional.member, y.where(y > 0, torch.nan), mean[:, 1])]
-    for member, targets, centre in columns:
-        present = ~targets.isnan() & (True if observations.multipliers is None else observations.multipliers > 0)
-        for name, value in member.starting_values(targets[present], centre[present]).items():
+    for factor in observations.family.factors(observations.targets):
+        present = factor.present & (True if observations.multipliers is None else observations.multipliers > 0)
+        for name, value in factor.family.starting_values(factor.targets[present], factor.latent(mean)[present]).items():
             if bool(value.isfinite().all()):
-                _suggest(member.likelihood, name, value)
+                _suggest(factor.family.likelihood, name, value)
 
 
 def _start_noise(likelihood: nn.Module, variances: Tensor) -> None:
@@ -85,7 +77,7 @@ def start_amplitudes(observations: Observations, read: Callable[[], Structure], 
     """
     variances, structure = _residual_variances(observations, mean), read()
     start_likelihood(observations, mean)
-    _start_noise(observations.conditional.likelihood, variances)
+    _start_noise(observations.family.likelihood, variances)
     shares = 0.9 * variances / len({term.summand for term in structure.terms})
     wanted: dict[tuple[nn.Module, str], list[Tensor]] = {}
     for term in structure.terms:

@@ -53,7 +53,7 @@ def contradiction(evidence: Evidence) -> Finding | None:
         signs = rademacher(len(system), _DRAWS, 0, y.device)
         draws = data.design.matmul(system.approximation.solve(system.approximation.root_matmul(signs)))[:, 0]
         spread = (0.6 * draws.square().mean(1)).sqrt()  # Shrunk, so that the noise of so few draws raises no alarm
-        given, rule = data.rows.conditional.distribution, zip(*hermegauss(_NODES), strict=True)
+        given, rule = data.rows.family.distribution, zip(*hermegauss(_NODES), strict=True)
         shares = 1 if data.rows.multipliers is None else data.rows.multipliers / data.rows.multipliers.mean()
         expected = sum(
             weight * float((shares * given(f + node * spread).mean).nanmean()) for node, weight in rule

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..latent import Loadings, SparseFactor
-from ..likelihoods.conditional import ordinary
+from ..likelihoods.derivatives import ordinary
 from ..preconditioners import Preconditioner
 from ..solvers.accuracy import Accuracy
 from ..solvers.selection import Choice, build_system, sparse_system

@@ -32,7 +32,7 @@ _LONGEST = 4.0  # A site moves its row's mean by at most this many standard devi
 
 
 def check_for_propagation(rows: Observations) -> None:
-    name = type(rows.conditional.likelihood).__name__
+    name = type(rows.family.likelihood).__name__
     if rows.is_gaussian:
         return
     if rows.outputs is not None:
