@@ -45,6 +45,8 @@ def check_targets(
             return rows
         except (ValueError, AssertionError) as error:
             errors.append((outputs is not None and not isinstance(error, ShapeError), error))
+        except (RuntimeError, IndexError, TypeError) as error:  # A user's code, given the wrong number of outputs
+            errors.append((False, error))
     # An error about the values, from a number of outputs that has the right shapes, says the most.
     raise next((error for about_values, error in reversed(errors) if about_values), errors[0][1])
 

@@ -210,3 +210,29 @@ def test_wrong_number_of_outputs():
             observe(likelihood, y, None)
     with pytest.raises(ValueError, match="takes 3 outputs, but the multi-output model has 4"):
         observe(ours.CategoricalLogitLikelihood(3), LABELS, 4)
+
+
+class Visits(D.Distribution):
+    """Three detections a row. Only `log_prob` needs the right number of outputs."""
+
+    arg_constraints = {}
+
+    def __init__(self, f, unpack):
+        self.f, self.unpack = f, unpack
+        super().__init__(f.shape[:-1], torch.Size([3]), validate_args=False)
+
+    def log_prob(self, y):
+        return D.Bernoulli(logits=self.unpack(self.f)).log_prob(y).sum(-1)
+
+
+@pytest.mark.parametrize(
+    "unpack",
+    [
+        lambda f: f[..., :1] + f[..., 1:] @ torch.eye(3).to(f),
+        lambda f: f[..., :3] + f[..., 3, None],
+        lambda f: (lambda a, b, c, d: torch.stack([a + b, a + c, a + d], -1))(*f.unbind(-1)),
+    ],
+)
+def test_the_number_of_outputs_is_found_when_only_the_density_shows_it(unpack):
+    y = (randn(N, 3) > 0).double()
+    assert check_targets(Own(lambda f: Visits(f, unpack)), X, y, "y").outputs == 4
