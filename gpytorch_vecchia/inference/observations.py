@@ -1,6 +1,5 @@
 """The data and their likelihood, as a function of the latent values in each row."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import torch
@@ -18,9 +17,9 @@ from ..likelihoods.families import (
     is_built_in,
     needs_several_outputs,
 )
+from ..likelihoods.families.concavity import has_curvature, is_log_concave
 from ..likelihoods.semidefinite import positive_part
 
-_LEVELS = (-10.0, -3.0, -1.0, -0.1, 0.1, 1.0, 3.0, 10.0)
 _LIKELY_OUTPUTS = range(2, 9)
 _MOST_CLASSES = 100
 
@@ -41,7 +40,8 @@ def check_targets(
     for outputs in _possible_outputs(likelihood, targets):
         try:
             rows = Observations(likelihood, inputs, targets, name, outputs)
-            rows.check_curvature()
+            if not has_curvature(rows.family, rows.targets):
+                raise _no_curvature(likelihood)
             return rows
         except (ValueError, AssertionError) as error:
             errors.append((outputs is not None and not isinstance(error, ShapeError), error))
@@ -166,34 +166,6 @@ class Observations:
         return direct.movedim(0, -1).where(self.multipliers > 0, torch.nan).movedim(-1, 0).contiguous()
 
     @cached_property
-    @torch.no_grad()
     def log_concave(self) -> bool:
         """Known for the usual likelihoods, and for others judged from the curvature at a few values of f."""
-        if self.family.known_log_concave:
-            return True
-        return all(self._is_concave(score, curvature) for score, curvature in self._probes())
-
-    def _is_concave(self, score: Tensor, curvature: Tensor) -> bool:
-        if self.outputs is None:
-            return bool((curvature >= -1e-9 * (1 + score.abs())).all())
-        size = 1 + score.abs() + curvature.diagonal(dim1=-2, dim2=-1).abs()
-        return not bool(torch.linalg.cholesky_ex(curvature + torch.diag_embed(1e-9 * size)).info.any())
-
-    @torch.no_grad()
-    def check_curvature(self) -> None:
-        if not (self.family.known_log_concave or any(bool(each.any()) for _, each in self._probes())):
-            raise _no_curvature(self.family.likelihood)
-
-    def _probes(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """The derivatives with all outputs alike, and then with the outputs apart."""
-        levels, n = self.targets.new_tensor(_LEVELS), len(self.targets)
-        points = list(levels[:, None].expand(-1, n))
-        if self.outputs is not None:
-            places = torch.arange(self.outputs, device=levels.device)
-            steps = (0,) if self.separate else (0, 3)
-            points = [
-                levels[(k + step * places) % len(levels)].expand(n, -1) for step in steps for k in range(len(levels))
-            ]
-        for f in points:
-            score, curvature = self.family.derivatives(f.contiguous(), self.targets)
-            yield score.nan_to_num(), curvature.nan_to_num()
+        return is_log_concave(self.family, self.targets)

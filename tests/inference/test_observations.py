@@ -236,3 +236,42 @@ class Visits(D.Distribution):
 def test_the_number_of_outputs_is_found_when_only_the_density_shows_it(unpack):
     y = (randn(N, 3) > 0).double()
     assert check_targets(Own(lambda f: Visits(f, unpack)), X, y, "y").outputs == 4
+
+
+class Contaminated(D.Normal):
+    """Concave at the centre and in the far tails, but not in between."""
+
+    def log_prob(self, y):
+        return torch.logaddexp(super().log_prob(y) - 0.1, D.Normal(self.loc, 5 * self.scale).log_prob(y) - 2.35)
+
+
+class Smooth(D.Normal):
+    """Concave, with tails that are all but straight."""
+
+    def log_prob(self, y):
+        return -(1 + ((y - self.loc) / self.scale).square()).sqrt()
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(0, 1), (3e5, 1), (3e5, 1e5), (0, 1e7), (0, 1e-6), (1, 1e-4)])
+@pytest.mark.parametrize(
+    ("family", "concave"),
+    [
+        (lambda f, scale: D.StudentT(4, f, scale), False),
+        (lambda f, scale: D.StudentT(4, f, 100 * scale), False),
+        (D.Cauchy, False),
+        (Contaminated, False),
+        (D.Normal, True),
+        (Smooth, True),
+    ],
+)
+def test_concavity_does_not_depend_on_units(family, concave, origin, unit):
+    y, scale = origin + unit * randn(N), torch.tensor(unit, dtype=torch.float64)
+    assert observe(Own(lambda f: family(f, scale)), y, None).log_concave == concave
+    if family is not D.Cauchy:  # With several outputs, only a normal's or a Student-t's location is recognised.
+        assert observe(Own(lambda f: family(f[..., 0], scale)), y, 2).log_concave == concave
+
+
+def test_a_student_t_on_raw_prices_is_not_log_concave():
+    prices = 3e5 + 5e4 * randn(N, 2)
+    assert not observe(stock.StudentTLikelihood(), prices[:, 0], None).log_concave
+    assert not observe(stock.StudentTLikelihood(), with_gaps(prices), 2).log_concave
