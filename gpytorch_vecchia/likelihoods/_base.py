@@ -10,6 +10,7 @@ from .._entry import entry_points
 from ..adapter.insides import OneDimensionalLikelihood
 from .families import Declarations
 from .response import ResponseDistribution
+from .row_data import with_neutral_data
 
 
 @entry_points
@@ -17,7 +18,9 @@ class OwnLikelihood(Declarations, Likelihood):
     """Called on a latent distribution, gives a :class:`ResponseDistribution` rather than samples."""
 
     def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> ResponseDistribution:
-        return ResponseDistribution(self, function_dist, *args, **kwargs)
+        data = (item for each in self.modules() if isinstance(each, Declarations) for item in each.row_data.items())
+        kwargs |= {name: datum.read(kwargs[name]) for name, datum in data if kwargs.get(name) is not None}
+        return ResponseDistribution(with_neutral_data(self, kwargs), function_dist, *args, **kwargs)
 
     def log_marginal(
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any

@@ -3,16 +3,14 @@
 from typing import Any
 
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution
 
 from .._entry import entry_points
 from ._base import OwnLikelihood
 from ._censoring import Censored
 from .families import family_of, needs_several_outputs
-from .response import ResponseDistribution
 
 
 @torch.no_grad()
@@ -51,9 +49,3 @@ class TwoPartLikelihood(OwnLikelihood):
                 "dimension: the logit, and then the wrapped likelihood's f."
             )
         return f[..., 0], self.wrapped.forward(f[..., 1], *args, **kwargs)
-
-    def marginal(self, function_dist: MultitaskMultivariateNormal, *args: Any, **kwargs: Any) -> ResponseDistribution:
-        response = ResponseDistribution(self, function_dist, *args, **kwargs)
-        if hasattr(self.wrapped, "trials"):  # It refuses to lend the training rows' trials to other rows.
-            self.wrapped.marginal(Normal(function_dist.mean[..., 1], 1.0), *args, **kwargs)
-        return response

@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 from torch.distributions import Bernoulli, Binomial
 
@@ -11,7 +10,7 @@ from .._errors import first_bad_row
 from .._inputs import as_tensor
 from ._base import ScalarLikelihood
 from ._distribution import check_length
-from .response import ResponseDistribution
+from .families import RowDatum
 
 
 class BernoulliLogitLikelihood(ScalarLikelihood):
@@ -35,6 +34,7 @@ class TrialsLikelihood(ScalarLikelihood):
     """Counts out of a known number of trials, which new rows bring with them."""
 
     trials: Tensor
+    row_data = {"trials": RowDatum(_as_trials)}
 
     def __init__(self, trials: Any = 1) -> None:
         super().__init__()
@@ -43,17 +43,6 @@ class TrialsLikelihood(ScalarLikelihood):
     def _trials_at(self, f: Tensor, trials: Any) -> Tensor:
         counts = self.trials if trials is None else torch.as_tensor(trials, device=f.device)
         return check_length(counts, "trials", f).to(f)
-
-    def marginal(
-        self, function_dist: MultivariateNormal, *args: Any, trials: Any = None, **kwargs: Any
-    ) -> ResponseDistribution:
-        if trials is None and self.trials.numel() > 1:
-            raise ValueError(
-                "The training rows have their own trials. Give these rows' too: likelihood(f, trials=...)."
-            )
-        return super().marginal(
-            function_dist, *args, trials=self.trials if trials is None else _as_trials(trials), **kwargs
-        )
 
 
 class BinomialLogitLikelihood(TrialsLikelihood):

@@ -1,12 +1,12 @@
 """Measurements of which some are known only to be below or above a value."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from gpytorch.constraints import Interval, Positive
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import Normal, constraints
@@ -15,7 +15,7 @@ from ._base import ScalarLikelihood
 from ._censoring import Censored, as_column, as_sides
 from ._distribution import check_length
 from ._parameters import Learned, register
-from .response import ResponseDistribution
+from .families import RowDatum
 
 _TAIL = -50.0
 
@@ -98,6 +98,11 @@ class CensoredGaussianLikelihood(ScalarLikelihood):
     lower: Tensor
     upper: Tensor
     censored: Tensor
+    row_data = {
+        "lower": RowDatum(partial(_as_limit, name="lower"), neutral=-math.inf),
+        "upper": RowDatum(partial(_as_limit, name="upper"), neutral=math.inf),
+        "censored": RowDatum(partial(as_sides, allow_left=True), neutral=0, one_for_all=False),
+    }
 
     def __init__(
         self,
@@ -117,21 +122,12 @@ class CensoredGaussianLikelihood(ScalarLikelihood):
     def forward(
         self, function_samples: Tensor, *args: Any, lower: Any = None, upper: Any = None, censored: Any = None, **_: Any
     ) -> CensoredNormal:
-        return CensoredNormal(
-            function_samples,
-            self.noise,
-            self.lower if lower is None else _as_limit(lower, "lower"),
-            self.upper if upper is None else _as_limit(upper, "upper"),
-            self.censored if censored is None else as_sides(censored, allow_left=True),
-        )
-
-    def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> ResponseDistribution:
-        for name, absent in (("lower", -math.inf), ("upper", math.inf)):
-            own, given = getattr(self, name), kwargs.get(name)
-            kwargs[name] = _as_limit((own if own.numel() == 1 else absent) if given is None else given, name)
-        _check_order(kwargs["lower"], kwargs["upper"])
-        kwargs["censored"] = as_sides(0 if kwargs.get("censored") is None else kwargs["censored"], allow_left=True)
-        return super().marginal(function_dist, *args, **kwargs)
+        least = self.lower if lower is None else _as_limit(lower, "lower")
+        most = self.upper if upper is None else _as_limit(upper, "upper")
+        if lower is not None or upper is not None:
+            _check_order(least, most)
+        sides = self.censored if censored is None else as_sides(censored, allow_left=True)
+        return CensoredNormal(function_samples, self.noise, least, most, sides)
 
     def on_latent_scale(self, y: Tensor) -> Tensor:
         return self.forward(y).limited(y)

@@ -1,19 +1,19 @@
 """Times to an event, some of which had not yet happened when observation ended."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from gpytorch.constraints import Interval, Positive
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import constraints
 
 from ._censoring import Censored, as_sides
 from ._parameters import Learned, register
+from .families import RowDatum
 from .log_link import LogLinkLikelihood
-from .response import ResponseDistribution
 
 
 def _relative_variance(shape: Tensor) -> Tensor:
@@ -74,6 +74,7 @@ class WeibullLikelihood(LogLinkLikelihood):
     log_concave = True
     concentration = Learned()
     censored: Tensor
+    row_data = {"censored": RowDatum(partial(as_sides, allow_left=False), neutral=0, one_for_all=False)}
 
     def __init__(
         self,
@@ -88,12 +89,6 @@ class WeibullLikelihood(LogLinkLikelihood):
     def forward(self, function_samples: Tensor, *args: Any, censored: Any = None, **kwargs: Any) -> CensoredWeibull:
         sides = self.censored.long() if censored is None else as_sides(censored, allow_left=False)
         return CensoredWeibull(function_samples, self.concentration, sides)
-
-    def marginal(
-        self, function_dist: MultivariateNormal, *args: Any, censored: Any = None, **kwargs: Any
-    ) -> ResponseDistribution:
-        sides = as_sides(False if censored is None else censored, allow_left=False)
-        return super().marginal(function_dist, *args, censored=sides, **kwargs)
 
     def starting_values(self, y: Tensor, mean: Tensor) -> dict[str, Tensor]:
         residuals = y.log() - mean

@@ -14,6 +14,7 @@ from .._inputs import as_inputs_like, as_parts, as_tensor
 from .._progress import progress_bar
 from .._warnings import warn_numerical
 from ..likelihoods.families import family_of
+from ..likelihoods.row_data import for_new_rows
 from ..model import VecchiaGP, evaluating
 from ..model.columns import aligned
 from .coefficients import Coefficients
@@ -167,8 +168,9 @@ def _responses(likelihood: stock.Likelihood, mean: Tensor, places: Tensor, argum
 
 def _response_mean(likelihood: stock.Likelihood, f: Tensor, arguments: dict[str, Tensor]) -> Tensor:
     """E[y | f], for f of shape (samples, rows) or (samples, rows, c)."""
-    family = family_of(likelihood, f.shape[2] if f.dim() == 3 else None, f[0], (), **arguments)
-    return family.of_response.response_mean(f)
+    outputs = f.shape[2] if f.dim() == 3 else None
+    likelihood = for_new_rows(likelihood, f, outputs, (), arguments, mean_only=True)
+    return family_of(likelihood, outputs, f[0], (), **arguments).of_response.response_mean(f)
 
 
 def _check(totals: Tensor) -> None:

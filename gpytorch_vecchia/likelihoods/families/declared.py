@@ -1,6 +1,7 @@
 """What a likelihood's class and attributes say about it."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from gpytorch import likelihoods as stock
 from torch import Tensor
@@ -17,14 +18,30 @@ _SEVERAL = (
 )
 
 
+class RowDatum(NamedTuple):
+    """A buffer that may have an entry for each training row. Other rows give theirs as a keyword of the same name.
+
+    Attributes:
+        read: checks what a user gave, and makes a tensor of it.
+        neutral: the value for rows that give none. With None, they are refused.
+        one_for_all: whether a single number holds for other rows too.
+    """
+
+    read: Callable[[Any], Tensor]
+    neutral: float | None = None
+    one_for_all: bool = True
+
+
 class Declarations:
-    """What the package's own likelihoods tell `family_of`. It is ignored in a user's subclass that replaces `forward`.
+    """What the package's own likelihoods declare. Only `row_data` holds for a subclass that replaces `forward`.
 
     Attributes:
         family_type: the family of a likelihood of several outputs.
+        row_data: what it may hold for each training row, by name.
     """
 
     family_type: type[Family] | None = None
+    row_data: Mapping[str, RowDatum] = {}
 
     def response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor] | None:
         """The mean and variance of y when f is normal with this mean and variance, if they have a closed form."""
