@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._entry import entry_point
 from ..inference import LatentObservations
+from ..likelihoods.row_data import of_training_rows
 from ..prediction.cavities import cavities
 from .copies import evaluating
 from .engine import Engine
@@ -25,8 +26,9 @@ def leave_one_out(model: VecchiaGP) -> MultivariateNormal:
     engine = evaluating(model)
     moments = engine.by_row("leaving rows out", _moments)
     if moments.dim() == 2:
-        return MultivariateNormal(moments[:, 0], DiagLinearOperator(moments[:, 1]))
-    return MultitaskMultivariateNormal(moments[..., 0], BlockDiagLinearOperator(DenseLinearOperator(moments[..., 1:])))
+        return of_training_rows(MultivariateNormal(moments[:, 0], DiagLinearOperator(moments[:, 1])))
+    covariance = BlockDiagLinearOperator(DenseLinearOperator(moments[..., 1:]))
+    return of_training_rows(MultitaskMultivariateNormal(moments[..., 0], covariance))
 
 
 def _moments(engine: Engine, _: int) -> Tensor:
