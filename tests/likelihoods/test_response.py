@@ -1,3 +1,6 @@
+import pickle
+from pathlib import Path
+
 import gpytorch
 import numpy as np
 import pytest
@@ -109,3 +112,10 @@ def test_a_joint_normal_is_scored_by_its_marginals_and_samples_are_refused():
     assert metrics.log_score(f, y).item() == pytest.approx(-stats.norm(f.mean, f.stddev).logpdf(y).mean())
     with pytest.raises(ValueError, match="ResponseDistribution"):
         metrics.log_score(stock.PoissonLikelihood()(f), y.round())
+
+
+def test_responses_that_an_earlier_release_pickled():
+    saved = torch.load(Path(__file__).with_name("responses_ba61c08.pt"), weights_only=False)
+    assert len(saved) == 5
+    for pickled, y, expected in saved.values():
+        assert_close(pickle.loads(pickled).log_prob(y), expected)
