@@ -7,7 +7,7 @@ _MOVED = {
     "laplace": "inference",
     "laplace.evidence": "inference.evidence",
     "laplace.options": "prediction.options",
-    "likelihoods._conditional": "likelihoods.conditional",
+    "likelihoods.joint.zeros": "likelihoods.zeros",
     "model.neighbor_check": "reporting.neighbor_check",
     "model.neighborhood": "engine.neighborhood",
     "operators._accuracy": "solvers.accuracy",
@@ -15,6 +15,9 @@ _MOVED = {
     "vecchia": "neighbors",
     "vecchia.factor": "latent.factor",
 }
+_RETIRED = ["_conditional", "conditional", "predictive.columns", "predictive.scalar", "predictive.two_part", "joint"]
+_RETIRED += [f"joint.{name}" for name in ("columns", "gaussian", "general", "softmax", "two_part")]
+_MOVED |= {f"likelihoods.{name}": "likelihoods._retired" for name in _RETIRED}
 
 
 def register_old_names() -> None:

@@ -17,7 +17,7 @@ class ExpectationPropagation(Inference):
     name, title = "ep", "expectation propagation"
 
     def check(self, rows: Observations) -> None:
-        name = type(rows.conditional.likelihood).__name__
+        name = type(rows.family.likelihood).__name__
         if rows.outputs is not None:
             raise UnsupportedError(
                 f"inference='ep' serves several outputs only with Gaussian noise, not with {name}. Use "

@@ -1,14 +1,18 @@
 """The predictive distribution of the response at each point."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 from torch.distributions import Distribution
 
 from .._entry import entry_point, entry_points
+from ._retired import rebuilt
 from .predictive import predictive
+from .row_data import for_new_rows, is_of_training_rows
 
 
 @entry_points
@@ -24,7 +28,8 @@ class ResponseDistribution(Distribution):
     Args:
         likelihood: any likelihood that a model accepts.
         latent: the model's prediction. Only each point's mean and variance, or covariance between outputs, are used.
-        *args: passed to the likelihood's `forward`, as are keywords such as ``trials=`` or ``noise=``.
+        *args: passed to the likelihood's `forward`, as are keywords such as ``trials=`` or ``noise=``. What the
+            likelihood holds for each training row is used only if `latent` comes from `leave_one_out`.
     """
 
     arg_constraints: Any = {}
@@ -32,12 +37,19 @@ class ResponseDistribution(Distribution):
     @entry_point
     def __init__(self, likelihood: Likelihood, latent: Distribution, *args: Any, **kwargs: Any) -> None:
         self._dtype = latent.mean.dtype
+        if not is_of_training_rows(latent):
+            outputs = latent.mean.shape[-1] if isinstance(latent, MultitaskMultivariateNormal) else None
+            likelihood = for_new_rows(likelihood, latent.mean, outputs, args, kwargs)
         self._predictive = predictive(likelihood, latent, *args, **kwargs)
         super().__init__(self._predictive.batch_shape, self._predictive.event_shape, validate_args=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        parts = vars(state["_predictive"]) if "_predictive" in state else state
+        vars(self).update(state, **({"_predictive": rebuilt(parts)} if "_conditional" in parts else {}))
+
     @property
     def support(self) -> Any:
-        return self._predictive.support
+        return self._predictive.central.support
 
     @property
     @entry_point
@@ -86,3 +98,12 @@ class ResponseDistribution(Distribution):
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, not at {level}.")
         return self.icdf((1 - level) / 2), self.icdf((1 + level) / 2)
+
+
+def crps_view(prediction: Distribution) -> tuple[Distribution, Callable[[Tensor], Tensor]]:
+    """The prediction, as a `Normal` if it is one, and a function that applies its limits of censoring to values."""
+    if not isinstance(prediction, ResponseDistribution):
+        return prediction, lambda values: values
+    inner = prediction._predictive
+    inner.require_order("The CRPS")
+    return inner.normal or prediction, inner.as_recorded

@@ -8,8 +8,8 @@ from torch import Tensor
 from .._entry import entry_point
 from ..engine.engine import Engine
 from ..inference import LatentObservations
-from ..model import evaluating
-from ..model.gp import VecchiaGP
+from ..likelihoods.row_data import of_training_rows
+from ..model import VecchiaGP, evaluating
 from ..prediction.cavities import cavities
 
 
@@ -25,8 +25,9 @@ def leave_one_out(model: VecchiaGP) -> MultivariateNormal:
     engine = evaluating(model)
     moments = engine.by_row("leaving rows out", _moments)
     if moments.dim() == 2:
-        return MultivariateNormal(moments[:, 0], DiagLinearOperator(moments[:, 1]))
-    return MultitaskMultivariateNormal(moments[..., 0], BlockDiagLinearOperator(DenseLinearOperator(moments[..., 1:])))
+        return of_training_rows(MultivariateNormal(moments[:, 0], DiagLinearOperator(moments[:, 1])))
+    covariance = BlockDiagLinearOperator(DenseLinearOperator(moments[..., 1:]))
+    return of_training_rows(MultitaskMultivariateNormal(moments[..., 0], covariance))
 
 
 def _moments(engine: Engine, _: int) -> Tensor:

@@ -1,3 +1,6 @@
+import pickle
+from pathlib import Path
+
 import gpytorch
 import numpy as np
 import pytest
@@ -9,6 +12,7 @@ from torch.testing import assert_close
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia import metrics
 from gpytorch_vecchia.likelihoods import ResponseDistribution
+from gpytorch_vecchia.likelihoods.row_data import of_training_rows
 from tests.models import LIKELIHOODS, rand, stock, with_values
 from tests.reference import log_density
 
@@ -20,7 +24,7 @@ def latent(mean, deviation):
 
 def response(family):
     likelihood = LIKELIHOODS[family](3).double().requires_grad_(False)
-    return likelihood, ResponseDistribution(likelihood, latent([-1, 0.3, 1], [0.05, 0.6, 0.45]))
+    return likelihood, ResponseDistribution(likelihood, of_training_rows(latent([-1, 0.3, 1], [0.05, 0.6, 0.45])))
 
 
 def brute_force(likelihood, y, mean, deviation, reach=12):
@@ -109,3 +113,10 @@ def test_a_joint_normal_is_scored_by_its_marginals_and_samples_are_refused():
     assert metrics.log_score(f, y).item() == pytest.approx(-stats.norm(f.mean, f.stddev).logpdf(y).mean())
     with pytest.raises(ValueError, match="ResponseDistribution"):
         metrics.log_score(stock.PoissonLikelihood()(f), y.round())
+
+
+def test_responses_that_an_earlier_release_pickled():
+    saved = torch.load(Path(__file__).with_name("responses_ba61c08.pt"), weights_only=False)
+    assert len(saved) == 5
+    for pickled, y, expected in saved.values():
+        assert_close(pickle.loads(pickled).log_prob(y), expected)
