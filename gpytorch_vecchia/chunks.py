@@ -168,9 +168,11 @@ class _Passes:
                 if first:
                     _require_repeated(first, outputs)
                 first[:] = outputs
+                # The second pass stops after the last operation that saves a tensor, so one must follow the check.
+                torch.zeros((), requires_grad=True, device=rows[0].device).exp()
             return result
 
-        return checkpoint(call, *chunk, use_reentrant=False, early_stop=not checked)
+        return checkpoint(call, *chunk, use_reentrant=False)
 
 
 def _require_repeated(first: list[Tensor], again: list[Tensor]) -> None:

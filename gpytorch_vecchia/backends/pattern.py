@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import require_memory
+from .._errors import require_memory, require_neighbor_work
 from .schedule import Schedule
 from .search import graph, overlaps, pairs
 
@@ -167,6 +167,7 @@ def on_host(tensor: Tensor) -> np.ndarray:
 
 
 def require_tables(rows: int, m: int) -> None:
-    """Refuse a pattern whose table of pairs would be too large."""
+    """Refuse a pattern whose table of pairs would be too large, or whose regressions would take too long."""
     remedy = "Lower num_neighbors, give the model a block_size of fewer rows"
     require_memory(2 * rows * m * (m + 1), f"Conditioning {rows:,} points on {m:,} each", remedy)
+    require_neighbor_work(rows, m)

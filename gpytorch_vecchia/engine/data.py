@@ -37,6 +37,10 @@ class TrainingData(NamedTuple):
     def inputs_at(self, rows: Tensor) -> tuple[Tensor, ...]:
         return tuple(_taken(x, rows).to(kind) for x, kind in zip(self.inputs, self.kinds, strict=True))
 
+    def has_inputs(self, inputs: tuple[Tensor, ...]) -> bool:
+        """Whether these are all the rows' inputs, in their order."""
+        return all(a.shape == b.shape and torch.equal(a, b.to(a)) for a, b in zip(inputs, self.inputs, strict=True))
+
     def part(self, rows: Tensor, number: int = 0, inputs: tuple[Tensor, ...] | None = None) -> "TrainingData":
         """Parts with different numbers get different probes. A mini-batch brings `inputs`, which may be augmented."""
         inputs = inputs or self.inputs_at(rows)

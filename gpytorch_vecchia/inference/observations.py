@@ -7,7 +7,7 @@ from gpytorch import likelihoods as stock
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._errors import UnsupportedError
+from .._errors import UnsupportedError, require_outputs
 from ..likelihoods.derivatives import ordinary
 from ..likelihoods.families import (
     ShapeError,
@@ -95,6 +95,7 @@ class Observations:
     ) -> None:
         self.multipliers = None if multipliers is None else ordinary(multipliers.detach().double())
         self.outputs, targets = outputs, targets.detach().double()
+        require_outputs(len(targets), outputs or 1)
         self._zeros = targets.new_zeros(()).expand(len(targets), *([] if outputs is None else [outputs]))
         self.family = family_of(likelihood, outputs, self._zeros, inputs)
         with torch.no_grad():

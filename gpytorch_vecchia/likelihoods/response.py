@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from .._entry import entry_point, entry_points
 from ._retired import rebuilt
 from .predictive import predictive
-from .row_data import for_new_rows, is_of_training_rows
+from .row_data import are_other_rows, for_new_rows
 
 
 @entry_points
@@ -28,8 +28,8 @@ class ResponseDistribution(Distribution):
     Args:
         likelihood: any likelihood that a model accepts.
         latent: the model's prediction. Only each point's mean and variance, or covariance between outputs, are used.
-        *args: passed to the likelihood's `forward`, as are keywords such as ``trials=`` or ``noise=``. What the
-            likelihood holds for each training row is used only if `latent` comes from `leave_one_out`.
+        *args: passed to the likelihood's `forward`, as are keywords such as ``trials=`` or ``noise=``. What a
+            model's likelihood holds for each training row is used only if `latent` is of those very rows.
     """
 
     arg_constraints: Any = {}
@@ -37,7 +37,7 @@ class ResponseDistribution(Distribution):
     @entry_point
     def __init__(self, likelihood: Likelihood, latent: Distribution, *args: Any, **kwargs: Any) -> None:
         self._dtype = latent.mean.dtype
-        if not is_of_training_rows(latent):
+        if are_other_rows(likelihood, latent):
             outputs = latent.mean.shape[-1] if isinstance(latent, MultitaskMultivariateNormal) else None
             likelihood = for_new_rows(likelihood, latent.mean, outputs, args, kwargs)
         self._predictive = predictive(likelihood, latent, *args, **kwargs)

@@ -14,17 +14,19 @@ from ..adapter.copies import shadow
 from ..adapter.insides import GaussianLikelihoodBase, attribute_tables
 from .families import Declarations, family_of
 
-_TRAINING_ROWS = "_of_training_rows"
+_TRAINING_ROWS = "_vecchia_of_training_rows"
 
 
-def of_training_rows(latent: Any) -> Any:
-    """Mark a latent distribution as that of the training rows in their order, so that their data do apply to it."""
-    setattr(latent, _TRAINING_ROWS, True)
-    return latent
+def of_training_rows(item: Any) -> Any:
+    """Mark a model's likelihood, or a latent distribution of its training rows in their order."""
+    setattr(item, _TRAINING_ROWS, True)
+    return item
 
 
-def is_of_training_rows(latent: Distribution) -> bool:
-    return getattr(latent, _TRAINING_ROWS, False)
+def are_other_rows(likelihood: stock.Likelihood, latent: Distribution) -> bool:
+    """Whether the likelihood's data may not be those of `latent`'s rows. One that no model holds was built for them."""
+    in_a_model = any(getattr(each, _TRAINING_ROWS, False) for each in likelihood.modules())
+    return in_a_model and not getattr(latent, _TRAINING_ROWS, False)
 
 
 def for_new_rows(

@@ -15,6 +15,7 @@ from .._errors import first_bad_row
 from ._censoring import Censored
 from ._distribution import ScalarDistribution
 
+_MOST_COUNT = 1e12
 _COUNT_ADVICE = "whole numbers of at least 0. For rates, model the count and add log(exposure) to the mean"
 _ADVICE = {
     stock.Bernoulli: "0 or 1. Recode labels −1/1 as (y + 1) / 2",
@@ -85,6 +86,11 @@ def check_support(likelihood: Likelihood, given: Distribution, y: Tensor, name: 
         raise ValueError(
             f"{name} has {y[row][~good[row]][0].item():g} in row {row}, outside the support of "
             f"{type(likelihood).__name__}. Targets must be {advice}."
+        )
+    if is_discrete(given) and (row := first_bad_row(~(y > _MOST_COUNT))) is not None:
+        raise ValueError(
+            f"{name} has a count of {y[row].max().item():g} in row {row}. Beyond {_MOST_COUNT:g}, the log likelihood "
+            "is lost in rounding. Treat such counts as amounts, with GammaLikelihood or TweedieLikelihood."
         )
 
 

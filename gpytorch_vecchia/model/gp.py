@@ -23,6 +23,7 @@ from ..engine.forward import run_forward
 from ..engine.neighborhood import RefreshSchedule
 from ..inference import kind_named
 from ..inference.observations import check_likelihood
+from ..likelihoods.row_data import of_training_rows
 from ..neighbors import Ordering, check_ordering
 from ..prediction import PredictionOptions
 from ..solvers import IterativeSolver, Solver
@@ -93,7 +94,7 @@ class VecchiaGP(Model):
         if not isinstance(solver, Solver | None):
             raise TypeError(f"solver must be IterativeSolver(...) or CholeskySolver(), not {solver!r}.")
         super().__init__()
-        self.likelihood = likelihood
+        self.likelihood = of_training_rows(likelihood)
         self.num_neighbors, self.ordering, self.seed = int(num_neighbors), ordering, int(seed)
         self.solver, self._inference = solver or IterativeSolver(), inference
         self.prediction_options = PredictionOptions()
@@ -221,7 +222,9 @@ class VecchiaGP(Model):
         inputs = as_inputs_like(values, engine.input_kinds)
         if gpytorch.settings.prior_mode.on() or self.train_targets is None:
             return run_forward(self, inputs, kwargs)
-        return engine.predict(inputs, kwargs)[0]
+        of_training_rows(self.likelihood)  # It may have been replaced, or come from an older pickle.
+        latent = engine.predict(inputs, kwargs)[0]
+        return of_training_rows(latent) if engine.data.has_inputs(inputs) else latent
 
     def _clear_cache(self) -> None:
         self._vecchia_cache.predictor = None

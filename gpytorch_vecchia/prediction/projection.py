@@ -11,7 +11,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._errors import require_memory
+from .._errors import require_memory, require_neighbor_work
 from .._progress import progress_bar
 from ..backends import Pattern
 from ..backends.pattern import require_tables
@@ -42,6 +42,7 @@ class Search:
         m = min(self.lookup.num_neighbors, len(self.lookup.index))
         size = max(2 * _PAIRS_PER_CHUNK // (m * (m + 1)), 1)
         require_tables(min(size, len(self.order)), m)
+        require_neighbor_work(len(self.order), m)
         for i, points in enumerate(self.order.split(size)):
             pattern = self._patterns.get(i) or self.lookup.index.among_fixed(self._coordinates[points], m)
             self._patterns.update({i: pattern} if self.keeps else {})

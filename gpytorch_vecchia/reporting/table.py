@@ -14,7 +14,7 @@ from ..adapter.insides import constraint_of
 from ..fitting.problem import Problem, on_copy
 from ..fitting.uncertainty import parameter_errors
 from ..fitting.vectors import natural_name
-from ..inference import Diagnostics
+from ..inference import Diagnostics, kind_named
 from ..kernels import AnisotropicKernel
 from ..objective import Objective
 from .names import column_labels, entry_names, short_names
@@ -133,7 +133,7 @@ def _summarise(problem: Problem) -> Summary:
         names = entry_names(short[name], p.shape, labels.get(p))
         rows += map(_Row, names, estimates[name].flatten().tolist(), values.tolist(), remarks)
     notes += [text for remark, text in _EXPLANATIONS.items() if any(row.remark == remark for row in rows)]
-    method = "expectation propagation" if problem.engine.inference == "ep" else "Laplace's method"
+    method = kind_named(problem.engine.inference).title
     title = f"{type(model).__name__} with {type(model.likelihood).__name__}, {method}, {model.num_neighbors} neighbours"
     facts = float(total.value), count, problem.rows, total.diagnostics
     return Summary(estimates, standard_errors, *facts, notes, title, rows)

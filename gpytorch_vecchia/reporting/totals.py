@@ -1,6 +1,8 @@
 """Totals and averages of the response's mean over many points."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from .._errors import NonFiniteError, first_bad_row, renumbered, require_count, 
 from .._inputs import as_inputs_like, as_parts, as_tensor
 from .._progress import progress_bar
 from .._warnings import warn_numerical
+from ..engine import TrainingData
 from ..likelihoods.families import family_of
 from ..likelihoods.row_data import for_new_rows
 from ..model import VecchiaGP, evaluating
@@ -108,6 +111,8 @@ def aggregate(
             raise ValueError("For an average, weights must be at least 0, and not all 0 for any label.")
         shares = shares / sums[groups]
     arguments = {name: _per_point(value, name, q, device) for name, value in kwargs.items() if value is not None}
+    training = engine.data._replace(whole_size=q) if engine.data.has_inputs(inputs) else None
+    response_mean = partial(_response_mean, model.likelihood, arguments, training)
     random, totals, work = Randomness(seed, device), None, q * num_samples
     shown = progress and work > _LONG_RUN and engine.is_first_rank
     with engine.together(), progress_bar(shown, total=work, desc="Totals", unit_scale=True, leave=False) as bar:
@@ -116,11 +121,11 @@ def aggregate(
         for places, region in engine.regions(inputs):
             regions_met[groups[places].unique()] += 1
             simulation = Simulation(region, tuple(x[places] for x in inputs), groups[places], random, coefficients)
-            responses = _responses(model.likelihood, simulation.mean, places, arguments)
+            responses = _responses(response_mean, simulation.mean, places)
             totals = shares.new_zeros(num_samples, count, *responses) if totals is None else totals
             for own, block, f in simulation.draws(num_samples):
                 rows = places[own]
-                values = _response_mean(model.likelihood, f, {name: value[rows] for name, value in arguments.items()})
+                values = response_mean(f, rows)
                 totals[block].index_add_(1, groups[rows], values * shares[rows].view(-1, *[1] * len(responses)))
                 bar.update(len(rows) * len(f))
     assert totals is not None
@@ -157,20 +162,28 @@ def _per_point(value: Any, name: str, q: int, device: torch.device) -> Tensor:
     return tensor if tensor.dim() else tensor.expand(q)
 
 
-def _responses(likelihood: stock.Likelihood, mean: Tensor, places: Tensor, arguments: dict[str, Tensor]) -> torch.Size:
+def _responses(response_mean: Callable[[Tensor, Tensor], Tensor], mean: Tensor, places: Tensor) -> torch.Size:
     """The shape of one point's response. Any complaint about the mean or the arguments speaks of the user's rows."""
     with renumbered(places):
         if (row := first_bad_row(mean.isfinite())) is not None:
             raise NonFiniteError(f"The mean is NaN or infinite in row {row} of x. Check offsets such as log(exposure).")
-        own = {name: each[places] for name, each in arguments.items()}
-        return _response_mean(likelihood, mean[None], own).shape[2:]
+        return response_mean(mean[None], places).shape[2:]
 
 
-def _response_mean(likelihood: stock.Likelihood, f: Tensor, arguments: dict[str, Tensor]) -> Tensor:
-    """E[y | f], for f of shape (samples, rows) or (samples, rows, c)."""
-    outputs = f.shape[2] if f.dim() == 3 else None
-    likelihood = for_new_rows(likelihood, f, outputs, (), arguments, mean_only=True)
-    return family_of(likelihood, outputs, f[0], (), **arguments).of_response.response_mean(f)
+def _response_mean(
+    likelihood: stock.Likelihood, arguments: dict[str, Tensor], training: TrainingData | None, f: Tensor, rows: Tensor
+) -> Tensor:
+    """E[y | f] at these rows of x, for f of shape (samples, rows) or (samples, rows, c).
+
+    Args:
+        training: the training data if x is their inputs, in which case the likelihood's own data apply.
+    """
+    outputs, own = f.shape[2] if f.dim() == 3 else None, {name: each[rows] for name, each in arguments.items()}
+    if training is None:
+        likelihood = for_new_rows(likelihood, f, outputs, (), own, mean_only=True)
+    else:
+        likelihood = training._replace(places=rows).narrowed(likelihood)
+    return family_of(likelihood, outputs, f[0], (), **own).of_response.response_mean(f)
 
 
 def _check(totals: Tensor) -> None:

@@ -12,7 +12,6 @@ from torch.testing import assert_close
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia import metrics
 from gpytorch_vecchia.likelihoods import ResponseDistribution
-from gpytorch_vecchia.likelihoods.row_data import of_training_rows
 from tests.models import LIKELIHOODS, rand, stock, with_values
 from tests.reference import log_density
 
@@ -24,7 +23,7 @@ def latent(mean, deviation):
 
 def response(family):
     likelihood = LIKELIHOODS[family](3).double().requires_grad_(False)
-    return likelihood, ResponseDistribution(likelihood, of_training_rows(latent([-1, 0.3, 1], [0.05, 0.6, 0.45])))
+    return likelihood, ResponseDistribution(likelihood, latent([-1, 0.3, 1], [0.05, 0.6, 0.45]))
 
 
 def brute_force(likelihood, y, mean, deviation, reach=12):

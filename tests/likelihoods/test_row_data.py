@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from gpytorch_vecchia import aggregate, leave_one_out
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia.likelihoods import ResponseDistribution
+from gpytorch_vecchia.likelihoods.row_data import of_training_rows
 from tests.models import Model, rand
 
 N = 6
@@ -51,8 +52,8 @@ def latent(outputs=None, q=N):
 def test_other_rows_must_bring_their_own(make, outputs, name, mean):
     for q in (1, N, N + 1):
         with pytest.raises(ValueError, match=f"training row.*{name}"):
-            ResponseDistribution(make(), latent(outputs, q))
-    actual = ResponseDistribution(make(), latent(outputs), **{name: NEW.double()}).mean
+            ResponseDistribution(of_training_rows(make()), latent(outputs, q))
+    actual = ResponseDistribution(of_training_rows(make()), latent(outputs), **{name: NEW.double()}).mean
     assert_close(actual, torch.full_like(actual, mean))
 
 
@@ -64,6 +65,7 @@ def test_censoring_does_not_carry_over():
         (ours.CensoredGaussianLikelihood(-limits, 0.5), ours.CensoredGaussianLikelihood(upper=0.5)),
         (ours.CensoredGaussianLikelihood(limits), ours.CensoredGaussianLikelihood()),
     ]
+    pairs = [(of_training_rows(own), plain) for own, plain in pairs]
     expected = torch.stack([plain(latent()).log_prob(Y) for _, plain in pairs], 1)
     assert_close(torch.stack([ResponseDistribution(own, latent()).log_prob(Y) for own, _ in pairs], 1), expected)
     together = ResponseDistribution(stock.LikelihoodList(*(own for own, _ in pairs)), latent(4))
@@ -80,7 +82,7 @@ def test_a_tensor_that_merely_has_as_many_entries_is_kept():
         def forward(self, f):
             return D.Poisson(self.weights.sum() * f.exp())
 
-    assert_close(ResponseDistribution(Weighted(), latent()).mean, N * Y)
+    assert_close(ResponseDistribution(of_training_rows(Weighted()), latent()).mean, N * Y)
 
 
 @pytest.mark.parametrize(
@@ -97,3 +99,11 @@ def test_totals_and_rows_left_out(make, name):
     expected = ResponseDistribution(model.likelihood, left_out, **{name: 1}).mean * TRIALS
     assert_close(ResponseDistribution(model.likelihood, left_out, **{name: TRIALS}).mean, expected)
     assert_close(ResponseDistribution(model.likelihood, left_out).mean, expected)
+    fitted, new = model.eval()(*model.train_inputs), model(x)
+    with pytest.raises(ValueError, match=f"training row.*{name}"):
+        ResponseDistribution(model.likelihood, new)
+    for likelihood, rows in ((model.likelihood, fitted), (make(), new)):  # The second was built for its rows.
+        expected = ResponseDistribution(model.likelihood, rows, **{name: TRIALS}).mean
+        assert_close(ResponseDistribution(likelihood, rows).mean, expected)
+    given = aggregate(model, model.train_inputs, **{name: TRIALS}, **options)
+    assert_close(aggregate(model, model.train_inputs, **options).samples, given.samples)

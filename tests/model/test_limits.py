@@ -37,7 +37,6 @@ def test_absurd_numbers_of_neighbours():
     model.num_neighbors, model.prediction_options = 20, PredictionOptions(num_neighbors=10**6)
     with pytest.raises(ValueError, match="too long"):
         model.eval()(rand(2000, 2))
-    assert model(rand(1, 2)).mean.isfinite().all()
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "hurdle_poisson"])
