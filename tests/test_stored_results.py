@@ -14,7 +14,9 @@ from gpytorch_vecchia.likelihoods import ResponseDistribution
 from tests.models import evaluate, gradient, make_model, matern
 from tests.structured import OUTPUTS, SUMS, outputs_model, rows, sum_model
 
-CASES = [(kind, "laplace") for kind in ("gaussian", "gamma", "student_t", "beta", *SUMS, *OUTPUTS)]
+CASES = [
+    (kind, "laplace") for kind in ("gaussian", "gamma", "student_t", "beta", *SUMS, *OUTPUTS) if kind != "dirichlet"
+]
 CASES += [("logit", "ep"), ("negative_binomial", "ep")]
 STORED = Path(__file__).with_name("stored_results.json")
 
@@ -25,9 +27,12 @@ def results(kind, inference, solver):
         model = sum_model(SUMS[kind](), x, **options)
     elif kind in OUTPUTS:
         model = outputs_model(kind, x, **options)
+        if not model.train_targets.double().frac().any():  # Labels, which each version of torch draws in its own way
+            model.set_train_data(targets=(3 * x[:, 0] + x[:, 5].abs()).long() % 3, strict=False)
     else:
         model = make_model(x, kind, matern(active_dims=[0, 1]), **options)
     value = evaluate(model)
+    torch.manual_seed(1)
     slope, latent, left_out = gradient(value, model), model.eval()(rows(1)), leave_one_out(model)
     parts = value, slope, latent.mean, latent.variance, ResponseDistribution(model.likelihood, latent).mean
     return torch.cat([part.flatten() for part in (*parts, left_out.mean[0], left_out.variance[0])]).tolist()

@@ -42,7 +42,10 @@ def on_batch(model):
     return objective(model.train())(model(model.train_inputs[0][rows], train_rows=rows), model.train_targets[rows])
 
 
-@pytest.mark.parametrize("kept_as", [torch.clone, torch.nn.Buffer, torch.nn.Parameter, torch.Tensor.numpy, pd.Series])
+BUFFER = getattr(torch.nn, "Buffer", None) or pytest.param(None, marks=pytest.mark.skip("needs torch 2.5"))
+
+
+@pytest.mark.parametrize("kept_as", [torch.clone, BUFFER, torch.nn.Parameter, torch.Tensor.numpy, pd.Series])
 @pytest.mark.parametrize(
     ("block_size", "use"),
     [

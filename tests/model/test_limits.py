@@ -10,6 +10,7 @@ from gpytorch_vecchia.likelihoods import CategoricalLogitLikelihood
 from tests.models import Model, evaluate, make_model, rand
 
 
+@pytest.mark.filterwarnings("ignore:The number of unique classes")
 @pytest.mark.parametrize(("rows", "classes"), [(100_000, 100_000), (5000, 500), (100, 100), (60, 31)])
 def test_identifiers_are_no_labels(rows, classes):
     classifier = VecchiaGPClassifier()
