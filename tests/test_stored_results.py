@@ -14,9 +14,8 @@ from gpytorch_vecchia.likelihoods import ResponseDistribution
 from tests.models import evaluate, gradient, make_model, matern
 from tests.structured import OUTPUTS, SUMS, outputs_model, rows, sum_model
 
-CASES = [
-    (kind, "laplace") for kind in ("gaussian", "gamma", "student_t", "beta", *SUMS, *OUTPUTS) if kind != "dirichlet"
-]
+DRAWN = "dirichlet", "softmax"  # Their likelihoods hold random draws that differ between versions of torch.
+CASES = [(kind, "laplace") for kind in ("gaussian", "gamma", "student_t", "beta", *SUMS, *OUTPUTS) if kind not in DRAWN]
 CASES += [("logit", "ep"), ("negative_binomial", "ep")]
 STORED = Path(__file__).with_name("stored_results.json")
 
