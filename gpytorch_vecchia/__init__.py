@@ -7,7 +7,7 @@ from .engine import RefreshSchedule
 from .fitting import FitResult, fit, standard_errors
 from .inference import Diagnostics
 from .model import VecchiaGP
-from .objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood
+from .objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood, VariationalMarginalLogLikelihood
 from .prediction import PredictionOptions
 from .reporting import (
     Aggregate,
@@ -36,6 +36,7 @@ __all__ = [
     "PredictionOptions",
     "RefreshSchedule",
     "Summary",
+    "VariationalMarginalLogLikelihood",
     "VecchiaGP",
     "aggregate",
     "block_rows",

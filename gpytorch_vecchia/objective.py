@@ -31,10 +31,11 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
         self._require_own_kind()
 
     def _require_own_kind(self) -> None:
-        if (kind := Engine(self.model).inference) != self._inference:
+        """An estimator's own choice of inference holds under any objective, since its user never named one."""
+        if (kind := Engine(self.model).inference) != self._inference and not self.model._inference_is_advised:
             raise ValueError(
                 f"{type(self).__name__} needs a model with inference={self._inference!r}, and this one has "
-                f"inference={kind!r}. Change that, or use {_OBJECTIVES[kind].__name__}."
+                f"inference={kind!r}. Change that, or use {objective_name(kind)}."
             )
 
     @entry_point
@@ -89,9 +90,22 @@ class EPMarginalLogLikelihood(Objective):
     _inference = "ep"
 
 
+class VariationalMarginalLogLikelihood(Objective):
+    """As :class:`EPMarginalLogLikelihood`, for a model with ``inference="variational"``.
+
+    The value is the evidence lower bound of the best normal approximation to the posterior, for each target present.
+    """
+
+    _inference = "variational"
+
+
 _OBJECTIVES = {each._inference: each for each in Objective.__subclasses__()}
 
 
 def objective_of(model: VecchiaGP) -> Objective:
     """The one that the model's kind of inference calls for."""
     return _OBJECTIVES[Engine(model).inference](model.likelihood, model)
+
+
+def objective_name(inference: str) -> str:
+    return _OBJECTIVES[inference].__name__

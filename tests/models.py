@@ -3,16 +3,24 @@
 import copy
 
 import gpytorch
+import pytest
 import torch
 from torch.testing import assert_close
 
-from gpytorch_vecchia import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood, VecchiaGP
+from gpytorch_vecchia import (
+    EPMarginalLogLikelihood,
+    LaplaceMarginalLogLikelihood,
+    VariationalMarginalLogLikelihood,
+    VecchiaGP,
+)
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia.operators import VecchiaPrecisionLinearOperator
 
 from .reference import DenseLaplace
 
 K, stock = gpytorch.kernels, gpytorch.likelihoods
+# For tests of something else, whose few small counts or labels draw the advice to use another kind of inference
+FEW_ROWS = pytest.mark.filterwarnings("ignore:Laplace's approximation is off here")
 
 
 class Model(VecchiaGP):
@@ -95,9 +103,8 @@ def make_model(x, family="logit", kernel=None, **options):
 
 
 def objective(model):
-    return (EPMarginalLogLikelihood if model.inference == "ep" else LaplaceMarginalLogLikelihood)(
-        model.likelihood, model
-    )
+    kinds = {"laplace": LaplaceMarginalLogLikelihood, "ep": EPMarginalLogLikelihood}
+    return kinds.get(model.inference, VariationalMarginalLogLikelihood)(model.likelihood, model)
 
 
 def evaluate(model):

@@ -38,6 +38,22 @@ class Mixing(NamedTuple):
     support: list[list[bool]]  # The entries that can ever be other than zero
 
 
+def _root_of(covariance: Tensor) -> Tensor:
+    """The Cholesky factor L, with the smallest derivative that moves LLᵀ as the covariance moves.
+
+    The objective depends on LLᵀ alone. Near a singular covariance, the factor's own derivative is mostly a fast
+    rotation, which would magnify the gradient's Monte Carlo error.
+    """
+    root = torch.linalg.cholesky(covariance.detach())
+    if not covariance.requires_grad:
+        return root
+    sizes = covariance.detach().diagonal(0, -2, -1).sqrt()[..., None]
+    axes, singular, _ = torch.linalg.svd(root / sizes)
+    change = (axes / sizes).mT @ (covariance - covariance.detach()) @ (axes / sizes)
+    stretch = change / (singular.square()[..., None] + singular.square()[..., None, :])
+    return root + (sizes * axes) @ stretch @ (axes / sizes).mT @ root
+
+
 @dataclass(frozen=True)
 class Term:
     """`scale`, times the product of the `leaves`, times a linear kernel on each of the columns in `slopes`."""
@@ -196,7 +212,7 @@ class _Expansion(NamedTuple):
     def multitask(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
         tasks = kernel.task_covar_module
         covariance = tasks.covar_factor @ tasks.covar_factor.mT + torch.diag_embed(tasks.var)
-        root = torch.linalg.cholesky(covariance + torch.diag_embed(1e-13 * covariance.diagonal(0, -2, -1)))
+        root = _root_of(covariance + torch.diag_embed(1e-13 * covariance.diagonal(0, -2, -1)))
         mixing = Mixing(original(tasks), root, [[j <= i for j in range(len(root))] for i in range(len(root))])
         own = Term(mixing=mixing, amplitudes=((original(tasks), "var"),))
         return [own * term for term in self(kernel.data_covar_module, columns)]

@@ -1,9 +1,9 @@
 """Gaussian approximations of the posterior under a Vecchia prior, and their marginal likelihoods."""
 
 from .evidence import Diagnostics, Evidence, evidence_of
-from .kinds import kind_for, kind_named
+from .kinds import advised_kind, kind_for, kind_named
 from .latent_observations import LatentObservations
-from .loop import settle_sites
+from .loop import LaplaceError, laplace_error, settle_sites
 from .observations import Observations
 from .sites import Inference, Sites, Start
 
@@ -11,12 +11,15 @@ __all__ = [
     "Diagnostics",
     "Evidence",
     "Inference",
+    "LaplaceError",
     "LatentObservations",
     "Observations",
     "Sites",
     "Start",
+    "advised_kind",
     "evidence_of",
     "kind_for",
     "kind_named",
+    "laplace_error",
     "settle_sites",
 ]

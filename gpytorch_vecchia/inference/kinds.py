@@ -4,8 +4,9 @@ from .laplace import Laplace
 from .observations import Observations
 from .propagation import ExpectationPropagation
 from .sites import Inference
+from .variational import Variational
 
-_KINDS = {kind.name: kind for kind in (Laplace(), ExpectationPropagation())}
+_KINDS = {kind.name: kind for kind in (Laplace(), ExpectationPropagation(), Variational())}
 
 
 def kind_named(name: object) -> Inference:
@@ -19,3 +20,10 @@ def kind_for(name: str, rows: Observations) -> Inference:
     kind = kind_named("laplace" if rows.is_gaussian else name)
     kind.check(rows)
     return kind
+
+
+def advised_kind(rows: Observations) -> Inference:
+    """The cheapest kind that is right for the likelihood, however little each row says."""
+    if rows.is_gaussian:
+        return kind_named("laplace")
+    return kind_named("ep" if rows.family.factorises and rows.family.known_log_concave else "variational")

@@ -6,24 +6,31 @@ updates the sites and the means a few times with those held fixed.
 """
 
 import math
-from typing import cast
+from contextlib import suppress
+from typing import NamedTuple
 
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._errors import NonFiniteError
 from .._warnings import quietly, warn_numerical
 from ..latent import SparseFactor
+from ..likelihoods.semidefinite import positive_part
+from ..preconditioners import Preconditioner
 from ..solvers import Solver
 from ..solvers.system import LaplaceSystem
 from .latent_observations import LatentObservations
-from .marginals import cavity_variances, marginal_variances
+from .marginals import Marginals, cavity_variances, marginal_variances
 from .mode import Mode, find_mode
-from .sites import Inference, Sites, Start, tangent_sites
+from .sites import Inference, Sites, Start, diagonal_of, tangent_sites
+from .variational import expected_log_ratio
 
 _MAX_SWEEPS = 60
 _WARM_SWEEPS = 15
 _FREE_SWEEPS = 4  # After these the preconditioner's recipe stays, since a change would move the variances' noise.
+_RETREATS = 4  # Times that negative weights are halved before A counts as indefinite
+_STALLED = 3  # Sweeps without progress, after which a small change is put down to rounding
 _UPDATES = 4  # In a sweep
 
 
@@ -43,9 +50,10 @@ def _settle(
 ) -> tuple[Mode, Sites]:
     """From the `start` if its sites settle soon, and else from the mode."""
     loop, sweeps = _Loop(kind, precision, data, solver, seed), 0
-    if start.b is not None and start.sites is not None:
-        system = solver.newton_system(precision, data.pooled(start.sites.weights), None)
-        b, sites = loop.solve(system, start.b, start.sites.centred(data.latent(start.b)))
+    if start.b is not None and start.sites is not None and start.sites.centre.shape == data.mean.shape:
+        last = start.sites._replace(halvings=max(start.sites.halvings - 1, 0))
+        system = solver.newton_system(precision, data.pooled(last.weights), None)
+        b, sites = loop.solve(system, start.b, last.centred(data.latent(start.b)))
         if math.isfinite(data.rows.trial_log_prob(sites.centre)):
             mode, sites = loop.sweep(system, b, sites, _WARM_SWEEPS)
             if mode.converged:
@@ -59,9 +67,41 @@ def _settle(
     if not mode.converged:
         warn_numerical(
             f"The sites of {kind.title} did not settle in {mode.iterations} sweeps, so the result is unreliable. "
-            "Raise the solver's max_iterations, or use inference='laplace'."
+            "Raise the solver's max_iterations, or bound the output scale."
         )
     return mode._replace(iterations=mode.iterations + sweeps), sites
+
+
+class LaplaceError(NamedTuple):
+    """Two measures of how far Laplace's posterior is off.
+
+    Attributes:
+        shift: how far one sweep of a better kind moves the means, in posterior standard deviations. It is the root
+            mean square over the rows, for the output where that is largest.
+        excess: the log likelihood that the posterior loses beyond what the sites expect, over what they expect. It is
+            large if a tail reaches values that the data rule out, as under a log link with a huge variance.
+    """
+
+    shift: float = math.inf
+    excess: float = 0.0
+
+
+@torch.no_grad()
+def laplace_error(
+    better: Inference, data: LatentObservations, mode: Mode, sites: Sites, solver: Solver
+) -> LaplaceError:
+    loop = _Loop(better, mode.system.precision, data, solver, 0)
+    sites, marginals = loop.measure(sites, None, 1.0)
+    moved = (loop.update(marginals.system, mode.value, sites, 1.0)[1].centre - sites.centre) / sites.deviations
+    lost = data.rows.log_prob(sites.centre) - expected_log_ratio(data.rows, sites)
+    excess = lost / ((sites.weights * marginals.variances).sum() / 2 + 1)
+    return LaplaceError(float(moved.square().mean(0).sqrt().nan_to_num(math.inf).max()), float(excess))
+
+
+def _less_negative(sites: Sites) -> Sites:
+    """With half of the weights' negative part."""
+    positive = sites.weights.clamp_min(0) if sites.weights.dim() == 1 else positive_part(sites.weights)
+    return sites._replace(weights=(sites.weights + positive) / 2)
 
 
 class _Loop:
@@ -70,22 +110,40 @@ class _Loop:
     ) -> None:
         self._kind = kind
         self._precision, self._data, self._solver, self._seed = precision, data, solver, seed
-        self._prior, n = data.design.prior_variances()[:, 0, 0], len(data.mean)
+        self._prior, n = diagonal_of(data.design.prior_variances()).reshape(data.mean.shape), len(data.mean)
         # The root mean square change, in posterior standard deviations, at which the sites count as settled. Small
         # problems can afford more digits.
-        self._tolerance = max(min(1e-8 * n**1.5, 1e-3, solver.accuracy.tolerance_or(1e-3)), 1e-7)
+        least, most = kind.tolerances
+        self._tolerance = max(min(most * min(1e-5 * n**1.5, 1), solver.accuracy.tolerance_or(most)), least)
         self._solved = True
 
     def solve(self, system: LaplaceSystem, b: Tensor, sites: Sites) -> tuple[Tensor, Sites]:
         """The posterior mean under `sites`, which are centred at b, and the same sites centred there."""
         residual = self._data.by_location(sites.score)[:, None] - self._precision.matmul(b[:, None])
-        result = system.reweighted(self._data.pooled(sites.weights)).solve(
-            residual, 0.01, self._solver.accuracy.iterations
-        )
+        for _ in range(_RETREATS):
+            weighted = system.reweighted(self._data.pooled(sites.weights))
+            if not (result := weighted.solve(residual, 0.01, self._solver.accuracy.iterations)).indefinite:
+                break
+            sites = _less_negative(sites)
         self._solved, b = result.converged, b + result.solution[:, 0]
         return b, sites.centred(self._data.latent(b))
 
-    def _update(self, system: LaplaceSystem, b: Tensor, sites: Sites, damping: float) -> tuple[Tensor, Sites, float]:
+    def measure(self, sites: Sites, hint: Preconditioner | None, damping: float) -> tuple[Sites, Marginals]:
+        """The sites with their variances moved towards new estimates. Sites that leave A indefinite are raised."""
+        choices = self._solver.choice, self._solver.accuracy, self._seed
+        for retreat in range(_RETREATS + 1):
+            with suppress(*([NotPSDError] if retreat < _RETREATS else [])):
+                marginals = marginal_variances(self._precision, self._data, sites.weights, *choices, hint)
+                if marginals.converged or self._data.rows.log_concave or retreat == _RETREATS:
+                    break
+            sites = _less_negative(sites)
+        if not self._data.rows.family.factorises:
+            old = marginals.variances if sites.covariances is None else sites.covariances
+            return sites._replace(covariances=old.lerp(marginals.variances, damping)), marginals
+        cavity = cavity_variances(diagonal_of(marginals.variances), sites.own_weights, self._prior)
+        return sites._replace(cavity=cavity if sites.cavity is None else sites.cavity.lerp(cavity, damping)), marginals
+
+    def update(self, system: LaplaceSystem, b: Tensor, sites: Sites, damping: float) -> tuple[Tensor, Sites, float]:
         """Update every site and the mean, and say how far that was from leaving them alone."""
         updated, mismatch = self._kind.update(self._data.rows, sites, damping)
         b, updated = self.solve(system, b, updated)
@@ -93,23 +151,22 @@ class _Loop:
         return b, updated, float((mismatch + moved.square()).mean().sqrt())
 
     def sweep(self, system: LaplaceSystem, b: Tensor, sites: Sites, most: int) -> tuple[Mode, Sites]:
-        damping, before, choices = 1.0, math.inf, (self._solver.choice, self._solver.accuracy, self._seed)
+        damping, before, least, stalled = 1.0, math.inf, math.inf, 0
         last_step: Tensor | None = None
         for sweep in range(1, most + 1):
-            hint = system.preconditioner if sweep > _FREE_SWEEPS else None
-            variances, system, converged = marginal_variances(
-                self._precision, self._data, sites.weights, *choices, hint
-            )
-            cavity = cavity_variances(variances, sites.weights, self._prior)
-            old = sites if sites.cavity is not None else sites._replace(cavity=cavity)
-            old_spread = old.deviations.log()
-            sites = sites._replace(cavity=cast(Tensor, old.cavity).lerp(cavity, damping))
-            b, sites, change = self._update(system, b, sites, damping)
-            if change < self._tolerance * damping or not math.isfinite(change):
+            old, hint = sites, system.preconditioner if sweep > _FREE_SWEEPS else None
+            sites, (_, system, converged) = self.measure(sites, hint, damping)
+            old = sites if old.cavity is None and old.covariances is None else old
+            b, sites, change = self.update(system, b, sites, damping)
+            least, stalled = (change, 0) if change < 0.9 * least else (least, stalled + 1)
+            at_rounding = stalled >= _STALLED and change < self._kind.tolerances[1] * damping
+            if change < self._tolerance * damping or at_rounding or not math.isfinite(change):
                 return Mode(b, system, sweep, converged and self._solved and math.isfinite(change)), sites
             # Damping helps against steps that undo each other, and only slows a steady drift.
-            step = torch.cat([(sites.centre - old.centre) / sites.deviations, sites.deviations.log() - old_spread])
-            swings = last_step is not None and bool(step @ last_step < 0) and change > 0.6 * before
+            step = torch.cat(
+                [(sites.centre - old.centre) / sites.deviations, (sites.deviations / old.deviations).log()]
+            )
+            swings = last_step is not None and bool((step * last_step).sum() < 0) and change > 0.6 * before
             damping = max(0.6 * damping, 0.1) if swings or change > 2 * before else min(1.3 * damping, 1.0)
             before, last_step = change, step
             b, sites = self._refine(system, b, sites, damping, change)
@@ -123,7 +180,7 @@ class _Loop:
         for _ in range(_UPDATES - 1):
             if change < enough:
                 break
-            *trial, after = self._update(system, b, sites, damping)
+            *trial, after = self.update(system, b, sites, damping)
             if not after < change:
                 break
             (b, sites), change = trial, after  # type: ignore[assignment]

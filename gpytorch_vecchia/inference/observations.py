@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._errors import UnsupportedError, require_outputs
+from ..likelihoods import LogNormalLikelihood
 from ..likelihoods.derivatives import ordinary
 from ..likelihoods.families import (
     ShapeError,
@@ -120,6 +121,21 @@ class Observations:
         terms = self.family.log_prob(self._where_counted(f), self.targets)
         return terms if self.multipliers is None else terms * self.multipliers
 
+    def factor_log_probs(self, f: Tensor) -> Tensor:
+        """In the shape of f, weighted: each latent value's own factor, for a family that factorises."""
+        if self.outputs is None:
+            return self.row_log_probs(f)
+        f, factors = self._where_counted(f), self.family.factors(self.targets)
+        terms = [each.family.log_prob(each.latent(f), each.targets).where(each.present, 0) for each in factors]
+        return (
+            torch.stack(terms, -1) if self.multipliers is None else torch.stack(terms, -1) * self.multipliers[:, None]
+        )
+
+    def scores(self, f: Tensor) -> Tensor:
+        """The weighted derivative of the log likelihood in (..., n, c) values of f, without a gradient of its own."""
+        scores = self.family.scores(self._where_counted(f), self.targets)
+        return scores if self.multipliers is None else scores * self.multipliers[:, None]
+
     def log_prob(self, f: Tensor) -> Tensor:
         return self.row_log_probs(f).sum()
 
@@ -155,8 +171,8 @@ class Observations:
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether the likelihood adds normal noise that does not depend on f."""
-        kinds = stock.GaussianLikelihood, stock.MultitaskGaussianLikelihood
+        """Whether the log likelihood is quadratic in f, as under normal noise of the targets or of their logarithms."""
+        kinds = stock.GaussianLikelihood, stock.MultitaskGaussianLikelihood, LogNormalLikelihood
         return behaves_as(self.family.likelihood, *kinds)
 
     def on_latent_scale(self) -> Tensor | None:

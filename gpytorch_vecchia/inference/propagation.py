@@ -7,10 +7,8 @@ from ..solvers import Solver
 from .latent_observations import LatentObservations
 from .mode import Mode
 from .observations import Observations
-from .sites import Inference, Sites
+from .sites import WIDEST, Inference, Sites
 from .tilted import copies, tilted_moments, total_log_mass
-
-_LONGEST = 4.0  # A site moves its row's mean by at most this many standard deviations at once.
 
 
 class ExpectationPropagation(Inference):
@@ -18,31 +16,28 @@ class ExpectationPropagation(Inference):
 
     def check(self, rows: Observations) -> None:
         name = type(rows.family.likelihood).__name__
-        if rows.outputs is not None:
+        if not rows.family.factorises:
             raise UnsupportedError(
-                f"inference='ep' serves several outputs only with Gaussian noise, not with {name}. Use "
-                "inference='laplace'."
+                f"inference='ep' serves several outputs only if each has its own factor of the likelihood, which in "
+                f"{name} they do not. Use inference='variational'."
             )
-        if not rows.log_concave:
+        if rows.family.gated is None and not rows.log_concave:  # A hurdle's truncation bends a count only slightly.
             raise UnsupportedError(
-                f"inference='ep' needs a log-concave likelihood, and {name} is not. Use inference='laplace'."
+                f"inference='ep' needs a log-concave likelihood, and {name} is not. Use inference='variational'."
             )
 
     def update(self, rows: Observations, sites: Sites, damping: float) -> tuple[Sites, Tensor]:
-        deviations = sites.deviations
-        _, shift, ratio = tilted_moments(rows, sites, deviations)
+        _, shift, ratio, halvings = tilted_moments(rows, sites)
         if rows.multipliers is not None:  # All of a row's copies move together.
             count, own = copies(rows), ratio.clamp_min(1e-12)
-            ratio = 1 / (1 + count * (1 / own - 1)).clamp(1 / 16, 16)
-            shift = count * shift * ratio / own.clamp(1 / 16, 16)
-        shift, ratio = shift.clamp(-_LONGEST, _LONGEST), ratio.clamp(1 / 16, 16)
-        weights = (sites.weights + damping * (1 / ratio - 1) / deviations.square()).clamp_min(0)
-        updated = sites._replace(score=sites.score + damping * shift / ratio / deviations, weights=weights)
-        return updated, shift.square() + (ratio - 1).square() / 2
+            ratio = 1 / (1 + count * (1 / own - 1)).clamp(1 / WIDEST, WIDEST)
+            shift = count * shift * ratio / own.clamp(1 / WIDEST, WIDEST)
+        updated, mismatch = sites._replace(halvings=halvings).towards(shift, ratio, damping)
+        return updated._replace(weights=updated.weights.clamp_min(0)) if rows.log_concave else updated, mismatch
 
     def data_term(
         self, data: LatentObservations, mode: Mode, sites: Sites, pull: Tensor, solver: Solver
     ) -> tuple[Tensor, Tensor]:
         """Σ log E[p(y | f) / site]. The evidence is stationary in settled sites, so the gradient holds them fixed."""
         f = data.latent(mode.value)
-        return total_log_mass(data.rows, sites, sites.deviations) + sites.score @ (f - f.detach()), sites.weights
+        return total_log_mass(data.rows, sites) + (sites.score * (f - f.detach())).sum(), sites.weights

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..solvers import Solver
@@ -10,27 +11,59 @@ from .latent_observations import LatentObservations
 from .mode import Mode
 from .observations import Observations
 
+LONGEST = 4.0  # A site moves its row's mean by at most this many standard deviations at once,
+WIDEST = 16.0  # and its variance by at most this factor.
+
 
 class Sites(NamedTuple):
-    """A row's site is exp(`score` (f − `centre`) − ½ `weights` (f − `centre`)²), centred on the posterior mean of f."""
+    """A row's site is exp(`score`ᵀ(f − `centre`) − ½ (f − `centre`)ᵀ `weights` (f − `centre`)), about the mean of f.
+
+    Attributes:
+        cavity: in the shape of f, each latent value's variance without its own site, if the likelihood factorises.
+        covariances: otherwise, (n, c, c), each row's posterior covariance. Sites at the mode have neither.
+        halvings: of the quadrature's step, which follows a likelihood that is sharp beside the posterior.
+    """
 
     centre: Tensor
     score: Tensor
     weights: Tensor
-    cavity: Tensor | None = None  # Each row's variance without its site, if the kind of inference uses variances
+    cavity: Tensor | None = None
+    covariances: Tensor | None = None
+    halvings: int = 0
 
     def centred(self, f: Tensor) -> "Sites":
-        """The same factors of one output, about another point."""
-        return self._replace(centre=f, score=self.score - self.weights * (f - self.centre))
+        """The same factors about another point."""
+        step = f - self.centre
+        pull = self.weights * step if f.dim() == 1 else (self.weights * step[:, None, :]).sum(-1)
+        return self._replace(centre=f, score=self.score - pull)
 
     def detach(self) -> "Sites":
-        return Sites(self.centre.detach(), self.score.detach(), self.weights.detach(), self.cavity)
+        return self._replace(centre=self.centre.detach(), score=self.score.detach(), weights=self.weights.detach())
+
+    @property
+    def own_weights(self) -> Tensor:
+        return diagonal_of(self.weights)
 
     @property
     def deviations(self) -> Tensor:
         """The posterior standard deviations of f."""
+        if self.covariances is not None:
+            return diagonal_of(self.covariances).clamp_min(1e-10).sqrt()
         assert self.cavity is not None
-        return (self.cavity / (1 + self.cavity * self.weights)).sqrt()
+        return (self.cavity / (1 + self.cavity * self.own_weights).clamp_min(0.01)).sqrt()
+
+    def towards(self, shift: Tensor, ratio: Tensor, damping: float) -> tuple["Sites", Tensor]:
+        """As `Inference.update`, for targets that move each mean by `shift` deviations and its variance by `ratio`."""
+        deviations, shift, ratio = self.deviations, shift.clamp(-LONGEST, LONGEST), ratio.clamp(1 / WIDEST, WIDEST)
+        weights = self.own_weights + damping * (1 / ratio - 1) / deviations.square()
+        weights = weights if weights.dim() == 1 else torch.diag_embed(weights)
+        moved = self._replace(score=self.score + damping * shift / ratio / deviations, weights=weights)
+        return moved, shift.square() + (ratio - 1).square() / 2
+
+
+def diagonal_of(matrices: Tensor) -> Tensor:
+    """In the shape of f, from the shape of the rows' W."""
+    return matrices if matrices.dim() == 1 else matrices.diagonal(0, 1, 2)
 
 
 def tangent_sites(data: LatentObservations, b: Tensor) -> Sites:
@@ -53,11 +86,13 @@ class Inference(ABC):
         name: what users pass as ``inference=``.
         title: what messages call it.
         uses_variances: whether a row's site depends on its posterior variance. If not, the sites at the mode are final.
+        tolerances: the least and the greatest change at which its sites count as settled.
     """
 
     name: str
     title: str
     uses_variances = True
+    tolerances = 1e-7, 1e-3
 
     def check(self, rows: Observations) -> None:  # noqa: B027
         """Refuse a likelihood that this kind does not serve."""
@@ -65,7 +100,7 @@ class Inference(ABC):
     def update(self, rows: Observations, sites: Sites, damping: float) -> tuple[Sites, Tensor]:
         """Sites that have moved a share `damping` of the way to their targets, about the same centres.
 
-        The second result says how far each row was from its target, in squared posterior standard deviations.
+        The second result says how far each latent value was from its target, in squared posterior standard deviations.
         """
         raise NotImplementedError("A kind of inference that uses variances must define `update`.")
 

@@ -1,4 +1,4 @@
-"""Moments of each row's cavity times its likelihood, by quadrature about the row's present marginal."""
+"""Moments of each cavity times its factor of the likelihood, by quadrature about the present marginal."""
 
 import math
 from collections.abc import Iterator
@@ -7,14 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .evidence import Sites
 from .observations import Observations
+from .rules import MOST_HALVINGS, line_rule
+from .sites import Sites
 
-_REACH = 8.0  # Before the stretch. After it, 14.5 standard deviations.
-_STRETCH = 4.0
-_STEP = 0.8  # At most this, both in standard deviations and in the units of f, on which links bend
-_FINEST = 0.04
-_ENTRIES = 2**19
+_REACH = 8.0  # After the rule's stretch, 14.5 standard deviations
+_ERROR = 3e-4  # The estimated error of a mass, as a root mean square, above which the rule's step is halved
+_VALUE_ERROR = 1e-5  # The same for the objective, in which the errors of similar rows add up
 
 
 class Tilted(NamedTuple):
@@ -23,58 +22,61 @@ class Tilted(NamedTuple):
     log_mass: Tensor  # log E[p(y | f) / t(f)], summed over a row's copies
     shift: Tensor  # Of the mean, in standard deviations
     ratio: Tensor  # Of the variance to v
+    halvings: int  # That the rule needed
 
 
 def copies(rows: Observations) -> Tensor | float:
     """A row of weight w > 1 has w equal sites, as repeated rows would, and only one is tilted at a time."""
-    return 1.0 if rows.multipliers is None else rows.multipliers.clamp_min(1)
+    if rows.multipliers is None:
+        return 1.0
+    return rows.multipliers.clamp_min(1) if rows.outputs is None else rows.multipliers.clamp_min(1)[:, None]
 
 
-def _panels(deviations: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """The trapezoid rule for a standard normal, stretched by sinh so that it reaches a skewed density's long tail."""
-    step = max(_STEP / max(float(deviations.max()), 1), _FINEST)
-    half = math.ceil(_REACH / step)
-    u = torch.arange(-half, half + 1, dtype=torch.float64, device=deviations.device)[:, None] * (step / _STRETCH)
-    nodes = _STRETCH * u.sinh()
-    log_weights = (u.cosh().log() - nodes.square() / 2).log_softmax(0)
-    size = max(_ENTRIES // len(deviations), 1)
-    return zip(nodes.split(size), log_weights.split(size), strict=True)
-
-
-def _terms(
-    rows: Observations, sites: Sites, deviations: Tensor, base: Tensor
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Standardised nodes, their values of f, and their weights under the tilted density divided by exp(`base`)."""
-    for nodes, log_weights in _panels(deviations):
+def _terms(rows: Observations, sites: Sites, base: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Standardised nodes, their values of f, and their log weights under the tilted density, less `base`."""
+    deviations, weights = sites.deviations, sites.own_weights
+    for nodes, log_weights in line_rule(deviations, sites.halvings, _REACH):
         with torch.no_grad():
             offset = nodes * deviations
             f = sites.centre + offset
-            site = offset * torch.addcmul(sites.score, sites.weights, offset, value=-0.5)
-            logs = (rows.row_log_probs(f) - site).sub_(base).div_(copies(rows)).add_(log_weights)
-        yield nodes, f, logs.nan_to_num_(-700).clamp_(-700, 600).exp_()
+            site = offset * torch.addcmul(sites.score, weights, offset, value=-0.5)
+            logs = (rows.factor_log_probs(f) - site).sub_(base).div_(copies(rows)).add_(log_weights)
+        yield nodes, f, logs.nan_to_num_(-700).clamp_(-700, 600)
 
 
 @torch.no_grad()
-def tilted_moments(rows: Observations, sites: Sites, deviations: Tensor, base: Tensor | None = None) -> Tilted:
-    """`base` is the log likelihood at the sites' centres, if that is at hand."""
-    base = rows.row_log_probs(sites.centre) if base is None else base
-    sums = deviations.new_zeros(3, len(deviations))
-    for nodes, _, weights in _terms(rows, sites, deviations, base):
-        sums += torch.cat([torch.ones_like(nodes), nodes, nodes.square()], 1).T @ weights
-    shift = sums[1] / sums[0]
-    return Tilted(copies(rows) * sums[0].log() + base, shift, sums[2] / sums[0] - shift.square())
+def tilted_moments(rows: Observations, sites: Sites, base: Tensor | None = None, error: float = _ERROR) -> Tilted:
+    """The rule's step is halved until it follows the likelihood. `base` is that at the centres, if it is at hand.
+
+    Where the log weights have a second difference of −d, the trapezoid rule misses a share near exp(−2π² / d).
+    """
+    base = rows.factor_log_probs(sites.centre) if base is None else base
+    sums, missed, last = base.new_zeros(3, base.numel()), torch.zeros_like(base), base.new_empty(0, *base.shape)
+    for nodes, _, logs in _terms(rows, sites, base):
+        sums += torch.stack([torch.ones_like(nodes), nodes, nodes.square()]).flatten(1) @ logs.exp().flatten(1)
+        logs = torch.cat([last, logs])
+        bends, last = logs.diff(2, 0).abs_().clamp_min_(0.1), logs[-2:]
+        missed += (logs[1:-1] - 2 * math.pi**2 / bends).clamp_min_(-600).exp_().sum(0)
+    mass, first, second = sums.view(3, *base.shape)
+    if sites.halvings < MOST_HALVINGS and bool((missed / mass).square().mean().sqrt() > error):
+        return tilted_moments(rows, sites._replace(halvings=sites.halvings + 1), base, error)
+    return Tilted(copies(rows) * mass.log() + base, first / mass, second / mass - (first / mass) ** 2, sites.halvings)
 
 
-def total_log_mass(rows: Observations, sites: Sites, deviations: Tensor) -> Tensor:
+def total_log_mass(rows: Observations, sites: Sites) -> Tensor:
     """Summed over the rows, with its gradient in the likelihood's parameters."""
-    base = rows.row_log_probs(sites.centre)
-    log_mass = tilted_moments(rows, sites, deviations, base).log_mass
+    base = rows.factor_log_probs(sites.centre)
+    log_mass, _, _, halvings = tilted_moments(rows, sites, base, _VALUE_ERROR)
     total = log_mass.sum()
     if base.requires_grad:
         scale = ((base.detach() - log_mass) / copies(rows)).exp()
-        for _, f, weights in _terms(rows, sites, deviations, base):
-            # Far nodes count for nothing, but the likelihood may overflow there and spoil the gradient.
-            safe = f.where(weights * scale > 1e-16, sites.centre)
-            expected = (weights * scale * rows.row_log_probs(safe)).sum()
-            total = total + (expected - expected.detach())
+        for _, f, logs in _terms(rows, sites._replace(halvings=halvings), base):
+            total = total + parameter_tangent(rows, f, logs.exp_().mul_(scale), sites.centre)
     return total
+
+
+def parameter_tangent(rows: Observations, f: Tensor, weights: Tensor, centre: Tensor) -> Tensor:
+    """Zero, with the gradient of Σ weights log p(y | f) in the likelihood's parameters."""
+    # Far nodes count for nothing, but the likelihood may overflow there and spoil the gradient.
+    expected = (weights * rows.factor_log_probs(f.where(weights > 1e-16, centre))).sum()
+    return expected - expected.detach()

@@ -112,6 +112,19 @@ class Weights:
     def coupled(self) -> bool:
         return self.cells is not None and self.cells.coupled
 
+    @cached_property
+    def has_negative_diagonal(self) -> bool:
+        return bool((self.diagonal < 0).any())
+
+    @cached_property
+    def has_root(self) -> bool:
+        """Whether H is positive semi-definite, to rounding. Variational sites need not be."""
+        if self.has_negative_diagonal or not self.coupled:
+            return not self.has_negative_diagonal
+        values = self.values.detach()
+        slack = 1e-6 * values.diagonal(0, 1, 2).abs().sum(1, keepdim=True).expand(values.shape[:2]) + 1e-100
+        return not bool(torch.linalg.cholesky_ex(values + torch.diag_embed(slack)).info.any())
+
     def detach(self) -> "Weights":
         return Weights(self.values.detach(), self.cells) if self.values.requires_grad else self
 

@@ -130,7 +130,16 @@ class CensoredGaussianLikelihood(ScalarLikelihood):
         return CensoredNormal(function_samples, self.noise, least, most, sides)
 
     def on_latent_scale(self, y: Tensor) -> Tensor:
-        return self.forward(y).limited(y)
+        """A censored row gets its mean beyond the limit, if all values together were normal and cut on one side."""
+        y, sides = self.forward(y).read(y)
+        exact = y[sides == 0]
+        if not 1 < len(exact) < y.numel():
+            return y
+        share = y.new_tensor(len(exact) / y.numel())
+        cut = -torch.special.ndtri(share)
+        density = (-cut.square() / 2).exp() / math.sqrt(math.tau)
+        deviation = exact.std() / (1 + density / share * (cut - density / share)).sqrt()
+        return y + sides * deviation * (cut + density / (1 - share))
 
     def response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
         return loc, spread + self.noise

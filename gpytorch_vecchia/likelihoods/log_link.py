@@ -28,7 +28,7 @@ class LogLinkLikelihood(ScalarLikelihood):
 class PoissonLogLinkLikelihood(LogLinkLikelihood):
     """y is Poisson with mean exp(f). For an exposure, add its logarithm to the model's mean."""
 
-    log_concave = True
+    log_concave = has_canonical_link = True
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Poisson:
         return Poisson(function_samples.exp(), validate_args=False)

@@ -53,8 +53,10 @@ class VecchiaGP(Model):
             or a tensor that lists the rows in order.
         solver: :class:`IterativeSolver` by default, or :class:`CholeskySolver`.
         seed: fixes the random probes, and a random ordering.
-        inference: ``"laplace"``, or ``"ep"`` for expectation propagation, which is slower and better calibrated on
-            binary data and rare events. Train that with :class:`EPMarginalLogLikelihood`.
+        inference: ``"laplace"``, which is the quickest, but fails where each row says little. There, use ``"ep"``
+            (expectation propagation) if the likelihood is log-concave and factorises over the outputs, and else
+            ``"variational"``. Train those with :class:`EPMarginalLogLikelihood` and
+            :class:`VariationalMarginalLogLikelihood`.
         weights: (n,), at least 0. Each multiplies its row's log likelihood, so a whole number stands for that many
             copies of the row. The objective still divides by n.
         block_size: with a number, the rows are worked on in compact blocks of about that many, which the objective
@@ -69,6 +71,7 @@ class VecchiaGP(Model):
             neighbours are nearest. Assign one, or define it as a method.
     """
 
+    _inference_is_advised = False  # Whether an estimator chose it, under inference="auto"
     _column_labels: tuple[columns.Labels, ...] = ()  # Of each training input's columns. Older pickles have none.
 
     def __init__(
@@ -105,13 +108,13 @@ class VecchiaGP(Model):
 
     @property
     def inference(self) -> str:
-        """``"laplace"`` or ``"ep"``. The package never reads it by this name, which a subclass may be using."""
+        """The kind of inference. The package never reads it by this name, which a subclass may be using."""
         return self._inference
 
     @inference.setter
     def inference(self, name: str) -> None:
         kind_named(name)
-        self._inference = name
+        self._inference, self._inference_is_advised = name, False
 
     @property
     def block_size(self) -> int | None:

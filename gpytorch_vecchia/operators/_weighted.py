@@ -25,6 +25,8 @@ class WeightedOperator(FramedOperator):
 
     _cells: Cells | None = None  # Older pickles have none.
 
+    _takes_negative_weights = False
+
     def __init__(
         self,
         precision: VecchiaPrecisionLinearOperator,
@@ -71,7 +73,8 @@ class WeightedOperator(FramedOperator):
 
     def _new_system(self, for_logdet: bool = False) -> LaplaceSystem:
         """A system that carries gradients."""
-        if self._cells is None and (row := first_bad_row(self.weights.isfinite() & (self.weights >= 0))) is not None:
+        good = self.weights.isfinite() & ((self.weights >= 0) | self._takes_negative_weights)
+        if self._cells is None and (row := first_bad_row(good)) is not None:
             raise ValueError(f"weights must be finite and non-negative, but row {row} is {self.weights[row].item()}.")
         return build_system(*self._parts, self._choice, for_logdet=for_logdet)
 

@@ -15,6 +15,8 @@ from .vecchia import VecchiaPrecisionLinearOperator
 class SystemLinearOperator(Unhooked, HookedOperator, DefiniteOperator):
     """A = Q + ZᵀWZ, with preconditioned solves and a stochastic log-determinant."""
 
+    _takes_negative_weights = True  # Single sites may be negative while A stays positive definite.
+
     @staticmethod
     def in_layout(precision: SparseFactor, weights: Weights, solver: Solver, seed: int) -> "SystemLinearOperator":
         """A model's operator, whose rows are in the factor's own order."""

@@ -15,7 +15,7 @@ from ..operators.base import columns_per_batch
 from ..solvers import Solver
 from ..solvers.accuracy import Accuracy
 from ..solvers.selection import build_system
-from ..solvers.solves import checked_solve, implicit_solve
+from ..solvers.solves import checked_solve, implicit_solve, posterior_draws
 from ..solvers.system import LaplaceSystem
 from .options import PredictionOptions
 from .randomness import Randomness
@@ -124,9 +124,12 @@ class Posterior:
 
     def rough_solve(self, x: Tensor, accuracy: Accuracy | None = None) -> Tensor:
         """A⁻¹x, accurately enough for random draws. `accuracy` replaces the one that the posterior was built with."""
-        accuracy = accuracy or self._accuracy
-        return checked_solve(self.system, replace(accuracy, tolerance=accuracy.tolerance_or(1e-4)), x)
+        return checked_solve(self.system, self._rough(accuracy), x)
 
     def sample(self, count: int, random: Randomness, accuracy: Accuracy | None = None) -> Tensor:
         """(N, count) joint draws of the latent vector about its mode. `Projection.sample` takes them to new points."""
-        return self.rough_solve(self.system.root_matmul(random.normal(self.system.root_width, count)), accuracy)
+        return posterior_draws(self.system, self._rough(accuracy), lambda rows: random.normal(rows, count))
+
+    def _rough(self, accuracy: Accuracy | None) -> Accuracy:
+        accuracy = accuracy or self._accuracy
+        return replace(accuracy, tolerance=accuracy.tolerance_or(1e-4))

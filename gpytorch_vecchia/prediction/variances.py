@@ -14,7 +14,7 @@ from ..preconditioners import VADUPreconditioner
 from ..solvers.accuracy import Accuracy
 from ..solvers.exact import CholeskyFactor
 from ..solvers.selection import exact_if_small, sparse_system
-from ..solvers.solves import checked_solve
+from ..solvers.solves import checked_solve, posterior_draws
 from ..solvers.system import LaplaceSystem
 from .draws import BATCH, TARGET_ERROR, Rows, batch_sizes, most_draws, require_vectors, warn_if_noisy
 from .options import PredictionOptions
@@ -99,8 +99,8 @@ def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) 
     n, batches = len(system), []
     require_vectors(n, count)
     for batch, size in enumerate(batch_sizes(count)):
-        noise = rademacher(system.root_width, size, (seed, 2, batch), system.device)
-        draws = checked_solve(system, accuracy, system.root_matmul(noise)) / math.sqrt(count)
+        noise = partial(rademacher, columns=size, seed=(seed, 2, batch), device=system.device)
+        draws = posterior_draws(system, accuracy, noise) / math.sqrt(count)
         batches.append((draws, draws))
     return LowRank(batches)
 
@@ -149,7 +149,7 @@ def _lanczos(system: LaplaceSystem, variant: str, rank: int) -> LowRank:
         left, projected = lanczos(product, start, rank)
         right = left
     elif variant == "lanczos_l1":
-        whiten = VADUPreconditioner().build(precision, weights).inverse_root_matmul
+        whiten = VADUPreconditioner().build(precision, weights.clamp_min(0)).inverse_root_matmul
         basis, projected = lanczos(
             lambda x: whiten(product(whiten(x)), transposed=True),
             whiten(start, transposed=True),

@@ -70,7 +70,10 @@ def blockwise_system(
 ) -> LaplaceSystem:
     """Join the preconditioners that `build` makes for each block. A single block's is the whole one."""
     if weights.cells is None:
-        return build(0, precision, weights)
+        if not weights.has_negative_diagonal:
+            return build(0, precision, weights)
+        raised = Weights(weights.diagonal - weights.diagonal.detach().clamp_max(0))  # It keeps the gradient.
+        return build(0, precision, raised).reweighted(weights)
     runs, factors, mixed = rotated(precision.components(), weights)
 
     def joined(within: Weights, sweeps: bool) -> LaplaceSystem:

@@ -109,14 +109,15 @@ def sparse_system(system: LaplaceSystem) -> LaplaceSystem:
 
 
 def is_small(precision: SparseFactor, weights: Weights, purpose: Purpose = "logdet") -> bool:
-    """Whether coupled components are best factored exactly.
+    """Whether coupled components, or negative weights, are best factored exactly.
 
     Variances need one factor. A log-determinant needs one in each step of a fit, so there the system must be tiny,
     unless the user has asked for no approximation by making every point a neighbour.
     """
     widths = [(part.host.shape[1], len(part)) for part in precision.pattern.parts if part.host.shape[1] > 1]
     full = bool(widths) and all(m >= n - 1 for m, n in widths)
-    return weights.coupled and len(precision) <= (MOST_EXACT if full or purpose == "variances" else _TINY)
+    needed = weights.coupled or weights.has_negative_diagonal
+    return needed and len(precision) <= (MOST_EXACT if full or purpose == "variances" else _TINY)
 
 
 def exact_if_small(

@@ -59,7 +59,7 @@ class LaplaceSystem:
 
     def reweighted(self, weights: Weights) -> "LaplaceSystem":
         """Other weights under the same P. They may be negative where A stays positive definite."""
-        if self.on_covariance and bool((weights.diagonal < 0).any()):
+        if self.on_covariance and weights.has_negative_diagonal:
             return self.on_precision().reweighted(weights)
         return dataclasses.replace(self, weights=weights)
 

@@ -11,7 +11,8 @@ from torch.distributions import Categorical, Distribution
 
 from ..._errors import UnsupportedError
 from ...adapter.copies import in_double
-from ..derivatives import ordinary, row_derivatives
+from ...adapter.graph import scratch_leaf
+from ..derivatives import derivative, ordinary, row_derivatives
 from ..support import check_support
 
 
@@ -96,6 +97,12 @@ class Family(ABC):
         f, y = ordinary(f), ordinary(y)
         score, hessian = row_derivatives(lambda step: self.log_prob(f + step, y), f)
         return score, -hessian
+
+    def scores(self, f: Tensor, y: Tensor) -> Tensor:
+        """The score alone, with no gradient of its own. f may have leading dimensions of samples."""
+        f, y = ordinary(f), ordinary(y)
+        with torch.inference_mode(False), torch.enable_grad():
+            return derivative(self.log_prob(f := scratch_leaf(f), y), f, create_graph=False)
 
     def positive_curvature(self, f: Tensor, y: Tensor, curvature: Tensor) -> Tensor:
         """A positive semi-definite substitute for the curvature, where that may be indefinite."""

@@ -43,8 +43,13 @@ class Softmax(Family):
         return y
 
     def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
-        log_probs = self._logits(f).log_softmax(-1)
-        return log_probs.gather(-1, y.long().expand(log_probs.shape[:-1])[..., None])[..., 0]
+        log_probs = self._logits(f).mT.contiguous().log_softmax(-2)  # A short last dimension would be slow.
+        return log_probs.gather(-2, y.long().expand(f.shape[:-1])[..., None, :])[..., 0, :]
+
+    def scores(self, f: Tensor, y: Tensor) -> Tensor:
+        scores = self._logits(f).detach().mT.contiguous().softmax(-2).neg_()
+        scores += torch.zeros_like(scores[(0,) * (f.dim() - 2)]).scatter_(0, y.long()[None], 1.0)
+        return scores.mT if self.mixing is None else scores.mT @ self.mixing.detach()
 
     def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         p = self.response_mean(f)

@@ -15,6 +15,7 @@ from ..support import check_support, possible
 from ..zeros import WithZeros, ZeroTruncated
 from .base import Factor, Family, ShapeError
 from .columns import Factorised, side_by_side
+from .declared import stated
 from .scalar import ScalarFamily
 
 
@@ -23,7 +24,9 @@ class _Truncated(ScalarFamily):
 
     def __init__(self, likelihood: Likelihood, /, *args: Any, **kwargs: Any) -> None:
         super().__init__(likelihood, *args, **kwargs)
-        self.known_log_concave = False  # Truncation spoils it for a negative binomial of small concentration.
+        # Truncation keeps a canonical link concave, but spoils a negative binomial of small concentration.
+        canonical = stated(likelihood, "has_canonical_link") is True
+        self.known_log_concave = self.known_log_concave and canonical
 
     def distribution(self, f: Tensor) -> Distribution:
         return ZeroTruncated(super().distribution(f))

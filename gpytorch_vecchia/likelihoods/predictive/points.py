@@ -43,12 +43,10 @@ def square_root(covariances: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=16)
-def _nodes(outputs: int) -> Tensor:
-    """(NUM_NODES, c): scrambled Sobol points and their mirror images, made standard normal to the second moment."""
+def normal_nodes(outputs: int, count: int = NUM_NODES) -> Tensor:
+    """(count, c): scrambled Sobol points and their mirror images, made standard normal to the second moment."""
     with torch.inference_mode(False), torch.device("cpu"):
-        uniform = torch.quasirandom.SobolEngine(outputs, scramble=True, seed=0).draw(
-            NUM_NODES // 2, dtype=torch.float64
-        )
+        uniform = torch.quasirandom.SobolEngine(outputs, scramble=True, seed=0).draw(count // 2, dtype=torch.float64)
         half = torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9))
         half = torch.linalg.solve_triangular(torch.linalg.cholesky(half.mT @ half / len(half)), half.mT, upper=False).mT
         return torch.cat([half, -half])
@@ -83,7 +81,7 @@ class Points:
 
     def over_nodes(self, function: Callable[[Tensor], Tensor]) -> Iterator[Tensor]:
         """`function` of a few standard normal nodes at a time. The backward pass repeats it, and so stores little."""
-        nodes = _nodes(self.loc.shape[-1]).to(self.loc.device)
+        nodes = normal_nodes(self.loc.shape[-1]).to(self.loc.device)
         tracked = torch.is_grad_enabled() and (self.loc.requires_grad or self.covariances.requires_grad)
         for z in nodes.split(max(1, _ENTRIES_AT_ONCE // max(1, self.loc.numel()))):
             yield checkpoint(function, z, use_reentrant=False, preserve_rng_state=False) if tracked else function(z)
