@@ -16,7 +16,7 @@ from .._progress import progress_bar
 from .._warnings import warn_numerical
 from ..inference import Evidence
 from ..objective import Objective
-from . import review
+from . import review, runaway
 from .checkpoint import Checkpoint
 from .defaults import Keep, kept_parameters
 from .descent import Descent
@@ -64,6 +64,9 @@ def fit(
     scale, other starts are tried and the best is kept. If the fit is interrupted or fails, the best parameters so far
     remain. With a `block_size`, the ranks of torch.distributed share the work, and start from the first's parameters.
 
+    A fit by Laplace's method ends by checking whether a better kind of inference would move its answer, and warns if
+    so. A fit that is running away is stopped.
+
     A layer in evaluation mode within a model in training mode, such as a frozen `BatchNorm1d`, stays so. If the whole
     model is in evaluation mode, all layers train but those that were frozen in its last fit. Kernels and likelihoods
     always train.
@@ -77,6 +80,26 @@ def fit(
         keep: parameters that start where they are even if they look like defaults, as a raw value of zero does: True
             for all, or any of the model's parameters, modules and their names. They are still fitted.
     """
+    result, findings = fit_in_silence(mll, max_iterations, progress, checkpoint, keep)
+    announce(result, findings)
+    return result
+
+
+def announce(result: FitResult, findings: list[Finding]) -> None:
+    for finding in findings:
+        opening = f"fit did not converge in {result.iterations} iterations. " if finding.is_failure else ""
+        warn_numerical(opening + finding.message)
+
+
+@entry_point
+def fit_in_silence(
+    mll: Objective,
+    max_iterations: int,
+    progress: bool,
+    checkpoint: str | os.PathLike[str] | None = None,
+    keep: Keep = False,
+) -> tuple[FitResult, list[Finding]]:
+    """As `fit`, but what is wrong with the result is returned, for a caller that may be able to mend it."""
     require_count(max_iterations, "max_iterations", least=0)
     with together(mll) as is_first:
         kept = kept_parameters(mll, keep)
@@ -87,18 +110,15 @@ def fit(
             if not problem.parameters:
                 total = problem.total()
                 loss = -total.value.item() / total.targets
-                return FitResult(total.diagnostics.converged, 0, 1, loss, [loss])
+                return FitResult(total.diagnostics.converged, 0, 1, loss, [loss]), []
             search = _Search(problem, kept, max_iterations, bar, file)
             findings = search.run(earlier)
         problem.engine.review()
     point = search.leader.point
     mll.model.diagnostics = point.diagnostics
     history = [loss / problem.count for loss in (*search.history[:-1], point.loss)]
-    for finding in findings:
-        opening = f"fit did not converge in {len(history) - 1} iterations. " if finding.is_failure else ""
-        warn_numerical(opening + finding.message)
     converged = not any(finding.is_failure for finding in findings)
-    return FitResult(converged, len(history) - 1, problem.evaluations, history[-1], history)
+    return FitResult(converged, len(history) - 1, problem.evaluations, history[-1], history), findings
 
 
 class _Search:
@@ -111,6 +131,7 @@ class _Search:
         self._start_from_data = partial(start_from_data, problem, kept)
         self.leader = self._running = Descent(problem)
         self.history: list[float] = []
+        self._stopped: dict[Descent, Finding] = {}
 
     def run(self, earlier: dict[str, Any] | None) -> list[Finding]:
         """Go on from the `earlier` progress, if there is any."""
@@ -170,12 +191,16 @@ class _Search:
             self._file.save(progress, final)
 
     def _descend(self, descent: Descent, to_beat: float) -> Evidence:
+        watch = runaway.Watch(self._problem, descent)
         while len(self.history) <= self._max_iterations and descent.advance():
             self.history.append(min(descent.point.loss, to_beat))
             if descent is self.leader:
                 self._save()
             self._bar.set_postfix(loss=f"{self.history[-1] / self._problem.count:.6f}", refresh=False)
             self._bar.update()
+            if finding := watch.verdict():
+                self._stopped[descent] = finding
+                break
         return descent.settle()
 
     def _other_starts(self, trials: ScaleTrials, evidence: Evidence) -> Iterator[tuple[Scan, int, bool]]:
@@ -202,7 +227,7 @@ class _Search:
             if rival.point.loss < worst_start:
                 evidence = self._descend(rival, leader.point.loss)
                 gain = leader.point.loss - rival.point.loss
-                if gain > 0.1 + leader.point.diagnostics.standard_error and not review.contradiction(evidence):
+                if gain > 0.1 + leader.point.diagnostics.standard_error and not self._failure(rival, evidence):
                     self.leader = rival
                     return evidence
         self._running = leader
@@ -210,15 +235,21 @@ class _Search:
         assign(problem.parameters, leader.best)
         return None
 
+    def _failure(self, descent: Descent, evidence: Evidence) -> bool:
+        finding = self._stopped.get(descent) or runaway.wrong_inference(self._problem, evidence)
+        return finding is not None and finding.is_failure
+
     def _findings(self, trials: ScaleTrials, evidence: Evidence) -> Iterator[Finding]:
-        if contradiction := review.contradiction(evidence):
-            yield contradiction
-        elif not self.leader.point.diagnostics.converged:
+        if fault := self._stopped.get(self.leader) or runaway.wrong_inference(self._problem, evidence):
+            yield fault
+            if fault.is_failure:
+                return
+        if not self.leader.point.diagnostics.converged:
             remedy = "raise its max_iterations or use preconditioner='auto'"
             yield Finding(f"The solver did not converge at the last point: {remedy}.", is_failure=True)
         elif self.leader.converged:
             yield from review.degenerate_kernels(self._problem, trials, evidence)
-            yield from review.copies_without_noise(evidence)
+            yield from filter(None, [runaway.copies_without_noise(evidence)])
             yield from review.binding_constraints(self._problem, self.leader, evidence)
         elif len(self.history) > self._max_iterations:
             yield Finding("Raise max_iterations, or call fit again to go on.", is_failure=True)

@@ -58,7 +58,8 @@ def together(mll: Objective) -> Iterator[bool]:
     """Surrounds a public call, so that an error on one rank reaches all. Gives whether this rank is the first."""
     if not isinstance(mll, Objective):
         raise TypeError(
-            f"mll must be a LaplaceMarginalLogLikelihood or an EPMarginalLogLikelihood, not {type(mll).__name__}."
+            "mll must be a LaplaceMarginalLogLikelihood, an EPMarginalLogLikelihood or a "
+            f"VariationalMarginalLogLikelihood, not {type(mll).__name__}."
         )
     with (engine := engine_of(mll.model)).together():
         yield engine.is_first_rank
@@ -233,4 +234,4 @@ class Problem:
         if self.linear is None or point.information is None:
             return None
         eigenvalues, vectors = torch.linalg.eigh(point.information() + self.linear.prior_information)
-        return vectors / eigenvalues.clamp_min(1e-12 * eigenvalues[-1] + 1e-100) @ vectors.T
+        return vectors / eigenvalues.abs().clamp_min(1e-12 * eigenvalues[-1] + 1e-100) @ vectors.T

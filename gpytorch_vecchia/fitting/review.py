@@ -2,29 +2,26 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import torch
-from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
-from torch.distributions import constraints
 
 from ..inference import Evidence
-from ..krylov import rademacher
 from .descent import Descent
 from .linear_mean import weighted
 from .problem import Problem
 from .scales import ScaleTrials
 
-_DRAWS = 16
-_NODES = 12
 _NOISES = "raw_noise", "raw_task_noises"  # The parameters that a likelihood's `noise_constraint` bounds
-_NOISELESS = 1e3  # The field's variance over the noise's
+_NUGGET = "To let the field describe longer ranges, add a nugget: `ScaleKernel(GroupKernel())` on the same columns."
+_FAINT = 0.25  # A mean correlation of nearest locations below which a map shows little but the locations
 
 
 class Finding(NamedTuple):
     message: str
     is_failure: bool  # Whether the fit then counts as not converged
+    needs_nugget: bool = False  # Whether an effect for each location is the remedy
 
 
 @torch.no_grad()
@@ -36,45 +33,6 @@ def has_vanished(evidence: Evidence) -> bool:
     return bool((field * weighted(weights, field)).sum() < 0.3)
 
 
-@torch.no_grad()
-def contradiction(evidence: Evidence) -> Finding | None:
-    """Notices a posterior that expects far more events in its own training rows than there are.
-
-    Where events are rare, a row's log likelihood is almost flat below the mode and falls steeply above it. A normal
-    fitted at the mode can then be so wide that half of it lies where the likelihood is negligible. Laplace's
-    approximation of the marginal likelihood rewards such fits.
-    """
-    if evidence.data.rows.outputs is not None or evidence.kind.uses_variances:  # EP matches these moments.
-        return None
-    data, system = evidence.data, evidence.mode.system.on_precision()
-    y, f = data.rows.targets, data.latent(evidence.mode.value)
-    try:
-        if not (support := cast(Any, data.rows.reference.support)).is_discrete:
-            return None
-        signs = rademacher(len(system), _DRAWS, 0, y.device)
-        draws = data.design.matmul(system.approximation.solve(system.approximation.root_matmul(signs)))[:, 0]
-        spread = (0.6 * draws.square().mean(1)).sqrt()  # Shrunk, so that the noise of so few draws raises no alarm
-        given, rule = data.rows.family.distribution, zip(*hermegauss(_NODES), strict=True)
-        shares = 1 if data.rows.multipliers is None else data.rows.multipliers / data.rows.multipliers.mean()
-        expected = sum(
-            weight * float((shares * given(f + node * spread).mean).nanmean()) for node, weight in rule
-        ) / math.sqrt(math.tau)
-    except (NotImplementedError, AttributeError, ValueError):  # A user's distribution need not have these.
-        return None
-    top = 1 if support is constraints.boolean else getattr(support, "upper_bound", math.inf)
-    observed, top = float((shares * y).mean()), float((shares * (torch.zeros_like(y) + top)).nanmean())
-    for seen, predicted in ((observed, expected), (top - observed, top - expected)):
-        if predicted > 2 * seen + 5 / len(y):
-            return Finding(
-                f"The posterior contradicts the training data: it predicts a mean response of about {expected:.3g} "
-                f"where they have {observed:.3g}. Laplace's approximation fails like this on rare events, and a "
-                "prior does not prevent it. Use inference='ep' with EPMarginalLogLikelihood, or bound the output "
-                "scale, as with `outputscale_constraint=Interval(0, 2)`.",
-                is_failure=True,
-            )
-    return None
-
-
 def degenerate_kernels(problem: Problem, trials: ScaleTrials, evidence: Evidence) -> Iterator[Finding]:
     """Kernels that are white noise or a constant. Neither is a fault if the data call for no field at all."""
     vanished = has_vanished(evidence)
@@ -83,33 +41,26 @@ def degenerate_kernels(problem: Problem, trials: ScaleTrials, evidence: Evidence
     for scan in trials.scans:
         name = problem.names.get(scan.parameter.raw, scan.parameter.name)
         extreme, missed = scan.extreme(), trials.sees_structure(scan)
+        rough = extreme is None and not vanished and scan.nearest_correlation() < _FAINT
+        if rough and not evidence.data.rows.family.adds_normal_noise:
+            yield Finding(
+                f"The field has shrunk below the spacing of the locations, to stand in for variation at each: at this "
+                f"{name}, it hardly links a point to its nearest, so maps are flat between them. {_NUGGET}",
+                is_failure=False,
+                needs_nugget=True,
+            )
         if extreme == "white" and (missed or not vanished):
             symptom = f"white noise: at this {name}, no point is correlated even with its nearest"
         elif extreme == "flat" and missed and vanished:
             symptom = f"a constant: at this {name}, all points are fully correlated"
         else:
             continue
-        yield Finding(
+        stands_in = extreme == "white" and not vanished and not evidence.data.rows.family.adds_normal_noise
+        message = (
             f"The kernel ended as {symptom}, so predictions show no pattern. Check that the kernel reads the right "
-            "columns, and that any constraint or prior on that parameter suits their units.",
-            is_failure=missed,
+            "columns, and that any constraint or prior on that parameter suits their units."
         )
-
-
-@torch.no_grad()
-def copies_without_noise(evidence: Evidence) -> Iterator[Finding]:
-    """Weights above one stand for identical copies, and a continuous response explains those best with no noise."""
-    rows, design = evidence.data.rows, evidence.data.design
-    if rows.multipliers is None or not bool((counted := rows.multipliers[rows.multipliers > 0]).mean() > 1 + 1e-6):
-        return
-    information = (evidence.data.as_matrices(evidence.sites.weights) * design.prior_variances()).sum((1, 2))
-    if rows.on_latent_scale() is not None and bool((information[rows.multipliers > 0] / counted).median() > _NOISELESS):
-        yield Finding(
-            "The noise has all but vanished, perhaps because a weight above one stands for identical copies of its "
-            "row, which look like exact measurements. Divide the weights by their mean, or give known variances to "
-            "FixedNoiseGaussianLikelihood.",
-            is_failure=False,
-        )
+        yield Finding(f"{message} {_NUGGET}" if stands_in else message, is_failure=missed, needs_nugget=stands_in)
 
 
 def _slopes_in_natural_units(descent: Descent) -> tuple[Tensor, Tensor]:

@@ -174,6 +174,11 @@ class Scan:
         """Says "white" if the kernel now correlates no point even with its nearest, "flat" if it correlates all."""
         return self._extreme(self._correlations())
 
+    @torch.no_grad()
+    def nearest_correlation(self) -> float:
+        """The kernel's present mean correlation between a location and its nearest."""
+        return float(self._correlations()[self._nearest].abs().mean())
+
     def nearest_step(self) -> int:
         """The trial that is most like the kernel as it is now."""
         now = self._correlations()

@@ -16,7 +16,7 @@ from gpytorch_vecchia import fit
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia.fitting.problem import Problem
 from gpytorch_vecchia.fitting.start import start_from_data
-from tests.models import K, Model, evaluate, field, make_model, moments, objective, rand, stock, with_values
+from tests.models import FEW_ROWS, K, Model, evaluate, field, make_model, moments, objective, rand, stock, with_values
 
 
 def quiet_fit(model, **options):
@@ -76,10 +76,11 @@ def random_problem(seed, n=600):
     return Model(x, y, blank, default_kernel(), num_neighbors=10).double(), truth
 
 
-BELOW_THE_NOISE_FLOOR, RARE_EVENTS = {2, 7, 12}, {10, 11, 20, 26, 30}
+BELOW_THE_NOISE_FLOOR, RARE_EVENTS, MANY_ZEROS = {2, 7, 12}, {10, 11, 20, 26, 30}, {14, 21, 34}
 
 
 @pytest.mark.parametrize("seed", [pytest.param(s, marks=() if s in (0, 2, 3) else pytest.mark.slow) for s in range(40)])
+@pytest.mark.filterwarnings("ignore:The field has shrunk")  # Seed 10 has too few events to show a range.
 def test_a_fit_from_the_defaults_ends_where_one_from_the_truth_does(seed):
     """Any warning is an error, so only the seeds named may fail to converge, and only for the reason named."""
     model, truth = random_problem(seed)
@@ -88,11 +89,15 @@ def test_a_fit_from_the_defaults_ends_where_one_from_the_truth_does(seed):
             assert not quiet_fit(model).converged
         model = random_problem(seed)[0]
         model.likelihood = stock.GaussianLikelihood(noise_constraint=Positive()).double()
+    if seed in RARE_EVENTS:  # Laplace's fit is stopped on its way, so the ends to compare are those of the remedy.
+        with pytest.warns(NumericalWarning, match="did not converge.*far off.*inference='ep'"):
+            assert not quiet_fit(random_problem(seed)[0]).converged
+        model.inference = truth.inference = "ep"
     losses = []
     for each in (model, truth):
-        with pytest.warns(NumericalWarning, match="contradicts") if seed in RARE_EVENTS else nullcontext():
+        with pytest.warns(NumericalWarning, match="is off here") if seed in MANY_ZEROS else nullcontext():
             result = quiet_fit(each)
-        assert result.converged == (seed not in RARE_EVENTS)
+        assert result.converged
         losses.append(600 * result.loss)
     assert losses[0] == pytest.approx(losses[1], abs=0.05)
 
@@ -154,6 +159,7 @@ def test_a_range_in_other_units_or_set_far_off_is_found(kernel):
 
 
 @pytest.mark.slow
+@FEW_ROWS
 def test_a_start_in_the_basin_of_the_plots_is_left_for_that_of_the_sites():
     x = 1000 * rand(6, 2)[torch.randint(6, (900,))] + rand(900, 2)
     y = torch.poisson(draw_field(x, 0.1).exp())
@@ -211,17 +217,17 @@ def rare_events(family, flipped, **options):
 def test_a_posterior_that_contradicts_rare_events_is_named_and_the_remedy_works(family, flipped):
     model = rare_events(family, flipped)
     with_values(model.covar_module, outputscale=200.0).base_kernel.lengthscale = 0.005
-    with pytest.warns(NumericalWarning, match="did not converge.*contradicts the training data.*inference=.ep"):
+    with pytest.warns(NumericalWarning, match="did not converge.*far off.*inference=.ep"):
         assert not quiet_fit(model).converged
     model.inference = "ep"
     with_values(model.covar_module, outputscale=1.0).base_kernel.lengthscale = 0.1
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*white noise")
+        warnings.filterwarnings("ignore", ".*(white noise|has shrunk)")
         assert quiet_fit(model).converged
     assert abs(model.likelihood(model.eval()(rand(500, 2))).mean.mean() - model.train_targets.mean()) < 0.004
     model = rare_events(family, flipped, outputscale_constraint=Interval(0, 2))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(upper bound|white noise)")
+        warnings.filterwarnings("ignore", ".*(upper bound|white noise|is off here|has shrunk)")
         assert quiet_fit(model).converged
     predicted = model.likelihood(model.eval()(rand(500, 2))).mean.mean()
     assert abs(predicted - model.train_targets.mean()) < 0.01

@@ -5,7 +5,9 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import fit, standard_errors, summary
-from tests.models import make_model, objective
+from tests.models import FEW_ROWS, make_model, objective
+
+pytestmark = FEW_ROWS
 
 WAYS = {
     "fit": lambda mll: fit(mll, progress=False),
