@@ -9,11 +9,21 @@ from types import SimpleNamespace
 import gpytorch
 import torch
 
-from gpytorch_vecchia import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood, VecchiaGP
+from gpytorch_vecchia import (
+    EPMarginalLogLikelihood,
+    LaplaceMarginalLogLikelihood,
+    VariationalMarginalLogLikelihood,
+    VecchiaGP,
+)
 from gpytorch_vecchia.likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood
 from gpytorch_vecchia.operators import VecchiaCovarianceLinearOperator
 
 RANGE = 0.05
+OBJECTIVES = {
+    "laplace": LaplaceMarginalLogLikelihood,
+    "ep": EPMarginalLogLikelihood,
+    "variational": VariationalMarginalLogLikelihood,
+}
 
 
 class SpatialGP(VecchiaGP):
@@ -79,9 +89,7 @@ def binary_model(data, kernel=None, **options):
 
 
 def objective(model):
-    return (EPMarginalLogLikelihood if model.inference == "ep" else LaplaceMarginalLogLikelihood)(
-        model.likelihood, model
-    )
+    return OBJECTIVES[model.inference](model.likelihood, model)
 
 
 def total_loss(model):

@@ -1,4 +1,4 @@
-"""Expectation propagation beside Laplace's approximation: calibration, rare events, MCMC, time and real data."""
+"""The other kinds of inference beside Laplace's: calibration, rare events, MCMC, time and real data."""
 
 import math
 import warnings
@@ -9,7 +9,7 @@ import torch
 
 from examples import common
 from examples.benchmarks import datasets
-from gpytorch_vecchia import fit, leave_one_out, metrics
+from gpytorch_vecchia import fit, leave_one_out, likelihoods, metrics
 
 KINDS = ("laplace", "ep")
 SETTINGS = ((2000, 1.0, 0.05), (4000, 4.0, 0.03), (4000, 9.0, 0.02))  # Rows, variance and range
@@ -58,37 +58,53 @@ def rare(args):
 
 
 @torch.no_grad()
-def slice_samples(root, y, steps, chains=256):
-    """Elliptical slice sampling of a logistic model's field, with all chains in step. The first third is dropped."""
+def slice_samples(root, likelihood, y, outputs, steps, chains=256):
+    """Elliptical slice sampling of independent fields, with all chains in step. The first third is dropped."""
 
     def log_likelihood(f):
-        return torch.nn.functional.logsigmoid((2 * y - 1) * f).sum(1)
+        return likelihood.forward(f.squeeze(2)).log_prob(y).nan_to_num(-math.inf).sum(1)[:, None, None]
 
-    f, kept = torch.zeros(chains, len(y)).double(), []
+    f, kept, shape = torch.zeros(chains, len(y), outputs).double(), [], (chains, 1, 1)
     for step in range(steps):
-        other, level = torch.randn_like(f) @ root.T, log_likelihood(f) + torch.rand(chains).log()
-        angle = math.tau * torch.rand(chains, 1)
+        other, level = root @ torch.randn_like(f), log_likelihood(f) + torch.rand(shape).log()
+        angle = math.tau * torch.rand(shape)
         low, high = angle - math.tau, angle
-        while (missed := log_likelihood(new := f * angle.cos() + other * angle.sin())[:, None] < level[:, None]).any():
+        while (missed := log_likelihood(new := f * angle.cos() + other * angle.sin()) < level).any():
             low, high = low.where(~missed | (angle > 0), angle), high.where(~missed | (angle < 0), angle)
-            angle = angle.where(~missed, low + (high - low) * torch.rand(chains, 1))
+            angle = angle.where(~missed, low + (high - low) * torch.rand(shape))
         f = new
-        kept += [f] if 3 * step > steps and step % 5 == 0 else []
+        kept += [f.squeeze(2)] if 3 * step > steps and step % 5 == 0 else []
     return torch.cat(kept)
 
 
 def mcmc(args):
-    kernel = kernel_of(9.0, 0.15)
-    data = common.simulate(60, kernel=kernel)
-    draws = slice_samples(torch.linalg.cholesky(kernel(data.x).to_dense()), data.y, 30 if args.quick else 3000)
-    table = common.Table("inference", "error of the means (RMS, in standard deviations)", "variances over MCMC's")
-    for inference in KINDS:
-        mean, variance = common.moments(
-            common.binary_model(data, kernel, num_neighbors=60, inference=inference), data.x
-        )
-        table.row(
-            inference, common.rmse((mean - draws.mean(0)) / draws.std(0)), (variance / draws.var(0)).mean().item()
-        )
+    table = common.Table("likelihood", "inference", "error of the means (RMS, in deviations)", "variances over MCMC's")
+    for name, likelihood, outputs, variance, kinds in (
+        ("logit", likelihoods.BernoulliLogitLikelihood(), 1, 9.0, ("ep", "variational")),
+        ("softmax", likelihoods.CategoricalLogitLikelihood(3), 3, 9.0, ("variational",)),
+        (
+            "zero-inflated",
+            likelihoods.ZeroInflatedLikelihood(likelihoods.PoissonLogLinkLikelihood()),
+            2,
+            2.0,
+            ("variational",),
+        ),
+    ):
+        x, kernel = common.simulate(60).x, kernel_of(variance, 0.15)
+        root = torch.linalg.cholesky(kernel(x).to_dense()).detach()
+        y = likelihood.forward((root @ torch.randn(60, outputs).double()).squeeze(1)).sample()
+        draws = slice_samples(root, likelihood, y, outputs, 30 if args.quick else args.steps, chains=64)
+        for inference in ("laplace", *kinds):
+            options = {"num_neighbors": 60, "inference": inference}
+            if outputs == 1:
+                model = common.SpatialGP(x, y, likelihood, kernel, **options)
+            else:
+                batch = common.matern(0.15, batch_shape=torch.Size([outputs]))
+                batch.outputscale = variance
+                model = common.Classifier(x, y, batch, likelihood, **options)
+            mean, spread = common.moments(model.double(), x)
+            error = common.rmse((mean - draws.mean(0)) / draws.std(0))
+            table.row(name, inference, f"{error:.3f}", f"{(spread / draws.var(0)).mean():.2f}")
 
 
 def speed(args):
@@ -130,11 +146,12 @@ def main(argv=None):
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS, help="for coverage and rare events")
     parser.add_argument("--sets", type=int, default=20, help="simulated data sets for each row")
+    parser.add_argument("--steps", type=int, default=4000, help="of each chain of MCMC")
     parser.add_argument("--folder", type=Path, help="holds mi_hemlock.csv.gz")
     args = parser.parse_args(argv)
     args.sets = 1 if args.quick else args.sets
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "fit did not converge|The kernel ended")  # The tables count these.
+        warnings.filterwarnings("ignore", "fit did not converge|The kernel ended|Laplace's app|The field has")
         for name in args.studies:
             STUDIES[name](args)
 

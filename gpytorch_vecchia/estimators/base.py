@@ -12,7 +12,10 @@ from sklearn.utils import _safe_indexing, check_array, check_consistent_length, 
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 from torch import Tensor
 
-from ..fitting import FitResult, fit
+from ..engine import Engine
+from ..fitting import FitResult
+from ..fitting.fit import announce, fit_in_silence
+from ..inference import advised_kind
 from ..kernels import SphericalKernel
 from ..objective import objective_of
 from ..prediction import PredictionOptions
@@ -53,6 +56,7 @@ class VecchiaEstimator(BaseEstimator):
     linear: Selection
     groups: Selection
     offset: int | str | None
+    inference: str = "auto"  # Classifiers that were pickled before they had the argument have none.
     scale_inputs: bool | str
     num_neighbors: int
     max_iter: int
@@ -78,6 +82,8 @@ class VecchiaEstimator(BaseEstimator):
     def _read(self, X: Any, y: Any, sample_weight: Any, dtype: Any) -> tuple[Encoding, Rows]:
         """Rows of weight zero are dropped, so that they affect no scale, level, class or neighbour."""
         check_scalar(self.max_iter, "max_iter", Integral, min_val=0)
+        if not isinstance(self.inference, str) or self.inference not in ("auto", "laplace", "ep", "variational"):
+            raise ValueError(f"inference must be 'auto', 'laplace', 'ep' or 'variational', not {self.inference!r}.")
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         table = as_table(X, mixed=self.groups is not None or self.linear is not None)
@@ -104,20 +110,32 @@ class VecchiaEstimator(BaseEstimator):
         likelihood: Likelihood,
         kernels: list[Kernel],
         outputs: int = 1,
-        inference: str = "laplace",
     ) -> TableGP:
-        options = {"num_neighbors": self.num_neighbors, "seed": self._seed(), "inference": inference}
+        options: dict[str, Any] = {"num_neighbors": self.num_neighbors, "seed": self._seed()}
+        options["inference"] = "laplace" if self.inference == "auto" else self.inference
         options["solver"] = CholeskySolver() if len(rows.y) * outputs <= _MOST_FACTORED else None
         if rows.weights is not None and (rows.weights != 1).any():
             options["weights"] = _as_tensor(rows.weights)
         x, y = _as_tensor(rows.x), _as_tensor(rows.y)
         model = TableGP(x, y, likelihood.double(), kernels, encoding, outputs, **options).double()
+        if self.inference == "auto":
+            model.inference = advised_kind(Engine(model).observations(outputs if outputs > 1 else None)).name
+            model._inference_is_advised = True
         model.prediction_options = PredictionOptions(progress=bool(self.verbose))
         return model
 
     def _optimise(self, model: TableGP) -> FitResult:
+        """A default field that shrinks to stand in for a nugget is given one, and fitted again."""
+        options, start = (self.max_iter, bool(self.verbose)), [p.detach().clone() for p in model.parameters()]
         with torch.enable_grad():
-            return fit(objective_of(model), max_iterations=self.max_iter, progress=bool(self.verbose))
+            result, findings = fit_in_silence(objective_of(model), *options)
+            if self.kernel is None and any(finding.needs_nugget for finding in findings):
+                for parameter, value in zip(model.parameters(), start, strict=True):
+                    parameter.detach().copy_(value)
+                model.add_nugget()
+                result, findings = fit_in_silence(objective_of(model), *options)
+        announce(result, findings)
+        return result
 
     def _keep(self, X: Any, encoding: Encoding, model: TableGP, result: FitResult, y_scale: float = 1.0) -> None:
         validate_data(self, as_table(X, mixed=True), skip_check_array=True)

@@ -1,5 +1,7 @@
 """Gaussian process classification for scikit-learn."""
 
+import warnings
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -16,17 +18,50 @@ from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, 
 from ..reporting import leave_one_out
 from .base import Rows, VecchiaEstimator
 from .encoding import Encoding, Selection
-from .many_classes import best_temperature, stratified_sample
+from .many_classes import calibration, stratified_sample
 from .models import TableGP
 
 _MOST_COUPLED = 4  # Classes
 _MOST_FITTED = 50_000  # Rows times classes
 _LEAST_ROWS = 2000
+_TELLING_ROWS = 20  # With fewer, weights may follow the classes by chance.
 _FEW_CLASSES, _MOST_CLASSES = 20, 256
 
 
+def _class_weights(given: Any, classes: np.ndarray, labels: np.ndarray, weights: np.ndarray | None) -> Any:
+    if given is None:
+        return None
+    if isinstance(given, str) and given == "balanced":
+        totals = np.bincount(labels, weights)
+        return totals.mean() / totals
+    if not isinstance(given, Mapping):
+        raise ValueError(
+            f"class_weight must be None, 'balanced' or a dictionary from labels to weights, not {given!r}."
+        )
+    known = classes.tolist()
+    if (unknown := [label for label in given if label not in known]) and any(label not in given for label in known):
+        raise ValueError(f"class_weight has the labels {unknown}, but the classes are {known}.")
+    result = np.array([given.get(label, 1) for label in known], dtype=float)
+    if not (np.isfinite(result).all() and result.min() >= 0 and result.any()):
+        raise ValueError(f"class_weight must hold finite weights of at least 0, and not all 0, but is {given!r}.")
+    return result
+
+
+def _warn_of_class_weights(labels: np.ndarray, weights: np.ndarray | None) -> None:
+    """Weights that depend on the class alone were probably meant to change the classes' shares."""
+    if weights is None or len(weights) < _TELLING_ROWS or weights.max() <= max(1, 1.001 * weights.min()):
+        return
+    if np.allclose(weights, (np.bincount(labels, weights) / np.bincount(labels))[labels]):
+        warnings.warn(
+            "sample_weight depends only on the class. A weight above one stands for repeated rows at the same place, "
+            "which make the field far too rough. To favour some classes, pass class_weight instead, such as "
+            "class_weight='balanced'.",
+            stacklevel=3,
+        )
+
+
 class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
-    """A Gaussian process classifier for large data. Two classes get a logit link and expectation propagation.
+    """A Gaussian process classifier for large data.
 
     Columns are given by name or position, singly or in a list. Those that are not named are inputs of the kernel.
 
@@ -38,7 +73,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         linear: columns with a slope, or if they are text or categorical, with an effect for each level.
         groups: columns with a random intercept for each level.
         offset: a column that is added to the log odds of the second of two classes.
-        multi_class: for three classes or more, ``"softmax"`` with Laplace's approximation, or ``"dirichlet"``, which
+        multi_class: for three classes or more, ``"softmax"``, or ``"dirichlet"``, which
             is much cheaper for many classes. ``"auto"`` takes the softmax for up to four.
         scale_inputs: whether the kernel's inputs are centred and divided by their standard deviations, with one
             divisor for all coordinates. ``"auto"`` does so unless the kernel has a `SphericalKernel` in it.
@@ -46,14 +81,22 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         max_iter: the most iterations of L-BFGS.
         random_state: seeds the solver's probes, and the sample of rows under ``"dirichlet"``.
         verbose: whether to show progress bars.
+        inference: ``"laplace"``, ``"ep"`` or ``"variational"``. ``"auto"`` takes the cheapest that is right for the
+            family however little each row says. `model_` then works with any of the three objectives.
+        class_weight: ``"balanced"``, or a dictionary from labels to weights. The fit is the same, and each class's
+            predicted probability is multiplied by its weight, as if the class were that much more common.
 
     Attributes:
         classes_: the labels, in the order of `predict_proba`'s columns.
         model_: the fitted `VecchiaGP`, in evaluation mode. Call it on ``model_inputs(X)``.
         slopes_: by name, the effect of a unit of each linear covariate on the log odds, or a list with each class's.
-        temperature_: under ``"dirichlet"``, what the latent means are divided by before the softmax. Otherwise None.
+        temperature_, biases_: under ``"dirichlet"``, the probabilities are the softmax of the latent means over the
+            first plus the second. Otherwise they are None and zeros.
+        class_weight_: each class's weight, or None.
         n_iter_, converged_: as in :class:`~gpytorch_vecchia.FitResult`.
     """
+
+    class_weight: Any = None  # For those that were pickled before they had the argument
 
     def __init__(
         self,
@@ -69,11 +112,14 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         max_iter: int = 200,
         random_state: Any = 0,
         verbose: bool = False,
+        inference: str = "auto",
+        class_weight: Any = None,
     ) -> None:
         self.kernel, self.multi_class, self.scale_inputs = kernel, multi_class, scale_inputs
         self.coordinates, self.linear, self.groups, self.offset = coordinates, linear, groups, offset
         self.num_neighbors, self.max_iter = num_neighbors, max_iter
         self.random_state, self.verbose = random_state, verbose
+        self.inference, self.class_weight = inference, class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn the parameters from labels of any type. A weight multiplies its row's log likelihood."""
@@ -94,18 +140,21 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         require_outputs(len(labels), count)
         if count > 2 and encoding.offset:
             raise ValueError(f"An offset shifts the log odds of two classes, but y has {count}. Name it in linear.")
-        temperature = None
+        temperature, biases = None, np.zeros(count)
+        class_weights = _class_weights(self.class_weight, classes, labels, rows.weights)
+        _warn_of_class_weights(labels, rows.weights)
         if count == 2:
-            model = self._model(encoding, rows, BernoulliLogitLikelihood(), kernels, inference="ep")
+            model = self._model(encoding, rows, BernoulliLogitLikelihood(), kernels)
             result = self._optimise(model)
         elif self.multi_class == "softmax" or (self.multi_class == "auto" and count <= _MOST_COUPLED):
             model = self._model(encoding, rows, CategoricalLogitLikelihood(count), kernels, count)
             result = self._optimise(model)
         else:
             model, result = self._fit_dirichlet(encoding, rows, kernels, count)
-            temperature = best_temperature(leave_one_out(model.eval()).mean.numpy(), labels, rows.weights)
+            temperature, biases = calibration(leave_one_out(model.eval()).mean.numpy(), labels, rows.weights)
         self._keep(X, encoding, model, result)
         self.classes_, self.temperature_ = classes, temperature
+        self.biases_, self.class_weight_ = biases, class_weights
         return self
 
     def _fit_dirichlet(
@@ -128,16 +177,22 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         return model, result
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """(rows, classes): each class's probability, in the order of `classes_`."""
-        x = self.model_inputs(X)
-        with torch.no_grad():
-            latent = self.model_.eval()(x)
-            if self.temperature_ is not None:
-                return softmax(latent.mean.numpy() / self.temperature_, axis=1)
-            response = ResponseDistribution(self.model_.likelihood, latent)
-            if len(self.classes_) > 2:
-                return response.probs.numpy()
-            second = response.mean.clamp(0, 1).numpy()
+        """(rows, classes): each class's probability, in the order of `classes_`, tilted by any `class_weight`."""
+        probabilities = self._probabilities(self.model_inputs(X))
+        if (weights := getattr(self, "class_weight_", None)) is None:
+            return probabilities
+        tilted = np.maximum(probabilities, 1e-300) * weights
+        return tilted / tilted.sum(1, keepdims=True)
+
+    @torch.no_grad()
+    def _probabilities(self, x: torch.Tensor) -> np.ndarray:
+        latent = self.model_.eval()(x)
+        if self.temperature_ is not None:  # Earlier releases' pickles have no biases.
+            return softmax(latent.mean.numpy() / self.temperature_ + getattr(self, "biases_", 0), axis=1)
+        response = ResponseDistribution(self.model_.likelihood, latent)
+        if len(self.classes_) > 2:
+            return response.probs.numpy()
+        second = response.mean.clamp(0, 1).numpy()
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any) -> np.ndarray:

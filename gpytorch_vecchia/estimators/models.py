@@ -94,8 +94,18 @@ class TableGP(VecchiaGP):
         self.mean_module = ConstantMean(batch_shape=batch)
         self.covar_module = kernels[0] if len(kernels) == 1 else nn.ModuleList(kernels)
         self.slope_columns, self.has_offset = encoding.slopes, bool(encoding.offset)
-        count = len(encoding.slope_names)
+        self._field_width, count = len(encoding.inputs), len(encoding.slope_names)
         self.slopes = nn.Parameter(x.new_zeros(*batch, count)) if count else None  # `LinearMean` would draw its start.
+
+    def add_nugget(self) -> None:
+        """Add an effect for each distinct input of the field, as the last summand of each kernel."""
+
+        def extended(kernel: Kernel) -> Kernel:
+            nugget = ScaleKernel(GroupKernel(active_dims=range(self._field_width)), outputscale_prior=weak_prior(1.0))
+            return kernel + nugget.double()
+
+        old = self.covar_module
+        self.covar_module = nn.ModuleList(map(extended, old)) if isinstance(old, nn.ModuleList) else extended(old)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         means = self.mean_module(x)

@@ -53,7 +53,6 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
             function for the zeros, ``"hurdle_gamma"``, ``"hurdle_lognormal"``, ``"hurdle_poisson"``,
             ``"hurdle_negative_binomial"``, ``"zero_inflated_poisson"`` or ``"zero_inflated_negative_binomial"``. Or a
             likelihood, which is copied and sees the targets as they are.
-        inference: ``"laplace"``, or ``"ep"``, which is better calibrated on counts that are mostly zero.
         offset: a column that is added to the latent function: the logarithm of the exposure under a log link, and
             otherwise in the targets' units. It leaves the zero part of a two-part family alone.
 
@@ -72,7 +71,7 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         linear: Selection = None,
         groups: Selection = None,
         offset: int | str | None = None,
-        inference: str = "laplace",
+        inference: str = "auto",
         scale_inputs: bool | str = "auto",
         num_neighbors: int = 20,
         max_iter: int = 200,
@@ -100,7 +99,7 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
                 encoding.scale[-1] = scale
         outputs = getattr(likelihood, "num_outputs", None) or 1
         kernels = [self._covariance(encoding, unit_variance=isinstance(self.family, str)) for _ in range(outputs)]
-        model = self._model(encoding, rows, likelihood, kernels, outputs, self.inference)
+        model = self._model(encoding, rows, likelihood, kernels, outputs)
         self._keep(X, encoding, model, self._optimise(model), scale)
         self.y_mean_, self.y_scale_ = centre, scale
         return self

@@ -1,0 +1,149 @@
+"""The estimators and `fit` on rows that say little, and on ends that help nobody."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from gpytorch.constraints import Interval
+from linear_operator.utils.warnings import NumericalWarning
+from sklearn.base import clone
+from sklearn.metrics import balanced_accuracy_score
+from sklearn.utils.class_weight import compute_sample_weight
+
+from examples import common
+from examples.benchmarks import sparse
+from gpytorch_vecchia import LaplaceMarginalLogLikelihood, fit, summary
+from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
+from tests.models import Model, objective, ours
+
+
+def table(family, share, n=300):
+    data = sparse.simulate(family, share, n, 0)[0]
+    return data.x.numpy(), data.y.numpy()
+
+
+@pytest.mark.parametrize(
+    ("family", "inference"),
+    [
+        *((family, "laplace") for family in ("gaussian", "lognormal")),
+        *((family, "ep") for family in ("poisson", "tweedie", "hurdle_gamma", "hurdle_poisson")),
+        *((family, "variational") for family in ("student_t", "hurdle_negative_binomial", "zero_inflated_poisson")),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:fit did not converge")
+def test_the_default_inference_follows_the_family(family, inference):
+    assert VecchiaGPRegressor(family=family, max_iter=0).fit(*table(family, 0.5, 40)).model_.inference == inference
+
+
+def test_a_default_estimators_model_still_takes_laplaces_objective():
+    fitted = VecchiaGPRegressor(family="poisson", coordinates=[0, 1]).fit(*table("poisson", 0.5, 150))
+    model = pickle.loads(pickle.dumps(fitted)).model_
+    errors = summary(LaplaceMarginalLogLikelihood(model.likelihood, model)).standard_errors
+    assert all(each.isfinite().all() for each in errors.values())
+    model.inference = "ep"
+    with pytest.raises(ValueError, match="needs a model with inference"):
+        LaplaceMarginalLogLikelihood(model.likelihood, model)
+    with pytest.raises(ValueError, match="inference must be 'auto'"):
+        fitted.set_params(inference="best").fit(*table("poisson", 0.5, 150))
+
+
+def counts(inference):
+    data = common.simulate(1, 500, 1)
+    y = torch.poisson((1.5 * data.f_test - 1).exp())
+    return Model(data.x_test, y, ours.PoissonLogLinkLikelihood(), common.matern(), inference=inference).double()
+
+
+def test_laplace_names_the_inference_to_use_and_that_one_matches_the_total():
+    with pytest.warns(NumericalWarning, match="Use inference='ep' with EPMarginalLogLikelihood"):
+        fit(objective(laplace := counts("laplace")), progress=False)
+    assert fit(objective(model := counts("ep")), progress=False).converged
+    totals = [each.likelihood(each.eval()(*each.train_inputs)).mean.sum() for each in (laplace, model)]
+    assert totals[0] > 1.05 * model.train_targets.sum() and abs(totals[1] / model.train_targets.sum() - 1) < 0.02
+
+
+def test_a_fit_that_runs_away_is_stopped():
+    data, likelihood, _ = sparse.simulate("censored", 0.85, 400, 0)
+    options = {"family": ours.CensoredGaussianLikelihood(likelihood.lower), "coordinates": [0, 1]}
+    with pytest.warns(NumericalWarning, match="far off.*inference='ep'"):
+        fitted = VecchiaGPRegressor(**options, inference="laplace").fit(data.x.numpy(), data.y.numpy())
+    assert not fitted.converged_ and fitted.n_iter_ <= 30
+    assert 0.3 < VecchiaGPRegressor(**options).fit(data.x.numpy(), data.y.numpy()).model_.likelihood.noise < 3
+
+
+def test_tweedie_on_counts_stops_and_its_remedies_work():
+    x, y = table("negative_binomial", 0.3, 200)
+    with pytest.warns(NumericalWarning, match="power is running to 1"):
+        fitted = VecchiaGPRegressor(family="tweedie", coordinates=[0, 1]).fit(x, y)
+    assert not fitted.converged_ and fitted.n_iter_ < 20
+    bounded = ours.TweedieLikelihood(power_constraint=Interval(1.2, 2))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*ended on its lower bound")
+        assert all(fitted.set_params(family=each).fit(x, y).converged_ for each in ("negative_binomial", bounded))
+
+
+def test_weights_above_one_on_amounts_are_named():
+    x, y = table("gamma", 0, 150)
+    estimator, weights = VecchiaGPRegressor(family="gamma", coordinates=[0, 1]), 2 + np.arange(150) % 9
+    with pytest.warns(NumericalWarning) as caught:
+        estimator.fit(x, y, sample_weight=weights)
+    assert any("identical copies" in str(each.message) for each in caught) and estimator.n_iter_ <= 40
+
+
+@pytest.mark.slow
+def test_a_field_that_stands_in_for_a_nugget_gets_one(data_folder):
+    hauls = pd.read_csv(data_folder / "dogfish.csv.gz")
+    x = hauls[["X", "Y"]].assign(year=hauls.year.astype(str), depth=np.log(hauls.depth), area=np.log(hauls.area_swept))
+    estimator = VecchiaGPRegressor(family="tweedie", coordinates=["X", "Y"], linear=["year", "depth"], offset="area")
+    low, high = np.quantile(estimator.fit(x, hauls.catch_weight).predict(x.assign(X=x.X + 3, depth=5.0)), [0.25, 0.75])
+    assert estimator.converged_ and len(estimator.model_.covar_module.kernels) == 2 and high > 5 * low
+    with pytest.warns(NumericalWarning, match="add a nugget"):
+        estimator.set_params(kernel=common.matern()).fit(x, hauls.catch_weight)
+
+
+def test_class_weights_tilt_the_probabilities_and_weights_by_class_are_noticed():
+    x, y = table("two classes", 0.9, 400)
+    plain = VecchiaGPClassifier(coordinates=[0, 1]).fit(x, y)
+    balanced, odds = clone(plain).set_params(class_weight="balanced").fit(x, y), (1 - y.mean()) / y.mean()
+    ratios = [np.divide(*each.predict_proba(x).T[::-1]) for each in (plain, balanced)]
+    assert ratios[1] == pytest.approx(odds * ratios[0])
+    assert balanced_accuracy_score(y, balanced.predict(x)) > balanced_accuracy_score(y, plain.predict(x)) + 0.1
+    assert (clone(plain).set_params(class_weight={0: 0}).fit(x, y).predict(x) == 1).all()
+    for bad in ("even", {"cat": 2}, {1: -1}):
+        with pytest.raises(ValueError, match="class_weight"):
+            clone(plain).set_params(class_weight=bad).fit(x, y)
+    with pytest.warns(UserWarning) as caught, warnings.catch_warnings():
+        warnings.simplefilter("ignore", NumericalWarning)
+        plain.set_params(max_iter=0).fit(x, y, sample_weight=compute_sample_weight("balanced", y))
+    assert "class_weight" in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("ignore:The kernel ended")
+def test_a_rare_class_among_many_gets_its_frequency():
+    rng = np.random.default_rng(0)
+    x = rng.random((1000, 2))
+    y = (3 * np.sin(5 * x[:, :1] + np.arange(6)) + [0, 0, 0, 0, 0, -4] + rng.gumbel(size=(1000, 6))).argmax(1)
+    predicted = VecchiaGPClassifier().fit(x, y).predict_proba(rng.random((2000, 2))).mean(0)
+    assert (y == 5).mean() < 0.02 and predicted == pytest.approx(np.bincount(y) / 1000, rel=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", sparse.FAMILIES)
+def test_the_study_of_mostly_zeros(family):
+    """Its hardest corner. `python -m examples.benchmarks.sparse` runs all of it."""
+    arguments = ["--studies", "grid", "--families", family, "--rows", "300", "--shares", "0.95"]
+    ((converged, ratio, cover),) = sparse.main(arguments)["grid"]
+    assert (2 / 3 < ratio < 4 / 3 or not converged) and 0.9 < cover < 0.98
+
+
+@pytest.mark.slow
+def test_wine_and_iris():
+    assert all(losses.mean() < 0.13 for losses in sparse.main(["--studies", "classes"])["classes"].values())
+
+
+@pytest.mark.slow
+def test_the_speed_study_runs(capsys):
+    sparse.main(["--quick", "--studies", "speed", "--families", "poisson"])
+    assert "three classes | variational" in capsys.readouterr().out
