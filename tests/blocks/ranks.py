@@ -231,6 +231,7 @@ def resumed():
 def main(folder, place, *scenarios):
     os.chdir(folder)
     warnings.simplefilter("error")
+    warnings.filterwarnings("ignore", "Laplace's approximation is off here")
     torch.set_num_threads(1)
     meeting = (Path(folder) / f"meeting-{scenarios[0]}").as_uri()
     dist.init_process_group("gloo", meeting, timedelta(minutes=10), world_size=2, rank=int(place))

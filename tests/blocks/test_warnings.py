@@ -7,7 +7,7 @@ from linear_operator.utils.warnings import NumericalWarning
 
 from gpytorch_vecchia import fit
 from tests.blocks.helpers import rough_model
-from tests.models import K, evaluate, make_model, matern, moments, objective, rand, with_values
+from tests.models import FEW_ROWS, K, evaluate, make_model, matern, moments, objective, rand, with_values
 from tests.structured import group, rows, scaled, space, sum_model
 
 
@@ -23,6 +23,7 @@ def test_a_long_range_warns_once_in_a_loop_and_again_at_prediction():
 
 
 @pytest.mark.slow
+@FEW_ROWS
 def test_fit_warns_of_the_range_that_it_ends_at_and_not_of_its_start():
     with pytest.warns(NumericalWarning, match="too long for the blocks"):
         fit(objective(make_model(900, "gaussian", matern(0.02), block_size=100, num_neighbors=8)), progress=False)

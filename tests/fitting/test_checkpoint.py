@@ -148,7 +148,7 @@ def test_a_failed_write_warns_and_the_fit_goes_on(owner, step, error, recovers, 
 
     monkeypatch.setattr(owner, step, failing)
     with pytest.warns(RuntimeWarning, match="fit.pt could not be written") as caught:
-        result = fit(objective(make_model(60, "poisson")), progress=False, checkpoint=path)
+        result = fit(objective(make_model(60, "gamma")), progress=False, checkpoint=path)
     assert result.converged and result.iterations > 2 and list(tmp_path.iterdir()) == [path]
     assert ["final" in str(each.message) for each in caught] == ([False] if recovers else [False, True])
     assert len(torch.load(path, weights_only=True)["progress"]["history"]) == (len(result.history) if recovers else 1)

@@ -97,9 +97,9 @@ def test_iterative_methods_agree_with_cholesky(kind, preconditioner, device):
 def test_iterative_gradients_scatter_about_choleskys(kind, preconditioner, device):
     model, slopes = build(kind, rows(150), num_neighbors=6, solver=CholeskySolver()).to(device), []
     exact, model.solver = gradient(total(model), model), IterativeSolver(preconditioner, num_probes=512)
-    for model.seed in range(8):
+    for model.seed in range(16):
         slopes.append(gradient(total(model), model))
-    errors, noise = (torch.stack(slopes).mean(0) - exact).abs(), torch.stack(slopes).std(0) / 8**0.5
+    errors, noise = (torch.stack(slopes).mean(0) - exact).abs(), torch.stack(slopes).std(0) / 4
     assert (errors < 4 * noise + 0.003).all() and errors.max() < (0.07 if preconditioner == "zirc" else 0.3)
 
 
