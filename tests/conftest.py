@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from gpytorch_vecchia import settings
+from gpytorch_vecchia.solvers import selection
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already share the cores.
     torch.set_num_threads(1)
@@ -39,11 +40,19 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def iterative(monkeypatch):
+    """The automatic choice treats a small model as it would a large one, and never factors it exactly."""
+    monkeypatch.setattr(selection, "MOST_EXACT_ALONE", 0)
+    monkeypatch.setattr(selection, "MOST_EXACT_COUPLED", 0)
+
+
 @pytest.fixture(
     params=["compiled", pytest.param("torch", marks=pytest.mark.slow), pytest.param("cuda", marks=NEEDS_GPU)]
 )
-def device(request):
-    """Runs a test on each back end, and gives the device to put the model on."""
+def device(request, monkeypatch):
+    """Runs a test on each back end, and gives the device to put the model on. One field stays on the back end."""
+    monkeypatch.setattr(selection, "MOST_EXACT_ALONE", 0)
     with settings.backend("torch" if request.param == "torch" else "auto"):
         yield torch.device("cuda:0" if request.param == "cuda" else "cpu")
 

@@ -129,7 +129,7 @@ class Pattern:
         return Pairs(*map(self.upload, pairs.distinct_pairs(self.host, self.offset, self.schedule)))
 
     @cached_property
-    def overlaps(self) -> np.ndarray:
+    def overlaps(self) -> tuple[np.ndarray, np.ndarray]:
         """On the host, for each pair of a row's neighbours: the earlier's place among the later's own, or m."""
         return overlaps.places(self.host)
 

@@ -113,7 +113,14 @@ class Backend(Protocol):
         """Sum into the slots of ``pattern.pairs``: leftⱼ rightₖ + leftₖ rightⱼ of each row, and its `edges`."""
 
     def zirc(
-        self, pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, relaxation: float, guarded: bool
+        self,
+        pattern: Pattern,
+        a: Tensor,
+        d: Tensor,
+        weights: Tensor,
+        relaxation: float,
+        guarded: bool,
+        couplings: Tensor | None = None,
     ) -> Elimination | None:
         """Factor W + Bᵀ diag(d) B as LᵀSL with L on B's pattern, or return None if a pivot falls below its W.
 
@@ -126,6 +133,9 @@ class Backend(Protocol):
         The update equals d aaᵀ − S llᵀ, without that form's cancellation when d is huge. Where (j, k) is off
         the pattern, the update is dropped, and `relaxation` times it is added to both eⱼ and eₖ. The guard first
         imposes on each row what exact elimination would satisfy: eᵢ ≥ Wᵢ, and Eᵢⱼ² ≤ (eᵢ − Wᵢ)(eⱼ − Wⱼ)₊.
+
+        With `couplings`, the data's matrix has those entries on the pattern, so E starts at them. Other rows can then
+        explain away a row's own weight, so zero stands for W in the guard and in the test of the pivots.
         """
 
     def zirc_backward(
@@ -137,8 +147,8 @@ class Backend(Protocol):
         result: Elimination,
         values_grad: Tensor,
         pivots_grad: Tensor,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Carry cotangents of l and S back to a, d and W, through an unguarded factorisation.
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Carry cotangents of l and S back to a, d, W and the couplings, through an unguarded factorisation.
 
         With G the symmetric matrix of the cotangents of a row's updates (its diagonal doubled), only Ga and Gl
         enter. The second is taken through G(a − l) = G g / S, which stays accurate where l is nearly a.

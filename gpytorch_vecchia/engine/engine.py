@@ -235,6 +235,11 @@ class Engine:
         self.cache.layout = design.layout
         return LatentObservations(observations, finite_mean(prior), design)
 
+    def design(self, prior: MultivariateNormal) -> Design:
+        """The components of a prior on its rows, under the present neighbours."""
+        structure = Structure(Reading(prior.lazy_covariance_matrix))
+        return Design(structure, self.graphs(structure, None), self.cache.layout)
+
     def total(
         self,
         prior: MultivariateNormal,
@@ -335,6 +340,7 @@ class Engine:
         structure = Structure(Reading(prior.lazy_covariance_matrix, frozen=True), split)
         graphs = self.graphs(structure, None if split or model.refresh_schedule is None else ANY_CHANGE)
         data, geometries = self._data(prior, observations, structure, graphs), self.geometries(structure)
+        data.design.layout = data.design.layout.afresh()  # Predictions must not depend on the course of training.
         choices = usable_solver(model.solver, structure), usable_options(model.prediction_options, structure)
         posterior = Posterior(
             data, geometries, kind_for(self.inference, observations), *choices, model.num_neighbors, self.data.seed

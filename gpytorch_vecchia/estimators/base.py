@@ -19,11 +19,8 @@ from ..inference import advised_kind
 from ..kernels import SphericalKernel
 from ..objective import objective_of
 from ..prediction import PredictionOptions
-from ..solvers import CholeskySolver
 from .encoding import Encoding, Selection, as_table
 from .models import TableGP, covariance
-
-_MOST_FACTORED = 500  # Latent values. So few are solved for exactly, at no greater cost.
 
 
 class Rows(NamedTuple):
@@ -113,7 +110,6 @@ class VecchiaEstimator(BaseEstimator):
     ) -> TableGP:
         options: dict[str, Any] = {"num_neighbors": self.num_neighbors, "seed": self._seed()}
         options["inference"] = "laplace" if self.inference == "auto" else self.inference
-        options["solver"] = CholeskySolver() if len(rows.y) * outputs <= _MOST_FACTORED else None
         if rows.weights is not None and (rows.weights != 1).any():
             options["weights"] = _as_tensor(rows.weights)
         x, y = _as_tensor(rows.x), _as_tensor(rows.y)

@@ -20,7 +20,7 @@ class Diagnostics:
 
     Attributes:
         converged: whether the mode or the sites, and the log-determinant's solve, reached their tolerance.
-        preconditioner: the one that the log-determinant used; ``"cholesky"`` for the direct solver.
+        preconditioner: the one that the log-determinant used; ``"cholesky"`` for the exact factor.
         newton_iterations: steps to the mode, or the sweeps of another kind of inference.
         cg_iterations: of the log-determinant's solve.
         standard_error: the Monte Carlo error of the total log marginal likelihood, before dividing by n.

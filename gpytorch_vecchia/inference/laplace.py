@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..solvers import Solver
-from ..solvers.selection import is_small
 from ..solvers.solves import implicit_solve
 from .latent_observations import LatentObservations
 from .mode import Mode
@@ -30,7 +29,7 @@ class Laplace(Inference):
         with torch.no_grad():
             curvature = sites.weights.detach() if concave else data.rows.derivatives(sites.centre)[1]
         hessian, score = mode.system.reweighted(data.pooled(curvature)), data.by_location(sites.score)
-        loose = concave and not is_small(hessian.precision, hessian.weights)
+        loose = concave and hessian.preconditioner.name != "cholesky"
         accuracy = dataclasses.replace(accuracy, tolerance=accuracy.tolerance_or(1e-3) * (0.1 if loose else 1e-3))
         b = implicit_solve(hessian, accuracy, (score - pull)[:, None], known=b[:, None])[:, 0]
         return value, data.rows.derivatives(data.latent(b))[2]

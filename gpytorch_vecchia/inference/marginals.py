@@ -10,7 +10,7 @@ from ..latent import Loadings, SparseFactor
 from ..likelihoods.derivatives import ordinary
 from ..preconditioners import Preconditioner
 from ..solvers.accuracy import Accuracy
-from ..solvers.selection import Choice, build_system, sparse_system
+from ..solvers.selection import Choice, build_system, sparse_by_blocks
 from ..solvers.system import LaplaceSystem
 from .latent_observations import LatentObservations
 
@@ -45,9 +45,9 @@ def marginal_variances(
         values, scale, leaf = map(ordinary, (precision.values, precision.scale, weights))
     factor = SparseFactor(precision.pattern, values, scale)
     leaf, exact = leaf.requires_grad_(), isinstance(choice, Preconditioner) and choice.exact
-    system = build_system(factor, data.pooled(leaf), choice if exact else "auto", hint, for_logdet=True)
+    system = build_system(factor, data.pooled(leaf), choice if exact else "auto", hint, "logdet")
     if not system.preconditioner.exact and system.on_covariance:
-        system = sparse_system(system)
+        system = sparse_by_blocks(system)
     estimate = system.logdet(accuracy, seed)
     (variances,) = torch.autograd.grad(estimate.value, leaf)
     return Marginals(variances if variances.dim() == 1 else (variances + variances.mT) / 2, system, estimate.converged)

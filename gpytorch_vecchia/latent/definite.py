@@ -35,9 +35,9 @@ class DefiniteMatrix(Approximation):
         """``tangent(x, x)``, given that `image` is Px."""
         return self.tangent(x, x)
 
-    def exact_parts(self) -> list[Tensor]:
-        """Dense matrices Y with YᵀAY = I for the matrix A that P stands for, so that YYᵀ is an exact part of A⁻¹."""
-        return []
+    def inverse_covariances(self, columns: Tensor, values: Tensor) -> Tensor:
+        """RP⁻¹Rᵀ for each group R of sparse rows, given as (groups, K, m). Only a single factor has it."""
+        raise NotImplementedError
 
     def sparse_factors(self) -> list["SparseFactor"]:
         """The sparse factor that P has for each component. Only a `sparse` preconditioner's matrix has them."""
@@ -46,3 +46,9 @@ class DefiniteMatrix(Approximation):
     def inverse_parts(self) -> tuple["SparseFactor", list[Tensor]]:
         """F, and the columns of a dense Y in batches, with P⁻¹ = F⁻¹ + YYᵀ. Only for one component, and if `sparse`."""
         raise NotImplementedError
+
+
+def covariances_from(values: Tensor, solved: Tensor) -> Tensor:
+    """`inverse_covariances`, differentiable in `values`. `solved` holds each row's P⁻¹r at all its group's columns."""
+    products = (solved.view(*values.shape[:2], *values.shape[1:]) * values[:, None]).sum(3)
+    return products + (products - products.detach()).mT

@@ -1,6 +1,7 @@
 """The stacked latent vector b, its prior precision Q, and the map Z from it to the data rows."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -48,6 +49,12 @@ class Layout:
         if len(self.graphs) == 1 and len(self) == len(values):
             return _rows_of(values, self.graphs[0].rows)
         return _summed(values, self.locations.flatten(), len(self))
+
+    def afresh(self) -> "Layout":
+        """The same tables with new cells, about which no solver has yet made any choice."""
+        twin = copy(self)
+        twin._cells = {}
+        return twin
 
     def serves(self, graphs: Sequence[NeighborGraph]) -> bool:
         return len(graphs) == len(self.graphs) and all(a is b for a, b in zip(graphs, self.graphs, strict=True))

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..backends import Pattern, backend_for, empty_like
 from ..backends.protocol import Triangle
 from .autograd import FirstOrderFunction, with_derivative
-from .definite import DefiniteMatrix
+from .definite import DefiniteMatrix, covariances_from
 from .sparse import SparseRows
 
 
@@ -144,6 +144,15 @@ class SparseFactor(DefiniteMatrix):
         """The diagonal of M⁻¹, by a solve over each row's ancestors. Not differentiable."""
         rows = torch.arange(len(self), dtype=torch.int32, device=self.scale.device)[:, None]
         return self.inverse_quadratics(SparseRows(rows, self.scale.new_ones(rows.shape), len(self)))
+
+    def inverse_covariances(self, columns: Tensor, values: Tensor) -> Tensor:
+        groups, size, _ = values.shape
+        own = torch.eye(size, dtype=values.dtype, device=values.device)[:, :, None]
+        rows = columns.flatten(1).repeat_interleave(size, 0), (own * values.detach()[:, None]).view(groups * size, -1)
+        fixed = self.values.detach(), 1 / self.scale.detach()
+        solved = backend_for(values).inverse_quadratics(self.pattern, *fixed, *rows, True)[1]
+        assert solved is not None
+        return covariances_from(values, solved)
 
     def sparse_factors(self) -> list["SparseFactor"]:
         return [self]

@@ -4,10 +4,12 @@ from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..backends import backend_for
+from ..backends.pattern import on_host
 from .factor import SparseFactor
 from .sparse import SparseRows
 
@@ -55,6 +57,16 @@ class Cells:
     def all_linked(self) -> "Cells":
         links = ((True,) * len(self.spans),) * len(self.spans)
         return self if links == self.links else Cells(self.locations, self.spans, self._aligned, links)
+
+    @cached_property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """On the host, the row and the column of each of `Weights.couplings`. A place may occur several times."""
+        rows, columns = [np.empty(0, np.int32)], [np.empty(0, np.int32)]
+        for own, (before, _) in zip(on_host(self.locations).T, self.sides, strict=True):
+            if before is not None:
+                rows.append(own.repeat(len(before[0])))
+                columns.append(on_host(before[1]).ravel())
+        return np.concatenate(rows), np.concatenate(columns)
 
     def spread(self, component: int, x: Tensor) -> Tensor:
         """From a row for each of the component's locations to a row for each cell."""
@@ -128,10 +140,14 @@ class Weights:
     def detach(self) -> "Weights":
         return Weights(self.values.detach(), self.cells) if self.values.requires_grad else self
 
-    def without(self, count: int) -> "Weights":
-        """With no rows of L or Lᵀ for the first components."""
+    def couplings(self) -> Tensor:
+        """The entries of L, at `Cells.ends`."""
+        return torch.cat([self.diagonal[:0], *(strip.matrix.values.flatten() for strip in filter(None, self.lower))])
+
+    def uncoupled(self) -> "Weights":
+        """With no rows of L or Lᵀ."""
         result = copy(self)
-        result.lower, result.upper = ([None] * count + strips[count:] for strips in (self.lower, self.upper))
+        result.lower = result.upper = [None] * len(self.lower)
         return result
 
     def add_sides(self, total: Tensor, x: Tensor, lower: bool = True, upper: bool = True) -> Tensor:

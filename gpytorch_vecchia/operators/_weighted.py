@@ -13,7 +13,7 @@ from ..adapter.insides import version_of
 from ..krylov import conjugate_gradients
 from ..latent import Cells, SparseFactor, Weights
 from ..solvers.accuracy import Accuracy
-from ..solvers.selection import Choice, build_system, check_choice
+from ..solvers.selection import Choice, Purpose, build_system, check_choice
 from ..solvers.solves import checked, checked_solve, implicit_solve
 from ..solvers.system import LaplaceSystem, covariance_form_matmul
 from .base import Frame, FramedOperator
@@ -71,12 +71,12 @@ class WeightedOperator(FramedOperator):
     def _parts(self) -> tuple[SparseFactor, Weights]:
         return self.precision._factor, Weights(self.frame.inward(self.weights), self._cells)
 
-    def _new_system(self, for_logdet: bool = False) -> LaplaceSystem:
+    def _new_system(self, purpose: Purpose = "solves") -> LaplaceSystem:
         """A system that carries gradients."""
         good = self.weights.isfinite() & ((self.weights >= 0) | self._takes_negative_weights)
         if self._cells is None and (row := first_bad_row(good)) is not None:
             raise ValueError(f"weights must be finite and non-negative, but row {row} is {self.weights[row].item()}.")
-        return build_system(*self._parts, self._choice, for_logdet=for_logdet)
+        return build_system(*self._parts, self._choice, purpose=purpose)
 
     def _system(self) -> LaplaceSystem:
         """A detached system, kept until one of the tensors is changed in place."""

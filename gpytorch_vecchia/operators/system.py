@@ -32,7 +32,7 @@ class SystemLinearOperator(Unhooked, HookedOperator, DefiniteOperator):
 
     def estimate_logdet(self) -> LogdetEstimate:
         """The log-determinant, with its Monte Carlo error and how its solve went."""
-        estimate = self._new_system(for_logdet=True).logdet(self._accuracy, self._seed)
+        estimate = self._new_system("logdet").logdet(self._accuracy, self._seed)
         if not estimate.converged:
             warn_unconverged("the log-determinant", estimate.preconditioner)
         return estimate

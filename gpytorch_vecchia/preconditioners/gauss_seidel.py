@@ -35,21 +35,6 @@ def absorbed(factors: Sequence[SparseFactor], weights: Weights) -> Weights:
     return weights if values is weights.values else Weights(values, cells)
 
 
-class _Absent(DefiniteMatrix):
-    """Stands for a block that is left out."""
-
-    def __init__(self, like: Tensor) -> None:
-        self._zero = like.new_zeros(())
-
-    def solve(self, x: Tensor) -> Tensor:
-        return torch.zeros_like(x)
-
-    def logdet(self) -> Tensor:
-        return self._zero
-
-    matmul = root_matmul = solve
-
-
 class GaussSeidel(DefiniteMatrix):
     """P = (D + L) D⁻¹ (D + L)ᵀ, where D is block diagonal and L is the part of H below the blocks.
 
@@ -60,12 +45,6 @@ class GaussSeidel(DefiniteMatrix):
     def __init__(self, blocks: Sequence[DefiniteMatrix], weights: Weights) -> None:
         assert weights.cells is not None
         self.blocks, self._weights, self._spans = blocks, weights, weights.cells.spans
-
-    def without(self, count: int) -> "GaussSeidel":
-        """For the matrix without its first blocks, on vectors that still have their rows."""
-        return GaussSeidel(
-            [*[_Absent(self._weights.values)] * count, *self.blocks[count:]], self._weights.without(count)
-        )
 
     def each(self, method: str, x: Tensor) -> Tensor:
         """Apply each block's method to its rows."""

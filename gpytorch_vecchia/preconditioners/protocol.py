@@ -42,13 +42,10 @@ class Preconditioner(ABC):
     """Whether P is A itself, so that no probes are needed."""
 
     sparse: bool = False
-    """Whether the approximation has `sparse_factors`, from which predictive variances start. ZIRC's has."""
+    """Whether the approximation is made of sparse factors, from which predictive variances start. ZIRC's is."""
 
     takes_coupling: bool = False
     """Whether :meth:`build_coupled` serves all of a model's components at once. If not, each gets its own matrix."""
-
-    eliminated: int = 0
-    """How many of the first components P eliminates exactly."""
 
     @property
     def name(self) -> str:

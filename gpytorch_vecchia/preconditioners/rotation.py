@@ -83,9 +83,6 @@ class Rotated(DefiniteMatrix):
     def __init__(self, inner: GaussSeidel, runs: Sequence[Run]) -> None:
         self._inner, self._runs = inner, runs
 
-    def without(self, count: int) -> "Rotated":
-        return Rotated(self._inner.without(count), [run for run in self._runs if run.blocks.start >= count])
-
     def _mixed(self, x: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
         result, done = empty_like(x), 0
         for _, rows, roots, turn in self._runs:

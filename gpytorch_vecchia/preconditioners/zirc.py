@@ -21,25 +21,34 @@ _FAINT = 3e-6
 
 
 def incomplete_cholesky(
-    precision: SparseFactor, weights: Tensor, *, relaxation: float = 0.0, guarded: bool = False
+    precision: SparseFactor,
+    weights: Tensor,
+    couplings: Tensor | None = None,
+    *,
+    relaxation: float = 0.0,
+    guarded: bool = False,
 ) -> SparseFactor | None:
-    """W + Q factored on the pattern of `precision`, or None if that breaks down."""
+    """W + Q factored on the pattern of `precision`, or None if that breaks down. W may have `couplings` on it."""
     pattern, a, d = precision.pattern, precision.values, precision.scale
-    result = backend_for(a).zirc(pattern, a.detach(), d.detach(), weights.detach(), relaxation, guarded)
+    inputs = (a, d, weights) if couplings is None else (a, d, weights, couplings)
+    fixed = [each.detach() for each in inputs]
+    result = backend_for(a).zirc(pattern, fixed[0], fixed[1], fixed[2], relaxation, guarded, *fixed[3:])
     if result is None:
         return None
 
     def reverse_sweep(values_grad: Tensor, pivots_grad: Tensor, a: Tensor, d: Tensor, *saved: Tensor) -> Any:
-        return backend_for(a).zirc_backward(pattern, a, d, relaxation, Elimination(*saved), values_grad, pivots_grad)
+        grads = backend_for(a).zirc_backward(pattern, a, d, relaxation, Elimination(*saved), values_grad, pivots_grad)
+        return grads[: 3 + (couplings is not None)]
 
     if not guarded:
-        inputs, saved = (a, d, weights), (a, d, *result)
+        saved = a, d, *result
         parts = with_derivative(lambda: (result.values.detach(), d + result.excess), reverse_sweep, inputs, saved)
         return SparseFactor(pattern, *parts)
     # A recursion that needed its guard has an explosive derivative. Any derivative of P gives an unbiased control
     # variate, so hold what other rows contributed constant.
     pivots = d + result.excess + (weights - weights.detach())
-    return SparseFactor(pattern, (a * d[:, None] - result.fill) / pivots[:, None], pivots)
+    fill = result.fill if couplings is None else result.fill + (couplings - couplings.detach())
+    return SparseFactor(pattern, (a * d[:, None] - fill) / pivots[:, None], pivots)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from ..inference.marginals import cavity_variances, marginal_variances
 from ..latent import SparseFactor
 from ..likelihoods.semidefinite import positive_part
 from ..solvers import Solver
-from ..solvers.selection import Choice, exact_if_small
 
 _ERROR = 0.02
 _TOLERABLE = 0.1
@@ -36,29 +35,24 @@ def cavities(
     weights, prior = data.as_matrices(sites.weights), data.design.prior_variances()
     # Where a datum dominates, 1 − Wv is small, and the solves' error must be smaller.
     accuracy = replace(solver.accuracy, tolerance=solver.accuracy.tolerance_or(1e-5))
-
-    def estimate(choice: Choice) -> Tensor:
-        """Adds batches of probes until the even and the odd ones agree to about 2%."""
-        sums, hint, error, converged = [torch.zeros_like(weights), torch.zeros_like(weights)], None, 0.0, True
-        for count in range(1, _MOST_BATCHES + 1):
-            batch = marginal_variances(precision, data, weights, choice, accuracy, seed + count, hint)
-            sums[count % 2] += batch.variances
-            hint, converged = batch.system.preconditioner, converged and batch.converged
-            if hint.exact:
+    # Batches of probes are added until the even and the odd ones agree to about 2%.
+    sums, hint, error, converged = [torch.zeros_like(weights), torch.zeros_like(weights)], None, 0.0, True
+    for count in range(1, _MOST_BATCHES + 1):
+        batch = marginal_variances(precision, data, weights, solver.choice, accuracy, seed + count, hint)
+        sums[count % 2] += batch.variances
+        hint, converged = batch.system.preconditioner, converged and batch.converged
+        if hint.exact:
+            break
+        if count % 2 == 0:
+            even, odd = (_without_own(2 * half / count, weights, prior).diagonal(0, 1, 2) for half in sums)
+            if (error := math.sqrt(((even - odd) / (even + odd)).square().nanmean().nan_to_num(0))) < _ERROR:
                 break
-            if count % 2 == 0:
-                even, odd = (_without_own(2 * half / count, weights, prior).diagonal(0, 1, 2) for half in sums)
-                if (error := math.sqrt(((even - odd) / (even + odd)).square().nanmean().nan_to_num(0))) < _ERROR:
-                    break
-        if error > _TOLERABLE or not converged:
-            warn_numerical(
-                f"The leave-one-out variances are unreliable: their Monte Carlo error is about {error:.0%}, and "
-                f"conjugate gradients {'converged' if converged else 'did not converge'}. Use CholeskySolver(), or "
-                "raise the solver's num_probes and max_iterations."
-            )
-        return _without_own((sums[0] + sums[1]) / count, weights, prior)
-
-    exact = exact_if_small(precision, data.pooled(weights), "variances", estimate) if solver.choice == "auto" else None
-    covariances = estimate(solver.choice) if exact is None else exact
+    if error > _TOLERABLE or not converged:
+        warn_numerical(
+            f"The leave-one-out variances are unreliable: their Monte Carlo error is about {error:.0%}, and "
+            f"conjugate gradients {'converged' if converged else 'did not converge'}. Use CholeskySolver(), or "
+            "raise the solver's num_probes and max_iterations."
+        )
+    covariances = _without_own((sums[0] + sums[1]) / count, weights, prior)
     pull = covariances @ sites.score.reshape(len(weights), -1, 1)
     return sites.centre - pull.view_as(sites.centre), covariances

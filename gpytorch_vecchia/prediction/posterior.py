@@ -84,7 +84,7 @@ class Posterior:
         self._built: dict[Callable[..., Any], Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lock": None, "_built": {}}  # SciPy's factors do not pickle, so they are built again.
+        return vars(self) | {"_lock": None, "_built": {}}  # The factors are large, so they are built again.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
@@ -108,7 +108,7 @@ class Posterior:
     def estimator(self) -> Estimator:
         if self.options.variance != "auto":
             return self._low_rank
-        choices = self._choice == "auto", self._for_draws, self.options.num_samples, self._seed
+        choices = self._choice == "auto", self._for_draws, self.options, self._seed
         return self._once(make_estimator, self.system, self.design, *choices)
 
     @property

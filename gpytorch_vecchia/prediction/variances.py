@@ -9,17 +9,18 @@ from torch import Tensor
 
 from .._errors import UnsupportedError
 from ..krylov import lanczos, rademacher
-from ..latent import Design, SparseFactor, SparseRows
+from ..latent import DefiniteMatrix, Design, SparseFactor, SparseRows
 from ..preconditioners import VADUPreconditioner
 from ..solvers.accuracy import Accuracy
 from ..solvers.exact import CholeskyFactor
-from ..solvers.selection import exact_if_small, sparse_system
+from ..solvers.selection import exact_system, sparse_by_blocks
 from ..solvers.solves import checked_solve, posterior_draws
 from ..solvers.system import LaplaceSystem
 from .draws import BATCH, TARGET_ERROR, Rows, batch_sizes, most_draws, require_vectors, warn_if_noisy
 from .options import PredictionOptions
 from .regression import regress
 
+_DRAWS_COST = 10  # In iterations: what the exact factor of coupled components may cost, since it spares all draws
 _SIMULATION_VARIANCE = 2.0  # The relative variance of one squared draw
 
 
@@ -29,11 +30,11 @@ class Estimator(Protocol):
 
 
 class _Exact(NamedTuple):
-    factor: CholeskyFactor
+    factor: DefiniteMatrix
 
     def covariances(self, rows: Rows) -> Tensor:
         sparse = rows.sparse()
-        return rows.by_columns(self.factor.solve) if sparse is None else self.factor.inverse_quadratics(*sparse)
+        return rows.by_columns(self.factor.solve) if sparse is None else self.factor.inverse_covariances(*sparse)
 
 
 class _Corrected(NamedTuple):
@@ -80,18 +81,19 @@ def low_rank_estimator(system: LaplaceSystem, accuracy: Accuracy, options: Predi
 
 
 def make_estimator(
-    system: LaplaceSystem, design: Design, automatic: bool, accuracy: Accuracy, count: int | None, seed: int
+    system: LaplaceSystem, design: Design, automatic: bool, accuracy: Accuracy, options: PredictionOptions, seed: int
 ) -> Estimator:
-    """The default estimator. If the solver is `automatic`, a small coupled system is factored exactly."""
-    if automatic:
-        parts = system.precision, system.weights
-        system = exact_if_small(*parts, "variances", partial(LaplaceSystem.build, *parts)) or system
+    """The default estimator. If the solver is `automatic`, the system is factored exactly where that is cheap."""
+    if automatic and not system.preconditioner.exact:
+        system = (
+            exact_system(system.precision, system.weights, _DRAWS_COST if system.weights.coupled else None) or system
+        )
     if isinstance(system.approximation, CholeskyFactor):
         return _Exact(system.approximation)
-    system = sparse_system(system)
+    system = system if system.preconditioner.sparse else sparse_by_blocks(system)
     if len(design.components) == 1:
-        return _correct(system, accuracy, count, seed)
-    return regress(system, design, accuracy, count, seed)
+        return _correct(system, accuracy, options.num_samples, seed)
+    return regress(system, design, accuracy, options, seed)
 
 
 def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) -> LowRank:

@@ -1,16 +1,11 @@
 """The preconditioner of a system with several blocks, from a choice for each."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from copy import copy
-from dataclasses import replace
 
-from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..latent import DefiniteMatrix, SparseFactor, Weights
 from ..preconditioners import Preconditioner
-from ..preconditioners.bordered import Bordered
 from ..preconditioners.gauss_seidel import GaussSeidel, absorbed
 from ..preconditioners.protocol import CoupledPreconditioner
 from ..preconditioners.rotation import Rotated, rotated
@@ -18,12 +13,10 @@ from .system import LaplaceSystem
 
 _MOST_SWEPT = 8  # More blocks are preconditioned each on its own.
 _OVERSHOOT = 1.5
-_MOST_ELIMINATED = 512
-_MOST_ENTRIES = 2**25
 
 
 class Blockwise(CoupledPreconditioner):
-    """Describes the `recipes` that the blocks got, and how many of the first are `eliminated` exactly."""
+    """Describes the `recipes` that the blocks got."""
 
     def __init__(self, recipes: Sequence[Preconditioner]) -> None:
         self.recipes = recipes
@@ -38,31 +31,13 @@ class Blockwise(CoupledPreconditioner):
         def build(component: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
             return LaplaceSystem.build(factor, own, self.recipes[component])
 
-        return bordered(blockwise_system(precision, weights, build), self.eliminated).approximation
+        return blockwise_system(precision, weights, build).approximation
 
     def for_component(self, component: int) -> Preconditioner:
         return self.recipes[component]
 
     def control_weight(self, precision: SparseFactor, probes: Tensor, solves: Tensor, preconditioned: Tensor) -> Tensor:
         return self.recipes[-1].control_weight(precision, probes, solves, preconditioned)
-
-
-def small_components(precision: SparseFactor) -> int:
-    """How many of the first components could be eliminated exactly. Those on one graph go together, and one stays."""
-    parts, most = precision.pattern.parts, min(_MOST_ELIMINATED, _MOST_ENTRIES // len(precision))
-    ends = (k for k in range(1, len(parts)) if parts[k] is not parts[k - 1] and sum(map(len, parts[:k])) <= most)
-    return max(ends, default=0)
-
-
-def bordered(system: LaplaceSystem, count: int) -> LaplaceSystem:
-    """A blockwise system with its first blocks eliminated exactly, if they allow it."""
-    if count:
-        with suppress(NotPSDError):
-            approximation = Bordered(system.approximation, system.precision, system.weights, count)
-            recipe = copy(system.preconditioner)
-            recipe.eliminated = count
-            return replace(system, preconditioner=recipe, approximation=approximation)
-    return system
 
 
 def blockwise_system(
@@ -79,9 +54,7 @@ def blockwise_system(
     def joined(within: Weights, sweeps: bool) -> LaplaceSystem:
         diagonals = within.diagonal.clamp_min(0).split([len(factor) for factor in factors])
         systems = [build(k, factor, Weights(diagonals[k])) for k, factor in enumerate(factors)]
-        whole = GaussSeidel(
-            [each.approximation for each in systems], within if sweeps else within.without(len(factors))
-        )
+        whole = GaussSeidel([each.approximation for each in systems], within if sweeps else within.uncoupled())
         recipe = Blockwise([each.preconditioner for each in systems])
         return LaplaceSystem(precision, weights, recipe, Rotated(whole, runs) if runs else whole)
 

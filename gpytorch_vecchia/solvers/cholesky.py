@@ -13,8 +13,8 @@ class CholeskySolver(Solver):
     """The same model with no Monte Carlo error: exact log-determinant, gradient and predictive variances.
 
     It factors on the CPU whatever the model's device, and suits up to some tens of thousands of points in two
-    dimensions. The mode is still found by conjugate gradients, to a tolerance of 1e-10, which saves all
-    factorisations but one.
+    dimensions. The mode is still found by conjugate gradients, to a tolerance of 1e-10, which saves most
+    factorisations.
     """
 
     @property

@@ -11,6 +11,8 @@ from .solver import Solver
 class IterativeSolver(Solver):
     """Preconditioned conjugate gradients for solves, and stochastic Lanczos quadrature for the log-determinant.
 
+    Under ``"auto"``, a model whose exact factor is cheap gets that instead, and has no Monte Carlo error.
+
     An argument left at None takes the matching value in `gpytorch.settings` if that has been moved off its default.
 
     Args:

@@ -1,10 +1,9 @@
 """Preconditioners by name, and the automatic choice."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Literal, TypeVar
+from typing import Literal, cast
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -16,13 +15,13 @@ from ..latent import SparseFactor, Weights
 from ..preconditioners import Preconditioner
 from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
 from ..preconditioners.zirc import IncompleteCholesky, unguarded_attempts
-from .blockwise import blockwise_system, bordered, small_components
-from .exact import Exact
-from .system import LaplaceSystem
+from .blockwise import blockwise_system
+from .coupled import coupled_system
+from .exact import CholeskyFactor, Exact, analysis_of
+from .system import TRIAL_TOLERANCE, LaplaceSystem
 
 Choice = str | Preconditioner
-Purpose = Literal["logdet", "variances"]
-_Result = TypeVar("_Result")
+Purpose = Literal["steps", "solves", "logdet"]
 
 NAMED: dict[str, Preconditioner] = {
     kind.name: kind
@@ -38,11 +37,12 @@ NAMED: dict[str, Preconditioner] = {
     )
 }
 _TRIAL_ITERATIONS = 12  # A guarded factor's residual falls quickly at first, so a shorter trial misses its stall.
-_TRIAL_TOLERANCE = 1e-3
 _VADU_PATIENCE = 16  # If VADU needs no more iterations, the remedies for a breakdown would cost more than they save.
-MOST_EXACT = 4096  # Latent values for which a Cholesky factor is affordable even if it fills in
-_TINY = 512  # Latent values for which it is affordable in every evaluation
-_QUICK = 5  # A trial that converges in so many iterations leaves nothing to gain by elimination.
+# The exact factor is considered up to these numbers of latent values, since its analysis costs a few evaluations.
+MOST_EXACT_ALONE, MOST_EXACT_COUPLED = 2048, 60_000
+_WORK_PER_ITERATION = 1e5  # Its operations for each latent value that are worth one iteration and its share of noise
+_ALONE, _COUPLED = (0.5, 5e7), (1.0, 1.5e9)  # What it may always cost, in those iterations or else in operations
+_MOST_ROUNDING = 1e-4  # In the log-determinant
 _COARSE_SHARE = 0.9  # Coarse rows are made exact if they hold this share of log det AQ⁻¹.
 
 
@@ -59,13 +59,13 @@ def build_system(
     weights: Weights,
     choice: Choice,
     hint: Preconditioner | None = None,
-    for_logdet: bool = False,
+    purpose: Purpose = "solves",
 ) -> LaplaceSystem:
     """The system with the preconditioner that `choice` asks for.
 
     Args:
         hint: what the automatic choice was for nearly the same matrix. It spares the attempts that failed then.
-        for_logdet: whether the automatic choice should spend more, for the sake of a log-determinant.
+        purpose: the automatic choice spends the least on Newton's steps, and the most on a log-determinant.
     """
     if choice != "auto":
         recipe = choice if isinstance(choice, Preconditioner) else NAMED[choice]
@@ -77,56 +77,46 @@ def build_system(
                 f"{len(weights.cells.spans)} components. Use preconditioner='auto', 'zirc' or 'vadu'."
             )
         return blockwise_system(precision, weights, lambda _, factor, own: LaplaceSystem.build(factor, own, recipe))
-    build = partial(LaplaceSystem.build, precision, weights)
-    if for_logdet and (exact := exact_if_small(precision, weights, "logdet", build)) is not None:
+    for_logdet, exact_if_cheap = purpose == "logdet", partial(exact_system, may_be_stale=purpose == "steps")
+    if (for_logdet or weights.coupled) and (exact := exact_if_cheap(precision, weights)):
         return exact
 
     def automatic(component: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
         system = None
-        if hint is not None and not hint.exact:
+        if hint is not None and not (known := hint.for_component(component)).takes_coupling:
             with suppress(NotPSDError):
-                system = LaplaceSystem.build(factor, own, hint.for_component(component))
+                system = LaplaceSystem.build(factor, own, known)
         if system is None:
             system = choose_system(factor, own, sparse_only=weights.cells is not None)
         return with_less_noise(system) if for_logdet else system
 
-    system = blockwise_system(precision, weights, automatic)
-    if hint is not None:
-        return bordered(system, hint.eliminated)
-    count = small_components(precision) if weights.coupled else 0
-    # Eliminating 32 levels costs about two iterations, and also removes most of the noise.
-    patience = _QUICK + sum(map(len, precision.pattern.parts[:count])) // 32
-    return bordered(system, count) if count and _trial(system, patience)[-1] > _TRIAL_TOLERANCE else system
+    by_blocks = partial(blockwise_system, precision, weights, automatic)
+    if not weights.coupled:
+        return by_blocks()
+    return coupled_system(precision, weights, by_blocks, exact_if_cheap, may_choose=purpose != "steps")
 
 
-def sparse_system(system: LaplaceSystem) -> LaplaceSystem:
+def sparse_by_blocks(system: LaplaceSystem) -> LaplaceSystem:
     """The same matrix, with a preconditioner that has a sparse factor for each component."""
-    if system.preconditioner.sparse:
-        return system
     return blockwise_system(
         system.precision, system.weights, lambda _, factor, own: choose_system(factor, own, sparse_only=True)
     )
 
 
-def is_small(precision: SparseFactor, weights: Weights, purpose: Purpose = "logdet") -> bool:
-    """Whether coupled components, or negative weights, are best factored exactly.
+def exact_system(
+    precision: SparseFactor, weights: Weights, iterations: float | None = None, may_be_stale: bool = False
+) -> LaplaceSystem | None:
+    """The exact factor, unless it costs more than so many `iterations` or is spoilt by rounding.
 
-    Variances need one factor. A log-determinant needs one in each step of a fit, so there the system must be tiny,
-    unless the user has asked for no approximation by making every point a neighbour.
+    With many neighbours, it may also take as much work as their regressions do.
     """
-    widths = [(part.host.shape[1], len(part)) for part in precision.pattern.parts if part.host.shape[1] > 1]
-    full = bool(widths) and all(m >= n - 1 for m, n in widths)
-    needed = weights.coupled or weights.has_negative_diagonal
-    return needed and len(precision) <= (MOST_EXACT if full or purpose == "variances" else _TINY)
-
-
-def exact_if_small(
-    precision: SparseFactor, weights: Weights, purpose: Purpose, use: Callable[[Preconditioner], _Result]
-) -> _Result | None:
-    """What `use` makes of the exact preconditioner, or None if the system is too large or does not factor."""
-    if is_small(precision, weights, purpose):
-        with suppress(NotPSDError):
-            return use(Exact())
+    (n, m), (usual, negligible) = precision.values.shape, _COUPLED if weights.coupled else _ALONE
+    most = max(n * _WORK_PER_ITERATION * (iterations or usual), n * m**3 / 3, negligible)
+    if n <= (MOST_EXACT_COUPLED if weights.coupled else MOST_EXACT_ALONE):
+        with suppress(NotPSDError, MemoryLimitError):
+            if analysis_of(precision, weights, most).work <= most:
+                system = LaplaceSystem.build(precision, weights, Exact(may_be_stale))
+                return system if cast(CholeskyFactor, system.approximation).rounding < _MOST_ROUNDING else None
     return None
 
 
@@ -155,8 +145,8 @@ def choose_system(precision: SparseFactor, weights: Weights, sparse_only: bool =
             continue
         if candidate.is_trusted():
             return system
-        shrinking = _trial(system, _VADU_PATIENCE if candidate is NAMED["vadu"] else _TRIAL_ITERATIONS)
-        if shrinking[-1] < _TRIAL_TOLERANCE:
+        shrinking = system.trial(_VADU_PATIENCE if candidate is NAMED["vadu"] else _TRIAL_ITERATIONS)
+        if shrinking[-1] < TRIAL_TOLERANCE:
             return system
         trials.append((shrinking[:_TRIAL_ITERATIONS][-1], system))
     return min(trials, key=lambda trial: trial[0])[1]
@@ -180,11 +170,3 @@ def _nearly_low_rank(precision: SparseFactor, weights: Tensor) -> bool:
     rank = kinds.LRACPreconditioner().rank
     last = precision.pattern.upload(precision.pattern.landmarks[:rank][-rank // 5 :])
     return bool((1 / precision.scale[last]).mean() * weights.sum() / rank < 30)
-
-
-def _trial(system: LaplaceSystem, iterations: int) -> list[float]:
-    """The factor by which one probe's residual has shrunk after each of a few iterations."""
-    result = system.iterate(system.probes(1, seed=0), _TRIAL_TOLERANCE, iterations)
-    if result.indefinite or not result.ratios:
-        return [math.inf]
-    return torch.cat(result.ratios).cumprod(0).sqrt().nan_to_num(math.inf).tolist()

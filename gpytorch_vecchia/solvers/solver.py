@@ -28,4 +28,5 @@ class Solver(ABC):
 
     def newton_system(self, precision: SparseFactor, weights: Weights, last: LaplaceSystem | None) -> LaplaceSystem:
         """The system of one step. The recipe that served the `last` one is tried first."""
-        return build_system(precision, weights, self.newton_choice, None if last is None else last.preconditioner)
+        hint = None if last is None else last.preconditioner
+        return build_system(precision, weights, self.newton_choice, hint, "steps")

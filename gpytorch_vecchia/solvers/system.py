@@ -15,6 +15,8 @@ from ..preconditioners import Preconditioner, VADUPreconditioner
 from ..preconditioners.two_level import TwoLevelFactor
 from .accuracy import Accuracy
 
+TRIAL_TOLERANCE = 1e-3
+
 
 class LogdetEstimate(NamedTuple):
     value: Tensor
@@ -103,6 +105,13 @@ class LaplaceSystem:
     def probes(self, count: int, seed: int | tuple[int, ...] | None) -> Tensor:
         """Vectors with covariance P."""
         return self.approximation.root_matmul(rademacher(len(self), count, seed, self.device))
+
+    def trial(self, iterations: int) -> list[float]:
+        """The factor by which one probe's residual has shrunk after each of a few iterations."""
+        result = self.iterate(self.probes(1, seed=0), TRIAL_TOLERANCE, iterations)
+        if result.indefinite or not result.ratios:
+            return [math.inf]
+        return torch.cat(result.ratios).cumprod(0).sqrt().nan_to_num(math.inf).tolist()
 
     @property
     def root_width(self) -> int:

@@ -7,9 +7,18 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions
-from gpytorch_vecchia.solvers import selection
-from tests.models import evaluate, gradient, stock, with_values
-from tests.structured import OUTPUTS, SUMS, DenseJointLaplace, dense_prior, outputs_model, rows, sum_model
+from tests.models import K, evaluate, gradient, stock, with_values
+from tests.structured import (
+    OUTPUTS,
+    SUMS,
+    DenseJointLaplace,
+    dense_prior,
+    outputs_model,
+    rows,
+    scaled,
+    space,
+    sum_model,
+)
 
 KINDS = [*SUMS, *OUTPUTS]
 CLOSE = {"rtol": 2e-5, "atol": 2e-5, "check_device": False}
@@ -104,12 +113,11 @@ def test_iterative_gradients_scatter_about_choleskys(kind, preconditioner, devic
 
 
 @pytest.mark.slow
-def test_districts_beside_a_field_are_eliminated(device, monkeypatch):
+def test_districts_beside_a_field_get_a_wide_factor(device, iterative):
     x = rows(700)
     x[:, 3] = (5 * x[:, 0]).floor() * 5 + (5 * x[:, 1]).floor()
     likelihood = with_values(stock.GaussianLikelihood(), noise=0.05)
     model = sum_model(SUMS["intercepts_and_slopes"](), x, likelihood, num_neighbors=10).to(device)
-    monkeypatch.setattr(selection, "MOST_EXACT", 0)
     results, x_test = [], new_rows(x).to(device)
     for model.solver in (CholeskySolver(), IterativeSolver("zirc"), IterativeSolver()):
         value, parts = total(model), model.eval().components(x_test)
@@ -127,7 +135,7 @@ def test_districts_beside_a_field_are_eliminated(device, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["intercepts_and_slopes", "categorical"])
-def test_the_reported_error_is_the_spread_over_seeds(kind):
+def test_the_reported_error_is_the_spread_over_seeds(kind, iterative):
     model, values, errors = build(kind, rows(700), num_neighbors=10).requires_grad_(False), [], []
     for model.seed in range(40):
         values.append(total(model))
@@ -199,3 +207,21 @@ def test_what_serves_one_field_only_says_so():
         model.eval()(rows(2)).variance.sum()
     model.prediction_options = PredictionOptions(variance="lanczos_l1")
     assert (model(rows(2)).variance > 0).all()
+
+
+@pytest.mark.parametrize("condition_on", ["observed", "all"])
+def test_fields_that_stand_in_for_each_other_get_a_wide_factor(condition_on, iterative):
+    x = rows(600, times=4)
+    kernel = scaled(space(0.3)) + scaled(space(0.3) * with_values(K.MaternKernel(0.5, active_dims=[2]), lengthscale=20))
+    model = sum_model(kernel, x, with_values(stock.GaussianLikelihood(), noise=0.05), num_neighbors=10)
+    model.prediction_options, results, x_test = PredictionOptions(condition_on=condition_on), [], rows(30, times=4)
+    for model.solver in (CholeskySolver(), IterativeSolver("zirc"), IterativeSolver()):
+        value = total(model)
+        results.append((value, gradient(value, model), model.diagnostics))
+        if model.solver.choice != "zirc":
+            results[-1] += (model.eval()(x_test).variance,)
+    exact, plain, auto = results
+    assert auto[2].cg_iterations < plain[2].cg_iterations / 3
+    assert abs(auto[0] - exact[0]) < 4 * auto[2].standard_error + 1e-3 < plain[2].standard_error * 2
+    assert_close(auto[1], exact[1], rtol=0.02, atol=0.2)
+    assert_close(auto[3], exact[3], rtol=0.04 if condition_on == "observed" else 0.2, atol=0)

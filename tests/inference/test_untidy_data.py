@@ -86,7 +86,7 @@ def test_a_very_smooth_kernel_with_a_long_range():
 
 
 @pytest.mark.parametrize("change", ["shift", "rescale", "shuffle", "float32_utm"])
-def test_the_answer_ignores_origin_units_and_row_order(change):
+def test_the_answer_ignores_origin_units_and_row_order(change, iterative):
     x, new = (rand(800, 2) * 4096).round() / 4096, (rand(50, 2) * 4096).round() / 4096
     model = make_model(x, kernel=matern(0.1))
     rows, scale, shift, dtype = torch.arange(800), 1, 0, torch.float64

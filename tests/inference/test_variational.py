@@ -105,7 +105,7 @@ KINDS = ["logit", "poisson", "student_t", "beta", "categorical", "zero_inflated"
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_is_the_dense_variational_fit(kind, device):
-    model = build(kind, 18, num_neighbors=18)
+    model = build(kind, 18, num_neighbors=18, solver=CholeskySolver() if kind == "student_t" else None)
     value, expected = dense_variational(model)
     assert_close(evaluate(model.to(device)).cpu(), value, rtol=0, atol=3e-5)
     assert_close(moments(model, *model.train_inputs).cpu(), expected, rtol=2e-3, atol=1e-3)

@@ -74,7 +74,7 @@ def test_the_graph_ignores_the_number_of_threads(name):
     alone = graph_of(x)
     assert torch.equal(both.rows, alone.rows) and np.array_equal(both.pattern.host, alone.pattern.host)
     assert all(map(torch.equal, vars(pairs).values(), vars(alone.pattern.pairs).values()))
-    assert np.array_equal(overlaps[10:], alone.pattern.overlaps[10:])
+    assert all(map(np.array_equal, overlaps, alone.pattern.overlaps))
 
 
 @pytest.mark.parametrize(("n", "width"), [(2000, 2), (3000, 12)])

@@ -12,11 +12,12 @@ from gpytorch_vecchia.engine import Engine
 from gpytorch_vecchia.krylov import inverse_root
 from gpytorch_vecchia.likelihoods import CategoricalLogitLikelihood
 from gpytorch_vecchia.preconditioners import VADUPreconditioner
-from gpytorch_vecchia.preconditioners.bordered import Bordered
+from gpytorch_vecchia.preconditioners.coupled import Arrangement, CoupledIncompleteCholesky, Rearranged
 from gpytorch_vecchia.preconditioners.gauss_seidel import GaussSeidel
 from gpytorch_vecchia.preconditioners.rotation import Rotated
-from gpytorch_vecchia.solvers.blockwise import bordered, small_components
+from gpytorch_vecchia.solvers.coupled import rough_deviations
 from gpytorch_vecchia.solvers.selection import build_system
+from gpytorch_vecchia.solvers.system import LaplaceSystem
 from tests.inference.test_components import build
 from tests.models import evaluate, gradient, rand
 from tests.structured import Outputs, labels, rows, scaled, space
@@ -31,12 +32,25 @@ def system_of(kind, device="cpu"):
     return model, build_system(data.design.precision()[0], weights, "zirc")
 
 
+def widened(system, interleaved):
+    parts = system.precision, system.weights
+    arrangement = Arrangement(*parts, interleaved)
+    wide = arrangement.pattern(*parts, rough_deviations(system), wider=interleaved)
+    return LaplaceSystem.build(*parts, CoupledIncompleteCholesky(wide, relaxation=float(interleaved)))
+
+
 @pytest.mark.parametrize(
-    ("kind", "form"), [("yearly_fields", GaussSeidel), ("categorical", Rotated), ("classes_with_groups", Bordered)]
+    ("kind", "form"),
+    [
+        ("yearly_fields", GaussSeidel),
+        ("categorical", Rotated),
+        ("yearly_fields", Rearranged),
+        ("classes_with_groups", Rearranged),
+    ],
 )
 def test_the_methods_describe_one_matrix(kind, form, device):
     model, system = system_of(kind, device)
-    approximation = bordered(system, small_components(system.precision) * (form is Bordered)).approximation
+    approximation = (widened(system, kind == "yearly_fields") if form is Rearranged else system).approximation
     eye, x = torch.eye(len(system)).double().to(device), rand(len(system), 3).to(device)
     matrix, root = approximation.matmul(eye), approximation.root_matmul(eye)
     assert isinstance(approximation, form)
@@ -51,6 +65,20 @@ def test_the_methods_describe_one_matrix(kind, form, device):
             *(torch.autograd.grad(v, parameters, retain_graph=True, materialize_grads=True) for v in (ours, dense))
         )
     assert_close(approximation.logdet(), matrix.logdet())
+
+
+@pytest.mark.parametrize("interleaved", [False, True])
+@pytest.mark.parametrize("kind", ["nugget", "yearly_fields", "intercepts_and_slopes", "classes_with_groups"])
+def test_the_wide_factor_is_near_the_matrix_and_gives_its_own_covariances(kind, interleaved, device):
+    system = widened(system_of(kind, device)[1], interleaved)
+    eye = torch.eye(len(system)).double().to(device)
+    inverse = system.approximation.solve(eye).detach()
+    assert (torch.linalg.eigvals(inverse @ system.iterated_matmul(eye).detach()).real - 1).abs().max() < 0.3
+    columns, values = torch.randint(len(system), (9, 2, 4)).to(device), rand(9, 2, 4).to(device).requires_grad_()
+    dense = values.new_zeros(9, 2, len(system)).scatter_add(2, columns, values)
+    found, expected = system.approximation.inverse_covariances(columns, values), dense @ inverse @ dense.mT
+    assert_close(found, expected)
+    assert_close(*(torch.autograd.grad(each.sin().sum(), values) for each in (found, expected)))
 
 
 @pytest.mark.parametrize("kind", ["one_group", "yearly_fields", "categorical"])

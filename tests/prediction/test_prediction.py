@@ -56,7 +56,7 @@ def test_a_small_system_that_does_not_factor_is_estimated_instead(result, monkey
     model = sum_model(SUMS["intercepts_and_slopes"](), rows(80), num_neighbors=6, solver=CholeskySolver())
     expected, attempts = result(model).variance, []
 
-    def refuse(*args):
+    def refuse(*args, **_):
         attempts.append(args)
         raise NotPSDError("too ill-conditioned")
 

@@ -26,9 +26,29 @@ def test_the_cholesky_factor_matches_dense(lengthscale):
     rows = SparseRows(torch.randint(400, (300, 5), dtype=torch.int32), rand(300, 5), 400)
     columns = rows.values.new_zeros(400, 300).scatter_add(0, rows.columns.T.long(), rows.values.T)
     assert_close(
-        cholesky.inverse_quadratics(rows.columns[:, None], rows.values[:, None]).flatten(),
+        cholesky.inverse_covariances(rows.columns[:, None], rows.values[:, None]).flatten(),
         (columns * torch.linalg.solve(dense, columns)).sum(0),
     )
+
+
+def test_the_cholesky_factor_is_the_same_on_any_number_of_threads(two_threads):
+    factor, weights, x, results = make_factor(3000, 15), Weights(rand(3000).requires_grad_()), rand(3000, 40), []
+    for threads in (2, 1):
+        torch.set_num_threads(threads)
+        cholesky = CholeskyFactor(factor, weights)
+        results.append([*torch.autograd.grad(cholesky.logdet(), weights.values), cholesky.solve(x)])
+        assert_close(cholesky.matmul(results[-1][1]), x)
+        assert cholesky._structure.plan(downward=True).tasks == threads
+        cholesky._structure.last = None
+    assert all(map(torch.equal, *results))
+
+
+@pytest.mark.parametrize(
+    ("n", "dimensions", "exact"), [(400, 8, True), (1500, 2, True), (1500, 8, False), (2500, 2, False)]
+)
+def test_the_automatic_choice_is_exact_where_that_is_cheap(n, dimensions, exact):
+    evaluate(model := make_model(rand(n, dimensions)))
+    assert (model.diagnostics.preconditioner == "cholesky") == (model.diagnostics.standard_error == 0) == exact
 
 
 @pytest.mark.parametrize("family", ["logit", "gamma", "student_t", "beta", "stock_negative_binomial"])
@@ -56,7 +76,7 @@ def test_the_exact_gradient_holds_along_a_long_smooth_series():
 
 @pytest.mark.parametrize("preconditioner", [*NAMES, ZIRCPreconditioner("precision")], ids=[*NAMES, "wide_zirc"])
 @pytest.mark.slow
-def test_each_preconditioner_agrees_with_cholesky_within_its_reported_error(preconditioner):
+def test_each_preconditioner_agrees_with_cholesky_within_its_reported_error(preconditioner, iterative):
     n, seeds = 400, 48
     model = make_model(n, "poisson", matern(0.1, 0.5), num_neighbors=6, solver=CholeskySolver())
 

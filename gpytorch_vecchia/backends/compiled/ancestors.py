@@ -16,6 +16,7 @@ from .simd import LANES, load, store, zero
 def _quadratics(
     job: Job,
     neighbors: ndarray,
+    counts: ndarray,
     values: ndarray,
     variances: ndarray,
     order: ndarray,
@@ -28,7 +29,7 @@ def _quadratics(
     all_words: ndarray,
     all_visited: ndarray,
 ) -> None:
-    n, m = neighbors.shape
+    n = len(neighbors)
     work, marks, words, visited = works[job.task], all_marks[job.task], all_words[job.task], all_visited[job.task]
     for group in range(job.start, job.stop):
         start, top = group * LANES, 0
@@ -48,7 +49,7 @@ def _quadratics(
                 i = np.uint64(8 * word + 7 - byte)
                 if marks[i]:
                     own = load(work, i, 0)
-                    for s in range(m):
+                    for s in range(counts[i]):
                         j = neighbors[i, s]
                         marks[j] = 1
                         store(work, j, 0, load(work, j, 0) + values[i, s] * own)
@@ -63,7 +64,7 @@ def _quadratics(
         if len(solved):
             for position in range(count - 1, -1, -1):
                 j = visited[position]
-                store(work, j, 0, variances[j] * load(work, j, 0) + row_sum(neighbors, values, work, j, 0))
+                store(work, j, 0, variances[j] * load(work, j, 0) + row_sum(neighbors, values, work, j, 0, counts[j]))
             for lane in range(used):
                 row = order[start + lane]
                 for s in range(columns.shape[1]):
@@ -78,7 +79,7 @@ def inverse_quadratics(
     rows, width = columns.shape
     out, solved = empty(rows), empty(rows if with_solves else 0, width)
     order = columns.amax(1).argsort()  # Rows that end near each other in the layout share most of their ancestors.
-    args = map(array, (pattern.neighbors, values, variances, order, columns, entries))
+    args = map(array, (pattern.neighbors, pattern.counts, values, variances, order, columns, entries))
     work = workspace(len(pattern) + 1)
     marks = np.zeros((len(work), -(-len(pattern) // 8) * 8), np.uint8)  # Also read as words, to skip eight at a time
     scratch = work, marks, marks.view(np.uint64), np.empty(marks.shape, np.uint32)

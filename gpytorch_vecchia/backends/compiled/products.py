@@ -38,9 +38,9 @@ def fetch_ahead(x: ndarray, i: int) -> None:
 
 
 @inlined
-def row_sum(neighbors: ndarray, values: ndarray, x: ndarray, i: int, c: int) -> float:
-    """Σₛ values[i, s] x[neighbors[i, s]], in two chains so that additions overlap."""
-    even, odd, m, s = zero(x), zero(x), np.uint64(neighbors.shape[1]), np.uint64(0)
+def row_sum(neighbors: ndarray, values: ndarray, x: ndarray, i: int, c: int, count: int) -> float:
+    """Σₛ values[i, s] x[neighbors[i, s]] over the first `count` slots, in two chains so that additions overlap."""
+    even, odd, m, s = zero(x), zero(x), np.uint64(count), np.uint64(0)
     while s + np.uint64(4) <= m:
         for _ in range(2):
             even += values[i, s] * load(x, neighbors[i, s], c)
@@ -53,9 +53,9 @@ def row_sum(neighbors: ndarray, values: ndarray, x: ndarray, i: int, c: int) -> 
 
 
 @inlined
-def row_spread(neighbors: ndarray, values: ndarray, out: ndarray, i: int, c: int, amount: float) -> None:
-    """out[neighbors[i, s]] += values[i, s] amount."""
-    for s in range(neighbors.shape[1]):
+def row_spread(neighbors: ndarray, values: ndarray, out: ndarray, i: int, c: int, count: int, amount: float) -> None:
+    """out[neighbors[i, s]] += values[i, s] amount, for the first `count` slots."""
+    for s in range(count):
         j = neighbors[i, s]
         store(out, j, c, load(out, j, c) + values[i, s] * amount)
 
@@ -65,7 +65,7 @@ def _gather(job: Job, neighbors: ndarray, values: ndarray, x: ndarray, out: ndar
     for i in rows_of(job):
         look_ahead(neighbors, values, i, 1)
         for c in range(0, columns(x), LANES):
-            store(out, i, c, row_sum(neighbors, values, x, i, c))
+            store(out, i, c, row_sum(neighbors, values, x, i, c, values.shape[1]))
 
 
 def gather(neighbors: Tensor, values: Tensor, x: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ def _scatter(job: Job, neighbors: ndarray, values: ndarray, x: ndarray, out: nda
     for i in rows_of(job):
         look_ahead(neighbors, values, i, 1)
         for c in panels_of(job, x):
-            row_spread(neighbors, values, out, i, c, load(x, i, c))
+            row_spread(neighbors, values, out, i, c, values.shape[1], load(x, i, c))
 
 
 def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int, schedule: Schedule | None = None) -> Tensor:
@@ -117,9 +117,9 @@ def _gram(
         fetch_ahead(out, i)
         for c in panels_of(job, x):
             own = load(x, i, c)
-            amount = scale[i] * (row_sum(neighbors, values, x, i, c) - own)
+            amount = scale[i] * (row_sum(neighbors, values, x, i, c, values.shape[1]) - own)
             store(out, i, c, shift[i] * own - amount)
-            row_spread(neighbors, values, out, i, c, amount)
+            row_spread(neighbors, values, out, i, c, values.shape[1], amount)
 
 
 def gram(pattern: Pattern, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
@@ -147,14 +147,19 @@ def _gram_derivative(
         scale_grad[i] = shift_grad[i] = 0.0
         for s in range(neighbors.shape[1]):
             values_grad[i, s] = 0.0
+        count = values.shape[1]
+        while count > 1 and neighbors[i, count - 1] == neighbors[i, 0]:  # Padding repeats the first neighbour.
+            count -= 1
         for c in range(0, columns(left), LANES):
-            left_rest = load(left, i, c) - row_sum(neighbors, values, left, i, c)
-            right_rest = load(right, i, c) - row_sum(neighbors, values, right, i, c)
+            left_rest = load(left, i, c) - row_sum(neighbors, values, left, i, c, count)
+            right_rest = load(right, i, c) - row_sum(neighbors, values, right, i, c, count)
             scale_grad[i] += total(left_rest * right_rest)
             shift_grad[i] += total(load(left, i, c) * load(right, i, c))
-            for s in range(neighbors.shape[1]):
+            for s in range(count):
                 j = neighbors[i, s]
                 values_grad[i, s] -= scale[i] * total(left_rest * load(right, j, c) + right_rest * load(left, j, c))
+        for s in range(count, values.shape[1]):
+            values_grad[i, s] = values_grad[i, 0]
 
 
 def gram_derivative(

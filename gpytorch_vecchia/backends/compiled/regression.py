@@ -76,3 +76,25 @@ def add_to_pairs(pattern: Pattern, left: Tensor, right: Tensor, edges: Tensor) -
     args = map(array, (pattern.counts, pattern.pairs.index, left, right, edges))
     _add_outer.sweep(pattern.schedule, (Pass.DOWN,), *args, out)
     return torch.from_numpy(out)
+
+
+@Jobs
+def _residuals(job: Job, counts: ndarray, index: ndarray, pairs: ndarray, a: ndarray, out: ndarray) -> None:
+    m = a.shape[1]
+    for i in rows_of(job):
+        t = np.uint64(0)
+        for j in range(counts[i]):
+            a_j, own = a[i, j], pairs[np.int64(i) * m + j]
+            for k in range(j):
+                own -= pairs[index[i, t]] * a[i, k]
+                out[i, k] -= pairs[index[i, t]] * a_j
+                t += np.uint64(1)
+            out[i, j] += own
+
+
+def residual_covariances(pattern: Pattern, covariances: Tensor, variances: Tensor, a: Tensor) -> Tensor:
+    """r − Ka, in the terms of `solve_neighbors`: the covariance of each row's residual with its neighbours."""
+    out = (variances[pattern.neighbors.long()] * -a * pattern.mask).cpu()
+    args = (array(each.cpu()) for each in (pattern.counts, pattern.pairs.index, covariances, a))
+    _residuals.each(len(a), *args, array(out), grain=512)
+    return out.to(a.device)

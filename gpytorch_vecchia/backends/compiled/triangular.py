@@ -14,7 +14,14 @@ from .simd import load, store
 
 @Jobs
 def _sweep(
-    job: Job, upward: bool, neighbors: ndarray, values: ndarray, scale: ndarray, x: ndarray, out: ndarray
+    job: Job,
+    upward: bool,
+    neighbors: ndarray,
+    counts: ndarray,
+    values: ndarray,
+    scale: ndarray,
+    x: ndarray,
+    out: ndarray,
 ) -> None:
     """Going `upward`, the phases copy x, solve with Tᵀ and divide by any `scale`, and solve with T. Else the last."""
     if upward and job.phase == 0:
@@ -27,7 +34,7 @@ def _sweep(
             look_ahead(neighbors, values, i, -1)
             for c in panels_of(job, x):
                 own = load(out, i, c)
-                row_spread(neighbors, values, out, i, c, own)
+                row_spread(neighbors, values, out, i, c, counts[i], own)
                 if len(scale):
                     store(out, i, c, own * (1.0 / scale[i]))
     else:
@@ -37,14 +44,12 @@ def _sweep(
             fetch_ahead(source, i)
             fetch_ahead(out, i)
             for c in panels_of(job, x):
-                given = load(source, i, c)
-                store(out, i, c, given)  # The first row's padding points at itself.
-                store(out, i, c, given + row_sum(neighbors, values, out, i, c))
+                store(out, i, c, load(source, i, c) + row_sum(neighbors, values, out, i, c, counts[i]))
 
 
 class Triangle:
     def __init__(self, pattern: Pattern, values: Tensor) -> None:
-        self._matrix, self._schedule = (array(pattern.neighbors), array(values)), pattern.schedule
+        self._matrix, self._schedule = tuple(map(array, (pattern.neighbors, pattern.counts, values))), pattern.schedule
 
     def solve(self, x: Tensor, transposed: bool) -> Tensor:
         return self._run((Pass.ANY, Pass.UP) if transposed else (Pass.DOWN,), np.empty(0), x)

@@ -73,6 +73,7 @@ def cases(pattern: Pattern) -> Iterator[tuple[str, Callable[[Backend], Any]]]:
         result = portable.zirc(pattern, a, d, weights, share, False)
         assert result is not None
         yield "zirc", lambda backend: backend.zirc(pattern, a, d, weights, share, False)
+        yield "zirc", lambda backend: backend.zirc(pattern, a, d, weights, share, False, a / m)
         yield "zirc_backward", lambda backend: backend.zirc_backward(pattern, a, d, share, result, edges, variances)
 
     for k in (1, PANEL + 3):

@@ -61,12 +61,21 @@ def _zirc(
 
 
 def zirc(
-    pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, relaxation: float, guarded: bool
+    pattern: Pattern,
+    a: Tensor,
+    d: Tensor,
+    weights: Tensor,
+    relaxation: float,
+    guarded: bool,
+    couplings: Tensor | None = None,
 ) -> Elimination | None:
     if guarded or a.shape[1] > WIDEST_BLOCK:  # The guard reads unfinished rows, so it goes by levels on every device.
-        return portable.zirc(pattern, a, d, weights, relaxation, guarded)
+        return portable.zirc(pattern, a, d, weights, relaxation, guarded, couplings)
     excess = weights.clone(memory_format=torch.contiguous_format)
     result = Elimination(a.new_empty(a.shape), excess, a.new_zeros(a.shape))
+    if couplings is not None:
+        result.fill.copy_(couplings)
+        weights = torch.zeros_like(weights)
     _sweep(_zirc, pattern, relaxation, a, d, *result, reverse=True)
     pivots = d + excess
     return result if bool(((pivots >= weights) & (pivots > 0)).all()) else None
@@ -127,9 +136,9 @@ def zirc_backward(
     result: Elimination,
     values_grad: Tensor,
     pivots_grad: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     if a.shape[1] > WIDEST_BLOCK:
         return portable.zirc_backward(pattern, a, d, relaxation, result, values_grad, pivots_grad)
-    fill_grad, out = a.new_empty(a.shape), (a.new_empty(a.shape), a.new_empty(len(a)), a.new_empty(len(a)))
+    fill_grad, out = a.new_zeros(a.shape), (a.new_empty(a.shape), a.new_empty(len(a)), a.new_empty(len(a)))
     _sweep(_zirc_backward, pattern, relaxation, a, d, *result, values_grad, pivots_grad, fill_grad, *out, reverse=False)
-    return out
+    return *out, fill_grad

@@ -10,12 +10,20 @@ from .regression import lower_pairs
 
 
 def zirc(
-    pattern: Pattern, a: Tensor, d: Tensor, weights: Tensor, relaxation: float, guarded: bool
+    pattern: Pattern,
+    a: Tensor,
+    d: Tensor,
+    weights: Tensor,
+    relaxation: float,
+    guarded: bool,
+    couplings: Tensor | None = None,
 ) -> Elimination | None:
     n, m = a.shape
     later, earlier = lower_pairs(m, a.device)
     excess, slots = weights.clone(), a.new_zeros(pattern.pairs.slots)
     fill = slots[: n * m].view(n, m)
+    if couplings is not None:
+        fill, weights = fill.copy_(couplings), torch.zeros_like(weights)
     order = pattern.levels.order.long()
     for start, stop in reversed(pattern.levels.spans):
         rows = order[start:stop]
@@ -48,7 +56,7 @@ def zirc_backward(
     result: Elimination,
     values_grad: Tensor,
     pivots_grad: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     n, m = a.shape
     later, earlier = lower_pairs(m, a.device)
     used = pattern.mask
@@ -70,4 +78,5 @@ def zirc_backward(
         own = direct[rows]
         fill_grad[rows] = (through_l - own) * used[rows]
         weights_grad[rows] = pivots_grad[rows] + (result.values[rows] * (0.5 * through_l - own)).sum(1)
-    return d[:, None] * (gap_part + direct) * used, pivots_grad + (gap * (0.5 * gap_part + direct)).sum(1), weights_grad
+    d_grad = pivots_grad + (gap * (0.5 * gap_part + direct)).sum(1)
+    return d[:, None] * (gap_part + direct) * used, d_grad, weights_grad, fill_grad
