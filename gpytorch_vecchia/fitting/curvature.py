@@ -1,47 +1,54 @@
-"""The loss's Hessian, by central differences of its gradient."""
+"""The loss's Hessian: the information for a linear mean, and differences of the gradient for other parameters."""
 
 import torch
 from torch import Tensor
 
 from .._errors import require_memory
 from .coordinates import Coordinates
-from .problem import Problem
+from .information import average_information
+from .problem import Point, Problem
 
 _STEP = 0.01
-_LENGTHS = 1.0, 0.1, 0.01, 1e-3, 1e-4  # Multiples of a direction, tried in turn
+_FEW_ROWS = 1000  # So few can afford central differences.
+_LENGTHS = 1.0, 0.1, 0.01, 1e-3, 1e-4  # Multiples of a step, tried in turn where the objective does not exist
 
 
 def differences(problem: Problem, coordinates: Coordinates) -> tuple[Tensor, Tensor, Tensor]:
     """Directions as columns, and the loss's slope and Hessian along them. It moves the parameters.
 
-    Each free coordinate has a direction of its own. All are about a tenth of a standard error long, or less.
+    Each free coordinate has a direction of its own, and takes one evaluation, or two for a central difference.
     """
     start, free = coordinates.start, coordinates.free
     require_memory(24 * len(start) ** 2, f"The Hessian of {len(start):,} parameters", "Freeze some of them")
     centre = problem.evaluate(coordinates, start, informative=True)
-    directions = torch.diag(torch.full_like(start, _STEP))
+    directions, hessian = torch.diag(torch.full_like(start, _STEP)), start.new_zeros(len(start), len(start))
     if (covariance := problem.mean_covariance(centre)) is not None:
         variances, axes = torch.linalg.eigh(covariance)
         directions[free:, free:] = 0.1 * axes * variances.clamp_min(0).sqrt()
-    rows, lengths = [], []
-    for direction in directions.T:
-        # A coefficient on a plateau, such as that of a level with zero counts only, has a standard error that reaches
-        # far beyond where its curvature holds. There the two sides disagree until the step is short enough.
-        for length in _LENGTHS:
-            with problem.attempt() as attempt:
-                ahead, behind = (
-                    problem.evaluate(coordinates, start + s * direction).gradient for s in (length, -length)
-                )
-            if attempt.error:
-                if length == _LENGTHS[-1]:
-                    raise attempt.error
-                continue
-            bend, change = (ahead + behind - 2 * centre.gradient) @ direction, (ahead - behind) @ direction
-            if bool(direction[:free].any() | (bend.abs() <= 0.1 * change.abs())):
-                break
-        rows.append((ahead - behind) @ directions / (2 * length))
-        lengths.append(length)
-    # Each entry is measured twice, and a longer step has less noise.
-    trust = start.new_tensor(lengths).square()[:, None]
-    weighted = trust * torch.stack(rows)
-    return directions, centre.gradient @ directions, (weighted + weighted.T) / (trust + trust.T)
+        hessian[free:, free:] = torch.diag(0.01 * (variances > 0))
+    if not free:
+        return directions, centre.gradient @ directions, hessian
+    # A one-sided difference has an error of about the step's length. Along the information's own axes, from the best
+    # determined to the worst, a ridge does not magnify that.
+    information = average_information(problem, coordinates, centre)
+    axes = torch.eye(free).to(start) if information is None else torch.linalg.eigh(information)[1].flip(1)
+    steps = torch.nn.functional.pad(_STEP * axes.T, (0, len(start) - free))
+    central = information is None or problem.rows <= _FEW_ROWS
+    changes = torch.stack([_change(problem, coordinates, centre, step, central) for step in steps])
+    along = changes @ steps.T
+    along = (along + along.T) / 2 if central else along.triu() + along.triu(1).T
+    hessian[:free, :free] = axes @ along @ axes.T
+    hessian[:free, free:] = axes @ changes @ directions[:, free:]
+    hessian[free:, :free] = hessian[:free, free:].T
+    return directions, centre.gradient @ directions, hessian
+
+
+def _change(problem: Problem, coordinates: Coordinates, centre: Point, step: Tensor, central: bool) -> Tensor:
+    """The Hessian times `step`."""
+    for length in _LENGTHS:
+        with problem.attempt() as attempt:
+            ahead = problem.evaluate(coordinates, centre.position + length * step)
+            behind = problem.evaluate(coordinates, centre.position - length * step) if central else centre
+            return (ahead.gradient - behind.gradient) / (length * (1 + central))
+    assert attempt.error is not None
+    raise attempt.error

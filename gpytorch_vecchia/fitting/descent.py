@@ -6,10 +6,14 @@ from typing import Any
 from torch import Tensor
 
 from ..inference import Evidence
+from .information import average_information
 from .lbfgs import Memory, line_search
 from .problem import Point, Problem
 from .tails import BoundJumps
 from .vectors import flatten
+
+_FAR = 0.7  # A move in one coordinate, after which the information is out of date
+_PARAMETERS_PER_STEP = 6  # The information on so many costs about as much as a step.
 
 
 class Descent:
@@ -26,15 +30,26 @@ class Descent:
         self.coordinates = self._problem.coordinates()
         self._memory = Memory(self.coordinates.free)
         self._scaled_at: Tensor | None = None
+        self._informed_at: Tensor | None = None
+        self._steps_since_informed = 0
         self._jumps = BoundJumps(self.coordinates.bounded)
         if earlier is not None and _alike(earlier["basis"], self._basis()):
             self._memory.restore(earlier["memory"], self._problem.share, self.coordinates.start)
             self._last_gain = earlier["last_gain"]
+            if earlier.get("informed") is not None:  # Earlier releases' checkpoints have none.
+                information, at, self._steps_since_informed = earlier["informed"]
+                self._memory.information, self._informed_at = (each.to(self.best.device) for each in (information, at))
         self._accept(self._evaluate(self.coordinates.start))
 
     def state(self) -> dict[str, Any]:
         """What it has learned of the curvature, for a later `begin`, in tensors and plain values."""
-        return {"memory": self._memory.saved(self._problem.share), "basis": self._basis(), "last_gain": self._last_gain}
+        known, at = self._memory.information, self._informed_at
+        return {
+            "memory": self._memory.saved(self._problem.share),
+            "basis": self._basis(),
+            "last_gain": self._last_gain,
+            "informed": None if known is None or at is None else [known.cpu(), at.cpu(), self._steps_since_informed],
+        }
 
     def _basis(self) -> Tensor:
         linear = self.coordinates.linear
@@ -43,7 +58,7 @@ class Descent:
     def _has_moved(self, position: Tensor) -> bool:
         """Whether the covariance of the linear mean is due to be measured again."""
         free = position[: self.coordinates.free]
-        return self._scaled_at is None or bool(((free - self._scaled_at).abs() > 0.7).any())
+        return self._scaled_at is None or bool(((free - self._scaled_at).abs() > _FAR).any())
 
     def _evaluate(self, position: Tensor) -> Point:
         return self._problem.evaluate(self.coordinates, position, self._has_moved(position))
@@ -53,6 +68,18 @@ class Descent:
         self.point, self.best, self.best_loss = point, flatten(self._problem.parameters), point.loss
         if self._has_moved(point.position) and (covariance := self._problem.mean_covariance(point)) is not None:
             self._memory.mean_covariance, self._scaled_at = covariance, point.position[: self.coordinates.free]
+
+    def _inform(self) -> None:
+        """Measure the information again if the parameters have moved, and the steps since have cost as much."""
+        free = self.point.position[: self.coordinates.free]
+        self._steps_since_informed += 1
+        if self._informed_at is None or (
+            bool(((free - self._informed_at).abs() > _FAR).any())
+            and _PARAMETERS_PER_STEP * self._steps_since_informed >= len(free)
+        ):
+            self._informed_at, self._steps_since_informed = free, 0
+            if (information := average_information(self._problem, self.coordinates, self.point)) is not None:
+                self._memory.inform(information)
 
     def _try(self, position: Tensor) -> Point | None:
         with self._problem.attempt() as attempt:
@@ -88,6 +115,7 @@ class Descent:
         """Take one step, or return False if there is none worth taking."""
         if self._engine.step():
             self._follow_metric()
+        self._inform()
         while (new := self._step()) is None:
             if not (self._follow_metric() or self._undo_jumps()):
                 return False
@@ -104,7 +132,8 @@ class Descent:
     @property
     def _negligible(self) -> float:
         """A gain of 0.005 is a tenth of a standard error in the parameters. Small, exact problems go further."""
-        return min(max(1e-6, 1e-7 * self._problem.rows, 0.02 * self.point.diagnostics.standard_error), 0.005)
+        rows, noise = self._problem.rows, self.point.diagnostics.standard_error
+        return min(max(1e-6, 1e-7 * rows, (rows / 5e4) ** 2, 0.02 * noise), 0.005)
 
     def _step(self) -> Point | None:
         point, memory = self.point, self._memory

@@ -209,7 +209,8 @@ class _Search:
             return
         with torch.no_grad():
             vanished = review.has_vanished(evidence)
-            degenerate = [scan for scan in trials.scans if vanished or scan.extreme() == "white"]
+            alone = not review.has_other_structure(trials, evidence)
+            degenerate = [scan for scan in trials.scans if vanished or (alone and scan.extreme() == "white")]
             score, weights = evidence.sites.score, evidence.sites.weights
         leader = self.leader
         for scan, step in trials.restarts(degenerate):

@@ -15,24 +15,34 @@ from .problem import Point
 
 LONGEST_STEP = 2.0  # In any one free coordinate: a factor of about seven in a positive parameter
 _TRIALS = 12
+_LEAST_CURVATURE = 1e-4
+_KEPT_PAIRS = 2
 
 
 class Memory:
-    """The inverse Hessian's estimate. It starts from a scalar for the first `free` coordinates, and from
-    `mean_covariance` for the rest."""
+    """The inverse Hessian's estimate. It starts from their `information`, or else a scalar, for the first `free`
+    coordinates, and from `mean_covariance` for the rest."""
 
     def __init__(self, free: int) -> None:
         self._free = free
         self._pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=20)
         self._scale: Tensor | None = None
         self.mean_covariance: Tensor | None = None
+        self.information: Tensor | None = None
 
     def __len__(self) -> int:
-        return len(self._pairs)
+        return len(self._pairs) + (self.information is not None)
 
     def clear(self) -> None:
         self._pairs.clear()
-        self._scale = None
+        self._scale = self.information = None
+
+    def inform(self, information: Tensor) -> None:
+        """Start from this matrix, without its negative part. It supersedes all but the last few steps."""
+        eigenvalues, vectors = torch.linalg.eigh(information)
+        self.information = vectors * eigenvalues.abs() @ vectors.T
+        while len(self._pairs) > _KEPT_PAIRS:
+            self._pairs.popleft()
 
     def saved(self, share: float) -> dict[str, Any]:
         """Its contents, scaled to all the rows if the loss has been that of a `share` of them."""
@@ -58,11 +68,24 @@ class Memory:
             weights.append(step @ result / (step @ change))
             result = result - weights[-1] * change
         free, linear = result[: self._free], result[self._free :]
-        scale = 0.5 / gradient[: self._free].norm().clamp_min(1e-3) if self._scale is None else self._scale
-        result = torch.cat([scale * free, linear if self.mean_covariance is None else self.mean_covariance @ linear])
+        result = torch.cat(
+            [
+                self._start(gradient[: self._free], free),
+                linear if self.mean_covariance is None else self.mean_covariance @ linear,
+            ]
+        )
         for (step, change), weight in zip(self._pairs, reversed(weights), strict=True):
             result = result + (weight - change @ result / (step @ change)) * step
+        if self.information is not None and self._pairs and self.longest(result) < 0.5:
+            self._pairs.clear()  # They lead along a flat direction, and cutting that short would stall the others.
+            return self.direction(gradient)
         return result
+
+    def _start(self, gradient: Tensor, x: Tensor) -> Tensor:
+        """The first estimate times x. Where the information is slight, the gradient's size keeps the step short."""
+        if self.information is None:
+            return (0.5 / gradient.norm().clamp_min(1e-3) if self._scale is None else self._scale) * x
+        return torch.linalg.solve(self.information + torch.diag(gradient.abs() / LONGEST_STEP + _LEAST_CURVATURE), x)
 
     def longest(self, direction: Tensor) -> float:
         """The largest multiple of `direction` worth trying."""

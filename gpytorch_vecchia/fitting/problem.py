@@ -226,7 +226,7 @@ class Problem:
         assert self.linear is not None
         data, weights, rows = evidence.data, evidence.sites.weights, self.linear.by_row(engine)
         system = evidence.mode.system.reweighted(data.pooled(weights))
-        smooth = system.solve(data.design.t_matmul(weighted(weights, rows)), 1e-5, 100).solution
+        smooth = system.solve(data.design.t_matmul(weighted(weights, rows)), 1e-5, 1000).solution
         return information(rows, smooth, weights, data.design, system.precision)
 
     def mean_covariance(self, point: Point) -> Tensor | None:

@@ -33,11 +33,16 @@ def has_vanished(evidence: Evidence) -> bool:
     return bool((field * weighted(weights, field)).sum() < 0.3)
 
 
+def has_other_structure(trials: ScaleTrials, evidence: Evidence) -> bool:
+    """Whether one of several components has a sound scale. Another may then well be a nugget or nothing."""
+    return len(evidence.data.design.components) > 1 and not all(scan.extreme() for scan in trials.scans)
+
+
 def degenerate_kernels(problem: Problem, trials: ScaleTrials, evidence: Evidence) -> Iterator[Finding]:
     """Kernels that are white noise or a constant. Neither is a fault if the data call for no field at all."""
     vanished = has_vanished(evidence)
-    if len(evidence.data.design.components) > 1 and not all(scan.extreme() for scan in trials.scans):
-        return  # Another field has the structure, and this one may well be a nugget or nothing.
+    if has_other_structure(trials, evidence):
+        return
     for scan in trials.scans:
         name = problem.names.get(scan.parameter.raw, scan.parameter.name)
         extreme, missed = scan.extreme(), trials.sees_structure(scan)

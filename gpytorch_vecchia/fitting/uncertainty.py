@@ -19,9 +19,10 @@ _SADDLE = -0.01  # The least eigenvalue of the Hessian, scaled to a unit diagona
 def standard_errors(mll: Objective) -> dict[str, Tensor]:
     """Asymptotic standard errors of a fitted model's trainable parameters, on their natural scale.
 
-    They come from the Hessian of the total objective, priors included, by central differences of the gradient: two
-    evaluations for each scalar parameter. The model is left as it was. Blocks count as independent, so with a
-    ``block_size`` the errors are too small if correlation crosses the borders.
+    They come from the Hessian of the total objective, priors included. That takes about one evaluation for each
+    scalar parameter of the kernel and the likelihood, and none for the coefficients of a linear mean. The model is left
+    as it was. Blocks count as independent, so with a ``block_size`` the errors are too small if correlation crosses the
+    borders.
 
     Returns:
         For each parameter, by its name in the model without ``raw_``, a tensor of its shape. It is infinite for a

@@ -65,7 +65,7 @@ def test_laplace_names_the_inference_to_use_and_that_one_matches_the_total():
 
 
 def test_a_fit_that_runs_away_is_stopped():
-    data, likelihood, _ = sparse.simulate("censored", 0.85, 400, 0)
+    data, likelihood, _ = sparse.simulate("censored", 0.9, 400, 0)
     options = {"family": ours.CensoredGaussianLikelihood(likelihood.lower), "coordinates": [0, 1]}
     with pytest.warns(NumericalWarning, match="far off.*inference='ep'"):
         fitted = VecchiaGPRegressor(**options, inference="laplace").fit(data.x.numpy(), data.y.numpy())

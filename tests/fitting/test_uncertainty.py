@@ -7,6 +7,9 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.testing import assert_close
 
 from gpytorch_vecchia import fit, standard_errors, summary
+from gpytorch_vecchia.fitting.curvature import differences
+from gpytorch_vecchia.fitting.information import average_information
+from gpytorch_vecchia.fitting.problem import Problem
 from tests.fitting.test_bad_ends import Covariates
 from tests.models import FEW_ROWS, K, gradient, make_model, matern, moments, objective, rand
 from tests.reference import DenseLaplace
@@ -76,6 +79,28 @@ def test_standard_errors_match_the_dense_hessian():
     expected = hessian.inverse().diagonal().sqrt() * torch.where(torch.arange(4) == 1, 1, raw.sigmoid())
     assert list(errors)[:2] == ["likelihood.concentration", "mean_module.constant"]
     assert_close(torch.cat([error.flatten() for error in errors.values()]), expected, rtol=0.01, atol=0)
+
+
+def test_the_means_coefficients_take_no_evaluations():
+    model = make_model(rand(200, 12), "gamma", matern(active_dims=[0, 1]), mean=Covariates(10))
+    problem = Problem(objective(model))
+    assert len(differences(problem, problem.coordinates())[2]) == 14 and problem.evaluations == 4
+
+
+def test_the_average_information_is_that_of_a_dense_gaussian_model():
+    model = make_model(40, "gaussian", num_neighbors=40)
+    (x,), y, problem = model.train_inputs, model.train_targets, Problem(objective(model))
+    coordinates = problem.coordinates()
+    found = average_information(problem, coordinates, problem.evaluate(coordinates, coordinates.start))
+
+    def covariance(logs):
+        r = 3**0.5 * torch.cdist(x, x) / logs[2].exp()
+        return logs[1].exp() * (1 + r) * (-r).exp() + logs[0].exp() * torch.eye(40)
+
+    logs = torch.tensor([0.1, 1.2, 0.3]).double().log()
+    inverse = covariance(logs).inverse()
+    variates = torch.autograd.functional.jacobian(lambda at: covariance(at) @ (inverse @ y), logs)
+    assert_close(found, variates.T @ inverse @ variates / 2, rtol=0.03, atol=0.03)
 
 
 def test_standard_errors_of_redundant_parameters_are_refused():
