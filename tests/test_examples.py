@@ -73,7 +73,7 @@ def test_the_papers_studies(name, check, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["speed", "hard_cases", "profile_sweeps", "device", "components", "calibration", "kernels"]
+    "name", ["speed", "hard_cases", "profile_sweeps", "device", "components", "calibration", "kernels", "workloads"]
 )
 def test_benchmarks_print_a_table(name, tmp_path, capsys):
     if name == "speed":
