@@ -31,7 +31,7 @@ def differences(problem: Problem, coordinates: Coordinates) -> tuple[Tensor, Ten
     # A one-sided difference has an error of about the step's length. Along the information's own axes, from the best
     # determined to the worst, a ridge does not magnify that.
     information = average_information(problem, coordinates, centre)
-    axes = torch.eye(free).to(start) if information is None else torch.linalg.eigh(information)[1].flip(1)
+    axes = torch.diag(start.new_ones(free)) if information is None else torch.linalg.eigh(information)[1].flip(1)
     steps = torch.nn.functional.pad(_STEP * axes.T, (0, len(start) - free))
     central = information is None or problem.rows <= _FEW_ROWS
     changes = torch.stack([_change(problem, coordinates, centre, step, central) for step in steps])

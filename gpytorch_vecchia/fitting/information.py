@@ -64,7 +64,7 @@ def _information(problem: Problem, coordinates: Coordinates, position: Tensor, e
     kinds = [p in of_likelihood for p in coordinates.parameters for _ in range(p.numel())][:free]
     model, bases = of_model(), {kind: of_rows(position, kind) for kind in set(kinds)}
     columns, curvatures = [], []
-    for kind, step in zip(kinds, _STEP * torch.eye(len(position)).to(position), strict=False):
+    for kind, step in zip(kinds, _STEP * torch.diag(torch.ones_like(position)), strict=False):
         coordinates.assign(position + step)
         gradient, slopes = of_rows(position + step, kind)
         moved = torch.zeros_like(model) if kind else of_model() - model

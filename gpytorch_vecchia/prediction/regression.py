@@ -90,12 +90,14 @@ def regress(
     """Take the options' number of draws, or as many as the target error needs, and at least four for each component."""
     (control, known), count = _control(system, options), options.num_samples
     draws: list[tuple[Tensor, Tensor]] = []
+    # A wide factor is off in only a few directions, which a loose solve would never see.
+    slack = 0.3 if isinstance(system.approximation, Rearranged) else 10
+    limits = slack * accuracy.tolerance_or(1e-3), accuracy.iterations
 
     def draw_up_to(total: int) -> None:
         require_vectors(2 * len(system), total)
         for size in batch_sizes(total - sum(x.shape[1] for x, _ in draws)):
             noise = rademacher(len(system), size, (seed, 4, len(draws)), system.device)
-            limits = 10 * accuracy.tolerance_or(1e-3), accuracy.iterations
             probes = system.approximation.root_matmul(noise)
             x, converged = inverse_root(system.iterated_matmul, system.approximation.solve, probes, *limits)
             if not converged:
