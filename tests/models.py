@@ -116,6 +116,17 @@ def gradient(value, model):
     return torch.cat([part.flatten() for part in parts]).cpu()
 
 
+def slope_and_difference(model, step):
+    """The objective's slope along a random direction: by its gradient, and by a central difference."""
+    slope, values = gradient(evaluate(model), model), []
+    start = torch.nn.utils.parameters_to_vector(model.parameters()).detach()
+    direction = torch.randn_like(start)
+    for each in (step, -step):
+        torch.nn.utils.vector_to_parameters(start + each * direction, model.parameters())
+        values.append(evaluate(model).item())
+    return (slope @ direction).item(), (values[0] - values[1]) / (2 * step)
+
+
 def moments(model, x):
     latent = model.eval()(x)
     return torch.stack([latent.mean, latent.variance])

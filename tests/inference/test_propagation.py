@@ -19,7 +19,20 @@ from gpytorch_vecchia import (
 )
 from gpytorch_vecchia.inference import loop
 from gpytorch_vecchia.likelihoods import ResponseDistribution
-from tests.models import Model, evaluate, field, gradient, make_model, matern, moments, ours, rand, stock, with_values
+from tests.models import (
+    Model,
+    evaluate,
+    field,
+    gradient,
+    make_model,
+    matern,
+    moments,
+    ours,
+    rand,
+    slope_and_difference,
+    stock,
+    with_values,
+)
 from tests.reference import log_density
 from tests.structured import SUMS, DenseJointLaplace, outputs_model, rows, sum_model
 
@@ -77,13 +90,8 @@ def test_gradients_match_finite_differences(kind):
         if kind in KINDS
         else make_model(30, network=torch.nn.Linear(2, 2), num_neighbors=30, inference="ep")
     )
-    slope, values = gradient(evaluate(model), model), []
-    start = torch.nn.utils.parameters_to_vector(model.parameters()).detach()
-    direction = torch.randn_like(start)
-    for step in (1e-3, -1e-3):
-        torch.nn.utils.vector_to_parameters(start + step * direction, model.parameters())
-        values.append(evaluate(model).item())
-    assert (slope @ direction).item() == pytest.approx((values[0] - values[1]) / 2e-3, rel=1e-3, abs=2e-5)
+    slope, difference = slope_and_difference(model, 1e-3)
+    assert slope == pytest.approx(difference, rel=1e-3, abs=2e-5)
 
 
 def test_gaussian_noise_is_exact():

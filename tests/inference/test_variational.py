@@ -36,6 +36,7 @@ from tests.models import (
     objective,
     ours,
     rand,
+    slope_and_difference,
     with_values,
 )
 from tests.structured import DenseJointLaplace, dense_prior, outputs_model, rows
@@ -116,13 +117,8 @@ def test_it_is_the_dense_variational_fit(kind, device):
 )
 def test_gradients_match_finite_differences(kind, inference):
     model = build(kind, 24, num_neighbors=24, inference=inference, weights=2 * rand(24))
-    slope, values = gradient(evaluate(model), model), []
-    start = torch.nn.utils.parameters_to_vector(model.parameters()).detach()
-    direction = torch.randn_like(start)
-    for step in (1e-3, -1e-3):
-        torch.nn.utils.vector_to_parameters(start + step * direction, model.parameters())
-        values.append(evaluate(model).item())
-    assert (slope @ direction).item() == pytest.approx((values[0] - values[1]) / 2e-3, rel=1e-3, abs=5e-5)
+    slope, difference = slope_and_difference(model, 1e-3)
+    assert slope == pytest.approx(difference, rel=1e-3, abs=5e-5)
 
 
 def test_gaussian_noise_is_exact():

@@ -9,7 +9,7 @@ from gpytorch_vecchia import CholeskySolver, IterativeSolver
 from gpytorch_vecchia.latent import SparseFactor, SparseRows, Weights
 from gpytorch_vecchia.preconditioners import ZIRCPreconditioner
 from gpytorch_vecchia.solvers.exact import CholeskyFactor
-from tests.models import K, evaluate, gradient, make_factor, make_model, matern, rand
+from tests.models import K, evaluate, gradient, make_factor, make_model, matern, rand, slope_and_difference
 from tests.reference import dense_matrix
 
 NAMES = ["auto", "zirc", "vadu", "lva", "lrac", "diagonal", "pivoted_precision", "row_subset", "none"]
@@ -54,12 +54,8 @@ def test_the_automatic_choice_is_exact_where_that_is_cheap(n, dimensions, exact)
 @pytest.mark.parametrize("family", ["logit", "gamma", "student_t", "beta", "stock_negative_binomial"])
 def test_the_exact_gradient_matches_finite_differences_of_the_value(family):
     model = make_model(150, family, num_neighbors=5, solver=CholeskySolver())
-    slope, start = gradient(evaluate(model), model), torch.nn.utils.parameters_to_vector(model.parameters()).detach()
-    direction, values = torch.randn_like(start), []
-    for step in (1e-5, -1e-5):
-        torch.nn.utils.vector_to_parameters(start + step * direction, model.parameters())
-        values.append(evaluate(model).item())
-    assert (values[0] - values[1]) / 2e-5 == pytest.approx((slope @ direction).item(), rel=1e-5)
+    slope, difference = slope_and_difference(model, 1e-5)
+    assert difference == pytest.approx(slope, rel=1e-5)
 
 
 @pytest.mark.slow
