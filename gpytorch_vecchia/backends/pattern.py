@@ -130,7 +130,7 @@ class Pattern:
 
     @cached_property
     def overlaps(self) -> tuple[np.ndarray, np.ndarray]:
-        """On the host, for each pair of a row's neighbours: the earlier's place among the later's own, or m."""
+        """On the host, for each pair of a row's neighbours: the earlier's place among the later's own, or m and up."""
         return overlaps.places(self.host)
 
     @cached_property

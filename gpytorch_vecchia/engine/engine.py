@@ -224,21 +224,11 @@ class Engine:
         found = update_graphs(self.cache, data, self.geometries(structure), m, tolerance, structure.is_one_field)
         return {signature: found[signature].graph for signature in structure.signatures}
 
-    def _data(
-        self,
-        prior: MultivariateNormal,
-        observations: Observations,
-        structure: Structure,
-        graphs: dict[Signature, NeighborGraph],
-    ) -> LatentObservations:
-        design = Design(structure, graphs, self.cache.layout)
+    def design(self, structure: Structure, graphs: dict[Signature, NeighborGraph] | None = None) -> Design:
+        """The components on its rows, by default under the present neighbours."""
+        design = Design(structure, graphs or self.graphs(structure, None), self.cache.layout)
         self.cache.layout = design.layout
-        return LatentObservations(observations, finite_mean(prior), design)
-
-    def design(self, prior: MultivariateNormal) -> Design:
-        """The components of a prior on its rows, under the present neighbours."""
-        structure = Structure(Reading(prior.lazy_covariance_matrix))
-        return Design(structure, self.graphs(structure, None), self.cache.layout)
+        return design
 
     def total(
         self,
@@ -269,7 +259,7 @@ class Engine:
         structure = Structure(Reading(prior.lazy_covariance_matrix))
         with cache.lock:
             graphs = self.graphs(structure, WORTH_A_SEARCH if self.search_is_due() else None, inputs)
-            data = self._data(prior, observations, structure, graphs)
+            data = LatentObservations(observations, finite_mean(prior), self.design(structure, graphs))
             values, sites = cache.warm_start or (None, None)
             start = Start(data.design.from_rows(values), sites)
         solver = usable_solver(model.solver, structure)
@@ -339,7 +329,8 @@ class Engine:
         observations = self.observations(outputs_of(prior))
         structure = Structure(Reading(prior.lazy_covariance_matrix, frozen=True), split)
         graphs = self.graphs(structure, None if split or model.refresh_schedule is None else ANY_CHANGE)
-        data, geometries = self._data(prior, observations, structure, graphs), self.geometries(structure)
+        data = LatentObservations(observations, finite_mean(prior), self.design(structure, graphs))
+        geometries = self.geometries(structure)
         data.design.layout = data.design.layout.afresh()  # Predictions must not depend on the course of training.
         choices = usable_solver(model.solver, structure), usable_options(model.prediction_options, structure)
         posterior = Posterior(

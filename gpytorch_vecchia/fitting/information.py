@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .._warnings import quietly
+from ..adapter.terms import Reading
 from ..inference import Evidence
-from ..latent import Design
+from ..latent import Design, Structure
 from .coordinates import Coordinates
-from .linear_mean import weighted
+from .linear_mean import information_at
 from .problem import Point, Problem
 
 _STEP = 0.01
@@ -40,14 +41,14 @@ def average_information(problem: Problem, coordinates: Coordinates, point: Point
 
 
 def _information(problem: Problem, coordinates: Coordinates, position: Tensor, evidence: Evidence) -> Tensor:
-    data, sites, free = evidence.data, evidence.sites, coordinates.free
+    sites, free = evidence.sites, coordinates.free
     score, of_likelihood = sites.score.reshape(len(sites.score), -1, 1), set(problem.mll.likelihood.parameters())
 
     @torch.no_grad()
     def of_model() -> Tensor:
         """ZQ⁻¹Zᵀs, and the mean."""
         prior = problem.engine.whole_prior()
-        design = problem.engine.design(prior)
+        design = problem.engine.design(Structure(Reading(prior.lazy_covariance_matrix)))
         return torch.stack([_covariance_matmul(design, score), prior.mean.double().reshape(score.shape)])
 
     def of_rows(at: Tensor, with_rows: bool) -> tuple[Tensor, Tensor]:
@@ -71,19 +72,10 @@ def _information(problem: Problem, coordinates: Coordinates, position: Tensor, e
         columns.append(torch.cat([moved, (slopes - bases[kind][1])[None]]) / _STEP)
         curvatures.append((bases[kind][0] - gradient) / _STEP)
 
-    with torch.no_grad():
-        x, means, v = torch.cat(columns, -1)
-        system = evidence.mode.system.reweighted(data.pooled(sites.weights))
-
-        def products(x: Tensor, v: Tensor) -> Tensor:
-            smooth = system.solve(data.design.t_matmul(weighted(sites.weights, x) - v), 1e-3, 100).solution
-            rest = x - data.design.matmul(smooth)
-            own = rest.flatten(0, 1).T @ (weighted(sites.weights, rest) - 2 * v).flatten(0, 1)
-            return own + smooth.T @ system.precision.matmul(smooth)
-
-        total = products(x, v) / 2 + torch.stack(curvatures)
-        total = total + products(means, 0 * v) if bool(means.any()) else total
-        return (total + total.T) / 2
+    x, means, v = torch.cat(columns, -1)
+    total = information_at(evidence, x, 1e-3, v) / 2 + torch.stack(curvatures)
+    total = total + information_at(evidence, means, 1e-3) if bool(means.any()) else total
+    return (total + total.T) / 2
 
 
 def _covariance_matmul(design: Design, x: Tensor) -> Tensor:

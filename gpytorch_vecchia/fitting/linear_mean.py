@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..engine import Engine
-from ..inference import LatentObservations
+from ..inference import Evidence, LatentObservations
 from ..latent import Design, SparseFactor
 from .vectors import assign, flatten, restoring
 
@@ -40,13 +40,26 @@ def weighted(weights: Tensor, x: Tensor) -> Tensor:
     return LatentObservations.as_matrices(weights) @ x
 
 
-def information(rows: Tensor, smooth: Tensor, weights: Tensor, design: Design, precision: SparseFactor) -> Tensor:
+def information(
+    rows: Tensor, smooth: Tensor, weights: Tensor, design: Design, precision: SparseFactor, shifts: Tensor | float = 0.0
+) -> Tensor:
     """Xᵀ(Σ̃ + W⁻¹)⁻¹X, given X by `rows` and `smooth` = (Q + ZᵀWZ)⁻¹ZᵀWX.
 
-    In this form the error of `smooth` enters only to second order, and the result stays positive.
+    In this form the error of `smooth` enters only to second order, and the result stays positive. With `shifts` V, X
+    stands for `rows` − W⁻¹V, and the symmetric part of the result lacks the term VᵀW⁻¹V.
     """
     rest = rows - design.matmul(smooth)
-    return rest.flatten(0, 1).T @ weighted(weights, rest).flatten(0, 1) + smooth.T @ precision.matmul(smooth)
+    own = rest.flatten(0, 1).T @ (weighted(weights, rest) - 2 * shifts).flatten(0, 1)
+    return own + smooth.T @ precision.matmul(smooth)
+
+
+@torch.no_grad()
+def information_at(evidence: Evidence, rows: Tensor, tolerance: float, shifts: Tensor | float = 0.0) -> Tensor:
+    """`information` under the posterior of an evaluation."""
+    data, weights = evidence.data, evidence.sites.weights
+    system = evidence.mode.system.reweighted(data.pooled(weights))
+    smooth = system.solve(data.design.t_matmul(weighted(weights, rows) - shifts), tolerance, 1000).solution
+    return information(rows, smooth, weights, data.design, system.precision, shifts)
 
 
 def prior_curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:

@@ -22,7 +22,7 @@ from ..engine import Engine, Total, detached, outputs_of, working_copy
 from ..inference import Diagnostics, Evidence, Observations
 from ..objective import Objective
 from .coordinates import Coordinates
-from .linear_mean import LinearMean, information, prior_curvature, weighted
+from .linear_mean import LinearMean, information_at, prior_curvature
 from .modes import start_training, train_like
 from .vectors import natural_name
 
@@ -224,10 +224,7 @@ class Problem:
     @torch.no_grad()
     def _information(self, engine: Engine, evidence: Evidence) -> Tensor:
         assert self.linear is not None
-        data, weights, rows = evidence.data, evidence.sites.weights, self.linear.by_row(engine)
-        system = evidence.mode.system.reweighted(data.pooled(weights))
-        smooth = system.solve(data.design.t_matmul(weighted(weights, rows)), 1e-5, 1000).solution
-        return information(rows, smooth, weights, data.design, system.precision)
+        return information_at(evidence, self.linear.by_row(engine), 1e-5)
 
     def mean_covariance(self, point: Point) -> Tensor | None:
         """The inverse of the data's information plus the priors' curvature, in the linear mean's coordinates."""

@@ -19,6 +19,7 @@ from ..latent import SparseFactor
 from ..likelihoods.semidefinite import positive_part
 from ..preconditioners import Preconditioner
 from ..solvers import Solver
+from ..solvers.selection import up_to_date
 from ..solvers.system import LaplaceSystem
 from .latent_observations import LatentObservations
 from .marginals import Marginals, cavity_variances, marginal_variances
@@ -41,7 +42,9 @@ def settle_sites(
     if kind.uses_variances:
         return _settle(kind, precision, data, solver, seed, start)
     mode = find_mode(precision, data, solver, start.b)
-    return mode, tangent_sites(data, mode.value)
+    sites = tangent_sites(data, mode.value)
+    with torch.no_grad():
+        return mode._replace(system=up_to_date(mode.system, data.pooled(sites.weights))), sites
 
 
 @torch.no_grad()

@@ -147,6 +147,8 @@ class SparseFactor(DefiniteMatrix):
 
     def inverse_covariances(self, columns: Tensor, values: Tensor) -> Tensor:
         groups, size, _ = values.shape
+        if size == 1:
+            return self.inverse_quadratics(SparseRows(columns[:, 0], values[:, 0], len(self)))[:, None, None]
         own = torch.eye(size, dtype=values.dtype, device=values.device)[:, :, None]
         rows = columns.flatten(1).repeat_interleave(size, 0), (own * values.detach()[:, None]).view(groups * size, -1)
         fixed = self.values.detach(), 1 / self.scale.detach()

@@ -63,11 +63,11 @@ class Arrangement:
         prior = scipy.sparse.csr_array((on_host(precision.values)[self._real], self.prior_ends), shape)
         signed = on_host(weights.couplings()) * self.signs[later] * self.signs[earlier]
         couplings = scipy.sparse.csr_array((signed, (later, earlier)), shape)
-        by_row = (on_host(each)[self.order] for each in (precision.scale, weights.diagonal, deviations))
+        d, diagonal, sizes = (on_host(each)[self.order] for each in (precision.scale, weights.diagonal, deviations))
         threshold, extra = _WIDER_RULE if wider else _RULE
         cap = precision.values.shape[1] + extra
         require_memory(8 * _ARRAYS * cap * len(precision), "The incomplete factor", "Give the model a block_size")
-        return WidePattern(self, widened(prior, couplings, *by_row, threshold=threshold, cap=cap), precision.pattern)
+        return WidePattern(self, widened(prior, couplings, d, diagonal, sizes, threshold, cap), precision.pattern)
 
 
 class WidePattern:

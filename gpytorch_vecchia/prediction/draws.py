@@ -1,14 +1,14 @@
 """What the estimators of predictive variances share: their view of test points, and their budget of draws."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 from torch import Tensor
 
 from .._errors import require_memory
 from .._warnings import warn_numerical
-from ..latent import SparseFactor
+from ..latent import DefiniteMatrix, Loadings, SparseFactor
 
 BATCH = 32  # Draws that are solved for together
 TARGET_ERROR = 0.008
@@ -20,13 +20,13 @@ _MOST_ENTRIES = 2**27  # Of each kept array of draws
 class Rows(Protocol):
     """A matrix R with a row for each test point and component. `Joint` documents the methods."""
 
+    loadings: Loadings
+
     def matmul(self, x: Tensor) -> Tensor: ...
 
     def quadratics(self, factors: Sequence[SparseFactor]) -> Tensor: ...
 
-    def sparse(self) -> tuple[Tensor, Tensor] | None: ...
-
-    def by_columns(self, inverse: Callable[[Tensor], Tensor]) -> Tensor: ...
+    def inverse_covariances(self, matrix: DefiniteMatrix) -> Tensor: ...
 
 
 def most_draws(n: int) -> int:

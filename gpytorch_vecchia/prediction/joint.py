@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from .._progress import progress_bar
 from ..adapter.metric import canonical
-from ..latent import Covariance, SparseFactor, loadings_of, unit_columns
+from ..latent import Covariance, DefiniteMatrix, SparseFactor, loadings_of, unit_columns
 from ..neighbors.graph import distinct_rows, on_host
 from ..operators.base import columns_per_batch
 from . import projection
@@ -73,7 +73,7 @@ class Joint:
     def __init__(self, posterior: Posterior, features: Tensor, coordinates: Sequence[Tensor]) -> None:
         self.posterior, self._features, self._coordinates = posterior, features, coordinates
         components = posterior.design.components
-        self._loadings = loadings_of(components, features)
+        self.loadings = loadings_of(components, features)
         self._summand: int | None = None
         self.outputs = len(components[0].support)
         found: dict[Covariance, tuple[Projection, Tensor | None]] = {}
@@ -103,7 +103,7 @@ class Joint:
             return self
         chosen = [component.terms[0].summand == summand for component in self.posterior.design.components]
         result = copy(self)
-        result._loadings, result._summand = self._loadings.only(self._features.new_tensor(chosen)), summand
+        result.loadings, result._summand = self.loadings.only(self._features.new_tensor(chosen)), summand
         return result
 
     def at(self, features: Tensor, coordinates: Sequence[Tensor]) -> "Joint":
@@ -122,37 +122,39 @@ class Joint:
         pairs = zip(self._components, factors, strict=True)
         return _stacked([each.spread(each.projection.quadratics(factor)) for each, factor in pairs])
 
-    def sparse(self) -> tuple[Tensor, Tensor] | None:
-        """R's columns and values as (q, K, m), if it is sparse."""
-        columns, values = [], []
+    def inverse_covariances(self, matrix: DefiniteMatrix) -> Tensor:
+        """(q, c, c): ΛR matrix⁻¹ RᵀΛᵀ for each point. Unless R is sparse, that takes a solve for each output."""
+        columns, values, shape = [], [], (len(self._features), self.outputs)
+
+        def by_solves(x: Tensor) -> Tensor:
+            solved = matrix.solve(self.t_matmul(self.loadings.t_matmul(x.view(*shape, -1))))
+            return self.loadings.matmul(self.matmul(solved))
+
         for each in self._components:
             if (rows := each.projection.sparse()) is None:
-                return None
+                return _along_diagonal(by_solves, *shape, self.posterior.mode)
             columns.append(each.spread(rows.columns) + each.span.start)
             values.append(each.spread(rows.values))
+        if self.outputs == 1:  # One long row costs less than a short one for each component.
+            weights = self.loadings.t_matmul(values[0].new_ones(*shape, 1)).unbind(1)
+            row = torch.cat([weight * part for weight, part in zip(weights, values, strict=True)], 1)
+            return matrix.inverse_covariances(torch.cat(columns, 1)[:, None], row[:, None])
         width = max(part.shape[1] for part in values)
         columns, values = ([pad(part, (0, width - part.shape[1])) for part in parts] for parts in (columns, values))
-        return _stacked(columns), _stacked(values)
-
-    def by_columns(self, inverse: Callable[[Tensor], Tensor]) -> Tensor:
-        """(q, K, K): R inverse(Rᵀ) for each point's K rows R, at a solve for each row."""
-        shape = len(self._features), len(self._components)
-        return _along_diagonal(
-            lambda x: self.matmul(inverse(self.t_matmul(x.view(*shape, -1)))), *shape, self.posterior.mode
-        )
+        return self.loadings.of_outputs(matrix.inverse_covariances(_stacked(columns), _stacked(values)))
 
     def mean(self) -> Tensor:
-        return self._loadings.matmul(self.matmul(self.posterior.mode[:, None]))
+        return self.loadings.matmul(self.matmul(self.posterior.mode[:, None]))
 
     def covariance_matmul(self, x: Tensor) -> Tensor:
         """Λ(Ξ + RA⁻¹Rᵀ)Λᵀx, by output."""
-        x = self._loadings.t_matmul(x.reshape(len(self._features), self.outputs, -1))
+        x = self.loadings.t_matmul(x.reshape(len(self._features), self.outputs, -1))
         residuals = [
             each.scale * each.spread(each.projection.residual_matmul(each.collect(x[:, k])))
             for k, each in enumerate(self._components)
         ]
         total = _stacked(residuals) + self.matmul(self.posterior.covariance_matmul(self.t_matmul(x)))
-        return self._loadings.matmul(total).flatten(0, 1)
+        return self.loadings.matmul(total).flatten(0, 1)
 
     def sample(self, count: int, random: Randomness) -> Tensor:
         """Draws about the mean, by output."""
@@ -164,7 +166,7 @@ class Joint:
                 each.spread(each.projection.sample(latent[each.span], noise, each.scale))
                 for each, noise in zip(self._components, noises, strict=True)
             ]
-            batches.append(self._loadings.matmul(_stacked(draws)).flatten(0, 1))
+            batches.append(self.loadings.matmul(_stacked(draws)).flatten(0, 1))
         return torch.cat(batches, 1)
 
     def covariances(self) -> Tensor:
@@ -179,7 +181,8 @@ class Joint:
         residuals = _stacked(
             [each.scale * each.spread(each.projection.residual_variances()) for each in self._components]
         )
-        return self._loadings.of_outputs(self.posterior.estimator.covariances(self) + torch.diag_embed(residuals))
+        estimator = self.posterior.estimator(for_parts=self._summand is not None)
+        return estimator.covariances(self) + self.loadings.of_outputs(torch.diag_embed(residuals))
 
     def _in_parts(self, parts: Sequence[Tensor]) -> Iterator[Tensor]:
         shown = self.posterior.options.progress and len(self._features) > projection.MOST_KEPT

@@ -81,7 +81,7 @@ class Posterior:
         self.mode, self._weights = mode.value, data.pooled(self.sites.weights)
         self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()
-        self._built: dict[Callable[..., Any], Any] = {}
+        self._built: dict[tuple[Callable[..., Any], bool], Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_lock": None, "_built": {}}  # The factors are large, so they are built again.
@@ -89,27 +89,28 @@ class Posterior:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
 
-    def _once(self, build: Callable[..., _Built], *arguments: Any) -> _Built:
-        """The result of the first call of `build`, which all threads share."""
+    def _once(self, build: Callable[..., _Built], *arguments: Any, variant: bool = False) -> _Built:
+        """The result of the first call of `build` in this `variant`, which all threads share."""
         with self._lock, torch.inference_mode(False), torch.no_grad():
-            if build not in self._built:
-                self._built[build] = build(*arguments)
-            return self._built[build]
+            if (build, variant) not in self._built:
+                self._built[build, variant] = build(*arguments)
+            return self._built[build, variant]
 
     @property
     def system(self) -> LaplaceSystem:
-        return self._once(build_system, self.precision, self._weights, self._choice)
+        return self._once(build_system, self.precision, self._weights, self._choice, None, "variances")
 
     @property
     def _low_rank(self) -> LowRank:
         return self._once(low_rank_estimator, self.system, self._for_draws, self.options, self._seed)
 
-    @property
-    def estimator(self) -> Estimator:
+    def estimator(self, for_parts: bool) -> Estimator:
+        """Of the variances of f, or of its summands', which take more draws."""
         if self.options.variance != "auto":
             return self._low_rank
-        choices = self._choice == "auto", self._for_draws, self.options, self._seed
-        return self._once(make_estimator, self.system, self.design, *choices)
+        for_parts = for_parts and len(self.design.components) > 1
+        choices = self._for_draws, self.options, self._seed, for_parts
+        return self._once(make_estimator, self.system, self.design, *choices, variant=for_parts)
 
     @property
     def _for_draws(self) -> Accuracy:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..krylov import inverse_root, rademacher
-from ..latent import Design
+from ..latent import DefiniteMatrix, Design, SparseFactor
 from ..preconditioners.coupled import Rearranged
 from ..solvers.accuracy import Accuracy, warn_unconverged
 from ..solvers.selection import sparse_by_blocks
@@ -19,8 +19,10 @@ from .options import PredictionOptions
 _USUAL_DRAWS = 256  # More are taken only to bring the error down to a tolerable one.
 _STAND_INS = 1024
 
+Draws = list[tuple[Tensor, Tensor]]
 
-def _regression(draws: list[tuple[Tensor, Tensor]], project: Callable[[Tensor], Tensor]) -> tuple[Tensor, ...]:
+
+def _regression(draws: Draws, project: Callable[[Tensor], Tensor]) -> tuple[Tensor, ...]:
     """For each point: the slopes of x on y, the residuals' covariance, and y's sample covariance."""
     sums: Any = 0
     for x, y in draws:
@@ -35,22 +37,50 @@ def _regression(draws: list[tuple[Tensor, Tensor]], project: Callable[[Tensor], 
     return slopes, residual * (1 - size / (count - size - 1)), gram / count
 
 
+class _ByComponent(NamedTuple):
+    """y is a draw from each component's own factor, and every component is a regressor."""
+
+    factors: list[SparseFactor]
+    slack = 10.0  # The multiple of the solver's tolerance that the draws get
+
+    def draw(self, noise: Tensor, probes: Tensor) -> Tensor:
+        parts = zip(self.factors, noise.split([len(factor) for factor in self.factors]), strict=True)
+        return torch.cat([factor.inverse_root_matmul(part) for factor, part in parts])
+
+    def covariances(self, draws: Draws, rows: Rows) -> Tensor:
+        slopes, residual, _ = _regression(draws, rows.matmul)
+        return rows.loadings.of_outputs(slopes * rows.quadratics(self.factors)[:, None] @ slopes.mT + residual)
+
+
+class _Coupled(NamedTuple):
+    """y is the draw of one factor of all the components, which is so near x that the outputs suffice as regressors."""
+
+    factor: DefiniteMatrix
+    slack = 0.3  # It is off in only a few directions, which a loose solve would never see.
+
+    def draw(self, noise: Tensor, probes: Tensor) -> Tensor:
+        return self.factor.solve(probes)
+
+    def covariances(self, draws: Draws, rows: Rows) -> Tensor:
+        slopes, residual, _ = _regression(draws, lambda x: rows.loadings.matmul(rows.matmul(x)))
+        return slopes @ rows.inverse_covariances(self.factor) @ slopes.mT + residual
+
+
 class Regressed(NamedTuple):
-    """Each of `draws` is x with covariance A⁻¹ and, from the same noise, y, whose covariance at test points is `known`.
+    """Each of `draws` is x with covariance A⁻¹ and, from the same noise, y, whose covariance the `control` knows.
 
     The part of Rx that Ry explains has an exact covariance, and only the rest is left to chance. So the result is
     positive semi-definite, and never noisier than plain simulation.
     """
 
-    known: Callable[[Rows], Tensor]
-    draws: list[tuple[Tensor, Tensor]]
+    control: _ByComponent | _Coupled
+    draws: Draws
 
     def covariances(self, rows: Rows) -> Tensor:
-        slopes, residual, _ = _regression(self.draws, rows.matmul)
-        return slopes @ self.known(rows) @ slopes.mT + residual
+        return self.control.covariances(self.draws, rows)
 
 
-def _draw_variances(draws: list[tuple[Tensor, Tensor]], design: Design) -> tuple[float, float]:
+def _draw_variances(draws: Draws, design: Design) -> tuple[float, float]:
     """The relative variance of one draw on some training rows: for the outputs, and for the worst component."""
     rows = slice(None, None, len(design.layout.locations) // _STAND_INS + 1)
     slopes, residual, covariances = _regression(draws, lambda x: design.by_component(x, rows))
@@ -63,53 +93,38 @@ def _draw_variances(draws: list[tuple[Tensor, Tensor]], design: Design) -> tuple
     return of(loadings.of_outputs(residual), loadings.of_outputs(total)), of(residual, total)
 
 
-def _control(
-    system: LaplaceSystem, options: PredictionOptions
-) -> tuple[Callable[[Tensor, Tensor], Tensor], Callable[[Rows], Tensor]]:
-    """How y follows from the noise and P's root times it, and y's covariance at test points.
-
-    y is the coupled factor's own draw if the test points' rows are sparse, and else that of each component's factor.
-    """
-    whole = system.approximation
-    if isinstance(whole, Rearranged) and options.condition_on != "all":
-        return lambda _, probes: whole.solve(probes), lambda rows: whole.inverse_covariances(*rows.sparse() or ())
-    factors = (sparse_by_blocks(system) if isinstance(whole, Rearranged) else system).approximation.sparse_factors()
-    sizes = [len(factor) for factor in factors]
-
-    def draw(noise: Tensor, _: Tensor) -> Tensor:
-        return torch.cat(
-            [factor.inverse_root_matmul(part) for factor, part in zip(factors, noise.split(sizes), strict=True)]
-        )
-
-    return draw, lambda rows: torch.diag_embed(rows.quadratics(factors))
-
-
 def regress(
-    system: LaplaceSystem, design: Design, accuracy: Accuracy, options: PredictionOptions, seed: int
+    system: LaplaceSystem, design: Design, accuracy: Accuracy, options: PredictionOptions, seed: int, for_parts: bool
 ) -> Regressed:
-    """Take the options' number of draws, or as many as the target error needs, and at least four for each component."""
-    (control, known), count = _control(system, options), options.num_samples
-    draws: list[tuple[Tensor, Tensor]] = []
-    # A wide factor is off in only a few directions, which a loose solve would never see.
-    slack = 0.3 if isinstance(system.approximation, Rearranged) else 10
-    limits = slack * accuracy.tolerance_or(1e-3), accuracy.iterations
+    """Take the options' number of draws, or as many as the target error needs, and at least four for each component.
+
+    Args:
+        for_parts: whether the target holds for each component, and not only for their sum.
+    """
+    whole, count, draws = system.approximation, options.num_samples, Draws()
+    control = _Coupled(whole) if isinstance(whole, Rearranged) else _ByComponent(whole.sparse_factors())
+    limits = control.slack * accuracy.tolerance_or(1e-3), accuracy.iterations
+    if options.condition_on == "all" and isinstance(control, _Coupled):  # It would take a solve for each test point.
+        control = _ByComponent(sparse_by_blocks(system).approximation.sparse_factors())
 
     def draw_up_to(total: int) -> None:
         require_vectors(2 * len(system), total)
         for size in batch_sizes(total - sum(x.shape[1] for x, _ in draws)):
             noise = rademacher(len(system), size, (seed, 4, len(draws)), system.device)
-            probes = system.approximation.root_matmul(noise)
-            x, converged = inverse_root(system.iterated_matmul, system.approximation.solve, probes, *limits)
+            probes = whole.root_matmul(noise)
+            x, converged = inverse_root(system.iterated_matmul, whole.solve, probes, *limits)
             if not converged:
                 warn_unconverged("predictive variances", system.preconditioner.name)
-            draws.append((x, control(noise, probes)))
+            draws.append((x, control.draw(noise, probes)))
 
     least = BATCH * math.ceil(4 * len(design.components) / BATCH)
     draw_up_to(least)
     if count is None:
         outputs, components = _draw_variances(draws, design)
-        wanted = max(min(max(outputs, components) / TARGET_ERROR**2, _USUAL_DRAWS), outputs / TOLERABLE_ERROR**2)
+        wanted = max(
+            min(max(outputs, components * for_parts) / TARGET_ERROR**2, _USUAL_DRAWS), outputs / TOLERABLE_ERROR**2
+        )
         count = max(min(BATCH * math.ceil(wanted / BATCH), most_draws(len(system))), least)
         warn_if_noisy(outputs, count)
     draw_up_to(count)
-    return Regressed(known, draws)
+    return Regressed(control, draws)

@@ -13,28 +13,26 @@ from ..latent import DefiniteMatrix, Design, SparseFactor, SparseRows
 from ..preconditioners import VADUPreconditioner
 from ..solvers.accuracy import Accuracy
 from ..solvers.exact import CholeskyFactor
-from ..solvers.selection import exact_system, sparse_by_blocks
+from ..solvers.selection import sparse_by_blocks
 from ..solvers.solves import checked_solve, posterior_draws
 from ..solvers.system import LaplaceSystem
 from .draws import BATCH, TARGET_ERROR, Rows, batch_sizes, most_draws, require_vectors, warn_if_noisy
 from .options import PredictionOptions
 from .regression import regress
 
-_DRAWS_COST = 10  # In iterations: what the exact factor of coupled components may cost, since it spares all draws
 _SIMULATION_VARIANCE = 2.0  # The relative variance of one squared draw
 
 
 class Estimator(Protocol):
     def covariances(self, rows: Rows) -> Tensor:
-        """(q, K, K): R A⁻¹ Rᵀ for each point's K rows R."""
+        """(q, c, c): ΛR A⁻¹ RᵀΛᵀ, for each point's K rows R and its loadings Λ."""
 
 
 class _Exact(NamedTuple):
     factor: DefiniteMatrix
 
     def covariances(self, rows: Rows) -> Tensor:
-        sparse = rows.sparse()
-        return rows.by_columns(self.factor.solve) if sparse is None else self.factor.inverse_covariances(*sparse)
+        return rows.inverse_covariances(self.factor)
 
 
 class _Corrected(NamedTuple):
@@ -53,7 +51,7 @@ class _Corrected(NamedTuple):
         for preconditioned, solved in self.draws:
             u = rows.matmul(preconditioned)
             mixed, own = mixed + (rows.matmul(solved) * u).sum(2), own + u.square().sum(2)
-        return (base * (mixed / own).clamp_min(1e-3))[:, :, None]
+        return rows.loadings.of_outputs((base * (mixed / own).clamp_min(1e-3))[:, :, None])
 
 
 class LowRank(NamedTuple):
@@ -67,7 +65,7 @@ class LowRank(NamedTuple):
             return image @ (image if right is left else rows.matmul(right)).mT
 
         total = reduce(torch.add, (term(*batch) for batch in self.batches))
-        return (total + total.mT) / 2 - torch.diag_embed(total.diagonal(0, 1, 2).clamp_max(0))
+        return rows.loadings.of_outputs((total + total.mT) / 2 - torch.diag_embed(total.diagonal(0, 1, 2).clamp_max(0)))
 
     def matmul(self, x: Tensor) -> Tensor:
         return sum(((left @ (right.T @ x) + right @ (left.T @ x)) / 2 for left, right in self.batches), 0 * x)
@@ -81,19 +79,15 @@ def low_rank_estimator(system: LaplaceSystem, accuracy: Accuracy, options: Predi
 
 
 def make_estimator(
-    system: LaplaceSystem, design: Design, automatic: bool, accuracy: Accuracy, options: PredictionOptions, seed: int
+    system: LaplaceSystem, design: Design, accuracy: Accuracy, options: PredictionOptions, seed: int, for_parts: bool
 ) -> Estimator:
-    """The default estimator. If the solver is `automatic`, the system is factored exactly where that is cheap."""
-    if automatic and not system.preconditioner.exact:
-        system = (
-            exact_system(system.precision, system.weights, _DRAWS_COST if system.weights.coupled else None) or system
-        )
+    """The default estimator, of f or else `for_parts` of it."""
     if isinstance(system.approximation, CholeskyFactor):
         return _Exact(system.approximation)
     system = system if system.preconditioner.sparse else sparse_by_blocks(system)
     if len(design.components) == 1:
         return _correct(system, accuracy, options.num_samples, seed)
-    return regress(system, design, accuracy, options, seed)
+    return regress(system, design, accuracy, options, seed, for_parts)
 
 
 def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) -> LowRank:

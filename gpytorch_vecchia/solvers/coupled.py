@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -13,22 +13,24 @@ from torch import Tensor
 from .._errors import MemoryLimitError
 from ..krylov import inverse_root
 from ..latent import Cells, SparseFactor, Weights
-from ..preconditioners import Preconditioner
 from ..preconditioners.coupled import Arrangement, CoupledIncompleteCholesky
 from .system import TRIAL_TOLERANCE, LaplaceSystem
 
-_QUICK, _PATIENCE = 9, 40  # Iterations of a trial: few enough to look no further, and the most that are run
-_WIDE = 15  # A wide factor costs about as much as so many iterations without it.
-_DRAWS = 16
-_DRIFT = 1.5  # The change in one of `_levels` at which the choice is made again
+# Iterations of a trial: too few for a wide factor to pay, few enough to look no further, and the most that are run
+_FEW, _QUICK, _PATIENCE = 4, 9, 40
+_DRAWS, _DRAW_ITERATIONS = 16, 15
+# The change in one of `_levels` at which the choice is made again, and the same if it was made for another purpose
+_DRIFT, _FIRST_DRIFT = 1.5, 0.3
 
+Purpose = Literal["steps", "solves", "logdet", "variances"]
 # Gives the exact factor, unless that costs more than so many iterations
 ExactWithin = Callable[[SparseFactor, Weights, float], LaplaceSystem | None]
 
 
 class _Choice(NamedTuple):
     levels: Tensor  # Of the matrix that it was made for
-    recipe: Preconditioner | None  # None stands for a factor for each component.
+    drift: float  # How far they may move
+    recipe: CoupledIncompleteCholesky | None  # None stands for a factor for each component.
     rival: float  # Unless zero, the exact factor takes its place, being cheaper than so many iterations.
 
 
@@ -52,34 +54,33 @@ def _iterations(system: LaplaceSystem) -> float:
 
 def rough_deviations(system: LaplaceSystem) -> Tensor:
     """Marginal posterior standard deviations, from a few draws that stop early."""
-    draws, _ = inverse_root(system.iterated_matmul, system.approximation.solve, system.probes(_DRAWS, 0), 0.03, _WIDE)
+    probes = system.probes(_DRAWS, 0)
+    draws, _ = inverse_root(system.iterated_matmul, system.approximation.solve, probes, 0.03, _DRAW_ITERATIONS)
     return draws.square().mean(1).sqrt()
 
 
-def _wide_factors(by_blocks: LaplaceSystem) -> Iterator[CoupledIncompleteCholesky]:
-    """Fields that can stand in for each other need the second, with its full relaxation."""
+def _wide_factors(by_blocks: LaplaceSystem, iterations: float) -> Iterator[CoupledIncompleteCholesky]:
+    """Fields that can stand in for each other, as many `iterations` show, need the second with its full relaxation."""
     parts, deviations = (by_blocks.precision.detach(), by_blocks.weights.detach()), rough_deviations(by_blocks)
-    for second in (False, True):
+    for second in (True, False) if iterations > 1.5 * _PATIENCE else (False, True):
         wide = Arrangement(*parts, interleaved=second).pattern(*parts, deviations, wider=second)
         yield CoupledIncompleteCholesky(wide, relaxation=float(second))
 
 
 @torch.no_grad()
-def _choose(by_blocks: LaplaceSystem, exact: ExactWithin) -> tuple[Preconditioner | None, float]:
+def _choose(by_blocks: LaplaceSystem, exact: ExactWithin) -> tuple[CoupledIncompleteCholesky | None, float]:
     precision, weights = by_blocks.precision.detach(), by_blocks.weights.detach()
     best, fewest = None, _iterations(by_blocks)
-    if fewest <= _QUICK:
-        return None, 0
-    if exact(precision, weights, rival := min(fewest, _WIDE)):
-        return None, rival
     with suppress(MemoryLimitError):
-        for recipe in _wide_factors(by_blocks):
+        for recipe in _wide_factors(by_blocks, fewest) if fewest > _FEW else ():
             with suppress(NotPSDError):
-                if (own := _iterations(LaplaceSystem.build(precision, weights, recipe))) < fewest / (1 if best else 2):
+                if (own := _iterations(LaplaceSystem.build(precision, weights, recipe))) < fewest / (
+                    1 if best else 1.5
+                ):
                     best, fewest = recipe, own
             if fewest <= _QUICK:
                 break
-    return best, fewest if fewest > _PATIENCE and exact(precision, weights, fewest) else 0
+    return best, fewest if fewest > _QUICK and exact(precision, weights, fewest) else 0
 
 
 def coupled_system(
@@ -87,13 +88,11 @@ def coupled_system(
     weights: Weights,
     by_blocks: Callable[[], LaplaceSystem],
     exact: ExactWithin,
-    may_choose: bool,
+    purpose: Purpose,
 ) -> LaplaceSystem:
-    """A factor for each component where that converges quickly. Else the exact factor, or one wide incomplete one.
+    """One wide incomplete factor, unless a factor for each component does as well. If both are slow, the exact factor.
 
-    Args:
-        may_choose: whether to choose if there is no choice yet, or it has drifted or broken down. Newton's steps have
-            one vector, and cost less without a good choice than making it does.
+    Only a log-determinant's noise depends on a good choice. For other purposes, any will do that does not break down.
     """
     assert weights.cells is not None
     choice, levels = _CHOICES.get(weights.cells), _levels(precision, weights, weights.cells)
@@ -103,10 +102,12 @@ def coupled_system(
             return system
         return by_blocks() if choice.recipe is None else LaplaceSystem.build(precision, weights, choice.recipe)
 
-    if choice is not None and not (may_choose and bool((levels - choice.levels).abs().max() > _DRIFT)):
+    for_logdet = purpose == "logdet"
+    if choice is not None and not (for_logdet and bool((levels - choice.levels).abs().max() > choice.drift)):
+        if for_logdet:
+            _CHOICES[weights.cells] = choice._replace(drift=_DRIFT)
         with suppress(NotPSDError):
             return build(choice)
-    if not may_choose:
-        return by_blocks()
-    choice = _CHOICES[weights.cells] = _Choice(levels, *_choose(by_blocks(), exact))
+    choice = _Choice(levels, _DRIFT if for_logdet else _FIRST_DRIFT, *_choose(by_blocks(), exact))
+    _CHOICES[weights.cells] = choice
     return build(choice)

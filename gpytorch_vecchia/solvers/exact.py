@@ -22,7 +22,7 @@ from ..latent.definite import covariances_from
 from ..neighbors.graph import on_host
 from ..preconditioners.protocol import CoupledPreconditioner
 
-_STALE = 0.1  # The relative change of D or of W up to which a factor still serves Newton's method
+_STALE = 0.5  # The relative change of D or of W up to which a factor still serves Newton's method
 
 
 class _Factored(NamedTuple):

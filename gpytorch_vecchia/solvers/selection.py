@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Literal, cast
+from typing import cast
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -16,12 +16,11 @@ from ..preconditioners import Preconditioner
 from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
 from ..preconditioners.zirc import IncompleteCholesky, unguarded_attempts
 from .blockwise import blockwise_system
-from .coupled import coupled_system
+from .coupled import Purpose, coupled_system
 from .exact import CholeskyFactor, Exact, analysis_of
 from .system import TRIAL_TOLERANCE, LaplaceSystem
 
 Choice = str | Preconditioner
-Purpose = Literal["steps", "solves", "logdet"]
 
 NAMED: dict[str, Preconditioner] = {
     kind.name: kind
@@ -42,6 +41,7 @@ _VADU_PATIENCE = 16  # If VADU needs no more iterations, the remedies for a brea
 MOST_EXACT_ALONE, MOST_EXACT_COUPLED = 2048, 60_000
 _WORK_PER_ITERATION = 1e5  # Its operations for each latent value that are worth one iteration and its share of noise
 _ALONE, _COUPLED = (0.5, 5e7), (1.0, 1.5e9)  # What it may always cost, in those iterations or else in operations
+_DRAWS_COST = 10  # In those iterations: what it may cost for the variances of coupled components, sparing all draws
 _MOST_ROUNDING = 1e-4  # In the log-determinant
 _COARSE_SHARE = 0.9  # Coarse rows are made exact if they hold this share of log det AQ⁻¹.
 
@@ -65,7 +65,7 @@ def build_system(
 
     Args:
         hint: what the automatic choice was for nearly the same matrix. It spares the attempts that failed then.
-        purpose: the automatic choice spends the least on Newton's steps, and the most on a log-determinant.
+        purpose: the automatic choice spends the least on Newton's steps, and the most on variances.
     """
     if choice != "auto":
         recipe = choice if isinstance(choice, Preconditioner) else NAMED[choice]
@@ -78,7 +78,8 @@ def build_system(
             )
         return blockwise_system(precision, weights, lambda _, factor, own: LaplaceSystem.build(factor, own, recipe))
     for_logdet, exact_if_cheap = purpose == "logdet", partial(exact_system, may_be_stale=purpose == "steps")
-    if (for_logdet or weights.coupled) and (exact := exact_if_cheap(precision, weights)):
+    worth = _DRAWS_COST if purpose == "variances" and weights.coupled else None
+    if (purpose in ("logdet", "variances") or weights.coupled) and (exact := exact_if_cheap(precision, weights, worth)):
         return exact
 
     def automatic(component: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
@@ -93,7 +94,7 @@ def build_system(
     by_blocks = partial(blockwise_system, precision, weights, automatic)
     if not weights.coupled:
         return by_blocks()
-    return coupled_system(precision, weights, by_blocks, exact_if_cheap, may_choose=purpose != "steps")
+    return coupled_system(precision, weights, by_blocks, exact_if_cheap, purpose)
 
 
 def sparse_by_blocks(system: LaplaceSystem) -> LaplaceSystem:
@@ -118,6 +119,14 @@ def exact_system(
                 system = LaplaceSystem.build(precision, weights, Exact(may_be_stale))
                 return system if cast(CholeskyFactor, system.approximation).rounding < _MOST_ROUNDING else None
     return None
+
+
+def up_to_date(system: LaplaceSystem, weights: Weights) -> LaplaceSystem:
+    """Replaces an exact factor that may be stale by that of these `weights`, which the log-determinant will share."""
+    if isinstance(system.preconditioner, Exact) and not system.preconditioner.exact:
+        with suppress(NotPSDError):
+            return LaplaceSystem.build(system.precision, weights, Exact())
+    return system
 
 
 def with_less_noise(system: LaplaceSystem) -> LaplaceSystem:

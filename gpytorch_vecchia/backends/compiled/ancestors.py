@@ -78,7 +78,7 @@ def inverse_quadratics(
 ) -> tuple[Tensor, Tensor | None]:
     rows, width = columns.shape
     out, solved = empty(rows), empty(rows if with_solves else 0, width)
-    order = columns.amax(1).argsort()  # Rows that end near each other in the layout share most of their ancestors.
+    order = columns[:, -1].argsort()  # Rows that end near each other in the layout share most of their ancestors.
     args = map(array, (pattern.neighbors, pattern.counts, values, variances, order, columns, entries))
     work = workspace(len(pattern) + 1)
     marks = np.zeros((len(work), -(-len(pattern) // 8) * 8), np.uint8)  # Also read as words, to skip eight at a time

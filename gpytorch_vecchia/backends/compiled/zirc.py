@@ -1,7 +1,8 @@
 """Incomplete reverse Cholesky and its reverse sweep, a row at a time. `Backend.zirc` gives the recursion.
 
-E and its cotangent have one more column than the pattern, for the pairs that are off it. The innermost loops use
-`while`, which keeps their indices unsigned and halves their time.
+E and its cotangent have spare columns beyond the pattern's, for the pairs that are off it. A relaxation never visits
+those pairs: what a row has dropped is the sum of all its updates, which have rank two, less what it has kept. The
+innermost loops use `while`, which keeps their indices unsigned and halves their time.
 """
 
 import numpy as np
@@ -9,16 +10,30 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..jit import compiled, run
+from ..jit import compiled, inlined, run
 from ..jobs import Job, Jobs, mirrored, rows_of
 from ..pattern import Pattern
 from ..plans import Pass, Plan
 from ..protocol import Elimination
-from .arrays import array, empty, zeros
+from ..search.overlaps import SPARE
+from .arrays import array, empty, workspace, zeros
 from .products import AHEAD, ONE, look_ahead
-from .simd import prefetch
+from .simd import LANES, load, prefetch, store, total, zero
 
-_PREFETCHED = 32  # The next row's neighbours are fetched ahead only if rows are no wider.
+_NARROW = 32  # Up to this width, all of the next row's neighbours are fetched ahead. Beyond, the row's own next one.
+_STEP = np.uint64(LANES)
+
+
+@inlined
+def _fetch_for_row(table: ndarray, neighbors: ndarray, counts: ndarray, i: int) -> None:
+    for s in range(counts[i] if neighbors.shape[1] <= _NARROW else 0):
+        prefetch(table, neighbors[i, s])
+
+
+@inlined
+def _fetch_after(table: ndarray, neighbors: ndarray, i: int, j: int) -> None:
+    if _NARROW < neighbors.shape[1] > j + ONE:
+        prefetch(table, neighbors[i, j + ONE])
 
 
 @Jobs
@@ -39,9 +54,11 @@ def _eliminate(
     failed: ndarray,
 ) -> None:
     m = a.shape[1]
-    g, own, row, moved = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
+    g, own, row = np.empty(m), np.empty(m), np.empty(m)
     for position in rows_of(job):
         i = np.uint64(order[mirrored(job, position)]) if len(order) else mirrored(job, position)
+        if relaxation:
+            excess[i] -= relaxation * fill[i, : counts[i]].sum()
         e = excess[i]
         if failed[0] or not (d[i] + e >= weights[i] and d[i] + e > 0.0):
             failed[0] = True
@@ -53,28 +70,29 @@ def _eliminate(
             row[s], own[s] = a[i, s], fill[i, s]
             g[s] = row[s] * e + own[s]
             values[i, s] = (row[s] * d[i] - own[s]) * inverse
-        following = i - np.uint64(i > 0)
-        for s in range(counts[following] if m <= _PREFETCHED else 0):
-            prefetch(fill, neighbors[following, s])
+        _fetch_for_row(fill, neighbors, counts, i - np.uint64(i > 0))
         t = starts[i]
         for j in range(np.uint64(counts[i])):
             value, entry, target, k = values[i, j], own[j], neighbors[i, j], np.uint64(0)
+            _fetch_after(fill, neighbors, i, j)
             while k < j:
                 fill[target, overlaps[t]] += value * g[k] + entry * row[k]
                 k, t = k + ONE, t + ONE
             excess[target] += value * g[j] + entry * row[j]
         if relaxation:
-            t = starts[i]
-            for j in range(np.uint64(counts[i])):
-                dropped, k = 0.0, np.uint64(0)
-                while k < j:
-                    update = (values[i, j] * g[k] + own[j] * row[k]) * (overlaps[t] == m)
-                    moved[k] += update
-                    dropped += update
-                    k, t = k + ONE, t + ONE
-                moved[j] = dropped
+            g_sum, a_sum = g[: counts[i]].sum(), row[: counts[i]].sum()
             for j in range(counts[i]):
-                excess[neighbors[i, j]] += relaxation * moved[j]
+                others = values[i, j] * (g_sum - g[j]) + own[j] * (a_sum - row[j])
+                excess[neighbors[i, j]] += relaxation * (others - own[j])
+
+
+@compiled
+def _add_row_sums(neighbors: ndarray, counts: ndarray, fill: ndarray, relaxation: float, excess: ndarray) -> None:
+    """The couplings will count among what their rows have kept, so they count among the updates too."""
+    for i in range(len(neighbors)):
+        for s in range(counts[i]):
+            excess[i] += relaxation * fill[i, s]
+            excess[neighbors[i, s]] += relaxation * fill[i, s]
 
 
 @compiled
@@ -97,10 +115,12 @@ def zirc(
     couplings: Tensor | None = None,
 ) -> Elimination | None:
     n, m = a.shape
-    excess, fill, values, failed = array(weights.clone()), zeros(n, m + 1), empty(n, m), np.zeros(1, bool)
+    excess, fill, values, failed = array(weights.clone()), zeros(n, m + SPARE), empty(n, m), np.zeros(1, bool)
     if couplings is not None:
         weights = torch.zeros_like(weights)
         torch.from_numpy(fill)[:, :m] = couplings
+        if relaxation:
+            run(_add_row_sums, array(pattern.neighbors), array(pattern.counts), fill, float(relaxation), excess)
     graph = array(pattern.neighbors), array(pattern.counts), *pattern.overlaps
     args = *graph, *map(array, (a, d, weights)), float(relaxation), excess, fill, values, failed
     if guarded:  # The guard reads unfinished rows, so it goes by levels, as on every other device.
@@ -113,6 +133,36 @@ def zirc(
     if failed[0]:
         return None
     return Elimination(torch.from_numpy(values), torch.from_numpy(excess), torch.from_numpy(fill)[:, :m])
+
+
+@inlined
+def _symmetric_products(lower: ndarray, count: int, vectors: ndarray) -> None:
+    """Rows 3 and 4 of `vectors`, which must be zero, become rows 0 and 1 times `lower` plus its transpose."""
+    for j in range(ONE, count):
+        first, second, k = zero(lower), zero(lower), np.uint64(0)
+        while k < j:
+            first, second = (
+                first + load(lower, j, k) * load(vectors, 0, k),
+                second + load(lower, j, k) * load(vectors, 1, k),
+            )
+            k += _STEP
+        vectors[3, j], vectors[4, j] = total(first), total(second)
+    for k in range(np.uint64(0), count, _STEP):
+        first, second = load(vectors, 3, k), load(vectors, 4, k)
+        for j in range(k + ONE, count):
+            first, second = first + vectors[0, j] * load(lower, j, k), second + vectors[1, j] * load(lower, j, k)
+        store(vectors, 3, k, first)
+        store(vectors, 4, k, second)
+
+
+@inlined
+def _add_dropped(x: ndarray, diagonal: ndarray, count: int, relaxation: float, out: ndarray) -> None:
+    """Add the product of x with the cotangent that all pairs would have if they were dropped."""
+    plain = weighted = 0.0
+    for s in range(count):
+        plain, weighted = plain + x[s], weighted + diagonal[s] * x[s]
+    for s in range(count):
+        out[s] += relaxation * (diagonal[s] * (plain - 2.0 * x[s]) + weighted)
 
 
 @Jobs
@@ -134,44 +184,50 @@ def _reverse(
     a_grad: ndarray,
     d_grad: ndarray,
     weights_grad: ndarray,
+    all_entries: ndarray,
+    all_vectors: ndarray,
 ) -> None:
+    """Until the second phase, `fill_grad` holds each pair's cotangent less the one that it would have if dropped."""
     m = a.shape[1]
-    gap, diagonal, a_part, gap_part = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
+    if job.phase == 1:
+        for i in rows_of(job):
+            for s in range(counts[i]):
+                fill_grad[i, s] += relaxation * (weights_grad[i] + weights_grad[neighbors[i, s]])
+        return
+    entries, vectors = all_entries[job.task], all_vectors[job.task]  # The first stays strictly lower triangular.
+    row, gap, diagonal, a_part, gap_part = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
     for i in rows_of(job):
-        e, inverse = excess[i], 1.0 / (d[i] + excess[i])
+        e, inverse, count = excess[i], 1.0 / (d[i] + excess[i]), np.uint64(counts[i])
         look_ahead(neighbors, a, i, 1)
         prefetch(values, np.int64(i) + AHEAD)
         look_ahead(fill, values_grad, i, 1)
-        for s in range(m if m <= _PREFETCHED else 0):
-            prefetch(fill_grad, neighbors[min(i + ONE, np.uint64(len(a) - 1)), s])
+        _fetch_for_row(fill_grad, neighbors, counts, min(i + ONE, np.uint64(len(a) - 1)))
         for s in range(m):
-            gap[s] = (a[i, s] * e + fill[i, s]) * inverse
+            row[s], gap[s] = a[i, s], (a[i, s] * e + fill[i, s]) * inverse
             a_part[s] = gap_part[s] = 0.0
         t = starts[i]
-        for j in range(np.uint64(counts[i])):
-            a_j, gap_j, source = a[i, j], gap[j], neighbors[i, j]
-            diagonal[j] = own = weights_grad[source]
-            a_sum, gap_sum, k = 2.0 * own * a_j, 2.0 * own * gap_j, np.uint64(0)
+        for j in range(count):
+            source, k = neighbors[i, j], np.uint64(0)
+            diagonal[j] = weights_grad[source]
+            _fetch_after(fill_grad, neighbors, i, j)
             while k < j:
-                entry = fill_grad[source, overlaps[t]]
-                if relaxation:
-                    entry += relaxation * (own + diagonal[k]) * (overlaps[t] == m)
-                a_sum += entry * a[i, k]
-                gap_sum += entry * gap[k]
-                a_part[k] += entry * a_j
-                gap_part[k] += entry * gap_j
+                entries[j, k] = fill_grad[source, overlaps[t]]
                 k, t = k + ONE, t + ONE
-            a_part[j] += a_sum
-            gap_part[j] += gap_sum
+        _symmetric_products(entries, count, vectors)
+        if relaxation:
+            _add_dropped(row, diagonal, count, relaxation, a_part)
+            _add_dropped(gap, diagonal, count, relaxation, gap_part)
         e_grad = own_d_grad = pivots_grad[i]
-        for s in range(m):
-            direct = values_grad[i, s] * inverse
-            through_l = a_part[s] - gap_part[s]
-            a_grad[i, s] = d[i] * (gap_part[s] + direct) if s < counts[i] else 0.0
-            fill_grad[i, s] = through_l - direct if s < counts[i] else 0.0
+        for s in range(count):
+            direct, through_gap = values_grad[i, s] * inverse, gap_part[s] + 2.0 * diagonal[s] * gap[s]
+            through_l = a_part[s] + 2.0 * diagonal[s] * row[s] - through_gap
+            a_grad[i, s], fill_grad[i, s] = d[i] * (through_gap + direct), through_l - direct
             e_grad += values[i, s] * (0.5 * through_l - direct)
-            own_d_grad += gap[s] * (0.5 * gap_part[s] + direct)
-        d_grad[i], weights_grad[i], fill_grad[i, m] = own_d_grad, e_grad, 0.0
+            own_d_grad += gap[s] * (0.5 * through_gap + direct)
+        for s in range(count if relaxation else np.uint64(0)):
+            fill_grad[i, s] -= relaxation * (e_grad + diagonal[s])
+        a_grad[i, count:], fill_grad[i, count:] = 0.0, 0.0
+        d_grad[i], weights_grad[i] = own_d_grad, e_grad
 
 
 def zirc_backward(
@@ -184,10 +240,14 @@ def zirc_backward(
     pivots_grad: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     n, m = a.shape
-    out, fill_grad = (empty(n, m), empty(n), empty(n)), empty(n, m + 1)
+    out, fill_grad = (empty(n, m), empty(n), empty(n)), empty(n, m + SPARE)
     graph = array(pattern.neighbors), array(pattern.counts), *pattern.overlaps
     args = *map(array, (a, d, *result, values_grad, pivots_grad)), float(relaxation), fill_grad
-    _reverse.sweep(pattern.schedule, (Pass.DOWN,), *graph, *args, *out)
+    panels = -(-m // LANES)
+    scratch = (workspace(rows * panels).reshape(-1, rows, panels * LANES) for rows in (m, 5))
+    _reverse.sweep(
+        pattern.schedule, (Pass.DOWN, Pass.ANY) if relaxation else (Pass.DOWN,), *graph, *args, *out, *scratch
+    )
     return (
         torch.from_numpy(out[0]),
         torch.from_numpy(out[1]),

@@ -7,6 +7,9 @@ from ..._errors import require_memory
 from .. import threads
 from ..jobs import Job, Jobs, rows_of
 
+# Pairs that are no edge take turns among so many places beyond the last. With one, each would wait for the one before.
+SPARE = 4
+
 
 @Jobs
 def _places(job: Job, neighbors: ndarray, starts: ndarray, all_marks: ndarray, out: ndarray) -> None:
@@ -19,7 +22,7 @@ def _places(job: Job, neighbors: ndarray, starts: ndarray, all_marks: ndarray, o
             if j < 0:
                 break
             for k in range(s + 1):
-                found[k] = m
+                found[k] = m + k % SPARE
             for place in range(m):
                 column = neighbors[np.uint32(j), place]
                 if column < 0:
@@ -36,7 +39,7 @@ def _places(job: Job, neighbors: ndarray, starts: ndarray, all_marks: ndarray, o
 def places(neighbors: ndarray) -> tuple[ndarray, ndarray]:
     """`Pattern.overlaps`: where each row's pairs start, and the pairs in the order of `Pairs.index`, less padding."""
     (n, m), counts = neighbors.shape, (neighbors >= 0).sum(1)
-    kind, starts = np.min_scalar_type(m), np.append(0, (counts * (counts - 1) // 2).cumsum()).astype(np.uint64)
+    kind, starts = np.min_scalar_type(m + SPARE), np.append(0, (counts * (counts - 1) // 2).cumsum()).astype(np.uint64)
     request = f"Incomplete Cholesky on {n:,} points with {m:,} neighbours each"
     require_memory(kind.itemsize * int(starts[-1]), request, "Lower num_neighbors")
     out = np.empty(int(starts[-1]), kind)

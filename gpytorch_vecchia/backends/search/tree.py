@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.spatial import KDTree
 
+from ..compiled.simd import LANES, load, total
 from ..jit import inlined
 from ..jobs import Job, Jobs
 from ..threads import map_on_threads
@@ -28,8 +29,11 @@ def box_distance(bounds: ndarray, node: int, points: ndarray, i: int) -> float:
 
 @inlined
 def distance(points: ndarray, i: int, others: ndarray, j: int) -> float:
-    result = 0.0
-    for axis in range(points.shape[1]):
+    result, whole = 0.0, points.shape[1] // LANES * LANES
+    for axis in range(0, whole, LANES):
+        gaps = load(points, i, axis) - load(others, j, axis)
+        result += total(gaps * gaps)
+    for axis in range(np.uint64(whole), np.uint64(points.shape[1])):
         gap = points[i, axis] - others[j, axis]
         result += gap * gap
     return result
