@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -37,7 +38,8 @@ def _regression(draws: Draws, project: Callable[[Tensor], Tensor]) -> tuple[Tens
     return slopes, residual * (1 - size / (count - size - 1)), gram / count
 
 
-class _ByComponent(NamedTuple):
+@dataclass(frozen=True)
+class _ByComponent:
     """y is a draw from each component's own factor, and every component is a regressor."""
 
     factors: list[SparseFactor]
@@ -52,7 +54,8 @@ class _ByComponent(NamedTuple):
         return rows.loadings.of_outputs(slopes * rows.quadratics(self.factors)[:, None] @ slopes.mT + residual)
 
 
-class _Coupled(NamedTuple):
+@dataclass(frozen=True)
+class _Coupled:
     """y is the draw of one factor of all the components, which is so near x that the outputs suffice as regressors."""
 
     factor: DefiniteMatrix

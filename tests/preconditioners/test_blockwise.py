@@ -11,7 +11,7 @@ from gpytorch_vecchia import CholeskySolver, IterativeSolver
 from gpytorch_vecchia.engine import Engine
 from gpytorch_vecchia.krylov import inverse_root
 from gpytorch_vecchia.likelihoods import CategoricalLogitLikelihood
-from gpytorch_vecchia.preconditioners import VADUPreconditioner
+from gpytorch_vecchia.preconditioners import VADUPreconditioner, coupled
 from gpytorch_vecchia.preconditioners.coupled import Arrangement, CoupledIncompleteCholesky, Rearranged
 from gpytorch_vecchia.preconditioners.gauss_seidel import GaussSeidel
 from gpytorch_vecchia.preconditioners.rotation import Rotated
@@ -125,3 +125,14 @@ def test_draws_get_the_inverse_as_their_covariance():
     assert_close(system.iterated_matmul(root @ root.T), eye, rtol=0, atol=1e-6)
     noise_root = system.root_matmul(torch.eye(system.root_width).double())
     assert_close(noise_root @ noise_root.T, system.iterated_matmul(eye), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["yearly_fields", "intercepts_and_slopes"])
+@torch.no_grad()
+def test_a_full_relaxation_preserves_the_mixture_that_the_data_see_least(kind, monkeypatch):
+    monkeypatch.setattr(coupled, "_WIDER_RULE", (0.01, 20))
+    system = system_of(kind)[1]
+    arrangement, wide = Arrangement(system.precision, system.weights, True), widened(system, True).approximation
+    mixture, other = torch.from_numpy(arrangement.signs[arrangement.position])[:, None], rand(len(system), 1)
+    assert_close(wide.matmul(mixture), system.iterated_matmul(mixture))
+    assert not torch.allclose(wide.matmul(other), system.iterated_matmul(other), atol=1e-4)

@@ -139,13 +139,12 @@ def zirc(
 def _symmetric_products(lower: ndarray, count: int, vectors: ndarray) -> None:
     """Rows 3 and 4 of `vectors`, which must be zero, become rows 0 and 1 times `lower` plus its transpose."""
     for j in range(ONE, count):
-        first, second, k = zero(lower), zero(lower), np.uint64(0)
-        while k < j:
+        first, second = zero(lower), zero(lower)
+        for k in range(np.uint64(0), j, _STEP):
             first, second = (
                 first + load(lower, j, k) * load(vectors, 0, k),
                 second + load(lower, j, k) * load(vectors, 1, k),
             )
-            k += _STEP
         vectors[3, j], vectors[4, j] = total(first), total(second)
     for k in range(np.uint64(0), count, _STEP):
         first, second = load(vectors, 3, k), load(vectors, 4, k)
