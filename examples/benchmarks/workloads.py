@@ -167,7 +167,6 @@ def jobs(folder, n):
 def timings(args):
     for _, work in jobs(None, 300 if args.quick else 3000):  # This loads the compiled code.
         work()
-    fitted(simulated("districts", 300))
     found = {}
     for name, work in jobs(args.folder, 300 if args.quick else 20_000):
         if not args.only or any(word in name for word in args.only):

@@ -57,8 +57,8 @@ def _eliminate(
     g, own, row = np.empty(m), np.empty(m), np.empty(m)
     for position in rows_of(job):
         i = np.uint64(order[mirrored(job, position)]) if len(order) else mirrored(job, position)
-        if relaxation:
-            excess[i] -= relaxation * fill[i, : counts[i]].sum()
+        for s in range(counts[i] if relaxation else 0):
+            excess[i] -= relaxation * fill[i, s]
         e = excess[i]
         if failed[0] or not (d[i] + e >= weights[i] and d[i] + e > 0.0):
             failed[0] = True
@@ -80,7 +80,9 @@ def _eliminate(
                 k, t = k + ONE, t + ONE
             excess[target] += value * g[j] + entry * row[j]
         if relaxation:
-            g_sum, a_sum = g[: counts[i]].sum(), row[: counts[i]].sum()
+            g_sum = a_sum = 0.0
+            for s in range(counts[i]):
+                g_sum, a_sum = g_sum + g[s], a_sum + row[s]
             for j in range(counts[i]):
                 others = values[i, j] * (g_sum - g[j]) + own[j] * (a_sum - row[j])
                 excess[neighbors[i, j]] += relaxation * (others - own[j])
@@ -225,7 +227,10 @@ def _reverse(
             own_d_grad += gap[s] * (0.5 * through_gap + direct)
         for s in range(count if relaxation else np.uint64(0)):
             fill_grad[i, s] -= relaxation * (e_grad + diagonal[s])
-        a_grad[i, count:], fill_grad[i, count:] = 0.0, 0.0
+        for s in range(count, np.uint64(m + SPARE)):
+            fill_grad[i, s] = 0.0
+        for s in range(count, np.uint64(m)):
+            a_grad[i, s] = 0.0
         d_grad[i], weights_grad[i] = own_d_grad, e_grad
 
 
