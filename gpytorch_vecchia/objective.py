@@ -56,6 +56,14 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
         return (total.value / total.targets).to(total.dtype)
 
     @entry_point
+    def pyro_factor(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> None:
+        """Add the total log marginal likelihood to a Pyro model, without the priors, which Pyro counts itself."""
+        import pyro
+
+        total = self.total(function_dist, target, *params)
+        pyro.factor("marginal_likelihood", (total.value - total.share * sum(log_priors(self.model))).to(total.dtype))
+
+    @entry_point
     def total(self, prior: MultivariateNormal, target: Tensor, *params: Any, measure: Measure | None = None) -> Total:
         """The objective before its division, in float64."""
         if not isinstance(prior, MultivariateNormal):

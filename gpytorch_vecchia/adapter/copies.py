@@ -75,6 +75,13 @@ def _blank_eager_kernel(kind: type) -> Any:
     return object.__new__(_subclass(kind, EagerKernel))
 
 
+def _sampled(module: nn.Module) -> dict[str, Tensor]:
+    """The plain tensors that `pyro_sample_from_prior` has left where parameters were."""
+    if not isinstance(module, gpytorch.module.RandomModuleMixin):
+        return {}
+    return {name: value for name, value in vars(module).items() if isinstance(value, Tensor)}
+
+
 def shadow(module: _Module, convert: Callable[[Tensor], Tensor] | None, kernels: type | None = None) -> _Module:
     """A shallow copy of the tree. What is shared within it stays shared.
 
@@ -118,6 +125,7 @@ def shadow(module: _Module, convert: Callable[[Tensor], Tensor] | None, kernels:
         if convert is not None:
             for table in ("_parameters", "_buffers"):
                 state[table] = {name: tensor_twin(tensor) for name, tensor in state[table].items()}
+            state.update({name: tensor_twin(tensor) for name, tensor in _sampled(live).items()})
         states.append(state)
         state[_LIVE] = original(live)
         return twin
@@ -188,7 +196,8 @@ def narrow_tensors(module: nn.Module) -> list[Tensor]:
 
 def in_double(module: _Module) -> _Module:
     """The module in float64, with gradients that reach its own parameters."""
-    return shadow(module, Tensor.double) if narrow_tensors(module) else module
+    is_narrow = narrow_tensors(module) or any(map(_sampled, module.modules()))
+    return shadow(module, Tensor.double) if is_narrow else module
 
 
 def with_lazy_kernels(module: _Module) -> _Module:

@@ -36,6 +36,11 @@ def compiler_is_loaded() -> bool:
     return "torch._dynamo" in sys.modules
 
 
+def is_exporting() -> bool:
+    """Older versions of torch cannot say."""
+    return getattr(torch.compiler, "is_exporting", bool)()
+
+
 def uncompiled(module: nn.Module) -> Any:
     """The module inside a wrapper from `torch.compile`, or else the module itself."""
     return module._modules.get("_orig_mod", module)
@@ -59,6 +64,11 @@ def attribute_tables(module: nn.Module) -> list[dict[str, Any]]:
 def submodule(module: nn.Module, name: str) -> Any:
     """The child of this name, even if a class attribute hides it. None if there is none."""
     return module._modules.get(name)
+
+
+def replace_children(module: nn.Module, **children: nn.Module) -> None:
+    """In a shallow copy, without touching the table that it shares with the original."""
+    vars(module)["_modules"] = module._modules | children
 
 
 def constraint_of(module: nn.Module, name: str) -> Interval | None:

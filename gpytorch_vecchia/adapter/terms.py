@@ -1,9 +1,11 @@
 """Reading a lazy covariance as a sum of products of kernels."""
 
+import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import product
+from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +20,9 @@ from .._errors import UnsupportedError
 from .._inputs import warn_if_coarse
 from .copies import EagerKernel, batch_member, frozen_double, member_values, original, shadow
 
-_MOST_SLOPES = 32  # A linear kernel on more columns is treated like any other kernel.
+# A linear kernel becomes slopes for up to so many columns. Outside products, it and a polynomial kernel do for as many
+# terms as keep rows × terms² within the second limit. Beyond, they are treated like any other kernel.
+_MOST_SLOPES, _MOST_COUPLINGS, _MOST_TERMS = 32, 2**26, 256
 
 
 class Leaf(NamedTuple):
@@ -173,6 +177,7 @@ class _Expansion(NamedTuple):
 
     member: int
     options: dict[str, Any]
+    most_terms: int  # Of a kernel of low rank
 
     def __call__(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
         for kind, rule in _RULES.items():
@@ -181,6 +186,12 @@ class _Expansion(NamedTuple):
         return self.leaf(kernel, columns)
 
     def leaf(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        for part in kernel.modules():
+            if isinstance(part, kernels.GridInterpolationKernel | kernels.InducingPointKernel):
+                raise UnsupportedError(
+                    f"{type(original(part)).__name__} is another approximation for large data, which Vecchia's "
+                    "replaces. Use its base kernel alone."
+                )
         member = self.member if kernel.batch_shape.numel() > 1 else None
         return [Term((Leaf(batch_member(kernel, self.member), columns, self.options, member),))]
 
@@ -191,7 +202,7 @@ class _Expansion(NamedTuple):
         return [term for summand in _summands(kernel, columns) for term in self(*summand)]
 
     def product(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
-        factors = [self(part, active(part, columns)) for part in kernel.kernels]
+        factors = [self._replace(most_terms=0)(part, active(part, columns)) for part in kernel.kernels]
         return [reduce(Term.__mul__, choice) for choice in product(*factors)]
 
     def scale(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
@@ -203,11 +214,22 @@ class _Expansion(NamedTuple):
         return [Term(scale=values[0], amplitudes=source)]
 
     def linear(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
-        if len(columns) > _MOST_SLOPES:
+        if len(columns) > max(_MOST_SLOPES, self.most_terms):
             return self.leaf(kernel, columns)
         values, source = self.amplitude(kernel, "variance")
         each = zip(values.expand(len(columns)), columns, strict=True)
         return [Term(scale=value, slopes=(column,), amplitudes=source) for value, column in each]
+
+    def polynomial(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        """(x·z + c)ᵖ is a sum over the monomials of degree up to p."""
+        power = int(kernel.power)
+        if power != kernel.power or power < 1 or math.comb(len(columns) + power, power) > self.most_terms:
+            return self.leaf(kernel, columns)
+        offset, terms = member_values(kernel, "offset", self.member)[0], []
+        for factors in combinations_with_replacement((-1, *sorted(columns)), power):
+            count = math.factorial(power) // math.prod(map(math.factorial, Counter(factors).values()))
+            terms.append(Term(scale=count * offset ** factors.count(-1), slopes=factors[factors.count(-1) :]))
+        return terms
 
     def multitask(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
         tasks = kernel.task_covar_module
@@ -215,7 +237,16 @@ class _Expansion(NamedTuple):
         root = _root_of(covariance + torch.diag_embed(1e-13 * covariance.diagonal(0, -2, -1)))
         mixing = Mixing(original(tasks), root, [[j <= i for j in range(len(root))] for i in range(len(root))])
         own = Term(mixing=mixing, amplitudes=((original(tasks), "var"),))
-        return [own * term for term in self(kernel.data_covar_module, columns)]
+        data, inner = kernel.data_covar_module, kernel.data_covar_module.active_dims
+        # GPyTorch ignores the data kernel's `active_dims`, so users repeat them outside.
+        if inner is not None and not (kernel.active_dims is not None and torch.equal(kernel.active_dims, inner)):
+            if int(inner.max()) >= len(columns):
+                raise ValueError(
+                    f"A kernel inside a MultitaskKernel has active_dims {inner.tolist()}, but gets only {len(columns)} "
+                    "columns. Give active_dims to one of the two."
+                )
+            columns = active(data, columns)
+        return [own * term for term in self(data, columns)]
 
 
 _RULES = {
@@ -225,6 +256,7 @@ _RULES = {
     kernels.ScaleKernel: _Expansion.scale,
     kernels.ConstantKernel: _Expansion.constant,
     kernels.LinearKernel: _Expansion.linear,
+    kernels.PolynomialKernel: _Expansion.polynomial,
     kernels.MultitaskKernel: _Expansion.multitask,
 }
 
@@ -266,8 +298,9 @@ class Reading:
         copies = shadow(self.kernels, frozen_double if frozen else Tensor.double, EagerKernel)
         self.terms: list[Term] = []
         counts: dict[int | None, int] = {}
+        most_terms = min(math.isqrt(_MOST_COUPLINGS // max(len(self.features), 1)), _MOST_TERMS) // max(self.outputs, 1)
         for (lazy, output, member), kernel, own in zip(pieces, copies, columns, strict=True):
-            expand = _Expansion(member, lazy.params)
+            expand = _Expansion(member, lazy.params, most_terms)
             if whole:
                 self.terms += [] if output else expand.leaf(kernel, own)
                 continue

@@ -263,6 +263,9 @@ class BlockEngine(Engine):
         with self.ranks.together():
             return super().predict(inputs, kwargs, split)
 
+    def tracked_sources(self, kwargs: dict[str, Any], split: bool) -> None:
+        return None
+
     def sources(self, kwargs: dict[str, Any], split: bool) -> Sources:
         return partial(sources_in, self._regions(kwargs), self.model.prediction_options.progress, split)
 

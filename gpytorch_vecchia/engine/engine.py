@@ -23,7 +23,9 @@ from .cache import Cache, WarmStart
 from .data import TrainingData
 from .fallback import usable_options, usable_solver
 from .forward import checked_prior, finite_mean, outputs_of, widened
+from .gradients import refusing_gradients, through_inputs_only
 from .graphs import update_graphs
+from .misuse import TRAINING_PRIORS, warn_if_rows_interact
 from .module import Model
 from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH
 from .snapshot import Snapshot, stand_in
@@ -33,6 +35,12 @@ _T = TypeVar("_T")
 NOT_TRAINING_INPUTS = (
     "You must train on the training inputs! To predict, call model.eval() first. For a mini-batch, say which rows it "
     "holds: model(x_batch, train_rows=rows)."
+)
+
+_MOST_TRACKED = 2048  # Test points
+_NO_GRADIENTS = (
+    f"Predictions have gradients in the parameters only for up to {_MOST_TRACKED:,} points at a time, without a "
+    "block_size, and under inference='laplace' or Gaussian noise. Leave detach_test_caches on to go without them."
 )
 
 Measure = Callable[["Engine", Evidence], Tensor]  # A quantity that adds up over independent sets of rows
@@ -70,6 +78,7 @@ class Predictor(NamedTuple):
     geometries: list[Geometry]
     structure: Structure
     split: list["Predictor"]  # The same with the summands kept apart, once `components` has needed it
+    outputs: int | None
 
 
 class Engine:
@@ -194,7 +203,9 @@ class Engine:
         inputs = as_inputs_like(values, self.input_kinds)
         if gpytorch.settings.debug.on() and not all(map(torch.equal, inputs, self.input_kinds)):
             raise RuntimeError(NOT_TRAINING_INPUTS)
-        return self.prior(*inputs, **kwargs)
+        prior = self.prior(*inputs, **kwargs)
+        prior.__class__ = TRAINING_PRIORS.get(type(prior), type(prior))
+        return prior
 
     def whole_prior(self, share: float = 1.0) -> MultivariateNormal:
         """The prior of its own rows. With one of `sample_shares`, the objective takes in only that sample."""
@@ -305,16 +316,38 @@ class Engine:
         if kind.dtype != inputs[0].dtype:  # The model has just been promoted.
             inputs = widened(inputs)
         shape = points_shape(inputs[0], kind)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
-            prior = self.prior(*(x.flatten(0, len(shape) - 1) for x in inputs), **kwargs)
-            mean = finite_mean(prior).to(torch.promote_types(prior.loc.dtype, inputs[0].dtype))
-            mean = mean.reshape(*shape, *mean.shape[1:])
-            summands: list[Any] = [None]
+        summands: list[Any] = [None]
+        multitask: list[bool] = []
+
+        def read(*given: Tensor) -> tuple[Tensor, Tensor]:
+            prior = self.prior(*(x.flatten(0, len(shape) - 1) for x in given), **kwargs)
+            mean = finite_mean(prior).to(torch.promote_types(prior.loc.dtype, given[0].dtype))
+            multitask.append(outputs_of(prior) is not None)
             if split:
-                summands = sorted({term.summand for term in Reading(prior.lazy_covariance_matrix).terms})
+                summands[:] = sorted({term.summand for term in Reading(prior.lazy_covariance_matrix).terms})
                 mean = torch.zeros_like(mean)
-            features = features_of(prior.lazy_covariance_matrix)
-            return predict(sources, mean, summands, features, outputs_of(prior) is not None)
+            return mean.reshape(*shape, *mean.shape[1:]), features_of(prior.lazy_covariance_matrix)
+
+        wanted = torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()
+        trainable = [parameter for parameter in self.model.parameters() if parameter.requires_grad] if wanted else []
+        if trainable and shape[-1] <= _MOST_TRACKED and (tracked := self.tracked_sources(kwargs, split)) is not None:
+            mean, features = read(*inputs)
+            return predict(tracked, mean, summands, features, multitask[0], dense=True)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
+            mean, features = through_inputs_only(read, inputs)
+            latents = predict(sources, mean, summands, features, multitask[0])
+        return [refusing_gradients(each, trainable, _NO_GRADIENTS) for each in latents] if trainable else latents
+
+    def tracked_sources(self, kwargs: dict[str, Any], split: bool) -> Sources | None:
+        """As `sources`, with gradients in the parameters. None where those are not known."""
+        predictor, prior = self.predictor(kwargs, split), self.prior(*self.data.inputs, **kwargs)
+        observations = self.observations(outputs_of(prior))
+        if kind_for(self.inference, observations).uses_variances and not observations.is_gaussian:
+            return None
+        structure, known = Structure(Reading(prior.lazy_covariance_matrix), split), predictor.posterior.design
+        graphs = {c.signature: graph for c, graph in zip(known.components, known.layout.graphs, strict=True)}
+        data = LatentObservations(observations, finite_mean(prior), Design(structure, graphs, known.layout))
+        return partial(sources_of, predictor.posterior.tracking(data, self.model.solver), predictor.geometries)
 
     def sources(self, kwargs: dict[str, Any], split: bool) -> Sources:
         """What takes the posterior to test points."""
@@ -328,13 +361,14 @@ class Engine:
         prior = self.prior(*inputs, **kwargs)
         observations = self.observations(outputs_of(prior))
         structure = Structure(Reading(prior.lazy_covariance_matrix, frozen=True), split)
+        warn_if_rows_interact(partial(self.prior, **kwargs), inputs, prior.mean, structure.features)
         graphs = self.graphs(structure, None if split or model.refresh_schedule is None else ANY_CHANGE)
         data = LatentObservations(observations, finite_mean(prior), self.design(structure, graphs))
         geometries = self.geometries(structure)
         data.design.layout = data.design.layout.afresh()  # Predictions must not depend on the course of training.
-        choices = usable_solver(model.solver, structure), usable_options(model.prediction_options, structure)
+        choices = usable_solver(model.solver, structure), usable_options(model, structure)
         posterior = Posterior(
             data, geometries, kind_for(self.inference, observations), *choices, model.num_neighbors, self.data.seed
         )
         snapshot = Snapshot(model, *self.watched(kwargs)) if self._part is None else None
-        return Predictor(snapshot, posterior, geometries, structure, [])
+        return Predictor(snapshot, posterior, geometries, structure, [], outputs_of(prior))

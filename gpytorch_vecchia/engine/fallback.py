@@ -12,6 +12,7 @@ from ..latent import Structure
 from ..prediction import PredictionOptions
 from ..solvers import IterativeSolver, Solver
 from ..solvers.selection import NAMED
+from .module import Model
 
 
 def _gives_way(structure: Structure, choice: str, substitute: str) -> bool:
@@ -33,6 +34,9 @@ def usable_solver(solver: Solver, structure: Structure) -> Solver:
     return IterativeSolver(**vars(solver.accuracy)) if unusable else solver
 
 
-def usable_options(options: PredictionOptions, structure: Structure) -> PredictionOptions:
+def usable_options(model: Model, structure: Structure) -> PredictionOptions:
+    options = model.prediction_options
+    if options.smooth is None:  # BoTorch's models are known by these two members.
+        options = replace(options, smooth=hasattr(type(model), "posterior") and hasattr(type(model), "num_outputs"))
     unusable = options.variance == "lanczos_l2" and _gives_way(structure, options.variance, "lanczos_l1")
     return replace(options, variance="lanczos_l1") if unusable else options

@@ -50,7 +50,10 @@ def _search(data: TrainingData, geometry: Geometry, num_neighbors: int) -> Searc
 
 
 def _still_good(known: Searched, geometry: Geometry, num_neighbors: int, tolerance: float | None) -> bool:
-    m = max(min(geometry.num_neighbors(num_neighbors), len(known.graph.rows) - 1), 1)
-    if known.graph.pattern.host.shape[1] != m or (tolerance is not None and known.is_stale(geometry, tolerance)):
+    size = len(known.graph.rows)
+    widths = {max(min(geometry.num_neighbors(num_neighbors, each), size - 1), 1) for each in (size, 0)}  # Saved graphs
+    if known.graph.pattern.host.shape[1] not in widths or (
+        tolerance is not None and known.is_stale(geometry, tolerance)
+    ):
         return False
     return known.graph.merges_only_equal(geometry.keys)

@@ -25,7 +25,7 @@ def _contents(model: nn.Module) -> Iterator[Any]:
     yield from model.parameters()
     yield from model.buffers()
     for module in model.modules():
-        yield id(module)
+        yield module is model or id(module)
         for name, value in vars(module).items():
             if name.startswith("_") or name in _NOT_WATCHED:
                 continue

@@ -4,26 +4,30 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..objective import Objective
+from ..objective import Objective, objective_of
 from .fit import fit
 from .problem import steady_training
 
 
 def fit_for_botorch(
-    mll: Objective,
+    mll: Any,
     closure: Callable[..., Any] | None = None,
     optimizer: Callable[..., Any] | None = None,
     closure_kwargs: dict[str, Any] | None = None,
     optimizer_kwargs: dict[str, Any] | None = None,
     **retry_policy: Any,
-) -> Objective:
-    """Run :func:`fit`, or BoTorch's optimizer on fixed neighbours if the caller has configured one. Never retries."""
+) -> Any:
+    """Run :func:`fit`, or BoTorch's optimizer on fixed neighbours if the caller has configured one. Never retries.
+
+    The model's own objective takes the place of any other, such as `ExactMarginalLogLikelihood`.
+    """
+    own = mll if isinstance(mll, Objective) else objective_of(mll.model)
     if not (closure or optimizer or optimizer_kwargs):
-        fit(mll, progress=False)
+        fit(own, progress=False)
         return mll.eval()
     from botorch.optim.fit import fit_gpytorch_mll_scipy
 
-    with steady_training(mll):
+    with steady_training(own):
         bound = closure and partial(closure, **(closure_kwargs or {}))
-        (optimizer or fit_gpytorch_mll_scipy)(mll, closure=bound, **(optimizer_kwargs or {}))
+        (optimizer or fit_gpytorch_mll_scipy)(own, closure=bound, **(optimizer_kwargs or {}))
     return mll.eval()

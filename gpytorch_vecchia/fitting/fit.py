@@ -23,6 +23,7 @@ from .descent import Descent
 from .problem import Problem, steady_training, together
 from .review import Finding
 from .scales import ScaleTrials, Scan
+from .screening import too_few_neighbors
 from .start import start_from_data
 from .vectors import assign, flatten
 from .warm_up import warm_up
@@ -251,6 +252,7 @@ class _Search:
         elif self.leader.converged:
             yield from review.degenerate_kernels(self._problem, trials, evidence)
             yield from filter(None, [runaway.copies_without_noise(evidence)])
+            yield from too_few_neighbors(self._problem, evidence)
             yield from review.binding_constraints(self._problem, self.leader, evidence)
         elif len(self.history) > self._max_iterations:
             yield Finding("Raise max_iterations, or call fit again to go on.", is_failure=True)

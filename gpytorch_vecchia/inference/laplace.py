@@ -20,16 +20,18 @@ class Laplace(Inference):
         self, data: LatentObservations, mode: Mode, sites: Sites, pull: Tensor, solver: Solver
     ) -> tuple[Tensor, Tensor]:
         """log p(y | f) at the mode b. With −½ bᵀQb it is stationary in b, so only W needs b's own derivative."""
-        b = mode.value
         value = data.rows.log_prob(sites.centre)
         if not (value.requires_grad or pull.requires_grad):
             return value, sites.weights
-        # As score − Qb stays zero, db = (curvature + Q)⁻¹ d(score − Qb) with b held fixed.
-        concave, accuracy = data.rows.log_concave, solver.accuracy
-        with torch.no_grad():
-            curvature = sites.weights.detach() if concave else data.rows.derivatives(sites.centre)[1]
-        hessian, score = mode.system.reweighted(data.pooled(curvature)), data.by_location(sites.score)
-        loose = concave and hessian.preconditioner.name != "cholesky"
-        accuracy = dataclasses.replace(accuracy, tolerance=accuracy.tolerance_or(1e-3) * (0.1 if loose else 1e-3))
-        b = implicit_solve(hessian, accuracy, (score - pull)[:, None], known=b[:, None])[:, 0]
-        return value, data.rows.derivatives(data.latent(b))[2]
+        return value, data.rows.derivatives(data.latent(tracked_mode(data, mode, sites, pull, solver)))[2]
+
+
+def tracked_mode(data: LatentObservations, mode: Mode, sites: Sites, pull: Tensor, solver: Solver) -> Tensor:
+    """The mode b with its derivative. As score − Qb stays zero, db = (curvature + Q)⁻¹ d(score − Qb) with b fixed."""
+    concave, accuracy = data.rows.log_concave, solver.accuracy
+    with torch.no_grad():
+        curvature = sites.weights.detach() if concave else data.rows.derivatives(sites.centre)[1]
+        hessian = mode.system.reweighted(data.pooled(curvature))
+    loose = concave and hessian.preconditioner.name != "cholesky"
+    accuracy = dataclasses.replace(accuracy, tolerance=accuracy.tolerance_or(1e-3) * (0.1 if loose else 1e-3))
+    return implicit_solve(hessian, accuracy, (data.by_location(sites.score) - pull)[:, None], mode.value[:, None])[:, 0]

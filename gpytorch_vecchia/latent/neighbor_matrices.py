@@ -109,6 +109,20 @@ def matrices_of(
     return TabledMatrices(pattern, covariances, variances, silent)
 
 
+def jittered_root(matrices: Tensor, least: float, variances: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Cholesky factors, each with the least jitter that works, as a share of `variances` or else of the diagonal."""
+    variances = matrices.diagonal(0, -2, -1) if variances is None else variances
+    jitter = matrices.new_zeros(matrices.shape[:-2])
+    failed = torch.ones_like(jitter, dtype=torch.bool)
+    for level in (level for level in JITTERS if level >= least):
+        jitter = jitter.masked_fill(failed, level)
+        root, info = torch.linalg.cholesky_ex(matrices + (jitter[..., None] * variances).diag_embed())
+        failed = (info > 0) | ~(root.diagonal(0, -2, -1).square() >= 1e-13 * variances).all(-1)
+        if not bool(failed.any()):
+            return root, jitter
+    raise not_positive_definite()
+
+
 def not_positive_definite() -> NotPSDError:
     return NotPSDError(
         f"The kernel is not positive definite on some point's neighbours, even with relative jitter {JITTERS[-1]:g}. "

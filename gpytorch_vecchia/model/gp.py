@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import gpytorch
 import torch
@@ -11,8 +11,9 @@ from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
 from .._entry import entry_point
-from .._errors import require_count
-from .._inputs import as_inputs, as_inputs_like, as_parts
+from .._errors import UnsupportedError, require_count
+from .._inputs import as_inputs, as_inputs_like, as_parts, as_tensor
+from ..adapter.insides import is_exporting
 from ..backends.pattern import require_tables
 from ..composite import BlockCache, batch_prior, block_size_of, engine_of
 from ..composite.wrapping import check_wrapper, warn_of_lost_hooks
@@ -28,6 +29,7 @@ from ..neighbors import Ordering, check_ordering
 from ..prediction import PredictionOptions
 from ..solvers import IterativeSolver, Solver
 from . import columns, intake, saving, unsigned
+from .fantasy import Fantasy, fantasy_model
 
 _PREFIX = "vecchia."
 
@@ -37,7 +39,8 @@ class VecchiaGP(Model):
 
     `forward` returns ``MultivariateNormal(mean, kernel(features))``, or a `MultitaskMultivariateNormal` for several
     outputs. In training mode a call gives that prior, for :class:`LaplaceMarginalLogLikelihood`. In evaluation mode it
-    gives the latent posterior, which is differentiable in the test inputs but not in the parameters. The kernel's
+    gives the latent posterior, which is differentiable in the test inputs, and in the parameters too if
+    `gpytorch.settings.detach_test_caches` is off. The kernel's
     summands become latent components, and rows that agree in a component's columns share its value.
 
     For a mini-batch, call it in training mode as ``model(x_batch, train_rows=rows)``, with the batch's places in the
@@ -71,6 +74,7 @@ class VecchiaGP(Model):
             neighbours are nearest. Assign one, or define it as a method.
     """
 
+    _fantasy: Fantasy | None = None  # If it came from `get_fantasy_model`, until it trains or its data change
     _inference_is_advised = False  # Whether an estimator chose it, under inference="auto"
     _column_labels: tuple[columns.Labels, ...] = ()  # Of each training input's columns. Older pickles have none.
 
@@ -163,7 +167,7 @@ class VecchiaGP(Model):
                 self._vecchia_cache = Cache() if chunk is None else BlockCache(size=chunk)
                 self._column_labels = columns.remembered(parts, [x.shape[-1] for x in new_inputs], self._column_labels)
             self.train_inputs, self.train_targets, self._train_weights = new_inputs, new_targets, new_weights
-            self._input_kinds = kinds
+            self._input_kinds, self._fantasy = kinds, None
             self._vecchia_cache.forget_posterior()
 
     def _converts_to(self, inputs: tuple[Tensor, ...], targets: Tensor | None) -> bool:
@@ -197,9 +201,29 @@ class VecchiaGP(Model):
         """
         if self.training:
             raise RuntimeError("components gives posteriors. Call model.eval() first.")
-        engine = engine_of(self)
+        engine = evaluating(self)
         inputs = as_inputs_like(columns.aligned(args, self._column_labels, "The input x"), engine.data.kinds)
         return engine.predict(inputs, kwargs, split=True)
+
+    @entry_point
+    def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
+        """A copy in evaluation mode with these rows added, which updates this model's posterior without a new one.
+
+        Args:
+            inputs: (..., m, d), or a list of such if `forward` takes several.
+            targets: (..., m), or (..., m, c). One more dimension in front gives a batch of fantasies.
+            **kwargs: the new rows' ``weights``, and what the likelihood holds by row, such as ``noise`` or ``trials``.
+        """
+        if self.training or self.train_targets is None:
+            raise RuntimeError("get_fantasy_model updates a posterior. Give the model data, and call model.eval().")
+        parts = columns.aligned(as_parts(inputs), self._column_labels, "inputs")
+        return fantasy_model(self, tuple(as_tensor(part, "inputs") for part in parts), targets, kwargs)
+
+    def train(self, mode: bool = True) -> Self:
+        if mode and self._fantasy is not None:
+            self._fantasy.require_single("train")
+            self._fantasy = None
+        return super().train(mode)
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """The hook through which BoTorch's `fit_gpytorch_mll` runs :func:`fit`."""
@@ -207,8 +231,16 @@ class VecchiaGP(Model):
 
         return fit_for_botorch(mll, **options)
 
-    @entry_point
     def __call__(self, *args: Any, train_rows: Any = None, **kwargs: Any) -> MultivariateNormal:
+        if torch.jit.is_tracing() or is_exporting():
+            raise UnsupportedError(
+                "A VecchiaGP cannot be traced or exported, since it searches for neighbours and iterates in compiled "
+                "code of its own. Save it with torch.save. A network inside it can be compiled or traced by itself."
+            )
+        return self._vecchia_call(args, train_rows, kwargs)
+
+    @entry_point
+    def _vecchia_call(self, args: tuple[Any, ...], train_rows: Any, kwargs: dict[str, Any]) -> MultivariateNormal:
         engine = engine_of(self)
         if self.train_inputs is None:
             if self.training:
@@ -222,7 +254,9 @@ class VecchiaGP(Model):
             if train_rows is not None:
                 return batch_prior(self, values, train_rows, kwargs)
             return engine.training_prior(values, kwargs)
-        inputs = as_inputs_like(values, engine.input_kinds)
+        if self._fantasy is not None and gpytorch.settings.prior_mode.off():
+            return self._fantasy.predict(self, values, kwargs)
+        inputs = as_inputs_like(values, (engine if self._fantasy is None else self._fantasy.engine(self)).input_kinds)
         if gpytorch.settings.prior_mode.on() or self.train_targets is None:
             return run_forward(self, inputs, kwargs)
         of_training_rows(self.likelihood)  # It may have been replaced, or come from an older pickle.
@@ -244,6 +278,9 @@ class VecchiaGP(Model):
             self._input_kinds = tuple(map(convert, self._input_kinds or intake.kinds_of(self.train_inputs)))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> "VecchiaGP":
+        if self._fantasy is not None and (probe := fn(x := self._fantasy.inputs[0])) is not x:
+            self._fantasy.require_single(f"move to {probe.dtype} on {probe.device}")
+            self._fantasy = None
         self._convert_inputs(fn)
         if self.train_targets is not None and block_size_of(self) is None:
             self.train_targets = fn(self.train_targets)
@@ -293,6 +330,8 @@ def evaluating(model: VecchiaGP) -> Engine:
     """The engine of the model in evaluation mode. One in training mode stays so, and its copy runs without dropout."""
     if not isinstance(model, VecchiaGP):
         raise TypeError(f"model must be a VecchiaGP, not {type(model).__name__}.")
+    if model._fantasy is not None:
+        model._fantasy.require_single("do this")
     return engine_of(working_copy(model) if model.training else model)
 
 

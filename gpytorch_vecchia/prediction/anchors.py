@@ -54,7 +54,9 @@ class Anchored:
         points = torch.cat([self._field.points, self._to_anchors.features])
         coordinates = torch.cat([torch.from_numpy(self._lookup.index.points), self._coordinates[self.anchors].cpu()])
         index = NeighborIndex(points, coordinates, self._field.covariance.variances(points) == 0)
-        return self._field._replace(points=points), NeighborLookup(index, self._lookup.num_neighbors, True)
+        return Field(self._field.covariance, points, self._field.jitter), NeighborLookup(
+            index, self._lookup.num_neighbors, True
+        )
 
     def extended(self, values: Tensor) -> Tensor:
         """Draws at the training locations, followed by draws at the anchors given those."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._entry import entry_points
 from ..latent import Geometry, unit_columns
-from ..operators.base import columns_per_batch, entries, require_dense
+from ..operators.base import entries, require_dense
 from .joint import Joint
 from .posterior import Posterior
 from .randomness import Randomness
@@ -27,6 +27,8 @@ class Projected(Protocol):
 
     def covariance_matmul(self, x: Tensor) -> Tensor: ...
 
+    def dense(self) -> Tensor: ...
+
     def sample(self, count: int, random: Randomness) -> Tensor: ...
 
 
@@ -35,6 +37,7 @@ class Source(Protocol):
 
     points: Tensor
     outputs: int
+    points_per_group: int  # Of a batch, for which it is cheap to form the joint covariance
 
     def mean(self) -> Tensor:
         """The posterior mean at all the points, less the prior mean."""
@@ -63,6 +66,7 @@ class _Source:
     def __init__(self, first: Joint, points: Tensor, widths: list[int]) -> None:
         self._first, self.points, self._widths, self.outputs = first, points, widths, first.outputs
         self._covariances: Tensor | None = None
+        self.points_per_group = _POINTS_PER_GROUP if first.width <= 1024 else 32  # Their neighbours must be few.
 
     def mean(self) -> Tensor:
         return self._first.mean()
@@ -118,6 +122,8 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
             (start, stop, step), c = row_index.indices(self.size(-1)), self._outputs
             if c == 1 or (step == 1 and start % c == stop % c == 0):
                 return self._at(self._points[(*batch_indices, slice(start // c, stop // c, step))])
+        if self.batch_shape and isinstance(row_index, slice) and isinstance(col_index, slice):
+            return DenseLinearOperator(self.to_dense()[(*batch_indices, row_index, col_index)])
         return super()._getitem(row_index, col_index, *batch_indices)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
@@ -153,18 +159,27 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
         q = self.size(-1)
         if q == 1:
             return self._diagonal()[..., None]
-        if not self.batch_shape:
-            return self._joint(self._points).to(self._dtype)
-        matrices = []
-        for group in self._points.flatten(0, -3).split(max(_POINTS_PER_GROUP // q, 1)):
-            matrices.append(self._joint(group).view(len(group), q, len(group), q).diagonal(0, 0, 2).movedim(-1, 0))
-        return torch.cat(matrices).view(self.shape).to(self._dtype)
+        return self.exact_dense()
 
-    def _joint(self, points: Tensor) -> Tensor:
-        projection, size = self._source.projection(points), points.shape[:-1].numel() * self._outputs
-        batches = torch.arange(size, device=points.device).split(columns_per_batch(projection.width))
-        joint = torch.cat([projection.covariance_matmul(unit_columns(size, batch)) for batch in batches], 1)
-        return (joint + joint.T) / 2
+    def exact_dense(self) -> Tensor:
+        """With no estimator, even for single points."""
+        q, points, matrices = self.size(-1), self._points, []
+        count = max(self._source.points_per_group // q, 1)
+        for group in [points] if self.batch_shape.numel() <= count else points.flatten(0, -3).split(count):
+            size, joint = group.shape[:-2].numel(), self._source.projection(group).dense()
+            matrices.append(joint.view(size, q, size, q).diagonal(0, 0, 2).movedim(-1, 0))
+        whole = torch.cat(matrices).view(self.shape)
+        return ((whole + whole.mT) / 2).to(self._dtype)
+
+    def exact_point_covariances(self, points: Tensor) -> Tensor:
+        """Some of `point_covariances`, by solves, for an operator without a batch."""
+        return self._at(self._points[points, None]).exact_dense()
+
+    def first_columns(self, count: int) -> Tensor:
+        """Of an operator without a batch, to about four digits."""
+        projection, columns = self._source.projection(self._points), torch.arange(count, device=self.device)
+        assert isinstance(projection, Joint)
+        return projection.covariance_matmul(unit_columns(self.size(-1), columns), roughly=True)
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         if self.batch_shape and self.size(-1) <= _POINTS_PER_GROUP:
@@ -195,22 +210,30 @@ def sources_of(
 
 
 def predict(
-    sources: Sources, mean: Tensor, summands: Sequence[int | None], features: Tensor, multitask: bool
+    sources: Sources,
+    mean: Tensor,
+    summands: Sequence[int | None],
+    features: Tensor,
+    multitask: bool,
+    dense: bool = False,
 ) -> list[MultivariateNormal]:
     """The latent distribution of each of `summands`, where None is all of f.
 
     Args:
         mean: the prior mean of each, (..., q), or (..., q, c) if `multitask`.
         features: with a row for each point.
+        dense: whether to form the covariance at once, so that all that is done with it has its gradients.
     """
     kind, shape = (MultitaskMultivariateNormal, mean.shape[:-1]) if multitask else (MultivariateNormal, mean.shape)
     if not len(features):
         size = mean.shape[len(shape) - 1 :].numel()
         return [kind(mean, _NoPoints(mean.new_empty(*shape[:-1], size, size))) for _ in summands]
+
+    def covariance(source: Source) -> LinearOperator:
+        lazy = PredictiveCovarianceLinearOperator(source.points, source, mean.dtype)
+        return DenseLinearOperator(lazy.exact_dense()) if dense else lazy
+
     return [
-        kind(
-            (mean + source.mean().reshape(mean.shape)).to(mean.dtype),
-            PredictiveCovarianceLinearOperator(source.points, source, mean.dtype),
-        )
+        kind((mean + source.mean().reshape(mean.shape)).to(mean.dtype), covariance(source))
         for source in sources(features.view(*shape, -1), summands)
     ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -59,6 +59,12 @@ def _along_diagonal(matmul: Callable[[Tensor], Tensor], groups: int, size: int, 
         product = matmul(unit_columns(groups * size, columns)).reshape(groups, size, len(own), size)
         parts.append(product[own, :, own - own[0]])
     return torch.cat(parts)
+
+
+def dense_by_columns(projected: Any, size: int, device: torch.device) -> Tensor:
+    """The covariance of anything with a `covariance_matmul` and a `width`."""
+    batches = torch.arange(size, device=device).split(columns_per_batch(projected.width))
+    return torch.cat([projected.covariance_matmul(unit_columns(size, batch)) for batch in batches], 1)
 
 
 class Joint:
@@ -146,15 +152,29 @@ class Joint:
     def mean(self) -> Tensor:
         return self.loadings.matmul(self.matmul(self.posterior.mode[:, None]))
 
-    def covariance_matmul(self, x: Tensor) -> Tensor:
+    def covariance_matmul(self, x: Tensor, roughly: bool = False) -> Tensor:
         """Λ(Ξ + RA⁻¹Rᵀ)Λᵀx, by output."""
         x = self.loadings.t_matmul(x.reshape(len(self._features), self.outputs, -1))
         residuals = [
             each.scale * each.spread(each.projection.residual_matmul(each.collect(x[:, k])))
             for k, each in enumerate(self._components)
         ]
-        total = _stacked(residuals) + self.matmul(self.posterior.covariance_matmul(self.t_matmul(x)))
+        total = _stacked(residuals) + self.matmul(self.posterior.covariance_matmul(self.t_matmul(x), roughly))
         return self.loadings.matmul(total).flatten(0, 1)
+
+    def dense(self) -> Tensor:
+        """The matrix of `covariance_matmul`."""
+        q, size = len(self._features), len(self._features) * self.outputs
+        if size > columns_per_batch(self.width):
+            return dense_by_columns(self, size, self._features.device)
+        ones = self._features.new_ones(q, len(self._components))
+        loadings, total, rows = self.loadings.matmul(ones.diag_embed()).unbind(2), ones.new_zeros(()), []
+        for each, own in zip(self._components, loadings, strict=True):
+            rows.append((own[:, :, None] * each.spread(each.projection.dense())[:, None]).flatten(0, 1))
+            residual = each.scale * each.spread(each.spread(each.projection.residual_dense()).T)
+            total = total + (own[:, :, None, None] * residual[:, None, :, None] * own).reshape(size, size)
+        whole = torch.cat(rows, 1)
+        return total + whole @ self.posterior.covariance_matmul(whole.T.contiguous())
 
     def sample(self, count: int, random: Randomness) -> Tensor:
         """Draws about the mean, by output."""

@@ -17,7 +17,7 @@ class PredictionOptions:
     Attributes:
         num_neighbors: how many points each test point conditions on. By default, twice the model's.
         condition_on: with ``"observed"``, training points only, so that a point's mean and variance ignore the other
-            test points. With ``"all"``, earlier test points too, so that joint samples of a fine map are smooth.
+            test points. With ``"all"``, earlier test points too, which can be more accurate in large gaps.
         variance: ``"auto"`` corrects the preconditioner's exact variances by simulation, or is exact with
             `CholeskySolver`. The rest are the paper's estimators: ``"simulation"``, ``"lanczos"``, ``"lanczos_l1"``
             and ``"lanczos_l2"``.
@@ -25,6 +25,8 @@ class PredictionOptions:
         rank: steps of the Lanczos estimators.
         progress: whether to show a progress bar for more than 200,000 test points, or for blocks with 50,000
             training rows among them.
+        smooth: whether predictions are continuous in the test inputs, as an optimiser needs, and do not jump where a
+            point's neighbours change. It takes longer. By default, only BoTorch's models have it.
     """
 
     num_neighbors: int | None = None
@@ -33,6 +35,7 @@ class PredictionOptions:
     num_samples: int | None = None
     rank: int = 100
     progress: bool = True
+    smooth: bool | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

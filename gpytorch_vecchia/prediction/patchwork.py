@@ -9,7 +9,7 @@ from torch import Tensor
 from .._warnings import warn_numerical
 from ..latent import Geometry
 from ..operators.base import columns_per_batch
-from .joint import Joint
+from .joint import Joint, dense_by_columns
 from .posterior import Posterior
 from .randomness import Randomness
 
@@ -46,6 +46,9 @@ class _Independent(NamedTuple):
         for places, blocks in self.groups:
             yield places, self.source.joint(blocks, self.features[places])
 
+    def dense(self) -> Tensor:
+        return dense_by_columns(self, len(self.features) * self.source.outputs, self.features.device)
+
     def covariance_matmul(self, x: Tensor) -> Tensor:
         x = x.reshape(len(self.features), self.source.outputs, -1)
         result = torch.zeros_like(x)
@@ -72,6 +75,8 @@ class PatchworkSource:
         labels: each point's block.
         moments: (points, c, 1 + c), the mean and then the covariance of each point's outputs, or (points, c, 1).
     """
+
+    points_per_group = 512
 
     def __init__(
         self, patches: Patches, features: Tensor, labels: Tensor, moments: Tensor, summand: int | None

@@ -2,14 +2,20 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from .._errors import NonFiniteError
 from ..inference import Inference, LatentObservations, Start, settle_sites
-from ..latent import Covariance, Geometry
+from ..inference.laplace import tracked_mode
+from ..inference.mode import Mode
+from ..inference.sites import tangent_sites
+from ..latent import Covariance, Design, Geometry
+from ..latent.neighbor_matrices import jittered_root
 from ..neighbors import NeighborIndex
 from ..operators.base import columns_per_batch
 from ..solvers import Solver
@@ -22,14 +28,33 @@ from .randomness import Randomness
 from .variances import Estimator, LowRank, low_rank_estimator, make_estimator
 
 _Built = TypeVar("_Built")
+_MOST_INVERTED = 512  # Latent values
 
 
-class Field(NamedTuple):
+@dataclass
+class Field:
     """What projecting one covariance to test points needs."""
 
     covariance: Covariance
     points: Tensor  # Its features at the graph's locations
     jitter: float
+    _root: tuple[Tensor, Tensor] | None = None
+
+    def between(self, first: Tensor, second: Tensor) -> Tensor:
+        """The kernel's matrix."""
+        matrix = self.covariance.dense(first, second)
+        if not bool(matrix.detach().sum().isfinite()):
+            raise NonFiniteError("The kernel returned NaN or infinity at a test point. Check its parameters.")
+        return matrix
+
+    def root(self) -> tuple[Tensor, Tensor]:
+        """The Cholesky factor of the kernel on all the locations, and its jitter. One without variance gets one."""
+        if self._root is None:
+            with torch.inference_mode(False), torch.enable_grad():
+                variances = self.covariance.variances(self.points)
+                matrix = self.between(self.points, self.points).diagonal_scatter(variances + (variances == 0))
+                self._root = jittered_root(matrix, self.jitter)
+        return self._root
 
 
 @dataclass(frozen=True)
@@ -44,7 +69,18 @@ class NeighborLookup:
 def _lookup(geometry: Geometry, rows: Tensor, num_neighbors: int) -> NeighborLookup:
     silent = None if geometry.silent is None else geometry.silent[rows]
     index = NeighborIndex(geometry.keys[rows], geometry.coordinates(geometry.features[rows]), silent)
-    return NeighborLookup(index, geometry.num_neighbors(num_neighbors), geometry.is_field)
+    return NeighborLookup(index, geometry.num_neighbors(num_neighbors, len(rows)), geometry.is_field)
+
+
+def _inverse(system: LaplaceSystem) -> Tensor:
+    return system.approximation.solve(torch.ones_like(system.precision.scale).diag_embed())
+
+
+def _fields(design: Design, jitters: list[float]) -> dict[Covariance, Field]:
+    parts = zip((component.covariance for component in design.components), design.layout.graphs, jitters, strict=True)
+    return {
+        covariance: Field(covariance, covariance.features[graph.rows], jitter) for covariance, graph, jitter in parts
+    }
 
 
 class Posterior:
@@ -55,6 +91,8 @@ class Posterior:
         geometries: the geometry of each of the design's graphs.
         num_neighbors: the model's, from which the default for test points follows.
     """
+
+    is_tracked = False  # Whether it carries gradients in the parameters
 
     @torch.no_grad()
     def __init__(
@@ -69,12 +107,8 @@ class Posterior:
     ) -> None:
         self.design, self.options, self._seed = data.design, options, seed
         self.precision, jitters = data.design.precision()
-        self.fields: dict[Covariance, Field] = {}
-        graphs = {}
-        for component, graph, jitter in zip(data.design.components, data.design.layout.graphs, jitters, strict=True):
-            covariance, graphs[component.signature] = component.covariance, graph
-            if covariance not in self.fields:
-                self.fields[covariance] = Field(covariance, covariance.features[graph.rows], jitter)
+        self.fields = _fields(data.design, jitters)
+        graphs = {c.signature: each for c, each in zip(data.design.components, data.design.layout.graphs, strict=True)}
         wanted = options.num_neighbors or 2 * num_neighbors
         self.lookups = {each.signature: _lookup(each, graphs[each.signature].rows, wanted) for each in geometries}
         mode, self.sites = settle_sites(kind, self.precision, data, solver, seed, Start())
@@ -82,6 +116,16 @@ class Posterior:
         self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()
         self._built: dict[tuple[Callable[..., Any], bool], Any] = {}
+
+    def tracking(self, data: LatentObservations, solver: Solver) -> "Posterior":
+        """The same posterior under Laplace's method, as a function of the parameters behind `data`."""
+        twin, mode = copy(self), Mode(self.mode, self.system.on_precision(), 0, True)
+        twin._lock, twin._built, twin.design, twin.is_tracked = self._lock, self._built, data.design, True
+        twin.precision, jitters = data.design.precision()
+        pull = twin.precision.matmul(self.mode[:, None])[:, 0]
+        twin.mode = tracked_mode(data, mode, tangent_sites(data, self.mode), pull, solver)
+        twin.fields, twin._weights = _fields(data.design, jitters), data.pooled(data.derivatives(twin.mode)[2])
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_lock": None, "_built": {}}  # The factors are large, so they are built again.
@@ -116,12 +160,21 @@ class Posterior:
     def _for_draws(self) -> Accuracy:
         return replace(self._accuracy, tolerance=self._accuracy.probe_tolerance(len(self.mode)))
 
-    def covariance_matmul(self, x: Tensor) -> Tensor:
-        """A⁻¹x, or a low-rank estimator's stand-in for it. Differentiable in x."""
-        if self.options.variance != "auto":
+    def covariance_matmul(self, x: Tensor, roughly: bool = False) -> Tensor:
+        """A⁻¹x, or a low-rank estimator's stand-in for it. Differentiable in x, and if it `is_tracked` in A."""
+        if self.options.variance != "auto" and not self.is_tracked:
             return self._low_rank.matmul(x)
-        batches = x.split(columns_per_batch(len(x)), 1)
-        return torch.cat([implicit_solve(self.system, self._accuracy, batch) for batch in batches], 1)
+        if len(x) <= _MOST_INVERTED and self.system.preconditioner.exact and not self.is_tracked:
+            return self._once(_inverse, self.system) @ x
+        accuracy = self._rough(None) if roughly else self._accuracy
+
+        def solve(batch: Tensor) -> Tensor:
+            if not self.is_tracked:
+                return implicit_solve(self.system, accuracy, batch)
+            known = checked_solve(self.system, accuracy, batch.detach())
+            return implicit_solve(self.system, accuracy, batch - self._weights.plus(self.precision, known), known)
+
+        return torch.cat([solve(batch) for batch in x.split(columns_per_batch(len(x)), 1)], 1)
 
     def rough_solve(self, x: Tensor, accuracy: Accuracy | None = None) -> Tensor:
         """A⁻¹x, accurately enough for random draws. `accuracy` replaces the one that the posterior was built with."""

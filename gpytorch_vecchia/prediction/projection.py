@@ -1,25 +1,30 @@
 """One component at test points: Rb + ε, linear in its values at the training locations, with Cov ε = Ξ."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._errors import require_memory, require_neighbor_work
+from .. import settings
+from .._errors import require_neighbor_work
 from .._progress import progress_bar
 from ..backends import Pattern
-from ..backends.pattern import require_tables
+from ..backends.pattern import on_host, require_tables
+from ..backends.search.tree import Tree
 from ..latent import SparseFactor, SparseRows, predictive_conditionals
+from ..latent.neighbor_matrices import jittered_root
 from .options import PredictionOptions
 from .posterior import Field, NeighborLookup
 
 _PAIRS_PER_CHUNK = 2**24
+_ALL_IF_SMOOTH = 512  # Training locations
+# Ξ is formed for so many test points with so many neighbours between them. For any others, so many columns are.
+_MOST_DENSE, _MOST_SHARED, _MOST_COLUMNS = 2048, 4096, 64
 MOST_KEPT = 200_000  # With more test points, R is computed anew for each use, so memory stays bounded.
 
 
@@ -31,9 +36,26 @@ class Search:
         self.keeps = len(coordinates) <= MOST_KEPT
         self._patterns: dict[int, Pattern] = {}
 
+    @property
+    def takes_all(self) -> bool:
+        """Whether every training location is a neighbour."""
+        most = max(self.lookup.num_neighbors, _ALL_IF_SMOOTH * bool(self.options.smooth))
+        return self.lookup.is_field and len(self.lookup.index) <= most and len(self.lookup.index.points) <= 4 * most
+
+    def nearest(self, points: Tensor, m: int) -> Tensor:
+        return torch.from_numpy(self.lookup.index.nearest(self._coordinates[points], m)).long().to(points.device)
+
+    def parts(self) -> Iterator[tuple[Tensor, "Search"]]:
+        """Compact sets of points that can each be worked on at once."""
+        curve = torch.from_numpy(Tree(on_host(self._coordinates)).curve).long().to(self._coordinates.device)
+        for points in curve.tensor_split(-(-len(curve) // MOST_KEPT)):
+            yield points, Search(self.lookup, self._coordinates[points], self.options)
+
     @cached_property
     def order(self) -> Tensor:
         """Nearby points, which share most of their kernel values and ancestors, are consecutive in this order."""
+        if self.takes_all:
+            return torch.arange(len(self._coordinates), device=self._coordinates.device)
         nearest = self.lookup.index.nearest(self._coordinates, 1)[:, 0]
         return torch.from_numpy(nearest.argsort()).to(self._coordinates.device)
 
@@ -91,6 +113,17 @@ class Projection(ABC):
     def sparse(self) -> SparseRows | None:
         """R, if it is sparse. If not, `residual_variances` and `quadratics` have no gradient."""
 
+    def dense(self) -> Tensor:
+        """R."""
+        return self.t_matmul(self._identity()).T
+
+    def residual_dense(self) -> Tensor:
+        """Ξ."""
+        return self.residual_matmul(self._identity())
+
+    def _identity(self) -> Tensor:
+        return self.features.new_ones(len(self.features)).diag_embed()
+
     def sample(self, given: Tensor, noise: Tensor, scale: Tensor | float) -> Tensor:
         """Draws at the test points, from draws at the training locations and a standard normal number for each entry.
 
@@ -114,7 +147,7 @@ class _Chunk(NamedTuple):
 
 
 class _OnObserved(Projection):
-    """Each test point conditions on training locations alone, so R is sparse and Ξ diagonal."""
+    """Each test point conditions on training locations alone, so R is sparse and a point's moments are its own."""
 
     def __init__(self, field: Field, features: Tensor, search: Search) -> None:
         super().__init__(field, features, search)
@@ -146,11 +179,74 @@ class _OnObserved(Projection):
         parts = (chunk.rows.matmul(x[chunk.points], transposed=True) for chunk in self._chunks())
         return sum(parts, next(parts))
 
+    @cached_property
+    def _is_small(self) -> bool:
+        """Whether the dense Ξ is cheap."""
+        return len(self.features) <= _MOST_DENSE and len(self.sparse().columns.unique()) <= _MOST_SHARED
+
+    def _residual_columns(self, chosen: Tensor | slice) -> Tensor:
+        """Those of Ξ: the prior covariance of f − Rb, whose diagonal is the points' own residual variance."""
+        field, rows = self.field, self.sparse()
+        own, (used, places) = rows.select(chosen), rows.columns.unique(return_inverse=True)
+        shared, spots = own.columns.unique(return_inverse=True)
+        picked, weights = field.points[shared], SparseRows(spots.int(), own.values, len(shared))
+
+        def with_residuals(points: Tensor, is_shared: Tensor | None) -> Tensor:
+            across = field.between(picked, points)
+            across = across if is_shared is None else across * (1 + field.jitter * is_shared.double())
+            return field.between(points, self.features[chosen]) - weights.matmul(across).T
+
+        size = max(_PAIRS_PER_CHUNK // len(shared), 1)
+        tests = torch.cat([with_residuals(part, None) for part in self.features.split(size)])
+        training = torch.cat([with_residuals(field.points[part], shared[:, None] == part) for part in used.split(size)])
+        return tests - SparseRows(places.int(), rows.values, len(used)).matmul(training)
+
+    @cached_property
+    def _dense_residual(self) -> Tensor:
+        matrix = self._residual_columns(slice(None))
+        return ((matrix + matrix.T) / 2).diagonal_scatter(self._residual)
+
+    @cached_property
+    def _links(self) -> list[tuple[Tensor, "_OnAll", Tensor]]:
+        """Compact parts of the points, each conditioned on its earlier ones too, and rescaled to the same variances."""
+        links = []
+        for points, search in self.search.parts():
+            link = _OnAll(self.field, self.features[points], search)
+            ratio = self._residual[points].detach() / link.residual_variances().detach().clamp_min(1e-300)
+            links.append((points, link, ratio.sqrt()[:, None]))
+        return links
+
+    def _by_links(self, product: Callable[["_OnAll", Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
+        parts = [scale * product(link, scale, x[points]) for points, link, scale in self._links]
+        return torch.cat(parts)[torch.cat([points for points, _, _ in self._links]).argsort()]
+
     def residual_matmul(self, x: Tensor) -> Tensor:
-        return self._residual[:, None] * x
+        if not self.search.lookup.is_field:
+            return self._residual[:, None] * x
+        few = None if x.requires_grad else x.any(1).nonzero()[:, 0]
+        if few is not None and 0 < len(few) <= min(_MOST_COLUMNS, len(x) // 2):
+            columns = self._residual_columns(few)
+            return columns.index_put((few, few.new_ones(len(few)).cumsum(0) - 1), self._residual[few]) @ x[few]
+        if self._is_small:
+            return self._dense_residual @ x
+        return self._by_links(lambda link, scale, own: link.residual_matmul(scale * own), x)
+
+    def residual_dense(self) -> Tensor:
+        if not self.search.lookup.is_field:
+            return self._residual.diag_embed()
+        if self._is_small:
+            return self._dense_residual
+        return super().residual_dense()
 
     def residual_root_matmul(self, x: Tensor) -> Tensor:
-        return _safe_root(self._residual) * x
+        if not self.search.lookup.is_field:
+            return _safe_root(self._residual) * x
+        if not self._is_small:
+            return self._by_links(lambda link, _, own: link.residual_root_matmul(own), x)
+        variances = self.field.covariance.variances(self.features).detach()
+        padding = (variances == 0).double().diag_embed()
+        root, _ = jittered_root(self._dense_residual + padding, 1e-12, variances)
+        return root @ x.masked_fill(variances[:, None] == 0, 0)
 
     def residual_variances(self) -> Tensor:
         return self._residual
@@ -159,29 +255,76 @@ class _OnObserved(Projection):
         return self._joined(factor.inverse_quadratics(chunk.rows) for chunk in self._chunks())
 
     def sparse(self) -> SparseRows:
+        return self._rows
+
+    @cached_property
+    def _rows(self) -> SparseRows:
         columns, values, sizes, _ = zip(*(chunk.rows for chunk in self._chunks()), strict=True)
         return SparseRows(self._joined(iter(columns)), self._joined(iter(values)), sizes[0])
 
+    def dense(self) -> Tensor:
+        columns, values, size, _ = self.sparse()
+        return values.new_zeros(len(values), size).scatter_add(1, columns.long(), values)
+
 
 class _OnEveryObserved(_OnObserved):
-    """With every training location a neighbour there is no approximation, and joint results use the exact, dense Ξ."""
+    """With every training location a neighbour there is no approximation, and one factorisation serves all points."""
+
+    def _compute(self) -> Iterator[_Chunk]:
+        field, n = self.field, len(self.field.points)
+        root, jitter = field.root()
+        columns = torch.arange(n, dtype=torch.int32, device=root.device)
+        for points in self.search.order.split(max(_PAIRS_PER_CHUNK // n, 1)):
+            half = torch.linalg.solve_triangular(root, field.between(field.points, self.features[points]), upper=False)
+            values = torch.linalg.solve_triangular(root.T, half, upper=True).T.contiguous()
+            residual = field.covariance.variances(self.features[points]) * (1 + jitter) - half.square().sum(0)
+            yield _Chunk(points, SparseRows(columns.repeat(len(points), 1), values, n), residual.clamp_min(0))
+
+    def dense(self) -> Tensor:
+        return self.sparse().values
 
     @cached_property
-    def _dense_residual(self) -> Tensor:
-        request = f"The exact joint covariance of {len(self.features):,} test points"
-        require_memory(32 * len(self.features) ** 2, request, "Use PredictionOptions(condition_on='all')")
-        kernel = self.field.covariance.dense
-        residual = kernel(self.features, self.features) - self.matmul(kernel(self.field.points, self.features))
-        return ((residual + residual.T) / 2).diagonal_scatter(self._residual)
+    def _is_small(self) -> bool:
+        return 32 * len(self.features) ** 2 <= settings.memory_limit.value()
 
-    def residual_matmul(self, x: Tensor) -> Tensor:
-        return self._dense_residual @ x
+    def _residual_columns(self, chosen: Tensor | slice) -> Tensor:
+        field, points = self.field, self.features[chosen]
+        explained = field.between(field.points, points)
+        return field.between(self.features, points) - (
+            self.dense() @ explained if self.search.keeps else self.matmul(explained)
+        )
 
-    def residual_root_matmul(self, x: Tensor) -> Tensor:
-        variances = self.field.covariance.variances(self.features).detach()
-        silent = variances == 0
-        jitter = (max(1e-10, 10 * self.field.jitter) * variances).masked_fill(silent, 1)
-        return psd_safe_cholesky(self._dense_residual + torch.diag(jitter)) @ x.masked_fill(silent[:, None], 0)
+
+class _Blended(_OnObserved):
+    """Continuous in the test points. Beyond the m most correlated neighbours, the next m / 2 fade out.
+
+    That averages the predictors from the first k, with weights that vanish where the k-th and the next change places.
+    """
+
+    def _compute(self) -> Iterator[_Chunk]:
+        field, n, m = self.field, len(self.field.points), self.search.lookup.num_neighbors
+        most = min(m + m // 2 + 2, len(self.search.lookup.index))
+        later, earlier = torch.tril_indices(most, most, -1, device=self.features.device)
+        variances = field.covariance.variances(field.points)
+        variances = variances.masked_fill(variances == 0, 1)
+        for points in self.search.order.split(max(_PAIRS_PER_CHUNK // 8 // most**2, 1)):
+            columns, own = self.search.nearest(points, most), self.features[points]
+            tests = n + torch.arange(len(own), device=own.device).repeat_interleave(most)
+            across = field.covariance.pairs(torch.cat([field.points, own]), tests, columns.flatten())[:-1].view(
+                -1, most
+            )
+            nearness, order = (across.abs() / variances[columns].sqrt()).sort(descending=True, stable=True)
+            columns, across, beyond = columns.gather(1, order), across.gather(1, order), nearness - nearness[:, -1:]
+            fading = ((beyond + 1e-100) / (beyond[:, m - 1 : m] + 1e-100)).clamp_max(1)[:, :, None]
+            pairs = field.covariance.pairs(field.points, columns[:, later].flatten(), columns[:, earlier].flatten())
+            lower = own.new_zeros(len(own), most, most)
+            lower[:, later, earlier] = pairs[:-1].view(len(own), -1)
+            root, jitter = jittered_root(lower + lower.mT + variances[columns].diag_embed(), max(field.jitter, 1e-10))
+            half = torch.linalg.solve_triangular(root, across[:, :, None], upper=False)
+            values = torch.linalg.solve_triangular(root.mT, fading * half, upper=True)[:, :, 0].contiguous()
+            explained = (fading * (2 - fading) * half.square()).sum((1, 2))
+            residual = field.covariance.variances(own) * (1 + jitter) - explained
+            yield _Chunk(points, SparseRows(columns.int(), values, n), residual.clamp_min(0))
 
 
 class _OnAll(Projection):
@@ -243,5 +386,6 @@ def project(field: Field, features: Tensor, search: Search) -> Projection:
     lookup = search.lookup
     if lookup.is_field and search.options.condition_on == "all":
         return _OnAll(field, features, search)
-    exact = lookup.is_field and lookup.num_neighbors >= len(lookup.index)
-    return (_OnEveryObserved if exact else _OnObserved)(field, features, search)
+    if search.takes_all:
+        return _OnEveryObserved(field, features, search)
+    return (_Blended if lookup.is_field and search.options.smooth else _OnObserved)(field, features, search)

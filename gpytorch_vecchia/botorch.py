@@ -1,0 +1,178 @@
+"""A model that takes the place of BoTorch's `SingleTaskGP`. No other module imports BoTorch when it is loaded."""
+
+from typing import Any, Self
+
+import torch
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.outcome import Standardize
+from botorch.models.utils import gpt_posterior_settings, validate_input_scaling
+from botorch.models.utils.gpytorch_modules import (
+    get_covar_module_with_dim_scaled_prior,
+    get_gaussian_likelihood_with_lognormal_prior,
+)
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.utils.types import DEFAULT
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood, LikelihoodList
+from gpytorch.means import ConstantMean, Mean
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from ._errors import UnsupportedError
+from .adapter.insides import GaussianLikelihoodBase
+from .model import VecchiaGP
+
+__all__ = ["SingleTaskVecchiaGP"]
+
+_NEIGHBORS = 40  # BoTorch's kernels are smooth and its spaces have many dimensions, so they need more than maps do.
+
+
+def _members(likelihood: Likelihood) -> list[Likelihood]:
+    return list(likelihood.likelihoods) if isinstance(likelihood, LikelihoodList) else [likelihood]
+
+
+def _has_normal_noise(likelihood: Likelihood) -> bool:
+    return all(isinstance(member, GaussianLikelihoodBase) for member in _members(likelihood))
+
+
+class SingleTaskVecchiaGP(GPyTorchModel, VecchiaGP, FantasizeMixin):
+    """`SingleTaskGP` for many points and any likelihood, with its arguments and defaults.
+
+    Fit it with `fit_gpytorch_mll`, under `ExactMarginalLogLikelihood` or one of ours. Its posterior is that of the
+    latent function, so a classifier's says a point is feasible where a sample is positive.
+
+    Args:
+        train_X: (n, d). There are no batches of models.
+        train_Y: (n, m). Several outputs are independent.
+        train_Yvar: (n, m), the known variances of the noise.
+        likelihood: any that a :class:`~gpytorch_vecchia.VecchiaGP` takes, with one latent function for each output.
+        outcome_transform: by default `Standardize` under Gaussian noise, and otherwise none.
+        options: those of `VecchiaGP`. `num_neighbors` is 40 by default.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        likelihood: Likelihood | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        outcome_transform: Any = DEFAULT,
+        input_transform: Any = None,
+        **options: Any,
+    ) -> None:
+        self._validate_tensor_args(X=train_X, Y=train_Y, Yvar=train_Yvar)
+        if train_X.dim() != 2:
+            raise UnsupportedError(f"train_X has shape {tuple(train_X.shape)}, but batched models are not supported.")
+        outputs, is_normal = train_Y.shape[-1], likelihood is None or _has_normal_noise(likelihood)
+        if outcome_transform is DEFAULT:
+            outcome_transform = Standardize(outputs) if is_normal else None
+        with torch.no_grad():
+            seen = self.transform_inputs(train_X, input_transform)
+        if outcome_transform is not None:
+            train_Y, train_Yvar = outcome_transform.train()(train_Y, train_Yvar, X=seen)
+        validate_input_scaling(seen, train_Y, train_Yvar, check_nans_only=covar_module is not None or not is_normal)
+        if likelihood is None:
+            members = [
+                get_gaussian_likelihood_with_lognormal_prior()
+                if train_Yvar is None
+                else FixedNoiseGaussianLikelihood(train_Yvar[:, k])
+                for k in range(outputs)
+            ]
+            likelihood = members[0] if outputs == 1 else LikelihoodList(*members)
+        VecchiaGP.__init__(self, train_X, train_Y, likelihood, **{"num_neighbors": _NEIGHBORS} | options)
+        batch = torch.Size([outputs] if outputs > 1 else [])
+        self._num_outputs, self._supports_cache_root = outputs, outputs == 1
+        self.mean_module = ConstantMean(batch_shape=batch) if mean_module is None else mean_module
+        default = get_covar_module_with_dim_scaled_prior
+        self.covar_module = default(seen.shape[-1], batch_shape=batch) if covar_module is None else covar_module
+        for name, transform in (("outcome_transform", outcome_transform), ("input_transform", input_transform)):
+            if transform is not None:
+                setattr(self, name, transform)
+        self.to(train_X)
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        if not self._has_transformed_inputs:  # In evaluation mode, BoTorch has transformed all inputs already.
+            x = self.transform_inputs(x)
+        prior = MultivariateNormal(self.mean_module(x), self.covar_module(x))
+        return prior if self._num_outputs == 1 else MultitaskMultivariateNormal.from_batch_mvn(prior)
+
+    def _noise(self, observation_noise: bool | Tensor) -> Tensor:
+        """(..., m), on the transformed scale. Known variances are averaged, as BoTorch does."""
+        if isinstance(observation_noise, Tensor):
+            return observation_noise
+        if not _has_normal_noise(self.likelihood):
+            raise UnsupportedError(
+                f"observation_noise needs Gaussian noise, not a {type(self.likelihood).__name__}. For the response, "
+                "call model.likelihood on samples of the posterior."
+            )
+        return torch.stack([member.noise.mean() for member in _members(self.likelihood)]).detach()
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+    ) -> Posterior:
+        """As BoTorch's. A fantasy model's has the fantasies' batch."""
+        X, transform = self.eval().transform_inputs(X), getattr(self, "outcome_transform", None)
+        with gpt_posterior_settings():
+            latent = self(X)
+        if observation_noise is not False:
+            noise = DiagLinearOperator(
+                self._noise(observation_noise)
+                .expand(*latent.mean.shape[: len(latent.batch_shape) + 1], self._num_outputs)
+                .flatten(-2)
+            )
+            latent = type(latent)(latent.mean, latent.lazy_covariance_matrix + noise)
+        if output_indices is not None and self._num_outputs > 1:
+            rows = (
+                torch.arange(latent.event_shape.numel(), device=X.device)
+                .view(-1, self._num_outputs)[:, output_indices]
+                .flatten()
+            )
+            mean, covariance = latent.mean[..., output_indices], latent.covariance_matrix[..., rows[:, None], rows]
+            several = len(output_indices) > 1
+            latent = (
+                MultitaskMultivariateNormal(mean, covariance)
+                if several
+                else MultivariateNormal(mean[..., 0], covariance)
+            )
+            transform = transform and transform.subset_output(output_indices)
+        posterior = GPyTorchPosterior(latent)
+        posterior = posterior if transform is None else transform.untransform_posterior(posterior, X=X)
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Self:
+        """As BoTorch's, where `noise` is on the transformed scale. Other keywords are `get_fantasy_model`'s."""
+        seen = self.eval().transform_inputs(X)
+        if hasattr(self, "outcome_transform"):
+            Y, _ = self.outcome_transform(Y, X=seen)
+        if noise is not None and isinstance(_members(self.likelihood)[0], FixedNoiseGaussianLikelihood):
+            kwargs["noise"] = list(noise.unbind(-1))
+        twin = self.get_fantasy_model(
+            seen, Y.squeeze(-1) if self._num_outputs == 1 and Y.dim() >= X.dim() else Y, **kwargs
+        )
+        if self._has_transformed_inputs:
+            batch = torch.broadcast_shapes(self._original_train_inputs.shape[:-2], X.shape[:-2])
+            both = [each.detach().expand(*batch, -1, -1) for each in (self._original_train_inputs, X)]
+            twin._original_train_inputs = torch.cat(both, -2)
+        return twin
+
+    def _extract_targets_and_noise(self) -> tuple[Tensor, Tensor | None]:
+        known = [
+            each.noise_covar.noise
+            for each in _members(self.likelihood)
+            if isinstance(each, FixedNoiseGaussianLikelihood)
+        ]
+        assert self.train_targets is not None
+        return self.train_targets.view(-1, self._num_outputs), torch.stack(known, -1) if known else None
+
+    def _restore_targets_and_noise(self, Y: Tensor, Yvar: Tensor | None, strict: bool) -> None:
+        for member, noise in zip(_members(self.likelihood), () if Yvar is None else Yvar.T, strict=False):
+            member.noise_covar.noise = noise
+        self.set_train_data(targets=Y, strict=strict)
