@@ -22,6 +22,8 @@ from torch import Tensor
 
 from ._errors import UnsupportedError
 from .adapter.insides import GaussianLikelihoodBase
+from .engine import Engine
+from .inference import advised_kind
 from .model import VecchiaGP
 
 __all__ = ["SingleTaskVecchiaGP"]
@@ -40,8 +42,8 @@ def _has_normal_noise(likelihood: Likelihood) -> bool:
 class SingleTaskVecchiaGP(GPyTorchModel, VecchiaGP, FantasizeMixin):
     """`SingleTaskGP` for many points and any likelihood, with its arguments and defaults.
 
-    Fit it with `fit_gpytorch_mll`, under `ExactMarginalLogLikelihood` or one of ours. Its posterior is that of the
-    latent function, so a classifier's says a point is feasible where a sample is positive.
+    Fit it with `fit_gpytorch_mll`, under `ExactMarginalLogLikelihood` or `LaplaceMarginalLogLikelihood`.
+    Its posterior is that of the latent function, so a classifier's calls a point feasible where a sample is positive.
 
     Args:
         train_X: (n, d). There are no batches of models.
@@ -49,7 +51,8 @@ class SingleTaskVecchiaGP(GPyTorchModel, VecchiaGP, FantasizeMixin):
         train_Yvar: (n, m), the known variances of the noise.
         likelihood: any that a :class:`~gpytorch_vecchia.VecchiaGP` takes, with one latent function for each output.
         outcome_transform: by default `Standardize` under Gaussian noise, and otherwise none.
-        options: those of `VecchiaGP`. `num_neighbors` is 40 by default.
+        options: those of `VecchiaGP`. By default there are 40 neighbours, and the kind of inference is the one that
+            the estimators would take, under any of our objectives.
     """
 
     def __init__(
@@ -83,7 +86,11 @@ class SingleTaskVecchiaGP(GPyTorchModel, VecchiaGP, FantasizeMixin):
                 for k in range(outputs)
             ]
             likelihood = members[0] if outputs == 1 else LikelihoodList(*members)
-        VecchiaGP.__init__(self, train_X, train_Y, likelihood, **{"num_neighbors": _NEIGHBORS} | options)
+        options.setdefault("num_neighbors", _NEIGHBORS)
+        VecchiaGP.__init__(self, train_X, train_Y, likelihood, **options)
+        if "inference" not in options:
+            self.inference = advised_kind(Engine(self).observations(outputs if outputs > 1 else None)).name
+            self._inference_is_advised = True
         batch = torch.Size([outputs] if outputs > 1 else [])
         self._num_outputs, self._supports_cache_root = outputs, outputs == 1
         self.mean_module = ConstantMean(batch_shape=batch) if mean_module is None else mean_module

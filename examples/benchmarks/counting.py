@@ -69,6 +69,15 @@ class OperatorCount:
         self.launches, self.synchronisations, self.largest_download = before
 
 
+def _serial_rows(kernel, programs, arguments):
+    """The turns of a launch that follow one another: a sweep's rows, or a solve's steps of pieces."""
+    if kernel.name == "solve":
+        return len(arguments[0][:, 3].unique())
+    if kernel.function.arg_names[0] == "bounds":
+        return int(arguments[0][arguments[1] :][:programs].diff().max())
+    return 0
+
+
 class TritonCount(OperatorCount):
     """Selects the Triton back end, and counts its kernels among the launches as well as apart.
 
@@ -79,13 +88,16 @@ class TritonCount(OperatorCount):
 
     def __init__(self, dry):
         super().__init__()
-        self.kernels, self._dry = 0, dry
+        self.kernels, self.serial_rows, self._dry = 0, 0, dry
 
     def __enter__(self):
         gpu = import_module("gpytorch_vecchia.backends.gpu")
         real_launch, real_triangle = gpu.launch.Kernel.launch, gpu.triangle
 
-        def launch(*args):
+        def launch(kernel, programs, arguments, constants):
+            args = kernel, programs, arguments, constants
+            with self.paused():
+                self.serial_rows += _serial_rows(kernel, programs, arguments)
             self.launches += 1
             self.kernels += 1
             if not self._dry:
@@ -94,6 +106,7 @@ class TritonCount(OperatorCount):
 
         def triangle(*args):
             ours = real_triangle(*args)
+            self.serial_rows += gpu.plan.PIECE  # Inverting the pieces walks their rows.
             with self.paused():
                 theirs = compiled.triangle(*args)
             return SimpleNamespace(**self._stand_ins(ours, theirs, ["solve", "gram_solve"]))

@@ -8,15 +8,18 @@ import re
 import subprocess
 import tempfile
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
 import torch
+from gpytorch.kernels import ScaleKernel
 from torch.testing import assert_close
 
 from examples import common
 from examples.benchmarks.counting import OperatorCount, TritonCount
 from gpytorch_vecchia import PredictionOptions, settings
+from gpytorch_vecchia.kernels import GroupKernel
 
 CLOSE = {"rtol": 1e-4, "atol": 1e-6, "check_device": False}
 ARCHITECTURES = 80, 90
@@ -33,10 +36,18 @@ def count_launches(backend, sizes):
     device = "cuda" if (gpu := torch.cuda.is_available()) else "cpu"
     dry = backend == "triton" and not gpu
     timings = ("GPU (s)", "compiled CPU (s)") if gpu else ()
-    table, launches = common.Table("n", "launches", "of them Triton's", "waits", "CG iterations", *timings), []
-    for n in sizes:
-        data, seconds = common.simulate(n, 200), ()
-        model = common.binary_model(data, common.matern(0.08))
+    table, launches = (
+        common.Table("model", "n", "launches", "of them Triton's", "serial rows", "waits", "CG iterations", *timings),
+        [],
+    )
+    for name, n in product(("one field", "with groups"), sizes):
+        data, seconds, kernel = common.simulate(n, 200), (), common.matern(0.08, active_dims=[0, 1])
+        if name == "with groups":
+            data.x, data.x_test = (
+                torch.cat([x, torch.randint(n // 200 + 1, (len(x), 1))], 1) for x in (data.x, data.x_test)
+            )
+            kernel = kernel + ScaleKernel(GroupKernel(active_dims=[2]))
+        model = common.binary_model(data, kernel).double()
         model.prediction_options = PredictionOptions(num_samples=32)
         moments = common.moments(model, data.x_test) if gpu or (n == sizes[0] and not dry) else None
         compiled, expected = common.timed(loss_and_gradient, model, repeats=3 if gpu else 1)
@@ -51,7 +62,8 @@ def count_launches(backend, sizes):
             if moments is not None:
                 assert_close(common.moments(model, data.x_test.to(device)), moments, **CLOSE)
         launches.append(count.launches)
-        table.row(f"{n:,}", count.launches, getattr(count, "kernels", 0), count.synchronisations, iterations, *seconds)
+        kernels, rows = getattr(count, "kernels", 0), getattr(count, "serial_rows", "")
+        table.row(name, f"{n:,}", count.launches, kernels, rows, count.synchronisations, iterations, *seconds)
     outcome = "With no GPU, Triton's kernels were counted but not run." if dry else "The back ends agree."
     print(f"\n{outcome} Launches grew {launches[1] / launches[0]:.2f}-fold.")
     return launches

@@ -67,6 +67,7 @@ def _decide(device: torch.device) -> None:
         from .gpu import check
 
         check.self_check(device)
+        gpu.launch.WIDTH_CHECKS[device] = check.WidthCheck(device)
         _CHECKED[device] = gpu
     except Exception as error:  # A compiler, a driver or a kernel can fail in any way.
         _CHECKED[device] = portable

@@ -2,12 +2,14 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
 import torch
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
 from . import cache
 
@@ -37,22 +39,43 @@ class _CompileNotice(event.Listener):
         pass
 
 
+@contextmanager
+def _enabled() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for debugging other code. Ours has intrinsics, and cannot run uncompiled."""
+    if not numba.config.DISABLE_JIT:
+        yield
+        return
+    with global_compiler_lock:
+        numba.config.DISABLE_JIT = 0
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = 1
+
+
+@_enabled()
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use. Call the result through :func:`run`, or from other compiled code."""
     return cache.attach(numba.njit(nogil=True, **_OPTIONS, **options)(function))
 
 
-# A function that only compiled code calls
-internal: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
-# Helpers for inner loops. They cannot allocate: counting references to their arrays would cost more than their work.
-inlined: Any = numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+@_enabled()
+def internal(function: Callable[..., Any]) -> Any:
+    """For a function that only compiled code calls."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+@_enabled()
+def inlined(function: Callable[..., Any]) -> Any:
+    """For helpers in inner loops. They cannot allocate: counting references would cost more than their work."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
 def run(function: Any, *args: Any) -> Any:
     """Call a compiled function, with a notice if it has to be compiled first."""
     global _used_threads
     _used_threads = _used_threads or torch.get_num_threads() > 1
-    if function.overloads:
+    if function.overloads and not numba.config.DISABLE_JIT:
         return function(*args)
-    with event.install_listener("numba:compile", _CompileNotice()):
+    with event.install_listener("numba:compile", _CompileNotice()), _enabled():
         return function(*args)

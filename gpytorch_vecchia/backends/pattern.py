@@ -81,7 +81,7 @@ class Pattern:
         start, tiles = 0, [np.zeros(1, np.int64)]
         for part in parts:
             neighbors[start : start + len(part), : part.host.shape[1]] = np.where(part.host < 0, -1, part.host + start)
-            tiles.append(part._tile_bounds[1:] + start)
+            tiles.append(part.tile_bounds[1:] + start)
             start += len(part)
         result = cls(neighbors, parts[0].device, tiles=np.concatenate(tiles))
         result._parts = parts
@@ -115,13 +115,13 @@ class Pattern:
         return torch.arange(self.neighbors.shape[1], device=self.device) < self.counts[:, None]
 
     @property
-    def _tile_bounds(self) -> np.ndarray:
+    def tile_bounds(self) -> np.ndarray:
         return np.append(np.arange(0, len(self), _ROWS_PER_PLAIN_TILE), len(self)) if self.tiles is None else self.tiles
 
     @cached_property
     def schedule(self) -> Schedule:
         """Which tiles threads may sweep together. It follows from the graph, so it is right for any tiles."""
-        return Schedule.serial(len(self)) if self.offset else Schedule.of(self._filled, self._tile_bounds)
+        return Schedule.serial(len(self)) if self.offset else Schedule.of(self._filled, self.tile_bounds)
 
     @cached_property
     def pairs(self) -> Pairs:

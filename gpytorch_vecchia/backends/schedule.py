@@ -25,6 +25,25 @@ def _earliest_steps(neighbors: ndarray, tiles: ndarray, steps: ndarray, free: nd
         steps[tile] = step
 
 
+@compiled
+def _dependent_steps(neighbors: ndarray, tiles: ndarray, steps: ndarray, ready: ndarray) -> None:
+    for tile in range(len(steps)):
+        step = 0
+        for i in range(tiles[tile], tiles[tile + 1]):
+            for s in range(neighbors.shape[1]):
+                step = max(step, ready[neighbors[i, s] + 1])
+        for i in range(tiles[tile], tiles[tile + 1]):
+            ready[i + 1] = step + 1
+        steps[tile] = step
+
+
+def dependent_steps(neighbors: ndarray, tiles: ndarray) -> ndarray:
+    """For each tile, the first step after those of the other tiles that hold its neighbours. Padding is −1."""
+    steps = np.empty(len(tiles) - 1, np.int64)
+    run(_dependent_steps, neighbors, tiles, steps, np.zeros(len(neighbors) + 1, np.int32))
+    return steps
+
+
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """Tiles of consecutive rows, in steps. The tiles of a step touch no row in common, as their own or as a neighbour.

@@ -7,6 +7,7 @@ them. Compiling a parallel loop takes seconds, so there is only one, and it call
 import ctypes
 import multiprocessing
 import os
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from itertools import count
@@ -23,6 +24,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _IMPORTING_PROCESS = os.getpid()
+_SHARES_OPENMP = sys.platform != "darwin"  # On macOS, Numba's OpenMP beside torch's is reported to crash.
 _POOL = threading.Lock()  # Whoever finds the pool taken works alone.
 _pending: list[Callable[[int], None]] = []
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)(lambda task: _pending[0](task))
@@ -76,6 +78,15 @@ def _in_pool(function: Callable[[int], None], tasks: int) -> None:
             torch.set_num_threads(threads)
 
 
+def _on_own_threads(function: Callable[[int], None], tasks: int) -> None:
+    helpers = [threading.Thread(target=function, args=(task,)) for task in range(1, tasks)]
+    for helper in helpers:
+        helper.start()
+    function(0)
+    for helper in helpers:
+        helper.join()
+
+
 def on_threads(function: Callable[[int], None], tasks: int) -> None:
     """Call `function` with each number below `tasks`, perhaps at the same time. It must not use torch."""
     if tasks <= 1 or not _POOL.acquire(blocking=False):
@@ -93,7 +104,7 @@ def on_threads(function: Callable[[int], None], tasks: int) -> None:
             errors[task] = error
 
     try:
-        _in_pool(guarded, tasks)
+        (_in_pool if _SHARES_OPENMP else _on_own_threads)(guarded, tasks)
     finally:
         _POOL.release()
     for error in errors:

@@ -23,6 +23,7 @@ _LEAVING = "leaving with an error"
 _KNOWN_TO_ALL = "_known_to_all_ranks"  # The attribute that marks an exception as needing no further exchange
 _WITHIN = ContextVar("within_ranks", default=False)
 _PATIENCE = 120.0  # Seconds
+_SIDE_GROUPS: dict[Any, Any] = {}
 _WORK_ALONE = "To work on one rank alone, use `with gpytorch_vecchia.settings.distributed(False):`."
 
 
@@ -74,6 +75,15 @@ class Fingerprint:
             return False
         pairs = zip(self._parts, other._parts, strict=True)
         return all(a[0] == b[0] and abs(a[1] - b[1]) <= max(a[2], b[2]) for a, b in pairs)
+
+
+def _group_for_waiting() -> Any:
+    """Ranks wait for each other under gloo. NCCL gives up after ten minutes, and ends the process without an error."""
+    if "gloo" in dist.get_backend_config() or not dist.is_gloo_available():
+        return None
+    if dist.group.WORLD not in _SIDE_GROUPS:
+        _SIDE_GROUPS[dist.group.WORLD] = dist.new_group(backend="gloo")
+    return _SIDE_GROUPS[dist.group.WORLD]
 
 
 class Ranks:
@@ -187,7 +197,8 @@ class Ranks:
     def _exchange(self, step: str, result: Any, error: Exception | None) -> list[Any]:
         reports: list[Any] = [None] * self.size
         with self._connected(), self._waiting(step), torch.inference_mode(False):
-            dist.all_gather_object(reports, _Report(step, result, error and _portable(error, self.rank)))
+            report = _Report(step, result, error and _portable(error, self.rank))
+            dist.all_gather_object(reports, report, group=_group_for_waiting())
         failed = [rank for rank, report in enumerate(reports) if report.error is not None]
         if len({report.step for report in reports}) > 1:
             # The class must be one that no caller recovers from, since the ranks cannot go on together.

@@ -31,8 +31,17 @@ class Rows(NamedTuple):
     weights: np.ndarray | None
 
 
-def _as_tensor(values: np.ndarray) -> Tensor:
-    return torch.tensor(np.ascontiguousarray(values), device="cpu")
+def _as_tensor(values: np.ndarray, device: Any) -> Tensor:
+    return torch.tensor(np.ascontiguousarray(values), device=device)
+
+
+def _usable(device: Any) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).device
+    except (RuntimeError, TypeError, AssertionError) as error:
+        raise ValueError(
+            f"device must be one that torch has in float64, such as 'cpu', not {device!r}: {error}"
+        ) from None
 
 
 def _checked_weights(sample_weight: Any, count: int) -> np.ndarray:
@@ -59,13 +68,19 @@ class VecchiaEstimator(BaseEstimator):
     max_iter: int
     random_state: Any
     verbose: bool
+    device: Any = "cpu"
 
     def model_inputs(self, X: Any) -> Tensor:
         """The rows of X as `model_` takes them: the kernel's inputs, group codes, linear covariates and offset."""
         check_is_fitted(self)
         table = as_table(X, mixed=bool(self.encoding_.levels))
         validate_data(self, table, reset=False, skip_check_array=True)
-        return _as_tensor(self.encoding_(table))
+        return _as_tensor(self.encoding_(table), Engine(self._placed_model()).input_kinds[0].device)
+
+    def _placed_model(self) -> Any:
+        """The model follows `device`, which may have been set since the fit."""
+        device = _usable(self.device)
+        return self.model_ if Engine(self.model_).input_kinds[0].device == device else self.model_.to(device)
 
     def _scales_inputs(self) -> bool:
         if self.scale_inputs not in ("auto", True, False):
@@ -109,11 +124,12 @@ class VecchiaEstimator(BaseEstimator):
         outputs: int = 1,
     ) -> TableGP:
         options: dict[str, Any] = {"num_neighbors": self.num_neighbors, "seed": self._seed()}
+        device = _usable(self.device)
         options["inference"] = "laplace" if self.inference == "auto" else self.inference
         if rows.weights is not None and (rows.weights != 1).any():
-            options["weights"] = _as_tensor(rows.weights)
-        x, y = _as_tensor(rows.x), _as_tensor(rows.y)
-        model = TableGP(x, y, likelihood.double(), kernels, encoding, outputs, **options).double()
+            options["weights"] = _as_tensor(rows.weights, device)
+        x, y = _as_tensor(rows.x, device), _as_tensor(rows.y, device)
+        model = TableGP(x, y, likelihood.double(), kernels, encoding, outputs, **options).double().to(device)
         if self.inference == "auto":
             model.inference = advised_kind(Engine(model).observations(outputs if outputs > 1 else None)).name
             model._inference_is_advised = True
@@ -137,6 +153,6 @@ class VecchiaEstimator(BaseEstimator):
         validate_data(self, as_table(X, mixed=True), skip_check_array=True)
         self.encoding_, self.model_ = encoding, model.eval()
         self.n_iter_, self.converged_ = result.iterations, result.converged
-        slopes = np.zeros(0) if model.slopes is None else model.slopes.detach().numpy()
+        slopes = np.zeros(0) if model.slopes is None else model.slopes.detach().cpu().numpy()
         slopes = slopes * y_scale / encoding.scale[encoding.slopes]
         self.slopes_ = dict(zip(encoding.slope_names, slopes.T.tolist(), strict=True))

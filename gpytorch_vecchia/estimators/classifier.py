@@ -85,6 +85,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
             family however little each row says. `model_` then works with any of the three objectives.
         class_weight: ``"balanced"``, or a dictionary from labels to weights. The fit is the same, and each class's
             predicted probability is multiplied by its weight, as if the class were that much more common.
+        device: where to fit and predict, such as ``"cuda"``. Results are NumPy arrays in any case.
 
     Attributes:
         classes_: the labels, in the order of `predict_proba`'s columns.
@@ -114,11 +115,12 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         verbose: bool = False,
         inference: str = "auto",
         class_weight: Any = None,
+        device: str | torch.device = "cpu",
     ) -> None:
         self.kernel, self.multi_class, self.scale_inputs = kernel, multi_class, scale_inputs
         self.coordinates, self.linear, self.groups, self.offset = coordinates, linear, groups, offset
         self.num_neighbors, self.max_iter = num_neighbors, max_iter
-        self.random_state, self.verbose = random_state, verbose
+        self.random_state, self.verbose, self.device = random_state, verbose, device
         self.inference, self.class_weight = inference, class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -151,7 +153,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
             result = self._optimise(model)
         else:
             model, result = self._fit_dirichlet(encoding, rows, kernels, count)
-            temperature, biases = calibration(leave_one_out(model.eval()).mean.numpy(), labels, rows.weights)
+            temperature, biases = calibration(leave_one_out(model.eval()).mean.cpu().numpy(), labels, rows.weights)
         self._keep(X, encoding, model, result)
         self.classes_, self.temperature_ = classes, temperature
         self.biases_, self.class_weight_ = biases, class_weights
@@ -188,11 +190,11 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
     def _probabilities(self, x: torch.Tensor) -> np.ndarray:
         latent = self.model_.eval()(x)
         if self.temperature_ is not None:  # Earlier releases' pickles have no biases.
-            return softmax(latent.mean.numpy() / self.temperature_ + getattr(self, "biases_", 0), axis=1)
+            return softmax(latent.mean.cpu().numpy() / self.temperature_ + getattr(self, "biases_", 0), axis=1)
         response = ResponseDistribution(self.model_.likelihood, latent)
         if len(self.classes_) > 2:
-            return response.probs.numpy()
-        second = response.mean.clamp(0, 1).numpy()
+            return response.probs.cpu().numpy()
+        second = response.mean.clamp(0, 1).cpu().numpy()
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any) -> np.ndarray:

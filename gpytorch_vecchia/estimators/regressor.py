@@ -77,11 +77,12 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         max_iter: int = 200,
         random_state: Any = 0,
         verbose: bool = False,
+        device: str | torch.device = "cpu",
     ) -> None:
         self.kernel, self.family, self.inference, self.scale_inputs = kernel, family, inference, scale_inputs
         self.coordinates, self.linear, self.groups, self.offset = coordinates, linear, groups, offset
         self.num_neighbors, self.max_iter = num_neighbors, max_iter
-        self.random_state, self.verbose = random_state, verbose
+        self.random_state, self.verbose, self.device = random_state, verbose, device
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn the parameters. A weight multiplies its row's log likelihood, so a weight of two is a repeated row."""
@@ -114,7 +115,7 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         with torch.no_grad():
             latent = self.model_.eval()(x)
             if type(likelihood) in (GaussianLikelihood, StudentTLikelihood) and not return_std:  # It needs no variance.
-                return self.y_mean_ + self.y_scale_ * latent.mean.numpy()
+                return self.y_mean_ + self.y_scale_ * latent.mean.cpu().numpy()
             response = likelihoods.ResponseDistribution(likelihood, latent)
-            mean = self.y_mean_ + self.y_scale_ * response.mean.numpy()
-            return (mean, self.y_scale_ * response.stddev.numpy()) if return_std else mean
+            mean = self.y_mean_ + self.y_scale_ * response.mean.cpu().numpy()
+            return (mean, self.y_scale_ * response.stddev.cpu().numpy()) if return_std else mean

@@ -97,6 +97,15 @@ class Checkpoint:
             raise ValueError(f"{self._path} is from a fit with other {' and '.join(different)}. {_ELSEWHERE}")
         return saved
 
+    def _replace(self) -> None:
+        """Windows refuses for as long as another process, such as a virus scanner, has the file open."""
+        for pause in (0.02, 0.1, 0.5):
+            with suppress(PermissionError):
+                self._partial.replace(self._path)
+                return
+            time.sleep(pause)
+        self._partial.replace(self._path)
+
     def save(self, progress: Callable[[], dict[str, Any]], final: bool = False) -> None:
         """Replace the file in one step, so that a kill at any moment leaves a whole one.
 
@@ -113,7 +122,7 @@ class Checkpoint:
                     torch.save({"checkpoint": _VERSION, **content}, file)
                     file.flush()
                     os.fsync(file.fileno())
-                self._partial.replace(self._path)
+                self._replace()
             except (OSError, RuntimeError) as error:  # torch.save raises the latter for a short write.
                 if final or not self._has_warned:
                     outlook = "It lacks the final values" if final else "The fit will try again. Check the space"

@@ -93,20 +93,21 @@ def conjugate_gradients(
     targets = tolerance**2 * (norms if bounds is None else bounds)
     active = norms > 0
     broken = ~(norms >= 0)
+    zero = norms.new_zeros(())  # A Python number would take a launch each time.
     steps: list[Tensor] = []
     ratios: list[Tensor] = []
     while len(steps) < max_iterations and bool(active.any()):
         image = matmul(direction)
         curvature = dots(direction, image)
-        broken |= active & ~(curvature > 0)
-        active &= ~broken
-        step = torch.where(active, current / curvature, 0)
+        broken |= active > (curved := curvature > 0)
+        active &= curved
+        step = torch.where(active, current / curvature, zero)
         solution.addcmul_(direction, step)
         residual.addcmul_(image, step, value=-1)
         del image  # Arrays of this size decide the peak memory of an evaluation.
         correction = precondition(residual)
         previous, current = current, dots(residual, correction)
-        ratio = torch.where(active, current / previous, 0).clamp_min(0)
+        ratio = torch.where(active, current / previous, zero).clamp_min_(0)
         torch.addcmul(correction, direction, ratio, out=direction)
         del correction
         active &= (current if bounds is None else dots(residual, residual)) > targets

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._linalg import batched_eigh
 from ..backends import backend_for
 from ..backends.pattern import on_host
 from .factor import SparseFactor
@@ -183,6 +184,6 @@ class Weights:
         unit = self.values.detach() * inverse[:, :, None] * inverse[:, None, :]
         root, failed = torch.linalg.cholesky_ex(unit + torch.diag_embed(torch.full_like(sizes, 1e-9)))
         if bool(failed.any()):  # Rounding has left some cell's matrix indefinite.
-            eigenvalues, vectors = torch.linalg.eigh(self.values.detach()[failed > 0])
+            eigenvalues, vectors = batched_eigh(self.values.detach()[failed > 0])
             root[failed > 0], sizes[failed > 0] = vectors * eigenvalues.clamp_min(0).sqrt()[:, None], 1
         return sizes[:, :, None] * root

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._entry import entry_point
+from .._linalg import batched_eigh
 
 
 class _PositivePart(torch.autograd.Function):
@@ -15,7 +16,7 @@ class _PositivePart(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, matrices: Tensor) -> Tensor:
         finite = matrices.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        values, vectors = torch.linalg.eigh(matrices.where(finite, 0))
+        values, vectors = batched_eigh(matrices.where(finite, 0))
         ctx.save_for_backward(values, vectors)
         return ((vectors * values.clamp_min(0)[..., None, :]) @ vectors.mT).where(finite, torch.nan)
 

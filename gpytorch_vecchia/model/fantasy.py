@@ -76,7 +76,7 @@ class Fantasy:
 
     def engine(self, model: Model) -> Engine:
         """That of the rows from before, at the model's present parameters."""
-        view = object.__new__(type(model))
+        view: Any = object.__new__(type(model))
         vars(view).update(vars(model), **self.before, _vecchia_cache=self.cache)
         replace_children(view, likelihood=model.likelihood if self.likelihood is None else self.likelihood)
         return Engine(view)
@@ -94,7 +94,8 @@ class Fantasy:
         )
 
     def predict(self, model: Model, values: tuple[Any, ...], kwargs: dict[str, Any]) -> MultivariateNormal:
-        engine, unknown = self.engine(model), []
+        engine = self.engine(model)
+        unknown: list[Tensor] = []  # Tensors whose gradient is not known
         outputs = engine.predictor(kwargs).outputs
 
         def update(mean: Tensor, covariance: Tensor) -> Update:
@@ -105,7 +106,10 @@ class Fantasy:
             return update_from(kind, rows, mean, covariance, self.targets)
 
         inputs = as_inputs_like(values, engine.input_kinds)
-        tracked = any(x.requires_grad for x in (*inputs, *self.inputs, self.targets)) or not _detaches()
+        tracked = (
+            any(x.requires_grad for x in (*inputs, *self.inputs, self.targets))
+            or gpytorch.settings.detach_test_caches.off()
+        )
         with torch.set_grad_enabled(torch.is_grad_enabled() and tracked):
             latent = conditioned(
                 lambda x: engine.predict(x, kwargs)[0], update, self.inputs, inputs, engine.input_kinds[0].dim()
@@ -114,10 +118,6 @@ class Fantasy:
                 "Gradients in a fantasy's targets need Gaussian noise, and in its inputs that or Laplace's method."
             )
             return refusing_gradients(latent, unknown, message) if unknown else latent
-
-
-def _detaches() -> bool:
-    return gpytorch.settings.detach_test_caches.on()
 
 
 def _joined(old: Tensor, new: Tensor, row_dims: int) -> Tensor:
@@ -150,7 +150,7 @@ def _new_row_data(likelihood: Likelihood, shape: torch.Size, like: Tensor, kwarg
 
 
 def _copy_without_data(model: Model) -> Any:
-    twin = object.__new__(type(model))
+    twin: Any = object.__new__(type(model))
     state = vars(model) | {"_vecchia_cache": None, "_fantasy": None}
     tensors = (each for each in vars(model).values() if isinstance(each, Tensor))
     shared = [*tensors, model.train_inputs, *(getattr(module, name) for _, module, name in _row_data(model.likelihood))]

@@ -48,6 +48,8 @@ class Arrangement:
         ]
         self.order = np.concatenate(ranks).argsort(kind="stable")
         self.position = self.order.argsort()
+        starts = np.arange(0, len(self.order), _ROWS_PER_TILE) if interleaved else precision.pattern.tile_bounds[:-1]
+        self.tiles = np.append(starts if interleaved else np.sort(self.position[starts]), len(self.order))
         mean = on_host(weights.values.mean(0))
         sizes = np.sqrt(np.abs(mean.diagonal())) + 1e-100
         signs = np.where(np.linalg.eigh(mean / sizes / sizes[:, None])[1][:, 0] < 0, -1.0, 1.0)
@@ -76,7 +78,7 @@ class WidePattern:
     @torch.inference_mode(False)
     def __init__(self, arrangement: Arrangement, neighbors: np.ndarray, narrow: Pattern) -> None:
         (n, width), upload = neighbors.shape, narrow.upload
-        self.pattern = Pattern(neighbors, narrow.device, tiles=np.append(np.arange(0, n, _ROWS_PER_TILE), n))
+        self.pattern = Pattern(neighbors, narrow.device, tiles=arrangement.tiles)
         real = np.flatnonzero(neighbors >= 0)
         keys = real // width * n + neighbors.ravel()[real]
 

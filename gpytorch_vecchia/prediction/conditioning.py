@@ -89,12 +89,13 @@ def _settled(kind: Inference, rows: Observations, sites: Sites, mean: Tensor, co
 def update_from(kind: Inference, rows: Observations, mean: Tensor, covariance: Tensor, targets: Tensor) -> Update:
     """For new rows whose latent values have this (..., size) `mean` and `covariance` under the posterior so far."""
     batch, size = mean.shape[:-1], mean.shape[-1]
-    mean, covariance = mean.reshape(-1, size), covariance.expand(*batch, size, size).reshape(-1, size, size)
+    mean = mean.reshape(-1, size).contiguous()
+    covariance = covariance.expand(*batch, size, size).reshape(-1, size, size)
     sites = _at_mode(rows, mean, covariance, (-1,) if rows.outputs is None else (-1, rows.outputs))
     if kind.uses_variances and not rows.is_gaussian:
         sites = _settled(kind, rows, sites.detach(), mean, covariance)
     elif targets.requires_grad and rows.is_gaussian:  # The score is W (y − f).
-        direct = rows.family.on_latent_scale(targets.double().view_as(sites.centre))
+        direct = rows.family.on_latent_scale(targets.double().reshape(sites.centre.shape))
         assert direct is not None
         sites = sites._replace(score=sites.centred(sites.centre - (direct - direct.detach()).nan_to_num(0)).score)
     pull, gain = _update(sites, mean, covariance)

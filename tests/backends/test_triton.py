@@ -21,7 +21,7 @@ from gpytorch_vecchia import IterativeSolver, PredictionOptions, backends, fit, 
 from gpytorch_vecchia._errors import MemoryLimitError
 from gpytorch_vecchia.backends import Pattern, backend_for, compiled, portable
 from tests.conftest import NEEDS_GPU
-from tests.models import evaluate, gradient, make_model, moments, objective, rand
+from tests.models import evaluate, gradient, make_factor, make_model, moments, objective, rand
 
 triton = pytest.importorskip("triton")
 
@@ -29,12 +29,11 @@ from triton.runtime import interpreter  # noqa: E402
 
 from gpytorch_vecchia.backends import gpu  # noqa: E402
 from gpytorch_vecchia.backends.gpu import ancestors, check, launch  # noqa: E402
-from gpytorch_vecchia.backends.gpu.plan import PLANS, Plan, by_levels, by_tiles, plan_for  # noqa: E402
+from gpytorch_vecchia.backends.gpu.plan import PLANS, Plan, by_levels, by_tiles, pieces_of, plan_for  # noqa: E402
 
 pytestmark = pytest.mark.slow
 
 CPU = torch.device("cpu")
-WITHOUT_FRONT = partial(by_tiles, lanes=0)
 CLOSE = {"rtol": 1e-11, "atol": 1e-12, "check_device": False}
 
 
@@ -80,7 +79,7 @@ def strided(tensor):
     return torch.stack([tensor, tensor + 1], -1)[..., 0] if torch.is_tensor(tensor) else tensor
 
 
-@pytest.mark.parametrize(("plan", "chains", "tile", "m"), [(by_levels, 2, 3, 5), (WITHOUT_FRONT, 1, 6, 10)])
+@pytest.mark.parametrize(("plan", "chains", "tile", "m"), [(by_levels, 2, 3, 5), (by_tiles, 1, 6, 10)])
 def test_each_kernel_matches_the_compiled_back_end(device, plan, chains, tile, m):
     ours, theirs = (check.cases(check.racing_pattern(where, chains, tile, m, plan)) for where in (device, CPU))
     for (name, call), (_, reference) in zip(ours, theirs, strict=True):
@@ -89,17 +88,27 @@ def test_each_kernel_matches_the_compiled_back_end(device, plan, chains, tile, m
 
 @pytest.mark.usefixtures("interpreted")
 def test_shuffling_exposes_a_wrong_schedule():
-    pattern, a, d, _ = problem(CPU)
-    PLANS[pattern] = Plan(by_tiles(pattern).bounds, [(0, 7)])  # All the tiles in one launch, which is right in turn
-    assert not torch.allclose(*(each.triangle(pattern, a).solve(d[:, None], False) for each in (gpu, compiled)))
+    pattern, *parts = problem(CPU)
+    PLANS[pattern] = Plan(by_tiles(pattern).bounds.flip(0), [(0, 7)], 2)  # All in one launch, which is right in turn
+    assert not torch.allclose(*(each.zirc(pattern, *parts, 0.0, False).excess for each in (gpu, compiled)))
 
 
-@pytest.mark.parametrize("columns", [1, 3])
-def test_solves_over_uneven_tiles_with_a_front_and_a_rest(device, columns):
-    even, a, _, _ = problem(device, chains=3)
-    pattern = Pattern(even.host, device, tiles=np.array([0, 3, 5, 9, 11, 15, 17, 19, 21]))
-    plan = PLANS[pattern] = by_tiles(pattern, lanes=2)
-    assert plan.front.steps == 3 and len(plan.steps) == 4
+def test_a_piece_waits_for_all_that_it_reads_and_only_for_lower_tickets():
+    pattern = make_factor(6000, 10).pattern
+    pieces, rows = pieces_of(pattern), np.nonzero(pattern.host >= 0)
+    for turns, sign in ((pieces.down.numpy(), 1), (pieces.up.numpy(), -1)):
+        turn = np.empty(len(pattern), int)
+        for k, (_, start, stop, _) in enumerate(turns):
+            turn[start:stop] = k
+        later, earlier = (turn[rows[0]], turn[pattern.host[rows]])[::sign]
+        assert ((later == earlier) | (earlier < turns[later, 3])).all() and (turns[:, 3] <= np.arange(len(turns))).all()
+    assert pieces.depth < len(pieces.down) / 2
+
+
+@pytest.mark.parametrize("columns", [1, 6])
+def test_solves_over_uneven_tiles_of_several_pieces(device, columns):
+    even, a, _, _ = problem(device, m=11, chains=3, tile=12)
+    pattern = Pattern(even.host, device, tiles=np.array([0, 3, 5, 80, 111]))
     x, reference = rand(len(a), columns), compiled.triangle(pattern.on(CPU), a.cpu())
     for transposed in (False, True):
         assert_close(gpu.triangle(pattern, a).solve(x.to(device), transposed), reference.solve(x, transposed), **CLOSE)
@@ -146,7 +155,7 @@ def test_wide_rows_and_the_guard_run_in_plain_torch(monkeypatch):
         call(gpu)
     args = *problem(CPU), 0.0, True
     assert_close(gpu.zirc(*args), compiled.zirc(*args))
-    assert launched == {"gather", "scatter", "edge_products", "gram", "gram_derivative"}
+    assert launched == {"gather", "scatter", "edge_products", "gram", "gram_derivative", "solve"}
 
 
 def test_the_cheaper_plan_is_chosen_and_kept():
@@ -211,6 +220,7 @@ def test_counting_without_running_gives_the_real_count():
 def first_use(interpreted, monkeypatch):
     """What "auto" does with a GPU, for the CPU and with a tiny check."""
     monkeypatch.setattr(backends, "_CHECKED", {})
+    monkeypatch.setattr(launch, "WIDTH_CHECKS", {})
     monkeypatch.setattr(check, "self_check", partial(check.self_check, size=(2, 1, 2)))
     return partial(backends._checked_triton, CPU)
 
@@ -251,6 +261,22 @@ def test_a_failed_self_check_warns_once_and_falls_back(first_use, monkeypatch, b
         warnings.simplefilter("always")
         assert first_use() is first_use() is portable
     assert len(caught) == 1 and cause in str(caught[0].message)
+
+
+def test_each_width_is_checked_on_its_first_use(first_use, monkeypatch):
+    first_use()
+    widths, args = [], (*problem(CPU), 0.0, False)
+
+    def failing(device, size):
+        widths.append(size[2])
+        raise check.MismatchError("zirc is off")
+
+    monkeypatch.setattr(check, "self_check", failing)
+    monkeypatch.setattr(launch.Kernel, "launch", None)
+    with pytest.warns(RuntimeWarning, match="up to 8 neighbours"):
+        gpu.zirc(*args)
+    assert_close(gpu.zirc(*args), compiled.zirc(*args))
+    assert widths == [8]
 
 
 def test_auto_takes_triton_for_cuda_unless_results_must_repeat(monkeypatch):

@@ -5,7 +5,7 @@ from ..portable import PAIRS_PER_CHUNK, column_dots
 from .ancestors import inverse_quadratics
 from .products import edge_products, gather, gram, gram_derivative, scatter
 from .regression import add_to_pairs, solve_neighbors
-from .triangular import triangle
+from .triangular import Triangle as triangle
 from .zirc import zirc, zirc_backward
 
 radial: None = None

@@ -15,9 +15,8 @@ from ... import settings
 from ..._errors import require_memory
 from .. import portable
 from ..pattern import Pattern
-from .launch import PANEL, WIDEST_ROW, Kernel, add, padded_width, parts, tile_and_panel, warps_for
+from .launch import PANEL, WIDEST_ROW, Kernel, add, padded_width, parts, serves, tile_and_panel, warps_for
 from .plan import plan_for
-from .triangular import row_entries
 
 _MOST_SCRATCH = 2**31  # Bytes, whatever the memory limit. It also keeps the places within int32.
 _MARK_BYTES = 5  # For each panel and row: a mark, and its place
@@ -33,6 +32,16 @@ def _rows_to_visit(marks: tl.tensor, start: tl.tensor, stop: tl.tensor) -> tl.te
         row = begin + tl.arange(0, _SCAN)
         ends = tl.where(tl.load(marks + row, row < stop, 0) != 0, row + 1 - start, ends)
     return tl.max(ends, 0)
+
+
+@triton.jit
+def row_entries(
+    neighbors: tl.tensor, values: tl.tensor, row: tl.tensor, wanted: tl.tensor, m: tl.tensor, WIDTH: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """A row's neighbours and values, as columns. Skip any with value zero: padding may name another tile's row."""
+    slot = tl.arange(0, WIDTH)[:, None]
+    at, real = row * m + slot, (slot < m) & wanted
+    return tl.load(neighbors + at, real, 0), tl.load(values + at, real, 0)
 
 
 @Kernel
@@ -144,8 +153,8 @@ def _solve_batch(
 def inverse_quadratics(
     pattern: Pattern, values: Tensor, variances: Tensor, columns: Tensor, entries: Tensor, with_solves: bool
 ) -> tuple[Tensor, Tensor | None]:
-    n, m = values.shape
-    if m > WIDEST_ROW:
+    n = len(values)
+    if not serves(values, WIDEST_ROW):
         return portable.inverse_quadratics(pattern, values, variances, columns, entries, with_solves)
     out, solved = entries.new_zeros(len(entries)), torch.empty_like(entries) if with_solves else None
     if not entries.numel():

@@ -1,7 +1,8 @@
 """Comparing every Triton kernel with plain torch on a device, before the device is trusted with them."""
 
+import threading
+import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from ..._entry import entry_point
 from .. import gpu, portable
 from ..pattern import Pattern
 from ..protocol import Backend
-from .launch import PANEL
-from .plan import LANES, PLANS, Plan, by_levels, by_tiles
+from .launch import PANEL, padded_width
+from .plan import PLANS, Plan, by_levels, by_tiles
 
 SIZE = 128, 16, 20  # Chains, rows in a tile, and neighbours
 _BANDS = 3
@@ -101,10 +102,30 @@ def compare(name: str, actual: Any, expected: Any) -> None:
 @entry_point
 @torch.no_grad()
 def self_check(device: torch.device, size: tuple[int, int, int] = SIZE) -> None:
-    """Raise unless every primitive agrees with the portable back end by tiles and by levels, and solves on a front."""
-    for plan in (partial(by_tiles, lanes=0), by_levels):
+    """Raise unless every primitive agrees with the portable back end, by tiles and by levels."""
+    for plan in (by_tiles, by_levels):
         for name, call in cases(racing_pattern(device, *size, plan)):
             compare(name, call(gpu), call(portable))
-    for name, call in cases(racing_pattern(device, min(size[0], LANES), *size[1:], by_tiles)):
-        if name == "triangle":
-            compare(name, call(gpu), call(portable))
+
+
+class WidthCheck:
+    """Says whether the kernels are right for a padded width, and finds that out on its first use."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._verdicts, self._lock = device, {padded_width(SIZE[2]): True}, threading.RLock()
+
+    def __call__(self, width: int) -> bool:
+        with self._lock:
+            if width not in self._verdicts:
+                self._verdicts[width] = True  # The check itself must get the kernels.
+                try:
+                    self_check(self._device, size=(max(SIZE[0] * SIZE[2] // width // 4, 2), width // 2 + 1, width))
+                except Exception as error:  # A compiler, a driver or a kernel can fail in any way.
+                    self._verdicts[width] = False
+                    warnings.warn(
+                        f"The Triton kernels for up to {width} neighbours failed their self-check on {self._device}, "
+                        f"so slower plain torch does their work. {type(error).__name__}: {error}",
+                        RuntimeWarning,
+                        stacklevel=2,
+                    )
+            return self._verdicts[width]

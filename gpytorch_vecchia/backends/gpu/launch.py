@@ -19,6 +19,7 @@ from .plan import Plan
 PANEL = 16  # The columns of a batch of vectors that one program takes
 WIDEST_ROW = 256  # The most neighbours for which a panel of them fits in registers
 WIDEST_BLOCK = 64  # The most neighbours for which their neighbour matrix fits in registers
+WIDTH_CHECKS: dict[torch.device, Callable[[int], bool]] = {}  # For the devices on which "auto" has chosen Triton
 
 
 def interpreting() -> bool:
@@ -74,6 +75,12 @@ def panel_width(columns: int) -> int:
 def padded_width(m: int) -> int:
     """The power of two that holds a row's neighbours."""
     return max(1 << (m - 1).bit_length(), 8)
+
+
+def serves(rows: Tensor, widest: int) -> bool:
+    """Whether the kernels take rows as wide as these. Each padded width has binaries of its own, so each is checked."""
+    check = WIDTH_CHECKS.get(rows.device)
+    return rows.shape[1] <= widest and (check is None or check(padded_width(rows.shape[1])))
 
 
 def warps_for(entries: int) -> int:

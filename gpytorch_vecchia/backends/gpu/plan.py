@@ -1,6 +1,6 @@
-"""The order of a sweep on a GPU: a launch for each step, and within it a program for each tile."""
+"""The order of work on a GPU. Kernels add atomically, so rows that only share a neighbour may go together."""
 
-from itertools import pairwise, takewhile
+from itertools import pairwise
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -9,56 +9,79 @@ import torch
 from torch import Tensor
 
 from ..pattern import Pattern
+from ..schedule import dependent_steps
 
 # An estimate, not a measurement: some 20 µs for a launch from Python, and a trip to the L2 cache and back for a row.
 _ROWS_PER_LAUNCH = 32
-LANES = 16  # The most tiles that one program takes side by side
-
-
-class Front(NamedTuple):
-    """A plan's first steps, which have so few tiles that in a solve one program can take them all."""
-
-    rows: Tensor  # (turns, LANES) int64: the rows that go together, or −1
-    steps: int
+PIECE = 32  # Rows
 
 
 class Plan(NamedTuple):
+    """For a sweep with a launch for each step, and within it a program that walks the rows of each tile."""
+
     bounds: Tensor  # (tiles, 2) int64: each tile's first row, and the row after its last
     steps: list[tuple[int, int]]  # Each step's first tile, and the tile after its last
-    front: Front | None = None
+    depth: int  # The rows that are walked one after another
+
+
+class Pieces(NamedTuple):
+    """For solves.
+
+    Attributes:
+        down, up, both: a row for each turn, with its piece, that piece's bounds, and how many turns must finish first.
+        sources, targets: the flat places of the entries within pieces, in the pattern and in the pieces' matrices.
+        depth: the turns of a solve that follow one another.
+    """
+
+    down: Tensor
+    up: Tensor
+    both: Tensor
+    sources: Tensor
+    targets: Tensor
+    depth: int
 
 
 PLANS: WeakKeyDictionary[Pattern, Plan] = WeakKeyDictionary()
+_PIECES: WeakKeyDictionary[Pattern, Pieces] = WeakKeyDictionary()
 
 
-def _side_by_side(bounds: np.ndarray) -> np.ndarray:
-    """The part of `Front.rows` for one step's tiles."""
-    starts, stops = np.pad(bounds, ((0, LANES - len(bounds)), (0, 0))).T
-    rows = starts + np.arange((stops - starts).max())[:, None]
-    return np.where(rows < stops, rows, -1)
-
-
-def by_tiles(pattern: Pattern, lanes: int = LANES) -> Plan:
-    """The pattern's schedule. Its front ends at the first step with more than `lanes` tiles."""
-    schedule = pattern.schedule
-    bounds, steps = np.stack([schedule.starts, schedule.stops], 1), list(pairwise(schedule.steps.tolist()))
-    narrow = [_side_by_side(bounds[a:b]) for a, b in takewhile(lambda step: step[1] - step[0] <= lanes, steps)]
-    front = Front(pattern.upload(np.concatenate(narrow)), len(narrow)) if len(narrow) > 1 else None
-    return Plan(pattern.upload(bounds), steps, front)
+def by_tiles(pattern: Pattern) -> Plan:
+    tiles = pattern.tile_bounds
+    steps = dependent_steps(pattern.host, tiles)
+    bounds = np.stack([tiles[:-1], tiles[1:]], 1)[steps.argsort(kind="stable")]
+    spans = list(pairwise([0, *np.bincount(steps).cumsum().tolist()]))
+    return Plan(pattern.upload(bounds), spans, sum(int(np.diff(bounds[a:b]).max()) for a, b in spans))
 
 
 def by_levels(pattern: Pattern) -> Plan:
     """Each row is a tile of its own, and each level a step."""
     rows = pattern.levels.order.long()
-    return Plan(torch.stack([rows, rows + 1], 1), pattern.levels.spans)
+    return Plan(torch.stack([rows, rows + 1], 1), pattern.levels.spans, len(pattern.levels.spans))
 
 
 def plan_for(pattern: Pattern) -> Plan:
     """Whichever of the two costs less, counting its launches and the rows on its critical path."""
     if pattern not in PLANS:
-        schedule = pattern.schedule
-        sizes = schedule.stops - schedule.starts
-        tiles_cost = sum(_ROWS_PER_LAUNCH + sizes[a:b].max(initial=0) for a, b in pairwise(schedule.steps))
-        levels_cost = (_ROWS_PER_LAUNCH + 1) * len(pattern.levels.spans)
-        PLANS[pattern] = by_tiles(pattern) if tiles_cost <= levels_cost else by_levels(pattern)
+        plans = by_tiles(pattern), by_levels(pattern)
+        PLANS[pattern] = min(plans, key=lambda plan: _ROWS_PER_LAUNCH * len(plan.steps) + plan.depth)
     return PLANS[pattern]
+
+
+def pieces_of(pattern: Pattern) -> Pieces:
+    if pattern not in _PIECES:
+        cuts = np.concatenate([*(np.arange(a, b, PIECE) for a, b in pairwise(pattern.tile_bounds)), [len(pattern)]])
+        steps = dependent_steps(pattern.host, cuts)
+
+        def turns(steps: np.ndarray) -> np.ndarray:
+            order = steps.argsort(kind="stable")
+            return np.column_stack([order, cuts[order], cuts[order + 1], steps[order].searchsorted(steps[order])])
+
+        down, up = turns(steps), turns(-steps)
+        piece = np.repeat(np.arange(len(steps)), np.diff(cuts))
+        rows, slots = np.nonzero(pattern.host >= cuts[piece, None])
+        starts = cuts[piece[rows]]
+        targets = (piece[rows] * PIECE + rows - starts) * PIECE + pattern.host[rows, slots] - starts
+        tables = down, up, np.vstack([up, down + [0, 0, 0, len(up)]]), rows * pattern.host.shape[1] + slots, targets
+        uploaded = [pattern.upload(table.astype(np.int64)) for table in tables]
+        _PIECES[pattern] = Pieces._make([*uploaded, int(steps.max()) + 1])
+    return _PIECES[pattern]

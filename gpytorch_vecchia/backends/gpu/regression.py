@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .. import portable
 from ..pattern import Pattern
-from .launch import WIDEST_BLOCK, Kernel, add, padded_width, parts, warps_for
+from .launch import WIDEST_BLOCK, Kernel, add, padded_width, parts, serves, warps_for
 
 _ENTRIES = 1024  # Of all a program's neighbour matrices, unless one alone has more
 
@@ -88,7 +88,7 @@ def solve_neighbors(
     pattern: Pattern, covariances: Tensor, variances: Tensor, jitter: Tensor, rhs: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     n, m = pattern.neighbors.shape
-    if m > WIDEST_BLOCK:
+    if not serves(pattern.neighbors, WIDEST_BLOCK):
         return portable.solve_neighbors(pattern, covariances, variances, jitter, rhs)
     out = covariances.new_empty(n, m), covariances.new_empty(n), covariances.new_empty(n)
     right = covariances if rhs is None else rhs  # The first n × m slots pair each point with its neighbours.
@@ -122,7 +122,7 @@ def _add_to_pairs(
 
 
 def add_to_pairs(pattern: Pattern, left: Tensor, right: Tensor, edges: Tensor) -> Tensor:
-    if left.shape[1] > WIDEST_BLOCK:
+    if not serves(left, WIDEST_BLOCK):
         return portable.add_to_pairs(pattern, left, right, edges)
     out = left.new_zeros(pattern.pairs.slots)
     _over_matrices(_add_to_pairs, pattern, pattern.counts, pattern.pairs.index, left, right, edges, out)

@@ -1,149 +1,91 @@
-"""Solves with a unit lower triangular matrix, in place: a program takes a tile's rows in turn, for a panel of columns.
+"""Solves with a unit lower triangular matrix, in place and in one launch.
 
-Each row waits for the one before it, so its neighbours and values are fetched a turn ahead.
+The rows are cut into short pieces, and each piece's own triangle is inverted beforehand. A program then takes a piece
+at once, for a panel of columns. Programs draw tickets, which go through the pieces step by step, and each waits until
+the earlier steps have finished. It waits only for lower tickets, whose programs are running, so none waits for ever.
 """
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import portable
 from ..pattern import Pattern
-from ..protocol import Triangle
-from .launch import WIDEST_ROW, Kernel, add, padded_width, panel_width, parts, tile_and_panel, warps_for
-from .plan import LANES, plan_for
+from .launch import Kernel, add, parts
+from .plan import PIECE, pieces_of
 
-
-@triton.jit
-def row_entries(
-    neighbors: tl.tensor, values: tl.tensor, row: tl.tensor, wanted: tl.tensor, m: tl.tensor, WIDTH: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor]:
-    """A row's neighbours and values, as columns. Skip any with value zero: padding may name another tile's row."""
-    slot = tl.arange(0, WIDTH)[:, None]
-    at, real = row * m + slot, (slot < m) & wanted
-    return tl.load(neighbors + at, real, 0), tl.load(values + at, real, 0)
+_COLUMNS = 4
+_SLOTS = tl.constexpr(8)
 
 
 @Kernel
-def _downward(
-    bounds: tl.tensor,
-    first: tl.int64,
+def _solve(
+    turns: tl.tensor,
+    board: tl.tensor,
     neighbors: tl.tensor,
     values: tl.tensor,
+    inverses: tl.tensor,
+    scale: tl.tensor,
     x: tl.tensor,
+    ups: tl.int64,
     m: tl.int64,
     k: tl.int64,
-    WIDTH: tl.constexpr,
+    PIECE: tl.constexpr,
     COLUMNS: tl.constexpr,
 ) -> None:
-    start, stop, panel = tile_and_panel(bounds, first, (k + COLUMNS - 1) // COLUMNS)
-    column = panel * COLUMNS + tl.arange(0, COLUMNS)[None, :]
-    inside, x_panel = column < k, x + column
-    j, value = row_entries(neighbors, values, start, start < stop, m, WIDTH)
-    for row in range(start, stop):
-        next_j, next_value = row_entries(neighbors, values, row + 1, row + 1 < stop, m, WIDTH)
-        own = x_panel + row * k
-        before = tl.load(own, inside, 0)
-        terms = value * tl.load(x_panel + j.to(tl.int64) * k, (value != 0) & inside, 0)
-        tl.store(own, before + tl.sum(terms, 0, keep_dims=True), inside)
-        tl.debug_barrier()
-        j, value = next_j, next_value
+    """The first `ups` turns go upward. If there are any, the downward ones first divide by `scale`."""
+    panels = (k + COLUMNS - 1) // COLUMNS
+    ticket = tl.atomic_add(board, 1).to(tl.int64)
+    turn, panel = ticket // panels, ticket % panels
+    piece, start, stop = tl.load(turns + 4 * turn), tl.load(turns + 4 * turn + 1), tl.load(turns + 4 * turn + 2)
+    earlier, finished = tl.load(turns + 4 * turn + 3), board + 1 + panel
+    row, other = tl.arange(0, PIECE)[:, None, None], tl.arange(0, PIECE)[None, :, None]
+    column, lane = panel * COLUMNS + tl.arange(0, COLUMNS)[None, None, :], tl.arange(0, _SLOTS)[None, :, None]
+    inverse = tl.load(inverses + piece * PIECE * PIECE + tl.where(turn < ups, row + other * PIECE, row * PIECE + other))
+    real, here = start + row < stop, x + (start + row) * k + column
+    while tl.atomic_add(finished, 0, sem="acquire") < earlier:
+        pass
+    tl.debug_barrier()
+    # Other programs have written to x, so its loads must not come from this processor's cache.
+    own = tl.load(here, real & (column < k), 0, volatile=True)
+    if turn >= ups:
+        own = own / tl.load(scale + start + row, real & (ups > 0), 1)
+        for first in range(0, m, _SLOTS):
+            at, used = (start + row) * m + first + lane, real & (first + lane < m)
+            j, value = tl.load(neighbors + at, used, 0).to(tl.int64), tl.load(values + at, used, 0)
+            there = tl.load(x + j * k + column, (value != 0) & (j < start) & (column < k), 0, volatile=True)
+            own += tl.sum(value * there, 1, keep_dims=True)
+    own = tl.sum(inverse * tl.permute(own, (1, 0, 2)), 1, keep_dims=True)
+    tl.debug_barrier()
+    tl.store(here, own, real & (column < k))
+    if turn < ups:
+        for first in range(0, m, _SLOTS):
+            at, used = (start + row) * m + first + lane, real & (first + lane < m)
+            j, value = tl.load(neighbors + at, used, 0).to(tl.int64), tl.load(values + at, used, 0)
+            add(x + j * k + column, value * own, (value != 0) & (j < start) & (column < k))
+    tl.debug_barrier()
+    tl.atomic_add(finished, 1, sem="release")
 
 
-@Kernel
-def _upward(
-    bounds: tl.tensor,
-    first: tl.int64,
-    neighbors: tl.tensor,
-    values: tl.tensor,
-    x: tl.tensor,
-    m: tl.int64,
-    k: tl.int64,
-    WIDTH: tl.constexpr,
-    COLUMNS: tl.constexpr,
-) -> None:
-    start, stop, panel = tile_and_panel(bounds, first, (k + COLUMNS - 1) // COLUMNS)
-    column = panel * COLUMNS + tl.arange(0, COLUMNS)[None, :]
-    inside, x_panel = column < k, x + column
-    j, value = row_entries(neighbors, values, stop - 1, start < stop, m, WIDTH)
-    for done in range(stop - start):
-        row = stop - 1 - done
-        next_j, next_value = row_entries(neighbors, values, row - 1, row > start, m, WIDTH)
-        add(x_panel + j.to(tl.int64) * k, value * tl.load(x_panel + row * k, inside, 0), (value != 0) & inside)
-        tl.debug_barrier()
-        j, value = next_j, next_value
-
-
-@triton.jit
-def _rows_of_turn(
-    front: tl.tensor, done: tl.tensor, turns: tl.tensor, LANES: tl.constexpr, UPWARD: tl.constexpr
-) -> tl.tensor:
-    turn = turns - 1 - done if UPWARD else done
-    return tl.load(front + turn * LANES + tl.arange(0, LANES)[None, :], done < turns, -1)
-
-
-@Kernel
-def _front(
-    front: tl.tensor,
-    neighbors: tl.tensor,
-    values: tl.tensor,
-    x: tl.tensor,
-    turns: tl.int64,
-    m: tl.int64,
-    k: tl.int64,
-    WIDTH: tl.constexpr,
-    LANES: tl.constexpr,
-    UPWARD: tl.constexpr,
-) -> None:
-    """Either sweep over a plan's front, with a program for each column and a lane for each tile."""
-    column = x + tl.program_id(0)
-    row, next_row = _rows_of_turn(front, 0, turns, LANES, UPWARD), _rows_of_turn(front, 1, turns, LANES, UPWARD)
-    j, value = row_entries(neighbors, values, row, row >= 0, m, WIDTH)
-    for done in range(turns):
-        row_after = _rows_of_turn(front, done + 2, turns, LANES, UPWARD)
-        next_j, next_value = row_entries(neighbors, values, next_row, next_row >= 0, m, WIDTH)
-        here, there = column + row * k, column + j.to(tl.int64) * k
-        own = tl.load(here, row >= 0, 0)
-        if UPWARD:
-            add(there, value * own, value != 0)
-        else:
-            tl.store(here, own + tl.sum(value * tl.load(there, value != 0, 0), 0, keep_dims=True), row >= 0)
-        tl.debug_barrier()
-        row, next_row, j, value = next_row, row_after, next_j, next_value
-
-
-class _Sweeps:
+class Triangle:
     def __init__(self, pattern: Pattern, values: Tensor) -> None:
-        plan = plan_for(pattern)
-        self._front = plan.front
-        self._rest = plan if plan.front is None else plan._replace(steps=plan.steps[plan.front.steps :])
+        self._pieces = pieces = pieces_of(pattern)
         self._matrix = pattern.neighbors, values.contiguous()
+        blocks = values.new_zeros(len(pieces.down), PIECE, PIECE)
+        blocks.view(-1).index_add_(0, pieces.targets, self._matrix[1].take(pieces.sources), alpha=-1)
+        eye = torch.eye(PIECE, dtype=values.dtype, device=values.device)
+        self._inverses = torch.linalg.solve_triangular(blocks, eye, upper=False, unitriangular=True).contiguous()
 
     def solve(self, x: Tensor, transposed: bool) -> Tensor:
-        return self._sweep(x.clone(memory_format=torch.contiguous_format), transposed)
+        turns = self._pieces.up if transposed else self._pieces.down
+        return self._run(turns, len(turns) * transposed, self._inverses, x)
 
     def gram_solve(self, scale: Tensor, x: Tensor) -> Tensor:
-        return self._sweep(self.solve(x, transposed=True).div_(scale[:, None]), transposed=False)
+        return self._run(self._pieces.both, len(self._pieces.up), scale, x)
 
-    def _sweep(self, x: Tensor, transposed: bool) -> Tensor:
-        for part in (self._sweep_rest, self._sweep_front) if transposed else (self._sweep_front, self._sweep_rest):
-            part(x, transposed)
+    def _run(self, turns: Tensor, ups: int, scale: Tensor, x: Tensor) -> Tensor:
+        x, m, k = x.clone(memory_format=torch.contiguous_format), self._matrix[0].shape[1], x.shape[1]
+        columns = 1 if k == 1 else _COLUMNS
+        board = turns.new_zeros(1 + parts(k, columns))
+        arguments = turns, board, *self._matrix, self._inverses, scale, x, ups, m, k
+        _solve(len(turns) * parts(k, columns), *arguments, PIECE=PIECE, COLUMNS=columns, num_warps=4)
         return x
-
-    def _sweep_front(self, x: Tensor, transposed: bool) -> None:
-        if self._front is not None:
-            rows, m, k = self._front.rows, self._matrix[0].shape[1], x.shape[1]
-            shape = {"WIDTH": padded_width(m), "LANES": LANES, "num_warps": warps_for(padded_width(m) * LANES)}
-            _front(k, rows, *self._matrix, x, len(rows), m, k, UPWARD=transposed, **shape)
-
-    def _sweep_rest(self, x: Tensor, transposed: bool) -> None:
-        m, k = self._matrix[0].shape[1], x.shape[1]
-        width, columns = padded_width(m), panel_width(k)
-        shape = {"WIDTH": width, "COLUMNS": columns, "num_warps": warps_for(width * columns)}
-        kernel = _upward if transposed else _downward
-        kernel.sweep(self._rest, parts(k, columns), *self._matrix, x, m, k, reverse=transposed, **shape)
-
-
-def triangle(pattern: Pattern, values: Tensor) -> Triangle:
-    return _Sweeps(pattern, values) if values.shape[1] <= WIDEST_ROW else portable.triangle(pattern, values)

@@ -7,7 +7,7 @@ from torch import Tensor
 from .. import portable
 from ..pattern import Pattern
 from ..protocol import Elimination
-from .launch import WIDEST_BLOCK, Kernel, add, padded_width, tile_and_panel, warps_for
+from .launch import WIDEST_BLOCK, Kernel, add, padded_width, serves, tile_and_panel, warps_for
 from .plan import plan_for
 from .regression import pair_slots
 
@@ -69,7 +69,7 @@ def zirc(
     guarded: bool,
     couplings: Tensor | None = None,
 ) -> Elimination | None:
-    if guarded or a.shape[1] > WIDEST_BLOCK:  # The guard reads unfinished rows, so it goes by levels on every device.
+    if guarded or not serves(a, WIDEST_BLOCK):  # The guard reads unfinished rows, so it always goes by levels.
         return portable.zirc(pattern, a, d, weights, relaxation, guarded, couplings)
     excess = weights.clone(memory_format=torch.contiguous_format)
     result = Elimination(a.new_empty(a.shape), excess, a.new_zeros(a.shape))
@@ -137,7 +137,7 @@ def zirc_backward(
     values_grad: Tensor,
     pivots_grad: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    if a.shape[1] > WIDEST_BLOCK:
+    if not serves(a, WIDEST_BLOCK):
         return portable.zirc_backward(pattern, a, d, relaxation, result, values_grad, pivots_grad)
     fill_grad, out = a.new_zeros(a.shape), (a.new_empty(a.shape), a.new_empty(len(a)), a.new_empty(len(a)))
     _sweep(_zirc_backward, pattern, relaxation, a, d, *result, values_grad, pivots_grad, fill_grad, *out, reverse=False)

@@ -8,6 +8,8 @@ from ..jobs import Job, Jobs, rows_of
 from ..plans import Pass
 from ..schedule import Schedule
 
+_MOST_SLOTS = 2**31 - 1  # They are int32.
+
 
 @Jobs
 def _transpose(job: Job, neighbors: ndarray, ends: ndarray, uses: ndarray) -> None:
@@ -78,6 +80,11 @@ def distinct_pairs(neighbors: ndarray, offset: int, schedule: Schedule) -> tuple
     index, seen = np.empty((rows, m * (m + 1) // 2), np.int32), np.zeros((threads.available(), points, 2), np.int32)
     _number.each(points, neighbors, bounds, uses, seen, index, counts, grain=512 * points / max(rows, 1))
     del uses, seen
+    if rows * m + counts.sum() >= _MOST_SLOTS:
+        raise ValueError(
+            f"{rows:,} points with {m} neighbours each make more pairs than can be numbered. Give the model a "
+            "block_size, or lower num_neighbors."
+        )
     first, second = (np.empty(rows * m + counts.sum(), np.int32) for _ in range(2))
     _list.each(rows, neighbors, rows * m + counts.cumsum() - counts, index, first, second, grain=512)
     return index, first, second

@@ -1,5 +1,6 @@
 """Importing BoTorch changes linear_operator's settings for good, so these run in a process of their own."""
 
+import os
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -36,3 +37,13 @@ assert normal.log_prob(normal.rsample()).isfinite()
 @pytest.mark.slow
 def test_fit_gpytorch_mll_fits_and_operators_stay_sparse():
     subprocess.run([sys.executable, "-c", SCRIPT], check=True, cwd=Path(__file__).parents[2])
+
+
+@pytest.mark.skipif(find_spec("botorch") is None, reason="BoTorch is optional")
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "command", ["pytest -q -o filterwarnings= tests/botorch/features.py", "examples.benchmarks.optimisation --quick"]
+)
+def test_the_single_task_model_and_its_benchmark(command):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST")}
+    subprocess.run([sys.executable, "-m", *command.split()], check=True, cwd=Path(__file__).parents[2], env=environment)
