@@ -1,34 +1,20 @@
 """Find the peak of an intensity from Poisson counts, with BoTorch's fitting and acquisition functions."""
 
-import gpytorch
 import torch
 from botorch import fit_gpytorch_mll
 from botorch.acquisition import qUpperConfidenceBound
-from botorch.models.gpytorch import GPyTorchModel
 from botorch.optim import optimize_acqf
 
-from gpytorch_vecchia import LaplaceMarginalLogLikelihood, VecchiaGP
+from gpytorch_vecchia import LaplaceMarginalLogLikelihood
+from gpytorch_vecchia.botorch import SingleTaskVecchiaGP
 from gpytorch_vecchia.likelihoods import PoissonLogLinkLikelihood
-
-
-class Intensity(VecchiaGP, GPyTorchModel):
-    _num_outputs = 1
-
-    def __init__(self, x, y):
-        super().__init__(x, y, PoissonLogLinkLikelihood())
-        self.mean_module = gpytorch.means.ConstantMean()
-        self.covar_module = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(nu=2.5))
-
-    def forward(self, x):
-        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
-
 
 torch.manual_seed(0)
 peak = torch.tensor([0.3, 0.7], dtype=torch.float64)
 x = torch.rand(600, 2, dtype=torch.float64)
 counts = torch.poisson((4 * (-12 * (x - peak).square().sum(1)).exp()).exp())
 
-model = Intensity(x, counts).double()
+model = SingleTaskVecchiaGP(x, counts[:, None], likelihood=PoissonLogLinkLikelihood())
 fit_gpytorch_mll(LaplaceMarginalLogLikelihood(model.likelihood, model))
 
 bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)

@@ -178,6 +178,7 @@ def test_each_page_needs_only_what_is_installed(page):
     included = [(page.parent / name).read_text(encoding="utf-8") for name in re.findall(r"literalinclude} (\S+)", text)]
     needed = {name for code in blocks(page) + included for name in imports(code)}
     named = {name for names in re.findall(r"`pip install ([\w ]+)`", text) for name in names.split()}
+    named |= set(re.findall(r"`pip install (\w+)-", text))  # As in pyro-ppl
     assert needed - sys.stdlib_module_names <= INSTALLED | named - {"examples", "tests"}
 
 

@@ -16,7 +16,7 @@ from examples import common
 from gpytorch_vecchia.botorch import SingleTaskVecchiaGP
 
 FUNCTION, NOISE, BATCH = Hartmann(6, negate=True), 0.05, 3
-MOST_FITTED_EXACTLY = 1000  # Beyond, the exact model's parameters come from so many rows, since its fit takes hours.
+MOST_FITTED_EXACTLY = 1000  # Beyond, the exact model's parameters come from so many rows, to save time.
 
 
 def fitted(name, x, y, earlier):

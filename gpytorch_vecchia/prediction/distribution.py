@@ -10,6 +10,7 @@ from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
 from .._entry import entry_points
+from ..adapter.insides import selects_everything
 from ..latent import Geometry, unit_columns
 from ..operators.base import entries, require_dense
 from .joint import Joint
@@ -115,9 +116,11 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
         return self
 
     def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
-        return self._at(self._points.expand(*batch_shape, -1, -1))
+        return self if batch_shape == self.batch_shape else self._at(self._points.expand(*batch_shape, -1, -1))
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        if all(map(selects_everything, (row_index, col_index, *batch_indices))):
+            return self
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
             (start, stop, step), c = row_index.indices(self.size(-1)), self._outputs
             if c == 1 or (step == 1 and start % c == stop % c == 0):

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._errors import NonFiniteError
+from .._errors import NonFiniteError, require_memory
 from ..inference import Inference, LatentObservations, Start, settle_sites
 from ..inference.laplace import tracked_mode
 from ..inference.mode import Mode
@@ -28,6 +28,7 @@ from .randomness import Randomness
 from .variances import Estimator, LowRank, low_rank_estimator, make_estimator
 
 _Built = TypeVar("_Built")
+_NEARLY_ONE = 1 - 1e-5
 _MOST_INVERTED = 512  # Latent values
 
 
@@ -41,15 +42,21 @@ class Field:
     _root: tuple[Tensor, Tensor] | None = None
 
     def between(self, first: Tensor, second: Tensor) -> Tensor:
-        """The kernel's matrix."""
+        """The kernel's matrix. GPyTorch's distances lose the digits of nearly equal points, so those go by pairs."""
         matrix = self.covariance.dense(first, second)
         if not bool(matrix.detach().sum().isfinite()):
             raise NonFiniteError("The kernel returned NaN or infinity at a test point. Check its parameters.")
-        return matrix
+        rows, columns = (matrix > _NEARLY_ONE * matrix.detach().max()).nonzero().T
+        if not 0 < len(rows) <= 4 * sum(matrix.shape):  # Any more are those of a smooth kernel, or of a constant.
+            return matrix
+        exact = self.covariance.pairs(torch.cat([first, second]), rows, len(first) + columns)
+        return matrix.index_put((rows, columns), exact[:-1])
 
     def root(self) -> tuple[Tensor, Tensor]:
         """The Cholesky factor of the kernel on all the locations, and its jitter. One without variance gets one."""
         if self._root is None:
+            request = f"Conditioning on all of {len(self.points):,} locations"
+            require_memory(48 * len(self.points) ** 2, request, "Lower the prediction's num_neighbors")
             with torch.inference_mode(False), torch.enable_grad():
                 variances = self.covariance.variances(self.points)
                 matrix = self.between(self.points, self.points).diagonal_scatter(variances + (variances == 0))

@@ -71,8 +71,8 @@ def test_acquisitions_and_their_gradients(name):
             "qKG": lambda m, s: acquisition.qKnowledgeGradient(m, 4, s),
             "qNIPV": lambda m, s: acquisition.qNegIntegratedPosteriorVariance(m, points),
         }[name.split()[0]](model, sampler)
-        value = function(x)
-        results.append((value, torch.autograd.grad(value.sum(), x)[0]))
+        results.append(function(x))
+        assert model is models[1] or torch.autograd.gradcheck(function, x, atol=1e-4, fast_mode=True)
     assert_close(*results, **CLOSE)
 
 

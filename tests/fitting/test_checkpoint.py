@@ -142,7 +142,7 @@ def test_a_failed_write_warns_and_the_fit_goes_on(owner, step, error, recovers, 
     path, works, calls = tmp_path / "fit.pt", getattr(owner, step), itertools.count()
 
     def failing(*args):
-        if (call := next(calls)) > 0 and not (recovers and call > 2):
+        if (call := next(calls)) > 0 and not (recovers and call > (4 if step == "replace" else 2)):
             raise error
         return works(*args)
 
@@ -152,6 +152,19 @@ def test_a_failed_write_warns_and_the_fit_goes_on(owner, step, error, recovers, 
     assert result.converged and result.iterations > 2 and list(tmp_path.iterdir()) == [path]
     assert ["final" in str(each.message) for each in caught] == ([False] if recovers else [False, True])
     assert len(torch.load(path, weights_only=True)["progress"]["history"]) == (len(result.history) if recovers else 1)
+
+
+def test_a_file_that_is_held_for_a_moment_is_still_replaced(tmp_path, monkeypatch):
+    works, calls = Path.replace, itertools.count()
+
+    def held(*args):
+        if next(calls) % 2 == 0:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return works(*args)
+
+    monkeypatch.setattr(Path, "replace", held)
+    result = fit(objective(make_model(60, "gamma")), progress=False, checkpoint=tmp_path / "fit.pt")
+    assert len(torch.load(tmp_path / "fit.pt", weights_only=True)["progress"]["history"]) == len(result.history)
 
 
 def test_a_file_that_can_never_be_replaced_is_refused_at_once_but_not_one_on_a_full_disk(tmp_path, monkeypatch):

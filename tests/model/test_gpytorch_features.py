@@ -119,7 +119,7 @@ def test_nuts_in_float32_agrees_with_quadrature():
     pyro.set_rng_seed(0)
     run = pyro.infer.MCMC(pyro.infer.NUTS(joint, max_tree_depth=3), 150, 40, disable_progbar=True)
     run.run()
-    assert run.get_samples()["covar_module.scale"].mean() == pytest.approx(torch.stack(logs).softmax(0) @ grid, rel=0.1)
+    assert_close(run.get_samples()["covar_module.scale"].mean(), torch.stack(logs).softmax(0) @ grid, rtol=0.1, atol=0)
 
 
 def test_eigenvalues_of_a_large_batch_go_in_parts(monkeypatch):

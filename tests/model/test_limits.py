@@ -35,9 +35,13 @@ def test_absurd_numbers_of_neighbours():
     model.num_neighbors = 10**6
     with pytest.raises(ValueError, match="too long"):
         evaluate(model)
-    model.num_neighbors, model.prediction_options = 20, PredictionOptions(num_neighbors=10**6)
+    model.num_neighbors, model.prediction_options = 20, PredictionOptions(num_neighbors=999)
     with pytest.raises(ValueError, match="too long"):
         model.eval()(rand(2000, 2))
+    model = make_model(10_000, num_neighbors=2)
+    model.prediction_options = PredictionOptions(num_neighbors=10**6)
+    with pytest.raises(MemoryError, match="all of 10,000 locations"):
+        model.eval()(rand(2, 2))
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "hurdle_poisson"])

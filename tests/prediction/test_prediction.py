@@ -91,13 +91,11 @@ def test_samples_have_the_predictive_mean_and_covariance(n, condition_on, device
     assert_close(samples.T.cov(), covariance, rtol=0, atol=0.07 * covariance.max().item())
 
 
-def test_conditioning_on_all_makes_samples_of_a_fine_map_smooth():
-    model, roughness = make_model(100).eval(), {}
-    line = torch.linspace(0.4, 0.5, 300).double()[:, None].expand(-1, 2)
-    for condition_on in ("observed", "all"):
-        model.prediction_options = PredictionOptions(condition_on=condition_on)
-        roughness[condition_on] = model(line).sample().diff().std()
-    assert roughness["all"] < roughness["observed"] / 10
+@pytest.mark.parametrize(("condition_on", "points"), [("observed", 300), ("observed", 3000), ("all", 300)])
+def test_samples_of_a_fine_map_are_smooth(condition_on, points):
+    model, line = make_model(100).eval(), torch.linspace(0.4, 0.5, points).double()[:, None].expand(-1, 2)
+    model.prediction_options = PredictionOptions(condition_on=condition_on)
+    assert model(line).sample().diff().diff().abs().median() < 0.002
 
 
 def test_a_point_ignores_the_rest_of_its_batch(device):
