@@ -22,7 +22,8 @@ MOST_FITTED_EXACTLY = 1000  # Beyond, the exact model's parameters come from so 
 def fitted(name, x, y, earlier):
     """The first round's parameters serve the later ones."""
     if name == "SVGP":
-        model = SingleTaskVariationalGP(x, y, inducing_points=x[:128].clone(), outcome_transform=Standardize(1))
+        count = 128 if earlier is None else len(earlier.model.variational_strategy.inducing_points)
+        model = SingleTaskVariationalGP(x, y, inducing_points=x[:count].clone(), outcome_transform=Standardize(1))
         mll = VariationalELBO(model.likelihood, model.model, len(x))
         if earlier is None:
             fit_gpytorch_mll_torch(mll, step_limit=200)

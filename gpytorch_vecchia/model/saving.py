@@ -19,10 +19,10 @@ landmarks       the first locations in max-min order
 witnesses       the search coordinates of a few rows at the time of the search
 =============== ==========================================================================================
 
-Tiles are the bounds of runs of locations, or null. Format 3 is the same without block_size and frozen. Format 2 also
-lacks the tiles and the ordering ``"tiled"``. Format 1 has at most one graph, whose entries keep their shapes, and lists
-neither graphs nor inference. That graph is used again if the kernel is a single field. For any other kernel it was the
-wrong graph, and new ones are searched.
+The prediction's options list `smooth` only if it is set. Tiles are the bounds of runs of locations, or null. Format 3
+is the same without block_size and frozen. Format 2 also lacks the tiles and the ordering ``"tiled"``. Format 1 has at
+most one graph, whose entries keep their shapes, and lists neither graphs nor inference. That graph is used again if the
+kernel is a single field. For any other kernel it was the wrong graph, and new ones are searched.
 """
 
 import hashlib
@@ -86,7 +86,9 @@ def save(model: Model) -> dict[str, Tensor]:
         "seed": model.seed,
         "inference": model._inference,
         "refresh_schedule": None if schedule is None else asdict(schedule),
-        "prediction_options": asdict(model.prediction_options),
+        "prediction_options": {
+            name: value for name, value in asdict(model.prediction_options).items() if (name, value) != ("smooth", None)
+        },
         "steps": cache.steps,
         "block_size": block_size_of(model),
         "frozen": None if frozen is None else {name: tensor.shape for name, tensor in frozen.items()},
