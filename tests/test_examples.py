@@ -23,6 +23,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
 INSTALLED = {"gpytorch_vecchia", "gpytorch", "linear_operator", "numba", "numpy", "scipy", "sklearn", "torch", "tqdm"}
+INSTALLED |= {"formulaic", "narwhals", "pandas"}
 pytestmark = pytest.mark.filterwarnings("ignore:.*(faiss|Tight layout|constrained_layout).*")
 
 
@@ -233,19 +234,21 @@ def test_the_classifier_tutorial(run):
 @pytest.mark.slow
 def test_the_survey_tutorial(run):
     page = run(ROOT / "docs/tutorials/survey.md")
-    assert round((page.catch == 0).mean(), 2) == 0.58
-    found, errors = (
-        torch.cat([table[name].flatten() for name in page.estimates.estimates]).numpy()
-        for table in (page.estimates.estimates, page.estimates.standard_errors)
-    )
-    rows = re.findall(r"^\| `.*\| (\S+) \| (\S+) \| (\S+) \|$", page.text.replace("−", "-"), re.MULTILINE)
-    shown, shown_errors, truth = np.array(rows, dtype=float).T
-    assert (np.abs(found - shown) < 0.3 * errors).all() and errors == pytest.approx(shown_errors, rel=0.2)
-    assert (np.abs(found - truth) < 2.5 * errors).all()
+    assert round((page.tows.catch == 0).mean(), 2) == 0.58
+    truth = {"likelihood.dispersion": 6, "likelihood.power": 1.5}
+    for name, value in (truth | {f"covar_module.kernels.{k}.outputscale": v for k, v in ((1, 1), (2, 0.49))}).items():
+        assert abs(page.estimates.estimates[name] - value) < 2.5 * page.estimates.standard_errors[name]
     assert stats.kstest(page.residuals, "norm").pvalue > 0.01
-    assert all(stats.pearsonr(page.residuals, column).pvalue > 0.01 for column in page.x[:, 3:].T)
+    assert all(stats.pearsonr(page.residuals, column).pvalue > 0.01 for column in (page.tows.depth, page.tows.depth**2))
     mean, stddev = page.latent.mean.numpy(), page.latent.stddev.numpy()
     assert np.corrcoef(mean, page.truth)[0, 1] > 0.8 and np.corrcoef(mean, stddev)[0, 1] < -0.6
     assert ((page.low.numpy() < page.true_totals) & (page.true_totals < page.high.numpy())).all()
     assert ((page.high - page.low) / page.totals.mean).numpy() == pytest.approx(0.5, abs=0.12)
     assert page.totals.mean.argmax() == page.true_totals.argmax() == 5
+
+
+@pytest.mark.slow
+def test_the_mixed_models_tutorial(run):
+    page = run(ROOT / "docs/tutorials/mixed-models.md")
+    assert page.aic[0] > page.aic[1] > page.aic[2] and page.deviation[1] > 3 * page.deviation[0]
+    assert page.fits[2].slopes_["month:diet"] == pytest.approx(-0.5, abs=0.2)

@@ -8,6 +8,7 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
+from ..kernels.areal import IntrinsicKernel
 from ..kernels.transformed import TransformedKernel
 from .copies import frozen_double, original, shadow
 from .terms import Leaf, active, behaves_as
@@ -89,9 +90,9 @@ class KernelMetric:
     """Maps features to search coordinates, from the kernel's present parameters.
 
     Each column is divided by its lengthscale, and columns that several kernels read add up in quadrature. A periodic
-    kernel wraps its columns round a circle, and an index kernel places tasks by their correlation. Linear, polynomial
-    and constant kernels have no notion of nearness and are left out. Any other kernel's columns are divided by their
-    spread. Transformed coordinates count as further columns.
+    kernel wraps its columns round a circle, an index kernel places tasks by their correlation, and an areal one draws
+    a map. Linear, polynomial and constant kernels have no notion of nearness and are left out. Any other kernel's
+    columns are divided by their spread. Transformed coordinates count as further columns.
 
     Attributes:
         used: a mask of the columns that the kernel reads. Rows that agree in them share a location.
@@ -121,6 +122,8 @@ class KernelMetric:
                 self._circles.append((columns, frequency, kernel.lengthscale.double().flatten().rsqrt()))
             elif isinstance(kernel, kernels.IndexKernel):
                 self._tasks.append((columns[0], _task_coordinates(kernel)))
+            elif isinstance(kernel, IntrinsicKernel):
+                self._tasks.append((columns[0], torch.from_numpy(kernel.graph.coordinates).to(features)))
             elif kernel.has_lengthscale and kernel.lengthscale.numel() in (1, len(columns)):
                 squares[columns] += kernel.lengthscale.double().flatten() ** -2
             elif not isinstance(kernel, _GLOBAL_KERNELS):
@@ -139,5 +142,7 @@ class KernelMetric:
         for columns, frequency, radius in self._circles:
             angle = features[:, columns] * frequency
             parts += [angle.cos() * radius / self._unit, angle.sin() * radius / self._unit]
-        parts += [table[features[:, column].long()] / self._unit for column, table in self._tasks]
+        parts += [
+            table[features[:, column].long().clamp(0, len(table) - 1)] / self._unit for column, table in self._tasks
+        ]
         return torch.cat(parts, 1)

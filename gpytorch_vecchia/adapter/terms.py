@@ -18,6 +18,8 @@ from torch import Tensor, nn
 
 from .._errors import UnsupportedError
 from .._inputs import warn_if_coarse
+from ..kernels import ArealKernel
+from ..kernels.slopes import CorrelatedSlopesKernel
 from .copies import EagerKernel, batch_member, frozen_double, member_values, original, shadow
 
 # A linear kernel becomes slopes for up to so many columns. Outside products, it and a polynomial kernel do for as many
@@ -58,9 +60,17 @@ def _root_of(covariance: Tensor) -> Tensor:
     return root + (sizes * axes) @ stretch @ (axes / sizes).mT @ root
 
 
+class Blend(NamedTuple):
+    """A slope on a weighted sum of columns."""
+
+    source: tuple[Kernel, int]  # The user's kernel, and which of its sums this is
+    columns: tuple[int, ...]
+    weights: Tensor
+
+
 @dataclass(frozen=True)
 class Term:
-    """`scale`, times the product of the `leaves`, times a linear kernel on each of the columns in `slopes`."""
+    """`scale`, times the product of the `leaves`, times a linear kernel on each of its `slopes` and `blends`."""
 
     leaves: tuple[Leaf, ...] = ()
     scale: Tensor | None = None
@@ -68,6 +78,7 @@ class Term:
     mixing: Mixing | None = None
     amplitudes: tuple[tuple[Kernel, str], ...] = ()  # The user's kernels and parameters behind `scale` and `mixing`
     summand: int = 0
+    blends: tuple[Blend, ...] = ()
 
     def __mul__(self, other: "Term") -> "Term":
         if self.mixing and other.mixing:
@@ -82,6 +93,7 @@ class Term:
             tuple(sorted(self.slopes + other.slopes)),
             self.mixing or other.mixing,
             self.amplitudes + other.amplitudes,
+            blends=self.blends + other.blends,
         )
 
 
@@ -231,6 +243,16 @@ class _Expansion(NamedTuple):
             terms.append(Term(scale=count * offset ** factors.count(-1), slopes=factors[factors.count(-1) :]))
         return terms
 
+    def correlated(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        values, source = self.amplitude(kernel, "variance")
+        blends = (Blend((original(kernel), k), columns, weights) for k, weights in enumerate(kernel.lower.T))
+        return [
+            Term(scale=value, amplitudes=source, blends=(blend,)) for value, blend in zip(values, blends, strict=True)
+        ]
+
+    def areal(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        return [Term((Leaf(part, columns, self.options),), share) for share, part in kernel.parts()]
+
     def multitask(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
         tasks = kernel.task_covar_module
         covariance = tasks.covar_factor @ tasks.covar_factor.mT + torch.diag_embed(tasks.var)
@@ -257,6 +279,8 @@ _RULES = {
     kernels.ConstantKernel: _Expansion.constant,
     kernels.LinearKernel: _Expansion.linear,
     kernels.PolynomialKernel: _Expansion.polynomial,
+    CorrelatedSlopesKernel: _Expansion.correlated,
+    ArealKernel: _Expansion.areal,
     kernels.MultitaskKernel: _Expansion.multitask,
 }
 

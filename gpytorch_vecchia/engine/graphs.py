@@ -1,8 +1,10 @@
 """Keeping the neighbour graphs of some rows true to the kernel's present metric."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
+from gpytorch.utils.warnings import GPInputWarning
 
 from ..latent import Geometry, Signature
 from ..neighbors import NeighborGraph
@@ -43,6 +45,13 @@ def update_graphs(
 
 def _search(data: TrainingData, geometry: Geometry, num_neighbors: int) -> Searched:
     keys = geometry.keys
+    if geometry.has_levels and bool((geometry.levels.abs() >= 2**53).any()):
+        warnings.warn(
+            "A GroupKernel's column has levels of 2⁵³ or more, where neighbouring whole numbers are one and the same "
+            "in float64. Number the levels from 0, as pandas.factorize does.",
+            GPInputWarning,
+            stacklevel=2,
+        )
     if geometry.learned:  # Features that have collapsed together may part again, unless their inputs are equal too.
         keys = torch.cat([*map(row_keys, data.inputs), keys], 1)
     choices = geometry.num_neighbors(num_neighbors), data.ordering if geometry.is_field else "random", data.seed

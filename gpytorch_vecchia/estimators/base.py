@@ -1,15 +1,19 @@
 """What the classifier and the regressor share."""
 
+import math
+from dataclasses import replace
 from numbers import Integral
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from sklearn.base import BaseEstimator
-from sklearn.utils import _safe_indexing, check_array, check_consistent_length, check_random_state, check_scalar
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils import check_random_state, check_scalar
+from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from ..engine import Engine
@@ -19,8 +23,13 @@ from ..inference import advised_kind
 from ..kernels import SphericalKernel
 from ..objective import objective_of
 from ..prediction import PredictionOptions
-from .encoding import Encoding, Selection, as_table
+from ..reporting import Summary, summary
+from .encoding import Encoding
+from .intake import Table, read_table
 from .models import TableGP, covariance
+from .results import fixed_effects
+from .roles import Selection
+from .tables import as_frame
 
 
 class Rows(NamedTuple):
@@ -44,16 +53,6 @@ def _usable(device: Any) -> torch.device:
         ) from None
 
 
-def _checked_weights(sample_weight: Any, count: int) -> np.ndarray:
-    weights = np.full(count, sample_weight) if np.isscalar(sample_weight) else sample_weight
-    weights = check_array(weights, dtype=np.float64, ensure_2d=False, input_name="sample_weight")
-    if weights.shape != (count,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {count} rows.")
-    if weights.min() < 0 or not weights.any():
-        raise ValueError("sample_weight must have no negative weight, and at least one that is not zero.")
-    return weights
-
-
 class VecchiaEstimator(BaseEstimator):
     """Reads the table, and builds and fits the model. A fit that fails leaves the estimator as it was."""
 
@@ -68,14 +67,44 @@ class VecchiaEstimator(BaseEstimator):
     max_iter: int
     random_state: Any
     verbose: bool
+    # The defaults of estimators that were pickled before they had these arguments
     device: Any = "cpu"
+    formula: str | None = None
+    zero_formula: str | None = None
+    adjacency: Any = None
+    block_size: int | None = None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
     def model_inputs(self, X: Any) -> Tensor:
-        """The rows of X as `model_` takes them: the kernel's inputs, group codes, linear covariates and offset."""
+        """The rows of X as `model_` takes them."""
+        return _as_tensor(self.encoding_(self._frame(X)), Engine(self._placed_model()).input_kinds[0].device)
+
+    def _frame(self, X: Any) -> pd.DataFrame:
+        """A formula finds its columns by name. Without one, they must be as in training."""
         check_is_fitted(self)
-        table = as_table(X, mixed=bool(self.encoding_.levels))
-        validate_data(self, table, reset=False, skip_check_array=True)
-        return _as_tensor(self.encoding_(table), Engine(self._placed_model()).input_kinds[0].device)
+        frame = as_frame(X)
+        if not isinstance(self.encoding_.placed[0].predictor.fixed, str):
+            validate_data(
+                self, frame if hasattr(X, "columns") else frame.to_numpy(), reset=False, skip_check_array=True
+            )
+        return frame
+
+    def summary(self) -> Summary:
+        """As :func:`~gpytorch_vecchia.summary` of `model_`, with the log likelihood of the targets in their own units.
+
+        The table's parameters are those of `model_`, which sees scaled columns. `intercept_` and `slopes_` are in the
+        data's units.
+        """
+        check_is_fitted(self)
+        table, rows = summary(objective_of(self._placed_model())), Engine(self.model_).data
+        weights = torch.ones_like(rows.targets) if rows.weights is None else rows.weights
+        exact = weights * (getattr(self.model_.likelihood, "censored", 0) == 0)
+        shift = float(exact.sum()) * math.log(getattr(self, "y_scale_", 1.0)) if rows.targets.dim() == 1 else 0.0
+        return replace(table, log_likelihood=table.log_likelihood - shift)
 
     def _placed_model(self) -> Any:
         """The model follows `device`, which may have been set since the fit."""
@@ -91,29 +120,21 @@ class VecchiaEstimator(BaseEstimator):
             raise ValueError("A SphericalKernel needs degrees, so its inputs cannot be scaled. Leave out scale_inputs.")
         return bool(self.scale_inputs) and not in_degrees
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, dtype: Any) -> tuple[Encoding, Rows]:
-        """Rows of weight zero are dropped, so that they affect no scale, level, class or neighbour."""
+    def _read(self, X: Any, y: Any, sample_weight: Any, **row_data: Any) -> tuple[Table, Encoding]:
         check_scalar(self.max_iter, "max_iter", Integral, min_val=0)
         if not isinstance(self.inference, str) or self.inference not in ("auto", "laplace", "ep", "variational"):
             raise ValueError(f"inference must be 'auto', 'laplace', 'ep' or 'variational', not {self.inference!r}.")
-        if y is None:
-            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        table = as_table(X, mixed=self.groups is not None or self.linear is not None)
-        y = column_or_1d(check_array(y, dtype=dtype, ensure_2d=False, input_name="y"), warn=True)
-        check_consistent_length(table, y)
-        weights = None if sample_weight is None else _checked_weights(sample_weight, len(y))
-        if weights is not None and not weights.all():
-            table, y, weights = (_safe_indexing(each, np.flatnonzero(weights)) for each in (table, y, weights))
-        roles = {role: getattr(self, role) for role in ("coordinates", "linear", "groups", "offset")}
-        encoding = Encoding(table, weights, scale_inputs=self._scales_inputs(), **roles)
-        return encoding, Rows(encoding(table), y, weights)
+        table = read_table(self, X, y, sample_weight, {name: key for name, key in row_data.items() if key is not None})
+        return table, Encoding(table.frame, table.weights, table.predictors, self._scales_inputs(), self.adjacency)
 
     def _seed(self) -> int:
         given = self.random_state
         return int(given if isinstance(given, Integral) else check_random_state(given).randint(2**31 - 1))
 
-    def _covariance(self, encoding: Encoding, unit_variance: bool = True) -> Kernel:
-        return covariance(self.kernel, encoding, scaled=self._scales_inputs(), unit_variance=unit_variance)
+    def _covariance(self, encoding: Encoding, unit_variance: bool = True, predictor: int = 0) -> Kernel:
+        return covariance(
+            encoding, encoding.placed[predictor], scaled=self._scales_inputs(), unit_variance=unit_variance
+        )
 
     def _model(
         self,
@@ -123,7 +144,11 @@ class VecchiaEstimator(BaseEstimator):
         kernels: list[Kernel],
         outputs: int = 1,
     ) -> TableGP:
-        options: dict[str, Any] = {"num_neighbors": self.num_neighbors, "seed": self._seed()}
+        options: dict[str, Any] = {
+            "num_neighbors": self.num_neighbors,
+            "seed": self._seed(),
+            "block_size": self.block_size,
+        }
         device = _usable(self.device)
         options["inference"] = "laplace" if self.inference == "auto" else self.inference
         if rows.weights is not None and (rows.weights != 1).any():
@@ -141,7 +166,7 @@ class VecchiaEstimator(BaseEstimator):
         options, start = (self.max_iter, bool(self.verbose)), [p.detach().clone() for p in model.parameters()]
         with torch.enable_grad():
             result, findings = fit_in_silence(objective_of(model), *options)
-            if self.kernel is None and any(finding.needs_nugget for finding in findings):
+            if self.kernel is None and self.formula is None and any(finding.needs_nugget for finding in findings):
                 for parameter, value in zip(model.parameters(), start, strict=True):
                     parameter.detach().copy_(value)
                 model.add_nugget()
@@ -149,10 +174,14 @@ class VecchiaEstimator(BaseEstimator):
         announce(result, findings)
         return result
 
-    def _keep(self, X: Any, encoding: Encoding, model: TableGP, result: FitResult, y_scale: float = 1.0) -> None:
-        validate_data(self, as_table(X, mixed=True), skip_check_array=True)
-        self.encoding_, self.model_ = encoding, model.eval()
+    def _keep(
+        self, X: Any, table: Table, encoding: Encoding, model: TableGP, result: FitResult, *y_units: float
+    ) -> None:
+        effects = fixed_effects(model.eval(), encoding, encoding(table.frame), *(y_units or (0.0, 1.0)))
+        validate_data(self, table.frame if hasattr(X, "columns") else table.frame.to_numpy(), skip_check_array=True)
+        self.encoding_, self.model_, self.n_dropped_ = encoding, model, table.dropped
         self.n_iter_, self.converged_ = result.iterations, result.converged
-        slopes = np.zeros(0) if model.slopes is None else model.slopes.detach().cpu().numpy()
-        slopes = slopes * y_scale / encoding.scale[encoding.slopes]
-        self.slopes_ = dict(zip(encoding.slope_names, slopes.T.tolist(), strict=True))
+        names = dict.fromkeys(name for each in effects for name in each.slopes)
+        pick: Any = itemgetter(0) if len(effects) == 1 else list
+        self.intercept_ = pick([each.intercept for each in effects])
+        self.slopes_ = {name: pick([each.slopes.get(name, 0.0) for each in effects]) for name in names}

@@ -14,12 +14,14 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .._errors import require_outputs
 from ..fitting import FitResult
-from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, ResponseDistribution
+from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, OrdinalLikelihood, ResponseDistribution
 from ..reporting import leave_one_out
 from .base import Rows, VecchiaEstimator
-from .encoding import Encoding, Selection
+from .encoding import Encoding
+from .intake import class_labels
 from .many_classes import calibration, stratified_sample
 from .models import TableGP
+from .roles import Selection
 
 _MOST_COUPLED = 4  # Classes
 _MOST_FITTED = 50_000  # Rows times classes
@@ -60,10 +62,20 @@ def _warn_of_class_weights(labels: np.ndarray, weights: np.ndarray | None) -> No
         )
 
 
+def _ranks(y: Any, classes: np.ndarray) -> np.ndarray:
+    """Each class's place in the order of an ordered categorical, or of numbers."""
+    if getattr(y.dtype, "ordered", False):
+        return y.dtype.categories.get_indexer(classes).argsort().argsort()
+    if classes.dtype.kind not in "iuf":
+        raise ValueError(f"multi_class='ordinal' needs an order, so make {y.name!r} numbers or an ordered categorical.")
+    return np.arange(len(classes))
+
+
 class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
     """A Gaussian process classifier for large data.
 
-    Columns are given by name or position, singly or in a list. Those that are not named are inputs of the kernel.
+    Columns are given by name or position, singly or in a list. Those that are not named are inputs of the kernel,
+    and may hold text, dates or missing values. Or else a `formula` names all that the model sees.
 
     Args:
         kernel: a GPyTorch kernel, which is copied. It sees the coordinates and then the unnamed columns, in the units
@@ -74,7 +86,8 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         groups: columns with a random intercept for each level.
         offset: a column that is added to the log odds of the second of two classes.
         multi_class: for three classes or more, ``"softmax"``, or ``"dirichlet"``, which
-            is much cheaper for many classes. ``"auto"`` takes the softmax for up to four.
+            is much cheaper for many classes. ``"auto"`` takes the softmax for up to four. ``"ordinal"`` is for
+            ordered classes, which share one latent function.
         scale_inputs: whether the kernel's inputs are centred and divided by their standard deviations, with one
             divisor for all coordinates. ``"auto"`` does so unless the kernel has a `SphericalKernel` in it.
         num_neighbors: how many earlier points each conditions on.
@@ -86,11 +99,17 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         class_weight: ``"balanced"``, or a dictionary from labels to weights. The fit is the same, and each class's
             predicted probability is multiplied by its weight, as if the class were that much more common.
         device: where to fit and predict, such as ``"cuda"``. Results are NumPy arrays in any case.
+        formula: such as ``"y ~ a + s(b) + (1 | g) + field(X, Y)"``, in place of the kernel and the columns' roles.
+            With a left-hand side, `fit` needs no y. It is code, so never take one from a stranger.
+        adjacency: for a term ``areal(...)``, a mapping from each area to its neighbours, or a sparse matrix.
+        block_size: as for :class:`~gpytorch_vecchia.VecchiaGP`.
 
     Attributes:
         classes_: the labels, in the order of `predict_proba`'s columns.
         model_: the fitted `VecchiaGP`, in evaluation mode. Call it on ``model_inputs(X)``.
         slopes_: by name, the effect of a unit of each linear covariate on the log odds, or a list with each class's.
+        intercept_: the same where all those covariates are zero.
+        n_dropped_: how many rows a formula left out for missing values.
         temperature_, biases_: under ``"dirichlet"``, the probabilities are the softmax of the latent means over the
             first plus the second. Otherwise they are None and zeros.
         class_weight_: each class's weight, or None.
@@ -98,6 +117,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
     """
 
     class_weight: Any = None  # For those that were pickled before they had the argument
+    _ranks: np.ndarray | None = None  # Of ordered classes
 
     def __init__(
         self,
@@ -116,18 +136,25 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         inference: str = "auto",
         class_weight: Any = None,
         device: str | torch.device = "cpu",
+        formula: str | None = None,
+        adjacency: Any = None,
+        block_size: int | None = None,
     ) -> None:
         self.kernel, self.multi_class, self.scale_inputs = kernel, multi_class, scale_inputs
         self.coordinates, self.linear, self.groups, self.offset = coordinates, linear, groups, offset
         self.num_neighbors, self.max_iter = num_neighbors, max_iter
         self.random_state, self.verbose, self.device = random_state, verbose, device
         self.inference, self.class_weight = inference, class_weight
+        self.formula, self.adjacency, self.block_size = formula, adjacency, block_size
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn the parameters from labels of any type. A weight multiplies its row's log likelihood."""
-        if self.multi_class not in ("auto", "softmax", "dirichlet"):
-            raise ValueError(f"multi_class must be 'auto', 'softmax' or 'dirichlet', not {self.multi_class!r}.")
-        encoding, rows = self._read(X, y, sample_weight, dtype=None)
+        if self.multi_class not in ("auto", "softmax", "dirichlet", "ordinal"):
+            raise ValueError(
+                f"multi_class must be 'auto', 'softmax', 'dirichlet' or 'ordinal', not {self.multi_class!r}."
+            )
+        table, encoding = self._read(X, y, sample_weight)
+        rows = Rows(encoding(table.frame), class_labels(table.y), table.weights)
         check_classification_targets(rows.y)
         classes, labels = np.unique(rows.y, return_inverse=True)
         rows, count, kernels = rows._replace(y=labels), len(classes), [self._covariance(encoding)]
@@ -140,7 +167,8 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
                 "column of labels instead. If it holds amounts, use VecchiaGPRegressor."
             )
         require_outputs(len(labels), count)
-        if count > 2 and encoding.offset:
+        ranks = _ranks(table.y, classes) if self.multi_class == "ordinal" and count > 2 else None
+        if count > 2 and ranks is None and encoding.placed[0].offsets:
             raise ValueError(f"An offset shifts the log odds of two classes, but y has {count}. Name it in linear.")
         temperature, biases = None, np.zeros(count)
         class_weights = _class_weights(self.class_weight, classes, labels, rows.weights)
@@ -148,14 +176,17 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         if count == 2:
             model = self._model(encoding, rows, BernoulliLogitLikelihood(), kernels)
             result = self._optimise(model)
+        elif ranks is not None:
+            model = self._model(encoding, rows._replace(y=ranks[labels]), OrdinalLikelihood(count), kernels)
+            result = self._optimise(model)
         elif self.multi_class == "softmax" or (self.multi_class == "auto" and count <= _MOST_COUPLED):
             model = self._model(encoding, rows, CategoricalLogitLikelihood(count), kernels, count)
             result = self._optimise(model)
         else:
             model, result = self._fit_dirichlet(encoding, rows, kernels, count)
             temperature, biases = calibration(leave_one_out(model.eval()).mean.cpu().numpy(), labels, rows.weights)
-        self._keep(X, encoding, model, result)
-        self.classes_, self.temperature_ = classes, temperature
+        self._keep(X, table, encoding, model, result)
+        self.classes_, self.temperature_, self._ranks = classes, temperature, ranks
         self.biases_, self.class_weight_ = biases, class_weights
         return self
 
@@ -193,7 +224,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
             return softmax(latent.mean.cpu().numpy() / self.temperature_ + getattr(self, "biases_", 0), axis=1)
         response = ResponseDistribution(self.model_.likelihood, latent)
         if len(self.classes_) > 2:
-            return response.probs.cpu().numpy()
+            return response.probs.cpu().numpy()[:, slice(None) if self._ranks is None else self._ranks]
         second = response.mean.clamp(0, 1).cpu().numpy()
         return np.column_stack([1 - second, second])
 

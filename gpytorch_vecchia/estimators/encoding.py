@@ -1,56 +1,20 @@
 """From a user's table to the numbers that the model reads."""
 
-from collections.abc import Hashable, Sequence
-from numbers import Integral
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from sklearn.utils import _safe_indexing, check_array  # Both are documented, despite the underscore.
+import pandas as pd
 
-Selection = int | str | Sequence[int | str] | None
-_MOST_LEVELS = 500
+from ..kernels.area_graph import adjacency_matrix
+from .formula import as_fixed
+from .readers import Circle, Codes, Expression, Gaps, Indicators, Numbers, Reader, holds_labels, numbers_of
+from .retired import upgraded
+from .tables import column_of
+from .terms import Areal, Field, Group, Predictor, Smooth, Source, Term
 
-
-def as_table(X: Any, mixed: bool) -> Any:
-    """A data frame as it is, and anything else as a two-dimensional array, which may hold text if `mixed`."""
-    if hasattr(X, "columns") and min(X.shape) > 0:
-        return X
-    if mixed and isinstance(X, list | tuple):
-        X = np.array(X, dtype=object)
-    return check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
-
-
-def _positions(selection: Selection, names: list[Any], role: str) -> list[int]:
-    chosen: Any = () if selection is None else selection if np.ndim(selection) else [selection]
-    positions = []
-    for column in chosen:
-        if isinstance(column, str) and column in names:
-            positions.append(names.index(column))
-        elif isinstance(column, Integral) and not isinstance(column, bool) and -len(names) <= int(column) < len(names):
-            positions.append(int(column) % len(names))
-        else:
-            raise ValueError(
-                f"{role} has {column!r}, which is neither the name nor the position of a column. X has the columns "
-                f"{names}. Names need a data frame."
-            )
-    if len(set(positions)) < len(positions):
-        raise ValueError(f"{role} has a column twice: {selection!r}.")
-    return positions
-
-
-def _is_categorical(table: Any, position: int) -> bool:
-    column = _safe_indexing(table, position, axis=1)
-    if str(column.dtype).lower().startswith(("categor", "enum")):
-        return True
-    values = np.asarray(column)
-    return values.dtype.kind in "OUS" and any(isinstance(value, str | bytes) for value in values)
-
-
-def _is_missing(value: Any) -> bool:
-    try:
-        return value is None or bool(value != value)
-    except TypeError:  # pandas.NA
-        return True
+# "together" is "standard" with one divisor for all the columns, and "size" divides by the root mean square.
+Scaling = Literal["none", "standard", "together", "size"]
 
 
 def location_and_scale(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -60,100 +24,162 @@ def location_and_scale(values: np.ndarray, weights: np.ndarray | None) -> tuple[
     return centre, np.where(spread > 1e-14 * np.abs(centre), spread, 0)
 
 
-class Encoding:
-    """Lays a table out as the kernel's inputs, the groups' codes, the linear covariates and the offset, in that order.
+class Placed(NamedTuple):
+    """Where a predictor's parts are among the encoded columns.
 
     Attributes:
-        inputs: the positions of the kernel's columns, of which the first `num_coordinates` share a scale.
-        slope_names: one for each numeric linear column, and for each level but the first of a categorical one.
-        centre, scale: of each column of the result, which is (value - centre) / scale.
+        terms: for each term, the columns of each of its roles.
+        trends: by the number of a smooth term, the column of its linear trend.
+    """
+
+    predictor: Predictor
+    terms: list[dict[str, list[int]]]
+    slopes: slice
+    offsets: list[int]
+    trends: dict[int, int]
+
+
+class Encoding:
+    """Lays a table out for each predictor in turn: its terms' columns, its fixed effects and then its offsets.
+
+    Attributes:
+        names: of the result's columns.
+        centre, scale: of each of those, which is (value - centre) / scale.
+        adjacency: the checked matrix, in the order of the areas' codes.
     """
 
     def __init__(
         self,
-        table: Any,
+        frame: pd.DataFrame,
         weights: np.ndarray | None,
-        *,
-        coordinates: Selection,
-        linear: Selection,
-        groups: Selection,
-        offset: Selection,
+        predictors: Sequence[Predictor],
         scale_inputs: bool,
+        adjacency: Any = None,
     ) -> None:
-        self.names = list(getattr(table, "columns", range(table.shape[1])))
-        self.inputs = _positions(coordinates, self.names, "coordinates")
-        self.linear = _positions(linear, self.names, "linear")
-        self.groups = _positions(groups, self.names, "groups")
-        self.offset = _positions(offset, self.names, "offset")
-        if len(self.offset) > 1:
-            raise ValueError(f"offset must be one column, not {offset!r}. Add them up.")
-        self.num_coordinates, named = len(self.inputs), {*self.inputs, *self.linear, *self.groups, *self.offset}
-        self.inputs += [j for j in range(len(self.names)) if j not in named]
-        self.factors = [j for j in self.linear if _is_categorical(table, j)]
-        self.levels = {j: self._levels(table, j) for j in {*self.groups, *self.factors}}
-        self.slope_names: list[str] = []
-        for j in self.linear:
-            name = self.names[j]
-            self.slope_names += [f"{name}[{v}]" for v in self.levels[j][1:]] if j in self.factors else [str(name)]
-        self._set_scales(self._unscaled(table), weights, scale_inputs)
+        self.readers: list[Reader] = []
+        self.names: list[str] = []
+        self.centre, self.scale, self.adjacency = np.zeros(0), np.zeros(0), None
+        layout = _Layout(self, frame, weights, scale_inputs, adjacency)
+        self.placed = [layout.place(predictor) for predictor in predictors]
+        if adjacency is not None and self.adjacency is None:
+            raise ValueError("adjacency was given, but the formula has no term areal(...).")
 
-    @property
-    def slopes(self) -> slice:
-        """Where the linear covariates are in the result."""
-        start = len(self.inputs) + len(self.groups)
-        return slice(start, start + len(self.slope_names))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "readers" in state else upgraded(state))
 
-    def __call__(self, table: Any) -> np.ndarray:
-        # An unseen level of a linear covariate is NaN so far. Zero gives it the training rows' average effect.
-        return np.nan_to_num((self._unscaled(table) - self.centre) / self.scale)
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        values = np.hstack([reader(frame) for reader in self.readers] or [np.zeros((len(frame), 0))])
+        values = np.nan_to_num((values - self.centre) / self.scale)
+        return values if values.shape[1] else np.zeros((len(frame), 1))
 
-    def _set_scales(self, values: np.ndarray, weights: np.ndarray | None, scale_inputs: bool) -> None:
-        centre, spread = location_and_scale(values, weights)
-        if self.num_coordinates:
-            spread[: self.num_coordinates] = np.sqrt(np.mean(spread[: self.num_coordinates] ** 2))
-        scaled = np.zeros(len(centre), dtype=bool)
-        scaled[: len(self.inputs)], scaled[self.slopes] = scale_inputs, True
+
+class _Layout:
+    """Adds readers to an encoding. Terms that read the same share its columns, and so can share their neighbours."""
+
+    def __init__(
+        self, encoding: Encoding, frame: pd.DataFrame, weights: np.ndarray | None, scale_inputs: bool, adjacency: Any
+    ) -> None:
+        self._encoding, self._frame, self._weights = encoding, frame, weights
+        self._scale_inputs, self._adjacency = scale_inputs, adjacency
+        self._known: dict[Hashable, list[int]] = {}
+
+    def _add(self, readers: Sequence[Reader], scaling: Scaling) -> list[int]:
+        encoding, start = self._encoding, len(self._encoding.names)
+        if not (readers := [reader for reader in readers if reader.names]):
+            return []
+        values = np.hstack([reader(self._frame) for reader in readers])
+        centre, spread = location_and_scale(values, self._weights)
+        if scaling == "together":
+            spread[:] = np.sqrt(np.mean(spread**2))
+        if scaling in ("size", "none"):
+            centre, spread = 0 * centre, np.hypot(centre, spread) if scaling == "size" else np.ones_like(spread)
+        encoding.readers += readers
+        encoding.names += [name for reader in readers for name in reader.names]
         # Training says nothing about a constant column, so an infinite scale keeps it out of predictions too.
-        self.centre, self.scale = np.where(scaled, centre, 0), np.where(scaled, np.where(spread, spread, np.inf), 1)
+        encoding.centre = np.append(encoding.centre, centre)
+        encoding.scale = np.append(encoding.scale, np.where(spread, spread, np.inf))
+        return list(range(start, len(encoding.names)))
 
-    def _unscaled(self, table: Any) -> np.ndarray:
-        parts = [self._numbers(table, j) for j in self.inputs] + [self._codes(table, j) for j in self.groups]
-        for j in self.linear:
-            if j in self.factors:
-                codes, count = self._codes(table, j)[:, None], len(self.levels[j])
-                parts.append(np.where(codes < count, codes == np.arange(1, count), np.nan))
-            else:
-                parts.append(self._numbers(table, j))
-        return np.column_stack(parts + [self._numbers(table, j) for j in self.offset]).astype(np.float64)
+    def _numbers(self, sources: Sequence[Source | None], scaling: Scaling, fills: bool = False) -> list[int]:
+        key = "numbers", tuple(sources), scaling
+        if key not in self._known:
+            readers = [numbers_of(self._frame, source, fills) for source in sources if source is not None]
+            self._known[key] = self._add(readers, scaling)
+        return self._known[key]
 
-    def _numbers(self, table: Any, j: int) -> np.ndarray:
-        column = _safe_indexing(table, j, axis=1)
-        try:
-            return check_array(column, dtype=np.float64, ensure_2d=False, input_name="X")
-        except ValueError as error:
-            remedy = " If it holds categories, name it only in groups or linear." if _is_categorical(table, j) else ""
-            raise ValueError(f"Column {self.names[j]!r} must hold finite numbers.{remedy} {error}") from error
+    def _codes(self, sources: Sequence[Source | None], missing_is_level: bool = False) -> list[int]:
+        given = [source for source in sources if source is not None]
+        for source in given:
+            if ("codes", source) not in self._known:
+                self._known["codes", source] = self._add([Codes.of(self._frame, source, missing_is_level)], "none")
+        return [self._known["codes", source][0] for source in given]
 
-    def _labels(self, table: Any, j: int) -> list[Hashable]:
-        labels = np.asarray(_safe_indexing(table, j, axis=1), dtype=object).tolist()
-        if any(map(_is_missing, set(labels))):
-            raise ValueError(f"Column {self.names[j]!r} has missing values (NaN). Give them a level of their own.")
-        return labels
+    def _by(self, term: Field | Smooth) -> list[int]:
+        levels = [] if term.by is None else Codes.of(self._frame, term.by).levels
+        if len(levels) > max(len(self._frame) // 2, 2):
+            raise ValueError(f"In {term.name!r}, by= must hold labels, but {term.by} differs in nearly every row.")
+        return self._codes([term.by])
 
-    def _levels(self, table: Any, j: int) -> list[Hashable]:
-        """In the order of a pandas categorical, and otherwise sorted."""
-        present: set[Any] = set(self._labels(table, j))
-        if j in self.factors and len(present) > _MOST_LEVELS:
-            raise ValueError(
-                f"Column {self.names[j]!r} has {len(present)} levels, too many for linear. Name it in groups, or "
-                "convert it if it holds numbers as text."
+    def _field(self, term: Field) -> dict[str, list[int]]:
+        scaled, frame = self._scale_inputs and not term.sphere, self._frame
+        coordinates = self._numbers(term.coordinates, "together" if scaled else "none")
+        inputs = self._numbers(term.inputs, "standard" if scaled else "none", fills=True)
+        for source in term.indicators:
+            codes = Codes.of(frame, source, missing_is_level=True)
+            inputs = inputs + self._add([Indicators(codes, first=int(len(codes.levels) == 2))], "together")
+        time, slope = self._numbers([term.ar1], "standard"), self._numbers([term.slope], "size")
+        return {"coordinates": coordinates, "inputs": inputs, "by": self._by(term), "ar1": time, "slope": slope}
+
+    def _areas(self, term: Areal) -> list[int]:
+        if (given := self._adjacency) is None:
+            raise ValueError(f"The term {term.name!r} needs the estimator's adjacency=.")
+        labels = list(given) if isinstance(given, Mapping) else None
+        self._encoding.adjacency = matrix = adjacency_matrix(given, labels)
+        codes = Codes.of(self._frame, term.area)
+        codes.levels, codes.closed = labels or list(range(matrix.shape[0])), True
+        return self._add([codes], "none")
+
+    def _term(self, term: Term) -> dict[str, list[int]]:
+        if isinstance(term, Field):
+            return self._field(term)
+        if isinstance(term, Smooth):
+            if term.period is None:
+                return {"coordinates": self._numbers([term.covariate], "standard"), "by": self._by(term)}
+            circle = Circle(numbers_of(self._frame, term.covariate), term.period)
+            return {"coordinates": self._add([circle], "none"), "by": self._by(term)}
+        if isinstance(term, Areal):
+            return {"areas": self._areas(term)}
+        assert isinstance(term, Group)
+        effects = [] if term.effects is None else [Expression.of(self._frame, term.effects, keeps_intercept=True)]
+        roles = {"by": self._codes(term.factors, term.missing_is_level), "effects": self._add(effects, "size")}
+        if (
+            len(roles["effects"]) > 1 and term.correlated and effects[0].names[0] == "Intercept"
+        ):  # Any covariance allows for a shift.
+            slopes, (centre, spread) = (
+                roles["effects"][1:],
+                location_and_scale(effects[0](self._frame)[:, 1:], self._weights),
             )
-        declared = getattr(_safe_indexing(table, j, axis=1).dtype, "categories", None)
-        if hasattr(declared, "tolist"):
-            return [level for level in list(declared) if level in present]  # type: ignore[arg-type]
-        return sorted(present, key=lambda level: (isinstance(level, str), level))
+            self._encoding.centre[slopes], self._encoding.scale[slopes] = centre, np.where(spread, spread, np.inf)
+        return roles
 
-    def _codes(self, table: Any, j: int) -> np.ndarray:
-        """Levels that training never saw get further codes, one each."""
-        codes = {level: code for code, level in enumerate(self.levels[j])}
-        return np.array([codes.setdefault(label, len(codes)) for label in self._labels(table, j)])
+    def _fixed(self, predictor: Predictor) -> list[Reader]:
+        frame = self._frame
+        if isinstance(predictor.fixed, str):
+            return [Expression.of(frame, predictor.fixed)]
+        return [
+            *(
+                Indicators(Codes.of(frame, j)) if holds_labels(column_of(frame, j)) else Numbers.of(frame, j)
+                for j in predictor.fixed
+            ),
+            *(Gaps(j, [f"{frame.columns[j]}[missing]"]) for j in predictor.gaps),
+        ]
+
+    def place(self, predictor: Predictor) -> Placed:
+        terms, start = [self._term(term) for term in predictor.terms], len(self._encoding.names)
+        slopes = self._add(self._fixed(predictor), "standard" if predictor.intercept else "size")
+        offsets = self._add([numbers_of(self._frame, source) for source in predictor.offsets], "none")
+        named = {self._encoding.names[j].replace(" ", ""): j for j in slopes}
+        smooths = {k: term for k, term in enumerate(predictor.terms) if isinstance(term, Smooth) and not term.period}
+        found = {k: named.get(as_fixed(str(term.covariate)).replace(" ", "").strip("`")) for k, term in smooths.items()}
+        trends = {k: j for k, j in found.items() if j is not None}
+        return Placed(predictor, terms, slice(start, start + len(slopes)), offsets, trends)

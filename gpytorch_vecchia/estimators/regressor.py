@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +13,12 @@ from gpytorch.likelihoods import GaussianLikelihood, Likelihood, StudentTLikelih
 from sklearn.base import RegressorMixin
 
 from .. import likelihoods
-from .base import VecchiaEstimator
-from .encoding import Selection, location_and_scale
+from ..reporting import Aggregate, aggregate
+from .base import Rows, VecchiaEstimator
+from .encoding import location_and_scale
+from .readers import Numbers, Reader
+from .roles import Selection
+from .tables import column_of, numbers
 
 _LEAST_NOISE = 1e-6  # Of the targets' variance
 _FAMILIES: dict[str, Callable[[], Likelihood]] = {
@@ -24,6 +29,10 @@ _FAMILIES: dict[str, Callable[[], Likelihood]] = {
     "gamma": likelihoods.GammaLikelihood,
     "lognormal": likelihoods.LogNormalLikelihood,
     "tweedie": likelihoods.TweedieLikelihood,
+    "binomial": likelihoods.BinomialLogitLikelihood,
+    "beta_binomial": lambda: likelihoods.BetaBinomialLikelihood(1),
+    "censored_gaussian": lambda: likelihoods.CensoredGaussianLikelihood(noise_constraint=GreaterThan(_LEAST_NOISE)),
+    "weibull": likelihoods.WeibullLikelihood,
     "hurdle_gamma": lambda: likelihoods.HurdleLikelihood(_likelihood("gamma")),
     "hurdle_lognormal": lambda: likelihoods.HurdleLikelihood(_likelihood("lognormal")),
     "hurdle_poisson": lambda: likelihoods.HurdleLikelihood(_likelihood("poisson")),
@@ -31,7 +40,7 @@ _FAMILIES: dict[str, Callable[[], Likelihood]] = {
     "zero_inflated_poisson": lambda: likelihoods.ZeroInflatedLikelihood(_likelihood("poisson")),
     "zero_inflated_negative_binomial": lambda: likelihoods.ZeroInflatedLikelihood(_likelihood("negative_binomial")),
 }
-_STANDARDISED = ("gaussian", "student_t")  # The others have a log link, whose constant absorbs the targets' unit.
+_STANDARDISED = ("gaussian", "student_t", "censored_gaussian")  # Under a log link, the constant absorbs the unit.
 
 
 def _likelihood(family: str | Likelihood) -> Likelihood:
@@ -40,6 +49,10 @@ def _likelihood(family: str | Likelihood) -> Likelihood:
     if not isinstance(family, str) or family not in _FAMILIES:
         raise ValueError(f"family must be a likelihood instance or one of {list(_FAMILIES)}, not {family!r}.")
     return _FAMILIES[family]()
+
+
+def _row_data(readers: dict[str, Reader], frame: Any) -> dict[str, torch.Tensor]:
+    return {name: torch.from_numpy(reader(frame)[:, 0]) for name, reader in readers.items()}
 
 
 class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
@@ -51,16 +64,25 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         family: ``"gaussian"`` or ``"student_t"``, for which the targets are standardised. With a log link,
             ``"poisson"``, ``"negative_binomial"``, ``"gamma"``, ``"lognormal"`` or ``"tweedie"``. With a second latent
             function for the zeros, ``"hurdle_gamma"``, ``"hurdle_lognormal"``, ``"hurdle_poisson"``,
-            ``"hurdle_negative_binomial"``, ``"zero_inflated_poisson"`` or ``"zero_inflated_negative_binomial"``. Or a
-            likelihood, which is copied and sees the targets as they are.
+            ``"hurdle_negative_binomial"``, ``"zero_inflated_poisson"`` or ``"zero_inflated_negative_binomial"``. With
+            `trials`, ``"binomial"`` or ``"beta_binomial"``. With `censored`, ``"censored_gaussian"`` or
+            ``"weibull"``. Or a likelihood, which is copied and sees the targets as they are.
         offset: a column that is added to the latent function: the logarithm of the exposure under a log link, and
             otherwise in the targets' units. It leaves the zero part of a two-part family alone.
+        zero_formula: the terms of a two-part family's zero part, such as ``"~ depth"``. By default, the formula's.
+        trials: the column with each row's number of trials. Later tables need it too.
+        censored: a column that is 1 where the true value is above the target, −1 where it is below, and else 0.
 
     Attributes:
         slopes_: by name, the effect of a unit of each linear covariate on the targets, or on their logarithm under a
             log link. A two-part family has a pair, with the zero part's first.
         y_mean_, y_scale_: `model_` describes ``(y - y_mean_) / y_scale_``.
     """
+
+    # For those that were pickled before they had these
+    trials: int | str | None = None
+    censored: int | str | None = None
+    _trials: Reader | None = None
 
     def __init__(
         self,
@@ -78,32 +100,53 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         random_state: Any = 0,
         verbose: bool = False,
         device: str | torch.device = "cpu",
+        formula: str | None = None,
+        adjacency: Any = None,
+        block_size: int | None = None,
+        zero_formula: str | None = None,
+        trials: int | str | None = None,
+        censored: int | str | None = None,
     ) -> None:
         self.kernel, self.family, self.inference, self.scale_inputs = kernel, family, inference, scale_inputs
         self.coordinates, self.linear, self.groups, self.offset = coordinates, linear, groups, offset
         self.num_neighbors, self.max_iter = num_neighbors, max_iter
         self.random_state, self.verbose, self.device = random_state, verbose, device
+        self.formula, self.adjacency, self.block_size = formula, adjacency, block_size
+        self.zero_formula, self.trials, self.censored = zero_formula, trials, censored
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn the parameters. A weight multiplies its row's log likelihood, so a weight of two is a repeated row."""
         likelihood, centre, scale = _likelihood(self.family), 0.0, 1.0
-        encoding, rows = self._read(X, y, sample_weight, dtype=np.float64)
+        table, encoding = self._read(X, y, sample_weight, trials=self.trials, censored=self.censored)
+        if self.family in ("binomial", "beta_binomial") and self.trials is None:
+            raise ValueError(f"family={self.family!r} needs trials=. For zeros and ones, use VecchiaGPClassifier.")
+        for name, values in _row_data(table.row_data, table.frame).items():
+            if name not in getattr(likelihood, "row_data", ()):
+                raise ValueError(f"{name} was given, but family={self.family!r} has no use for it.")
+            setattr(likelihood, name, likelihood.row_data[name].read(values))
+        rows, main = Rows(encoding(table.frame), numbers(table.y), table.weights), encoding.placed[0]
         if self.family in _STANDARDISED:
-            offset = rows.x[:, -1] if encoding.offset else 0
-            centre, scale = map(float, location_and_scale(rows.y - offset, rows.weights))
+            centre, scale = map(float, location_and_scale(rows.y - rows.x[:, main.offsets].sum(1), rows.weights))
+            centre *= main.predictor.intercept
             if not scale:  # Constant targets would drive the noise to its bound.
                 scale, likelihood.noise = 1.0, 2 * _LEAST_NOISE
                 likelihood.requires_grad_(False)
             rows = rows._replace(y=(rows.y - centre) / scale)
-            if encoding.offset:
-                rows.x[:, -1] /= scale
-                encoding.scale[-1] = scale
+            rows.x[:, main.offsets] /= scale
+            encoding.scale[main.offsets] = scale
         outputs = getattr(likelihood, "num_outputs", None) or 1
-        kernels = [self._covariance(encoding, unit_variance=isinstance(self.family, str)) for _ in range(outputs)]
+        if self.zero_formula is not None and outputs != 2:
+            raise ValueError(f"zero_formula needs a hurdle or zero-inflated family, not {self.family!r}.")
+        predictors = [1, 0] if self.zero_formula is not None else [0] * outputs
+        kernels = [self._covariance(encoding, isinstance(self.family, str), k) for k in predictors]
         model = self._model(encoding, rows, likelihood, kernels, outputs)
-        self._keep(X, encoding, model, self._optimise(model), scale)
-        self.y_mean_, self.y_scale_ = centre, scale
+        self._keep(X, table, encoding, model, self._optimise(model), centre, scale)
+        self.y_mean_, self.y_scale_, self._trials = centre, scale, table.row_data.get("trials")
         return self
+
+    def _likelihood_arguments(self, X: Any) -> dict[str, torch.Tensor]:
+        own = _row_data({} if self._trials is None else {"trials": self._trials}, self._frame(X))
+        return {name: values.to(self.device) for name, values in own.items()}
 
     def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The mean of a new observation at each row, and with `return_std` its standard deviation.
@@ -116,6 +159,18 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
             latent = self.model_.eval()(x)
             if type(likelihood) in (GaussianLikelihood, StudentTLikelihood) and not return_std:  # It needs no variance.
                 return self.y_mean_ + self.y_scale_ * latent.mean.cpu().numpy()
-            response = likelihoods.ResponseDistribution(likelihood, latent)
+            response = likelihoods.ResponseDistribution(likelihood, latent, **self._likelihood_arguments(X))
             mean = self.y_mean_ + self.y_scale_ * response.mean.cpu().numpy()
             return (mean, self.y_scale_ * response.stddev.cpu().numpy()) if return_std else mean
+
+    def aggregate(self, X: Any, *, by: Any = None, weights: Any = None, **options: Any) -> Aggregate:
+        """As :func:`~gpytorch_vecchia.aggregate`, in the targets' units. `by` and `weights` may name columns of X."""
+        frame = self._frame(X)
+        by = column_of(frame, by).to_numpy() if isinstance(by, str) else by
+        weights = Numbers.of(frame, weights)(frame)[:, 0] if isinstance(weights, str) else weights
+        options = {"progress": bool(self.verbose)} | self._likelihood_arguments(X) | options
+        totals = aggregate(self._placed_model().eval(), self.model_inputs(X), by=by, weights=weights, **options)
+        sizes = np.broadcast_to(np.asarray(1.0 if weights is None else weights, float), len(frame))
+        groups = np.zeros(len(frame), int) if by is None else np.unique(np.ravel(by), return_inverse=True)[1]
+        shares = totals.samples.new_tensor(1.0 if options.get("average") else np.bincount(groups, sizes))
+        return replace(totals, samples=self.y_mean_ * shares.squeeze() + self.y_scale_ * totals.samples)

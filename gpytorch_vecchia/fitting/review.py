@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..inference import Evidence
+from ..kernels.areal import Share
 from .descent import Descent
 from .linear_mean import weighted
 from .problem import Problem
@@ -94,7 +95,7 @@ def binding_constraints(problem: Problem, descent: Descent, evidence: Evidence) 
     noises = {getattr(each, raw, None) for each in problem.mll.likelihood.modules() for raw in _NOISES}
     for parameter in descent.coordinates.parameters:
         own, start = slice(start, start + parameter.numel()), start + parameter.numel()
-        if (constraint := problem.constraints[parameter]) is None:
+        if (constraint := problem.constraints[parameter]) is None or isinstance(constraint, Share):
             continue
         name = problem.names.get(parameter, "a parameter of the likelihood")
         for side, bound in (("lower", constraint.lower_bound), ("upper", constraint.upper_bound)):

@@ -56,6 +56,11 @@ class Geometry:
         few = locations is not None and locations <= min(_FEW_LOCATIONS, rows // 2, _MOST_ENTRIES // rows)
         return max(wanted, locations or 0) if few and wanted >= _USUAL_NEIGHBORS else wanted
 
+    @property
+    def levels(self) -> Tensor:
+        """The training rows' values in the columns of groups."""
+        return self.features[:, self._groups]
+
     @cached_property
     def silent(self) -> Tensor | None:
         """A mask of the rows at which no component of this graph has any variance, or None."""
@@ -96,7 +101,7 @@ class Geometry:
     @cached_property
     def _levels(self) -> tuple[np.ndarray, Tensor]:
         """The training rows' distinct levels, and a distance beyond any within one."""
-        keys = on_host(self.features[:, self._groups])
+        keys = on_host(self.levels)
         return keys[distinct_rows(keys)[0]], 4 * _diameter(self.within_levels(self.features))
 
     def _level_of(self, features: Tensor) -> Tensor:

@@ -79,7 +79,8 @@ class Structure:
         self.aliases = _first_equal_columns(reading)
         merged: dict[tuple[Any, ...], list[Term]] = {}
         for term in reading.terms:
-            key = self._signature(term), term.slopes, term.mixing and term.mixing.source, term.summand * split
+            slopes = term.slopes, tuple((blend.source, blend.columns) for blend in term.blends)
+            key = self._signature(term), slopes, term.mixing and term.mixing.source, term.summand * split
             merged.setdefault(key, []).append(term)
         shared: dict[tuple[Any, ...], Covariance] = {}
         self.components: list[Component] = []
@@ -109,7 +110,7 @@ class Structure:
 
     @property
     def is_one_field(self) -> bool:
-        (signature, *others), slopes = self.signatures, any(term.slopes for term in self.terms)
+        (signature, *others), slopes = self.signatures, any(term.slopes or term.blends for term in self.terms)
         return not (others or slopes) and all(role != "group" for role, _ in signature)
 
     @property
@@ -122,6 +123,7 @@ def loadings_of(components: Sequence[Component], features: Tensor, training: boo
     columns = []
     for component in components:
         factors = [features[:, j] for j in component.terms[0].slopes]
+        factors += [features[:, list(blend.columns)] @ blend.weights for blend in component.terms[0].blends]
         if training and component.covariance.silent is not None:
             factors.append((~component.covariance.silent).double())
         columns.append(torch.stack(factors).prod(0) if factors else None)

@@ -151,7 +151,7 @@ def test_constant_targets(n, rng):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"groups": None}, "'vessel' must hold finite numbers. If it holds categories"),
+        ({"offset": "vessel"}, "'vessel' must hold finite numbers.*If it holds categories"),
         ({"linear": ["dept"]}, "linear has 'dept'"),
         ({"coordinates": [1, "east"]}, "twice"),
         ({"offset": ["effort", "depth"]}, "one column"),

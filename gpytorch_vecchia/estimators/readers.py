@@ -1,0 +1,261 @@
+"""Readers turn a table into some of the model's columns, and remember what they need for later tables."""
+
+import re
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+
+from .formula import as_fixed, column_named, variables
+from .levels import codes_of, levels_of
+from .tables import Kind, column_of, is_numeric_text, kind_of, numbers, refuse, typed
+from .terms import Source
+
+_MOST_LEVELS = 500  # Of a fixed effect
+
+
+class Reader(Protocol):
+    @property
+    def names(self) -> list[str]: ...
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        """(rows, columns). NaN stands for the training rows' mean."""
+
+
+@dataclass
+class Numbers:
+    """A column of numbers, dates or durations. Missing ones become `fill`, or are refused."""
+
+    key: Source
+    names: list[str]
+    kind: Kind
+    fill: float | None = None
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, key: Source, fills: bool = False) -> "Numbers":
+        column = typed(column_of(frame, key))
+        kind = kind_of(typed(column.astype(object)) if kind_of(column) == "categories" else column)
+        reader = cls(key, [str(column.name)], "numbers" if kind == "text" else kind)
+        if fills:
+            present = (values := numbers(column, reader.kind))[~np.isnan(values)]
+            reader.fill = float(np.median(present)) if len(present) else 0.0
+        return reader
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        values = numbers(column := column_of(frame, self.key), self.kind)
+        if self.fill is None:
+            refuse(column, np.isnan(values), "must hold finite numbers, but has a missing value (NaN): {cell}.")
+        return np.nan_to_num(values, nan=self.fill or 0.0)[:, None]
+
+
+@dataclass
+class Gaps:
+    """One where a column is missing."""
+
+    key: Source
+    names: list[str]
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        return column_of(frame, self.key).isna().to_numpy(float)[:, None]
+
+
+@dataclass
+class Circle:
+    """The place of a number on a circle."""
+
+    values: Reader
+    period: float
+
+    @property
+    def names(self) -> list[str]:
+        return self.values.names * 2
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        angles = 2 * np.pi * (np.round(self.values(frame) / self.period % 1, 12) % 1)
+        return np.hstack([np.cos(angles), np.sin(angles)])
+
+
+@dataclass
+class Codes:
+    """The number of each label's level. Unless the levels are `closed`, new ones get further numbers."""
+
+    key: "Source | Expression"
+    names: list[str]
+    levels: list[Hashable]
+    missing_is_level: bool = False
+    closed: bool = False
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, source: Source, missing_is_level: bool = False) -> "Codes":
+        """A formula's `C` says no more than that its argument holds labels."""
+        inner = re.fullmatch(r"C\((.*)\)", source) if isinstance(source, str) else None
+        source = inner[1] if inner else source
+        name = source if isinstance(source, int) else column_named(source)
+        reader = cls(Expression.single(frame, str(source)) if name is None else name, [], [], missing_is_level)
+        column = reader.column(frame)
+        reader.names, reader.levels = [str(column.name)], levels_of(column, missing_is_level)
+        return reader
+
+    def column(self, frame: pd.DataFrame) -> pd.Series:
+        if isinstance(self.key, Expression):
+            return pd.Series(self.key(frame)[:, 0], frame.index, name=self.key.names[0])
+        return column_of(frame, self.key)
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        codes = codes_of(column := self.column(frame), self.levels, self.missing_is_level)
+        refuse(column, self.closed & (codes >= len(self.levels)), "has {cell}, which is no area of adjacency.")
+        return codes.astype(float)[:, None]
+
+
+@dataclass
+class Indicators:
+    """A column for each level from the `first`. A new level gets the average."""
+
+    codes: Codes
+    first: int = 1
+
+    def __post_init__(self) -> None:
+        _require_few(self.codes)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.codes.names[0]}[{level}]" for level in self.codes.levels[self.first :]]
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        codes, count = self.codes(frame), len(self.codes.levels)
+        return np.where(codes < count, codes == np.arange(self.first, count), np.nan)
+
+
+def _require_few(codes: Codes) -> None:
+    if len(codes.levels) > _MOST_LEVELS:
+        raise ValueError(
+            f"Column {codes.names[0]!r} has {len(codes.levels)} levels, too many for linear or fixed effects. Name it "
+            "in groups, write (1 | ...) in a formula, or convert it if it holds numbers as text."
+        )
+
+
+def holds_labels(column: pd.Series) -> bool:
+    """Whether a fixed effect of this column has a value for each level."""
+    kind = kind_of(column := typed(column))
+    return kind == "categories" or (kind == "text" and not is_numeric_text(column))
+
+
+@dataclass
+class Expression:
+    """The columns of a formula of fixed effects, with the state of its transforms.
+
+    Attributes:
+        columns: the reader of each column that it names.
+        factors: for those that have an effect for each level, the levels with their shares of the training rows.
+    """
+
+    text: str
+    keeps_intercept: bool
+    columns: dict[str, Numbers | Codes] = field(default_factory=dict)
+    factors: dict[str, tuple[Codes, np.ndarray]] = field(default_factory=dict)
+    spec: Any = None
+    names: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, text: str, keeps_intercept: bool = False) -> "Expression":
+        result, declared = cls(text, keeps_intercept), re.findall(r"(?<![\w.])C\(\s*(`[^`]*`|[\w.]+)\s*[,)]", text)
+        for name in variables(text, list(frame.columns)):
+            column, is_declared = column_of(frame, name), name in map(column_named, declared)
+            is_text = kind_of(typed(column)) in ("text", "categories")
+            has_labels = is_text and (is_declared or holds_labels(column))
+            result.columns[name] = Codes.of(frame, as_name(name)) if has_labels else Numbers.of(frame, name)
+            if has_labels or is_declared:
+                codes = Codes.of(frame, as_name(name)) if not has_labels else result.columns[name]
+                assert isinstance(codes, Codes)
+                result.factors[name] = codes, np.bincount(codes(frame)[:, 0].astype(int)) / len(frame)
+                _require_few(codes)
+        matrix = result._matrix(result._clean(frame)[0])
+        result.spec, result.names = (
+            matrix.model_spec,
+            [each for each in matrix.columns if keeps_intercept or each != "Intercept"],
+        )
+        return result
+
+    @classmethod
+    def single(cls, frame: pd.DataFrame, expression: str) -> "Expression":
+        result = cls.of(frame, f"0 + {as_fixed(expression)}")
+        if len(result.names) != 1:
+            raise ValueError(f"{expression!r} must give one number for each row, but gives {result.names[:5]}.")
+        result.names = [expression]
+        return result
+
+    def _clean(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+        """The named columns in training's types and spelling, and the rows in which each factor has a new level."""
+        clean, unseen = {}, {}
+        for name, reader in self.columns.items():
+            if isinstance(reader, Numbers):
+                clean[name] = reader(frame)[:, 0]
+            if name in self.factors:
+                codes = self.factors[name][0](frame)[:, 0].astype(int)
+                unseen[name] = codes >= len(self.factors[name][0].levels)
+                clean[name] = self._levels(name, np.where(unseen[name], 0, codes))
+        return pd.DataFrame(clean, range(len(frame))), unseen
+
+    def _levels(self, name: str, codes: np.ndarray) -> Any:
+        levels, reader = self.factors[name][0].levels, self.columns[name]
+        if isinstance(reader, Codes):
+            return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+        return np.array(levels)[codes] if reader.kind == "numbers" else numbers(pd.Series(levels), reader.kind)[codes]
+
+    def _matrix(self, clean: pd.DataFrame) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                if self.spec is None:
+                    return formulaic.model_matrix(self.text, clean, context={}, na_action="ignore")
+                return self.spec.get_model_matrix(clean, context={})
+        except (FormulaicError, TypeError, KeyError) as error:
+            raise ValueError(
+                f"{self.text.removeprefix('0 + ').removeprefix('1 + ')!r} cannot be computed: {error}"
+            ) from None
+
+    def _values(self, clean: pd.DataFrame, unseen: dict[str, np.ndarray]) -> np.ndarray:
+        """A new level gets the average over training's levels."""
+        name = next((name for name, rows in unseen.items() if rows.any()), None)
+        if name is None:
+            matrix = self._matrix(clean)
+            return matrix.loc[:, self.keeps_intercept | (matrix.columns != "Intercept")].to_numpy(float)
+        new, result = unseen[name], np.zeros((len(clean), len(self.names)))
+        if not new.all():
+            result[~new] = self._values(clean[~new], {other: rows[~new] for other, rows in unseen.items()})
+        rest = {other: rows[new] for other, rows in unseen.items() if other != name}
+        for code, share in enumerate(self.factors[name][1]):
+            result[new] += share * self._values(
+                clean[new].assign(**{name: self._levels(name, np.full(new.sum(), code))}), rest
+            )
+        return result
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        clean, unseen = self._clean(frame)
+        for name, rows in unseen.items():
+            if rows.any():
+                warnings.warn(
+                    f"Column {name!r} has levels that training had not, such as {frame[name][rows].tolist()[0]!r}. "
+                    f"A fixed effect gives them the training rows' average, with no variance. (1 | {name}) has one.",
+                    stacklevel=2,
+                )
+        values = self._values(clean, unseen)
+        if len(wrong := np.argwhere(~np.isfinite(values))):
+            row, column = wrong[0]
+            raise ValueError(f"The term {self.names[column]!r} is {values[row, column]} in row {frame.index[row]}.")
+        return values
+
+
+def as_name(column: str) -> str:
+    """As a formula names it."""
+    return column if column_named(column) == column else f"`{column}`"
+
+
+def numbers_of(frame: pd.DataFrame, source: Source, fills: bool = False) -> Reader:
+    """The reader of a column or an expression that must give one number for each row."""
+    key = source if isinstance(source, int) else column_named(source)
+    return Expression.single(frame, str(source)) if key is None else Numbers.of(frame, key, fills)
