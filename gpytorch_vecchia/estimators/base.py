@@ -81,7 +81,8 @@ class VecchiaEstimator(BaseEstimator):
 
     def model_inputs(self, X: Any) -> Tensor:
         """The rows of X as `model_` takes them."""
-        return _as_tensor(self.encoding_(self._frame(X)), Engine(self._placed_model()).input_kinds[0].device)
+        frame = self._frame(X)
+        return _as_tensor(self.encoding_(frame), Engine(self._placed_model()).input_kinds[0].device)
 
     def _frame(self, X: Any) -> pd.DataFrame:
         """A formula finds its columns by name. Without one, they must be as in training."""

@@ -125,4 +125,6 @@ def class_labels(y: pd.Series) -> np.ndarray:
     if kind_of(typed(y)) == "text":
         refuse(y, [not isinstance(label, str | bytes) for label in y], "mixes text with other labels, such as {cell}.")
         levels_of(y)
+    elif y.dtype.kind == "f":
+        refuse(y, np.isinf(y), "contains infinity: {cell}.")
     return y.to_numpy(getattr(y.dtype, "numpy_dtype", None))

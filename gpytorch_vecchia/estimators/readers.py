@@ -142,7 +142,7 @@ def _require_few(codes: Codes) -> None:
 def holds_labels(column: pd.Series) -> bool:
     """Whether a fixed effect of this column has a value for each level."""
     kind = kind_of(column := typed(column))
-    return kind == "categories" or (kind == "text" and not is_numeric_text(column))
+    return kind == "categories" or (kind == "text" and not is_numeric_text(column, warn=True))
 
 
 @dataclass

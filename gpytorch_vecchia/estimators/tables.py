@@ -2,6 +2,8 @@
 
 import datetime
 import re
+import unicodedata
+import warnings
 from collections.abc import Hashable, Iterable
 from difflib import get_close_matches
 from typing import Any, Literal
@@ -140,8 +142,11 @@ _CONVERT = (
 )
 
 
-def is_numeric_text(column: pd.Series) -> bool:
-    """Whether text with no stated role holds plain numbers. It is refused if it looks like spoilt numbers or dates."""
+def is_numeric_text(column: pd.Series, warn: bool = False) -> bool:
+    """Whether text with no stated role holds plain numbers. It is refused if it looks like spoilt numbers or dates.
+
+    Whole numbers count as labels. With `warn`, many of them draw a warning.
+    """
     cells = {cell: str(cell).strip() for cell in column.dropna().unique()}
     numeric = {cell for cell, text in cells.items() if _NUMBER.fullmatch(text)}
     gaps = {cell for cell, text in cells.items() if text.casefold() in _GAPS}
@@ -149,6 +154,12 @@ def is_numeric_text(column: pd.Series) -> bool:
     whole = {cell for cell in numeric if cells[cell].lstrip("-").isdecimal()}
     plain = {cell for cell in numeric if pd.notna(pd.to_numeric(cells[cell], errors="coerce"))}
     if len(plain) == len(cells):
+        if whole == plain and len(whole) > _FEW_LEVELS and warn:
+            warnings.warn(
+                f"Column {column.name!r} holds {len(whole)} whole numbers as text, and each gets an effect of its own. "
+                "For a slope, convert it with pandas.to_numeric. For levels, give it a categorical dtype.",
+                stacklevel=2,
+            )
         return whole != plain
     many = len(numeric) > _FEW_LEVELS or numeric != whole or len(numeric) + len(gaps) == len(cells)
     if len(dates) > max(_FEW_LEVELS, len(cells) / 2):
@@ -167,7 +178,8 @@ def spelling(label: Any) -> Hashable:
     if isinstance(label, datetime.date | np.datetime64):
         label = pd.Timestamp(label)
         label = (label.tz_convert("UTC") if label.tz else label).isoformat(" ").removesuffix(" 00:00:00")
-    text = " ".join((label.decode() if isinstance(label, bytes) else str(label)).split()).casefold()
+    text = " ".join((label.decode() if isinstance(label, bytes) else str(label)).split())
+    text = unicodedata.normalize("NFKC", text).casefold()
     for convert in (int, float):
         try:
             return text if (number := convert(text)) != number or "_" in text else number

@@ -207,6 +207,7 @@ def test_a_wrong_formula_names_its_fault(formula, message):
     assert not hasattr(estimator, "model_")
 
 
+@pytest.mark.filterwarnings("ignore:The range of the field")
 def test_trials_censoring_ordered_classes_a_zero_formula_and_blocks():
     rng, frame = np.random.default_rng(2), table(1500)
     f, tries = 0.5 * frame.a - 1, rng.integers(1, 9, 1500)
@@ -232,5 +233,5 @@ def test_trials_censoring_ordered_classes_a_zero_formula_and_blocks():
     hurdle = VecchiaGPRegressor(formula="catch ~ a + (1 | g)", zero_formula="~ h", family="hurdle_gamma").fit(frame)
     assert_allclose(np.abs([hurdle.slopes_["a"], hurdle.slopes_["h"]]), [[0, 0.5], [2, 0]], rtol=0.1)
     assert hurdle.predict(frame).mean() == pytest.approx(frame.catch.mean(), rel=0.1)
-    blocks = VecchiaGPRegressor(formula="y ~ a + field(X, Y)", block_size=800).fit(frame)
+    blocks = VecchiaGPRegressor(formula="y ~ a + h + field(X, Y)", block_size=800).fit(frame)
     assert blocks.model_.block_size == 800 and blocks.score(frame[:200], frame.y[:200]) > 0.4

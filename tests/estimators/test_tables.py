@@ -69,6 +69,8 @@ def test_plain_numbers_as_text_are_numbers():
     for estimator in estimators("a"):
         expected = estimator.fit(frame[["a"]], frame.y).slopes_
         assert estimator.fit(frame[["a"]].astype(str), frame.y).slopes_ == pytest.approx(expected)
+        with pytest.warns(UserWarning, match="'a' holds 20 whole numbers as text"):
+            estimator.fit(pd.DataFrame({"a": [f"{k % 20}\u00a0" for k in range(60)]}), frame.y)
 
 
 @pytest.mark.parametrize("way", [0, 1])
