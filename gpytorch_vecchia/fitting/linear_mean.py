@@ -147,7 +147,8 @@ class LinearMean:
         basis: columns are changes of `values`. The first move the mean in orthogonal directions, by one on average.
             The rest leave it alone and matter to a prior only.
         prior_information: the priors' curvature in that basis.
-        unidentified: a mask of the values that can change without any effect on the objective.
+        unseen: columns are changes of `values` without any effect on the objective.
+        unidentified: a mask of the values that those move.
     """
 
     def __init__(
@@ -161,7 +162,8 @@ class LinearMean:
         held = strengths > 1e-9 * (curvature.diagonal() * null.square().sum(1)).sum() + 1e-100
         self.basis = torch.cat([seen, null @ axes[:, held] / strengths[held].sqrt()], 1)
         self.prior_information = self.basis.T @ curvature @ self.basis
-        self.unidentified = (sizes * null @ axes[:, ~held]).norm(dim=1) > 1e-6
+        self.unseen = null @ axes[:, ~held]
+        self.unidentified = (sizes * self.unseen).norm(dim=1) > 1e-6
 
     @property
     def values(self) -> Tensor:

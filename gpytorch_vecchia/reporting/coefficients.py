@@ -14,6 +14,8 @@ from ..model import VecchiaGP
 from ..objective import objective_of
 from ..prediction import Posterior, Randomness
 
+_NO_MOVE = 1e-3  # Of the mean, for a step that moves each of its terms by about one
+
 
 class Coefficients:
     """For p standard normal numbers z, the mean moves by ``design(x) @ z`` and a latent vector by ``response @ z``.
@@ -58,17 +60,31 @@ class Coefficients:
         eigenvalues, vectors = torch.linalg.eigh(self._information + self._linear.prior_information)
         return vectors * eigenvalues.clamp_min(1e-12 * eigenvalues[-1] + 1e-100).rsqrt()
 
-    def design(self, inputs: tuple[Tensor, ...]) -> Tensor:
-        """(q, c, p): how the prior mean at `inputs` moves with z."""
+    def _moves(self, inputs: tuple[Tensor, ...], steps: Tensor) -> Tensor:
+        """(q, c, k): how the prior mean at `inputs` moves with each column of `steps`."""
 
         def mean_at(values: Tensor) -> Tensor:
             assign(self._linear.parameters, values)
             return self._engine.prior(*inputs).mean.to(torch.float64, copy=True).reshape(len(inputs[0]), -1)
 
-        centre, unseen = mean_at(self._values), self._linear.unidentified & ~self._linear.compact.any(0)
-        if bool(unseen.any()) and not torch.equal(mean_at(self._values + unseen), centre):
+        centre = mean_at(self._values)
+        return torch.stack([mean_at(self._values + step) - centre for step in steps.T], -1)
+
+    def _warn_of_unseen(self, inputs: tuple[Tensor, ...]) -> None:
+        """A change that moves the training rows too is one that the likelihood ignores, as a softmax does a shift."""
+        if not (unseen := self._linear.unseen).shape[1]:
+            return
+        training = self._moves(self._problem.pilot.data.inputs, unseen).flatten(0, 1)
+        squares, axes = torch.linalg.eigh(training.T @ training / len(training))
+        moves = self._moves(inputs, unseen) @ axes[:, squares < _NO_MOVE**2]
+        if bool((moves.abs() > _NO_MOVE).any()):
             warn_numerical(
-                "Some points depend on a coefficient of the mean that no training row does, such as a new year's. It "
-                "is held at an arbitrary value, so their totals mean little. Give it a prior, or use a GroupKernel."
+                "Some points depend on a coefficient of the mean, or a combination of them, that no training row does, "
+                "such as a new year's or a baseline year's without data. It is held at an arbitrary value, so their "
+                "totals mean little. Give it a prior, or use a GroupKernel."
             )
-        return torch.stack([mean_at(self._values + step) - centre for step in self._linear.basis.T], -1) @ self._root
+
+    def design(self, inputs: tuple[Tensor, ...]) -> Tensor:
+        """(q, c, p): how the prior mean at `inputs` moves with z."""
+        self._warn_of_unseen(inputs)
+        return self._moves(inputs, self._linear.basis) @ self._root

@@ -124,6 +124,14 @@ def test_a_coefficient_that_training_never_saw_is_announced():
         aggregate(model, rand(5, 2), num_samples=2)
 
 
+def test_so_is_a_combination_that_training_never_saw():
+    years = torch.eye(3).double()[torch.arange(30) % 3]
+    model = make_model(years[:, 1:][years[:, 0] == 0], "poisson", mean=gpytorch.means.LinearMean(2))
+    aggregate(model, years[1:3, 1:], num_samples=2)
+    with pytest.warns(NumericalWarning, match="baseline year"):
+        aggregate(model, years[:3, 1:], num_samples=2)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
