@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from numbers import Real
 
-from linear_operator.utils.errors import NanError
+import torch
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from . import settings
 
+UNUSABLE = NanError, NotPSDError, ValueError, torch.linalg.LinAlgError  # From parameters that have no objective
 _MANY_NEIGHBORS, _MOST_WORK = 200, 5e11
 _PLACES: ContextVar[Tensor | None] = ContextVar("places", default=None)
 
@@ -55,6 +58,11 @@ def require_count(value: object, name: str, least: int = 1) -> None:
     """Refuse anything but an integer of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+
+
+def require_level(level: object) -> None:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie strictly between 0 and 1, not at {level}.")
 
 
 class Row(int):

@@ -32,7 +32,9 @@ def _fields(places, lengthscale, count):
     kernel, x = common.matern(lengthscale), torch.from_numpy(places)
     with torch.no_grad():
         if len(x) > 2000:
-            return common.VecchiaCovarianceLinearOperator.from_kernel(kernel, x, 50).zero_mean_mvn_samples(count).numpy()
+            return (
+                common.VecchiaCovarianceLinearOperator.from_kernel(kernel, x, 50).zero_mean_mvn_samples(count).numpy()
+            )
         root = torch.linalg.cholesky(kernel(x).to_dense() + 1e-9 * torch.eye(len(x)))
         return (root @ torch.randn(len(x), count, dtype=torch.float64)).T.numpy()
 

@@ -17,11 +17,22 @@ from .._inputs import as_inputs_like, as_targets, borrowed, row_chunks
 from .._warnings import is_quiet
 from ..adapter.insides import version_of
 from ..engine import Model
+from ..engine.cache import WarmStart
 from ..engine.checksum import checksum
 from ..engine.data import TrainingData
-from ..engine.engine import NOT_TRAINING_INPUTS, AddedLoss, Engine, Measure, Total
+from ..engine.engine import (
+    NOT_TRAINING_INPUTS,
+    AddedLoss,
+    Combine,
+    Engine,
+    Measure,
+    PosteriorWork,
+    Total,
+    UncertainMean,
+)
 from ..engine.neighborhood import WORTH_A_SEARCH, distortion
 from ..engine.snapshot import Snapshot
+from ..inference import Evidence
 from ..prediction import Sources
 from .agreement import require_agreement
 from .cache import BlockCache
@@ -64,6 +75,9 @@ class BlockEngine(Engine):
     def block_rows(self) -> list[Tensor]:
         division = self.division({}, None)
         return [division.rows(block) for block in division.blocks]
+
+    def is_divided(self) -> bool:
+        return len(self.division({}, None)) > 1
 
     def _fixed_at(self, frozen: Frozen | None, kwargs: dict[str, Any], data: TrainingData | None = None) -> FixedModel:
         return FixedModel(copy_at(self.model, frozen), data or self.data, self.cache.size, kwargs)
@@ -137,6 +151,23 @@ class BlockEngine(Engine):
             return [reduce(combine, map(on_chunk, starts))] if starts else []
 
         return reduce(combine, [result for results in ranks.gather(step, own) for result in results])
+
+    @torch.no_grad()
+    def fold_posteriors(
+        self, step: str, work: PosteriorWork, combine: Combine = torch.add, evidence: Evidence | None = None
+    ) -> tuple[Tensor, ...]:
+        own: list[tuple[Tensor, ...]] = []  # This rank's results so far, combined on the host
+
+        def joined(results: list[tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+            return tuple(reduce(combine, each) for each in zip(*results, strict=True))
+
+        def measure(engine: Engine, evidence: Evidence) -> Tensor:
+            own[:] = [joined([*own, tuple(each.cpu() for each in work(engine, evidence.approximation))])]
+            return evidence.value.new_zeros(())
+
+        self.total(self.whole_prior(), self.model.likelihood, self.data.targets, measure=measure)
+        results = joined([result for each in self.ranks.gather(step, lambda: own) for result in each])
+        return tuple(each.to(self.input_kinds[0].device) for each in results)
 
     def training_prior(self, values: tuple[Any, ...], kwargs: dict[str, Any], share: float = 1.0) -> MultivariateNormal:
         with self.ranks.together():
@@ -257,17 +288,23 @@ class BlockEngine(Engine):
             self.cache.predictor = Regions(fixed, division, Snapshot(model, *self.watched(kwargs)))
             return self.cache.predictor
 
+    def start_from(self, other: Engine, start: WarmStart | None = None, tolerance: float = 0.0) -> None:
+        """Blocks keep no posteriors to start from."""
+
+    def _posteriors(self) -> Regions:
+        return self._regions({})
+
     def predict(
-        self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any], split: bool = False
+        self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any], split: bool = False, mean: UncertainMean | None = None
     ) -> list[MultivariateNormal]:
         with self.ranks.together():
-            return super().predict(inputs, kwargs, split)
+            return super().predict(inputs, kwargs, split, mean)
 
     def tracked_sources(self, kwargs: dict[str, Any], split: bool) -> None:
         return None
 
-    def sources(self, kwargs: dict[str, Any], split: bool) -> Sources:
-        return partial(sources_in, self._regions(kwargs), self.model.prediction_options.progress, split)
+    def sources(self, kwargs: dict[str, Any], split: bool, mean: UncertainMean | None) -> Sources:
+        return partial(sources_in, self._regions(kwargs), self.model.prediction_options.progress, split, mean)
 
     def by_row(self, step: str, work: Callable[[Engine, int], Tensor]) -> Tensor:
         with self.ranks.together():

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._errors import renumbered
 from .._progress import progress_bar
 from ..adapter.terms import features_of
-from ..engine.engine import Engine
+from ..engine.engine import Engine, UncertainMean
 from ..prediction import Source
 from ..prediction.patchwork import PatchworkSource, places_by_block, project
 from .ranks import Fingerprint, Ranks
@@ -21,7 +21,12 @@ _LONG_PREDICTION = 50_000  # Training rows
 
 
 def sources_in(
-    regions: Regions, progress: bool, split: bool, points: Tensor, summands: Sequence[int | None]
+    regions: Regions,
+    progress: bool,
+    split: bool,
+    mean: UncertainMean | None,
+    points: Tensor,
+    summands: Sequence[int | None],
 ) -> list[Source]:
     """The `Sources` of the regions. Variances are found at once, since the posteriors are not kept."""
     features = points.flatten(0, -2)
@@ -33,20 +38,26 @@ def sources_in(
     }
     ranks.require_same("predicting", lambda: facts)
     labels, c = regions.division.locate(regions.fixed, features), regions.fixed.outputs or 1
-    moments = features.new_zeros(len(summands), len(features), c, 1 + c * with_variances)
+    own, further = 1 + c * with_variances, 0 if mean is None else len(mean.narrowing)
+    moments = features.new_zeros(len(summands), len(features), c, own + further)
 
     def fill(places: Tensor, blocks: tuple[int, ...]) -> None:
         whole = project(regions, blocks, features[places], split)
+        response = [] if mean is None else [mean.response(regions.engine(blocks), whole.posterior.approximation)]
         for i, joint in enumerate(map(whole.only, summands)):
-            moments[i, places] = torch.cat([joint.mean(), joint.covariances()], 2) if with_variances else joint.mean()
+            covariances = [joint.covariances()] if with_variances else []
+            moments[i, places] = torch.cat([joint.mean(), *covariances, *map(joint.by_output, response)], 2)
 
     def work() -> None:
         for group in _own_share(regions, ranks, places_by_block(labels), "Predicting", progress):
             fill(*group)
 
     ranks.gather("predicting", work)
-    moments = ranks.add_up(moments)
-    return [PatchworkSource(regions, points, labels, *each) for each in zip(moments, summands, strict=True)]
+    sources: list[Source] = []
+    for each, summand in zip(ranks.add_up(moments), summands, strict=True):
+        sources.append(PatchworkSource(regions, points, labels, each[:, :, :own], summand))
+        sources[-1].responses = each[:, :, own:] if further else None
+    return sources
 
 
 def rows_in(regions: Regions, progress: bool, step: str, work: Callable[[Engine, int], Tensor]) -> Tensor:

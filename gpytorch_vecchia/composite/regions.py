@@ -56,6 +56,7 @@ class Regions:
 
     def __init__(self, fixed: FixedModel, division: Division, snapshot: Snapshot) -> None:
         self.fixed, self.division, self.snapshot = fixed, division, snapshot
+        self.derived: dict[Any, Any] = {}  # What `Engine.remembered` keeps
         self._values_per_block = division.size * (fixed.outputs or 1)
         self._engines: _Recent[Engine] = _Recent(_SMALL)
         self._coordinates: _Recent[np.ndarray] = _Recent(_COORDINATES_KEPT)

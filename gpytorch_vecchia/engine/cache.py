@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from torch import Tensor
 
-from ..inference import Sites
-from ..latent import Layout, Signature
+from ..inference import Sites, Start
+from ..latent import Design, Layout, Signature
 from ..neighbors import NeighborGraph
 from .neighborhood import Searched
 
@@ -17,6 +17,14 @@ class WarmStart(NamedTuple):
 
     values: Tensor  # (n, K), each component's posterior mean
     sites: Sites | None
+    tolerance: float = 0.0  # As in `Start`
+
+    @classmethod
+    def at(cls, design: Design, mode: Tensor, sites: Sites | None) -> "WarmStart":
+        return cls(design.by_component(mode[:, None])[:, :, 0], sites)
+
+    def on(self, design: Design) -> Start:
+        return Start(design.from_rows(self.values), self.sites, self.tolerance)
 
 
 @dataclass(eq=False)
@@ -30,6 +38,7 @@ class Cache:
         steps: of training, which the refresh schedule counts.
         held: while set, evaluations do not count as steps, so no scheduled search happens.
         predictor: the posterior, in the form that the engine keeps it in.
+        nearby: if set, the predictor starts here, and keeps the solvers' choices that `layout` has.
     """
 
     NEIGHBORS: ClassVar[tuple[str, ...]] = "graphs", "layout", "checksum", "steps"  # The fields that a search sets
@@ -41,6 +50,7 @@ class Cache:
     held: bool = False
     warm_start: WarmStart | None = None
     predictor: Any = None
+    nearby: WarmStart | None = None
     lock: Any = field(default_factory=threading.RLock)
 
     @property
@@ -49,7 +59,7 @@ class Cache:
 
     def forget_posterior(self) -> None:
         """Drop all that depends on the targets or on the dtype, and keep the neighbours."""
-        self.warm_start = self.predictor = None
+        self.warm_start = self.predictor = self.nearby = None
 
     def copy(self) -> Self:
         """With the same neighbours and no posterior. Work on a copy is not training, so its neighbours are held."""

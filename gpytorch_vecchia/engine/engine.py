@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import gpytorch
 import torch
@@ -15,7 +15,16 @@ from .._entry import entry_point
 from .._inputs import as_inputs_like, as_targets, points_shape
 from ..adapter.insides import submodule
 from ..adapter.terms import Reading, features_of
-from ..inference import Diagnostics, Evidence, LatentObservations, Observations, Start, evidence_of, kind_for
+from ..inference import (
+    Approximation,
+    Diagnostics,
+    Evidence,
+    LatentObservations,
+    Observations,
+    Start,
+    evidence_of,
+    kind_for,
+)
 from ..latent import Design, Geometry, Signature, Structure
 from ..neighbors import NeighborGraph
 from ..prediction import Posterior, Sources, predict, sources_of
@@ -44,6 +53,8 @@ _NO_GRADIENTS = (
 )
 
 Measure = Callable[["Engine", Evidence], Tensor]  # A quantity that adds up over independent sets of rows
+PosteriorWork = Callable[["Engine", Approximation], tuple[Tensor, ...]]
+Combine = Callable[[Tensor, Tensor], Tensor]
 AddedLoss = Callable[[], Tensor | float]  # Gives the sum of the added loss terms, once `forward` has run
 
 
@@ -67,6 +78,17 @@ class Total(NamedTuple):
     measured: Callable[[], Tensor] | None
 
 
+class UncertainMean(Protocol):
+    """How f moves with the coefficients of the prior mean. `Coefficients` documents the members."""
+
+    @property
+    def narrowing(self) -> Tensor: ...
+
+    def design(self, inputs: tuple[Tensor, ...]) -> Tensor: ...
+
+    def response(self, engine: "Engine", posterior: Approximation) -> Tensor: ...
+
+
 def inputs_of(prior: MultivariateNormal) -> tuple[Tensor, ...]:
     """The arguments of the `forward` that gave this prior, or nothing if the user built it."""
     return getattr(prior, _INPUTS, ())
@@ -79,6 +101,7 @@ class Predictor(NamedTuple):
     structure: Structure
     split: list["Predictor"]  # The same with the summands kept apart, once `components` has needed it
     outputs: int | None
+    derived: dict[Any, Any]  # What `Engine.remembered` keeps
 
 
 class Engine:
@@ -120,6 +143,17 @@ class Engine:
         """The results of `work` on parts that together hold each training row once, combined."""
         return work(self)
 
+    def fold_posteriors(
+        self, step: str, work: PosteriorWork, combine: Combine = torch.add, evidence: Evidence | None = None
+    ) -> tuple[Tensor, ...]:
+        """The results of `work` on the posterior of each set of rows that the objective treats as independent.
+
+        Args:
+            combine: joins two sets' results, tensor by tensor.
+            evidence: that of an evaluation at the present parameters, which spares the predictor.
+        """
+        return work(self, (evidence or self.predictor({}).posterior).approximation)
+
     def by_row(self, step: str, work: Callable[["Engine", int], Tensor]) -> Tensor:
         """Values for every training row. `work` gets an engine and its number, and gives those of that one's rows."""
         return work(self, 0)
@@ -131,6 +165,10 @@ class Engine:
     def block_rows(self) -> list[Tensor]:
         """The places in the training data of each set of rows that the objective treats as independent."""
         return [self.rows]
+
+    def is_divided(self) -> bool:
+        """Whether there are several such sets."""
+        return False
 
     def review(self, **kwargs: Any) -> bool:
         """Warn if the way in which the rows are divided does not suit the present parameters, and say if so."""
@@ -271,14 +309,11 @@ class Engine:
         with cache.lock:
             graphs = self.graphs(structure, WORTH_A_SEARCH if self.search_is_due() else None, inputs)
             data = LatentObservations(observations, finite_mean(prior), self.design(structure, graphs))
-            values, sites = cache.warm_start or (None, None)
-            start = Start(data.design.from_rows(values), sites)
+            start = Start() if cache.warm_start is None else cache.warm_start.on(data.design)
         solver = usable_solver(model.solver, structure)
         evidence = evidence_of(kind_for(self.inference, observations), data, solver, own.seed, start)
-        cache.warm_start = WarmStart(
-            data.design.by_component(evidence.mode.value[:, None])[:, :, 0],
-            evidence.sites if evidence.kind.uses_variances and evidence.mode.converged else None,
-        )
+        sites = evidence.sites if evidence.kind.uses_variances and evidence.mode.converged else None
+        cache.warm_start = WarmStart.at(data.design, evidence.mode.value, sites)
         return evidence
 
     def search_is_due(self) -> bool:
@@ -304,14 +339,45 @@ class Engine:
                 known.split.append(self._new_predictor(kwargs, split=True))
             return known.split[0]
 
+    def start_from(self, other: "Engine", start: WarmStart | None = None, tolerance: float = 0.0) -> None:
+        """Let a copy's next evaluation and posterior start from the `other`'s posterior, or else from `start`.
+
+        Args:
+            tolerance: as in `Start`, unless a `start` is given.
+        """
+        posterior = other.predictor({}).posterior
+        own = WarmStart.at(posterior.design, posterior.mode, posterior.sites)._replace(tolerance=tolerance)
+        self.cache.graphs, self.cache.checksum = other.cache.graphs, other.cache.checksum
+        self.cache.layout, self.cache.warm_start, self.cache.nearby = (
+            posterior.design.layout,
+            start or own,
+            start or own,
+        )
+
+    def remembered(self, name: str, build: Callable[[], _T]) -> _T:
+        """The result of `build`, which is kept for as long as the posterior is, and the same parameters train."""
+        key = name, *(parameter.requires_grad for parameter in self.model.parameters())
+        with self.cache.lock:
+            derived = self._posteriors().derived
+            if key not in derived:
+                derived[key] = build()
+            return derived[key]
+
+    def _posteriors(self) -> Any:
+        """What the cache keeps as its `predictor`, brought up to date."""
+        return self.predictor({})
+
     def is_outdated(self, snapshot: Snapshot | None, kwargs: dict[str, Any]) -> bool:
         return snapshot is not None and not snapshot.matches(self.model, *self.watched(kwargs))
 
     def predict(
-        self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any], split: bool = False
+        self, inputs: tuple[Tensor, ...], kwargs: dict[str, Any], split: bool = False, mean: UncertainMean | None = None
     ) -> list[MultivariateNormal]:
-        """The latent distribution of f, or if `split`, that of each summand of the kernel."""
-        sources = self.sources(kwargs, split)
+        """The latent distribution of f, or if `split`, that of each summand of the kernel.
+
+        The `mean`'s coefficients count as known while the predictions carry a gradient in them.
+        """
+        sources = self.sources(kwargs, split, mean)
         kind = self.input_kinds[0]
         if kind.dtype != inputs[0].dtype:  # The model has just been promoted.
             inputs = widened(inputs)
@@ -321,21 +387,26 @@ class Engine:
 
         def read(*given: Tensor) -> tuple[Tensor, Tensor]:
             prior = self.prior(*(x.flatten(0, len(shape) - 1) for x in given), **kwargs)
-            mean = finite_mean(prior).to(torch.promote_types(prior.loc.dtype, given[0].dtype))
+            centre = finite_mean(prior).to(torch.promote_types(prior.loc.dtype, given[0].dtype))
             multitask.append(outputs_of(prior) is not None)
             if split:
                 summands[:] = sorted({term.summand for term in Reading(prior.lazy_covariance_matrix).terms})
-                mean = torch.zeros_like(mean)
-            return mean.reshape(*shape, *mean.shape[1:]), features_of(prior.lazy_covariance_matrix)
+                centre = torch.zeros_like(centre)
+            return centre.reshape(*shape, *centre.shape[1:]), features_of(prior.lazy_covariance_matrix)
+
+        def spread(responses: Tensor) -> Tensor:
+            assert mean is not None
+            moves = responses if split else responses + mean.design(tuple(x.flatten(0, len(shape) - 1) for x in inputs))
+            return moves @ mean.narrowing
 
         wanted = torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()
         trainable = [parameter for parameter in self.model.parameters() if parameter.requires_grad] if wanted else []
         if trainable and shape[-1] <= _MOST_TRACKED and (tracked := self.tracked_sources(kwargs, split)) is not None:
-            mean, features = read(*inputs)
-            return predict(tracked, mean, summands, features, multitask[0], dense=True)
+            centre, features = read(*inputs)
+            return predict(tracked, centre, summands, features, multitask[0], dense=True)
         with torch.set_grad_enabled(torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
-            mean, features = through_inputs_only(read, inputs)
-            latents = predict(sources, mean, summands, features, multitask[0])
+            centre, features = through_inputs_only(read, inputs)
+            latents = predict(sources, centre, summands, features, multitask[0], spread=spread)
         return [refusing_gradients(each, trainable, _NO_GRADIENTS) for each in latents] if trainable else latents
 
     def tracked_sources(self, kwargs: dict[str, Any], split: bool) -> Sources | None:
@@ -347,12 +418,13 @@ class Engine:
         structure, known = Structure(Reading(prior.lazy_covariance_matrix), split), predictor.posterior.design
         graphs = {c.signature: graph for c, graph in zip(known.components, known.layout.graphs, strict=True)}
         data = LatentObservations(observations, finite_mean(prior), Design(structure, graphs, known.layout))
-        return partial(sources_of, predictor.posterior.tracking(data, self.model.solver), predictor.geometries)
+        return partial(sources_of, predictor.posterior.tracking(data, self.model.solver), predictor.geometries, None)
 
-    def sources(self, kwargs: dict[str, Any], split: bool) -> Sources:
+    def sources(self, kwargs: dict[str, Any], split: bool, mean: UncertainMean | None) -> Sources:
         """What takes the posterior to test points."""
         predictor = self.predictor(kwargs, split)
-        return partial(sources_of, predictor.posterior, predictor.geometries)
+        response = None if mean is None else mean.response(self, predictor.posterior.approximation)
+        return partial(sources_of, predictor.posterior, predictor.geometries, response)
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -365,10 +437,12 @@ class Engine:
         graphs = self.graphs(structure, None if split or model.refresh_schedule is None else ANY_CHANGE)
         data = LatentObservations(observations, finite_mean(prior), self.design(structure, graphs))
         geometries = self.geometries(structure)
-        data.design.layout = data.design.layout.afresh()  # Predictions must not depend on the course of training.
+        if self.cache.nearby is None:  # Predictions must not depend on the course of training.
+            data.design.layout, start = data.design.layout.afresh(), Start()
+        else:
+            start = self.cache.nearby.on(data.design)
+        kind = kind_for(self.inference, observations)
         choices = usable_solver(model.solver, structure), usable_options(model, structure)
-        posterior = Posterior(
-            data, geometries, kind_for(self.inference, observations), *choices, model.num_neighbors, self.data.seed
-        )
+        posterior = Posterior(data, geometries, kind, *choices, model.num_neighbors, self.data.seed, start)
         snapshot = Snapshot(model, *self.watched(kwargs)) if self._part is None else None
-        return Predictor(snapshot, posterior, geometries, structure, [], outputs_of(prior))
+        return Predictor(snapshot, posterior, geometries, structure, [], outputs_of(prior), {})

@@ -35,6 +35,7 @@ class Model(gpytorch.models.GP):
     neighbor_metric: Metric | None = None
     _inference: str
     _vecchia_cache: Cache
+    _priors_are_penalties = False  # Whether they are densities in the coordinates of the fit, as the estimators' are
     _train_weights: Tensor | None = None
     _input_kinds: tuple[Tensor, ...] | None = None  # With blocks, empty tensors like those that `forward` gets
 

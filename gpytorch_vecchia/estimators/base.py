@@ -1,7 +1,9 @@
 """What the classifier and the regressor share."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -21,15 +23,22 @@ from ..fitting import FitResult
 from ..fitting.fit import announce, fit_in_silence
 from ..inference import advised_kind
 from ..kernels import SphericalKernel
+from ..likelihoods import HurdleLikelihood, ZeroInflatedLikelihood
 from ..objective import objective_of
 from ..prediction import PredictionOptions
-from ..reporting import Summary, summary
+from ..reporting import Aggregate, Summary, plot_residuals
+from ..reporting.comparison import Fitted
+from ..reporting.estimates import summary_of
+from ..reporting.totals import totals_of
+from .description import Description
+from .effects import Effect, effect_of
 from .encoding import Encoding
 from .intake import Table, read_table
 from .models import TableGP, covariance
-from .results import fixed_effects
+from .readers import Numbers
+from .results import FixedEffects
 from .roles import Selection
-from .tables import as_frame
+from .tables import as_frame, column_of
 
 
 class Rows(NamedTuple):
@@ -81,7 +90,9 @@ class VecchiaEstimator(BaseEstimator):
 
     def model_inputs(self, X: Any) -> Tensor:
         """The rows of X as `model_` takes them."""
-        frame = self._frame(X)
+        return self._encoded(self._frame(X))
+
+    def _encoded(self, frame: pd.DataFrame) -> Tensor:
         return _as_tensor(self.encoding_(frame), Engine(self._placed_model()).input_kinds[0].device)
 
     def _frame(self, X: Any) -> pd.DataFrame:
@@ -95,17 +106,120 @@ class VecchiaEstimator(BaseEstimator):
         return frame
 
     def summary(self) -> Summary:
-        """As :func:`~gpytorch_vecchia.summary` of `model_`, with the log likelihood of the targets in their own units.
+        """As :func:`~gpytorch_vecchia.summary`, by the data's names and in its units.
 
-        The table's parameters are those of `model_`, which sees scaled columns. `intercept_` and `slopes_` are in the
-        data's units.
+        Terms have standard deviations and ranges. A range is the distance at which correlation falls to about 0.13.
         """
+        return self._summary(self._description())
+
+    def _summary(self, description: Description) -> Summary:
+        model, _, log_scales = self._in_units()
+        table = summary_of(objective_of(model), description)
+        weights = Engine(model).data.weights
+        shift = float((log_scales * (1 if weights is None else weights.cpu())).sum())
+        title = f"{self.formula}, by {table._title}" if self.formula else table._title
+        title = title.replace(type(model).__name__, type(self).__name__)
+        notes = table.notes + ["Your kernel's parameters are in the units that it sees."] * (self.kernel is not None)
+        return replace(table, log_likelihood=table.log_likelihood - shift, notes=notes, _title=title)
+
+    def effect(
+        self,
+        name: str,
+        *,
+        at: Any = None,
+        level: float = 0.95,
+        num_samples: int = 1000,
+        seed: int | None = 0,
+        parameter_uncertainty: bool = True,
+    ) -> Effect:
+        """A term's curve, levels or map on the scale of the latent function, as a table that has ``plot()``.
+
+        A curve is centred on its mean over the training rows. The levels of a fixed effect are as in `summary`.
+
+        Args:
+            name: a term as the formula has it, or a column, which stands for all its own fixed effects and smooths.
+            at: a table with values of some or all of the term's variables. The others span those of training.
+            level: the probability of each point's interval.
+            num_samples, seed, parameter_uncertainty: as for `aggregate`. Fixed effects need no samples.
+        """
+        description = self._description()
+        options = name, at, level, num_samples, seed, parameter_uncertainty
+        return effect_of(self._placed_model().eval(), description, partial(self._summary, description), *options)
+
+    def aggregate(
+        self,
+        X: Any,
+        *,
+        by: Any = None,
+        weights: Any = None,
+        average: bool = False,
+        num_samples: int = 1000,
+        seed: int | None = None,
+        mean_uncertainty: bool = True,
+        progress: bool | None = None,
+        parameter_uncertainty: bool = True,
+        function: Callable[[Tensor], Any] | None = None,
+        **kwargs: Any,
+    ) -> Aggregate:
+        """As :func:`~gpytorch_vecchia.aggregate`, with all uncertainty. `by` and `weights` may name columns of X.
+
+        Totals are in the targets' units, and so are the draws that a `function` gets under an identity link. A
+        classifier adds up probabilities: that of the second of two classes, or else each of `classes_`.
+        """
+        frame, description, model = self._frame(X), self._description(), self._placed_model().eval()
+        by = column_of(frame, by) if isinstance(by, str) else by
+        weights = Numbers.of(frame, weights)(frame)[:, 0] if isinstance(weights, str) else weights
+        options = {"mean_uncertainty": mean_uncertainty, "parameter_uncertainty": parameter_uncertainty}
+        options |= {"naming": partial(description.named_moves, model)}
+        shown, kwargs = bool(self.verbose) if progress is None else progress, self._likelihood_arguments(frame) | kwargs
+        choices = weights, by, average, num_samples, seed, shown, self._summed(function), kwargs, options
+        totals = totals_of(model, self._encoded(frame), *choices)
+        return totals if function is not None else self._by_class(totals)
+
+    def plot_residuals(self, against: Any = None, *, seed: int | None = None, ax: Any = None) -> Any:
+        """As :func:`~gpytorch_vecchia.plot_residuals`. `against` may also name a numeric variable of the model."""
         check_is_fitted(self)
-        table, rows = summary(objective_of(self._placed_model())), Engine(self.model_).data
-        weights = torch.ones_like(rows.targets) if rows.weights is None else rows.weights
-        exact = weights * (getattr(self.model_.likelihood, "censored", 0) == 0)
-        shift = float(exact.sum()) * math.log(getattr(self, "y_scale_", 1.0)) if rows.targets.dim() == 1 else 0.0
-        return replace(table, log_likelihood=table.log_likelihood - shift)
+        model, encoding = self._placed_model(), self.encoding_
+        if isinstance(against, str):
+            against = encoding.decoded(against, Engine(model).data.inputs[0].cpu().numpy())
+        return plot_residuals(model, against, seed=seed, ax=ax)
+
+    def _summed(self, function: Callable[[Tensor], Any] | None) -> Callable[[Tensor], Any] | None:
+        """What `aggregate` adds up, given the user's `function`. None stands for the likelihood's mean."""
+        return function
+
+    def _by_class(self, totals: Aggregate) -> Aggregate:
+        """Totals of the likelihood's mean, with any classes named and in the user's order."""
+        return totals
+
+    def _likelihood_arguments(self, frame: pd.DataFrame) -> dict[str, Tensor]:
+        return {}
+
+    def _units(self) -> tuple[float, float]:
+        """`model_` describes the targets less the first, over the second."""
+        return 0.0, 1.0
+
+    def _outputs(self) -> list[str]:
+        """What to call each latent function."""
+        raise NotImplementedError
+
+    def _description(self) -> Description:
+        check_is_fitted(self)
+        model = self._placed_model().eval()
+        is_two_part = isinstance(model.likelihood, HurdleLikelihood | ZeroInflatedLikelihood)
+        return Description(model, self.encoding_, *self._units(), self._outputs(), is_two_part, self.kernel is not None)
+
+    def _in_units(self) -> Fitted:
+        """A censored row has a probability, which no unit changes."""
+        check_is_fitted(self)
+        model, (centre, scale) = self._placed_model(), self._units()
+        targets = Engine(model).data.targets.cpu()
+        exact = torch.as_tensor(getattr(model.likelihood, "censored", 0) == 0, device="cpu").expand(len(targets))
+        return Fitted(model, centre + scale * targets, exact.double() * math.log(scale))
+
+    def _compared(self) -> Fitted:
+        """What `compare` needs."""
+        return self._in_units()
 
     def _placed_model(self) -> Any:
         """The model follows `device`, which may have been set since the fit."""
@@ -159,7 +273,7 @@ class VecchiaEstimator(BaseEstimator):
         if self.inference == "auto":
             model.inference = advised_kind(Engine(model).observations(outputs if outputs > 1 else None)).name
             model._inference_is_advised = True
-        model.prediction_options = PredictionOptions(progress=bool(self.verbose))
+        model.prediction_options = PredictionOptions(progress=bool(self.verbose), mean_uncertainty=True)
         return model
 
     def _optimise(self, model: TableGP) -> FitResult:
@@ -178,11 +292,14 @@ class VecchiaEstimator(BaseEstimator):
     def _keep(
         self, X: Any, table: Table, encoding: Encoding, model: TableGP, result: FitResult, *y_units: float
     ) -> None:
-        effects = fixed_effects(model.eval(), encoding, encoding(table.frame), *(y_units or (0.0, 1.0)))
+        fixed = FixedEffects(model.eval(), encoding, *(y_units or (0.0, 1.0)))
+        values = [each.tolist() for each in fixed.values(model, fixed.latent)]
+        slopes = [
+            dict(zip(fixed.names(p)[1:], own[1:], strict=True)) for p, own in zip(fixed.predictors, values, strict=True)
+        ]
         validate_data(self, table.frame if hasattr(X, "columns") else table.frame.to_numpy(), skip_check_array=True)
         self.encoding_, self.model_, self.n_dropped_ = encoding, model, table.dropped
         self.n_iter_, self.converged_ = result.iterations, result.converged
-        names = dict.fromkeys(name for each in effects for name in each.slopes)
-        pick: Any = itemgetter(0) if len(effects) == 1 else list
-        self.intercept_ = pick([each.intercept for each in effects])
-        self.slopes_ = {name: pick([each.slopes.get(name, 0.0) for each in effects]) for name in names}
+        pick: Any = itemgetter(0) if len(values) == 1 else list
+        self.intercept_ = pick([own[0] for own in values])
+        self.slopes_ = {name: pick([own.get(name, 0.0) for own in slopes]) for each in slopes for name in each}

@@ -1,7 +1,8 @@
 """Gaussian process classification for scikit-learn."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from .._errors import require_outputs
 from ..fitting import FitResult
 from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, OrdinalLikelihood, ResponseDistribution
-from ..reporting import leave_one_out
+from ..reporting import Aggregate, leave_one_out
+from ..reporting.comparison import Fitted
 from .base import Rows, VecchiaEstimator
 from .encoding import Encoding
 from .intake import class_labels
@@ -208,6 +210,35 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         for name, parameter in small.named_parameters():
             model.get_parameter(name).detach().copy_(parameter.detach())
         return model, result
+
+    def _outputs(self) -> list[str]:
+        has_one = self.model_.mean_module.raw_constant.numel() == 1
+        return [str(label) for label in (self.classes_[-1:] if has_one else self.classes_)]
+
+    def _require_likelihood(self, task: str) -> None:
+        if self.temperature_ is not None:
+            raise ValueError(
+                f"{task} needs a likelihood of the labels, and multi_class='dirichlet' is a regression on transformed "
+                "ones. Fit with multi_class='softmax'."
+            )
+
+    def _summed(self, function: Callable[[torch.Tensor], Any] | None) -> Callable[[torch.Tensor], Any] | None:
+        if function is None:
+            self._require_likelihood("Adding up probabilities")
+        return function
+
+    def _by_class(self, totals: Aggregate) -> Aggregate:
+        samples = totals.samples if self._ranks is None else totals.samples[..., self._ranks.tolist()]
+        return replace(totals, samples=samples, _responses=tuple(self.classes_))
+
+    def _compared(self) -> Fitted:
+        model, targets, log_scales = super()._compared()
+        self._require_likelihood("Comparing models")
+        return Fitted(
+            model,
+            targets if self._ranks is None else torch.from_numpy(self._ranks.argsort())[targets.long()],
+            log_scales,
+        )
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """(rows, classes): each class's probability, in the order of `classes_`, tilted by any `class_weight`."""

@@ -1,6 +1,7 @@
 """From a user's table to the numbers that the model reads."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import accumulate, pairwise
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..kernels.area_graph import adjacency_matrix
 from .formula import as_fixed
 from .readers import Circle, Codes, Expression, Gaps, Indicators, Numbers, Reader, holds_labels, numbers_of
 from .retired import upgraded
-from .tables import column_of
+from .tables import column_of, suggestion
 from .terms import Areal, Field, Group, Predictor, Smooth, Source, Term
 
 # "together" is "standard" with one divisor for all the columns, and "size" divides by the root mean square.
@@ -71,6 +72,33 @@ class Encoding:
         values = np.hstack([reader(frame) for reader in self.readers] or [np.zeros((len(frame), 0))])
         values = np.nan_to_num((values - self.centre) / self.scale)
         return values if values.shape[1] else np.zeros((len(frame), 1))
+
+    def readers_of(self, columns: Iterable[int]) -> list[tuple[Reader, list[int]]]:
+        """Those that give any of these columns, each with all that it gives."""
+        wanted, starts = set(columns), accumulate((len(reader.names) for reader in self.readers), initial=0)
+        spans = (list(range(*bounds)) for bounds in pairwise(starts))
+        return [(reader, span) for reader, span in zip(self.readers, spans, strict=True) if wanted.intersection(span)]
+
+    def decoded(self, name: str, x: np.ndarray) -> pd.Series:
+        """The values of the column or expression of this `name`, from encoded rows."""
+        known = {
+            self.names[j]: (reader, j)
+            for reader, columns in self.readers_of(range(len(self.names)))
+            for j in (columns if isinstance(reader, Numbers | Codes | Expression) else ())
+        }
+        if name not in known:
+            raise ValueError(f"The model has no variable {name!r}. {suggestion(name, known)} Or pass its values.")
+        reader, j = known[name]
+        values = np.round(x[:, j] * np.nan_to_num(self.scale[j], posinf=0) + self.centre[j], 12)
+        if isinstance(reader, Codes):
+            return pd.Series(np.array(list(map(str, reader.levels)))[values.astype(int)], name=name)
+        return (reader.cells(values) if isinstance(reader, Numbers) else pd.Series(values)).rename(name)
+
+    def unit_effects(self, columns: list[int]) -> np.ndarray:
+        """For a group's effects: row k, times a level's encoded effects, is its k-th effect in the data's units."""
+        rows = np.eye(len(columns))
+        rows[0] -= self.centre[columns]  # Only slopes beside an intercept are centred.
+        return rows / self.scale[columns]
 
 
 class _Layout:

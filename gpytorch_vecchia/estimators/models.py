@@ -120,13 +120,8 @@ def covariance(encoding: Encoding, placed: Placed, *, scaled: bool, unit_varianc
     """A summand for each term. Priors apply where inputs are `scaled` or f has `unit_variance`."""
     each = zip(placed.predictor.terms, placed.terms, strict=True)
     terms = [_kernel(term, columns, encoding, scaled, unit_variance) for term, columns in each]
-    if not terms:  # All effects are fixed. This only makes the intercept uncertain, if there is one.
-        constant = ConstantKernel().requires_grad_(False)
-        return (
-            constant
-            if placed.predictor.intercept
-            else constant.initialize(raw_constant=torch.tensor(-25.0, device="cpu"))
-        )
+    if not terms:  # All effects are fixed, and a model needs some kernel.
+        return ConstantKernel().requires_grad_(False).initialize(raw_constant=torch.tensor(-25.0, device="cpu"))
     return terms[0] if len(terms) == 1 else AdditiveKernel(*terms)
 
 
@@ -138,6 +133,7 @@ class TableGP(VecchiaGP):
     output's, and its slopes are `zero_slopes`.
     """
 
+    _priors_are_penalties = True
     # The defaults of older pickles
     offset_columns: list[int] | None = None
     zero_columns: tuple[slice, list[int]] | None = None  # Its slopes' and its offsets'

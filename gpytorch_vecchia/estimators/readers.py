@@ -29,22 +29,35 @@ class Reader(Protocol):
 
 @dataclass
 class Numbers:
-    """A column of numbers, dates or durations. Missing ones become `fill`, or are refused."""
+    """A column of numbers, dates or durations. Missing ones become `fill`, or are refused.
+
+    Attributes:
+        seen: training's first, least and greatest value. Older pickles have none.
+    """
 
     key: Source
     names: list[str]
     kind: Kind
     fill: float | None = None
+    seen: tuple[float, float, float] | None = None
 
     @classmethod
     def of(cls, frame: pd.DataFrame, key: Source, fills: bool = False) -> "Numbers":
         column = typed(column_of(frame, key))
         kind = kind_of(typed(column.astype(object)) if kind_of(column) == "categories" else column)
         reader = cls(key, [str(column.name)], "numbers" if kind == "text" else kind)
-        if fills:
-            present = (values := numbers(column, reader.kind))[~np.isnan(values)]
-            reader.fill = float(np.median(present)) if len(present) else 0.0
+        present = (values := numbers(column, reader.kind))[~np.isnan(values)]
+        present = present if len(present) else np.zeros(1)
+        reader.seen = float(present[0]), float(present.min()), float(present.max())
+        reader.fill = float(np.median(present)) if fills else None
         return reader
+
+    def cells(self, values: np.ndarray) -> pd.Series:
+        """The column that would be read as these numbers."""
+        if self.kind == "numbers":
+            return pd.Series(values)
+        days = pd.Series(pd.to_timedelta(values, unit="D").round("ms"))
+        return days if self.kind == "durations" else pd.Timestamp(0, tz=None if self.kind == "dates" else "UTC") + days
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         values = numbers(column := column_of(frame, self.key), self.kind)

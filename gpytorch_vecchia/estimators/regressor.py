@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,12 +12,11 @@ from gpytorch.likelihoods import GaussianLikelihood, Likelihood, StudentTLikelih
 from sklearn.base import RegressorMixin
 
 from .. import likelihoods
-from ..reporting import Aggregate, aggregate
 from .base import Rows, VecchiaEstimator
 from .encoding import location_and_scale
-from .readers import Numbers, Reader
+from .readers import Reader
 from .roles import Selection
-from .tables import column_of, numbers
+from .tables import numbers
 
 _LEAST_NOISE = 1e-6  # Of the targets' variance
 _FAMILIES: dict[str, Callable[[], Likelihood]] = {
@@ -144,33 +142,40 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         self.y_mean_, self.y_scale_, self._trials = centre, scale, table.row_data.get("trials")
         return self
 
-    def _likelihood_arguments(self, X: Any) -> dict[str, torch.Tensor]:
-        own = _row_data({} if self._trials is None else {"trials": self._trials}, self._frame(X))
+    def _likelihood_arguments(self, frame: Any) -> dict[str, torch.Tensor]:
+        own = _row_data({} if self._trials is None else {"trials": self._trials}, frame)
         return {name: values.to(self.device) for name, values in own.items()}
+
+    def _units(self) -> tuple[float, float]:
+        return self.y_mean_, self.y_scale_
+
+    def _outputs(self) -> list[str]:
+        if isinstance(likelihood := self.model_.likelihood, likelihoods.HurdleLikelihood):
+            return ["presence", "amount"]
+        count = self.model_.mean_module.raw_constant.numel()
+        return (
+            ["zero", "count"]
+            if isinstance(likelihood, likelihoods.ZeroInflatedLikelihood)
+            else [f"f{k}" for k in range(count)]
+        )
+
+    def _summed(self, function: Callable[[torch.Tensor], Any] | None) -> Callable[[torch.Tensor], Any] | None:
+        """Targets are standardised only where their mean is f."""
+        if self._units() == (0, 1) or not (function is None or callable(function)):
+            return function
+        return lambda f: (function or torch.as_tensor)(self.y_mean_ + self.y_scale_ * f)
 
     def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The mean of a new observation at each row, and with `return_std` its standard deviation.
 
-        That includes both the latent function's uncertainty and the family's noise, for an observation of weight one.
+        That includes the uncertainty of the latent function and of the fixed effects, and the family's noise for an
+        observation of weight one.
         """
-        x = self.model_inputs(X)
-        likelihood = self.model_.likelihood
+        x = self._encoded(frame := self._frame(X))
+        model, likelihood = self.model_.eval(), self.model_.likelihood
         with torch.no_grad():
-            latent = self.model_.eval()(x)
             if type(likelihood) in (GaussianLikelihood, StudentTLikelihood) and not return_std:  # It needs no variance.
-                return self.y_mean_ + self.y_scale_ * latent.mean.cpu().numpy()
-            response = likelihoods.ResponseDistribution(likelihood, latent, **self._likelihood_arguments(X))
+                return self.y_mean_ + self.y_scale_ * model(x).mean.cpu().numpy()
+            response = likelihoods.ResponseDistribution(likelihood, model(x), **self._likelihood_arguments(frame))
             mean = self.y_mean_ + self.y_scale_ * response.mean.cpu().numpy()
             return (mean, self.y_scale_ * response.stddev.cpu().numpy()) if return_std else mean
-
-    def aggregate(self, X: Any, *, by: Any = None, weights: Any = None, **options: Any) -> Aggregate:
-        """As :func:`~gpytorch_vecchia.aggregate`, in the targets' units. `by` and `weights` may name columns of X."""
-        frame = self._frame(X)
-        by = column_of(frame, by).to_numpy() if isinstance(by, str) else by
-        weights = Numbers.of(frame, weights)(frame)[:, 0] if isinstance(weights, str) else weights
-        options = {"progress": bool(self.verbose)} | self._likelihood_arguments(X) | options
-        totals = aggregate(self._placed_model().eval(), self.model_inputs(X), by=by, weights=weights, **options)
-        sizes = np.broadcast_to(np.asarray(1.0 if weights is None else weights, float), len(frame))
-        groups = np.zeros(len(frame), int) if by is None else np.unique(np.ravel(by), return_inverse=True)[1]
-        shares = totals.samples.new_tensor(1.0 if options.get("average") else np.bincount(groups, sizes))
-        return replace(totals, samples=self.y_mean_ * shares.squeeze() + self.y_scale_ * totals.samples)

@@ -10,10 +10,10 @@ from torch.distributions import Gamma
 
 from ..adapter.metric import inner_kernels
 from ..adapter.terms import Term
+from ..adapter.vectors import restoring, set_within
 from ..inference import Observations
 from ..latent import Structure
 from .defaults import is_default
-from .vectors import restoring, set_within
 
 _DEFAULT = math.log(2)  # The value at which GPyTorch starts a positive parameter
 

@@ -23,11 +23,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..adapter.vectors import assign, flatten
 from ..composite import block_size_of, engine_of
 from ..composite.ranks import Ranks
 from ..objective import Objective
 from .modes import running_statistics
-from .vectors import assign, flatten
 
 _VERSION = 1
 _OWN = "vecchia."

@@ -4,8 +4,8 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor, nn
 
-from .linear_mean import LinearMean
-from .vectors import assign, flatten
+from ..adapter.vectors import assign, flatten
+from ..coefficients import LinearMean
 
 
 class _Transform:
@@ -102,10 +102,10 @@ class Coordinates:
                 parts[i] = transform.constraint.transform(parts[i].view(transform.parameter.shape)).flatten()
         return torch.cat(parts)
 
-    def gradient(self, value: Tensor, point: Tensor) -> Tensor:
+    def gradient(self, value: Tensor, point: Tensor, retain_graph: bool = False) -> Tensor:
         """The gradient of `value`, computed from the parameters at `point`, in these coordinates."""
         if not value.requires_grad:
             return torch.zeros_like(point)
-        raw_gradient = flatten(torch.autograd.grad(value, self.parameters, materialize_grads=True))
+        slopes = torch.autograd.grad(value, self.parameters, retain_graph=retain_graph, materialize_grads=True)
         point = point.detach().requires_grad_()
-        return torch.autograd.grad(self.raw(point), point, raw_gradient)[0]
+        return torch.autograd.grad(self.raw(point), point, flatten(slopes))[0]

@@ -1,4 +1,4 @@
-"""The loss's Hessian: the information for a linear mean, and differences of the gradient for other parameters."""
+"""The loss's Hessian in the free coordinates, by differences of the gradient."""
 
 import torch
 from torch import Tensor
@@ -13,34 +13,22 @@ _FEW_ROWS = 1000  # So few can afford central differences.
 _LENGTHS = 1.0, 0.1, 0.01, 1e-3, 1e-4  # Multiples of a step, tried in turn where the objective does not exist
 
 
-def differences(problem: Problem, coordinates: Coordinates) -> tuple[Tensor, Tensor, Tensor]:
-    """Directions as columns, and the loss's slope and Hessian along them. It moves the parameters.
-
-    Each free coordinate has a direction of its own, and takes one evaluation, or two for a central difference.
-    """
+def differences(problem: Problem, coordinates: Coordinates, centre: Point) -> Tensor:
+    """The Hessian's rows for the free coordinates, each by one evaluation, or two. It moves the parameters."""
     start, free = coordinates.start, coordinates.free
     require_memory(24 * len(start) ** 2, f"The Hessian of {len(start):,} parameters", "Freeze some of them")
-    centre = problem.evaluate(coordinates, start, informative=True)
-    directions, hessian = torch.diag(torch.full_like(start, _STEP)), start.new_zeros(len(start), len(start))
-    if (covariance := problem.mean_covariance(centre)) is not None:
-        variances, axes = torch.linalg.eigh(covariance)
-        directions[free:, free:] = 0.1 * axes * variances.clamp_min(0).sqrt()
-        hessian[free:, free:] = torch.diag(0.01 * (variances > 0))
     if not free:
-        return directions, centre.gradient @ directions, hessian
+        return start.new_zeros(0, len(start))
     # A one-sided difference has an error of about the step's length. Along the information's own axes, from the best
     # determined to the worst, a ridge does not magnify that.
     information = average_information(problem, coordinates, centre)
     axes = torch.diag(start.new_ones(free)) if information is None else torch.linalg.eigh(information)[1].flip(1)
     steps = torch.nn.functional.pad(_STEP * axes.T, (0, len(start) - free))
     central = information is None or problem.rows <= _FEW_ROWS
-    changes = torch.stack([_change(problem, coordinates, centre, step, central) for step in steps])
-    along = changes @ steps.T
+    changes = torch.stack([_change(problem, coordinates, centre, step, central) for step in steps]) / _STEP
+    along = changes[:, :free] @ axes
     along = (along + along.T) / 2 if central else along.triu() + along.triu(1).T
-    hessian[:free, :free] = axes @ along @ axes.T
-    hessian[:free, free:] = axes @ changes @ directions[:, free:]
-    hessian[free:, :free] = hessian[:free, free:].T
-    return directions, centre.gradient @ directions, hessian
+    return axes @ torch.cat([along @ axes.T, changes[:, free:]], 1)
 
 
 def _change(problem: Problem, coordinates: Coordinates, centre: Point, step: Tensor, central: bool) -> Tensor:

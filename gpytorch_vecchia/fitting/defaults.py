@@ -5,8 +5,8 @@ from collections.abc import Iterable, Set
 
 from torch import Tensor, nn
 
+from ..adapter.vectors import natural_name
 from ..objective import Objective
-from .vectors import natural_name
 
 Keep = bool | str | Tensor | nn.Module | Iterable[str | Tensor | nn.Module]
 

@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
+from ..adapter.vectors import flatten
 from ..inference import Evidence
 from .information import average_information
 from .lbfgs import Memory, line_search
 from .problem import Point, Problem
 from .tails import BoundJumps
-from .vectors import flatten
 
 _FAR = 0.7  # A move in one coordinate, after which the information is out of date
 _PARAMETERS_PER_STEP = 6  # The information on so many costs about as much as a step.

@@ -14,6 +14,7 @@ from .._entry import entry_point
 from .._errors import require_count
 from .._progress import progress_bar
 from .._warnings import warn_numerical
+from ..adapter.vectors import assign, flatten
 from ..inference import Evidence
 from ..objective import Objective
 from . import review, runaway
@@ -25,7 +26,6 @@ from .review import Finding
 from .scales import ScaleTrials, Scan
 from .screening import too_few_neighbors
 from .start import start_from_data
-from .vectors import assign, flatten
 from .warm_up import warm_up
 
 

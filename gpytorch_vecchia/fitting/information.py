@@ -14,7 +14,6 @@ from ..adapter.terms import Reading
 from ..inference import Evidence
 from ..latent import Design, Structure
 from .coordinates import Coordinates
-from .linear_mean import information_at
 from .problem import Point, Problem
 
 _STEP = 0.01
@@ -73,8 +72,10 @@ def _information(problem: Problem, coordinates: Coordinates, position: Tensor, e
         curvatures.append((bases[kind][0] - gradient) / _STEP)
 
     x, means, v = torch.cat(columns, -1)
-    total = information_at(evidence, x, 1e-3, v) / 2 + torch.stack(curvatures)
-    total = total + information_at(evidence, means, 1e-3) if bool(means.any()) else total
+    posterior = evidence.approximation
+    total = posterior.information(x, posterior.smooth(x, 1e-3, v), v) / 2 + torch.stack(curvatures)
+    if bool(means.any()):
+        total = total + posterior.information(means, posterior.smooth(means, 1e-3))
     return (total + total.T) / 2
 
 

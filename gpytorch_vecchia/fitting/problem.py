@@ -6,28 +6,24 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import torch
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import IndexKernel
-from linear_operator.utils.errors import NanError, NotPSDError
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._errors import NonFiniteError, UnsupportedError, renumbered
+from .._errors import UNUSABLE, NonFiniteError, UnsupportedError, renumbered
 from .._warnings import quietly
 from ..adapter.graph import leaves_of
 from ..adapter.insides import constraint_of
 from ..adapter.priors import log_priors
-from ..adapter.terms import Reading
+from ..adapter.vectors import natural_name
+from ..coefficients import LinearMean
 from ..composite import engine_of
 from ..engine import Engine, Total, detached, outputs_of, working_copy
 from ..inference import Diagnostics, Evidence, Observations
 from ..objective import Objective
 from .coordinates import Coordinates
-from .linear_mean import LinearMean, information_at, prior_curvature
 from .modes import start_training, train_like
-from .vectors import natural_name
 
 _T = TypeVar("_T")
-_UNUSABLE = (NanError, NotPSDError, ValueError, torch.linalg.LinAlgError)  # From parameters that have no objective
 
 
 class Point(NamedTuple):
@@ -120,10 +116,8 @@ class Problem:
         self.parameters = list(self.constraints)
         self.names: dict[Tensor, str] = {p: natural_name(name) for name, p in self.model.named_parameters()}
         with renumbered(self.pilot.rows):
-            self.outputs = outputs_of(prior := self.pilot.whole_prior())
-            with torch.no_grad():
-                seen_mean = self._seen_mean(self.observations())
-        self.linear = LinearMean.find(self._mean_only(prior), seen_mean, self._prior_curvature, self.engine, self.pilot)
+            self.outputs = outputs_of(self.pilot.whole_prior())
+        self.linear = LinearMean.find(self.engine, self.pilot, mll.likelihood)
 
     @contextmanager
     def attempt(self) -> Iterator[Attempt]:
@@ -131,7 +125,7 @@ class Problem:
         outcome = Attempt()
         try:
             yield outcome
-        except _UNUSABLE as error:
+        except UNUSABLE as error:
             if self._foreign and isinstance(error, UnsupportedError):  # `on_copy` must see it.
                 raise
             self.engine.recover_from(error)
@@ -150,36 +144,6 @@ class Problem:
     def log_prior(self) -> Tensor:
         """The parameters' log density under their priors."""
         return sum(log_priors(self.model), self.pilot.input_kinds[0].new_zeros((), dtype=torch.float64))
-
-    def _prior_curvature(self, parameters: list[nn.Parameter]) -> Tensor:
-        """Zero if some prior excludes the present values. The objective will say so if that lasts."""
-        with self.attempt():
-            return prior_curvature(self.log_prior(), parameters)
-        return prior_curvature(torch.zeros((), device=parameters[0].device), parameters)
-
-    def _seen_mean(self, rows: Observations) -> Callable[[Engine], Tensor]:
-        """The prior mean, without mixtures of outputs that the likelihood ignores, such as a softmax's common shift."""
-
-        def mean(engine: Engine) -> Tensor:
-            return self.pilot.prior(*engine.data.inputs).mean
-
-        if self.outputs is None:
-            return mean
-        entries = torch.arange(len(rows.targets) * self.outputs, dtype=torch.float64, device=rows.targets.device)
-        weights = rows.derivatives(entries.sin().view(-1, self.outputs))[2].nan_to_num(0, 0, 0).sum(0)
-        # An output that is rare may have no target among the pilot's rows.
-        unseen = (weights.diagonal() == 0) & (len(rows.targets) < self.rows)
-        weights = weights + torch.diag(unseen.double())
-        sizes = weights.diagonal().sqrt().clamp_min(1e-100)
-        eigenvalues, vectors = torch.linalg.eigh(weights / sizes / sizes[:, None])
-        ignored = torch.linalg.qr(vectors[:, eigenvalues < 1e-12] / sizes[:, None]).Q
-        return lambda engine: (own := mean(engine).double()) - own @ ignored @ ignored.T
-
-    def _mean_only(self, prior: MultivariateNormal) -> list[nn.Parameter]:
-        """The unconstrained parameters that reach the mean and nothing else."""
-        reading = Reading(prior.lazy_covariance_matrix)
-        in_mean = leaves_of(prior.loc) - set(reading.kernels.parameters()) - leaves_of(reading.features)
-        return [p for p, constraint in self.constraints.items() if p in in_mean and constraint is None]
 
     def coordinates(self) -> Coordinates:
         """Coordinates whose `start` is the parameters' present values."""
@@ -224,7 +188,8 @@ class Problem:
     @torch.no_grad()
     def _information(self, engine: Engine, evidence: Evidence) -> Tensor:
         assert self.linear is not None
-        return information_at(evidence, self.linear.by_row(engine), 1e-5)
+        rows, approximation = self.linear.by_row(engine, self.linear.basis), evidence.approximation
+        return approximation.information(rows, approximation.smooth(rows, 1e-5))
 
     def mean_covariance(self, point: Point) -> Tensor | None:
         """The inverse of the data's information plus the priors' curvature, in the linear mean's coordinates."""

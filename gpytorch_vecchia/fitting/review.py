@@ -7,10 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..inference import Evidence
+from ..inference import Evidence, weighted
 from ..kernels.areal import Share
 from .descent import Descent
-from .linear_mean import weighted
 from .problem import Problem
 from .scales import ScaleTrials
 

@@ -21,11 +21,11 @@ from torch import Tensor
 from .._errors import NonFiniteError
 from ..adapter.copies import batch_member, original
 from ..adapter.metric import inner_kernels, inner_parts
+from ..adapter.vectors import restoring, set_within
 from ..inference import LatentObservations
 from ..latent import Component, Covariance, Geometry, Signature, Structure, loadings_of
 from ..neighbors.graph import distinct_rows, on_host
 from .defaults import is_default
-from .vectors import restoring, set_within
 
 _FACTOR = 3.0  # Between one trial's scale and the next
 _MOST_STEPS = 32  # Trials in each direction

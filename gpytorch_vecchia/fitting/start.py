@@ -12,15 +12,15 @@ from gpytorch import means
 from torch import Tensor
 
 from .._errors import renumbered
+from ..adapter.vectors import assign, flatten
+from ..coefficients.linear_mean import LinearMean, whitening, without_null_part
 from ..engine import Engine
-from ..inference import Observations
+from ..inference import Observations, weighted
 from ..inference.mode import step_length
 from .amplitudes import start_amplitudes
 from .defaults import is_default
-from .linear_mean import LinearMean, weighted, whitening, without_null_part
 from .problem import Problem
 from .scales import ScaleTrials
-from .vectors import assign, flatten
 
 _HOPELESS = 2.0  # Weights count as random if they lose this multiple of a regression's log likelihood
 

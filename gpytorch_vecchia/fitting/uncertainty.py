@@ -1,18 +1,27 @@
-"""Standard errors of fitted parameters."""
+"""The uncertainty of fitted parameters."""
 
+import gpytorch
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._entry import entry_point
+from ..adapter.vectors import restoring
+from ..coefficients import Coefficients
+from ..composite import block_size_of
+from ..composite.coarse import CoarsePrior, widened
 from ..objective import Objective
 from .curvature import differences
+from .information import average_information
 from .problem import Problem, on_copy
-from .vectors import restoring
+from .sandwich import between_blocks
+from .spread import Profiles, Spread
 
 _REDUNDANT = 1e-6  # The share of a parameter's curvature that the others must leave unexplained
 _FLAT = 0.1  # The most slope and curvature, in the logarithm of the distance from a bound, of a parameter at it
-_MOST_GAIN = 0.5  # In log likelihood, from one Newton step. That is a step of one standard error.
 _SADDLE = -0.01  # The least eigenvalue of the Hessian, scaled to a unit diagonal, that noise can explain
+_MOST_ENTRIES = 50  # Of one parameter outside the linear mean
+_SMALLEST_NETWORK = 10
 
 
 @entry_point
@@ -21,8 +30,7 @@ def standard_errors(mll: Objective) -> dict[str, Tensor]:
 
     They come from the Hessian of the total objective, priors included. That takes about one evaluation for each
     scalar parameter of the kernel and the likelihood, and none for the coefficients of a linear mean. The model is left
-    as it was. Blocks count as independent, so with a ``block_size`` the errors are too small if correlation crosses the
-    borders.
+    as it was. With a ``block_size``, they allow for the correlation between blocks that the objective ignores.
 
     Returns:
         For each parameter, by its name in the model without ``raw_``, a tensor of its shape. It is infinite for a
@@ -30,55 +38,102 @@ def standard_errors(mll: Objective) -> dict[str, Tensor]:
     """
 
     def by_name(problem: Problem) -> dict[str, Tensor]:
-        errors = parameter_errors(problem, strict=True)
-        return {name: errors[p].view_as(p).to(p) for p, name in problem.names.items() if p in errors}
+        if not problem.constraints:
+            return {}
+        estimates = Estimates(problem, strict=True)
+        coordinates = estimates.coordinates
+        jacobian = torch.autograd.functional.jacobian(coordinates.natural, coordinates.start)
+        errors = estimates.spread(profiled=False).through(jacobian).errors
+        if problem.linear is not None:
+            errors[coordinates.free :].masked_fill_(problem.linear.unidentified, torch.inf)
+        parts = dict(
+            zip(coordinates.parameters, errors.split([p.numel() for p in coordinates.parameters]), strict=True)
+        )
+        return {name: parts[p].view_as(p).to(p) for p, name in problem.names.items() if p in parts}
 
     return on_copy(mll, by_name, training=True)
 
 
-def parameter_errors(problem: Problem, strict: bool) -> dict[Tensor, Tensor]:
-    """The flattened standard errors of each parameter that `problem.constraints` lists. Infinite if not identified.
+def bulky_parameters(problem: Problem) -> set[Tensor]:
+    """The weights of plain torch modules, unless they are few, and any large table. The linear mean is never one."""
+    others = set(problem.model.parameters()) - set(problem.linear.parameters if problem.linear else ())
+    plain = [module for module in problem.model.modules() if not isinstance(module, gpytorch.Module)]
+    network = others & {p for module in plain for p in module.parameters(recurse=False)}
+    large: set[Tensor] = {p for p in others if p.numel() > _MOST_ENTRIES}
+    return large.union(network if sum(p.numel() for p in network) >= _SMALLEST_NETWORK else ())
+
+
+class Estimates:
+    """The normal distribution about the present values of the parameters that `problem.constraints` lists.
+
+    The free coordinates come first. Given those, the linear mean has the posterior of its `coefficients`.
 
     Args:
-        strict: whether to raise unless the Hessian is positive definite. If not, entries at a bound are held fixed and
-            get NaN, and it raises only if the rest are far from a maximum.
+        strict: whether to raise unless the Hessian is positive definite. If not, entries at a bound are held fixed.
+        rough: whether the average information may stand for the Hessian, which takes no further evaluations.
+
+    Attributes:
+        centre: the evaluation at the present values.
+        root: (free, k), a root of the covariance of the free coordinates.
+        slope: the gradient of the loss in those, once the linear mean has followed them.
+        gain: what one Newton step would add to the log likelihood. It is infinite at a saddle.
     """
-    if not problem.constraints:
-        return {}
-    coordinates = problem.coordinates()
-    with restoring(coordinates.parameters):
-        directions, gradient, hessian = differences(problem, coordinates)
-    jacobian = torch.autograd.functional.jacobian(coordinates.natural, coordinates.start) @ directions
-    free, steps = coordinates.free, directions.norm(dim=0)
-    held = torch.zeros_like(gradient, dtype=torch.bool)
-    if strict:
-        _require_strict_maximum(hessian)
-    else:
+
+    def __init__(self, problem: Problem, strict: bool = False, rough: bool = False) -> None:
+        self.coordinates = coordinates = problem.coordinates()
+        free, linear, engine = coordinates.free, problem.linear, problem.engine
+        with restoring(coordinates.parameters):
+            self.centre = centre = problem.evaluate(coordinates, coordinates.start)
+            is_linear = linear is not None and linear.basis.shape[1] > 0
+            self.coefficients = Coefficients(linear, engine, centre.evidence) if linear and is_linear else None
+            information = average_information(problem, coordinates, centre) if rough else None
+            if information is None:
+                rows = differences(problem, coordinates, centre)
+            else:
+                rows = pad(information, (0, len(coordinates.start) - free))
+        mean_root = rows.new_zeros(0, 0) if self.coefficients is None else self.coefficients.curvature_root
+        own, across, mean_slope = rows[:, :free], rows[:, free:] @ mean_root, centre.gradient[free:] @ mean_root
+        self._following = torch.cat([torch.diag(rows.new_ones(free)), -mean_root @ across.T])
+        self.slope = centre.gradient[:free] - across @ mean_slope
         constrained = [problem.constraints[p] is not None for p in coordinates.parameters for _ in range(p.numel())]
-        flat = ((hessian.diagonal() / steps**2).abs() < _FLAT) & ((gradient / steps).abs() < _FLAT)
-        held[:free] = flat[:free] & held.new_tensor(constrained[:free])
-    hessian, gradient, jacobian = hessian[~held][:, ~held], gradient[~held], jacobian[:, ~held]
-    units = hessian.diagonal().abs().sqrt().clamp_min(1e-100)
-    eigenvalues, vectors = torch.linalg.eigh(hessian / units / units[:, None])
-    gain = ((gradient / units @ vectors).square() / eigenvalues.clamp_min(1e-3)).sum() / 2
-    if not strict and bool((eigenvalues < _SADDLE).any() | (gain > _MOST_GAIN)):
-        raise ValueError(
-            "the objective is not at a maximum, as far as its curvature shows. Call fit first, if you have not"
-        )
-    curved, effects = eigenvalues > (0 if strict else _REDUNDANT), jacobian / units @ vectors
-    root = effects[:, curved] * eigenvalues[curved].rsqrt()  # root @ root.T is the covariance of the estimates.
-    unidentified = effects[:, ~curved].norm(dim=1) > 0.05 * effects.norm(dim=1)
-    if problem.linear is not None:
-        unidentified[free:] |= problem.linear.unidentified
-    errors = root.norm(dim=1).masked_fill(unidentified, torch.inf)
-    errors[:free].masked_fill_(held[:free], torch.nan)
-    return dict(zip(coordinates.parameters, errors.split([p.numel() for p in coordinates.parameters]), strict=True))
+        flat = (own.diagonal().abs() < _FLAT) & (centre.gradient[:free].abs() < _FLAT)
+        moving = ~(flat & flat.new_tensor(constrained[:free]) & (not strict))
+        # Scaled to a unit diagonal before the linear mean takes its share
+        units = (own.diagonal().abs().sqrt().clamp_min(1e-100).reciprocal()).diag()[:, moving]
+        eigenvalues, vectors = torch.linalg.eigh(units.T @ (own - across @ across.T) @ units)
+        if strict and not bool((eigenvalues > _REDUNDANT).all()):
+            raise ValueError(
+                "The objective is not at a strict maximum, so there are no standard errors. Call fit first, and freeze "
+                "parameters that are redundant or that have run to a bound."
+            )
+        axes, curved = units @ vectors, eigenvalues > _REDUNDANT
+        gain = ((self.slope @ axes).square() / eigenvalues.clamp_min(1e-3)).sum() + mean_slope.square().sum()
+        self.gain = torch.inf if bool((eigenvalues < _SADDLE).any()) else float(gain) / 2
+        self.root, self._null = axes[:, curved] * eigenvalues[curved].rsqrt(), axes[:, ~curved]
+        if engine.is_divided() and self.root.shape[1]:
+            shared = self.coefficients and self.coefficients.coarse
+            shared = shared or CoarsePrior(engine, block_size_of(problem.model) or 0)
+            self.root = widened(self.root, between_blocks(problem, coordinates, shared))
 
+    def spread(self, profiled: bool = True, further: tuple[Tensor, Tensor] | None = None) -> Spread:
+        """Of the coordinates.
 
-def _require_strict_maximum(hessian: Tensor) -> None:
-    root, failed = torch.linalg.cholesky_ex(hessian)
-    if failed or bool((root.diagonal().square() < _REDUNDANT * hessian.diagonal()).any()):
-        raise ValueError(
-            "The objective is not at a strict maximum, so there are no standard errors. Call fit first, and freeze "
-            "parameters that are redundant or that have run to a bound."
-        )
+        Args:
+            profiled: whether weak directions of the coefficients are to follow their likelihood.
+            further: for more rows below, which depend on the latent values: how they move with the coefficients'
+                standard normal numbers, and a root of the rest of their covariance.
+        """
+        normal, null, coefficients = self._following @ self.root, self._following @ self._null, self.coefficients
+        mean = normal[:, :0] if coefficients is None else pad(coefficients.root, (0, 0, self.coordinates.free, 0))
+        if further is not None:
+            response, rest = further
+            if coefficients is not None:  # The latent values make up for the coefficients, whatever moves those.
+                to_numbers = response @ torch.linalg.inv(coefficients.root)
+                normal, null = (torch.cat([x, to_numbers @ x[self.coordinates.free :]]) for x in (normal, null))
+            else:
+                normal, null = (pad(x, (0, 0, 0, len(rest))) for x in (normal, null))
+            mean, normal = torch.cat([mean, response]), torch.cat([normal, pad(rest, (0, 0, len(mean), 0))], 1)
+        if not profiled or coefficients is None or (weak := coefficients.weak) is None:
+            return Spread(torch.cat([normal, mean], 1), mean[:, :0], null)
+        others = torch.linalg.qr(weak.directions, mode="complete").Q[:, weak.directions.shape[1] :]
+        return Spread(torch.cat([normal, mean @ others], 1), mean @ weak.directions, null, Profiles.of(weak))

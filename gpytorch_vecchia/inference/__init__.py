@@ -1,5 +1,6 @@
 """Gaussian approximations of the posterior under a Vecchia prior, and their marginal likelihoods."""
 
+from .approximation import Approximation, weighted
 from .evidence import Diagnostics, Evidence, evidence_of
 from .kinds import advised_kind, kind_for, kind_named
 from .latent_observations import LatentObservations
@@ -8,6 +9,7 @@ from .observations import Observations
 from .sites import Inference, Sites, Start
 
 __all__ = [
+    "Approximation",
     "Diagnostics",
     "Evidence",
     "Inference",
@@ -22,4 +24,5 @@ __all__ = [
     "kind_named",
     "laplace_error",
     "settle_sites",
+    "weighted",
 ]

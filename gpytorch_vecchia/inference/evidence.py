@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..operators.system import SystemLinearOperator
 from ..solvers import Solver
+from .approximation import Approximation
 from .latent_observations import LatentObservations
 from .loop import settle_sites
 from .mode import Mode
@@ -42,6 +43,12 @@ class Evidence(NamedTuple):
     data: LatentObservations
     sites: Sites
     kind: Inference
+
+    @property
+    @torch.no_grad()
+    def approximation(self) -> Approximation:
+        system = self.mode.system.reweighted(self.data.pooled(self.sites.weights))
+        return Approximation(self.data.design, self.mode.value, self.sites, system)
 
 
 def evidence_of(kind: Inference, data: LatentObservations, solver: Solver, seed: int, start: Start) -> Evidence:

@@ -52,7 +52,7 @@ def _settle(
     kind: Inference, precision: SparseFactor, data: LatentObservations, solver: Solver, seed: int, start: Start
 ) -> tuple[Mode, Sites]:
     """From the `start` if its sites settle soon, and else from the mode."""
-    loop, sweeps = _Loop(kind, precision, data, solver, seed), 0
+    loop, sweeps = _Loop(kind, precision, data, solver, seed, start.tolerance), 0
     if start.b is not None and start.sites is not None and start.sites.centre.shape == data.mean.shape:
         last = start.sites._replace(halvings=max(start.sites.halvings - 1, 0))
         system = solver.newton_system(precision, data.pooled(last.weights), None)
@@ -109,7 +109,13 @@ def _less_negative(sites: Sites) -> Sites:
 
 class _Loop:
     def __init__(
-        self, kind: Inference, precision: SparseFactor, data: LatentObservations, solver: Solver, seed: int
+        self,
+        kind: Inference,
+        precision: SparseFactor,
+        data: LatentObservations,
+        solver: Solver,
+        seed: int,
+        enough: float = 0.0,
     ) -> None:
         self._kind = kind
         self._precision, self._data, self._solver, self._seed = precision, data, solver, seed
@@ -117,7 +123,7 @@ class _Loop:
         # The root mean square change, in posterior standard deviations, at which the sites count as settled. Small
         # problems can afford more digits.
         least, most = kind.tolerances
-        self._tolerance = max(min(most * min(1e-5 * n**1.5, 1), solver.accuracy.tolerance_or(most)), least)
+        self._tolerance = max(min(most * min(1e-5 * n**1.5, 1), solver.accuracy.tolerance_or(most)), least, enough)
         self._solved = True
 
     def solve(self, system: LaplaceSystem, b: Tensor, sites: Sites) -> tuple[Tensor, Sites]:

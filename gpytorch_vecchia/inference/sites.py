@@ -73,10 +73,15 @@ def tangent_sites(data: LatentObservations, b: Tensor) -> Sites:
 
 
 class Start(NamedTuple):
-    """The latent vector's posterior mean and the sites that an earlier evaluation ended with."""
+    """The latent vector's posterior mean and the sites that an earlier evaluation ended with.
+
+    Attributes:
+        tolerance: a change of the sites that counts as settled, if the usual accuracy is not needed.
+    """
 
     b: Tensor | None = None
     sites: Sites | None = None
+    tolerance: float = 0.0
 
 
 class Inference(ABC):

@@ -73,6 +73,9 @@ class Design:
 
     Args:
         layout: an earlier design's, which is used again if the graphs are the same.
+
+    Attributes:
+        places: each component's place in the structure, which is the same for any rows.
     """
 
     def __init__(
@@ -82,7 +85,9 @@ class Design:
             signature: (is_field(signature), len(graphs[signature].rows), i)
             for i, signature in enumerate(structure.signatures)
         }
-        self.components = sorted(structure.components, key=lambda component: ranks[component.signature])
+        listed = structure.components
+        self.places = sorted(range(len(listed)), key=lambda k: ranks[listed[k].signature])
+        self.components = [listed[k] for k in self.places]
         own, n = [graphs[component.signature] for component in self.components], len(structure.features)
         request, remedy = f"Coupling {len(own)} components in {n:,} rows", "Move linear effects to the mean"
         require_memory(8 * n * len(own) * (len(own) - 1), request, remedy)

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._errors import UnsupportedError
 from .._inputs import as_inputs_like, as_parts, as_table, as_tensor, points_shape
 from ..adapter.insides import replace_children
+from ..coefficients import predicted
 from ..composite import BlockCache, block_size_of
 from ..engine import Cache, Engine, Model
 from ..engine.engine import Predictor
@@ -112,7 +113,7 @@ class Fantasy:
         )
         with torch.set_grad_enabled(torch.is_grad_enabled() and tracked):
             latent = conditioned(
-                lambda x: engine.predict(x, kwargs)[0], update, self.inputs, inputs, engine.input_kinds[0].dim()
+                lambda x: predicted(engine, x, kwargs)[0], update, self.inputs, inputs, engine.input_kinds[0].dim()
             )
             message = (
                 "Gradients in a fantasy's targets need Gaussian noise, and in its inputs that or Laplace's method."
@@ -216,7 +217,7 @@ def fantasy_model(model: Any, inputs: Any, targets: Any, kwargs: dict[str, Any])
     predictor: Predictor = engine.predictor({})
     fantasy.cache, twin._fantasy = engine.cache.copy(), fantasy
     own = fantasy.engine(torch.nn.Module.train(twin, False))
-    fantasy.cache.predictor = predictor._replace(snapshot=Snapshot(own.model, *own.watched({})), split=[])
+    fantasy.cache.predictor = predictor._replace(snapshot=Snapshot(own.model, *own.watched({})), split=[], derived={})
     return twin
 
 

@@ -15,6 +15,7 @@ from .._errors import UnsupportedError, require_count
 from .._inputs import as_inputs, as_inputs_like, as_parts, as_tensor
 from ..adapter.insides import is_exporting
 from ..backends.pattern import require_tables
+from ..coefficients import predicted
 from ..composite import BlockCache, batch_prior, block_size_of, engine_of
 from ..composite.wrapping import check_wrapper, warn_of_lost_hooks
 from ..engine import Cache, Model, working_copy
@@ -203,7 +204,7 @@ class VecchiaGP(Model):
             raise RuntimeError("components gives posteriors. Call model.eval() first.")
         engine = evaluating(self)
         inputs = as_inputs_like(columns.aligned(args, self._column_labels, "The input x"), engine.data.kinds)
-        return engine.predict(inputs, kwargs, split=True)
+        return predicted(engine, inputs, kwargs, split=True)
 
     @entry_point
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
@@ -260,7 +261,7 @@ class VecchiaGP(Model):
         if gpytorch.settings.prior_mode.on() or self.train_targets is None:
             return run_forward(self, inputs, kwargs)
         of_training_rows(self.likelihood)  # It may have been replaced, or come from an older pickle.
-        latent = engine.predict(inputs, kwargs)[0]
+        latent = predicted(engine, inputs, kwargs)[0]
         return of_training_rows(latent) if engine.data.has_inputs(inputs) else latent
 
     def _clear_cache(self) -> None:

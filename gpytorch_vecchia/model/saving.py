@@ -19,10 +19,11 @@ landmarks       the first locations in max-min order
 witnesses       the search coordinates of a few rows at the time of the search
 =============== ==========================================================================================
 
-The prediction's options list `smooth` only if it is set. Tiles are the bounds of runs of locations, or null. Format 3
-is the same without block_size and frozen. Format 2 also lacks the tiles and the ordering ``"tiled"``. Format 1 has at
-most one graph, whose entries keep their shapes, and lists neither graphs nor inference. That graph is used again if the
-kernel is a single field. For any other kernel it was the wrong graph, and new ones are searched.
+The prediction's options list `smooth` and `mean_uncertainty` only if they are set. Tiles are the bounds of runs of
+locations, or null. Format 3 is the same without block_size and frozen. Format 2 also lacks the tiles and the ordering
+``"tiled"``. Format 1 has at most one graph, whose entries keep their shapes, and lists neither graphs nor inference.
+That graph is used again if the kernel is a single field. For any other kernel it was the wrong graph, and new ones are
+searched.
 """
 
 import hashlib
@@ -47,6 +48,7 @@ from ..neighbors.graph import on_host
 from ..prediction import PredictionOptions
 
 FORMAT_VERSION = 4
+_UNSET = ("smooth", None), ("mean_uncertainty", False)
 _GRAPH_ENTRIES = ("neighbors", "rows", "locations", "landmarks", "witnesses")
 ENTRIES = ("format_version", "options", "frozen", "permutation", "data_digest", *_GRAPH_ENTRIES)
 ATTRIBUTES = (
@@ -87,7 +89,7 @@ def save(model: Model) -> dict[str, Tensor]:
         "inference": model._inference,
         "refresh_schedule": None if schedule is None else asdict(schedule),
         "prediction_options": {
-            name: value for name, value in asdict(model.prediction_options).items() if (name, value) != ("smooth", None)
+            name: value for name, value in asdict(model.prediction_options).items() if (name, value) not in _UNSET
         },
         "steps": cache.steps,
         "block_size": block_size_of(model),

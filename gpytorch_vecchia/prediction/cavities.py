@@ -16,6 +16,7 @@ from ..solvers import Solver
 _ERROR = 0.02
 _TOLERABLE = 0.1
 _MOST_BATCHES = 16
+_ALONE = 10  # Bounds the growth of a coefficient's variance once the only row that shows it is left out.
 
 
 def _without_own(variances: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
@@ -29,10 +30,11 @@ def _without_own(variances: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
 
 @torch.no_grad()
 def cavities(
-    precision: SparseFactor, data: LatentObservations, sites: Sites, solver: Solver, seed: int
+    precision: SparseFactor, data: LatentObservations, sites: Sites, solver: Solver, seed: int, spread: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Means in the shape of f, and (n, c, c) covariances."""
-    weights, prior = data.as_matrices(sites.weights), data.design.prior_variances()
+    """Means in the shape of f, and (n, c, c) covariances. `spread` is an (n, c, p) root of any that the mean adds."""
+    added = 0.0 if spread is None else spread @ spread.mT
+    weights, prior = data.as_matrices(sites.weights), data.design.prior_variances() + _ALONE * added
     # Where a datum dominates, 1 − Wv is small, and the solves' error must be smaller.
     accuracy = replace(solver.accuracy, tolerance=solver.accuracy.tolerance_or(1e-5))
     # Batches of probes are added until the even and the odd ones agree to about 2%.
@@ -44,7 +46,7 @@ def cavities(
         if hint.exact:
             break
         if count % 2 == 0:
-            even, odd = (_without_own(2 * half / count, weights, prior).diagonal(0, 1, 2) for half in sums)
+            even, odd = (_without_own(2 * half / count + added, weights, prior).diagonal(0, 1, 2) for half in sums)
             if (error := math.sqrt(((even - odd) / (even + odd)).square().nanmean().nan_to_num(0))) < _ERROR:
                 break
     if error > _TOLERABLE or not converged:
@@ -53,6 +55,6 @@ def cavities(
             f"conjugate gradients {'converged' if converged else 'did not converge'}. Use CholeskySolver(), or "
             "raise the solver's num_probes and max_iterations."
         )
-    covariances = _without_own((sums[0] + sums[1]) / count, weights, prior)
+    covariances = _without_own((sums[0] + sums[1]) / count + added, weights, prior)
     pull = covariances @ sites.score.reshape(len(weights), -1, 1)
     return sites.centre - pull.view_as(sites.centre), covariances

@@ -1,7 +1,7 @@
 """The latent predictive distribution, with a lazy covariance."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -16,41 +16,10 @@ from ..operators.base import entries, require_dense
 from .joint import Joint
 from .posterior import Posterior
 from .randomness import Randomness
+from .source import Source, Sources, are_same
+from .uncertain_mean import UncertainMeanSource
 
 _POINTS_PER_GROUP = 512
-
-
-class Projected(Protocol):
-    """The joint distribution of some points, about its mean. `Joint` documents the members."""
-
-    @property
-    def width(self) -> int: ...
-
-    def covariance_matmul(self, x: Tensor) -> Tensor: ...
-
-    def dense(self) -> Tensor: ...
-
-    def sample(self, count: int, random: Randomness) -> Tensor: ...
-
-
-class Source(Protocol):
-    """The posterior at some test points, which it packs into `points`, and at any selection from those."""
-
-    points: Tensor
-    outputs: int
-    points_per_group: int  # Of a batch, for which it is cheap to form the joint covariance
-
-    def mean(self) -> Tensor:
-        """The posterior mean at all the points, less the prior mean."""
-
-    def covariances(self, points: Tensor) -> Tensor:
-        """(q, c, c): the covariance of each point's outputs."""
-
-    def projection(self, points: Tensor) -> Projected: ...
-
-
-# From (..., q, d) features and a list of summands, where None is all of f, to a source for each summand
-Sources = Callable[[Tensor, Sequence[int | None]], Sequence[Source]]
 
 
 def _unpacked(points: Tensor, widths: list[int]) -> tuple[Tensor, list[Tensor]]:
@@ -64,7 +33,8 @@ class _Source:
     It remembers `first`, the projection to all of `points`.
     """
 
-    def __init__(self, first: Joint, points: Tensor, widths: list[int]) -> None:
+    def __init__(self, first: Joint, points: Tensor, widths: list[int], response: Tensor | None) -> None:
+        self.responses = None if response is None else first.by_output(response)
         self._first, self.points, self._widths, self.outputs = first, points, widths, first.outputs
         self._covariances: Tensor | None = None
         self.points_per_group = _POINTS_PER_GROUP if first.width <= 1024 else 32  # Their neighbours must be few.
@@ -72,13 +42,8 @@ class _Source:
     def mean(self) -> Tensor:
         return self._first.mean()
 
-    def _is_first(self, points: Tensor) -> bool:
-        same = points.shape == self.points.shape and points.data_ptr() == self.points.data_ptr()
-        tracked = points.requires_grad and torch.is_grad_enabled()
-        return points is self.points or (same and points.stride() == self.points.stride() and not tracked)
-
     def projection(self, points: Tensor) -> Joint:
-        return self._first if self._is_first(points) else self._first.at(*_unpacked(points, self._widths))
+        return self._first if are_same(points, self.points) else self._first.at(*_unpacked(points, self._widths))
 
     def covariances(self, points: Tensor) -> Tensor:
         if points is not self.points:
@@ -181,7 +146,6 @@ class PredictiveCovarianceLinearOperator(LinearOperator):
     def first_columns(self, count: int) -> Tensor:
         """Of an operator without a batch, to about four digits."""
         projection, columns = self._source.projection(self._points), torch.arange(count, device=self.device)
-        assert isinstance(projection, Joint)
         return projection.covariance_matmul(unit_columns(self.size(-1), columns), roughly=True)
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
@@ -202,14 +166,18 @@ class _NoPoints(DenseLinearOperator):
 
 
 def sources_of(
-    posterior: Posterior, geometries: Sequence[Geometry], features: Tensor, summands: Sequence[int | None]
+    posterior: Posterior,
+    geometries: Sequence[Geometry],
+    response: Tensor | None,
+    features: Tensor,
+    summands: Sequence[int | None],
 ) -> list[Source]:
-    """The `Sources` of one posterior, given the geometry of each of its lookups."""
+    """The `Sources` of one posterior, given the geometry of each of its lookups and any further latent vectors."""
     rows = features.flatten(0, -2)
     parts = [rows, *(geometry.coordinates(rows) for geometry in geometries)]
     points, widths = torch.cat(parts, 1).view(*features.shape[:-1], -1), [part.shape[1] for part in parts]
     whole = Joint(posterior, *_unpacked(points, widths))
-    return [_Source(whole.only(summand), points, widths) for summand in summands]
+    return [_Source(whole.only(summand), points, widths, response) for summand in summands]
 
 
 def predict(
@@ -219,6 +187,7 @@ def predict(
     features: Tensor,
     multitask: bool,
     dense: bool = False,
+    spread: Callable[[Tensor], Tensor] | None = None,
 ) -> list[MultivariateNormal]:
     """The latent distribution of each of `summands`, where None is all of f.
 
@@ -226,6 +195,7 @@ def predict(
         mean: the prior mean of each, (..., q), or (..., q, c) if `multitask`.
         features: with a row for each point.
         dense: whether to form the covariance at once, so that all that is done with it has its gradients.
+        spread: from a source's `responses`, gives a (q, c, p) root of the covariance that the mean's coefficients add.
     """
     kind, shape = (MultitaskMultivariateNormal, mean.shape[:-1]) if multitask else (MultivariateNormal, mean.shape)
     if not len(features):
@@ -233,6 +203,8 @@ def predict(
         return [kind(mean, _NoPoints(mean.new_empty(*shape[:-1], size, size))) for _ in summands]
 
     def covariance(source: Source) -> LinearOperator:
+        if spread is not None and source.responses is not None:
+            source = UncertainMeanSource(source, spread(source.responses))
         lazy = PredictiveCovarianceLinearOperator(source.points, source, mean.dtype)
         return DenseLinearOperator(lazy.exact_dense()) if dense else lazy
 

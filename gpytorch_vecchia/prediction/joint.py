@@ -134,7 +134,7 @@ class Joint:
 
         def by_solves(x: Tensor) -> Tensor:
             solved = matrix.solve(self.t_matmul(self.loadings.t_matmul(x.view(*shape, -1))))
-            return self.loadings.matmul(self.matmul(solved))
+            return self.by_output(solved)
 
         for each in self._components:
             if (rows := each.projection.sparse()) is None:
@@ -149,8 +149,12 @@ class Joint:
         columns, values = ([pad(part, (0, width - part.shape[1])) for part in parts] for parts in (columns, values))
         return self.loadings.of_outputs(matrix.inverse_covariances(_stacked(columns), _stacked(values)))
 
+    def by_output(self, x: Tensor) -> Tensor:
+        """(q, c, k): ΛRx."""
+        return self.loadings.matmul(self.matmul(x))
+
     def mean(self) -> Tensor:
-        return self.loadings.matmul(self.matmul(self.posterior.mode[:, None]))
+        return self.by_output(self.posterior.mode[:, None])
 
     def covariance_matmul(self, x: Tensor, roughly: bool = False) -> Tensor:
         """Λ(Ξ + RA⁻¹Rᵀ)Λᵀx, by output."""

@@ -27,6 +27,8 @@ class PredictionOptions:
             training rows among them.
         smooth: whether predictions are continuous in the test inputs, as an optimiser needs, and do not jump where a
             point's neighbours change. It takes longer. By default, only BoTorch's models have it.
+        mean_uncertainty: whether to add the uncertainty of the trainable coefficients of a constant or linear mean,
+            which matters for a level with few rows. The estimators turn it on.
     """
 
     num_neighbors: int | None = None
@@ -36,6 +38,7 @@ class PredictionOptions:
     rank: int = 100
     progress: bool = True
     smooth: bool | None = None
+    mean_uncertainty: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -49,14 +49,14 @@ class _Independent(NamedTuple):
     def dense(self) -> Tensor:
         return dense_by_columns(self, len(self.features) * self.source.outputs, self.features.device)
 
-    def covariance_matmul(self, x: Tensor) -> Tensor:
+    def covariance_matmul(self, x: Tensor, roughly: bool = False) -> Tensor:
         x = x.reshape(len(self.features), self.source.outputs, -1)
         result = torch.zeros_like(x)
         for places, joint in self._joints():
             own = x[places].flatten(0, 1)
             needed = own.any(0) | (x.requires_grad and torch.is_grad_enabled())
             for columns in filter(len, needed.nonzero()[:, 0].split(columns_per_batch(joint.width))):
-                product = joint.covariance_matmul(own[:, columns]).view(len(places), -1, len(columns))
+                product = joint.covariance_matmul(own[:, columns], roughly).view(len(places), -1, len(columns))
                 result[places[:, None], :, columns] = product.mT
         return result.flatten(0, 1)
 
@@ -77,6 +77,7 @@ class PatchworkSource:
     """
 
     points_per_group = 512
+    responses: Tensor | None = None
 
     def __init__(
         self, patches: Patches, features: Tensor, labels: Tensor, moments: Tensor, summand: int | None

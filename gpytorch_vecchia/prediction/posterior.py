@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._errors import NonFiniteError, require_memory
-from ..inference import Inference, LatentObservations, Start, settle_sites
+from ..inference import Approximation, Inference, LatentObservations, Start, settle_sites
 from ..inference.laplace import tracked_mode
 from ..inference.mode import Mode
 from ..inference.sites import tangent_sites
@@ -111,6 +111,7 @@ class Posterior:
         options: PredictionOptions,
         num_neighbors: int,
         seed: int,
+        start: Start,
     ) -> None:
         self.design, self.options, self._seed = data.design, options, seed
         self.precision, jitters = data.design.precision()
@@ -118,7 +119,7 @@ class Posterior:
         graphs = {c.signature: each for c, each in zip(data.design.components, data.design.layout.graphs, strict=True)}
         wanted = options.num_neighbors or 2 * num_neighbors
         self.lookups = {each.signature: _lookup(each, graphs[each.signature].rows, wanted) for each in geometries}
-        mode, self.sites = settle_sites(kind, self.precision, data, solver, seed, Start())
+        mode, self.sites = settle_sites(kind, self.precision, data, solver, seed, start)
         self.mode, self._weights = mode.value, data.pooled(self.sites.weights)
         self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()
@@ -152,6 +153,10 @@ class Posterior:
         return self._once(build_system, self.precision, self._weights, self._choice, None, "variances")
 
     @property
+    def approximation(self) -> Approximation:
+        return Approximation(self.design, self.mode, self.sites, self.system)
+
+    @property
     def _low_rank(self) -> LowRank:
         return self._once(low_rank_estimator, self.system, self._for_draws, self.options, self._seed)
 
@@ -173,7 +178,7 @@ class Posterior:
             return self._low_rank.matmul(x)
         if len(x) <= _MOST_INVERTED and self.system.preconditioner.exact and not self.is_tracked:
             return self._once(_inverse, self.system) @ x
-        accuracy = self._rough(None) if roughly else self._accuracy
+        accuracy = self._rough if roughly else self._accuracy
 
         def solve(batch: Tensor) -> Tensor:
             if not self.is_tracked:
@@ -183,14 +188,10 @@ class Posterior:
 
         return torch.cat([solve(batch) for batch in x.split(columns_per_batch(len(x)), 1)], 1)
 
-    def rough_solve(self, x: Tensor, accuracy: Accuracy | None = None) -> Tensor:
-        """A⁻¹x, accurately enough for random draws. `accuracy` replaces the one that the posterior was built with."""
-        return checked_solve(self.system, self._rough(accuracy), x)
-
-    def sample(self, count: int, random: Randomness, accuracy: Accuracy | None = None) -> Tensor:
+    def sample(self, count: int, random: Randomness) -> Tensor:
         """(N, count) joint draws of the latent vector about its mode. `Projection.sample` takes them to new points."""
-        return posterior_draws(self.system, self._rough(accuracy), lambda rows: random.normal(rows, count))
+        return posterior_draws(self.system, self._rough, lambda rows: random.normal(rows, count))
 
-    def _rough(self, accuracy: Accuracy | None) -> Accuracy:
-        accuracy = accuracy or self._accuracy
-        return replace(accuracy, tolerance=accuracy.tolerance_or(1e-4))
+    @property
+    def _rough(self) -> Accuracy:
+        return replace(self._accuracy, tolerance=self._accuracy.tolerance_or(1e-4))

@@ -1,5 +1,7 @@
 """Random draws that leave torch's generator alone when there is a seed."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -21,5 +23,22 @@ class Randomness:
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self._generator, dtype=torch.float64, device=self._device)
 
+    def coarse_normal(self, *shape: int) -> Tensor:
+        """With the digits of float32, which torch draws several times as fast."""
+        return torch.randn(shape, generator=self._generator, dtype=torch.float32, device=self._device).double()
+
+    def seed(self) -> int:
+        """For draws that must be made again."""
+        return int(torch.randint(2**62, (), generator=self._generator, device=self._device))
+
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=torch.float64, device=self._device)
+
+
+def normal_by_row(rows: Tensor, shape: tuple[int, ...], seed: int) -> Tensor:
+    """(rows, *shape): standard normal numbers that depend on a row's number alone, by SplitMix64's hash of it."""
+    size = math.prod(shape)
+    bits = (rows[:, None] * size + torch.arange(size, device=rows.device)) * (0x9E3779B97F4A7C15 - 2**64) + seed
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64)):
+        bits = (bits ^ (bits >> shift) & (2 ** (64 - shift) - 1)) * factor  # Torch's shift would carry the sign.
+    return torch.special.ndtri(((bits >> 12).double() + 0.5) / 2**52 + 0.5).view(len(rows), *shape)

@@ -1,10 +1,12 @@
-"""What follows a fit: a table of estimates, checks, residuals, and totals over many points."""
+"""What follows a fit: a table of estimates, checks, residuals, comparisons, totals over many points, and pictures."""
 
 from .block_rows import block_rows
+from .comparison import compare
+from .estimates import summary
 from .leave_one_out import leave_one_out
 from .neighbor_check import NeighborCheck, check_neighbors
-from .residuals import quantile_residuals
-from .table import Summary, summary
+from .residuals import plot_residuals, quantile_residuals
+from .table import Summary
 from .totals import Aggregate, aggregate
 
 __all__ = [
@@ -14,7 +16,9 @@ __all__ = [
     "aggregate",
     "block_rows",
     "check_neighbors",
+    "compare",
     "leave_one_out",
+    "plot_residuals",
     "quantile_residuals",
     "summary",
 ]

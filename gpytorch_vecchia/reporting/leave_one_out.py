@@ -1,11 +1,14 @@
 """Cross-validation without refitting."""
 
+from functools import partial
+
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator, DiagLinearOperator
 from torch import Tensor
 
 from .._entry import entry_point
+from ..coefficients import Coefficients, coefficients_of
 from ..engine.engine import Engine
 from ..inference import LatentObservations
 from ..likelihoods.row_data import of_training_rows
@@ -20,21 +23,28 @@ def leave_one_out(model: VecchiaGP) -> MultivariateNormal:
 
     Pass it to the likelihood, and that to :mod:`~gpytorch_vecchia.metrics` with the training targets. The rows are
     returned as independent. With several outputs, all of a row's targets are left out together, and so is
-    all of a row's weight.
+    all of a row's weight. If the model's `prediction_options` have `mean_uncertainty`, the mean's coefficients are
+    estimated without the row too.
     """
-    engine = evaluating(model)
-    moments = engine.by_row("leaving rows out", _moments)
+    return left_out(model, evaluating(model).model.prediction_options.mean_uncertainty)
+
+
+def left_out(model: VecchiaGP, mean_uncertainty: bool) -> MultivariateNormal:
+    with (engine := evaluating(model)).together():
+        coefficients = coefficients_of(engine) if mean_uncertainty else None
+        moments = engine.by_row("leaving rows out", partial(_moments, coefficients))
     if moments.dim() == 2:
         return of_training_rows(MultivariateNormal(moments[:, 0], DiagLinearOperator(moments[:, 1])))
     covariance = BlockDiagLinearOperator(DenseLinearOperator(moments[..., 1:]))
     return of_training_rows(MultitaskMultivariateNormal(moments[..., 0], covariance))
 
 
-def _moments(engine: Engine, _: int) -> Tensor:
+def _moments(coefficients: Coefficients | None, engine: Engine, _: int) -> Tensor:
     """Each row's mean and then its covariance, as (n, 2) or (n, c, 1 + c)."""
     posterior = engine.predictor({}).posterior
     sites = posterior.sites
     outputs = None if sites.centre.dim() == 1 else sites.centre.shape[1]
     data = LatentObservations(engine.observations(outputs), sites.centre, posterior.design)
-    mean, blocks = cavities(posterior.precision, data, sites, engine.model.solver, engine.data.seed)
+    spread = coefficients and coefficients.spread(engine, posterior.approximation) @ coefficients.narrowing
+    mean, blocks = cavities(posterior.precision, data, sites, engine.model.solver, engine.data.seed, spread)
     return torch.cat([mean[..., None], blocks.reshape(*mean.shape, -1)], -1).to(engine.input_kinds[0].dtype)

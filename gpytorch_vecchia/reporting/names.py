@@ -7,7 +7,10 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from ..fitting.problem import Problem
+from ..adapter.vectors import natural_name
+from ..coefficients import LinearMean
+
+_MOST_LISTED = 8
 
 
 def _without_wrappers(name: str) -> str:
@@ -27,14 +30,12 @@ def short_names(names: list[str]) -> dict[str, str]:
     return result
 
 
-def column_labels(problem: Problem) -> dict[Tensor, list[str | None]]:
+def column_labels(linear: LinearMean) -> dict[Tensor, list[str | None]]:
     """For each coefficient of the mean, the label of the one column that it is seen to multiply, if there is such."""
-    if (linear := problem.linear) is None:
-        return {}
-    inputs = problem.pilot.data.inputs
+    inputs = linear.inputs
     columns = [
         (str(label), column.double())
-        for x, labels in zip(inputs, problem.model._column_labels, strict=False)
+        for x, labels in zip(inputs, getattr(linear.model, "_column_labels", ()), strict=False)
         for label, column in zip(labels or (), x.flatten(1).T, strict=False)
     ]
     rounding = 8 * torch.finfo(inputs[0].dtype).eps
@@ -51,6 +52,19 @@ def column_labels(problem: Problem) -> dict[Tensor, list[str | None]]:
 
     parts = linear.design.split([p.numel() for p in linear.parameters], 1)
     return {p: [label_of(effect) for effect in part.T] for p, part in zip(linear.parameters, parts, strict=True)}
+
+
+def changed_entries(linear: LinearMean, change: Tensor) -> dict[str, float]:
+    """How far a change of the mean's coefficients moves the mean through each, by its name in `summary`'s table."""
+    names = {p: natural_name(name) for name, p in linear.model.named_parameters()}
+    short, labels = short_names(list(names.values())), column_labels(linear)
+    entries = [entry for p in linear.parameters for entry in entry_names(short[names[p]], p.shape, labels[p])]
+    return dict(zip(entries, (change * linear.peaks).abs().tolist(), strict=True))
+
+
+def listed(names: list[str]) -> str:
+    """For a message."""
+    return ", ".join(names[:_MOST_LISTED]) + f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
 
 
 def entry_names(name: str, shape: torch.Size, labels: list[str | None] | None) -> list[str]:

@@ -1,7 +1,9 @@
 """Randomised quantile residuals."""
 
 from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, MultivariateNormal, Normal
@@ -14,6 +16,7 @@ from ..likelihoods.families.columns import ColumnDistribution, side_by_side
 from ..likelihoods.support import filled
 from ..model import VecchiaGP, evaluating
 from ..prediction import Randomness
+from . import pictures
 
 _TAIL = 2.0**-53  # The least that a float64 probability can fall short of one
 
@@ -32,7 +35,38 @@ def quantile_residuals(model: VecchiaGP, *, seed: int | None = None) -> Tensor:
     Returns:
         A tensor in the shape of the targets, with NaN where they are missing.
     """
-    return evaluating(model).by_row("drawing residuals", partial(_residuals, seed))
+    return _with_latent(model, seed)[0]
+
+
+@entry_point
+@torch.no_grad()
+def plot_residuals(model: VecchiaGP, against: Any = None, *, seed: int | None = None, ax: Any = None) -> Any:
+    """Draw :func:`quantile_residuals` against normal quantiles and against a covariate. It needs Matplotlib.
+
+    Args:
+        against: a value for each training row. By default it is the draw of f that the residuals go with.
+        ax: two Matplotlib axes to draw on.
+
+    Returns:
+        An array of the two axes.
+    """
+    residuals, f = (each.cpu().numpy() for each in _with_latent(model, seed))
+    name = "Draw of the latent function" if against is None else str(getattr(against, "name", None) or "")
+    if against is not None:
+        values = against.detach().cpu().numpy() if isinstance(against, Tensor) else np.asarray(against)
+        if values.shape not in ((len(f),), (len(f), 1)):
+            raise ValueError(
+                f"against must have a value for each of {len(f):,} training rows, not shape {values.shape}."
+            )
+        f = np.broadcast_to(values.reshape(-1, *[1] * (f.ndim - 1)), f.shape)
+    present = ~np.isnan(residuals) & (f == f)
+    return pictures.residuals(residuals[present], f[present], name, ax)
+
+
+def _with_latent(model: VecchiaGP, seed: int | None) -> tuple[Tensor, ...]:
+    """The residuals, and each one's latent value. A response with several latent values gets the last."""
+    both = evaluating(model).by_row("drawing residuals", partial(_residuals, seed))
+    return tuple(each.contiguous() for each in both.unbind(-1))
 
 
 def _residuals(seed: int | None, engine: Engine, stream: int) -> Tensor:
@@ -46,11 +80,12 @@ def _residuals(seed: int | None, engine: Engine, stream: int) -> Tensor:
             f"The classes of {type(model.likelihood).__name__} have no order, so they have no quantile residuals. "
             "Check the class probabilities of `leave_one_out(model)` instead."
         )
-    f = centre + posterior.design.matmul(posterior.sample(1, random, model.solver.accuracy)).reshape(centre.shape)
+    f = centre + posterior.design.matmul(posterior.sample(1, random)).reshape(centre.shape)
     lower, upper = _bounds(rows.family.distribution(f), rows.targets)
     u = (lower + (upper - lower) * random.uniform(*lower.shape)).clamp(_TAIL, 1 - _TAIL)
     residuals = torch.special.ndtri(u).masked_fill(rows.targets.isnan(), torch.nan)
-    return residuals.reshape(targets.shape).to(inputs[0].dtype)
+    own = f if f.numel() == u.numel() else f.reshape(len(f), -1)[:, -1:].expand(-1, u.numel() // len(f))
+    return torch.stack([each.reshape(targets.shape) for each in (residuals, own)], -1).to(inputs[0].dtype)
 
 
 def _bounds(given: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from gpytorch import likelihoods as stock
 from torch import Tensor
 
 from .._entry import entry_point
-from .._errors import NonFiniteError, first_bad_row, renumbered, require_count, require_memory
+from .._errors import NonFiniteError, renumbered, require_count, require_level, require_memory
 from .._inputs import as_inputs_like, as_parts, as_tensor
 from .._progress import progress_bar
 from .._warnings import warn_numerical
@@ -21,8 +20,13 @@ from ..likelihoods.row_data import for_new_rows
 from ..model import VecchiaGP, evaluating
 from ..model.columns import aligned
 from ..prediction import Randomness
-from .coefficients import Coefficients
-from .simulation import Simulation
+from . import pictures
+from .pictures import ESTIMATES
+from .sampling import latent_draws, shuffled
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 _LONG_RUN = 2 * 10**7  # Points times samples
 _TOO_WIDE = (
@@ -43,6 +47,8 @@ class Aggregate:
 
     samples: Tensor
     labels: np.ndarray | None
+    _by: str = "label"
+    _responses: tuple[Any, ...] = ()
 
     @property
     def mean(self) -> Tensor:
@@ -54,16 +60,31 @@ class Aggregate:
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of each central interval with probability `level`."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, not at {level}.")
+        require_level(level)
         return self.samples.quantile((1 - level) / 2, 0), self.samples.quantile((1 + level) / 2, 0)
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each label and response, with the mean as ``estimate``, ``std_error``, ``lower`` and ``upper``."""
+        import pandas as pd
+
+        axes = {} if self.labels is None else {self._by: self.labels}
+        if self.samples.dim() > 1 + len(axes):
+            axes["response"] = np.array(self._responses or range(self.samples.shape[-1]))
+        keys = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(index=False) if axes else None
+        columns = zip(ESTIMATES, (self.mean, self.stddev, *self.interval(level)), strict=True)
+        return pd.concat([keys, pd.DataFrame({name: each.flatten().cpu().numpy() for name, each in columns})], axis=1)
+
+    def plot(self, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """Draw each total with its interval, on `ax` or in a new figure. It needs Matplotlib."""
+        table = self.to_frame(level)
+        return pictures.totals(
+            table, None if self.labels is None else self._by, f"Estimate and {level:.0%} interval", ax
+        )
 
     def __repr__(self) -> str:
         return f"Aggregate(labels={self.labels}, mean={self.mean}, stddev={self.stddev})"
 
 
-@entry_point
-@torch.no_grad()
 def aggregate(
     model: VecchiaGP,
     x: Any,
@@ -75,26 +96,55 @@ def aggregate(
     seed: int | None = None,
     mean_uncertainty: bool = True,
     progress: bool = True,
+    parameter_uncertainty: bool = False,
+    function: Callable[[Tensor], Any] | None = None,
     **kwargs: Any,
 ) -> Aggregate:
     """The posterior of Σ weight × E[y | f] over the points `x`, from joint samples of f.
 
-    The kernel's and the likelihood's parameters count as known, and the noise of y about its mean is left out. Points
-    are taken in chunks, so that memory grows only by a few numbers for each. With classes, their probabilities add up.
+    The noise of y about its mean is left out. Points are taken in chunks, so that memory grows only by a few numbers
+    for each. With classes, their probabilities add up.
 
     Args:
         x: (q, d), as for the model, or a tuple if its `forward` takes several inputs.
         weights: a number, or one for each point, such as its cell's area.
         by: a label for each point, such as its year. Each label gets a total.
         average: whether to divide each total by the sum of its weights.
-        num_samples: the Monte Carlo error of `mean` is `stddev` over the root of this.
+        num_samples: the Monte Carlo error of `mean` is at most about `stddev` over the root of this.
         seed: makes the result repeatable, and leaves torch's generator alone. With None, that generator is used.
         mean_uncertainty: whether to draw the trainable coefficients of a linear or constant prior mean too.
         progress: whether to show a progress bar on long runs.
+        parameter_uncertainty: whether to integrate over the kernel's and the likelihood's parameters, which must have
+            been fitted. If not, they count as known.
+        function: gives what is summed in place of E[y | f], such as ``lambda f: f > 0``. It gets draws of f at some of
+            the points, as (samples, points) or (samples, points, outputs), and must treat each point by itself. Its
+            result may have one further dimension after those two.
         **kwargs: for the likelihood, such as ``trials=``, each a number or with an entry for each point.
     """
+    options = {"mean_uncertainty": mean_uncertainty, "parameter_uncertainty": parameter_uncertainty}
+    return totals_of(model, x, weights, by, average, num_samples, seed, progress, function, kwargs, options)
+
+
+@entry_point
+@torch.no_grad()
+def totals_of(
+    model: VecchiaGP,
+    x: Any,
+    weights: Any,
+    by: Any,
+    average: bool,
+    num_samples: int,
+    seed: int | None,
+    progress: bool,
+    function: Callable[[Tensor], Any] | None,
+    kwargs: dict[str, Any],
+    options: dict[str, Any],
+) -> Aggregate:
+    """As `aggregate`, with `options` for `latent_draws`."""
     engine = evaluating(model)
     require_count(num_samples, "num_samples", least=2)
+    if function is not None and not callable(function):
+        raise TypeError(f"function must take draws of f, as `lambda f: f > 0` does, but is {function!r}.")
     inputs = as_inputs_like(aligned(as_parts(x), model._column_labels, "The input x"), engine.data.kinds)
     if inputs[0].dim() != engine.input_kinds[0].dim() or not len(inputs[0]):
         raise ValueError(f"x must have shape (points, d) with at least one point, not {tuple(inputs[0].shape)}.")
@@ -112,31 +162,19 @@ def aggregate(
         shares = shares / sums[groups]
     arguments = {name: _per_point(value, name, q, device) for name, value in kwargs.items() if value is not None}
     training = engine.data._replace(whole_size=q) if engine.data.has_inputs(inputs) else None
-    response_mean = partial(_response_mean, model.likelihood, arguments, training)
     random, totals, work = Randomness(seed, device), None, q * num_samples
     shown = progress and work > _LONG_RUN and engine.is_first_rank
     with engine.together(), progress_bar(shown, total=work, desc="Totals", unit_scale=True, leave=False) as bar:
-        coefficients = Coefficients.find(engine.model, random) if mean_uncertainty else None
-        regions_met = groups.new_zeros(count)
-        for places, region in engine.regions(inputs):
-            regions_met[groups[places].unique()] += 1
-            simulation = Simulation(region, tuple(x[places] for x in inputs), groups[places], random, coefficients)
-            responses = _responses(response_mean, simulation.mean, places)
-            totals = shares.new_zeros(num_samples, count, *responses) if totals is None else totals
-            for own, block, f in simulation.draws(num_samples):
-                rows = places[own]
-                values = response_mean(f, rows)
-                totals[block].index_add_(1, groups[rows], values * shares[rows].view(-1, *[1] * len(responses)))
-                bar.update(len(rows) * len(f))
+        for (rows, samples, f), likelihood in latent_draws(engine, inputs, groups, num_samples, random, **options):
+            with renumbered(rows):
+                values = _applied(function, f) if function else _response_mean(likelihood, arguments, training, f, rows)
+            totals = shares.new_zeros(num_samples, count, *values.shape[2:]) if totals is None else totals
+            totals[samples].index_add_(1, groups[rows], values * shares[rows].view(-1, *[1] * (values.dim() - 2)))
+            bar.update(len(rows) * len(f))
     assert totals is not None
-    _check(totals)
-    if (most := int(regions_met.max())) > 1:
-        warn_numerical(
-            f"A total covers {most} blocks, which are drawn independently, so its interval leaves out the posterior "
-            "correlation across their borders. That is slight among dense data, but the interval is too narrow if many "
-            "points lie far from any, as in a year without data. Raise block_size to see how much it changes."
-        )
-    return Aggregate(totals[:, 0] if labels is None else totals, labels)
+    _check(totals, _TOO_WIDE if function is None else f"Check what function returns. {_TOO_WIDE}")
+    name = getattr(by, "name", None)
+    return Aggregate(shuffled(totals[:, 0] if labels is None else totals, random), labels, str(name or "label"))
 
 
 def _groups(by: Any, q: int, device: torch.device) -> tuple[np.ndarray | None, Tensor]:
@@ -162,12 +200,14 @@ def _per_point(value: Any, name: str, q: int, device: torch.device) -> Tensor:
     return tensor if tensor.dim() else tensor.expand(q)
 
 
-def _responses(response_mean: Callable[[Tensor, Tensor], Tensor], mean: Tensor, places: Tensor) -> torch.Size:
-    """The shape of one point's response. Any complaint about the mean or the arguments speaks of the user's rows."""
-    with renumbered(places):
-        if (row := first_bad_row(mean.isfinite())) is not None:
-            raise NonFiniteError(f"The mean is NaN or infinite in row {row} of x. Check offsets such as log(exposure).")
-        return response_mean(mean[None], places).shape[2:]
+def _applied(function: Callable[[Tensor], Any], f: Tensor) -> Tensor:
+    values = torch.as_tensor(function(f), device=f.device).double()
+    if values.shape[:2] != f.shape[:2] or values.dim() > 3:
+        raise ValueError(
+            f"function must give a value or a vector for each sample and point, but made shape {tuple(values.shape)} of "
+            f"{tuple(f.shape)}. The sum over the points is aggregate's to take."
+        )
+    return values
 
 
 def _response_mean(
@@ -186,8 +226,9 @@ def _response_mean(
     return family_of(likelihood, outputs, f[0], (), **own).of_response.response_mean(f)
 
 
-def _check(totals: Tensor) -> None:
+def _check(totals: Tensor, advice: str) -> None:
     if not bool(totals.isfinite().all()):
-        raise NonFiniteError(f"Some totals are NaN or infinite. {_TOO_WIDE}")
-    if len(totals) >= 100 and bool((totals.abs().amax(0) > 0.5 * totals.abs().sum(0)).any()):
-        warn_numerical(f"One sample outweighs all others, so a total's mean and stddev are unreliable. {_TOO_WIDE}")
+        raise NonFiniteError(f"Some totals are NaN or infinite. {advice}")
+    others = totals.abs().sum(0) - totals.abs().amax(0)
+    if len(totals) >= 100 and bool(((totals.abs().amax(0) > others) & (totals != 0).double().mean(0).gt(0.5)).any()):
+        warn_numerical(f"One sample outweighs all others, so a total's mean and stddev are unreliable. {advice}")

@@ -84,7 +84,9 @@ def test_standard_errors_match_the_dense_hessian():
 def test_the_means_coefficients_take_no_evaluations():
     model = make_model(rand(200, 12), "gamma", matern(active_dims=[0, 1]), mean=Covariates(10))
     problem = Problem(objective(model))
-    assert len(differences(problem, problem.coordinates())[2]) == 14 and problem.evaluations == 1 + 2 * 3
+    coordinates = problem.coordinates()
+    rows = differences(problem, coordinates, problem.evaluate(coordinates, coordinates.start))
+    assert rows.shape == (3, 14) and problem.evaluations == 1 + 2 * 3
 
 
 def test_the_average_information_is_that_of_a_dense_gaussian_model():

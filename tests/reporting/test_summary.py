@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, fit, standard_errors, summary
 from gpytorch_vecchia.kernels import AnisotropicKernel, GroupKernel
-from gpytorch_vecchia.reporting import table
+from gpytorch_vecchia.reporting import estimates
 
 from ..models import K, Model, field, make_model, matern, objective, rand, stock
 
@@ -45,7 +45,7 @@ def test_errors_and_aic_match_a_dense_computation():
     assert_close(errors, expected, rtol=0.02, atol=0)
     assert result.aic == pytest.approx(14 - 2 * float(log_likelihood(theta)), abs=1e-5)
     assert_close(result.standard_errors, standard_errors(objective(model)), rtol=1e-4, atol=0)
-    assert line(result, "mean.weights[north]").split()[1:] == [f"{theta[2]:.5g}", f"{errors[2]:.3g}"]
+    assert line(result, "mean.weights[north]").split()[1:3] == [f"{theta[2]:.5g}", f"{errors[2]:.3g}"]
     assert repr(result) == str(result) and result.num_rows == N and not result.notes
 
 
@@ -98,7 +98,7 @@ def test_networks_are_counted_and_too_many_parameters_are_left_out(monkeypatch):
     model.network.weight.copy_(torch.eye(3))
     mll = fitted(model)
     model.network.requires_grad_(True)
-    monkeypatch.setattr(table, "MOST_ERRORS", 4)
+    monkeypatch.setattr(estimates, "MOST_ERRORS", 4)
     result = summary(mll)
     assert result.num_parameters == 19 and "12 weights" in str(result) and "too many" in str(result)
     assert not any("network" in name for name in result.estimates)

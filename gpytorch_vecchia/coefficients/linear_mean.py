@@ -4,12 +4,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor, nn
 
-from ..engine import Engine
-from ..inference import Evidence, LatentObservations
-from ..latent import Design, SparseFactor
-from .vectors import assign, flatten, restoring
+from .._errors import UNUSABLE, renumbered
+from ..adapter.graph import leaves_of
+from ..adapter.insides import constraint_of
+from ..adapter.priors import log_priors
+from ..adapter.terms import Reading
+from ..adapter.vectors import assign, flatten, restoring
+from ..engine import Engine, outputs_of
+from ..inference import Observations
 
 _ALWAYS_READ = 128  # Columns of the design
 _MOST_COLUMNS = 1024
@@ -35,34 +41,7 @@ def without_null_part(design: Tensor, values: Tensor) -> Tensor:
     return values - null @ ((null * sizes.square()).T @ values)
 
 
-def weighted(weights: Tensor, x: Tensor) -> Tensor:
-    """Each row's W, given as (n,) or (n, c, c), times (n, c, k)."""
-    return LatentObservations.as_matrices(weights) @ x
-
-
-def information(
-    rows: Tensor, smooth: Tensor, weights: Tensor, design: Design, precision: SparseFactor, shifts: Tensor | float = 0.0
-) -> Tensor:
-    """Xᵀ(Σ̃ + W⁻¹)⁻¹X, given X by `rows` and `smooth` = (Q + ZᵀWZ)⁻¹ZᵀWX.
-
-    In this form the error of `smooth` enters only to second order, and the result stays positive. With `shifts` V, X
-    stands for `rows` − W⁻¹V, and the symmetric part of the result lacks the term VᵀW⁻¹V.
-    """
-    rest = rows - design.matmul(smooth)
-    own = rest.flatten(0, 1).T @ (weighted(weights, rest) - 2 * shifts).flatten(0, 1)
-    return own + smooth.T @ precision.matmul(smooth)
-
-
-@torch.no_grad()
-def information_at(evidence: Evidence, rows: Tensor, tolerance: float, shifts: Tensor | float = 0.0) -> Tensor:
-    """`information` under the posterior of an evaluation."""
-    data, weights = evidence.data, evidence.sites.weights
-    system = evidence.mode.system.reweighted(data.pooled(weights))
-    smooth = system.solve(data.design.t_matmul(weighted(weights, rows) - shifts), tolerance, 1000).solution
-    return information(rows, smooth, weights, data.design, system.precision, shifts)
-
-
-def prior_curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:
+def _prior_curvature(log_prior: Tensor, parameters: list[nn.Parameter]) -> Tensor:
     """Minus the Hessian of `log_prior`, without its negative part."""
     values = flatten(parameters)
     result = values.new_zeros(len(values), len(values))
@@ -141,8 +120,11 @@ class LinearMean:
     """The parameters in which the prior mean is linear: mean = offset + design @ values, with a row for each entry.
 
     Attributes:
-        offset, design: on the pilot's rows.
+        model: the one that the `parameters` belong to.
+        inputs, offset, design: on the pilot's rows.
+        has_normal_likelihood: whether the likelihood of the coefficients is exactly a normal density.
         compact: a matrix whose columns have the same mean products as those of the design on all the rows.
+        sizes: each column's root mean square, as a column.
         peaks: each column's largest magnitude on all the rows.
         basis: columns are changes of `values`. The first move the mean in orthogonal directions, by one on average.
             The rest leave it alone and matter to a prior only.
@@ -152,12 +134,21 @@ class LinearMean:
     """
 
     def __init__(
-        self, reader: _Reader, offset: Tensor, design: Tensor, compact: Tensor, peaks: Tensor, curvature: Tensor
+        self,
+        reader: _Reader,
+        pilot: Engine,
+        offset: Tensor,
+        design: Tensor,
+        compact: Tensor,
+        peaks: Tensor,
+        curvature: Tensor,
+        has_normal_likelihood: bool,
     ) -> None:
+        self.model, self.inputs, self.has_normal_likelihood = pilot.model, pilot.data.inputs, has_normal_likelihood
         self.parameters, self._reader = reader.parameters, reader
         self.offset, self.design, self.compact, self.peaks = offset, design, compact, peaks
         seen, null, sizes = whitening(compact)
-        self._sizes = sizes
+        self.sizes = sizes
         strengths, axes = torch.linalg.eigh(null.T @ curvature @ null)
         held = strengths > 1e-9 * (curvature.diagonal() * null.square().sum(1)).sum() + 1e-100
         self.basis = torch.cat([seen, null @ axes[:, held] / strengths[held].sqrt()], 1)
@@ -176,24 +167,23 @@ class LinearMean:
         """The coordinates in `basis` of a change of `values` that it spans."""
         if not bool(change.any()):
             return change.new_zeros(self.basis.shape[1])
-        return torch.linalg.lstsq(self._sizes * self.basis, self._sizes * change[:, None]).solution[:, 0]
+        return torch.linalg.lstsq(self.sizes * self.basis, self.sizes * change[:, None]).solution[:, 0]
 
-    def by_row(self, engine: Engine) -> Tensor:
-        """(n, c, k): how each column of the basis moves the mean of an engine's rows."""
+    def by_row(self, engine: Engine, changes: Tensor) -> Tensor:
+        """(n, c, k): how each column of `changes` of the values moves the mean of an engine's rows."""
         n = engine.data.size
         design = self.design if self.compact is self.design and n == len(self.offset) else self._reader.read(engine)[1]
-        return (design @ self.basis).view(n, -1, self.basis.shape[1])
+        return (design @ changes).view(n, len(design) // n, changes.shape[1])
 
     @classmethod
-    def find(
-        cls,
-        candidates: list[nn.Parameter],
-        mean: Callable[[Engine], Tensor],
-        curvature: Callable[[list[nn.Parameter]], Tensor],
-        engine: Engine,
-        pilot: Engine,
-    ) -> "LinearMean | None":
-        """None if the mean is not linear in the `candidates`, or its design would be too large."""
+    def find(cls, engine: Engine, pilot: Engine, likelihood: Likelihood) -> "LinearMean | None":
+        """None if the mean is not linear in its trainable parameters, or its design would be too large."""
+        with renumbered(pilot.rows):
+            prior = pilot.whole_prior()
+            with torch.no_grad():
+                observations = pilot.observations(outputs_of(prior), likelihood)
+                mean = _seen_mean(pilot, observations, engine.data.size)
+        candidates = _only_in_mean(engine.model, prior)
         if not 0 < (size := sum(parameter.numel() for parameter in candidates)) <= _MOST_COLUMNS:
             return None
         reader, shape = _Reader(candidates, mean), mean(pilot).shape
@@ -206,4 +196,47 @@ class LinearMean:
             compact = rows.to(design) * (len(rows) / count) ** 0.5
         if not is_linear:
             return None
-        return cls(reader, offset.view(shape), design, compact, peaks.to(design), curvature(candidates))
+        curvature, is_normal = _curvature(engine, candidates), observations.is_gaussian
+        return cls(reader, pilot, offset.view(shape), design, compact, peaks.to(design), curvature, is_normal)
+
+
+def _only_in_mean(model: nn.Module, prior: MultivariateNormal) -> list[nn.Parameter]:
+    """The trainable, unconstrained parameters that reach the mean and nothing else."""
+    reading = Reading(prior.lazy_covariance_matrix)
+    in_mean = leaves_of(prior.loc) - set(reading.kernels.parameters()) - leaves_of(reading.features)
+    owned = ((module, *named) for module in model.modules() for named in module.named_parameters(recurse=False))
+    constraints = {p: constraint_of(module, name) for module, name, p in owned if p.requires_grad}
+    return [p for p, constraint in constraints.items() if p in in_mean and constraint is None]
+
+
+def _seen_mean(pilot: Engine, rows: Observations, size: int) -> Callable[[Engine], Tensor]:
+    """The prior mean, without mixtures of outputs that the likelihood ignores, such as a softmax's common shift.
+
+    Args:
+        rows: the pilot's, which stand for `size` training rows.
+    """
+
+    def mean(engine: Engine) -> Tensor:
+        return pilot.prior(*engine.data.inputs).mean
+
+    if rows.outputs is None:
+        return mean
+    entries = torch.arange(len(rows.targets) * rows.outputs, dtype=torch.float64, device=rows.targets.device)
+    weights = rows.derivatives(entries.sin().view(-1, rows.outputs))[2].nan_to_num(0, 0, 0).sum(0)
+    # An output that is rare may have no target among the pilot's rows.
+    unseen = (weights.diagonal() == 0) & (len(rows.targets) < size)
+    weights = weights + torch.diag(unseen.double())
+    sizes = weights.diagonal().sqrt().clamp_min(1e-100)
+    eigenvalues, vectors = torch.linalg.eigh(weights / sizes / sizes[:, None])
+    ignored = torch.linalg.qr(vectors[:, eigenvalues < 1e-12] / sizes[:, None]).Q
+    return lambda engine: (own := mean(engine).double()) - own @ ignored @ ignored.T
+
+
+def _curvature(engine: Engine, parameters: list[nn.Parameter]) -> Tensor:
+    """That of the priors. It is zero if one excludes the present values. The objective will say so if that lasts."""
+    zero = parameters[0].new_zeros((), dtype=torch.float64)
+    try:
+        return _prior_curvature(sum(log_priors(engine.model), zero), parameters)
+    except UNUSABLE as error:
+        engine.recover_from(error)
+        return _prior_curvature(zero, parameters)

@@ -12,10 +12,16 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
     return torch.cat([tensor.detach().double().flatten() for tensor in tensors])
 
 
+def split_like(parameters: Sequence[Tensor], values: Tensor) -> dict[Tensor, Tensor]:
+    """Each parameter's share of flattened `values`, in its shape and dtype."""
+    parts = zip(parameters, values.split([p.numel() for p in parameters]), strict=True)
+    return {parameter: part.view_as(parameter).to(parameter) for parameter, part in parts}
+
+
 @torch.no_grad()
 def assign(parameters: Sequence[Tensor], values: Tensor) -> None:
-    for parameter, part in zip(parameters, values.split([p.numel() for p in parameters]), strict=True):
-        parameter.copy_(part.view_as(parameter))
+    for parameter, part in split_like(parameters, values).items():
+        parameter.copy_(part)
 
 
 @contextmanager

@@ -1,0 +1,6 @@
+"""The coefficients of a linear prior mean: finding them in `forward`, and their posterior."""
+
+from .linear_mean import LinearMean
+from .posterior import Coefficients, coefficients_of, predicted
+
+__all__ = ["Coefficients", "LinearMean", "coefficients_of", "predicted"]

@@ -1,0 +1,161 @@
+"""One term's curve, levels or map, with its band."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from .._entry import entry_point
+from .._errors import require_count, require_level, require_memory
+from .._warnings import warn_numerical
+from ..composite.coarse import sampled_rows
+from ..model import evaluating
+from ..prediction import Randomness
+from ..reporting import Summary, pictures
+from ..reporting.pictures import ESTIMATES
+from ..reporting.sampling import latent_draws
+from .description import Description
+from .effect_points import Part, Points, parts_of
+from .encoding import Placed
+from .models import TableGP
+from .tables import as_frame, suggestion
+from .terms import Smooth
+
+_REFERENCE_ROWS = 2000  # Over which a curve is centred
+
+
+class Effect(pd.DataFrame):
+    """A data frame of a term's variables, and its ``estimate``, ``std_error``, ``lower`` and ``upper`` there."""
+
+    _metadata = ["_name", "_axes", "_labels", "_is_place"]
+
+    def plot(self, ax: Any = None, value: str | None = None) -> Any:
+        """Draw the effect, and give the Matplotlib axes, as an array if there are several panels.
+
+        Args:
+            ax: axes to draw on, one for each panel.
+            value: the column that a map shows. By default it is the estimate, with its standard error beside it if
+                there is room.
+        """
+        panels, table = (
+            [name for name in ("output", "effect") if name in self and name not in self._labels],
+            pd.DataFrame(self),
+        )
+        panels, title = [name for name in panels if name not in self._axes], f"Effect of {self._name}"
+        if value is not None and (value not in ESTIMATES or len(self._axes) != 2):
+            raise ValueError(f"value is for a map, and must be one of {ESTIMATES}, not {value!r}.")
+        if not self._axes:
+            return pictures.levels(table, self._labels, panels, title, ax)
+        if len(self._axes) == 1:
+            return pictures.curves(table, self._axes[0], self._labels, panels, title, ax)
+        if len(self._axes) == 2:
+            return pictures.maps(table, self._axes, panels + self._labels, title, value, self._is_place, ax)
+        raise ValueError(f"An effect along {self._axes} has no one picture. Draw the table's columns yourself.")
+
+
+def _plain(name: str) -> str:
+    return "".join(name.split()).replace("`", "")
+
+
+@entry_point
+@torch.no_grad()
+def effect_of(
+    model: TableGP,
+    description: Description,
+    summary: Callable[[], Summary],
+    name: str,
+    at: Any,
+    level: float,
+    num_samples: int,
+    seed: int | None,
+    parameter_uncertainty: bool,
+) -> Effect:
+    """As the estimators' `effect`."""
+    require_level(level)
+    require_count(num_samples, "num_samples", least=2)
+    encoding, engine, summary = description.encoding, evaluating(model), cache(summary)
+    training, tables, known = engine.data.inputs[0].cpu().numpy(), {}, dict[str, None]()
+    for placed in encoding.placed:
+        parts = parts_of(encoding, placed)
+        known |= dict.fromkeys(parts)
+        if (part := {_plain(key): each for key, each in parts.items()}.get(_plain(str(name)))) is None:
+            continue
+        points = Points(encoding, placed, part, training, None if at is None else as_frame(at))
+        outputs = [k for k, each in enumerate(description.predictors) if each is placed]
+        is_curve = all(isinstance(placed.predictor.terms[k], Smooth) for k in part.summands) and bool(points.axes)
+        reference = training[sampled_rows(len(training), _REFERENCE_ROWS * is_curve).numpy()]
+        if part.summands:
+            random = Randomness(seed, engine.input_kinds[0].device)
+            draws = _draws(model, description, part, points.x, reference, num_samples, random, parameter_uncertainty)
+            numbers = [_of_draws(draws[:, :, k], level) for k in outputs]
+        else:
+            numbers = [
+                _of_coefficients(summary(), description, k, placed, part, points.x, reference, level) for k in outputs
+            ]
+        for k, own in zip(outputs, numbers, strict=True):
+            tables[k] = pd.concat([points.table, pd.DataFrame(dict(zip(ESTIMATES, own, strict=True)))], axis=1)
+    if not tables:
+        raise ValueError(f"The model has no term {name!r}. {suggestion(name, known).replace('columns', 'terms')}")
+    for k, table in tables.items() if len(description.outputs) > 1 else ():
+        table.insert(0, "output", description.outputs[k], allow_duplicates=True)
+    result = Effect(pd.concat([tables[k] for k in sorted(tables)], ignore_index=True))
+    result._name, result._axes, result._labels, result._is_place = name, points.axes, points.labels, points.is_place
+    return result
+
+
+def _draws(
+    model: TableGP,
+    description: Description,
+    part: Part,
+    points: np.ndarray,
+    reference: np.ndarray,
+    count: int,
+    random: Randomness,
+    parameter_uncertainty: bool,
+) -> np.ndarray:
+    """(samples, points, outputs) in the data's units, less their mean over any `reference` rows."""
+    engine, x = evaluating(model), np.concatenate([points, reference])
+    outputs = len(description.predictors)
+    require_memory(8 * count * len(x) * outputs, f"Keeping samples at {len(x):,} points", "Lower num_samples")
+    for placed in description.encoding.placed:
+        x[:, [j for j in (*range(placed.slopes.start, placed.slopes.stop), *placed.offsets) if j not in part.fixed]] = 0
+    inputs = torch.from_numpy(x).to(engine.input_kinds[0])
+    options: dict[str, Any] = {"mean_uncertainty": True, "parameter_uncertainty": parameter_uncertainty}
+    options |= {"summands": part.summands, "with_mean": bool(part.fixed)}
+    result, groups = np.empty((count, len(x), outputs)), torch.zeros_like(inputs[:, 0], dtype=torch.int64)
+    with engine.together():
+        for (rows, samples, f), _ in latent_draws(engine, (inputs,), groups, count, random, **options):
+            result[samples, rows.cpu().numpy()] = f.reshape(len(f), len(rows), outputs).cpu().numpy()
+    own = result[:, : len(points)]
+    own -= result[:, len(points) :].mean(1, keepdims=True) if len(reference) else 0
+    own *= description.y_scale
+    return own
+
+
+def _of_draws(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+    return draws.mean(0), draws.std(0, ddof=1), *np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+
+
+def _of_coefficients(
+    summary: Summary,
+    description: Description,
+    output: int,
+    placed: Placed,
+    part: Part,
+    points: np.ndarray,
+    reference: np.ndarray,
+    level: float,
+) -> tuple[np.ndarray, ...]:
+    """A combination of the summary's own coefficients, so that the two agree."""
+    encoding, columns = description.encoding, part.fixed
+    scale = np.where(np.isinf(encoding.scale[columns]), 0, encoding.scale[columns])
+    origin = reference[:, columns].mean(0) * scale if len(reference) else -encoding.centre[columns]
+    weights = points[:, columns] * scale - origin
+    keys = [description.keys(output)[1 + j - placed.slopes.start] for j in columns]
+    numbers = summary._combined(keys, torch.from_numpy(weights * (np.abs(weights) > 1e-12 * scale)), level)
+    if bool(numbers[1].isnan().any()):
+        warn_numerical(f"This effect has no band. {' '.join(note for note in summary.notes if 'no standard' in note)}")
+    return tuple(each.cpu().numpy() for each in numbers)

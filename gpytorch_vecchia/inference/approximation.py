@@ -1,0 +1,65 @@
+"""The normal posterior that the sites imply, as a smoother of values by row."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..latent import Design
+from ..solvers.accuracy import Accuracy
+from ..solvers.solves import checked_solve, posterior_draws
+from ..solvers.system import LaplaceSystem
+from .latent_observations import LatentObservations
+from .sites import Sites
+
+
+def weighted(weights: Tensor, x: Tensor) -> Tensor:
+    """Each row's W, given as (n,) or (n, c, c), times (n, c, k)."""
+    return LatentObservations.as_matrices(weights) @ x
+
+
+class Approximation(NamedTuple):
+    """The sites act as Gaussian data with covariance C = ZQ⁻¹Zᵀ + W⁻¹, and `system` is A = Q + ZᵀWZ.
+
+    Values by row are (n, c, k), and latent vectors (N, k).
+    """
+
+    design: Design
+    mode: Tensor
+    sites: Sites
+    system: LaplaceSystem
+
+    @torch.no_grad()
+    def smooth(self, rows: Tensor, tolerance: float, shifts: Tensor | float = 0.0) -> Tensor:
+        """A⁻¹Zᵀ(WX − `shifts`) for X given by `rows`: the latent vector that X as data would give."""
+        pull = self.design.t_matmul(weighted(self.sites.weights, rows) - shifts)
+        return self.system.solve(pull, tolerance, 1000).solution
+
+    @torch.no_grad()
+    def information(self, rows: Tensor, smooth: Tensor, shifts: Tensor | float = 0.0) -> Tensor:
+        """XᵀC⁻¹X, given X by `rows` and its `smooth`.
+
+        In this form the error of `smooth` enters only to second order, and the result stays positive. With `shifts` V,
+        X stands for `rows` − W⁻¹V, and the symmetric part of the result lacks the term VᵀW⁻¹V.
+        """
+        rest = rows - self.design.matmul(smooth)
+        own = rest.flatten(0, 1).T @ (weighted(self.sites.weights, rest) - 2 * shifts).flatten(0, 1)
+        return own + smooth.T @ self.system.precision.matmul(smooth)
+
+    @torch.no_grad()
+    def precision_matmul(self, rows: Tensor, smooth: Tensor) -> Tensor:
+        """C⁻¹X, by row."""
+        return weighted(self.sites.weights, rows - self.design.matmul(smooth))
+
+    def _like_probes(self, accuracy: Accuracy) -> Accuracy:
+        return replace(accuracy, tolerance=accuracy.probe_tolerance(len(self.system)))
+
+    def draws(self, accuracy: Accuracy, noise: Callable[[int], Tensor]) -> Tensor:
+        """Of the latent vector about its mean, as `posterior_draws` gives them."""
+        return posterior_draws(self.system, self._like_probes(accuracy), noise)
+
+    def solve(self, accuracy: Accuracy, x: Tensor) -> Tensor:
+        """A⁻¹x, closely enough for draws."""
+        return checked_solve(self.system, self._like_probes(accuracy), x)

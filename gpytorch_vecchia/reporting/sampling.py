@@ -1,0 +1,122 @@
+"""Draws of f with all that is uncertain: the latent values, the mean's coefficients, and the other parameters."""
+
+from collections.abc import Callable, Collection, Iterator
+from itertools import accumulate
+
+import torch
+from gpytorch.likelihoods import Likelihood
+from torch import Tensor
+
+from .._errors import UnsupportedError
+from .._warnings import is_quiet, quietly, warn_numerical
+from ..adapter.vectors import split_like
+from ..coefficients import Coefficients, coefficients_of
+from ..coefficients.posterior import reached_parameters
+from ..composite import engine_of
+from ..engine import Engine, working_copy
+from ..fitting.integration import DesignPoint, design_points
+from ..prediction import Randomness
+from .names import changed_entries, listed
+from .simulation import Draws, Simulation
+
+# From a change of the mean's parameters, by their places among the model's, to the size of each named coefficient's
+Naming = Callable[[dict[int, Tensor]], dict[str, float]]
+_ROUGHLY = 0.1  # Posterior standard deviations, by which sites may still move at a design point without a weight
+_NO_LIMIT = 1.96  # A root likelihood ratio
+
+
+def _moved(engine: Engine, point: DesignPoint) -> Engine:
+    parameters = list(engine.model.parameters())
+    values = {parameters[place]: value for place, value in point.values.items()}
+    twin = working_copy(engine.model, lambda tensor: values.get(tensor, tensor.detach()))
+    twin.refresh_schedule = None
+    (moved := engine_of(twin)).start_from(engine, point.start, _ROUGHLY)
+    return moved
+
+
+def _shares(points: list[DesignPoint], count: int) -> Iterator[tuple[DesignPoint, range]]:
+    """Each point gets a number of samples in proportion to its weight."""
+    ends = [round(count * share) for share in accumulate(point.weight for point in points)]
+    for point, start, stop in zip(points, [0, *ends], [*ends[:-1], count], strict=False):
+        if stop > start:
+            yield point, range(start, stop)
+
+
+def latent_draws(
+    engine: Engine,
+    inputs: tuple[Tensor, ...],
+    groups: Tensor,
+    count: int,
+    random: Randomness,
+    *,
+    mean_uncertainty: bool,
+    parameter_uncertainty: bool,
+    naming: Naming | None = None,
+    summands: Collection[int] | None = None,
+    with_mean: bool = True,
+) -> Iterator[tuple[Draws, Likelihood]]:
+    """Chunks of `count` joint draws, each with the likelihood at its parameters. `Simulation` has the other arguments.
+
+    Samples with the same parameters are consecutive.
+    """
+    coefficients = coefficients_of(engine) if mean_uncertainty else None
+    simulation = Simulation(engine, inputs, groups, random, coefficients, summands, with_mean)
+    points = design_points(engine) if parameter_uncertainty else []
+    if not points:
+        for draws in simulation.draws(engine, coefficients, range(count)):
+            yield draws, engine.model.likelihood
+    for point, samples in _shares(points, count) if points else ():
+        moved, own = _moved(engine, point), coefficients
+        if not samples.start and not reached_parameters(moved, engine.pilot().data.inputs).isdisjoint(
+            p for p in engine.model.parameters() if p.requires_grad
+        ):
+            raise UnsupportedError(
+                "parameter_uncertainty needs a copy of the model, but `forward` reaches the original's parameters "
+                "through a closure. Make it a method that reads its modules from `self`."
+            )
+        with quietly(is_quiet() or samples.start > 0):  # The first point says all that the others would.
+            if coefficients is not None and not simulation.is_divided:
+                own = Coefficients(coefficients.linear, moved, near=coefficients)
+            for draws in simulation.draws(moved, own, samples):
+                yield draws, moved.model.likelihood
+    if coefficients is not None and simulation.reach is not None and summands is None:
+        _warn_of_unbounded(coefficients, simulation.reach, naming)
+    if simulation.parted > 1:
+        warn_numerical(
+            f"A total covers {simulation.parted} blocks whose latent values are drawn independently, as they are when "
+            "variational sites are indefinite. Its interval leaves out the posterior correlation across their borders. "
+            "Raise block_size to see how much it changes."
+        )
+
+
+def _warn_of_unbounded(coefficients: Coefficients, reach: Tensor, naming: Naming | None) -> None:
+    """Of the weak directions that move the points, and whose 95% interval lacks an end."""
+    weak, linear = coefficients.weak, coefficients.linear
+    assert weak is not None
+    places = {p: k for k, p in enumerate(linear.model.parameters())}
+    found: dict[int, list[str]] = {1: [], 2: []}  # By the number of open ends
+    for direction, ends, moves in zip(weak.directions.T, (weak.limits < _NO_LIMIT).sum(0), reach, strict=True):
+        if ends and moves > 1:
+            change = coefficients.steps @ direction
+            if naming is None:
+                sizes = changed_entries(linear, change)
+            else:
+                sizes = naming({places[p]: part for p, part in split_like(linear.parameters, change).items()})
+            found[int(ends)] += [name for name, size in sizes.items() if size > 0.1 * max(sizes.values())]
+    if names := list(dict.fromkeys(found[1])):
+        warn_numerical(
+            f"The data set a limit on only one side of {listed(names)}, as when a level has no catch, or has one in "
+            "every row. Draws follow the likelihood on each side, so intervals that depend on it may end at an "
+            "extreme, such as a total of zero."
+        )
+    if names := list(dict.fromkeys(found[2])):
+        warn_numerical(
+            f"The data say nothing about {listed(names)}, as about the size of catches in a year without any. It is "
+            "held near an arbitrary value, so results that depend on it mean little. Give it a prior, or use a group "
+            "effect."
+        )
+
+
+def shuffled(samples: Tensor, random: Randomness) -> Tensor:
+    """So that any part of the samples is a sample too."""
+    return samples[torch.argsort(random.uniform(len(samples)))]
