@@ -19,6 +19,9 @@ _FIRST_MOVE, _GROWTH, _MOST_MOVES = 0.1, 1.4, 60  # Of f, in the search for the 
 _FARTHEST = 8.0  # Standard deviations
 _RULED_OUT, _FLAT = 12.0, 1e-3  # Losses of log likelihood
 _GRID = 65
+# If the priors and the other rows have less of a direction's curvature, they are left out. It would hold only nearby,
+# and give a flat side an end.
+_LEAST_SHARED = 0.05
 _MOST_ENTRIES = 2**14  # Rows times profiles. Further draws use the same profiles again.
 _WIDEST_NORMAL = 1.5  # In f, for a profile that is far from normal
 
@@ -71,10 +74,13 @@ class _Profiles:
     """
 
     def __init__(self, rows: WeakRows, slopes: Tensor, moved: Tensor, curvature: Tensor, data: Observations) -> None:
-        self._rows, self._data, self._curvature = rows, data, curvature
+        self._rows, self._data = rows, data
         self._owner = moved.int().argmax(1)
         self._slope = slopes.gather(2, self._owner[:, None, None].expand(-1, slopes.shape[1], 1))[:, :, 0]
         self._sizes = slopes.abs().amax((0, 1))
+        by_row = (self._slope * weighted(rows.weights, self._slope[:, :, None])[:, :, 0]).sum(1)
+        self._shares = curvature.index_add(0, self._owner, by_row, alpha=-1) > _LEAST_SHARED
+        self._curvature = curvature * self._shares
         self.ends, self.limits = self._search(self._affordable(rows.draws))
 
     def _affordable(self, draws: Tensor) -> Tensor:
@@ -87,7 +93,7 @@ class _Profiles:
         pull = weighted(rows.weights, step.flatten(0, 1).permute(1, 2, 0)).permute(2, 0, 1).reshape(step.shape)
         f = rows.centre + step
         real = self._data.row_log_probs(f[..., 0] if self._data.outputs is None else f)
-        by_row = (step * (rows.score - pull / 2)).sum(-1) - real
+        by_row = (step * (rows.score - pull / 2)).sum(-1) * self._shares[self._owner] - real
         return (self._curvature * t.square() / 2)[:, None].repeat(1, len(draws), 1).index_add_(2, self._owner, by_row)
 
     def _search(self, draws: Tensor) -> tuple[Tensor, Tensor]:

@@ -92,7 +92,7 @@ def _scores(fit: Fitted) -> tuple[float, int, float, Tensor]:
 
 @entry_point
 def compare(models: Mapping[Any, Any] | Sequence[Any]) -> "pd.DataFrame":
-    """A table of fitted estimators, models or objectives by AIC and by leave-one-out, with the best by the latter first.
+    """A table of fitted estimators, models or objectives by AIC and leave-one-out, with the latter's best first.
 
     They must have the same targets. Give them by name in a dictionary, or in a list to have them numbered.
 

@@ -128,7 +128,7 @@ def _draw_map(panel: Any, table: Any, across: Sequence[str], value: str, style: 
 def maps(
     table: Any, across: Sequence[str], panels: Sequence[str], title: str, value: str | None, is_place: bool, ax: Any
 ) -> Any:
-    """A map for each level, on one scale. Unless a `value` is chosen, a single map gets its standard error beside it."""
+    """A map for each level, on one scale. By default, a single map gets its standard error beside it."""
     parts = list(_parts(table, panels))
     has_room = len(parts) == 1 and (ax is None or np.size(ax) == 2)
     shown = ["estimate", "std_error"] if value is None and has_room else [value or "estimate"]

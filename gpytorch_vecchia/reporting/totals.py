@@ -204,8 +204,8 @@ def _applied(function: Callable[[Tensor], Any], f: Tensor) -> Tensor:
     values = torch.as_tensor(function(f), device=f.device).double()
     if values.shape[:2] != f.shape[:2] or values.dim() > 3:
         raise ValueError(
-            f"function must give a value or a vector for each sample and point, but made shape {tuple(values.shape)} of "
-            f"{tuple(f.shape)}. The sum over the points is aggregate's to take."
+            f"function must give a value or a vector for each sample and point, but made shape {tuple(values.shape)} "
+            f"of {tuple(f.shape)}. The sum over the points is aggregate's to take."
         )
     return values
 
