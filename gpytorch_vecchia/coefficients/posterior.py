@@ -16,6 +16,7 @@ from ..composite import block_size_of, engine_of
 from ..composite.coarse import CoarsePrior, widened
 from ..engine import Engine, detached, working_copy
 from ..inference import Approximation, Evidence, LatentObservations, Observations
+from ..latent import Design
 from ..likelihoods.derivatives import ordinary
 from ..prediction import Randomness
 from .linear_mean import LinearMean
@@ -46,13 +47,11 @@ class Coefficients:
     def __init__(
         self, linear: LinearMean, engine: Engine, evidence: Evidence | None = None, near: "Coefficients | None" = None
     ) -> None:
-        self.linear, self._engine, self._evidence = linear, engine, evidence
+        self.linear, self._engine, self._evidence, self._near = linear, engine, evidence, near
         self._basis = linear.basis if near is None else near.steps
         self._prior = linear.prior_information if near is None else near.root.T @ near._prior @ near.root
         self._values, self._reading = linear.values, threading.Lock()  # In blocks, reading the mean moves the values.
-        self._last: tuple[object, Tensor] | None = None  # A design, and the basis as its posterior smooths it
-        # In the plain basis, the information on a coefficient that runs to infinity is lost in a looser solve's error.
-        self._tolerance = 1e-8 if near is None else 1e-3
+        self._own: tuple[Design, Tensor] | None = None  # The engine's, with the basis as its posterior smooths it
         self.coarse = CoarsePrior(engine, block_size_of(engine.model) or 0) if engine.is_divided() else None
         information, self.pull, *shared = engine.fold_posteriors("weighing coefficients", self._sums, evidence=evidence)
         self.information = information + self._prior
@@ -69,10 +68,16 @@ class Coefficients:
             return self.linear.by_row(engine, changes)
 
     def _smooth(self, engine: Engine, posterior: Approximation) -> Tensor:
-        if (last := self._last) is None or last[0] is not posterior.design:
-            last = posterior.design, posterior.smooth(self._by_row(engine, self._basis), self._tolerance)
-            self._last = last if engine is self._engine else self._last
-        return last[1]
+        """Without a start, it is precise, or a coefficient that runs to infinity would be lost in its error."""
+        if self._own is not None and self._own[0] is posterior.design:
+            return self._own[1]
+        start, near = None, self._near
+        if near is not None and near._own is not None and near._own[0].layout is posterior.design.layout:
+            start = near._own[1] @ near.root
+        smooth = posterior.smooth(self._by_row(engine, self._basis), 1e-8 if start is None else 0.03, start=start)
+        if self._own is None and engine is self._engine:
+            self._own = posterior.design, smooth
+        return smooth
 
     def _sums(self, engine: Engine, posterior: Approximation) -> tuple[Tensor, ...]:
         """The information and the slope. In blocks, also how this one's slope follows the shared part of the prior."""

@@ -17,7 +17,6 @@ from .._inputs import as_inputs_like, as_targets, borrowed, row_chunks
 from .._warnings import is_quiet
 from ..adapter.insides import version_of
 from ..engine import Model
-from ..engine.cache import WarmStart
 from ..engine.checksum import checksum
 from ..engine.data import TrainingData
 from ..engine.engine import (
@@ -288,7 +287,7 @@ class BlockEngine(Engine):
             self.cache.predictor = Regions(fixed, division, Snapshot(model, *self.watched(kwargs)))
             return self.cache.predictor
 
-    def start_from(self, other: Engine, start: WarmStart | None = None, tolerance: float = 0.0) -> None:
+    def start_from(self, other: Engine, tolerance: float = 0.0) -> None:
         """Blocks keep no posteriors to start from."""
 
     def _posteriors(self) -> Regions:

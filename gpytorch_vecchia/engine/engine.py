@@ -339,20 +339,12 @@ class Engine:
                 known.split.append(self._new_predictor(kwargs, split=True))
             return known.split[0]
 
-    def start_from(self, other: "Engine", start: WarmStart | None = None, tolerance: float = 0.0) -> None:
-        """Let a copy's next evaluation and posterior start from the `other`'s posterior, or else from `start`.
-
-        Args:
-            tolerance: as in `Start`, unless a `start` is given.
-        """
-        posterior = other.predictor({}).posterior
-        own = WarmStart.at(posterior.design, posterior.mode, posterior.sites)._replace(tolerance=tolerance)
-        self.cache.graphs, self.cache.checksum = other.cache.graphs, other.cache.checksum
-        self.cache.layout, self.cache.warm_start, self.cache.nearby = (
-            posterior.design.layout,
-            start or own,
-            start or own,
-        )
+    def start_from(self, other: "Engine", tolerance: float = 0.0) -> None:
+        """Let a copy's next evaluation and posterior start from the `other`'s. `tolerance` is as in `Start`."""
+        posterior, cache = other.predictor({}).posterior, self.cache
+        cache.graphs, cache.checksum, cache.layout = other.cache.graphs, other.cache.checksum, posterior.design.layout
+        start = WarmStart.at(posterior.design, posterior.mode, posterior.sites)
+        cache.warm_start = cache.nearby = start._replace(tolerance=tolerance)
 
     def remembered(self, name: str, build: Callable[[], _T]) -> _T:
         """The result of `build`, which is kept for as long as the posterior is, and the same parameters train."""

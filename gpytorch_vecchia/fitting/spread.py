@@ -13,6 +13,11 @@ _DRAWS = 4000
 _INFINITE = 1e100  # Unlike infinity, two of these may cancel.
 
 
+def _even_normal(count: int, random: Randomness) -> Tensor:
+    """(count, draws): evenly spaced quantiles of the standard normal distribution, with each row in a random order."""
+    return torch.special.ndtri((random.uniform(count, _DRAWS).argsort(1).double() + 0.5) / _DRAWS)
+
+
 class Profiles(NamedTuple):
     """Draws of the k weak directions of the mean's coefficients, as `WeakDirections.redrawn` gives them."""
 
@@ -23,8 +28,7 @@ class Profiles(NamedTuple):
     @classmethod
     def of(cls, weak: WeakDirections) -> "Profiles":
         directions, random = weak.directions, Randomness(0, weak.directions.device)
-        (p, k), shares = directions.shape, (torch.arange(_DRAWS, device=directions.device).double() + 0.5) / _DRAWS
-        z, even = random.normal(p, _DRAWS), torch.special.ndtri(shares)[random.uniform(k, _DRAWS).argsort(1)]
+        z, even = random.normal(len(directions), _DRAWS), _even_normal(directions.shape[1], random)
         z, beyond = weak.redrawn(z + directions @ (even - directions.T @ z))
         return cls(directions.T @ z, beyond, weak.spans)
 
@@ -85,7 +89,7 @@ class Spread(NamedTuple):
         (positions, beyond, spans), weak, errors = self.profiles, self.weak[rows], self.normal[rows].norm(dim=1)
         shares = weak.abs() * spans.clamp_min(1e-3)
         follows = (shares > 4 * errors[:, None]) & (shares > 0.1 * shares.amax(1, keepdim=True))
-        noise = errors[:, None] * Randomness(1, weak.device).normal(1, _DRAWS)
+        noise = errors[:, None] * _even_normal(1, Randomness(1, weak.device))
         draws = noise + weak @ positions + _INFINITE * ((weak.sign() * follows) @ beyond.double())
         ends = draws.quantile(weak.new_tensor([(1 - level) / 2, (1 + level) / 2]), 1, interpolation="nearest")
         return ends.where(ends.abs() < _INFINITE / 2, ends * torch.inf)

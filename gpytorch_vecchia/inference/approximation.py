@@ -32,10 +32,18 @@ class Approximation(NamedTuple):
     system: LaplaceSystem
 
     @torch.no_grad()
-    def smooth(self, rows: Tensor, tolerance: float, shifts: Tensor | float = 0.0) -> Tensor:
-        """A⁻¹Zᵀ(WX − `shifts`) for X given by `rows`: the latent vector that X as data would give."""
+    def smooth(
+        self, rows: Tensor, tolerance: float, shifts: Tensor | float = 0.0, start: Tensor | None = None
+    ) -> Tensor:
+        """A⁻¹Zᵀ(WX − `shifts`) for X given by `rows`: the latent vector that X as data would give.
+
+        The `tolerance` is relative to the error of any `start`.
+        """
         pull = self.design.t_matmul(weighted(self.sites.weights, rows) - shifts)
-        return self.system.solve(pull, tolerance, 1000).solution
+        if start is None:
+            return self.system.solve(pull, tolerance, 1000).solution
+        left = pull - self.system.weights.plus(self.system.precision, start)
+        return start + self.system.solve(left, tolerance, 1000).solution
 
     @torch.no_grad()
     def information(self, rows: Tensor, smooth: Tensor, shifts: Tensor | float = 0.0) -> Tensor:

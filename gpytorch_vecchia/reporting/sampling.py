@@ -1,7 +1,6 @@
 """Draws of f with all that is uncertain: the latent values, the mean's coefficients, and the other parameters."""
 
 from collections.abc import Callable, Collection, Iterator
-from itertools import accumulate
 
 import torch
 from gpytorch.likelihoods import Likelihood
@@ -21,25 +20,23 @@ from .simulation import Draws, Simulation
 
 # From a change of the mean's parameters, by their places among the model's, to the size of each named coefficient's
 Naming = Callable[[dict[int, Tensor]], dict[str, float]]
-_ROUGHLY = 0.1  # Posterior standard deviations, by which sites may still move at a design point without a weight
+_ROUGHLY = 0.1  # Posterior standard deviations, by which sites may still move at a design point
 _NO_LIMIT = 1.96  # A root likelihood ratio
 
 
 def _moved(engine: Engine, point: DesignPoint) -> Engine:
     parameters = list(engine.model.parameters())
-    values = {parameters[place]: value for place, value in point.values.items()}
+    values = {parameters[place]: value for place, value in point.items()}
     twin = working_copy(engine.model, lambda tensor: values.get(tensor, tensor.detach()))
     twin.refresh_schedule = None
-    (moved := engine_of(twin)).start_from(engine, point.start, _ROUGHLY)
+    (moved := engine_of(twin)).start_from(engine, _ROUGHLY)
     return moved
 
 
 def _shares(points: list[DesignPoint], count: int) -> Iterator[tuple[DesignPoint, range]]:
-    """Each point gets a number of samples in proportion to its weight."""
-    ends = [round(count * share) for share in accumulate(point.weight for point in points)]
-    for point, start, stop in zip(points, [0, *ends], [*ends[:-1], count], strict=False):
-        if stop > start:
-            yield point, range(start, stop)
+    for k, point in enumerate(points):
+        if samples := range(count * k // len(points), count * (k + 1) // len(points)):
+            yield point, samples
 
 
 def latent_draws(
@@ -65,7 +62,7 @@ def latent_draws(
     if not points:
         for draws in simulation.draws(engine, coefficients, range(count)):
             yield draws, engine.model.likelihood
-    for point, samples in _shares(points, count) if points else ():
+    for point, samples in _shares(points, count):
         moved, own = _moved(engine, point), coefficients
         if not samples.start and not reached_parameters(moved, engine.pilot().data.inputs).isdisjoint(
             p for p in engine.model.parameters() if p.requires_grad

@@ -30,7 +30,7 @@ from ..prediction.randomness import normal_by_row
 
 CHUNK = 20_000  # Points
 MOST_KEPT = 2**25  # Entries of the draws that chunks share. Further samples take another pass over the points.
-_BATCH = 64  # Samples
+_BATCH = 128  # Samples
 _T = TypeVar("_T")
 
 
