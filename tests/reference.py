@@ -121,3 +121,13 @@ def dense_factor(pattern, values):
 def dense_matrix(factor):
     triangle = dense_factor(factor.pattern, factor.values)
     return triangle.T @ (factor.scale[:, None] * triangle)
+
+
+def universal_kriging(covariance, design, n):
+    """The covariance of the rows after the first n, given those, with a flat prior on the `design`'s coefficients."""
+    covariance, design = torch.as_tensor(covariance), torch.as_tensor(design)
+    inverse = covariance[:n, :n].inverse()
+    gain = covariance[n:, :n] @ inverse
+    rest = design[n:] - gain @ design[:n]
+    of_mean = rest @ torch.linalg.solve(design[:n].T @ inverse @ design[:n], rest.T)
+    return covariance[n:, n:] - gain @ covariance[:n, n:] + of_mean

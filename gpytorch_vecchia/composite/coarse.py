@@ -39,10 +39,17 @@ class CoarsePrior:
         features = features_of(block.whole_prior().lazy_covariance_matrix)
         return Joint(self._predictor.posterior, features, [g.coordinates(features) for g in self._predictor.geometries])
 
-    def draws(self, block: Engine, count: int) -> Tensor:
-        """(n, c, count): Φz, with the same z for all blocks."""
-        joint, noise = self._joint(block), Randomness(0, self._precision.scale.device).normal(self.width, count)
-        return joint.by_output(self._precision.inverse_root_matmul(noise))
+    def leading(self, count: int, random: Randomness) -> Tensor:
+        """(width, count), orthonormal: about the values of z that move f the most, by a few steps of power iteration."""
+        design, axes = self._predictor.posterior.design, random.normal(self.width, min(count, self.width))
+        for _ in range(3):
+            moves = design.t_matmul(design.matmul(self._precision.inverse_root_matmul(axes)))
+            axes = torch.linalg.qr(self._precision.inverse_root_matmul(moves, transposed=True)).Q.contiguous()
+        return axes
+
+    def matmul(self, block: Engine, z: Tensor) -> Tensor:
+        """Φz, as (n, c, k)."""
+        return self._joint(block).by_output(self._precision.inverse_root_matmul(z))
 
     def t_matmul(self, block: Engine, x: Tensor) -> Tensor:
         """Φᵀx, from (n, c, k)."""

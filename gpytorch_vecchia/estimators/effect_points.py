@@ -155,7 +155,8 @@ class Points:
         (own, (j,)), *_ = self._encoding.readers_of(columns)
         seen = np.unique(self._training[:, j]) * self._encoding.scale[j] + self._encoding.centre[j]
         if isinstance(own, Numbers) and len(seen) <= _MOST_TIMES and np.isfinite(seen).all():
-            return reader.cells(np.array([float(f"{each:.12g}") for each in seen.round(9)]))
+            times = np.array([float(f"{each:.12g}") for each in seen.round(9)])
+            return reader.cells(times if (times % 1).any() else times.astype(int))
         return reader.cells(np.linspace(*_span(reader), 8))
 
     def _grid(self, readers: dict[str, Any], copies: int) -> pd.DataFrame:

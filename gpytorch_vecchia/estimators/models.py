@@ -121,7 +121,7 @@ def covariance(encoding: Encoding, placed: Placed, *, scaled: bool, unit_varianc
     each = zip(placed.predictor.terms, placed.terms, strict=True)
     terms = [_kernel(term, columns, encoding, scaled, unit_variance) for term, columns in each]
     if not terms:  # All effects are fixed, and a model needs some kernel.
-        return ConstantKernel().requires_grad_(False).initialize(raw_constant=torch.tensor(-25.0, device="cpu"))
+        return ConstantKernel().requires_grad_(False).initialize(raw_constant=torch.tensor(-20.0, device="cpu"))
     return terms[0] if len(terms) == 1 else AdditiveKernel(*terms)
 
 

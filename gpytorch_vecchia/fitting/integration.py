@@ -1,8 +1,8 @@
 """A few values of the kernel's and the likelihood's parameters, which stand for their posterior with equal weights.
 
 As in INLA, the points surround the maximum in the coordinates that the fit uses, along the axes of the curvature. With
-few rows the posterior may be skewed, so the marginal likelihood is evaluated on both sides of each axis, with the linear
-mean integrated out, and each side gets a scale of its own. With many, the normal approximation serves.
+few rows the posterior may be skewed, so the marginal likelihood is evaluated on both sides of each axis, with the
+linear mean integrated out, and each side gets a scale of its own. With many, the normal approximation serves.
 """
 
 import math

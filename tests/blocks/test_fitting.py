@@ -5,7 +5,6 @@ import copy
 import gpytorch
 import pytest
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 from torch.testing import assert_close
 
 import gpytorch_vecchia as vecchia
@@ -60,9 +59,7 @@ def test_totals_over_many_blocks_share_the_means_uncertainty(monkeypatch):
     monkeypatch.setattr(regions, "_SMALL", 100)
     model = rough_model(1200, 0.01, "gaussian", block_size=150, solver=CholeskySolver())
     x, models = 9 * rand(4000, 2) - 4, (model, on_rows(model, torch.arange(1200)))
-    with pytest.warns(NumericalWarning, match="blocks, which are drawn independently"):
-        found = vecchia.aggregate(models[0], x, by=x[:, 0] > 0.5, seed=0)
-    expected = vecchia.aggregate(models[1], x, by=x[:, 0] > 0.5, seed=0)
+    found, expected = (vecchia.aggregate(each, x, by=x[:, 0] > 0.5, seed=0) for each in models)
     assert vecchia.aggregate(model, x[:30], by=torch.arange(30), num_samples=5).labels.size == 30  # None is parted.
     assert_close(found.stddev, expected.stddev, rtol=0.1, atol=0)
     assert ((found.mean - expected.mean).abs() < 0.15 * expected.stddev).all()

@@ -15,6 +15,7 @@ from sklearn.metrics import log_loss
 
 from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor, classifier
 from gpytorch_vecchia.kernels import SphericalKernel
+from tests.reference import universal_kriging
 
 ROLES = {"coordinates": ["east", "north"], "linear": ["depth", "gear"], "groups": "vessel", "offset": "effort"}
 
@@ -54,7 +55,8 @@ def test_regression_equals_a_dense_computation_in_raw_units(rng):
     gain = np.linalg.solve(prior[:60, :60], prior[:60, 60:]).T
     predicted, std = fitted.predict(X[60:], return_std=True)
     np.testing.assert_allclose(predicted, mean[60:] + gain @ (y - mean)[:60], atol=1e-4)
-    np.testing.assert_allclose(std**2, np.diag(prior[60:, 60:] - gain @ prior[:60, 60:]), rtol=1e-4)
+    design = np.column_stack([np.ones(70), X.depth, X.gear == "line"])
+    np.testing.assert_allclose(std**2, universal_kriging(prior, design, 60).diagonal(), rtol=1e-4)
     np.testing.assert_allclose(fitted.predict(X[60:]), predicted)
     assert fitted.slopes_["depth"] == pytest.approx(0.15, abs=0.03)
 

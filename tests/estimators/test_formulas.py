@@ -15,6 +15,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
 from tests.kernels.test_areal import intrinsic, lattice
+from tests.reference import universal_kriging
 
 UNFINISHED = pytest.mark.filterwarnings("ignore:fit did not converge")
 FULL = "y ~ 0 + C(year) + gear * a + s(log(depth)) + (1 + a | g) + field(X, Y, by=year) + offset(log(depth))"
@@ -88,12 +89,13 @@ def test_each_term_equals_a_dense_computation(term):
     model, unit = fitted.model_, fitted.y_scale_
     prior = unit**2 * (covariance(term, model.covar_module, frame, old) + model.likelihood.noise.item() * np.eye(60))
     fixed = np.column_stack([frame.a, frame.gear == "pot"])
+    design = np.column_stack([np.ones(60), fixed])
     fixed = (fixed - fixed[:50].mean(0)) / fixed[:50].std(0) @ model.slopes.detach().numpy()
     mean = fitted.y_mean_ + unit * (model.mean_module.constant.item() + fixed) + frame.depth.to_numpy() / 100
     gain = np.linalg.solve(prior[:50, :50], prior[:50, 50:]).T
     predicted, std = fitted.predict(frame[50:], return_std=True)
     assert_allclose(predicted, mean[50:] + gain @ (old.y - mean[:50]), atol=1e-3)
-    assert_allclose(std**2, np.diag(prior[50:, 50:] - gain @ prior[:50, 50:]), rtol=1e-3)
+    assert_allclose(std**2, universal_kriging(prior, design, 50).diagonal(), rtol=1e-3)
     expected = stats.multivariate_normal(mean[:50], prior[:50, :50]).logpdf(old.y)
     assert fitted.summary().log_likelihood == pytest.approx(expected, abs=1e-3)
 

@@ -1,17 +1,21 @@
+import copy
+
 import gpytorch
+import numpy as np
 import pandas as pd
 import pytest
 import torch
+from gpytorch.priors import LogNormalPrior
 from linear_operator.utils.warnings import NumericalWarning
 from torch.testing import assert_close
 
-from gpytorch_vecchia import VecchiaGP, aggregate
+from gpytorch_vecchia import VecchiaGP, aggregate, fit
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia.kernels import GroupKernel
 from gpytorch_vecchia.prediction import anchors
 from gpytorch_vecchia.reporting import simulation
 
-from ..models import K, Model, field, make_model, matern, rand, stock, with_values
+from ..models import K, Model, field, make_model, matern, objective, rand, stock, with_values
 
 SAMPLES = 2000
 
@@ -143,8 +147,91 @@ def test_so_is_a_combination_that_training_never_saw():
         ({"by": ["a", None, "b"]}, "cannot be sorted"),
         ({"num_samples": 1}, "num_samples"),
         ({"seed": -1}, "seed"),
+        ({"function": lambda f: f.sum(1)}, "for each sample and point"),
+        ({"function": lambda f: f / 0}, "what function returns"),
     ],
 )
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         aggregate(make_model(10), rand(3, 2), **options)
+
+
+@pytest.mark.parametrize(
+    ("times", "chunk"),
+    [
+        ("years", 20_000),
+        pytest.param("years", 300, marks=pytest.mark.slow),
+        pytest.param("days", 20_000, marks=pytest.mark.slow),
+    ],
+)
+def test_a_field_that_persists_in_a_gap_a_forecast_and_a_half_surveyed_year(times, chunk, monkeypatch):
+    monkeypatch.setattr(simulation, "CHUNK", chunk)
+    monkeypatch.setattr(anchors, "ANCHORS", chunk)
+    x = torch.cat([rand(600, 2), torch.tensor([0.0, 1, 4, 5]).repeat(150)[:, None]], 1)
+    x[:, 0] *= 1 - 0.5 * (x[:, 2] == 5)
+    x[:, 2] += 0.3 * rand(600) * (times == "days")
+    kernel = matern(0.25, active_dims=[0, 1]) * with_values(K.MaternKernel(0.5, active_dims=[2]), lengthscale=8.0)
+    model = Model(x, field(x[:, :2]), with_values(stock.GaussianLikelihood(), noise=0.1), kernel).double()
+    side, years = torch.linspace(0, 1, 20).double(), torch.tensor([1.0, 2, 3, 5, 7]).double()
+    grid = torch.cartesian_prod(side, side, years)
+    result = aggregate(model, grid, by=grid[:, 2], num_samples=SAMPLES, seed=0, mean_uncertainty=False)
+    sums, (_, covariance) = (grid[:, 2] == years[:, None]).double(), dense(model, grid, False)
+    covariance = sums @ covariance @ sums.T
+    stddev = covariance.diagonal().sqrt()
+    assert_close(result.stddev, stddev, rtol=0.08, atol=0)
+    assert_close(result.samples.T.corrcoef(), covariance / stddev.outer(stddev), rtol=0, atol=0.1)
+
+
+def test_a_function_gives_the_area_occupied():
+    model, grid = make_model(40, "poisson").eval(), rand(60, 2)
+    latent, options = model(grid), {"num_samples": SAMPLES, "seed": 0, "mean_uncertainty": False}
+    area = aggregate(model, grid, weights=2, function=lambda f: f > 0.5, **options)
+    expected = 2 * torch.special.ndtr((latent.mean - 0.5) / latent.stddev).sum()
+    assert abs(area.mean - expected) < 4 * area.stddev / SAMPLES**0.5
+    both = aggregate(model, grid, function=lambda f: np.stack([f.exp(), f], -1), **options)
+    assert_close(both.samples[:, 0], aggregate(model, grid, **options).samples)
+    assert both.to_frame().response.tolist() == [0, 1]
+
+
+def test_parameter_uncertainty_matches_a_quadrature_over_the_parameters():
+    """The mean has a flat prior, and the variance and the lengthscale log-normal ones."""
+    x, cells = rand(25, 2), torch.cat([rand(10, 2), 1.5 + rand(10, 2)])
+    kernel = matern(lengthscale_prior=LogNormalPrior(-1.0, 0.7))
+    kernel.register_prior("prior", LogNormalPrior(0.0, 1.0), "outputscale")
+    likelihood = with_values(stock.GaussianLikelihood(), noise=0.1).requires_grad_(False)
+    model = Model(x, y := field(x) + 0.3 * torch.randn(25), likelihood, kernel, num_neighbors=50).double()
+    fit(objective(model), progress=False)
+    both, sums, parts = torch.cat([x, cells]), torch.eye(2).double().repeat_interleave(10, 1), []
+    for a, b in torch.cartesian_prod(torch.linspace(-3, 4, 30), torch.linspace(-3.5, 1.5, 30)).double():
+        r = 3**0.5 * torch.cdist(both, both) / b.exp()
+        prior = 1e6 + a.exp() * (1 + r) * (-r).exp() + 0.1 * (torch.arange(45) < 25).double().diag()
+        gain = sums @ torch.linalg.solve(prior[:25, :25], prior[:25, 25:]).T
+        variance = (sums @ prior[25:, 25:] @ sums.T - gain @ prior[:25, 25:] @ sums.T).diagonal()
+        density = torch.distributions.MultivariateNormal(0 * y, prior[:25, :25]).log_prob(y)
+        parts.append((density - a**2 / 2 - ((b + 1) / 0.7) ** 2 / 2, gain @ y, variance.sqrt()))
+    weights, means, deviations = map(torch.stack, zip(*parts, strict=True))
+    values = torch.linspace(-80, 80, 4001).double()[:, None, None]
+    below = (weights.softmax(0)[:, None] * torch.special.ndtr((values - means) / deviations)).sum(1)
+    expected = torch.stack([values.flatten()[(below < share).sum(0)] for share in (0.025, 0.975)])
+    options, state = {"by": [0] * 10 + [1] * 10, "num_samples": 20_000, "seed": 0}, copy.deepcopy(model.state_dict())
+    found, known = (
+        (torch.stack(aggregate(model, cells, parameter_uncertainty=flag, **options).interval()) - expected).abs()
+        / expected.diff(dim=0)
+        for flag in (True, False)
+    )
+    assert found.max() < 0.1 and known[:, 1].min() > 0.1
+    assert_close(model.state_dict(), state, rtol=0, atol=0)
+
+
+def test_parameters_that_cannot_be_integrated_over():
+    model, x = make_model(200, "gaussian"), rand(3, 2)
+    model.likelihood.noise = 3.0
+    with pytest.warns(NumericalWarning, match="count as known: the objective is not at a maximum"):
+        found = aggregate(model, x, parameter_uncertainty=True, num_samples=5, seed=0)
+    assert_close(found.samples, aggregate(model, x, num_samples=5, seed=0).samples)
+    fit(objective(model), progress=False)
+    assert aggregate(model, x, parameter_uncertainty=True, num_samples=2).samples.isfinite().all()
+    kernel = model.covar_module
+    model.forward = lambda x: gpytorch.distributions.MultivariateNormal(0.1 + 0 * x[:, 0], kernel(x))
+    with pytest.raises(ValueError, match="closure"):
+        aggregate(model, x, parameter_uncertainty=True, num_samples=2)
