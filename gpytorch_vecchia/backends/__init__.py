@@ -13,10 +13,11 @@ from torch import Tensor
 from .. import settings
 from . import compiled, portable
 from .compiled.arrays import empty
+from .compiled.simd import LANES
 from .pattern import Pattern
 from .protocol import Backend
 
-__all__ = ["Backend", "Pattern", "backend_for", "copy_of", "empty_like"]
+__all__ = ["Backend", "Pattern", "backend_for", "copy_of", "empty_like", "whole_lanes"]
 
 _CHECKED: dict[torch.device, Backend] = {}
 _CHECKING = threading.Lock()
@@ -86,3 +87,9 @@ def empty_like(x: Tensor) -> Tensor:
 
 def copy_of(x: Tensor) -> Tensor:
     return empty_like(x).copy_(x)
+
+
+def whole_lanes(x: Tensor) -> Tensor:
+    """(n, k) with the zero columns that each compiled product would otherwise add to a copy, at twice the cost."""
+    missing = -x.shape[1] % LANES if x.shape[1] > 1 and backend_for(x) is compiled else 0
+    return torch.nn.functional.pad(x, (0, missing)) if missing else x

@@ -74,7 +74,7 @@ class Coefficients:
         start, near = None, self._near
         if near is not None and near._own is not None and near._own[0].layout is posterior.design.layout:
             start = near._own[1] @ near.root
-        smooth = posterior.smooth(self._by_row(engine, self._basis), 1e-8 if start is None else 0.03, start=start)
+        smooth = posterior.smooth(self._by_row(engine, self._basis), 1e-8 if start is None else 0.1, start=start)
         if self._own is None and engine is self._engine:
             self._own = posterior.design, smooth
         return smooth

@@ -40,7 +40,7 @@ class CoarsePrior:
         return Joint(self._predictor.posterior, features, [g.coordinates(features) for g in self._predictor.geometries])
 
     def leading(self, count: int, random: Randomness) -> Tensor:
-        """(width, count), orthonormal: about the values of z that move f the most, by a few steps of power iteration."""
+        """(width, count), orthonormal: about the values of z that move f the most, by a short power iteration."""
         design, axes = self._predictor.posterior.design, random.normal(self.width, min(count, self.width))
         for _ in range(3):
             moves = design.t_matmul(design.matmul(self._precision.inverse_root_matmul(axes)))

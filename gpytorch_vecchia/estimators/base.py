@@ -29,7 +29,7 @@ from ..prediction import PredictionOptions
 from ..reporting import Aggregate, Summary, plot_residuals
 from ..reporting.comparison import Fitted
 from ..reporting.estimates import summary_of
-from ..reporting.totals import totals_of
+from ..reporting.totals import Summed, as_summed, totals_of
 from .description import Description
 from .effects import Effect, effect_of
 from .encoding import Encoding
@@ -138,7 +138,7 @@ class VecchiaEstimator(BaseEstimator):
 
         Args:
             name: a term as the formula has it, or a column, which stands for all its own fixed effects and smooths.
-            at: a table with values of some or all of the term's variables. The others span those of training.
+            at: a table or dictionary with values of the term's variables. Any that it lacks span those of training.
             level: the probability of each point's interval.
             num_samples, seed, parameter_uncertainty: as for `aggregate`. Fixed effects need no samples.
         """
@@ -174,7 +174,7 @@ class VecchiaEstimator(BaseEstimator):
         shown, kwargs = bool(self.verbose) if progress is None else progress, self._likelihood_arguments(frame) | kwargs
         choices = weights, by, average, num_samples, seed, shown, self._summed(function), kwargs, options
         totals = totals_of(model, self._encoded(frame), *choices)
-        return totals if function is not None else self._by_class(totals)
+        return totals if function is not None else replace(totals, _responses=tuple(getattr(self, "classes_", ())))
 
     def plot_residuals(self, against: Any = None, *, seed: int | None = None, ax: Any = None) -> Any:
         """As :func:`~gpytorch_vecchia.plot_residuals`. `against` may also name a numeric variable of the model."""
@@ -184,13 +184,9 @@ class VecchiaEstimator(BaseEstimator):
             against = encoding.decoded(against, Engine(model).data.inputs[0].cpu().numpy())
         return plot_residuals(model, against, seed=seed, ax=ax)
 
-    def _summed(self, function: Callable[[Tensor], Any] | None) -> Callable[[Tensor], Any] | None:
+    def _summed(self, function: Callable[[Tensor], Any] | None) -> Summed | None:
         """What `aggregate` adds up, given the user's `function`. None stands for the likelihood's mean."""
-        return function
-
-    def _by_class(self, totals: Aggregate) -> Aggregate:
-        """Totals of the likelihood's mean, with any classes named and in the user's order."""
-        return totals
+        return as_summed(function)
 
     def _likelihood_arguments(self, frame: pd.DataFrame) -> dict[str, Tensor]:
         return {}

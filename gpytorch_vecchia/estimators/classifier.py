@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +15,9 @@ from sklearn.utils.multiclass import check_classification_targets
 from .._errors import require_outputs
 from ..fitting import FitResult
 from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, OrdinalLikelihood, ResponseDistribution
-from ..reporting import Aggregate, leave_one_out
+from ..reporting import leave_one_out
 from ..reporting.comparison import Fitted
+from ..reporting.totals import Summed
 from .base import Rows, VecchiaEstimator
 from .encoding import Encoding
 from .intake import class_labels
@@ -222,23 +222,21 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
                 "ones. Fit with multi_class='softmax'."
             )
 
-    def _summed(self, function: Callable[[torch.Tensor], Any] | None) -> Callable[[torch.Tensor], Any] | None:
-        if function is None:
-            self._require_likelihood("Adding up probabilities")
-        return function
-
-    def _by_class(self, totals: Aggregate) -> Aggregate:
-        samples = totals.samples if self._ranks is None else totals.samples[..., self._ranks.tolist()]
-        return replace(totals, samples=samples, _responses=tuple(self.classes_))
+    def _summed(self, function: Callable[[torch.Tensor], Any] | None) -> Summed | None:
+        """The mean of ordered classes would be a grade, so they get their probabilities instead."""
+        if function is not None:
+            return super()._summed(function)
+        self._require_likelihood("Adding up probabilities")
+        if (ranks := self._ranks) is None:
+            return None
+        return lambda f, likelihood: likelihood.forward(f[..., None]).log_prob(f.new_tensor(ranks)).exp()
 
     def _compared(self) -> Fitted:
-        model, targets, log_scales = super()._compared()
+        fitted = super()._compared()
         self._require_likelihood("Comparing models")
-        return Fitted(
-            model,
-            targets if self._ranks is None else torch.from_numpy(self._ranks.argsort())[targets.long()],
-            log_scales,
-        )
+        if self._ranks is None:
+            return fitted
+        return fitted._replace(targets=torch.from_numpy(self._ranks.argsort())[fitted.targets.long()])
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """(rows, classes): each class's probability, in the order of `classes_`, tilted by any `class_weight`."""

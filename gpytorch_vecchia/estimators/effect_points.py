@@ -119,6 +119,8 @@ class Points:
         ]
         pieces += [given[list(dict.fromkeys(read))].drop_duplicates()] if read else []
         missing = [name for name in self.axes if name not in given]
+        if len(self.axes) > 2 and missing:  # Each given value gets a curve or a map.
+            self.axes = missing
         pieces.append(self._grid({name: part.variables[name] for name in missing}, math.prod(map(len, pieces))))
         table = reduce(lambda first, second: first.merge(second, how="cross"), pieces)
         self.x = np.repeat(training[:1], len(table), 0)

@@ -1,6 +1,6 @@
 """One term's curve, levels or map, with its band."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -30,7 +30,7 @@ _REFERENCE_ROWS = 2000  # Over which a curve is centred
 class Effect(pd.DataFrame):
     """A data frame of a term's variables, and its ``estimate``, ``std_error``, ``lower`` and ``upper`` there."""
 
-    _metadata = ["_name", "_axes", "_labels", "_is_place"]
+    _metadata = ["_term", "_axes", "_labels", "_is_place"]
 
     def plot(self, ax: Any = None, value: str | None = None) -> Any:
         """Draw the effect, and give the Matplotlib axes, as an array if there are several panels.
@@ -40,11 +40,8 @@ class Effect(pd.DataFrame):
             value: the column that a map shows. By default it is the estimate, with its standard error beside it if
                 there is room.
         """
-        panels, table = (
-            [name for name in ("output", "effect") if name in self and name not in self._labels],
-            pd.DataFrame(self),
-        )
-        panels, title = [name for name in panels if name not in self._axes], f"Effect of {self._name}"
+        panels = [name for name in ("output", "effect") if name in self and name not in self._labels + self._axes]
+        table, title = pd.DataFrame(self), f"Effect of {self._term}"
         if value is not None and (value not in ESTIMATES or len(self._axes) != 2):
             raise ValueError(f"value is for a map, and must be one of {ESTIMATES}, not {value!r}.")
         if not self._axes:
@@ -77,13 +74,14 @@ def effect_of(
     require_level(level)
     require_count(num_samples, "num_samples", least=2)
     encoding, engine, summary = description.encoding, evaluating(model), cache(summary)
+    at = None if at is None else as_frame(pd.DataFrame(at) if isinstance(at, Mapping) else at)
     training, tables, known = engine.data.inputs[0].cpu().numpy(), {}, dict[str, None]()
     for placed in encoding.placed:
         parts = parts_of(encoding, placed)
         known |= dict.fromkeys(parts)
         if (part := {_plain(key): each for key, each in parts.items()}.get(_plain(str(name)))) is None:
             continue
-        points = Points(encoding, placed, part, training, None if at is None else as_frame(at))
+        points = Points(encoding, placed, part, training, at)
         outputs = [k for k, each in enumerate(description.predictors) if each is placed]
         is_curve = all(isinstance(placed.predictor.terms[k], Smooth) for k in part.summands) and bool(points.axes)
         reference = training[sampled_rows(len(training), _REFERENCE_ROWS * is_curve).numpy()]
@@ -102,7 +100,7 @@ def effect_of(
     for k, table in tables.items() if len(description.outputs) > 1 else ():
         table.insert(0, "output", description.outputs[k], allow_duplicates=True)
     result = Effect(pd.concat([tables[k] for k in sorted(tables)], ignore_index=True))
-    result._name, result._axes, result._labels, result._is_place = name, points.axes, points.labels, points.is_place
+    result._term, result._axes, result._labels, result._is_place = name, points.axes, points.labels, points.is_place
     return result
 
 

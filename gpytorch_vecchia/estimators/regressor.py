@@ -12,6 +12,7 @@ from gpytorch.likelihoods import GaussianLikelihood, Likelihood, StudentTLikelih
 from sklearn.base import RegressorMixin
 
 from .. import likelihoods
+from ..reporting.totals import Summed
 from .base import Rows, VecchiaEstimator
 from .encoding import location_and_scale
 from .readers import Reader
@@ -159,11 +160,12 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
             else [f"f{k}" for k in range(count)]
         )
 
-    def _summed(self, function: Callable[[torch.Tensor], Any] | None) -> Callable[[torch.Tensor], Any] | None:
+    def _summed(self, function: Callable[[torch.Tensor], Any] | None) -> Summed | None:
         """Targets are standardised only where their mean is f."""
-        if self._units() == (0, 1) or not (function is None or callable(function)):
-            return function
-        return lambda f: (function or torch.as_tensor)(self.y_mean_ + self.y_scale_ * f)
+        own = super()._summed(function)
+        if self._units() == (0, 1):
+            return own
+        return lambda f, likelihood: (own or (lambda x, _: x))(self.y_mean_ + self.y_scale_ * f, likelihood)
 
     def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The mean of a new observation at each row, and with `return_std` its standard deviation.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..latent import Design
 from ..solvers.accuracy import Accuracy
-from ..solvers.solves import checked_solve, posterior_draws
+from ..solvers.solves import posterior_draws
 from ..solvers.system import LaplaceSystem
 from .latent_observations import LatentObservations
 from .sites import Sites
@@ -61,13 +61,10 @@ class Approximation(NamedTuple):
         """C⁻¹X, by row."""
         return weighted(self.sites.weights, rows - self.design.matmul(smooth))
 
-    def _like_probes(self, accuracy: Accuracy) -> Accuracy:
-        return replace(accuracy, tolerance=accuracy.probe_tolerance(len(self.system)))
+    def for_draws(self, accuracy: Accuracy, of_parts: bool = False) -> Accuracy:
+        """Components that can stand in for each other settle last, and only their sum can do without that."""
+        return replace(accuracy, tolerance=accuracy.probe_tolerance(len(self.system)) / (30 if of_parts else 1))
 
     def draws(self, accuracy: Accuracy, noise: Callable[[int], Tensor]) -> Tensor:
         """Of the latent vector about its mean, as `posterior_draws` gives them."""
-        return posterior_draws(self.system, self._like_probes(accuracy), noise)
-
-    def solve(self, accuracy: Accuracy, x: Tensor) -> Tensor:
-        """A⁻¹x, closely enough for draws."""
-        return checked_solve(self.system, self._like_probes(accuracy), x)
+        return posterior_draws(self.system, self.for_draws(accuracy), noise)

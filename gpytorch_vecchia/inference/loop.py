@@ -7,6 +7,7 @@ updates the sites and the means a few times with those held fixed.
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -124,7 +125,10 @@ class _Loop:
         # problems can afford more digits.
         least, most = kind.tolerances
         self._tolerance = max(min(most * min(1e-5 * n**1.5, 1), solver.accuracy.tolerance_or(most)), least, enough)
-        self._solved = True
+        self._solved, self._accuracy = True, solver.accuracy
+        if enough:  # Rough sites need only rough variances.
+            probes, tolerance = -(-solver.accuracy.probes // 2), max(solver.accuracy.tolerance_or(0), enough / 5)
+            self._accuracy = replace(solver.accuracy, num_probes=probes, tolerance=tolerance)
 
     def solve(self, system: LaplaceSystem, b: Tensor, sites: Sites) -> tuple[Tensor, Sites]:
         """The posterior mean under `sites`, which are centred at b, and the same sites centred there."""
@@ -139,7 +143,7 @@ class _Loop:
 
     def measure(self, sites: Sites, hint: Preconditioner | None, damping: float) -> tuple[Sites, Marginals]:
         """The sites with their variances moved towards new estimates. Sites that leave A indefinite are raised."""
-        choices = self._solver.choice, self._solver.accuracy, self._seed
+        choices = self._solver.choice, self._accuracy, self._seed
         for retreat in range(_RETREATS + 1):
             with suppress(*([NotPSDError] if retreat < _RETREATS else [])):
                 marginals = marginal_variances(self._precision, self._data, sites.weights, *choices, hint)

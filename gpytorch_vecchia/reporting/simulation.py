@@ -27,6 +27,7 @@ from ..neighbors.graph import on_host
 from ..prediction import Posterior, PredictionOptions, Randomness, anchors, projection
 from ..prediction.anchors import Anchors, PriorDraws, Shared, distinct
 from ..prediction.randomness import normal_by_row
+from ..solvers.solves import checked_solve
 
 CHUNK = 20_000  # Points
 MOST_KEPT = 2**25  # Entries of the draws that chunks share. Further samples take another pass over the points.
@@ -47,6 +48,11 @@ class _Batch(NamedTuple):
     latent: Tensor
     numbers: Tensor | None  # The coefficients'
     priors: dict[int, Shared]  # By the component's place in the structure
+
+
+def _mirrored(draws: Tensor, count: int) -> Tensor:
+    """Each column serves two of `count` samples, with opposite signs. That costs a tail's quantile no precision."""
+    return torch.cat([draws, -draws[:, : count // 2]], 1)
 
 
 def _read(engine: Engine, inputs: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
@@ -186,7 +192,7 @@ class _Region:
         That is A⁻¹(Qp + Zᵀ√W e), with p a draw of the prior, and e noise that each training row has for itself.
         """
         posterior, design, own = self._approximation, self._design, self._whole.random
-        accuracy = self._engine.model.solver.accuracy
+        accuracy = posterior.for_draws(self._engine.model.solver.accuracy, self._whole.summands is not None)
         if not self.shares_latent:
             return lambda count, _: posterior.draws(accuracy, lambda rows: own.coarse_normal(rows, count))
         roots, priors, samplers = square_root(LatentObservations.as_matrices(posterior.sites.weights)), [], []
@@ -201,16 +207,15 @@ class _Region:
                 parts[k] = design.components[k].scale_or_one ** 0.5 * samplers[k](priors[k].shared(count, shared), own)
             noise = normal_by_row(self._engine.rows.to(roots.device), (roots.shape[1], count), shared.seed())
             prior = posterior.system.precision.matmul(torch.cat([parts[k] for k in sorted(parts)]))
-            return posterior.solve(accuracy, prior + design.t_matmul(roots @ noise))
+            return checked_solve(posterior.system, accuracy, prior + design.t_matmul(roots @ noise))
 
         return draw
 
     def _batch(self, samples: slice, sampler: Callable[[int, Randomness], Tensor], response: Tensor | None) -> _Batch:
-        """Each solve serves two samples, with opposite signs."""
         setting, count, numbers = self._setting, samples.stop - samples.start, None
         streams = [Randomness(setting.seeds[samples.start], setting.mean.device, k) for k in range(3)]
-        half = sampler(-(-count // 2), streams[0])
-        latent = torch.cat([half, -half[:, : count // 2]], 1)
+        half = -(-count // 2)
+        latent = _mirrored(sampler(half, streams[0]), count)
         if (coefficients := setting.coefficients) is not None and response is not None:
             numbers = coefficients.shift[:, None] + streams[1].normal(response.shape[1], count)
             if (weak := coefficients.weak) is not None:
@@ -219,7 +224,7 @@ class _Region:
             latent = latent + response @ numbers
             numbers = numbers if coefficients is self._whole.coefficients else coefficients.root @ numbers
         places = sorted(self._design.places[k] for k in self._wanted)
-        priors = {place: setting.priors[place].shared(count, streams[2]) for place in places}
+        priors = {place: setting.priors[place].shared(half, streams[2]) for place in places}
         return _Batch(samples, self._posterior.mode[:, None] + latent, numbers, priors)
 
     def _projection(self, chunk: int, rows: Tensor, k: int) -> Callable[[Tensor, Shared, Tensor | float], Tensor]:
@@ -244,7 +249,8 @@ class _Region:
 
         def draw(latent: Tensor, shared: Shared, scale: Tensor | float) -> Tensor:
             at_points, at_neighbors = sampler(shared, whole.random).mul_(scale**0.5).split([len(own), len(used)])
-            return matrix.matmul(latent[used] - at_neighbors).add_(at_points)[places]
+            residuals = _mirrored(at_points.sub_(matrix.matmul(at_neighbors)), latent.shape[1])
+            return residuals.add_(matrix.matmul(latent[used]))[places]
 
         return draw
 

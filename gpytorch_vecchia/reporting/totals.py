@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+Summed = Callable[[Tensor, Any], Any]  # From draws of f and the likelihood at their parameters to what is added up
 _LONG_RUN = 2 * 10**7  # Points times samples
 _TOO_WIDE = (
     "The posterior of f is very wide at some points. Look for covariates far outside the training range, and for "
@@ -122,7 +123,13 @@ def aggregate(
         **kwargs: for the likelihood, such as ``trials=``, each a number or with an entry for each point.
     """
     options = {"mean_uncertainty": mean_uncertainty, "parameter_uncertainty": parameter_uncertainty}
-    return totals_of(model, x, weights, by, average, num_samples, seed, progress, function, kwargs, options)
+    return totals_of(model, x, weights, by, average, num_samples, seed, progress, as_summed(function), kwargs, options)
+
+
+def as_summed(function: Callable[[Tensor], Any] | None) -> Summed | None:
+    if function is not None and not callable(function):
+        raise TypeError(f"function must take draws of f, as `lambda f: f > 0` does, but is {function!r}.")
+    return None if function is None else lambda f, _: function(f)
 
 
 @entry_point
@@ -136,15 +143,13 @@ def totals_of(
     num_samples: int,
     seed: int | None,
     progress: bool,
-    function: Callable[[Tensor], Any] | None,
+    summed: Summed | None,
     kwargs: dict[str, Any],
     options: dict[str, Any],
 ) -> Aggregate:
     """As `aggregate`, with `options` for `latent_draws`."""
     engine = evaluating(model)
     require_count(num_samples, "num_samples", least=2)
-    if function is not None and not callable(function):
-        raise TypeError(f"function must take draws of f, as `lambda f: f > 0` does, but is {function!r}.")
     inputs = as_inputs_like(aligned(as_parts(x), model._column_labels, "The input x"), engine.data.kinds)
     if inputs[0].dim() != engine.input_kinds[0].dim() or not len(inputs[0]):
         raise ValueError(f"x must have shape (points, d) with at least one point, not {tuple(inputs[0].shape)}.")
@@ -167,12 +172,15 @@ def totals_of(
     with engine.together(), progress_bar(shown, total=work, desc="Totals", unit_scale=True, leave=False) as bar:
         for (rows, samples, f), likelihood in latent_draws(engine, inputs, groups, num_samples, random, **options):
             with renumbered(rows):
-                values = _applied(function, f) if function else _response_mean(likelihood, arguments, training, f, rows)
+                if summed is None:
+                    values = _response_mean(likelihood, arguments, training, f, rows)
+                else:
+                    values = _checked_values(summed(f, likelihood), f)
             totals = shares.new_zeros(num_samples, count, *values.shape[2:]) if totals is None else totals
             totals[samples].index_add_(1, groups[rows], values * shares[rows].view(-1, *[1] * (values.dim() - 2)))
             bar.update(len(rows) * len(f))
     assert totals is not None
-    _check(totals, _TOO_WIDE if function is None else f"Check what function returns. {_TOO_WIDE}")
+    _check(totals, _TOO_WIDE if summed is None else f"Check what function returns. {_TOO_WIDE}")
     name = getattr(by, "name", None)
     return Aggregate(shuffled(totals[:, 0] if labels is None else totals, random), labels, str(name or "label"))
 
@@ -200,8 +208,8 @@ def _per_point(value: Any, name: str, q: int, device: torch.device) -> Tensor:
     return tensor if tensor.dim() else tensor.expand(q)
 
 
-def _applied(function: Callable[[Tensor], Any], f: Tensor) -> Tensor:
-    values = torch.as_tensor(function(f), device=f.device).double()
+def _checked_values(result: Any, f: Tensor) -> Tensor:
+    values = torch.as_tensor(result, device=f.device).double()
     if values.shape[:2] != f.shape[:2] or values.dim() > 3:
         raise ValueError(
             f"function must give a value or a vector for each sample and point, but made shape {tuple(values.shape)} "

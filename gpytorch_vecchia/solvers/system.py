@@ -9,6 +9,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._entry import entry_point
+from ..backends import whole_lanes
 from ..krylov import CGResult, conjugate_gradients, rademacher
 from ..latent import DefiniteMatrix, SparseFactor, Weights, weight_roots
 from ..preconditioners import Preconditioner, VADUPreconditioner
@@ -92,7 +93,8 @@ class LaplaceSystem:
     def solve(self, rhs: Tensor, tolerance: float, max_iterations: int) -> CGResult:
         """Solve with A."""
         if not self.on_covariance:
-            return self.iterate(rhs, tolerance, max_iterations)
+            result = self.iterate(rhs if self.preconditioner.exact else whole_lanes(rhs), tolerance, max_iterations)
+            return dataclasses.replace(result, solution=result.solution[:, : rhs.shape[1]].contiguous())
         # A⁻¹b = Q⁻¹(b − √W M⁻¹ √W Q⁻¹b). The error's A-norm is at most the Euclidean norm of M's residual, and
         # `bounds` is at most the solution's squared A-norm, so the tolerance holds for A although terms cancel.
         roots, prior = weight_roots(self.weights.diagonal), self.precision.solve(rhs)

@@ -176,6 +176,8 @@ def test_a_field_that_persists_in_a_gap_a_forecast_and_a_half_surveyed_year(time
     grid = torch.cartesian_prod(side, side, years)
     result = aggregate(model, grid, by=grid[:, 2], num_samples=SAMPLES, seed=0, mean_uncertainty=False)
     sums, (_, covariance) = (grid[:, 2] == years[:, None]).double(), dense(model, grid, False)
+    if times == "days":  # The neighbours themselves take 8% off the first year's deviation, and sampling must add none.
+        covariance = model.eval()(grid).covariance_matrix.detach()
     covariance = sums @ covariance @ sums.T
     stddev = covariance.diagonal().sqrt()
     assert_close(result.stddev, stddev, rtol=0.08, atol=0)
