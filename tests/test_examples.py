@@ -85,6 +85,16 @@ def test_benchmarks_print_a_table(name, tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")  # The quick surveys are tiny.
+def test_the_study_of_intervals(tmp_path, capsys):
+    pytest.importorskip("pyro")
+    found = quick("benchmarks.intervals", tmp_path)
+    truth, _, lower, upper = np.concatenate([rows for kind in found["cover"].values() for rows in kind]).T
+    assert len(found["cover"]) == 7 and ((lower < truth) & (truth < upper)).mean() > 0.7
+    assert math.isfinite(found["nuts"]) and " nan" not in capsys.readouterr().out
+
+
+@pytest.mark.slow
 def test_the_threads_benchmark_finds_a_bound(tmp_path, two_threads):
     found = quick("benchmarks.threads", tmp_path)
     assert found["steps"] > 1 and 1 < found["path"] <= 16 and math.isfinite(found["share"])
@@ -235,20 +245,26 @@ def test_the_classifier_tutorial(run):
 def test_the_survey_tutorial(run):
     page = run(ROOT / "docs/tutorials/survey.md")
     assert round((page.tows.catch == 0).mean(), 2) == 0.58
-    truth = {"likelihood.dispersion": 6, "likelihood.power": 1.5}
-    for name, value in (truth | {f"covar_module.kernels.{k}.outputscale": v for k, v in ((1, 1), (2, 0.49))}).items():
-        assert abs(page.estimates.estimates[name] - value) < 2.5 * page.estimates.standard_errors[name]
-    assert stats.kstest(page.residuals, "norm").pvalue > 0.01
-    assert all(stats.pearsonr(page.residuals, column).pvalue > 0.01 for column in (page.tows.depth, page.tows.depth**2))
+    shown, truth = page.estimates.to_frame()[-6:], [1, 24, 0.7, 24, 6, 1.5]
+    assert ((shown.estimate - truth).abs() < 2.5 * shown.std_error).all()
+    residuals = page.panels_of_residuals[1].lines[0].get_ydata()
+    assert stats.kstest(residuals, "norm").pvalue > 0.01
+    assert all(stats.pearsonr(residuals, column).pvalue > 0.01 for column in (page.tows.depth, page.tows.depth**2))
+    assert ((page.curve.lower < page.true_curve) & (page.true_curve < page.curve.upper)).all()
     mean, stddev = page.latent.mean.numpy(), page.latent.stddev.numpy()
     assert np.corrcoef(mean, page.truth)[0, 1] > 0.8 and np.corrcoef(mean, stddev)[0, 1] < -0.6
-    assert ((page.low.numpy() < page.true_totals) & (page.true_totals < page.high.numpy())).all()
-    assert ((page.high - page.low) / page.totals.mean).numpy() == pytest.approx(0.5, abs=0.12)
+    low, high = page.totals.interval()
+    assert ((low.numpy() < page.true_totals) & (page.true_totals < high.numpy())).all()
+    assert ((high - low) / page.totals.mean).numpy() == pytest.approx(0.5, abs=0.12)
     assert page.totals.mean.argmax() == page.true_totals.argmax() == 5
 
 
 @pytest.mark.slow
 def test_the_mixed_models_tutorial(run):
     page = run(ROOT / "docs/tutorials/mixed-models.md")
-    assert page.aic[0] > page.aic[1] > page.aic[2] and page.deviation[1] > 3 * page.deviation[0]
+    models = page.models.loc[list(page.effects)]
+    assert models.aic.is_monotonic_decreasing and page.deviation[1] > 3 * page.deviation[0]
+    assert (models.delta_loo > 2 * models.delta_loo_error).tolist() == [True, False, False]
+    shown, truth = page.table.to_frame()[3:7], [-0.5, 8, 0.3, -0.67]
+    assert ((shown.lower < truth) & (truth < shown.upper)).all()
     assert page.fits[2].slopes_["month:diet"] == pytest.approx(-0.5, abs=0.2)
