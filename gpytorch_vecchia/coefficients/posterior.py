@@ -43,6 +43,10 @@ class Coefficients:
         shift: the mean of z, by which the coefficients follow the other parameters away from `near`.
     """
 
+    root: Tensor
+    steps: Tensor
+    _prior: Tensor
+
     @torch.no_grad()
     def __init__(
         self, linear: LinearMean, engine: Engine, evidence: Evidence | None = None, near: "Coefficients | None" = None

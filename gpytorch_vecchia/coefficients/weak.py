@@ -44,7 +44,7 @@ class WeakRows(NamedTuple):
 
 def _pivoted_directions(spread: Tensor) -> Tensor:
     """(p, k), orthonormal: each accounts for all that is left of the most uncertain row's variance."""
-    left, found = spread.flatten(0, 1).clone(), []
+    left, found = spread.flatten(0, 1).clone(), list[Tensor]()
     while len(found) < left.shape[1] and bool((sizes := left.norm(dim=1)).max() > WEAK):
         found.append(left[sizes.argmax()] / sizes.max())
         left.addr_(left @ found[-1], found[-1], alpha=-1)

@@ -116,7 +116,7 @@ class VecchiaEstimator(BaseEstimator):
         model, _, log_scales = self._in_units()
         table = summary_of(objective_of(model), description)
         weights = Engine(model).data.weights
-        shift = float((log_scales * (1 if weights is None else weights.cpu())).sum())
+        shift = float(torch.as_tensor(log_scales * (1 if weights is None else weights.cpu())).sum())
         title = f"{self.formula}, by {table._title}" if self.formula else table._title
         title = title.replace(type(model).__name__, type(self).__name__)
         notes = table.notes + ["Your kernel's parameters are in the units that it sees."] * (self.kernel is not None)
@@ -169,8 +169,8 @@ class VecchiaEstimator(BaseEstimator):
         frame, description, model = self._frame(X), self._description(), self._placed_model().eval()
         by = column_of(frame, by) if isinstance(by, str) else by
         weights = Numbers.of(frame, weights)(frame)[:, 0] if isinstance(weights, str) else weights
-        options = {"mean_uncertainty": mean_uncertainty, "parameter_uncertainty": parameter_uncertainty}
-        options |= {"naming": partial(description.named_moves, model)}
+        options: dict[str, Any] = {"naming": partial(description.named_moves, model)}
+        options |= {"mean_uncertainty": mean_uncertainty, "parameter_uncertainty": parameter_uncertainty}
         shown, kwargs = bool(self.verbose) if progress is None else progress, self._likelihood_arguments(frame) | kwargs
         choices = weights, by, average, num_samples, seed, shown, self._summed(function), kwargs, options
         totals = totals_of(model, self._encoded(frame), *choices)

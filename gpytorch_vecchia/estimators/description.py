@@ -21,7 +21,7 @@ from .terms import Smooth, Term
 _RANGE = 2.0  # Lengthscales, over which a Matérn correlation falls to about 0.13
 
 
-def _one(name: str, value: Tensor, low: float = -math.inf, high: float = math.inf) -> Quantity:
+def _one(name: str, value: Tensor, low: Tensor | float = -math.inf, high: Tensor | float = math.inf) -> Quantity:
     return Quantity(name, value.reshape(()), [name], low, high)
 
 

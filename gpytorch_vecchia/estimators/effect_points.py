@@ -113,7 +113,7 @@ class Points:
             raise ValueError(f"at must have some of the columns {wanted}, but has {list(given)}.")
         pieces = [self._levels([each for each in groups if each not in chosen], bool(roles["areas"]))]
         pieces += [
-            pd.DataFrame({name: self._times(each, roles["ar1"]) if name in times else pd.Series(each.levels)})
+            pd.DataFrame({name: pd.Series(each.levels) if isinstance(each, Codes) else self._times(each, roles["ar1"])})
             for name, each in part.variables.items()
             if name not in given and name not in self.axes
         ]

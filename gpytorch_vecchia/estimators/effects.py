@@ -12,6 +12,7 @@ from .._entry import entry_point
 from .._errors import require_count, require_level, require_memory
 from .._warnings import warn_numerical
 from ..composite.coarse import sampled_rows
+from ..likelihoods import CategoricalLogitLikelihood
 from ..model import evaluating
 from ..prediction import Randomness
 from ..reporting import Summary, pictures
@@ -129,6 +130,8 @@ def _draws(
             result[samples, rows.cpu().numpy()] = f.reshape(len(f), len(rows), outputs).cpu().numpy()
     own = result[:, : len(points)]
     own -= result[:, len(points) :].mean(1, keepdims=True) if len(reference) else 0
+    if isinstance(model.likelihood, CategoricalLogitLikelihood):  # Only the prior knows what all classes share.
+        own -= own.mean(2, keepdims=True)
     own *= description.y_scale
     return own
 

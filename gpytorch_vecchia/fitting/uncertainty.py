@@ -46,7 +46,7 @@ def standard_errors(mll: Objective) -> dict[str, Tensor]:
         errors = estimates.spread(profiled=False).through(jacobian).errors
         if problem.linear is not None:
             errors[coordinates.free :].masked_fill_(problem.linear.unidentified, torch.inf)
-        parts = dict(
+        parts = dict[Tensor, Tensor](
             zip(coordinates.parameters, errors.split([p.numel() for p in coordinates.parameters]), strict=True)
         )
         return {name: parts[p].view_as(p).to(p) for p, name in problem.names.items() if p in parts}

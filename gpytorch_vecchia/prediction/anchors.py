@@ -89,7 +89,7 @@ class Anchors:
     """The anchors among points with these `features`, and their neighbours. They serve any parameters."""
 
     def __init__(
-        self, covariance: Covariance, geometry: Geometry, num_neighbors: int, features: Tensor, random: Randomness
+        self, random: Randomness, covariance: Covariance, geometry: Geometry, num_neighbors: int, features: Tensor
     ) -> None:
         self._geometry, self._num_neighbors = geometry, num_neighbors
         self.time = _time_factor(covariance, features, geometry.features)
@@ -185,7 +185,7 @@ class PriorDraws:
             if projection is not None:
                 noise = random.coarse_normal(len(points), fields.shape[1])
                 fields = torch.cat([fields, projection.sample(fields, noise, 1.0)])
-            if roots is None:
+            if roots is None or shared.rotation is None or shared.signs is None:
                 return fields[links.places]
             return fields[links.places].mul_((roots @ shared.rotation)[time_of]) @ shared.signs
 

@@ -64,7 +64,7 @@ def _require_same_rows(fits: dict[Any, Fitted]) -> None:
         slack = 1e-6 * float(targets[0].nan_to_num().abs().mean())
         if targets[0].shape != targets[1].shape:
             cause = f"have {len(targets[0]):,} and {len(targets[1]):,} rows. A formula may have dropped incomplete ones"
-        elif not torch.allclose(*targets, rtol=1e-6, atol=slack, equal_nan=True):
+        elif not torch.allclose(targets[0], targets[1], rtol=1e-6, atol=slack, equal_nan=True):
             cause = "have different targets, or have them in another order"
         elif not torch.equal(_row_weights(first.model), _row_weights(fit.model)):
             cause = "weight their rows differently"

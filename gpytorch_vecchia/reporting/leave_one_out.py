@@ -45,6 +45,8 @@ def _moments(coefficients: Coefficients | None, engine: Engine, _: int) -> Tenso
     sites = posterior.sites
     outputs = None if sites.centre.dim() == 1 else sites.centre.shape[1]
     data = LatentObservations(engine.observations(outputs), sites.centre, posterior.design)
-    spread = coefficients and coefficients.spread(engine, posterior.approximation) @ coefficients.narrowing
+    spread = None
+    if coefficients is not None:
+        spread = coefficients.spread(engine, posterior.approximation) @ coefficients.narrowing
     mean, blocks = cavities(posterior.precision, data, sites, engine.model.solver, engine.data.seed, spread)
     return torch.cat([mean[..., None], blocks.reshape(*mean.shape, -1)], -1).to(engine.input_kinds[0].dtype)

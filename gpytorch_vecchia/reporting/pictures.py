@@ -89,7 +89,8 @@ def levels(table: Any, labels: Sequence[str], panels: Sequence[str], title: str,
             part["estimate"].where(np.isfinite(ends).all(1)), places, "o", color="C0", markersize=2 if many else 5
         )
         for end, edge, marker in ((ends[:, 0], low, "<"), (ends[:, 1], high, ">")):
-            panel.plot(np.full(np.isinf(end).sum(), edge), places[np.isinf(end)], marker, color="C0", clip_on=False)
+            if len(endless := places[np.isinf(end)]):  # An empty line that is not clipped would upset the layout.
+                panel.plot(np.full(len(endless), edge), endless, marker, color="C0", clip_on=False)
         panel.axvline(0, color="black", linewidth=0.7)
         if not many:
             panel.set_yticks(places, [":".join(map(str, key)) for key in part[list(labels)].itertuples(index=False)])

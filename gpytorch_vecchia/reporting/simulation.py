@@ -108,7 +108,7 @@ class Simulation:
 
     def anchors(self, place: int, *arguments: Any) -> Anchors:
         if place not in self._anchors:
-            self._anchors[place] = Anchors(*arguments, self.random)
+            self._anchors[place] = Anchors(self.random, *arguments)
         return self._anchors[place]
 
     def design(self, rows: Tensor, kinds: tuple[Tensor, ...]) -> Tensor:
@@ -256,7 +256,8 @@ class _Region:
 
     def draws(self) -> Iterator[Draws]:
         setting, sampler = self._setting, self._latent_sampler()
-        response = setting.coefficients and setting.coefficients.response(self._engine, self._approximation)
+        coefficients = setting.coefficients
+        response = None if coefficients is None else coefficients.response(self._engine, self._approximation)
         size = len(self._posterior.mode) + sum(prior.size for prior in setting.priors.values())
         per_pass, chunks = max(MOST_KEPT // (size * _BATCH), 1), self._whole.kept("chunks", self._chunks)
         for first in range(0, len(setting.batches), per_pass):

@@ -102,7 +102,7 @@ def test_a_curve_is_drawn_along_the_column_and_not_its_transform():
 def test_every_kind_of_term_has_a_default_grid_and_a_picture():
     frame = table(80).assign(day=lambda rows: pd.Timestamp("2020-01-01") + pd.to_timedelta(rows.depth, "D"))
     panels = {"gear": 1, "a:gear": 1, "s(day)": 1, "s(a, by=h)": 1, "(1 | g)": 1, "areal(area)": 1, "field(X, Y)": 2}
-    panels |= {"field(X, Y, by=h)": 3, "field(X, Y, ar1=year)": 4, "X:Y": 2}
+    panels |= {"field(X, Y, by=h)": 3, "field(X, Y, ar1=year)": 4, "X:Y": 2, "(1 + a | h)": 2}
     fitted = VecchiaGPRegressor(formula="y ~ " + " + ".join(panels), adjacency=lattice(3), max_iter=0).fit(frame)
     for name, count in panels.items():
         with pytest.warns(match="no band") if ":" in name or name == "gear" else np.errstate():
@@ -110,6 +110,7 @@ def test_every_kind_of_term_has_a_default_grid_and_a_picture():
         axes = np.ravel(effect.plot())
         assert len(axes) == count and all(isinstance(each, Axes) for each in axes) and effect.estimate.notna().all()
         axes[0].figure.canvas.draw()
+        assert sum(each.get_position(original=True).width for each in axes) > 0.6
     assert fitted.effect("day", **QUICK).day.between(frame.day.min().floor("s"), frame.day.max().ceil("s")).all()
 
 
@@ -136,6 +137,9 @@ def test_each_part_and_class_has_its_own_effect():
     effect = VecchiaGPClassifier(formula="kind ~ a").fit(frame).effect("a", at={"a": [2, 3]})
     assert effect.output[::2].tolist() == ["a", "b", "c"] and (effect.std_error < 0.3).all()
     assert effect.estimate.diff()[1::2].tolist() == pytest.approx([0, -1, 1], abs=0.25)
+    curves = VecchiaGPClassifier(formula="kind ~ s(a)").fit(frame).effect("a", at={"a": [2, 3]})
+    assert_allclose(curves.groupby("a").estimate.sum(), 0, atol=1e-12)
+    assert effect.estimate.between(curves.lower, curves.upper).all()
 
 
 def test_mistakes_are_named():
