@@ -37,7 +37,7 @@ def model(x, y):
 
 
 def by_nuts(x, y, cells, regions, count):
-    """(count, 3): the regions' totals, with flat priors on the two coefficients."""
+    """The regions' totals in ten maps for each of `count` steps, with flat priors on the two coefficients."""
     from pyro.infer import MCMC, NUTS
 
     priors, nudge = LogNormal(*torch.tensor(list(PRIORS.values())).double().T), 1e-8 * torch.eye(len(x))
@@ -53,6 +53,7 @@ def by_nuts(x, y, cells, regions, count):
         counts = NegativeBinomial(concentration, logits=f - logs[2], validate_args=False).log_prob(y).sum()
         return white @ white / 2 - counts - (priors.base_dist.log_prob(logs)).sum()
 
+    torch.manual_seed(0)
     start = {"all": torch.zeros(5 + len(x), dtype=torch.float64)}
     chain = MCMC(NUTS(potential_fn=potential), count, max(count // 10, 10), initial_params=start, disable_progbar=True)
     chain.run()
@@ -60,6 +61,7 @@ def by_nuts(x, y, cells, regions, count):
     for point in chain.get_samples()["all"]:
         logs, (constant, slope), white = point.split([3, 2, len(x)])
         root = torch.linalg.cholesky(_covariance(both, both, 1.0, logs[1].exp()) + 1e-8 * torch.eye(len(both)))
-        field = root[len(x) :] @ torch.cat([white, torch.randn(len(cells)).double()]) * (logs[0] / 2).exp()
-        totals.append(torch.zeros(3).double().index_add(0, regions, (constant + slope * cells[:, 2] + field).exp()))
-    return torch.stack(totals)
+        numbers = torch.cat([white.expand(10, -1), torch.randn(10, len(cells)).double()], 1)
+        f = constant + slope * cells[:, 2] + numbers @ root[len(x) :].T * (logs[0] / 2).exp()
+        totals.append(f.new_zeros(10, 3).index_add(1, regions, f.exp()))
+    return torch.cat(totals)
