@@ -89,7 +89,7 @@ def test_benchmarks_print_a_table(name, tmp_path, capsys):
 def test_the_study_of_intervals(tmp_path, capsys):
     pytest.importorskip("pyro")
     found = quick("benchmarks.intervals", tmp_path)
-    truth, _, lower, upper = np.concatenate([rows for kind in found["cover"].values() for rows in kind]).T
+    truth, _, lower, upper = np.concatenate([rows[:, :4] for kind in found["cover"].values() for rows in kind]).T
     assert len(found["cover"]) == 7 and ((lower < truth) & (truth < upper)).mean() > 0.7
     assert math.isfinite(found["nuts"]) and " nan" not in capsys.readouterr().out
 

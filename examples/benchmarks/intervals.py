@@ -16,17 +16,24 @@ from gpytorch_vecchia.estimators import VecchiaGPRegressor
 # The years that were surveyed, and how many there are. Those after the last survey are forecasts.
 SMALL = {"yearly": (range(5), 5), "persistent": ([0, 1, 2, 4, 6], 8)}
 LARGE = {"yearly": (range(10), 10), "persistent": ([0, 1, 2, 3, 5, 6, 7, 8], 10)}
+QUADRATIC = "catch ~ 0 + C(year) + warmth + depth + I(depth**2) + field(X, Y)"
+TIMED = {
+    "one field": ("yearly", QUADRATIC),
+    "lasting and yearly fields": ("yearly", f"{QUADRATIC} + field(X, Y, by=year)"),
+    "lasting and yearly fields, a smooth": ("yearly", FORMULAS["yearly"]),
+    "lasting and AR(1) fields, a smooth": ("persistent", FORMULAS["persistent"]),
+}
 
 
 def one_survey(seed, tows_a_year):
-    """By kind of quantity, rows of the truth, the estimate and the ends of its 90% interval."""
+    """By kind of quantity, rows of the truth, the estimate, the ends of its 90% interval, and a total's mean."""
     design = list(FORMULAS)[seed % 2]
     surveyed, years = SMALL[design]
     tows, grid, levels = simulate(design, seed, surveyed, years, tows_a_year, (14, 14))
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         survey = VecchiaGPRegressor(formula=FORMULAS[design], family="tweedie").fit(tows)
-        index = survey.aggregate(grid, by="year", seed=seed).to_frame(0.9)
+        index = survey.aggregate(grid, by="year", seed=seed)
         table, curve = survey.summary().to_frame(0.9), survey.effect("s(depth)", level=0.9)
 
     def rows(truth, estimates):
@@ -36,7 +43,7 @@ def one_survey(seed, tows_a_year):
         f"index, {design}: " + ("surveyed" if year in surveyed else "gap" if year < max(surveyed) else "forecast")
         for year in range(years)
     ]
-    totals = rows(grid.groupby("year").density.sum(), index)
+    totals = np.column_stack([rows(grid.groupby("year").density.sum(), index.to_frame(0.9)), index.mean])
     found = {kind: totals[np.equal(kinds, kind)] for kind in dict.fromkeys(kinds)}
     slope, level = np.polyfit(tows.depth, depth_effect(tows.depth), 1)  # The curve's share of the coefficients
     names = [f"C(year)[{year}]" for year in surveyed] if design == "yearly" else ["Intercept"]
@@ -44,6 +51,12 @@ def one_survey(seed, tows_a_year):
     found["intercepts and years"] = rows(levels[: len(names)] + level, table.loc[names])
     found["curve"] = rows(depth_effect(curve.depth) - depth_effect(tows.depth).mean(), curve)
     return found, (tows.catch == 0).mean(), [str(each.message) for each in seen]
+
+
+def _ratio(found, truth):
+    """Of their means over the surveys, with its standard error."""
+    ratio = found.mean() / truth.mean()
+    return f"{ratio:.3f} ± {(found - ratio * truth).std() / truth.mean() / len(truth) ** 0.5:.3f}"
 
 
 def cover(args):
@@ -56,14 +69,13 @@ def cover(args):
     by_kind = defaultdict(list)
     for kind, rows in (item for result in results for item in result.items()):
         by_kind[kind].append(rows)
-    table = common.Table("quantity", "surveys", "mean estimate over mean truth", "truth below", "truth above", "cover")
+    table = common.Table("quantity", "surveys", "truth below", "truth above", "cover", "estimate/truth", "mean/truth")
     for kind, parts in sorted(by_kind.items()):
-        truth, estimate = np.array([part[:, :2].mean(0) for part in parts]).T
+        means, root = np.array([part.mean(0) for part in parts]).T, len(parts) ** 0.5
         below, above = np.array([(np.mean(p[:, 0] < p[:, 2]), np.mean(p[:, 0] > p[:, 3])) for p in parts]).T
-        ratio, root = estimate.mean() / truth.mean(), len(parts) ** 0.5
-        bias = f"{ratio:.3f} ± {(estimate - ratio * truth).std() / truth.mean() / root:.3f}" * kind.startswith("index")
         covered = f"{1 - np.mean(below + above):.1%} ± {(below + above).std() / root:.1%}"
-        table.row(kind, len(parts), bias, f"{below.mean():.1%}", f"{above.mean():.1%}", covered)
+        ratios = [_ratio(means[k], means[0]) if kind.startswith("index") else "" for k in (1, -1)]
+        table.row(kind, len(parts), f"{below.mean():.1%}", f"{above.mean():.1%}", covered, *ratios)
     return by_kind
 
 
@@ -89,19 +101,17 @@ def nuts(args):
 
 
 def speed(args):
-    table = common.Table("design", "rows", "cells", "fit (s)", "aggregate (s)", "ratio")
-    for design, (surveyed, years) in LARGE.items():
-        survey = VecchiaGPRegressor(formula=FORMULAS[design], family="tweedie")
-        for rows, shape in (
-            [(160, (3, 3))] if args.quick else [(2400, (3, 3)), (10_000, (70, 50))]
-        ):  # The first compiles.
+    table = common.Table("model", "rows", "cells", "fit (s)", "aggregate (s)", "ratio")
+    for name, (design, formula) in TIMED.items():
+        survey, (surveyed, years) = VecchiaGPRegressor(formula=formula, family="tweedie"), LARGE[design]
+        sizes = [(160, (3, 3))] if args.quick else [(2400, (3, 3)), (10_000, (70, 50))]  # The first compiles.
+        for rows, shape in sizes:
             tows, grid, _ = simulate(design, 0, surveyed, years, rows // len(surveyed), shape)
             fitting, _ = common.timed(survey.fit, tows)
             with common.stopwatch() as clock:
                 survey.aggregate(grid, by="year", seed=0, num_samples=1000 if len(grid) > 1000 else 20)
-        table.row(
-            design, len(tows), len(grid), f"{fitting:.1f}", f"{clock.seconds:.1f}", f"{clock.seconds / fitting:.2f}"
-        )
+        seconds = clock.seconds
+        table.row(name, len(tows), len(grid), f"{fitting:.1f}", f"{seconds:.1f}", f"{seconds / fitting:.2f}")
 
 
 STUDIES = {study.__name__: study for study in (cover, nuts, speed)}

@@ -89,7 +89,7 @@ def density(read, args):
     count = 20 if args.quick else 500
     totals = aggregate(model.eval(), with_depth(cells), weights=4e-3, by=cells["year"], num_samples=count, seed=0)
     table = common.Table("year", "tonnes", "lower", "upper")
-    for year, *values in zip(totals.labels, totals.mean, *totals.interval(0.95), strict=True):
+    for year, *values in zip(totals.labels, totals.estimate, *totals.interval(0.95), strict=True):
         table.row(year, *(f"{value:.0f}" for value in values))
     with torch.no_grad():
         latent, (spatial, yearly) = model(x := with_depth(grid.assign(year=2017))), model.components(x)

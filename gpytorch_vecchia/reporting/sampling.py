@@ -51,16 +51,19 @@ def latent_draws(
     naming: Naming | None = None,
     summands: Collection[int] | None = None,
     with_mean: bool = True,
+    held: int = 0,
 ) -> Iterator[tuple[Draws, Likelihood]]:
     """Chunks of `count` joint draws, each with the likelihood at its parameters. `Simulation` has the other arguments.
 
-    Samples with the same parameters are consecutive.
+    Samples with the same parameters are consecutive. If any parameters or coefficients vary among them, `held` further
+    samples follow, with all of those at their estimates.
     """
     coefficients = coefficients_of(engine) if mean_uncertainty else None
     simulation = Simulation(engine, inputs, groups, random, coefficients, summands, with_mean)
     points = design_points(engine) if parameter_uncertainty else []
-    if not points:
-        for draws in simulation.draws(engine, coefficients, range(count)):
+    further = range(count, count + held * bool(points or coefficients))
+    if further or not points:
+        for draws in simulation.draws(engine, None if points else coefficients, range(0 if points else count), further):
             yield draws, engine.model.likelihood
     for point, samples in _shares(points, count):
         moved, own = _moved(engine, point), coefficients
@@ -71,7 +74,7 @@ def latent_draws(
                 "parameter_uncertainty needs a copy of the model, but `forward` reaches the original's parameters "
                 "through a closure. Make it a method that reads its modules from `self`."
             )
-        with quietly(is_quiet() or samples.start > 0):  # The first point says all that the others would.
+        with quietly(is_quiet() or samples.start > 0 or bool(further)):  # The first draws say all that others would.
             if coefficients is not None and not simulation.is_divided:
                 own = Coefficients(coefficients.linear, moved, near=coefficients)
             for draws in simulation.draws(moved, own, samples):

@@ -120,9 +120,11 @@ class Simulation:
             self.reach = reach if self.reach is None else reach.maximum(self.reach)
         return design
 
-    def draws(self, engine: Engine, coefficients: Coefficients | None, samples: range) -> Iterator[Draws]:
-        """These `samples`, at the parameters of this engine, whose own `coefficients` are given."""
-        setting = _Setting(self, engine, coefficients, samples)
+    def draws(
+        self, engine: Engine, coefficients: Coefficients | None, samples: range, held: range = range(0)
+    ) -> Iterator[Draws]:
+        """These `samples` at the parameters of this engine, with its own `coefficients`. The `held` ones lack those."""
+        setting = _Setting(self, engine, coefficients, samples, held)
         met = torch.zeros_like(self.groups)
         for places, region in engine.regions(self.inputs):
             own = _Region(self, setting, region, places)
@@ -134,7 +136,9 @@ class Simulation:
 class _Setting:
     """What all regions share at one value of the parameters."""
 
-    def __init__(self, whole: Simulation, engine: Engine, coefficients: Coefficients | None, samples: range) -> None:
+    def __init__(
+        self, whole: Simulation, engine: Engine, coefficients: Coefficients | None, samples: range, held: range
+    ) -> None:
         self.mean, self.features = _read(engine, whole.inputs)
         if (row := first_bad_row(self.mean.isfinite())) is not None:
             raise NonFiniteError(f"The mean is NaN or infinite in row {row} of x. Check offsets such as log(exposure).")
@@ -142,8 +146,8 @@ class _Setting:
         if whole.is_divided:
             spread = engine.data.inputs_at(sampled_rows(engine.data.size, anchors.ANCHORS))
             self.candidates = torch.cat([self.features, _read(engine, spread)[1]])
-        self.coefficients, self.priors = coefficients, dict[int, PriorDraws]()
-        self.batches = [slice(start, min(start + _BATCH, samples.stop)) for start in samples[::_BATCH]]
+        self.coefficients, self.priors, self.held = coefficients, dict[int, PriorDraws](), held
+        self.batches = [slice(k, min(k + _BATCH, each.stop)) for each in (samples, held) for k in each[::_BATCH]]
         self.seeds = {batch.start: whole.random.seed() for batch in self.batches}
 
 
@@ -214,9 +218,9 @@ class _Region:
     def _batch(self, samples: slice, sampler: Callable[[int, Randomness], Tensor], response: Tensor | None) -> _Batch:
         setting, count, numbers = self._setting, samples.stop - samples.start, None
         streams = [Randomness(setting.seeds[samples.start], setting.mean.device, k) for k in range(3)]
-        half = -(-count // 2)
+        half, is_drawn = -(-count // 2), samples.start not in setting.held
         latent = _mirrored(sampler(half, streams[0]), count)
-        if (coefficients := setting.coefficients) is not None and response is not None:
+        if (coefficients := setting.coefficients) is not None and response is not None and is_drawn:
             numbers = coefficients.shift[:, None] + streams[1].normal(response.shape[1], count)
             if (weak := coefficients.weak) is not None:
                 draws = None if self._whole.is_divided else self._design.matmul(latent)[weak.rows.places]

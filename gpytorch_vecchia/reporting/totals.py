@@ -50,6 +50,15 @@ class Aggregate:
     labels: np.ndarray | None
     _by: str = "label"
     _responses: tuple[Any, ...] = ()
+    _estimate: Tensor | None = None
+
+    @property
+    def estimate(self) -> Tensor:
+        """The value to report: the mean with the coefficients and other parameters held at their estimates.
+
+        Under a log link, their uncertainty raises the `mean`, by about the square of a total's relative error.
+        """
+        return self.mean if self._estimate is None else self._estimate
 
     @property
     def mean(self) -> Tensor:
@@ -65,14 +74,14 @@ class Aggregate:
         return self.samples.quantile((1 - level) / 2, 0), self.samples.quantile((1 + level) / 2, 0)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """A row for each label and response, with the mean as ``estimate``, ``std_error``, ``lower`` and ``upper``."""
+        """A row for each label and response, with ``estimate``, ``std_error``, ``lower`` and ``upper``."""
         import pandas as pd
 
         axes = {} if self.labels is None else {self._by: self.labels}
         if self.samples.dim() > 1 + len(axes):
             axes["response"] = np.array(self._responses or range(self.samples.shape[-1]))
         keys = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(index=False) if axes else None
-        columns = zip(ESTIMATES, (self.mean, self.stddev, *self.interval(level)), strict=True)
+        columns = zip(ESTIMATES, (self.estimate, self.stddev, *self.interval(level)), strict=True)
         return pd.concat([keys, pd.DataFrame({name: each.flatten().cpu().numpy() for name, each in columns})], axis=1)
 
     def plot(self, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
@@ -83,7 +92,7 @@ class Aggregate:
         )
 
     def __repr__(self) -> str:
-        return f"Aggregate(labels={self.labels}, mean={self.mean}, stddev={self.stddev})"
+        return f"Aggregate(labels={self.labels}, estimate={self.estimate}, mean={self.mean}, stddev={self.stddev})"
 
 
 def aggregate(
@@ -168,21 +177,25 @@ def totals_of(
     arguments = {name: _per_point(value, name, q, device) for name, value in kwargs.items() if value is not None}
     training = engine.data._replace(whole_size=q) if engine.data.has_inputs(inputs) else None
     random, totals, work = Randomness(seed, device), None, q * num_samples
+    held, drawn = 2 * max(num_samples // 16, min(num_samples, 64)), 0  # Whole pairs, whose opposite errors cancel
+    draws = latent_draws(engine, inputs, groups, num_samples, random, held=held, **options)
     shown = progress and work > _LONG_RUN and engine.is_first_rank
     with engine.together(), progress_bar(shown, total=work, desc="Totals", unit_scale=True, leave=False) as bar:
-        for (rows, samples, f), likelihood in latent_draws(engine, inputs, groups, num_samples, random, **options):
+        for (rows, samples, f), likelihood in draws:
             with renumbered(rows):
                 if summed is None:
                     values = _response_mean(likelihood, arguments, training, f, rows)
                 else:
                     values = _checked_values(summed(f, likelihood), f)
-            totals = shares.new_zeros(num_samples, count, *values.shape[2:]) if totals is None else totals
+            totals = shares.new_zeros(num_samples + held, count, *values.shape[2:]) if totals is None else totals
             totals[samples].index_add_(1, groups[rows], values * shares[rows].view(-1, *[1] * (values.dim() - 2)))
-            bar.update(len(rows) * len(f))
+            bar.update(len(rows) * len(f) * (samples.start < num_samples))
+            drawn = max(drawn, samples.stop)
     assert totals is not None
-    _check(totals, _TOO_WIDE if summed is None else f"Check what function returns. {_TOO_WIDE}")
-    name = getattr(by, "name", None)
-    return Aggregate(shuffled(totals[:, 0] if labels is None else totals, random), labels, str(name or "label"))
+    _check(totals[:num_samples], _TOO_WIDE if summed is None else f"Check what function returns. {_TOO_WIDE}")
+    totals, name = totals[:, 0] if labels is None else totals, str(getattr(by, "name", None) or "label")
+    estimate = totals[num_samples:].mean(0) if drawn > num_samples else None
+    return Aggregate(shuffled(totals[:num_samples], random), labels, name, _estimate=estimate)
 
 
 def _groups(by: Any, q: int, device: torch.device) -> tuple[np.ndarray | None, Tensor]:

@@ -24,7 +24,7 @@ def fitted():
 def test_totals_are_drawn_with_their_intervals(fitted, by):
     totals = fitted.aggregate(table(), by=by, num_samples=100, seed=0, parameter_uncertainty=False)
     axes, shown = totals.plot(0.8), totals.to_frame(0.8)
-    assert_allclose(axes.lines[0].get_ydata(), totals.mean)
+    assert_allclose(axes.lines[0].get_ydata(), totals.estimate)
     assert_allclose(np.array(axes.collections[0].get_segments())[:, :, 1], shown[["lower", "upper"]])
     assert_allclose(shown.upper, totals.interval(0.8)[1])
     assert axes.get_xlabel() == (by or "") and "80%" in axes.get_ylabel()

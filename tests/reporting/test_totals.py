@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia import VecchiaGP, aggregate, fit
 from gpytorch_vecchia import likelihoods as ours
+from gpytorch_vecchia.estimators import VecchiaGPRegressor
 from gpytorch_vecchia.kernels import GroupKernel
 from gpytorch_vecchia.prediction import anchors
 from gpytorch_vecchia.reporting import simulation
@@ -96,6 +97,23 @@ def test_a_log_link_averages_the_mean_of_the_response(device):
     result = aggregate(model, grid, average=True, num_samples=SAMPLES, seed=1, mean_uncertainty=False)
     assert float(result.mean) == pytest.approx(float(means.mean()), abs=4 * stddev / SAMPLES**0.5)
     assert float(result.stddev) == pytest.approx(stddev, rel=0.08) and result.labels is None
+
+
+@pytest.mark.parametrize("options", [{}, {"block_size": 150}])
+def test_the_estimate_is_not_raised_by_the_uncertainty_of_a_level(options):
+    """With a coefficient for each year, a Poisson fit returns each year's catch. Its logarithm has variance 1/catch."""
+    rng = np.random.default_rng(0)
+    hauls = pd.DataFrame({"X": rng.random(300), "Y": rng.random(300), "year": np.arange(300) % 2})
+    hauls["y"] = rng.poisson(np.exp(np.sin(25 * hauls.X)) * np.where(hauls.year, 3, 0.08))
+    fitted = VecchiaGPRegressor(formula="y ~ 0 + C(year) + field(X, Y)", family="poisson", **options).fit(hauls)
+    index = fitted.aggregate(hauls, by="year", num_samples=4000, seed=0)
+    catches = torch.tensor(hauls.groupby("year").y.sum().tolist()).double()
+    assert 6 < catches[0] < 14
+    assert_close(index.estimate, catches, rtol=0.02, atol=0)
+    assert_close(index.mean, catches * (0.5 / catches).exp(), rtol=0.02, atol=0)
+    assert index.samples.shape == (4000, 2) and index.to_frame().estimate.tolist() == index.estimate.tolist()
+    known = fitted.aggregate(hauls, mean_uncertainty=False, parameter_uncertainty=False, num_samples=10)
+    assert known.estimate == known.mean
 
 
 def test_frames_text_labels_trials_and_seeds(monkeypatch):
