@@ -16,8 +16,9 @@ import pytest
 import torch
 from scipy import stats
 
-from examples import custom_preconditioner, deep_kernel, quickstart
-from examples.benchmarks import datasets
+from examples import common, custom_preconditioner, deep_kernel, quickstart
+from examples.benchmarks import datasets, sampled_totals
+from gpytorch_vecchia import aggregate, fit
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -92,6 +93,16 @@ def test_the_study_of_intervals(tmp_path, capsys):
     truth, _, lower, upper = np.concatenate([rows[:, :4] for kind in found["cover"].values() for rows in kind]).T
     assert len(found["cover"]) == 7 and ((lower < truth) & (truth < upper)).mean() > 0.7
     assert math.isfinite(found["nuts"]) and " nan" not in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_totals_with_uncertain_parameters_agree_with_a_long_chain():
+    """The ends are those of `sampled_totals.by_nuts` with 6,000 steps."""
+    x, y, cells, regions = sampled_totals.data(0)
+    fit(common.objective(model := sampled_totals.model(x, y)), progress=False)
+    totals = aggregate(model, cells, by=regions, num_samples=20_000, seed=0, parameter_uncertainty=True)
+    right = np.array([[15.4, 12.7, 7.4], [33.7, 68.7, 92.9]])
+    assert (abs(np.stack(totals.interval(0.9)) - right) < 0.1 * np.diff(right, axis=0)).all()
 
 
 @pytest.mark.slow

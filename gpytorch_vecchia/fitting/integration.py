@@ -1,11 +1,13 @@
-"""A few values of the kernel's and the likelihood's parameters, which stand for their posterior with equal weights.
+"""A few values of the kernel's and the likelihood's parameters, which stand for their posterior.
 
 As in INLA, the points surround the maximum in the coordinates that the fit uses, along the axes of the curvature. With
 few rows the posterior may be skewed, so the marginal likelihood is evaluated on both sides of each axis, with the
-linear mean integrated out, and each side gets a scale of its own. With many, the normal approximation serves.
+linear mean integrated out, and each side gets a scale of its own. If the parameters are few as well, importance
+sampling corrects the result. With many rows, the normal approximation serves.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,20 +16,25 @@ from .._warnings import warn_numerical
 from ..adapter.vectors import restoring, split_like
 from ..coefficients import Coefficients
 from ..engine import Engine
-from ..likelihoods.predictive.points import normal_nodes
+from ..likelihoods.predictive.points import normal_nodes, square_root
 from ..objective import objective_of
 from .coordinates import Coordinates
 from .problem import Problem, on_copy
 from .uncertainty import Estimates, bulky_parameters
 
-DesignPoint = dict[int, Tensor]  # Raw values, by their parameters' places among the model's
-
 FEW_ROWS = 2000
 _FEWEST_POINTS, _MOST_POINTS, _ROWS_TIMES_POINTS = 16, 64, 8000  # With few rows
 _PROBE = 1.75  # Standard deviations, at which each side of an axis is measured
+_MOST_WEIGHED, _TRIALS_PER_AXIS, _ROWS_TIMES_TRIALS = 5, 12, 24_000  # The axes and evaluations of importance sampling
+_WIDENING = 1.4  # Of its proposals
 _WIDEST = 2.0  # A standard deviation in the logarithm of a parameter
 _MOST_STRETCH, _MOST_TILT = 2.0, 1.5  # Of an axis, in standard deviations
 _MOST_GAIN = 5.0  # In log likelihood, from one Newton step
+
+
+class DesignPoint(NamedTuple):
+    weight: float
+    values: dict[int, Tensor]  # Raw ones, by their parameters' places among the model's
 
 
 def design_points(engine: Engine) -> list[DesignPoint]:
@@ -71,15 +78,17 @@ def _points(problem: Problem) -> list[DesignPoint]:
     )
     tilts = volumes.diff()[:, 0] / 2
     if problem.rows > FEW_ROWS or problem.engine.is_divided():
-        numbers = _simplex(count).to(start) + tilts.clamp(-_MOST_TILT, _MOST_TILT)
+        numbers, weights = _simplex(count).to(start) + tilts.clamp(-_MOST_TILT, _MOST_TILT), start.new_ones(count + 1)
     else:
         wanted = min(max(_ROWS_TIMES_POINTS // problem.rows, _FEWEST_POINTS), _MOST_POINTS)
         normal = normal_nodes(count, 2 * max(wanted // 2, count + 1)).to(start)
-        each = zip(axes, tilts, normal.T, strict=True)
-        numbers = torch.stack([_skewed(problem, estimates, *arguments) for arguments in each], 1)
+        margins = [_skewed(problem, estimates, *arguments) for arguments in zip(axes, tilts, strict=True)]
+        normal, weights = _corrected(problem, estimates, axes, margins, normal)
+        numbers = _quantiles(margins, normal)[0]
     places = {p: k for k, p in enumerate(problem.model.parameters())}
     raws = (split_like(coordinates.parameters, coordinates.raw(start + own @ axes).detach()) for own in numbers)
-    return [{places[p]: value for p, value in raw.items()} for raw in raws]
+    values = ({places[p]: value for p, value in raw.items()} for raw in raws)
+    return list(map(DesignPoint, (weights / weights.sum()).tolist(), values))
 
 
 def _log_volume(problem: Problem, coordinates: Coordinates, position: Tensor) -> float:
@@ -93,36 +102,81 @@ def _log_volume(problem: Problem, coordinates: Coordinates, position: Tensor) ->
     return float(sizes[sizes > 1e-12 * sizes[0]].log().sum())
 
 
-def _skewed(problem: Problem, estimates: Estimates, axis: Tensor, tilt: Tensor, normal: Tensor) -> Tensor:
-    """The quantiles along one axis that go with these standard `normal` numbers. The `tilt` adds to the log density."""
-    coordinates, settled = estimates.coordinates, problem.engine.cache.warm_start
-    losses, spreads = axis.new_full([2], torch.inf), axis.new_zeros(2)
-    for k, t in enumerate((-_PROBE, _PROBE)):
-        coordinates.assign(coordinates.start + t * axis)
-        with problem.attempt():
-            losses[k], spreads[k] = _measured(problem, estimates)
-        problem.engine.cache.warm_start = settled
+class _Margin(NamedTuple):
+    """A distribution along one axis."""
+
+    grid: Tensor
+    log_density: Tensor
+
+
+def _skewed(problem: Problem, estimates: Estimates, axis: Tensor, tilt: Tensor) -> _Margin:
+    """Half a normal distribution on each side. The `tilt` adds to the slope of its log density."""
+    losses, spreads = axis.new_tensor([_measured(problem, estimates, t * axis) for t in (-_PROBE, _PROBE)]).T
     scales = (_PROBE / (2 * losses).clamp_min(1e-9).sqrt()).clamp(0.2, _MOST_STRETCH)
     grid = torch.cat([-scales[0] * (line := torch.linspace(0, 7, 141).to(axis)).flip(0), scales[1] * line[1:]])
     slope = (tilt + spreads.diff()[0] / (2 * _PROBE)).clamp(-_MOST_TILT / scales[0], _MOST_TILT / scales[1])
-    density = (slope * grid - (grid / scales[(grid > 0).long()]).square() / 2).exp()
-    mass = torch.cat([grid[:1] * 0, torch.cumulative_trapezoid(density, grid)])
-    shares = torch.special.ndtr(normal) * mass[-1]
-    above = torch.searchsorted(mass, shares).clamp(1, len(grid) - 1)
-    return grid[above - 1].lerp(grid[above], (shares - mass[above - 1]) / (mass[above] - mass[above - 1]))
+    return _Margin(grid, slope * grid - (grid / scales[(grid > 0).long()]).square() / 2)
+
+
+def _quantiles(margins: list[_Margin], normal: Tensor) -> tuple[Tensor, Tensor]:
+    """The places on the axes that go with rows of standard `normal` numbers, and each row's log density there."""
+    found = []
+    for (grid, log_density), own in zip(margins, normal.T, strict=True):
+        mass = torch.cat([grid[:1] * 0, torch.cumulative_trapezoid(log_density.exp(), grid)])
+        shares = torch.special.ndtr(own) * mass[-1]
+        above = torch.searchsorted(mass, shares).clamp(1, len(grid) - 1)
+        between, both = (shares - mass[above - 1]) / (mass[above] - mass[above - 1]), torch.stack([grid, log_density])
+        found.append(both[:, above - 1].lerp(both[:, above], between))
+    places, log_densities = torch.stack(found, 2)
+    return places, log_densities.sum(1)
+
+
+def _corrected(
+    problem: Problem, estimates: Estimates, axes: Tensor, margins: list[_Margin], normal: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The `normal` numbers with the posterior's mean and covariance, and their weights, as far as that is affordable."""
+    coordinates, least = estimates.coordinates, _TRIALS_PER_AXIS * len(axes)
+
+    def weights_of(z: Tensor, white: Tensor) -> Tensor:
+        """For numbers that are an affine function of `white` ones."""
+        places, assumed = _quantiles(margins, z)
+        steps = places @ axes
+        losses, spreads = axes.new_tensor([_measured(problem, estimates, step) for step in steps]).T
+        volumes = axes.new_tensor([_log_volume(problem, coordinates, coordinates.start + step) for step in steps])
+        logs = spreads + volumes - losses - assumed + (white.square() - z.square()).sum(1) / 2
+        weights = logs.nan_to_num(-math.inf, -math.inf).softmax(0)
+        return weights.clamp_max(len(z) ** -0.5)  # Ionides' truncation keeps one point from taking all.
+
+    trials = min(2 * least, _ROWS_TIMES_TRIALS // problem.rows)
+    if len(axes) <= _MOST_WEIGHED and trials >= least:
+        white = normal_nodes(len(axes), 2 * (trials // 2)).to(axes)
+        weights = weights_of(z := _WIDENING * white, white)
+        centre, covariance = weights @ z / weights.sum(), z.T.cov(correction=0, aweights=weights)
+        root = square_root(covariance.view(len(axes), -1)).T
+        if len(normal) >= least:
+            return (z := centre + _WIDENING * normal @ root), weights_of(z, normal)
+        normal = centre + normal @ root
+    return normal, torch.ones_like(normal[:, 0])
 
 
 @torch.no_grad()
-def _measured(problem: Problem, estimates: Estimates) -> tuple[float, float]:
-    """The objective's loss from the centre once the linear mean has followed, and the log volume of that's posterior.
+def _measured(problem: Problem, estimates: Estimates, step: Tensor) -> tuple[float, float]:
+    """The objective's loss over a `step` once the linear mean has followed, and the log volume of that's posterior.
 
-    The volume leaves out weak directions, where a flat prior has no finite integral.
+    The loss is infinite if the evaluation fails. The volume leaves out weak directions, where a flat prior has no
+    finite integral.
     """
-    total, centre = problem.total(), estimates.coefficients
-    loss = -float(total.value) - estimates.centre.loss
-    if centre is None:
-        return loss, 0.0
-    own = Coefficients(centre.linear, problem.engine, total.evidence, near=centre)
-    weak = own.root[:, :0] if centre.weak is None else centre.weak.directions
-    others = torch.linalg.qr(weak, mode="complete").Q[:, weak.shape[1] :]
-    return loss - float(own.shift @ own.shift) / 2, -float(torch.logdet(others.T @ own.information @ others)) / 2
+    centre, settled, found = estimates.coefficients, problem.engine.cache.warm_start, (math.inf, 0.0)
+    estimates.coordinates.assign(estimates.coordinates.start + step)
+    with problem.attempt():
+        total = problem.total()
+        loss, volume = -float(total.value) - estimates.centre.loss, 0.0
+        if centre is not None:
+            own = Coefficients(centre.linear, problem.engine, total.evidence, near=centre)
+            weak = own.root[:, :0] if centre.weak is None else centre.weak.directions
+            others = torch.linalg.qr(weak, mode="complete").Q[:, weak.shape[1] :]
+            loss -= float(own.shift @ own.shift) / 2
+            volume = -float(torch.logdet(others.T @ own.information @ others)) / 2
+        found = loss, volume
+    problem.engine.cache.warm_start = settled
+    return found

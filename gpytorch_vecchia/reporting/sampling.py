@@ -1,6 +1,7 @@
 """Draws of f with all that is uncertain: the latent values, the mean's coefficients, and the other parameters."""
 
 from collections.abc import Callable, Collection, Iterator
+from itertools import accumulate, pairwise
 
 import torch
 from gpytorch.likelihoods import Likelihood
@@ -26,7 +27,7 @@ _NO_LIMIT = 1.96  # A root likelihood ratio
 
 def _moved(engine: Engine, point: DesignPoint) -> Engine:
     parameters = list(engine.model.parameters())
-    values = {parameters[place]: value for place, value in point.items()}
+    values = {parameters[place]: value for place, value in point.values.items()}
     twin = working_copy(engine.model, lambda tensor: values.get(tensor, tensor.detach()))
     twin.refresh_schedule = None
     (moved := engine_of(twin)).start_from(engine, _ROUGHLY)
@@ -34,8 +35,9 @@ def _moved(engine: Engine, point: DesignPoint) -> Engine:
 
 
 def _shares(points: list[DesignPoint], count: int) -> Iterator[tuple[DesignPoint, range]]:
-    for k, point in enumerate(points):
-        if samples := range(count * k // len(points), count * (k + 1) // len(points)):
+    ends = pairwise(round(count * total) for total in accumulate((point.weight for point in points), initial=0.0))
+    for point, (start, stop) in zip(points, ends, strict=True):
+        if samples := range(start, stop):
             yield point, samples
 
 

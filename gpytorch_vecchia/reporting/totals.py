@@ -32,7 +32,8 @@ Summed = Callable[[Tensor, Any], Any]  # From draws of f and the likelihood at t
 _LONG_RUN = 2 * 10**7  # Points times samples
 _TOO_WIDE = (
     "The posterior of f is very wide at some points. Look for covariates far outside the training range, and for "
-    "coefficients with huge errors in `summary`, which `mean_uncertainty=False` holds fixed."
+    "coefficients with huge errors in `summary`, which `mean_uncertainty=False` holds fixed. With few rows, "
+    "`parameter_uncertainty` adds long tails too."
 )
 
 
