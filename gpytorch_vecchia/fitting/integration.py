@@ -134,7 +134,7 @@ def _quantiles(margins: list[_Margin], normal: Tensor) -> tuple[Tensor, Tensor]:
 def _corrected(
     problem: Problem, estimates: Estimates, axes: Tensor, margins: list[_Margin], normal: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The `normal` numbers with the posterior's mean and covariance, and their weights, as far as that is affordable."""
+    """The `normal` numbers with the posterior's mean and covariance, and their weights, where that is affordable."""
     coordinates, least = estimates.coordinates, _TRIALS_PER_AXIS * len(axes)
 
     def weights_of(z: Tensor, white: Tensor) -> Tensor:
