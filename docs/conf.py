@@ -7,4 +7,6 @@ autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
 # scikit-learn adds these methods, and their docstrings link into its own manual.
-autodoc_default_options = {"exclude-members": "set_fit_request, set_predict_request, set_score_request"}
+autodoc_default_options = {
+    "exclude-members": "get_metadata_routing, set_fit_request, set_predict_request, set_score_request"
+}
