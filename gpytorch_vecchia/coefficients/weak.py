@@ -145,12 +145,14 @@ class WeakDirections:
 
     Attributes:
         directions: (p, k), orthonormal.
+        others: (p, p − k), the rest of an orthonormal basis.
         spans: (k,), the length of the stretch over which each one's likelihood changes.
         limits: (2, k), the root likelihood ratio at which its lower and upper sides level off, or else infinity.
     """
 
     def __init__(self, rows: WeakRows, information: Tensor, observations: Callable[[Tensor], Observations]) -> None:
         self.rows, self.directions = rows, _pivoted_directions(rows.spread)
+        self.others = torch.linalg.qr(self.directions, mode="complete").Q[:, self.directions.shape[1] :]
         slopes, curvature = rows.spread @ self.directions, (self.directions * (information @ self.directions)).sum(0)
         sizes = slopes.abs().amax(1)
         moved = sizes > (sizes.amax(0) / 4).clamp_max(1)

@@ -173,10 +173,10 @@ def _measured(problem: Problem, estimates: Estimates, step: Tensor) -> tuple[flo
         loss, volume = -float(total.value) - estimates.centre.loss, 0.0
         if centre is not None:
             own = Coefficients(centre.linear, problem.engine, total.evidence, near=centre)
-            weak = own.root[:, :0] if centre.weak is None else centre.weak.directions
-            others = torch.linalg.qr(weak, mode="complete").Q[:, weak.shape[1] :]
+            weak = centre.weak
+            information = own.information if weak is None else weak.others.T @ own.information @ weak.others
             loss -= float(own.shift @ own.shift) / 2
-            volume = -float(torch.logdet(others.T @ own.information @ others)) / 2
+            volume = -float(torch.logdet(information)) / 2
         found = loss, volume
     problem.engine.cache.warm_start = settled
     return found

@@ -135,5 +135,4 @@ class Estimates:
             mean, normal = torch.cat([mean, response]), torch.cat([normal, pad(rest, (0, 0, len(mean), 0))], 1)
         if not profiled or coefficients is None or (weak := coefficients.weak) is None:
             return Spread(torch.cat([normal, mean], 1), mean[:, :0], null)
-        others = torch.linalg.qr(weak.directions, mode="complete").Q[:, weak.directions.shape[1] :]
-        return Spread(torch.cat([normal, mean @ others], 1), mean @ weak.directions, null, Profiles.of(weak))
+        return Spread(torch.cat([normal, mean @ weak.others], 1), mean @ weak.directions, null, Profiles.of(weak))

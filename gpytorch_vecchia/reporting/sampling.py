@@ -63,9 +63,10 @@ def latent_draws(
     coefficients = coefficients_of(engine) if mean_uncertainty else None
     simulation = Simulation(engine, inputs, groups, random, coefficients, summands, with_mean)
     points = design_points(engine) if parameter_uncertainty else []
-    further = range(count, count + held * bool(points or coefficients))
-    if further or not points:
-        for draws in simulation.draws(engine, None if points else coefficients, range(0 if points else count), further):
+    further = range(count, count + held) if points or coefficients else range(0)
+    own, samples = (None, range(0)) if points else (coefficients, range(count))  # What no design point will draw
+    if samples or further:
+        for draws in simulation.draws(engine, own, samples, further):
             yield draws, engine.model.likelihood
     for point, samples in _shares(points, count):
         moved, own = _moved(engine, point), coefficients

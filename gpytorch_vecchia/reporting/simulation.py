@@ -27,7 +27,7 @@ from ..neighbors.graph import on_host
 from ..prediction import Posterior, PredictionOptions, Randomness, anchors, projection
 from ..prediction.anchors import Anchors, PriorDraws, Shared, distinct
 from ..prediction.randomness import normal_by_row
-from ..solvers.solves import checked_solve
+from ..solvers.solves import checked_solve, posterior_draws
 
 CHUNK = 20_000  # Points
 MOST_KEPT = 2**25  # Entries of the draws that chunks share. Further samples take another pass over the points.
@@ -198,7 +198,9 @@ class _Region:
         posterior, design, own = self._approximation, self._design, self._whole.random
         accuracy = posterior.for_draws(self._engine.model.solver.accuracy, self._whole.summands is not None)
         if not self.shares_latent:
-            return lambda count, _: posterior.draws(accuracy, lambda rows: own.coarse_normal(rows, count))
+            return lambda count, _: posterior_draws(
+                posterior.system, accuracy, lambda rows: own.coarse_normal(rows, count)
+            )
         roots, priors, samplers = square_root(LatentObservations.as_matrices(posterior.sites.weights)), [], []
         for k, place in enumerate(design.places):
             priors.append(self._setting.priors[place])
