@@ -8,8 +8,8 @@ import gpytorch_vecchia
 ROOT = Path(gpytorch_vecchia.__file__).parent
 BESIDE = ["adapter", "kernels", "likelihoods", "metrics"]
 LAYERS = ["backends", "neighbors", "latent", "krylov", "preconditioners", "solvers", "operators", "inference"]
-LAYERS += ["prediction", "engine", "composite", "coefficients", "model", "objective", "fitting", "reporting"]
-LAYERS += ["estimators", "botorch"]
+LAYERS += ["prediction", "engine", "migration", "composite", "coefficients", "model", "objective", "fitting"]
+LAYERS += ["reporting", "estimators", "botorch"]
 UPWARD = {("model", "fitting"), ("adapter", "kernels")}  # BoTorch's hook on the model, and reading our own kernels
 INHERITED = {"_args", "_kwargs", "_t_matmul", "_extended_shape"}  # From `LinearOperator` and `Distribution`
 INHERITED |= {"_validate_tensor_args", "_has_transformed_inputs"}  # From BoTorch's models
