@@ -5,6 +5,7 @@ from collections.abc import Callable, Set
 
 import torch
 from gpytorch.kernels import IndexKernel
+from gpytorch.likelihoods import BetaLikelihood
 from torch import Tensor, nn
 from torch.distributions import Gamma
 
@@ -13,6 +14,7 @@ from ..adapter.terms import Term
 from ..adapter.vectors import restoring, set_within
 from ..inference import Observations
 from ..latent import Structure
+from ..likelihoods.families import Family, behaves_as
 from .defaults import is_default
 
 _DEFAULT = math.log(2)  # The value at which GPyTorch starts a positive parameter
@@ -26,11 +28,22 @@ def _suggest(module: nn.Module, name: str, value: Tensor) -> None:
         set_within(raw, constraint, value.where(value.isfinite(), _DEFAULT))
 
 
+def _suggest_noise(module: nn.Module, name: str, value: Tensor, family: Family) -> None:
+    """As `_suggest`, given the value for a row of the usual weight. The parameter is that of a row of weight one."""
+    if family.weights is not None:
+        inverse = -getattr(module, "concentration_power", 1)
+        powers = {"noise": 1, "task_noises": 1, "dispersion": 1, "concentration": inverse}
+        value = value * family.weights.median() ** powers.get(name, 0)
+    _suggest(module, name, value)
+
+
 def _residual_variances(observations: Observations, mean: Tensor) -> Tensor:
     """Each output's variance about `mean`, where the targets are noisy values of f, and else NaN."""
     direct = observations.on_latent_scale()
     squares = mean * torch.nan if direct is None else (direct - mean).square()
-    variances = squares.view(len(mean), -1).nanmean(0)
+    squares, weights = squares.view(len(mean), -1), observations.family.weights
+    shares = ~squares.isnan() * (mean.new_ones(()) if weights is None else weights.clamp_max(weights.median())[:, None])
+    variances = (shares * squares).nansum(0) / shares.sum(0)  # A row of small weight may be all noise.
     # log y has a long tail when the shape is small.
     return variances.clamp_max(2) if isinstance(observations.reference, Gamma) else variances
 
@@ -38,19 +51,22 @@ def _residual_variances(observations: Observations, mean: Tensor) -> Tensor:
 def start_likelihood(observations: Observations, mean: Tensor) -> None:
     """Take the starting values that the likelihood, or that of each column, proposes."""
     for factor in observations.family.factors(observations.targets):
-        present = factor.present & (True if observations.multipliers is None else observations.multipliers > 0)
+        present = factor.present & observations.counted
         for name, value in factor.family.starting_values(factor.targets[present], factor.latent(mean)[present]).items():
             if bool(value.isfinite().all()):
-                _suggest(factor.family.likelihood, name, value)
+                _suggest_noise(factor.family.likelihood, name, value, factor.family)
 
 
-def _start_noise(likelihood: nn.Module, variances: Tensor) -> None:
-    families = getattr(likelihood, "likelihoods", ())
-    for family, own in zip(families, variances, strict=True) if families else [(likelihood, variances)]:
-        for module in family.modules() if bool(own.isfinite().any()) else ():
-            _suggest(module, "noise", 0.1 * own)
-            _suggest(module, "task_noises", 0.1 * own)
-            _suggest(module, "concentration", 10 / own)
+def _start_noise(whole: Family, variances: Tensor) -> None:
+    is_list = hasattr(whole.likelihood, "likelihoods")
+    first = whole.gated or next(iter(whole.columns), whole)
+    for family, own in zip(whole.columns, variances, strict=True) if is_list else [(first, variances)]:
+        if behaves_as(family.likelihood, BetaLikelihood) and family.weights is not None:
+            _suggest(family.likelihood, "scale", _DEFAULT / family.weights.median())
+        for module in family.likelihood.modules() if bool(own.isfinite().any()) else ():
+            _suggest_noise(module, "noise", 0.1 * own, family)
+            _suggest_noise(module, "task_noises", 0.1 * own, family)
+            _suggest_noise(module, "concentration", 10 / own, family)
 
 
 def _start_tasks(tasks: IndexKernel, variances: Tensor, score: Tensor, kept: Set[Tensor]) -> None:
@@ -83,7 +99,7 @@ def start_amplitudes(
     variances, structure = _residual_variances(observations, mean), read()
     with restoring(kept):
         start_likelihood(observations, mean)
-        _start_noise(observations.family.likelihood, variances)
+        _start_noise(observations.family, variances)
     shares = 0.9 * variances / len({term.summand for term in structure.terms})
     wanted: dict[tuple[nn.Module, str], list[Tensor]] = {}
     for term in structure.terms:

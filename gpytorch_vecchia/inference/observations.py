@@ -77,10 +77,12 @@ class Observations:
     Args:
         outputs: with None, f, the score, the curvature and W have shape (n,). With a number c, the first two have
             shape (n, c) and the others (n, c, c).
-        multipliers: (n,), the user's weights on the rows' log likelihoods.
+        weights: (n,), the user's. They divide the family's noise or dispersion, or else count copies of the rows.
 
     Attributes:
         targets: (n,) for one response, and else (n, k) with NaN for missing.
+        multipliers: how often each log likelihood counts, or None if all count once. The shape is (n,) for a scalar
+            f, and else (n, 1), or (n, c) for the factors of the outputs.
         count: the number of targets present.
         separate: whether the curvature and W are diagonal in every row.
     """
@@ -92,15 +94,20 @@ class Observations:
         targets: Tensor,
         name: str,
         outputs: int | None = None,
-        multipliers: Tensor | None = None,
+        weights: Tensor | None = None,
     ) -> None:
-        self.multipliers = None if multipliers is None else ordinary(multipliers.detach().double())
         self.outputs, targets = outputs, targets.detach().double()
         require_outputs(len(targets), outputs or 1)
         self._zeros = targets.new_zeros(()).expand(len(targets), *([] if outputs is None else [outputs]))
         self.family = family_of(likelihood, outputs, self._zeros, inputs)
         with torch.no_grad():
             self.targets = self.family.checked(targets, name)
+        self.multipliers: Tensor | None = None
+        if weights is not None:
+            with torch.inference_mode(False):  # Autograd saves them when it finds the scores.
+                self.family, counts = self.family.weighted(ordinary(weights.detach().double()), self.targets)
+                if not bool((counts == 1).all()):
+                    self.multipliers = counts if outputs is None else counts.view(len(counts), -1)
         self.separate = outputs == 1 or self.family.separate
         self.count = len(targets) if self.targets.dim() == 1 else int((~self.targets.isnan()).sum())
 
@@ -110,16 +117,24 @@ class Observations:
         """The distribution of the targets at f = 0."""
         return self.family.distribution(self._zeros.contiguous())
 
+    @property
+    def counted(self) -> Tensor:
+        """(n,): False in the rows of weight zero, which are absent."""
+        if self.multipliers is None:
+            return self.targets.new_ones(len(self.targets), dtype=torch.bool)
+        return self.multipliers.view(len(self.multipliers), -1)[:, 0] > 0
+
     def _where_counted(self, f: Tensor) -> Tensor:
         """Nothing holds f back in a row of weight zero, so it is set to zero there, where no density overflows."""
-        if self.multipliers is None:
-            return f
-        return f.where(self.multipliers > 0 if self.outputs is None else self.multipliers[:, None] > 0, 0)
+        return f if self.multipliers is None else f.where(self.multipliers > 0, 0)
 
     def row_log_probs(self, f: Tensor) -> Tensor:
         """(..., n), weighted. f may have leading dimensions."""
-        terms = self.family.log_prob(self._where_counted(f), self.targets)
-        return terms if self.multipliers is None else terms * self.multipliers
+        if self.multipliers is None:
+            return self.family.log_prob(f, self.targets)
+        if self.multipliers.numel() > len(self.multipliers):
+            return self.factor_log_probs(f).sum(-1)
+        return self.family.log_prob(self._where_counted(f), self.targets) * self.multipliers.flatten()
 
     def factor_log_probs(self, f: Tensor) -> Tensor:
         """In the shape of f, weighted: each latent value's own factor, for a family that factorises."""
@@ -127,14 +142,12 @@ class Observations:
             return self.row_log_probs(f)
         f, factors = self._where_counted(f), self.family.factors(self.targets)
         terms = [each.family.log_prob(each.latent(f), each.targets).where(each.present, 0) for each in factors]
-        return (
-            torch.stack(terms, -1) if self.multipliers is None else torch.stack(terms, -1) * self.multipliers[:, None]
-        )
+        return torch.stack(terms, -1) if self.multipliers is None else torch.stack(terms, -1) * self.multipliers
 
     def scores(self, f: Tensor) -> Tensor:
         """The weighted derivative of the log likelihood in (..., n, c) values of f, without a gradient of its own."""
         scores = self.family.scores(self._where_counted(f), self.targets)
-        return scores if self.multipliers is None else scores * self.multipliers[:, None]
+        return scores if self.multipliers is None else scores * self.multipliers
 
     def log_prob(self, f: Tensor) -> Tensor:
         return self.row_log_probs(f).sum()
@@ -151,10 +164,8 @@ class Observations:
         score, curvature, weights = self._unweighted_derivatives(self._where_counted(f))
         if self.multipliers is None:
             return score, curvature, weights
-        score, curvature, weights = (
-            (each.movedim(0, -1) * self.multipliers).movedim(-1, 0) for each in (score, curvature, weights)
-        )
-        return score, curvature, weights
+        counts = self.multipliers if self.outputs is None else self.multipliers[:, :, None]
+        return score * self.multipliers, curvature * counts, weights * counts
 
     def _unweighted_derivatives(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         score, curvature = self.family.derivatives(f, self.targets)
@@ -180,7 +191,7 @@ class Observations:
         direct = self.family.on_latent_scale(self.targets)
         if direct is None or self.multipliers is None:
             return direct
-        return direct.movedim(0, -1).where(self.multipliers > 0, torch.nan).movedim(-1, 0).contiguous()
+        return direct.where(self.multipliers > 0, torch.nan)
 
     @cached_property
     def log_concave(self) -> bool:

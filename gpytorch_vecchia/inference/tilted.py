@@ -26,10 +26,8 @@ class Tilted(NamedTuple):
 
 
 def copies(rows: Observations) -> Tensor | float:
-    """A row of weight w > 1 has w equal sites, as repeated rows would, and only one is tilted at a time."""
-    if rows.multipliers is None:
-        return 1.0
-    return rows.multipliers.clamp_min(1) if rows.outputs is None else rows.multipliers.clamp_min(1)[:, None]
+    """A row that counts w > 1 times has w equal sites, as repeated rows would, and only one is tilted at a time."""
+    return 1.0 if rows.multipliers is None else rows.multipliers.clamp_min(1)
 
 
 def _terms(rows: Observations, sites: Sites, base: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:

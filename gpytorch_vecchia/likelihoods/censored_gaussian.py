@@ -57,6 +57,9 @@ class CensoredNormal(Censored):
     def variance(self) -> Tensor:
         return self.scale.square().expand_as(self.f)
 
+    def with_weights(self, weights: Tensor) -> "CensoredNormal":
+        return CensoredNormal(self.f, self.scale.square() / weights, self.lower, self.upper, self.sides)
+
     def limited(self, y: Tensor) -> Tensor:
         return y.maximum(check_length(self.lower, "lower", self.f)).minimum(check_length(self.upper, "upper", self.f))
 
@@ -141,5 +144,5 @@ class CensoredGaussianLikelihood(ScalarLikelihood):
         deviation = exact.std() / (1 + density / share * (cut - density / share)).sqrt()
         return y + sides * deviation * (cut + density / (1 - share))
 
-    def response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-        return loc, spread + self.noise
+    def response_moments(self, loc: Tensor, spread: Tensor, weights: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+        return loc, spread + self.noise / weights

@@ -14,13 +14,13 @@ from ._parameters import Learned, get_value, register, set_value
 class LogLinkLikelihood(ScalarLikelihood):
     """A response with mean exp(f), whose variance is quadratic in the mean."""
 
-    def _variance_function(self) -> tuple[float, Tensor | float]:
-        """(p, q) such that y has variance pμ + qμ² when its mean is μ."""
+    def _variance_function(self, weights: Tensor | float) -> tuple[float, Tensor | float]:
+        """(p, q) such that y has variance pμ + qμ² when its mean is μ, in rows of these weights."""
         raise NotImplementedError
 
-    def response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    def response_moments(self, loc: Tensor, spread: Tensor, weights: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
         """The mean and variance of y when f has this mean and variance, and exp(f) is therefore log-normal."""
-        linear, quadratic = self._variance_function()
+        linear, quadratic = self._variance_function(weights)
         mean = (loc + spread / 2).exp()
         return mean, linear * mean + mean.square() * (spread.expm1() + quadratic * spread.exp())
 
@@ -33,7 +33,7 @@ class PoissonLogLinkLikelihood(LogLinkLikelihood):
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Poisson:
         return Poisson(function_samples.exp(), validate_args=False)
 
-    def _variance_function(self) -> tuple[float, Tensor | float]:
+    def _variance_function(self, weights: Tensor | float) -> tuple[float, Tensor | float]:
         return 1.0, 0.0
 
 
@@ -65,8 +65,8 @@ class GammaLikelihood(_ConcentrationLikelihood):
         shape = self.concentration
         return Gamma(shape, shape * (-function_samples).exp(), validate_args=False)
 
-    def _variance_function(self) -> tuple[float, Tensor | float]:
-        return 0.0, 1 / self.concentration
+    def _variance_function(self, weights: Tensor | float) -> tuple[float, Tensor | float]:
+        return 0.0, 1 / (self.concentration * weights)
 
 
 class NegativeBinomialLogLinkLikelihood(_ConcentrationLikelihood):
@@ -81,5 +81,5 @@ class NegativeBinomialLogLinkLikelihood(_ConcentrationLikelihood):
         size = self.concentration
         return NegativeBinomial(size, logits=function_samples - size.log(), validate_args=False)
 
-    def _variance_function(self) -> tuple[float, Tensor | float]:
+    def _variance_function(self, weights: Tensor | float) -> tuple[float, Tensor | float]:
         return 1.0, 1 / self.concentration

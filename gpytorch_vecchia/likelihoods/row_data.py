@@ -15,12 +15,32 @@ from ..adapter.insides import GaussianLikelihoodBase, attribute_tables
 from .families import Declarations, family_of
 
 _TRAINING_ROWS = "_vecchia_of_training_rows"
+_WEIGHTS = "_vecchia_weights"
 
 
-def of_training_rows(item: Any) -> Any:
-    """Mark a model's likelihood, or a latent distribution of its training rows in their order."""
+def of_training_rows(item: Any, weights: Tensor | None = None) -> Any:
+    """Mark a model's likelihood, or a latent distribution of its training rows in their order.
+
+    Args:
+        weights: the rows' own, if the responses to be predicted are the very ones that were observed.
+    """
     setattr(item, _TRAINING_ROWS, True)
+    if weights is not None:
+        setattr(item, _WEIGHTS, weights)
     return item
+
+
+def with_own_weights(latent: Distribution, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `family_of`, with any weights that the latent distribution was marked with as the default."""
+    return ({"sample_weight": getattr(latent, _WEIGHTS)} if hasattr(latent, _WEIGHTS) else {}) | kwargs
+
+
+def times_counted(likelihood: stock.Likelihood, latent: Distribution, weights: Tensor) -> Tensor:
+    """How often each training row's score counts: its weight, or once if that divides a noise or dispersion."""
+    f = latent.mean.double()
+    family = family_of(likelihood, f.shape[1] if f.dim() > 1 else None, f)
+    counts = family.weighted(own := weights.to(f))[1].view(len(f), -1)
+    return (own if bool((counts == own[:, None]).all()) else own > 0).to(weights)
 
 
 def are_other_rows(likelihood: stock.Likelihood, latent: Distribution) -> bool:

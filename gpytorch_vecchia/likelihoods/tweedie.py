@@ -34,6 +34,9 @@ class Tweedie(ScalarDistribution):
     def variance(self) -> Tensor:
         return self.dispersion * (self.power * self.f).exp()
 
+    def with_weights(self, weights: Tensor) -> "Tweedie":
+        return Tweedie(self.f, self.dispersion / weights, self.power, self._series)
+
     @property
     def _count(self) -> Tensor:
         """The mean number of amounts."""
@@ -51,7 +54,11 @@ class Tweedie(ScalarDistribution):
         return -self._count - self._scaled(value)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        positive, dispersion, power = value > 0, self.dispersion.double(), self.power.double()
+        dispersion, power = self.dispersion.double(), self.power.double()
+        if dispersion.dim():
+            value, dispersion = torch.broadcast_tensors(value, dispersion)
+            dispersion = dispersion[value > 0]
+        positive = value > 0
         logs, shape = value[positive].double().log(), (2 - power) / (power - 1)
         z = shape * (logs - (dispersion * (power - 1)).log()) - (dispersion * (2 - power)).log()
         series = logs.new_zeros(value.shape).masked_scatter(positive, self._series(z, shape) - logs)
@@ -104,7 +111,7 @@ class TweedieLikelihood(ScalarLikelihood):
         half = y ** (2 - p) / ((1 - p) * (2 - p)) + y * ((1 - p) * mean).exp() / (p - 1)
         return {"dispersion": 2 * (half + ((2 - p) * mean).exp() / (2 - p)).mean()}
 
-    def response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    def response_moments(self, loc: Tensor, spread: Tensor, weights: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
         mean, power = (loc + spread / 2).exp(), self.power.squeeze()
-        within = self.dispersion.squeeze() * (power * loc + power.square() * spread / 2).exp()
+        within = self.dispersion.squeeze() / weights * (power * loc + power.square() * spread / 2).exp()
         return mean, within + mean.square() * spread.expm1()

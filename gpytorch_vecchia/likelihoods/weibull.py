@@ -39,6 +39,10 @@ class CensoredWeibull(Censored):
     def variance(self) -> Tensor:
         return (2 * self.f).exp() * _relative_variance(self.concentration)
 
+    def with_weights(self, weights: Tensor) -> "CensoredWeibull":
+        """The variance of the time's logarithm is divided by them."""
+        return CensoredWeibull(self.f, self.concentration * weights.sqrt(), self.sides)
+
     def _log_cumulative_hazard(self, y: Tensor) -> Tensor:
         return self.concentration * (y.log() + self._shift - self.f)
 
@@ -73,6 +77,7 @@ class WeibullLikelihood(LogLinkLikelihood):
 
     log_concave = True
     concentration = Learned()
+    concentration_power = 0.5
     censored: Tensor
     row_data = {"censored": RowDatum(partial(as_sides, allow_left=False), neutral=0, one_for_all=False)}
 
@@ -94,5 +99,5 @@ class WeibullLikelihood(LogLinkLikelihood):
         residuals = y.log() - mean
         return {"concentration": (math.pi / (6 * (residuals - residuals.mean()).square().mean()).sqrt()).clamp_max(5)}
 
-    def _variance_function(self) -> tuple[float, Tensor | float]:
-        return 0.0, _relative_variance(self.concentration)
+    def _variance_function(self, weights: Tensor | float) -> tuple[float, Tensor | float]:
+        return 0.0, _relative_variance(self.concentration * weights**0.5)

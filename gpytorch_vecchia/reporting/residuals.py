@@ -33,7 +33,7 @@ def quantile_residuals(model: VecchiaGP, *, seed: int | None = None) -> Tensor:
         seed: makes the result repeatable, and leaves torch's generator alone. With None, that generator is used.
 
     Returns:
-        A tensor in the shape of the targets, with NaN where they are missing.
+        A tensor in the shape of the targets, with NaN where they are missing or have weight zero.
     """
     return _with_latent(model, seed)[0]
 
@@ -83,7 +83,8 @@ def _residuals(seed: int | None, engine: Engine, stream: int) -> Tensor:
     f = centre + posterior.design.matmul(posterior.sample(1, random)).reshape(centre.shape)
     lower, upper = _bounds(rows.family.distribution(f), rows.targets)
     u = (lower + (upper - lower) * random.uniform(*lower.shape)).clamp(_TAIL, 1 - _TAIL)
-    residuals = torch.special.ndtri(u).masked_fill(rows.targets.isnan(), torch.nan)
+    absent = rows.targets.isnan() | ~rows.counted.view(-1, *[1] * (rows.targets.dim() - 1))
+    residuals = torch.special.ndtri(u).masked_fill(absent, torch.nan)
     own = f if f.numel() == u.numel() else f.reshape(len(f), -1)[:, -1:].expand(-1, u.numel() // len(f))
     return torch.stack([each.reshape(targets.shape) for each in (residuals, own)], -1).to(inputs[0].dtype)
 

@@ -1,4 +1,4 @@
-"""Whole-number weights equal repeated rows."""
+"""Without a noise or dispersion, whole-number weights equal repeated rows."""
 
 import copy
 import pickle
@@ -35,13 +35,20 @@ def assert_equals_repeated_rows(model, x_test, tolerance=1e-6):
     assert_close(*((total(each), moments(each, x_test)) for each in pair), rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.parametrize("family", ["logit", "poisson", "gamma", "gaussian", "beta", "student_t", "users_own"])
+@pytest.mark.parametrize("family", ["logit", "poisson", "negative_binomial", "users_own"])
 def test_one_output(family):
     assert_equals_repeated_rows(make_model(40, family), rand(5, 2))
 
 
+@pytest.mark.parametrize("family", ["gamma", "gaussian", "beta", "student_t"])
+def test_a_likelihood_with_a_dispersion_can_ask_for_copies(family):
+    model = make_model(40, family)
+    model.likelihood.weights_are_copies = True
+    assert_equals_repeated_rows(model, rand(5, 2))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["logit", "probit", "negative_binomial", "gaussian"])
+@pytest.mark.parametrize("family", ["logit", "probit", "negative_binomial"])
 def test_expectation_propagation(family):
     assert_equals_repeated_rows(make_model(40, family, inference="ep"), rand(5, 2), tolerance=2e-5)
 
@@ -52,25 +59,21 @@ class TwoParts(Model):
 
 
 FAMILIES = {
-    "tweedie": lambda _: ours.TweedieLikelihood(),
-    "log_normal": lambda _: ours.LogNormalLikelihood(),
-    "beta_binomial": lambda _: ours.BetaBinomialLikelihood(9),
-    "ordinal": lambda _: ours.OrdinalLikelihood(4),
-    "censored": lambda mask: ours.CensoredGaussianLikelihood(censored=mask),
-    "weibull": lambda mask: ours.WeibullLikelihood(censored=mask),
-    "hurdle": lambda _: ours.HurdleLikelihood(ours.GammaLikelihood()),
-    "zero_inflated": lambda _: ours.ZeroInflatedLikelihood(ours.PoissonLogLinkLikelihood()),
+    "beta_binomial": lambda: ours.BetaBinomialLikelihood(9),
+    "ordinal": lambda: ours.OrdinalLikelihood(4),
+    "hurdle": lambda: ours.HurdleLikelihood(ours.PoissonLogLinkLikelihood()),
+    "zero_inflated": lambda: ours.ZeroInflatedLikelihood(ours.PoissonLogLinkLikelihood()),
 }
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_mixed_ordered_and_censored_responses(family):
-    x, x_test, mask, counts = rand(30, 2), rand(4, 2), rand(30) < 0.3, torch.randint(0, 4, (30,))
+def test_mixed_and_ordered_responses(family):
+    x, x_test, counts = rand(30, 2), rand(4, 2), torch.randint(0, 4, (30,))
     kind, shape = (TwoParts, (30, 2)) if family in ("hurdle", "zero_inflated") else (Model, (30,))
-    y, results = FAMILIES[family](False).double()(rand(*shape)).sample(), []
+    y, results = FAMILIES[family]().double()(rand(*shape)).sample(), []
     for index, weights in ((torch.arange(30), counts), (torch.arange(30).repeat_interleave(counts), None)):
         options = {"num_neighbors": 30, "solver": CholeskySolver(), "weights": weights}
-        model = kind(x[index], y[index], FAMILIES[family](mask[index]), **options).double()
+        model = kind(x[index], y[index], FAMILIES[family](), **options).double()
         results.append((total(model), moments(model, x_test)))
     assert_close(*results, rtol=2e-5, atol=2e-5)
 

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import torch
 from gpytorch.likelihoods import Likelihood
@@ -13,6 +14,7 @@ from ..._errors import UnsupportedError
 from ...adapter.copies import in_double
 from ...adapter.graph import scratch_leaf
 from ..derivatives import derivative, ordinary, row_derivatives
+from ..dispersion import weighting
 from ..support import check_support
 
 
@@ -55,12 +57,14 @@ class Family(ABC):
         columns: each response's family, if response j depends on output j alone.
         gated: the family at f₁ from which the response is drawn with probability sigmoid(`gate_sign` f₀), if it is
             otherwise zero.
+        weights: (n,), positive, if the noise or dispersion of each row is divided by one.
     """
 
     known_log_concave = separate = factorises = adds_normal_noise = ignores_shift = False
     columns: Sequence["Family"] = ()
     gated: "Family | None" = None
     gate_sign = 1
+    weights: Tensor | None = None
 
     def __init__(self, likelihood: Likelihood, outputs: int | None = None, /, *args: Any, **kwargs: Any) -> None:
         self.likelihood, self.outputs, self._args, self._kwargs = likelihood, outputs, args, kwargs
@@ -69,7 +73,49 @@ class Family(ABC):
 
     def distribution(self, f: Tensor) -> Distribution:
         """The distribution of the targets."""
+        given = self._forward(f)
+        if self.weights is None or (rule := weighting(given)) is None:
+            return given
+        responses = len(given.batch_shape) - f.dim() + (self.outputs is not None)
+        return rule(self.weights.view(-1, *[1] * responses))
+
+    def _forward(self, f: Tensor) -> Distribution:
+        """The distribution in rows of weight one."""
         return self._in_double.forward(f, *self._args, **self._kwargs)
+
+    def weighted(self, weights: Tensor, y: Tensor | None = None) -> tuple["Family", Tensor]:
+        """The family of rows with these (n,) weights, and the number of times that its log density counts.
+
+        A weight divides a noise or dispersion, and the row then counts once, or not at all if the weight is zero.
+        Without one, the weight is the count. The counts have shape (n,), or (n, c) if they differ between factors.
+
+        Args:
+            y: the targets, if the likelihood is to be fitted to them.
+        """
+        if not bool((weights >= 0).all()):
+            raise ValueError(f"weights must be at least 0, but one is {float(weights.min()):g}.")
+        return (self, weights) if getattr(self.likelihood, "weights_are_copies", False) else self._weighted(weights, y)
+
+    def _weighted(self, weights: Tensor, y: Tensor | None) -> tuple["Family", Tensor]:
+        with torch.no_grad():
+            given = self.distribution(weights.new_zeros(len(weights), *filter(None, [self.outputs])))
+        if weighting(given) is not None:
+            present = weights > 0
+            usual = weights.where(present, torch.nan).nanmedian().nan_to_num(1)  # It stands in for zero.
+            return self._but(weights=weights.where(present, usual)), present.to(weights)
+        learns = not self.factorises or any(each.requires_grad for each in self.likelihood.parameters())
+        if y is not None and learns and bool((weights > 1).any()) and bool(y.nan_to_num().frac().any()):
+            raise UnsupportedError(
+                f"A weight divides the noise or dispersion, and that of {type(given).__name__} is not known. As "
+                "copies of a row, weights above one would drive it to zero. Give the distribution a method "
+                "`with_weights(weights)`, or if you do mean copies, set `likelihood.weights_are_copies = True`."
+            )
+        return self, weights
+
+    def _but(self, **attributes: Any) -> Self:
+        twin = copy(self)
+        vars(twin).update(attributes)
+        return twin
 
     def checked(self, y: Tensor, name: str) -> Tensor:
         """The targets as the other methods take them, or an error that says what is wrong with them.

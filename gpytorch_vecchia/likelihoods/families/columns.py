@@ -103,6 +103,13 @@ class Columns(Factorised):
     def distribution(self, f: Tensor) -> ColumnDistribution:
         return ColumnDistribution([column.distribution(f[..., j]) for j, column in enumerate(self.columns)])
 
+    def _weighted(self, weights: Tensor, y: Tensor | None) -> tuple[Family, Tensor]:
+        columns, counts = zip(
+            *(each.weighted(weights, None if y is None else y[:, j]) for j, each in enumerate(self.columns)),
+            strict=True,
+        )
+        return self._but(columns=columns, _last=None), side_by_side(counts)
+
     def checked(self, y: Tensor, name: str) -> Tensor:
         y = super().checked(y, name)
         for j, column in enumerate(self.columns):

@@ -38,12 +38,16 @@ class Declarations:
     Attributes:
         family_type: the family of a likelihood of several outputs.
         row_data: what it may hold for each training row, by name.
+        concentration_power: the power of a row's weight by which its `concentration` is multiplied.
     """
 
     family_type: type[Family] | None = None
     row_data: Mapping[str, RowDatum] = {}
+    concentration_power = 1.0
 
-    def response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor] | None:
+    def response_moments(
+        self, loc: Tensor, spread: Tensor, weights: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor] | None:
         """The mean and variance of y when f is normal with this mean and variance, if they have a closed form."""
         return None
 

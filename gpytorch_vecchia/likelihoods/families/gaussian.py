@@ -25,7 +25,8 @@ class IndependentNoise(Family):
         """The noise of each output, in a shape that broadcasts to (n, c)."""
         likelihood = self._in_double
         shared: Any = likelihood.noise if likelihood.has_global_noise else 0
-        return (shared + (likelihood.task_noises if likelihood.has_task_noise else 0)).expand(self.outputs)
+        noise = (shared + (likelihood.task_noises if likelihood.has_task_noise else 0)).expand(self.outputs)
+        return noise if self.weights is None else noise / self.weights[:, None]
 
     def distribution(self, f: Tensor) -> Distribution:
         return Normal(f, self._variances().sqrt(), validate_args=False)
@@ -55,7 +56,9 @@ class CorrelatedNoise(IndependentNoise):
         return covariance + torch.diag_embed(likelihood.noise.expand(self.outputs))
 
     def distribution(self, f: Tensor) -> Distribution:
-        return MultivariateNormal(f, scale_tril=_cholesky(self._covariance()), validate_args=False)
+        root = _cholesky(self._covariance())
+        root = root if self.weights is None else root / self.weights.sqrt()[:, None, None]
+        return MultivariateNormal(f, scale_tril=root, validate_args=False)
 
     def checked(self, y: Tensor, name: str) -> Tensor:
         if not self.likelihood.has_global_noise and self.likelihood.rank < self.outputs:
@@ -75,7 +78,10 @@ class CorrelatedNoise(IndependentNoise):
         pairs = patterns[:, :, None] * patterns[:, None, :]
         root = _cholesky(self._covariance() * pairs + torch.diag_embed(1 - patterns))
         log_det = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + _LOG_TWO_PI * patterns.sum(-1)
-        return (torch.cholesky_inverse(root) * pairs)[kind], log_det[kind]
+        precision, log_det = (torch.cholesky_inverse(root) * pairs)[kind], log_det[kind]
+        if self.weights is None:
+            return precision, log_det
+        return precision * self.weights[:, None, None], log_det - present.sum(1) * self.weights.log()
 
     def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
         (precision, log_det), residual = self._precisions(y), _residual(f, y)
@@ -92,6 +98,10 @@ class DirichletNoise(IndependentNoise):
     @property
     def of_response(self) -> Family:
         return Softmax(self.likelihood, self.outputs)
+
+    def _weighted(self, weights: Tensor, y: Tensor | None) -> tuple[Family, Tensor]:
+        """The response is a class, which has no dispersion."""
+        return self, weights
 
     def _variances(self) -> Tensor:
         return (self._in_double.noise_covar.noise.double() + self._in_double.second_noise).mT

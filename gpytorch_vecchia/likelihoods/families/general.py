@@ -20,8 +20,8 @@ class General(Family):
 
     outputs: int
 
-    def distribution(self, f: Tensor) -> Distribution:
-        given = super().distribution(f)
+    def _forward(self, f: Tensor) -> Distribution:
+        given = super()._forward(f)
         while isinstance(given, Independent):  # Its entries can then be missing one by one.
             given = given.base_dist
         return given

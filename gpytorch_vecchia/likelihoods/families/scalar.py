@@ -29,12 +29,23 @@ class ScalarFamily(Family):
         self.known_log_concave = behaves_as(likelihood, *_LOG_CONCAVE) or stated(likelihood, "log_concave") is True
         self.adds_normal_noise = behaves_as(likelihood, GaussianLikelihoodBase)
 
+    def distribution(self, f: Tensor) -> Distribution:
+        if self.weights is None or not behaves_as(self.likelihood, stock.BetaLikelihood):
+            return super().distribution(f)
+        scale = self._in_double.scale * self.weights  # It keeps the mode at sigmoid(f), and not the mean.
+        return Beta(f.sigmoid() * scale + 1, (-f).sigmoid() * scale + 1, validate_args=False)
+
     def factors(self, y: Tensor) -> list[Factor]:
         return [Factor(self, None, y, torch.ones_like(y, dtype=torch.bool))]
 
     def response_moments(self, loc: Tensor, spread: Tensor) -> tuple[Tensor, Tensor] | None:
         own = self._in_double
-        return own.response_moments(loc, spread) if isinstance(own, Declarations) and is_built_in(own) else None
+        if not (isinstance(own, Declarations) and is_built_in(own)):
+            return None
+        if self.weights is None:
+            return own.response_moments(loc, spread)
+        is_ours = own.response_moments.__module__.startswith("gpytorch_vecchia.")
+        return own.response_moments(loc, spread, self.weights) if is_ours else None
 
     def starting_values(self, y: Tensor, mean: Tensor) -> dict[str, Tensor]:
         own = stated(self._in_double, "starting_values")

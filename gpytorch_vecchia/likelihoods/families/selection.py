@@ -8,6 +8,7 @@ from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticN
 from torch import Tensor
 
 from ..._errors import UnsupportedError
+from ..._inputs import as_tensor
 from ...adapter.insides import GaussianLikelihoodBase, OneDimensionalLikelihood
 from .base import Family, ShapeError
 from .columns import Columns
@@ -50,6 +51,7 @@ def family_of(
     inputs: tuple[Tensor, ...] = (),
     /,
     *args: Any,
+    sample_weight: Any = None,
     **kwargs: Any,
 ) -> Family:
     """The family of any likelihood, for this number of outputs, or for a scalar f if that is None.
@@ -58,7 +60,27 @@ def family_of(
         f: float64 latent values of the rows, of which only the shape and the device matter.
         inputs: the rows' inputs, if they are known.
         *args: passed to `forward`, as are keywords.
+        sample_weight: a number, or one for each row, which divides any noise or dispersion.
     """
+    family = _unweighted(likelihood, outputs, f, inputs, *args, **kwargs)
+    if sample_weight is None:
+        return family
+    rows = (1, *f.shape[: f.dim() - (outputs is not None)])[-1]
+    weights = as_tensor(sample_weight, "sample_weight").to(f.device, torch.float64)
+    if weights.shape not in ((), (rows,), (rows, 1)):
+        raise ValueError(f"sample_weight has shape {tuple(weights.shape)}, but there are {rows} rows.")
+    return family.weighted(weights.flatten().expand(rows))[0]
+
+
+def _unweighted(
+    likelihood: stock.Likelihood,
+    outputs: int | None,
+    f: Tensor,
+    inputs: tuple[Tensor, ...],
+    /,
+    *args: Any,
+    **kwargs: Any,
+) -> Family:
     if outputs is None:
         if needs_several_outputs(likelihood):
             raise UnsupportedError(
