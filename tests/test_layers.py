@@ -11,6 +11,8 @@ LAYERS = ["backends", "neighbors", "latent", "krylov", "preconditioners", "solve
 LAYERS += ["prediction", "engine", "migration", "composite", "coefficients", "model", "objective", "fitting"]
 LAYERS += ["reporting", "estimators", "botorch"]
 UPWARD = {("model", "fitting"), ("adapter", "kernels")}  # BoTorch's hook on the model, and reading our own kernels
+# A class of any layer has its older pickles converted, and converting an estimator builds today's readers.
+UPWARD |= {(own, "migration") for own in ("likelihoods", "latent", "operators")} | {("migration", "estimators")}
 INHERITED = {"_args", "_kwargs", "_t_matmul", "_extended_shape"}  # From `LinearOperator` and `Distribution`
 INHERITED |= {"_validate_tensor_args", "_has_transformed_inputs"}  # From BoTorch's models
 TREES = {

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from ..fitting.fit import announce, fit_in_silence
 from ..inference import advised_kind
 from ..kernels import SphericalKernel
 from ..likelihoods import HurdleLikelihood, ZeroInflatedLikelihood
+from ..migration.estimators import estimator_state, versioned
 from ..objective import objective_of
 from ..prediction import PredictionOptions
 from ..reporting import Aggregate, Summary, plot_residuals
@@ -70,18 +70,23 @@ class VecchiaEstimator(BaseEstimator):
     linear: Selection
     groups: Selection
     offset: int | str | None
-    inference: str = "auto"  # Classifiers that were pickled before they had the argument have none.
+    inference: str
     scale_inputs: bool | str
     num_neighbors: int
     max_iter: int
     random_state: Any
     verbose: bool
-    # The defaults of estimators that were pickled before they had these arguments
-    device: Any = "cpu"
-    formula: str | None = None
-    zero_formula: str | None = None
-    adjacency: Any = None
-    block_size: int | None = None
+    device: Any
+    formula: str | None
+    zero_formula: str | None = None  # Only a regressor takes one.
+    adjacency: Any
+    block_size: int | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return versioned(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(estimator_state(state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -288,14 +293,8 @@ class VecchiaEstimator(BaseEstimator):
     def _keep(
         self, X: Any, table: Table, encoding: Encoding, model: TableGP, result: FitResult, *y_units: float
     ) -> None:
-        fixed = FixedEffects(model.eval(), encoding, *(y_units or (0.0, 1.0)))
-        values = [each.tolist() for each in fixed.values(model, fixed.latent)]
-        slopes = [
-            dict(zip(fixed.names(p)[1:], own[1:], strict=True)) for p, own in zip(fixed.predictors, values, strict=True)
-        ]
+        coefficients = FixedEffects(model.eval(), encoding, *(y_units or (0.0, 1.0))).attributes(model)
         validate_data(self, table.frame if hasattr(X, "columns") else table.frame.to_numpy(), skip_check_array=True)
         self.encoding_, self.model_, self.n_dropped_ = encoding, model, table.dropped
         self.n_iter_, self.converged_ = result.iterations, result.converged
-        pick: Any = itemgetter(0) if len(values) == 1 else list
-        self.intercept_ = pick([own[0] for own in values])
-        self.slopes_ = {name: pick([own.get(name, 0.0) for own in slopes]) for each in slopes for name in each}
+        self.intercept_, self.slopes_ = coefficients

@@ -118,8 +118,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         n_iter_, converged_: as in :class:`~gpytorch_vecchia.FitResult`.
     """
 
-    class_weight: Any = None  # For those that were pickled before they had the argument
-    _ranks: np.ndarray | None = None  # Of ordered classes
+    _ranks: np.ndarray | None  # Of ordered classes
 
     def __init__(
         self,
@@ -241,16 +240,16 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
     def predict_proba(self, X: Any) -> np.ndarray:
         """(rows, classes): each class's probability, in the order of `classes_`, tilted by any `class_weight`."""
         probabilities = self._probabilities(self.model_inputs(X))
-        if (weights := getattr(self, "class_weight_", None)) is None:
+        if self.class_weight_ is None:
             return probabilities
-        tilted = np.maximum(probabilities, 1e-300) * weights
+        tilted = np.maximum(probabilities, 1e-300) * self.class_weight_
         return tilted / tilted.sum(1, keepdims=True)
 
     @torch.no_grad()
     def _probabilities(self, x: torch.Tensor) -> np.ndarray:
         latent = self.model_.eval()(x)
-        if self.temperature_ is not None:  # Earlier releases' pickles have no biases.
-            return softmax(latent.mean.cpu().numpy() / self.temperature_ + getattr(self, "biases_", 0), axis=1)
+        if self.temperature_ is not None:
+            return softmax(latent.mean.cpu().numpy() / self.temperature_ + self.biases_, axis=1)
         response = ResponseDistribution(self.model_.likelihood, latent)
         if len(self.classes_) > 2:
             return response.probs.cpu().numpy()[:, slice(None) if self._ranks is None else self._ranks]

@@ -49,9 +49,9 @@ def _fixed_parts(encoding: Encoding, placed: Placed) -> dict[str, Part]:
     for reader, columns in encoding.readers_of(range(placed.slopes.start, placed.slopes.stop)):
         own = _variables_of(reader)
         if isinstance(reader, Expression):
-            for term, _, names in reader.spec.structure:
-                read = {name: own[name] for name in variables(str(term), list(own))}
-                parts[str(term)] = Part(read, fixed=[columns[reader.names.index(name)] for name in names if read])
+            for term, names in reader.recipe.terms.items():
+                read = {name: own[name] for name in variables(term, list(own))}
+                parts[term] = Part(read, fixed=[columns[reader.names.index(name)] for name in names if read])
         elif not isinstance(reader, Gaps):
             parts[next(iter(own))] = Part(own, fixed=list(columns))
     return {name: part for name, part in parts.items() if part.fixed}

@@ -10,7 +10,6 @@ import pandas as pd
 from ..kernels.area_graph import adjacency_matrix
 from .formula import as_fixed
 from .readers import Circle, Codes, Expression, Gaps, Indicators, Numbers, Reader, holds_labels, numbers_of
-from .retired import upgraded
 from .tables import column_of, suggestion
 from .terms import Areal, Field, Group, Predictor, Smooth, Source, Term
 
@@ -46,7 +45,7 @@ class Encoding:
     Attributes:
         names: of the result's columns.
         centre, scale: of each of those, which is (value - centre) / scale.
-        adjacency: the checked matrix, in the order of the areas' codes.
+        adjacency: the checked matrix, in the order of the areas' codes. The kernel keeps its own, so it is not saved.
     """
 
     def __init__(
@@ -65,8 +64,8 @@ class Encoding:
         if adjacency is not None and self.adjacency is None:
             raise ValueError("adjacency was given, but the formula has no term areal(...).")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state if "readers" in state else upgraded(state))
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"adjacency": None}
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         values = np.hstack([reader(frame) for reader in self.readers] or [np.zeros((len(frame), 0))])
@@ -178,7 +177,7 @@ class _Layout:
         if isinstance(term, Areal):
             return {"areas": self._areas(term)}
         assert isinstance(term, Group)
-        effects = [] if term.effects is None else [Expression.of(self._frame, term.effects, keeps_intercept=True)]
+        effects = [] if term.effects is None else [Expression(self._frame, term.effects, keeps_intercept=True)]
         roles = {"by": self._codes(term.factors, term.missing_is_level), "effects": self._add(effects, "size")}
         if (
             len(roles["effects"]) > 1 and term.correlated and effects[0].names[0] == "Intercept"
@@ -193,7 +192,7 @@ class _Layout:
     def _fixed(self, predictor: Predictor) -> list[Reader]:
         frame = self._frame
         if isinstance(predictor.fixed, str):
-            return [Expression.of(frame, predictor.fixed)]
+            return [Expression(frame, predictor.fixed)]
         return [
             *(
                 Indicators(Codes.of(frame, j)) if holds_labels(column_of(frame, j)) else Numbers.of(frame, j)

@@ -22,6 +22,7 @@ from torch import Tensor, nn
 
 from ..kernels import AnisotropicKernel, ArealKernel, GeneralMaternKernel, GroupKernel, SphericalKernel
 from ..kernels.slopes import CorrelatedSlopesKernel
+from ..migration.attributes import table_model_state
 from ..model import VecchiaGP
 from .encoding import Encoding, Placed
 from .terms import Areal, Field, Group, Smooth, Term
@@ -86,6 +87,11 @@ def _variance_of(kernel: Kernel) -> Tensor:
     return kernel.variance
 
 
+def _raw_mixing_of(kernel: Kernel) -> Tensor:
+    """Given a parameter's name instead, `register_prior` makes a closure that cannot be pickled."""
+    return kernel.raw_mixing
+
+
 def _kernel(term: Term, columns: dict[str, list[int]], encoding: Encoding, scaled: bool, unit_variance: bool) -> Kernel:
     def with_variance(*factors: Kernel) -> Kernel:
         base = factors[0] if len(factors) == 1 else ProductKernel(*factors)
@@ -102,7 +108,7 @@ def _kernel(term: Term, columns: dict[str, list[int]], encoding: Encoding, scale
         return with_variance(MaternKernel(1.5, active_dims=columns["coordinates"], lengthscale_prior=prior), *by)
     if isinstance(term, Areal):
         areas = ArealKernel(encoding.adjacency, active_dims=columns["areas"])
-        areas.register_prior("mixing_prior", NormalPrior(0.0, _PRIOR_WIDTH), "raw_mixing")
+        areas.register_prior("mixing_prior", NormalPrior(0.0, _PRIOR_WIDTH), _raw_mixing_of)
         return with_variance(areas)
     assert isinstance(term, Group)
     if not (effects := columns["effects"]):
@@ -134,10 +140,6 @@ class TableGP(VecchiaGP):
     """
 
     _priors_are_penalties = True
-    # The defaults of older pickles
-    offset_columns: list[int] | None = None
-    zero_columns: tuple[slice, list[int]] | None = None  # Its slopes' and its offsets'
-    intercepts: tuple[bool, ...] = ()
 
     def __init__(
         self,
@@ -154,7 +156,8 @@ class TableGP(VecchiaGP):
         self.intercepts = tuple(each.predictor.intercept for each in (*zero, main))
         self.mean_module = ConstantMean(batch_shape=batch).requires_grad_(any(self.intercepts))
         self.covar_module = kernels[0] if len(kernels) == 1 else nn.ModuleList(kernels)
-        self.slope_columns, self.has_offset, self.offset_columns = main.slopes, bool(main.offsets), main.offsets
+        self.slope_columns, self.offset_columns = main.slopes, main.offsets
+        self.zero_columns: tuple[slice, list[int]] | None = None  # Its slopes' and its offsets'
         self._field_width = sum(len(main.terms[0].get(role, ())) for role in ("coordinates", "inputs") if main.terms)
 
         def zeros(columns: slice, *batch: int) -> nn.Parameter | None:  # `LinearMean` would draw its start.
@@ -164,6 +167,9 @@ class TableGP(VecchiaGP):
         self.slopes = zeros(main.slopes, *(() if zero else batch))
         if zero:
             self.zero_slopes, self.zero_columns = zeros(zero[0].slopes), (zero[0].slopes, zero[0].offsets)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(table_model_state(state))
 
     def add_nugget(self) -> None:
         """Add an effect for each distinct input of the field, as the last summand of each kernel."""
@@ -180,7 +186,7 @@ class TableGP(VecchiaGP):
             return 0 if slopes is None else slopes @ x[..., columns].mT
 
         means = self.mean_module(x)
-        offset = x[..., [-1] * self.has_offset if self.offset_columns is None else self.offset_columns].sum(-1)
+        offset = x[..., self.offset_columns].sum(-1)
         if self.zero_columns is None:
             means = means + fixed(self.slopes, self.slope_columns)
         else:

@@ -3,16 +3,16 @@
 import re
 import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
 
 from .formula import as_fixed, column_named, variables
 from .levels import codes_of, levels_of
+from .plain import plain
+from .recipe import Recipe
 from .tables import Kind, column_of, is_numeric_text, kind_of, numbers, refuse, typed
 from .terms import Source
 
@@ -32,7 +32,7 @@ class Numbers:
     """A column of numbers, dates or durations. Missing ones become `fill`, or are refused.
 
     Attributes:
-        seen: training's first, least and greatest value. Older pickles have none.
+        seen: training's first, least and greatest value, if they are known.
     """
 
     key: Source
@@ -114,6 +114,9 @@ class Codes:
         reader.names, reader.levels = [str(column.name)], levels_of(column, missing_is_level)
         return reader
 
+    def __getstate__(self) -> dict[str, Any]:
+        return plain(vars(self))
+
     def column(self, frame: pd.DataFrame) -> pd.Series:
         if isinstance(self.key, Expression):
             return pd.Series(self.key(frame)[:, 0], frame.index, name=self.key.names[0])
@@ -158,45 +161,35 @@ def holds_labels(column: pd.Series) -> bool:
     return kind == "categories" or (kind == "text" and not is_numeric_text(column, warn=True))
 
 
-@dataclass
 class Expression:
-    """The columns of a formula of fixed effects, with the state of its transforms.
+    """The columns of a formula of fixed effects.
 
     Attributes:
         columns: the reader of each column that it names.
         factors: for those that have an effect for each level, the levels with their shares of the training rows.
     """
 
-    text: str
-    keeps_intercept: bool
-    columns: dict[str, Numbers | Codes] = field(default_factory=dict)
-    factors: dict[str, tuple[Codes, np.ndarray]] = field(default_factory=dict)
-    spec: Any = None
-    names: list[str] = field(default_factory=list)
-
-    @classmethod
-    def of(cls, frame: pd.DataFrame, text: str, keeps_intercept: bool = False) -> "Expression":
-        result, declared = cls(text, keeps_intercept), re.findall(r"(?<![\w.])C\(\s*(`[^`]*`|[\w.]+)\s*[,)]", text)
+    def __init__(self, frame: pd.DataFrame, text: str, keeps_intercept: bool = False) -> None:
+        self.text, self.keeps_intercept = text, keeps_intercept
+        self.columns: dict[str, Numbers | Codes] = {}
+        self.factors: dict[str, tuple[Codes, np.ndarray]] = {}
+        declared = re.findall(r"(?<![\w.])C\(\s*(`[^`]*`|[\w.]+)\s*[,)]", text)
         for name in variables(text, list(frame.columns)):
             column, is_declared = column_of(frame, name), name in map(column_named, declared)
             is_text = kind_of(typed(column)) in ("text", "categories")
             has_labels = is_text and (is_declared or holds_labels(column))
-            result.columns[name] = Codes.of(frame, as_name(name)) if has_labels else Numbers.of(frame, name)
+            self.columns[name] = Codes.of(frame, as_name(name)) if has_labels else Numbers.of(frame, name)
             if has_labels or is_declared:
-                codes = Codes.of(frame, as_name(name)) if not has_labels else result.columns[name]
+                codes = Codes.of(frame, as_name(name)) if not has_labels else self.columns[name]
                 assert isinstance(codes, Codes)
-                result.factors[name] = codes, np.bincount(codes(frame)[:, 0].astype(int)) / len(frame)
+                self.factors[name] = codes, np.bincount(codes(frame)[:, 0].astype(int)) / len(frame)
                 _require_few(codes)
-        matrix = result._matrix(result._clean(frame)[0])
-        result.spec, result.names = (
-            matrix.model_spec,
-            [each for each in matrix.columns if keeps_intercept or each != "Intercept"],
-        )
-        return result
+        self.recipe = Recipe.of(text, self._clean(frame)[0])
+        self.names = [name for name in self.recipe.names if keeps_intercept or name != "Intercept"]
 
     @classmethod
     def single(cls, frame: pd.DataFrame, expression: str) -> "Expression":
-        result = cls.of(frame, f"0 + {as_fixed(expression)}")
+        result = cls(frame, f"0 + {as_fixed(expression)}")
         if len(result.names) != 1:
             raise ValueError(f"{expression!r} must give one number for each row, but gives {result.names[:5]}.")
         result.names = [expression]
@@ -220,23 +213,12 @@ class Expression:
             return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
         return np.array(levels)[codes] if reader.kind == "numbers" else numbers(pd.Series(levels), reader.kind)[codes]
 
-    def _matrix(self, clean: pd.DataFrame) -> Any:
-        try:
-            with np.errstate(all="ignore"):
-                if self.spec is None:
-                    return formulaic.model_matrix(self.text, clean, context={}, na_action="ignore")
-                return self.spec.get_model_matrix(clean, context={})
-        except (FormulaicError, TypeError, KeyError) as error:
-            raise ValueError(
-                f"{self.text.removeprefix('0 + ').removeprefix('1 + ')!r} cannot be computed: {error}"
-            ) from None
-
     def _values(self, clean: pd.DataFrame, unseen: dict[str, np.ndarray]) -> np.ndarray:
         """A new level gets the average over training's levels."""
         name = next((name for name, rows in unseen.items() if rows.any()), None)
         if name is None:
-            matrix = self._matrix(clean)
-            return matrix.loc[:, self.keeps_intercept | (matrix.columns != "Intercept")].to_numpy(float)
+            kept = [k for k, each in enumerate(self.recipe.names) if self.keeps_intercept or each != "Intercept"]
+            return self.recipe(clean)[:, kept]
         new, result = unseen[name], np.zeros((len(clean), len(self.names)))
         if not new.all():
             result[~new] = self._values(clean[~new], {other: rows[~new] for other, rows in unseen.items()})

@@ -78,11 +78,6 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         y_mean_, y_scale_: `model_` describes ``(y - y_mean_) / y_scale_``.
     """
 
-    # For those that were pickled before they had these
-    trials: int | str | None = None
-    censored: int | str | None = None
-    _trials: Reader | None = None
-
     def __init__(
         self,
         kernel: Kernel | None = None,

@@ -1,6 +1,7 @@
 """A fitted estimator's fixed effects, in the data's own names and units."""
 
-from typing import NamedTuple
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -119,6 +120,16 @@ class FixedEffects:
             encoded[trend.output] = encoded[trend.output] + slope * is_own + level * trend.constant
         result = list(map(self._in_units, self.predictors, encoded))
         return [torch.cat([each[:1] + self._y_mean, each[1:]]) for each in result]
+
+    def attributes(self, model: TableGP) -> tuple[Any, dict[str, Any]]:
+        """An estimator's `intercept_` and `slopes_`."""
+        values = [each.tolist() for each in self.values(model, self.latent)]
+        slopes = [
+            dict(zip(self.names(p)[1:], own[1:], strict=True)) for p, own in zip(self.predictors, values, strict=True)
+        ]
+        pick: Any = itemgetter(0) if len(values) == 1 else list
+        names = [name for each in slopes for name in each]
+        return pick([own[0] for own in values]), {name: pick([own.get(name, 0.0) for own in slopes]) for name in names}
 
     def moves(self, model: TableGP, changes: dict[Tensor, Tensor]) -> list[Tensor]:
         """For each output: how far these `changes` of the parameters move the mean through each named coefficient."""

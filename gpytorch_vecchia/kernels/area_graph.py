@@ -59,7 +59,7 @@ class AreaGraph:
         self._known = np.array([self.size**2]), np.zeros(1)  # Sorted flat places, with one beyond all, and entries
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return AreaGraph, (self.adjacency,)
+        return _unpickled, (self.adjacency.data, self.adjacency.indices, self.adjacency.indptr)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "AreaGraph":
         return self
@@ -117,3 +117,8 @@ class AreaGraph:
             result[areas, : len(sizes)] = (axes * sizes)[:, :_AXES]
         result += 1e-3 * np.random.default_rng(0).random(result.shape)  # Two areas may have the same distances.
         return np.column_stack([result, 4 * np.ptp(result) * self._parts])
+
+
+def _unpickled(values: ndarray, columns: ndarray, starts: ndarray) -> AreaGraph:
+    """From arrays, since the insides of SciPy's matrices change with its version."""
+    return AreaGraph(scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1,) * 2))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..backends import Pattern, backend_for, empty_like
 from ..backends.protocol import Triangle
+from ..migration.attributes import factor_state
 from .autograd import FirstOrderFunction, with_derivative
 from .definite import DefiniteMatrix, covariances_from
 from .sparse import SparseRows
@@ -59,9 +60,7 @@ class SparseFactor(DefiniteMatrix):
         return {name: value for name, value in vars(self).items() if name != "_triangle"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A prepared triangle, which older pickles hold, belongs to one release's back end on one device."""
-        vars(self).update(state)
-        vars(self).pop("_triangle", None)
+        vars(self).update(factor_state(state))
 
     def with_scale(self, scale: Tensor) -> "SparseFactor":
         """The same T about another diagonal."""

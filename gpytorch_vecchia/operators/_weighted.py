@@ -12,6 +12,7 @@ from .._errors import first_bad_row
 from ..adapter.insides import version_of
 from ..krylov import conjugate_gradients
 from ..latent import Cells, SparseFactor, Weights
+from ..migration.attributes import weighted_operator_state
 from ..solvers.accuracy import Accuracy
 from ..solvers.selection import Choice, Purpose, build_system, check_choice
 from ..solvers.solves import checked, checked_solve, implicit_solve
@@ -22,8 +23,6 @@ from .vecchia import VecchiaPrecisionLinearOperator
 
 class WeightedOperator(FramedOperator):
     """Its tensors are a Vecchia precision's and the weights: a diagonal, or a matrix for each of `cells`."""
-
-    _cells: Cells | None = None  # Older pickles have none.
 
     _takes_negative_weights = False
 
@@ -58,6 +57,9 @@ class WeightedOperator(FramedOperator):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_remembered": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(weighted_operator_state(state))
 
     def _reframed(self, frame: Frame) -> FramedOperator:
         device = frame.pattern.device

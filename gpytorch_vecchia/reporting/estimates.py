@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -58,17 +57,6 @@ class View(Protocol):
         """(N, F): their share in an engine's latent vector."""
 
     def quantities(self, model: nn.Module, latent: Tensor) -> list[Quantity]: ...
-
-
-class _Named(dict[str, Tensor]):
-    """A view's quantities. The model's own parameters can still be looked up by their names."""
-
-    def __init__(self, own: dict[str, Tensor], parameters: dict[str, Tensor]) -> None:
-        super().__init__(own)
-        self._parameters = parameters
-
-    def __missing__(self, key: str) -> Tensor:
-        return self._parameters[key]
 
 
 @entry_point
@@ -127,23 +115,17 @@ def _summarise(view: View | None, problem: Problem) -> Summary:
     notes += _ellipses(model) if view is None else []
     latent = problem.pilot.input_kinds[0].new_zeros(0, dtype=torch.float64) if view is None else view.latent.clone()
     leaves, spread = _spread_of_leaves(problem, bulky, view, notes)
-    own = parameter_quantities(model, {} if linear is None else column_labels(linear))
-    quantities = [each for p, each in own.items() if p not in bulky]
+    latent.requires_grad_()
+    if view is None:
+        own = parameter_quantities(model, {} if linear is None else column_labels(linear))
+        quantities = [each for p, each in own.items() if p not in bulky]
+    else:
+        quantities = view.quantities(model, latent)
     title = f"{type(model).__name__} with {type(model.likelihood).__name__}"
     title += f", {kind_named(problem.engine.inference).title}, {model.num_neighbors} neighbours"
-
-    def table_of(quantities: list[Quantity]) -> Summary:
-        jacobian = torch.stack([spread.normal.new_zeros(len(spread.normal)), *_slopes(quantities, [*leaves, latent])])
-        facts = float(total.value), count, problem.rows, total.diagnostics
-        return _table(quantities, spread.through(jacobian[1:]), jacobian[1:].any(1), facts, notes, title)
-
-    latent.requires_grad_()
-    plain = table_of(quantities)
-    if view is None:
-        return plain
-    shown = table_of(view.quantities(model, latent))
-    errors = _Named(shown.standard_errors, plain.standard_errors)
-    return replace(shown, estimates=_Named(shown.estimates, plain.estimates), standard_errors=errors)
+    jacobian = torch.stack([spread.normal.new_zeros(len(spread.normal)), *_slopes(quantities, [*leaves, latent])])
+    facts = float(total.value), count, problem.rows, total.diagnostics
+    return _table(quantities, spread.through(jacobian[1:]), jacobian[1:].any(1), facts, notes, title)
 
 
 def _slopes(quantities: list[Quantity], leaves: list[Tensor]) -> Iterator[Tensor]:

@@ -124,7 +124,7 @@ def test_the_parts_of_a_hurdle_are_named():
     assert shown.upper["presence: depth"] < 0 and np.exp(shown.estimate["Intercept"]) == pytest.approx(50, rel=0.1)
 
 
-def test_it_prints_shows_in_a_notebook_and_still_knows_the_models_own_names():
+def test_it_prints_and_shows_in_a_notebook():
     frame = table().assign(gear=lambda rows: rows.gear.replace("pot", "z<b>"))
     fitted = VecchiaGPRegressor(formula="y ~ gear + (1 | g)").fit(frame)
     summary = fitted.summary()
@@ -132,5 +132,4 @@ def test_it_prints_shows_in_a_notebook_and_still_knows_the_models_own_names():
     assert_allclose([float(cell) for cell in line.split()[1:]], summary.to_frame().iloc[1, :4].tolist(), rtol=0.005)
     page = summary._repr_html_()
     assert "<b>" not in page and "gear[T.z&lt;b&gt;]" in page and all(cell in page for cell in line.split()[1:])
-    assert summary.estimates["covar_module.outputscale"] == fitted.model_.covar_module.outputscale
-    assert summary.standard_errors["likelihood.noise_covar.noise"] > 0
+    assert list(summary.estimates) == list(summary.standard_errors) == list(summary.to_frame().index)

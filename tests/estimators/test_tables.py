@@ -10,7 +10,6 @@ from gpytorch.utils.warnings import GPInputWarning
 from numpy.testing import assert_allclose
 
 from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
-from gpytorch_vecchia.estimators.retired import RawNumbers
 from gpytorch_vecchia.kernels import GroupKernel
 from tests.estimators.test_formulas import table
 from tests.models import evaluate, make_model, rand
@@ -39,11 +38,6 @@ def test_dates_and_durations_are_days_in_any_unit_or_zone(way):
         for wrong in (training.mask(days == 10), pd.Series(days), dates if training is zoned else zoned):
             with pytest.raises(ValueError, match="Column 't'"):
                 fitted.predict(wrong.to_frame("t"))
-
-
-def test_an_older_pickle_keeps_the_unit_of_its_dates():
-    dates = pd.DataFrame({"t": pd.to_datetime(["2020-01-01"]).astype("M8[us]")})
-    assert RawNumbers(0, ["t"], "numbers", centre=1.5e15)(dates.astype("M8[s]")) == dates.t.astype("int64")[0]
 
 
 @pytest.mark.parametrize(
