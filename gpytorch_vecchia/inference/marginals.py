@@ -1,16 +1,19 @@
 """The posterior variance of f in every training row."""
 
 from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..latent import Loadings, SparseFactor
+from ..latent import Design, Loadings, SparseFactor, SparseRows
 from ..likelihoods.derivatives import ordinary
 from ..preconditioners import Preconditioner
+from ..preconditioners.coupled import Rearranged
+from ..preconditioners.reweighted import Reweighted
 from ..solvers.accuracy import Accuracy
-from ..solvers.selection import Choice, build_system, sparse_by_blocks
+from ..solvers.selection import Choice, build_system
 from ..solvers.system import LaplaceSystem
 from .latent_observations import LatentObservations
 
@@ -19,6 +22,13 @@ class Marginals(NamedTuple):
     variances: Tensor  # In the shape of the rows' W
     system: LaplaceSystem
     converged: bool
+
+
+def _rows_of(design: Design) -> SparseRows:
+    """Z, for one output."""
+    locations = design.layout.locations
+    ones = torch.ones(len(locations), 1, 1, dtype=torch.float64, device=locations.device)
+    return SparseRows(locations.int(), design.loadings.t_matmul(ones)[:, :, 0], len(design.layout))
 
 
 @torch.inference_mode(False)
@@ -45,9 +55,10 @@ def marginal_variances(
         values, scale, leaf = map(ordinary, (precision.values, precision.scale, weights))
     factor = SparseFactor(precision.pattern, values, scale)
     leaf, exact = leaf.requires_grad_(), isinstance(choice, Preconditioner) and choice.exact
-    system = build_system(factor, data.pooled(leaf), choice if exact else "auto", hint, "logdet")
-    if not system.preconditioner.exact and system.on_covariance:
-        system = sparse_by_blocks(system)
+    system = build_system(factor, data.pooled(leaf), choice if exact else "auto", hint, "marginals")
+    if isinstance(system.approximation, Rearranged) and data.mean.numel() == len(leaf):
+        rows = _rows_of(design)
+        system = replace(system, approximation=Reweighted(system.approximation, leaf.flatten(), rows))
     estimate = system.logdet(accuracy, seed)
     (variances,) = torch.autograd.grad(estimate.value, leaf)
     return Marginals(variances if variances.dim() == 1 else (variances + variances.mT) / 2, system, estimate.converged)

@@ -12,7 +12,7 @@ from .._errors import require_memory
 from ..backends import Pattern, empty_like
 from ..backends.pattern import on_host
 from ..backends.search.widening import widened
-from ..latent import DefiniteMatrix, SparseFactor, Weights
+from ..latent import DefiniteMatrix, SparseFactor, SparseRows, Weights
 from .protocol import CoupledPreconditioner
 from .zirc import incomplete_cholesky
 
@@ -128,8 +128,15 @@ class Rearranged(DefiniteMatrix):
         return self._factor.tangent(inner, inner if right is left else self._inward(right))
 
     def inverse_covariances(self, columns: Tensor, values: Tensor) -> Tensor:
+        return self._factor.inverse_covariances(*self._placed(columns, values))
+
+    def _placed(self, columns: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         places = self._wide.position[columns.long()]
-        return self._factor.inverse_covariances(places.int(), values * self._wide.signs[places, 0])
+        return places.int(), values * self._wide.signs[places, 0]
+
+    def in_own_order(self, rows: SparseRows) -> tuple[SparseFactor, SparseRows]:
+        """F, and RΠᵀ for these rows R."""
+        return self._factor, SparseRows(*self._placed(rows.columns, rows.values), rows.size)
 
 
 @dataclass(frozen=True)

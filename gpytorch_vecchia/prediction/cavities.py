@@ -13,7 +13,7 @@ from ..latent import SparseFactor
 from ..likelihoods.semidefinite import positive_part
 from ..solvers import Solver
 
-_ERROR = 0.02
+_ERROR, _WORST = 0.02, 0.1  # The root mean square error that is aimed at, and the worst row's
 _TOLERABLE = 0.1
 _MOST_BATCHES = 16
 _ALONE = 10  # Bounds the growth of a coefficient's variance once the only row that shows it is left out.
@@ -37,7 +37,7 @@ def cavities(
     weights, prior = data.as_matrices(sites.weights), data.design.prior_variances() + _ALONE * added
     # Where a datum dominates, 1 − Wv is small, and the solves' error must be smaller.
     accuracy = replace(solver.accuracy, tolerance=solver.accuracy.tolerance_or(1e-5))
-    # Batches of probes are added until the even and the odd ones agree to about 2%.
+    # Batches of probes are added until the even and the odd ones agree.
     sums, hint, error, converged = [torch.zeros_like(weights), torch.zeros_like(weights)], None, 0.0, True
     for count in range(1, _MOST_BATCHES + 1):
         batch = marginal_variances(precision, data, weights, solver.choice, accuracy, seed + count, hint)
@@ -47,7 +47,8 @@ def cavities(
             break
         if count % 2 == 0:
             even, odd = (_without_own(2 * half / count + added, weights, prior).diagonal(0, 1, 2) for half in sums)
-            if (error := math.sqrt(((even - odd) / (even + odd)).square().nanmean().nan_to_num(0))) < _ERROR:
+            errors = ((even - odd) / (even + odd)).nan_to_num(0)
+            if (error := math.sqrt(errors.square().mean())) < _ERROR and bool(errors.abs().max() < _WORST):
                 break
     if error > _TOLERABLE or not converged:
         warn_numerical(

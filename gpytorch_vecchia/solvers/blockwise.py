@@ -47,12 +47,11 @@ def blockwise_system(
     if weights.cells is None:
         if not weights.has_negative_diagonal:
             return build(0, precision, weights)
-        raised = Weights(weights.diagonal - weights.diagonal.detach().clamp_max(0))  # It keeps the gradient.
-        return build(0, precision, raised).reweighted(weights)
+        return build(0, precision, Weights(_raised(weights.diagonal))).reweighted(weights)
     runs, factors, mixed = rotated(precision.components(), weights)
 
     def joined(within: Weights, sweeps: bool) -> LaplaceSystem:
-        diagonals = within.diagonal.clamp_min(0).split([len(factor) for factor in factors])
+        diagonals = _raised(within.diagonal).split([len(factor) for factor in factors])
         systems = [build(k, factor, Weights(diagonals[k])) for k, factor in enumerate(factors)]
         whole = GaussSeidel([each.approximation for each in systems], within if sweeps else within.uncoupled())
         recipe = Blockwise([each.preconditioner for each in systems])
@@ -61,6 +60,11 @@ def blockwise_system(
     if weights.coupled and len(factors) <= _MOST_SWEPT and _is_stable(system := joined(absorbed(factors, mixed), True)):
         return system
     return joined(mixed, False)
+
+
+def _raised(diagonal: Tensor) -> Tensor:
+    """No less than zero, but with its whole gradient. A softmax's common shift has weights of zero less rounding."""
+    return diagonal - diagonal.detach().clamp_max(0)
 
 
 def _is_stable(system: LaplaceSystem) -> bool:

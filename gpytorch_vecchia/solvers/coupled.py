@@ -22,7 +22,7 @@ _DRAWS, _DRAW_ITERATIONS = 16, 15
 # The change in one of `_levels` at which the choice is made again, and the same if it was made for another purpose
 _DRIFT, _FIRST_DRIFT = 1.5, 0.3
 
-Purpose = Literal["steps", "solves", "logdet", "variances"]
+Purpose = Literal["steps", "solves", "logdet", "marginals", "variances"]
 # Gives the exact factor, unless that costs more than so many iterations
 ExactWithin = Callable[[SparseFactor, Weights, float], LaplaceSystem | None]
 
@@ -102,7 +102,7 @@ def coupled_system(
             return system
         return by_blocks() if choice.recipe is None else LaplaceSystem.build(precision, weights, choice.recipe)
 
-    for_logdet = purpose == "logdet"
+    for_logdet = purpose in ("logdet", "marginals")
     if choice is not None and not (for_logdet and bool((levels - choice.levels).abs().max() > choice.drift)):
         if for_logdet:
             _CHOICES[weights.cells] = choice._replace(drift=_DRIFT)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -13,6 +14,7 @@ from .. import preconditioners as kinds
 from .._errors import MemoryLimitError, UnsupportedError
 from ..latent import SparseFactor, Weights
 from ..preconditioners import Preconditioner
+from ..preconditioners.reweighted import Reweighted
 from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
 from ..preconditioners.zirc import IncompleteCholesky, unguarded_attempts
 from .blockwise import blockwise_system
@@ -65,7 +67,8 @@ def build_system(
 
     Args:
         hint: what the automatic choice was for nearly the same matrix. It spares the attempts that failed then.
-        purpose: the automatic choice spends the least on Newton's steps, and the most on variances.
+        purpose: the automatic choice spends the least on Newton's steps, and the most on variances. That for
+            marginals is the log-determinant's, with a derivative in the weights that is sound in every row.
     """
     if choice != "auto":
         recipe = choice if isinstance(choice, Preconditioner) else NAMED[choice]
@@ -77,9 +80,14 @@ def build_system(
                 f"{len(weights.cells.spans)} components. Use preconditioner='auto', 'zirc' or 'vadu'."
             )
         return blockwise_system(precision, weights, lambda _, factor, own: LaplaceSystem.build(factor, own, recipe))
-    for_logdet, exact_if_cheap = purpose == "logdet", partial(exact_system, may_be_stale=purpose == "steps")
+    for_logdet, exact_if_cheap = (
+        purpose in ("logdet", "marginals"),
+        partial(exact_system, may_be_stale=purpose == "steps"),
+    )
     worth = _DRAWS_COST if purpose == "variances" and weights.coupled else None
-    if (purpose in ("logdet", "variances") or weights.coupled) and (exact := exact_if_cheap(precision, weights, worth)):
+    if (for_logdet or purpose == "variances" or weights.coupled) and (
+        exact := exact_if_cheap(precision, weights, worth)
+    ):
         return exact
 
     def automatic(component: int, factor: SparseFactor, own: Weights) -> LaplaceSystem:
@@ -88,8 +96,11 @@ def build_system(
             with suppress(NotPSDError):
                 system = LaplaceSystem.build(factor, own, known)
         if system is None:
-            system = choose_system(factor, own, sparse_only=weights.cells is not None)
-        return with_less_noise(system) if for_logdet else system
+            system = choose_system(factor, own, sparse_only=weights.cells is not None or purpose == "marginals")
+        system = with_less_noise(system) if for_logdet else system
+        if purpose == "marginals" and system.preconditioner.sparse:
+            return replace(system, approximation=Reweighted(system.approximation, own.diagonal))
+        return system
 
     by_blocks = partial(blockwise_system, precision, weights, automatic)
     if not weights.coupled:

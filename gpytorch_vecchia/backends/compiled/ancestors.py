@@ -9,7 +9,9 @@ from ..jobs import Job, Jobs
 from ..pattern import Pattern
 from .arrays import array, empty, workspace
 from .products import row_sum
-from .simd import LANES, load, store, zero
+from .simd import LANES, load, store, total, zero
+
+_PAGE = 512  # Rows that share a mark, so that stretches without ancestors are passed over at once
 
 
 @Jobs
@@ -19,6 +21,7 @@ def _quadratics(
     counts: ndarray,
     values: ndarray,
     variances: ndarray,
+    floors: ndarray,
     order: ndarray,
     columns: ndarray,
     entries: ndarray,
@@ -27,10 +30,12 @@ def _quadratics(
     works: ndarray,
     all_marks: ndarray,
     all_words: ndarray,
+    all_pages: ndarray,
     all_visited: ndarray,
 ) -> None:
     n = len(neighbors)
     work, marks, words, visited = works[job.task], all_marks[job.task], all_words[job.task], all_visited[job.task]
+    pages, prunes = all_pages[job.task], len(floors) > 0
     for group in range(job.start, job.stop):
         start, top = group * LANES, 0
         used = min(LANES, len(order) - start)
@@ -38,25 +43,30 @@ def _quadratics(
             row = order[start + lane]
             for s in range(columns.shape[1]):
                 work[columns[row, s], lane] += entries[row, s]
-                marks[columns[row, s]] = 1
+                marks[columns[row, s]] = pages[columns[row, s] // _PAGE] = 1
                 top = max(top, int(columns[row, s]))
 
         norm, count = zero(work), 0
-        for word in range(top // 8, -1, -1):
-            if words[word] == 0:
+        for page in range(top // _PAGE, -1, -1):
+            if pages[page] == 0:
                 continue
-            for byte in range(8):
-                i = np.uint64(8 * word + 7 - byte)
-                if marks[i]:
-                    own = load(work, i, 0)
-                    for s in range(counts[i]):
-                        j = neighbors[i, s]
-                        marks[j] = 1
-                        store(work, j, 0, load(work, j, 0) + values[i, s] * own)
-                    norm += variances[i] * own * own
-                    visited[count] = i
-                    count += 1
-            words[word] = 0
+            for word in range((page + 1) * (_PAGE // 8) - 1, page * (_PAGE // 8) - 1, -1):
+                if words[word] == 0:
+                    continue
+                for byte in range(8):
+                    i = np.uint64(8 * word + 7 - byte)
+                    if marks[i]:
+                        own = load(work, i, 0)
+                        if not prunes or total(own * own) > floors[i]:
+                            for s in range(counts[i]):
+                                j = neighbors[i, s]
+                                marks[j] = pages[j // _PAGE] = 1
+                                store(work, j, 0, load(work, j, 0) + values[i, s] * own)
+                        norm += variances[i] * own * own
+                        visited[count] = i
+                        count += 1
+                words[word] = 0
+            pages[page] = 0
         store(work, n, 0, norm)
         for lane in range(used):
             out[order[start + lane]] = work[n, lane]
@@ -73,15 +83,33 @@ def _quadratics(
             store(work, visited[position], 0, zero(work))
 
 
+def _run(
+    pattern: Pattern, values: Tensor, variances: Tensor, floors: Tensor, columns: Tensor, entries: Tensor, solves: bool
+) -> tuple[Tensor, Tensor]:
+    rows, width = columns.shape
+    out, solved = empty(rows), empty(rows if solves else 0, width)
+    order = columns[:, -1].argsort()  # Rows that end near each other in the layout share most of their ancestors.
+    given = pattern.neighbors, pattern.counts, values, variances, floors, order, columns, entries
+    work = workspace(len(pattern) + 1)
+    pages = np.zeros((len(work), -(-len(pattern) // _PAGE)), np.uint8)
+    marks = np.zeros((len(work), pages.shape[1] * _PAGE), np.uint8)  # Also read as words, to skip eight at a time
+    scratch = work, marks, marks.view(np.uint64), pages, np.empty(marks.shape, np.uint32)
+    _quadratics.each(-(-rows // LANES), *(array(each.cpu()) for each in given), out, solved, *scratch, grain=1)
+    return torch.from_numpy(out), torch.from_numpy(solved)
+
+
 def inverse_quadratics(
     pattern: Pattern, values: Tensor, variances: Tensor, columns: Tensor, entries: Tensor, with_solves: bool
 ) -> tuple[Tensor, Tensor | None]:
-    rows, width = columns.shape
-    out, solved = empty(rows), empty(rows if with_solves else 0, width)
-    order = columns[:, -1].argsort()  # Rows that end near each other in the layout share most of their ancestors.
-    args = map(array, (pattern.neighbors, pattern.counts, values, variances, order, columns, entries))
-    work = workspace(len(pattern) + 1)
-    marks = np.zeros((len(work), -(-len(pattern) // 8) * 8), np.uint8)  # Also read as words, to skip eight at a time
-    scratch = work, marks, marks.view(np.uint64), np.empty(marks.shape, np.uint32)
-    _quadratics.each(-(-rows // LANES), *args, out, solved, *scratch, grain=1)
-    return torch.from_numpy(out), torch.from_numpy(solved) if with_solves else None
+    out, solved = _run(pattern, values, variances, variances[:0], columns, entries, with_solves)
+    return out, solved if with_solves else None
+
+
+def pruned_quadratics(
+    pattern: Pattern, values: Tensor, variances: Tensor, floors: Tensor, columns: Tensor, entries: Tensor
+) -> Tensor:
+    """As `inverse_quadratics`, but an ancestor whose squared weight is under its floor passes nothing on to its own.
+
+    It runs on the host for tensors on any device.
+    """
+    return _run(pattern, values, variances, floors, columns, entries, False)[0].to(values.device)
