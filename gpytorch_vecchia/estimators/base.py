@@ -120,8 +120,9 @@ class VecchiaEstimator(BaseEstimator):
     def _summary(self, description: Description) -> Summary:
         model, _, log_scales = self._in_units()
         table = summary_of(objective_of(model), description)
-        weights = Engine(model).data.weights
-        shift = float(torch.as_tensor(log_scales * (1 if weights is None else weights.cpu())).sum())
+        weights = Engine(model).data.weights  # Only families with a noise have scales, and their rows count once.
+        are_copies = getattr(model.likelihood, "weights_are_copies", False)
+        shift = float(torch.as_tensor(log_scales * (weights.cpu() if are_copies and weights is not None else 1)).sum())
         title = f"{self.formula}, by {table._title}" if self.formula else table._title
         title = title.replace(type(model).__name__, type(self).__name__)
         notes = table.notes + ["Your kernel's parameters are in the units that it sees."] * (self.kernel is not None)

@@ -1,7 +1,6 @@
 """Gaussian process classification for scikit-learn."""
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +18,7 @@ from ..reporting import leave_one_out
 from ..reporting.comparison import Fitted
 from ..reporting.totals import Summed
 from .base import Rows, VecchiaEstimator
+from .class_weights import class_factors, class_weights
 from .encoding import Encoding
 from .intake import class_labels
 from .many_classes import calibration, stratified_sample
@@ -28,40 +28,7 @@ from .roles import Selection
 _MOST_COUPLED = 4  # Classes
 _MOST_FITTED = 50_000  # Rows times classes
 _LEAST_ROWS = 2000
-_TELLING_ROWS = 20  # With fewer, weights may follow the classes by chance.
 _FEW_CLASSES, _MOST_CLASSES = 20, 256
-
-
-def _class_weights(given: Any, classes: np.ndarray, labels: np.ndarray, weights: np.ndarray | None) -> Any:
-    if given is None:
-        return None
-    if isinstance(given, str) and given == "balanced":
-        totals = np.bincount(labels, weights)
-        return totals.mean() / totals
-    if not isinstance(given, Mapping):
-        raise ValueError(
-            f"class_weight must be None, 'balanced' or a dictionary from labels to weights, not {given!r}."
-        )
-    known = classes.tolist()
-    if (unknown := [label for label in given if label not in known]) and any(label not in given for label in known):
-        raise ValueError(f"class_weight has the labels {unknown}, but the classes are {known}.")
-    result = np.array([given.get(label, 1) for label in known], dtype=float)
-    if not (np.isfinite(result).all() and result.min() >= 0 and result.any()):
-        raise ValueError(f"class_weight must hold finite weights of at least 0, and not all 0, but is {given!r}.")
-    return result
-
-
-def _warn_of_class_weights(labels: np.ndarray, weights: np.ndarray | None) -> None:
-    """Weights that depend on the class alone were probably meant to change the classes' shares."""
-    if weights is None or len(weights) < _TELLING_ROWS or weights.max() <= max(1, 1.001 * weights.min()):
-        return
-    if np.allclose(weights, (np.bincount(labels, weights) / np.bincount(labels))[labels]):
-        warnings.warn(
-            "sample_weight depends only on the class. A weight above one stands for repeated rows at the same place, "
-            "which make the field far too rough. To favour some classes, pass class_weight instead, such as "
-            "class_weight='balanced'.",
-            stacklevel=3,
-        )
 
 
 def _ranks(y: Any, classes: np.ndarray) -> np.ndarray:
@@ -149,7 +116,11 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         self.formula, self.adjacency, self.block_size = formula, adjacency, block_size
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Learn the parameters from labels of any type. A weight multiplies its row's log likelihood."""
+        """Learn the parameters from labels of any type.
+
+        A weight counts copies of its row. Weights that follow the labels, such as balanced ones, make each class that
+        much more common instead: the rows count as a sample of a population, which the model describes.
+        """
         if self.multi_class not in ("auto", "softmax", "dirichlet", "ordinal"):
             raise ValueError(
                 f"multi_class must be 'auto', 'softmax', 'dirichlet' or 'ordinal', not {self.multi_class!r}."
@@ -172,24 +143,42 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         if count > 2 and ranks is None and encoding.placed[0].offsets:
             raise ValueError(f"An offset shifts the log odds of two classes, but y has {count}. Name it in linear.")
         temperature, biases = None, np.zeros(count)
-        class_weights = _class_weights(self.class_weight, classes, labels, rows.weights)
-        _warn_of_class_weights(labels, rows.weights)
-        if count == 2:
-            model = self._model(encoding, rows, BernoulliLogitLikelihood(), kernels)
-            result = self._optimise(model)
-        elif ranks is not None:
+        tilt, weights = class_weights(self.class_weight, classes, labels, rows.weights), rows.weights
+        factors = class_factors(rows.x, labels, weights, self._seed()) if table.predictors[0].terms else None
+        if factors is not None:
+            rows = rows._replace(weights=np.where(np.isclose(own := weights / factors[labels], 1), 1, own))
+        if ranks is not None:
+            if factors is not None:
+                raise ValueError(
+                    "sample_weight follows the class, and ordered classes have no intercepts of their own to take that "
+                    "up. To favour some classes, pass class_weight instead, such as class_weight='balanced'."
+                )
             model = self._model(encoding, rows._replace(y=ranks[labels]), OrdinalLikelihood(count), kernels)
             result = self._optimise(model)
-        elif self.multi_class == "softmax" or (self.multi_class == "auto" and count <= _MOST_COUPLED):
-            model = self._model(encoding, rows, CategoricalLogitLikelihood(count), kernels, count)
+        elif count == 2 or self.multi_class == "softmax" or (self.multi_class == "auto" and count <= _MOST_COUPLED):
+            model = self._logit_model(encoding, rows, kernels, count, factors)
             result = self._optimise(model)
         else:
             model, result = self._fit_dirichlet(encoding, rows, kernels, count)
-            temperature, biases = calibration(leave_one_out(model.eval()).mean.cpu().numpy(), labels, rows.weights)
+            temperature, biases = calibration(leave_one_out(model.eval()).mean.cpu().numpy(), labels, weights)
         self._keep(X, table, encoding, model, result)
         self.classes_, self.temperature_, self._ranks = classes, temperature, ranks
-        self.biases_, self.class_weight_ = biases, class_weights
+        self.biases_, self.class_weight_ = biases, tilt
         return self
+
+    def _logit_model(
+        self, encoding: Encoding, rows: Rows, kernels: list[Kernel], count: int, factors: np.ndarray | None
+    ) -> TableGP:
+        """Where each sampled row stands for its class's factor of rows, the sample's log odds are lower by its log."""
+        shift = np.zeros(0)
+        if factors is not None:
+            logs = np.log(factors)
+            shift = logs[:1] - logs[1:] if count == 2 else logs.mean() - logs
+            rows = rows._replace(x=encoding.mark_as_training(rows.x))
+        likelihood = BernoulliLogitLikelihood() if count == 2 else CategoricalLogitLikelihood(count)
+        model = self._model(encoding, rows, likelihood, kernels, 1 if count == 2 else count)
+        model.training_shift = tuple(shift.tolist())
+        return model
 
     def _fit_dirichlet(
         self, encoding: Encoding, rows: Rows, kernels: list[Kernel], count: int

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..kernels.area_graph import adjacency_matrix
 from .formula import as_fixed
-from .readers import Circle, Codes, Expression, Gaps, Indicators, Numbers, Reader, holds_labels, numbers_of
+from .readers import Circle, Codes, Expression, Gaps, Indicators, Numbers, Reader, Zeros, holds_labels, numbers_of
 from .tables import column_of, suggestion
 from .terms import Areal, Field, Group, Predictor, Smooth, Source, Term
 
@@ -71,6 +71,13 @@ class Encoding:
         values = np.hstack([reader(frame) for reader in self.readers] or [np.zeros((len(frame), 0))])
         values = np.nan_to_num((values - self.centre) / self.scale)
         return values if values.shape[1] else np.zeros((len(frame), 1))
+
+    def mark_as_training(self, x: np.ndarray) -> np.ndarray:
+        """Add a last column, which is one in these encoded rows and zero in any later table."""
+        self.readers.append(reader := Zeros(["(training)"]))
+        self.names += reader.names
+        self.centre, self.scale = np.append(self.centre, 0), np.append(self.scale, 1)
+        return np.column_stack([x, np.ones(len(x))])
 
     def readers_of(self, columns: Iterable[int]) -> list[tuple[Reader, list[int]]]:
         """Those that give any of these columns, each with all that it gives."""

@@ -137,6 +137,9 @@ class TableGP(VecchiaGP):
     Several outputs each have their own constant and slopes. They share `covar_module`, unless that is a list with a
     kernel for each. The offset goes to the last of them. If the encoding has a second predictor, that is the first
     output's, and its slopes are `zero_slopes`.
+
+    Attributes:
+        training_shift: empty, or what each output's mean gains in the rows that the last column marks as training's.
     """
 
     _priors_are_penalties = True
@@ -158,6 +161,7 @@ class TableGP(VecchiaGP):
         self.covar_module = kernels[0] if len(kernels) == 1 else nn.ModuleList(kernels)
         self.slope_columns, self.offset_columns = main.slopes, main.offsets
         self.zero_columns: tuple[slice, list[int]] | None = None  # Its slopes' and its offsets'
+        self.training_shift: tuple[float, ...] = ()
         self._field_width = sum(len(main.terms[0].get(role, ())) for role in ("coordinates", "inputs") if main.terms)
 
         def zeros(columns: slice, *batch: int) -> nn.Parameter | None:  # `LinearMean` would draw its start.
@@ -186,6 +190,8 @@ class TableGP(VecchiaGP):
             return 0 if slopes is None else slopes @ x[..., columns].mT
 
         means = self.mean_module(x)
+        if self.training_shift:
+            means = means + x.new_tensor(self.training_shift).view(*self.mean_module.batch_shape, 1) * x[..., -1]
         offset = x[..., self.offset_columns].sum(-1)
         if self.zero_columns is None:
             means = means + fixed(self.slopes, self.slope_columns)

@@ -78,6 +78,16 @@ class Gaps:
 
 
 @dataclass
+class Zeros:
+    """A column in which only the training rows are given another value."""
+
+    names: list[str]
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        return np.zeros((len(frame), 1))
+
+
+@dataclass
 class Circle:
     """The place of a number on a circle."""
 

@@ -19,10 +19,14 @@ from .readers import Reader
 from .roles import Selection
 from .tables import numbers
 
-_LEAST_NOISE = 1e-6  # Of the targets' variance
+_LEAST_NOISE = 1e-6  # Of the targets' variance, for a row of the median weight
+_STANDARDISED: dict[str, Callable[..., Likelihood]] = {  # Under a log link, the constant absorbs the unit.
+    "gaussian": GaussianLikelihood,
+    "student_t": StudentTLikelihood,
+    "censored_gaussian": likelihoods.CensoredGaussianLikelihood,
+}
 _FAMILIES: dict[str, Callable[[], Likelihood]] = {
-    "gaussian": lambda: GaussianLikelihood(noise_constraint=GreaterThan(_LEAST_NOISE)),
-    "student_t": lambda: StudentTLikelihood(noise_constraint=GreaterThan(_LEAST_NOISE)),
+    **_STANDARDISED,
     "poisson": likelihoods.PoissonLogLinkLikelihood,
     "negative_binomial": likelihoods.NegativeBinomialLogLinkLikelihood,
     "gamma": likelihoods.GammaLikelihood,
@@ -30,7 +34,6 @@ _FAMILIES: dict[str, Callable[[], Likelihood]] = {
     "tweedie": likelihoods.TweedieLikelihood,
     "binomial": likelihoods.BinomialLogitLikelihood,
     "beta_binomial": lambda: likelihoods.BetaBinomialLikelihood(1),
-    "censored_gaussian": lambda: likelihoods.CensoredGaussianLikelihood(noise_constraint=GreaterThan(_LEAST_NOISE)),
     "weibull": likelihoods.WeibullLikelihood,
     "hurdle_gamma": lambda: likelihoods.HurdleLikelihood(_likelihood("gamma")),
     "hurdle_lognormal": lambda: likelihoods.HurdleLikelihood(_likelihood("lognormal")),
@@ -39,14 +42,15 @@ _FAMILIES: dict[str, Callable[[], Likelihood]] = {
     "zero_inflated_poisson": lambda: likelihoods.ZeroInflatedLikelihood(_likelihood("poisson")),
     "zero_inflated_negative_binomial": lambda: likelihoods.ZeroInflatedLikelihood(_likelihood("negative_binomial")),
 }
-_STANDARDISED = ("gaussian", "student_t", "censored_gaussian")  # Under a log link, the constant absorbs the unit.
 
 
-def _likelihood(family: str | Likelihood) -> Likelihood:
+def _likelihood(family: str | Likelihood, least_noise: float = _LEAST_NOISE) -> Likelihood:
     if isinstance(family, Likelihood):
         return deepcopy(family)
     if not isinstance(family, str) or family not in _FAMILIES:
         raise ValueError(f"family must be a likelihood instance or one of {list(_FAMILIES)}, not {family!r}.")
+    if family in _STANDARDISED:
+        return _STANDARDISED[family](noise_constraint=GreaterThan(least_noise))
     return _FAMILIES[family]()
 
 
@@ -109,9 +113,14 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         self.zero_formula, self.trials, self.censored = zero_formula, trials, censored
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Learn the parameters. A weight multiplies its row's log likelihood, so a weight of two is a repeated row."""
-        likelihood, centre, scale = _likelihood(self.family), 0.0, 1.0
+        """Learn the parameters.
+
+        As in R's `lm` and `glm`, a weight divides the row's noise or dispersion, so that the fitted one is that of a
+        weight of one. In a family of counts, it counts copies of the row.
+        """
         table, encoding = self._read(X, y, sample_weight, trials=self.trials, censored=self.censored)
+        least_noise = _LEAST_NOISE * (1.0 if table.weights is None else float(np.median(table.weights)))
+        likelihood, centre, scale = _likelihood(self.family, least_noise), 0.0, 1.0
         if self.family in ("binomial", "beta_binomial") and self.trials is None:
             raise ValueError(f"family={self.family!r} needs trials=. For zeros and ones, use VecchiaGPClassifier.")
         for name, values in _row_data(table.row_data, table.frame).items():
@@ -119,11 +128,11 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
                 raise ValueError(f"{name} was given, but family={self.family!r} has no use for it.")
             setattr(likelihood, name, likelihood.row_data[name].read(values))
         rows, main = Rows(encoding(table.frame), numbers(table.y), table.weights), encoding.placed[0]
-        if self.family in _STANDARDISED:
+        if isinstance(self.family, str) and self.family in _STANDARDISED:
             centre, scale = map(float, location_and_scale(rows.y - rows.x[:, main.offsets].sum(1), rows.weights))
             centre *= main.predictor.intercept
             if not scale:  # Constant targets would drive the noise to its bound.
-                scale, likelihood.noise = 1.0, 2 * _LEAST_NOISE
+                scale, likelihood.noise = 1.0, 2 * least_noise
                 likelihood.requires_grad_(False)
             rows = rows._replace(y=(rows.y - centre) / scale)
             rows.x[:, main.offsets] /= scale

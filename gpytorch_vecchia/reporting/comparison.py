@@ -11,6 +11,8 @@ from .._entry import entry_point
 from ..engine import Engine
 from ..fitting.problem import on_copy
 from ..likelihoods import ResponseDistribution
+from ..likelihoods.families import family_of
+from ..likelihoods.row_data import times_counted
 from ..model import VecchiaGP
 from ..objective import Objective, objective_of
 from .estimates import likelihood_and_size
@@ -48,15 +50,6 @@ def _as_fitted(item: Any, name: Any) -> Fitted:
     return Fitted(model, Engine(model).data.targets)
 
 
-def _row_weights(model: VecchiaGP) -> Tensor:
-    data = Engine(model).data
-    return (
-        torch.ones(data.size, dtype=torch.float64, device="cpu")
-        if data.weights is None
-        else data.weights.cpu().double()
-    )
-
-
 def _require_same_rows(fits: dict[Any, Fitted]) -> None:
     (name, first), *others = fits.items()
     for other, fit in others:
@@ -66,28 +59,60 @@ def _require_same_rows(fits: dict[Any, Fitted]) -> None:
             cause = f"have {len(targets[0]):,} and {len(targets[1]):,} rows. A formula may have dropped incomplete ones"
         elif not torch.allclose(targets[0], targets[1], rtol=1e-6, atol=slack, equal_nan=True):
             cause = "have different targets, or have them in another order"
-        elif not torch.equal(_row_weights(first.model), _row_weights(fit.model)):
-            cause = "weight their rows differently"
         else:
             continue
         raise ValueError(f"Only models of the same data can be compared, but {name!r} and {other!r} {cause}.")
 
 
-def _scores(fit: Fitted) -> tuple[float, int, float, Tensor]:
-    """The log likelihood, the number of parameters, the former's Monte Carlo error, and each row's left-out score."""
-    model, weights = fit.model, _row_weights(fit.model)
-    total, count = on_copy(objective_of(model), likelihood_and_size, training=False)
+class _Scores(NamedTuple):
+    """One model's.
+
+    Attributes:
+        error: the Monte Carlo error of the log likelihood.
+        rows: each row's left-out score.
+        counts: (n, 2), the least and the most times that a factor of each row's likelihood counts.
+    """
+
+    log_likelihood: float
+    parameters: int
+    error: float
+    rows: Tensor
+    counts: Tensor
+
+
+def _scores(fit: Fitted) -> _Scores:
+    model, data = fit.model, Engine(fit.model).data
+    total, parameters = on_copy(objective_of(model), likelihood_and_size, training=False)
     with torch.no_grad():
-        prediction = ResponseDistribution(model.likelihood, left_out(model, mean_uncertainty=True))
-        targets = (
-            Engine(model).data.targets.to(prediction.mean).reshape(prediction.batch_shape + prediction.event_shape)
-        )
+        latent = left_out(model, mean_uncertainty=True)
+        f, options = latent.mean.double(), {}
+        counts, times = f.new_ones(data.size, 1), f.new_ones(data.size)
+        if data.weights is not None:
+            options["sample_weight"] = weights = data.weights.to(f)
+            family = family_of(model.likelihood, f.shape[1] if f.dim() > 1 else None, f)
+            counts = family.weighted(weights)[1].view(data.size, -1)
+            times = times_counted(model.likelihood, latent, weights)
+        prediction = ResponseDistribution(model.likelihood, latent, **options)
+        targets = data.targets.to(prediction.mean).reshape(prediction.batch_shape + prediction.event_shape)
         scores = prediction.log_prob(targets)
         missing = targets.isnan().any(-1) if prediction.event_shape else targets.isnan()
-        scores = scores.masked_fill(missing, 0).reshape(len(weights), -1).sum(1).cpu().double()
-    shift = float((weights * fit.log_scales).sum())
-    scores = (weights * (scores - fit.log_scales)).masked_fill(weights == 0, 0)
-    return float(total.value) - shift, count, total.diagnostics.standard_error, scores
+        scores, times = scores.masked_fill(missing, 0).reshape(data.size, -1).sum(1).cpu().double(), times.cpu()
+    likelihood = float(total.value) - float((times * fit.log_scales).sum())
+    scores = (times * (scores - fit.log_scales)).masked_fill(times == 0, 0)
+    return _Scores(
+        likelihood, parameters, total.diagnostics.standard_error, scores, torch.stack(counts.aminmax(dim=1), 1).cpu()
+    )
+
+
+def _require_same_counts(scores: dict[Any, _Scores]) -> None:
+    """Weights that divide a noise are part of a model, but those that count copies are part of the data."""
+    (name, first), *others = scores.items()
+    for other, each in others:
+        if not torch.allclose(first.counts, each.counts, rtol=1e-6, atol=0):
+            raise ValueError(
+                f"Only models of the same data can be compared, but {name!r} and {other!r} weight their rows "
+                "differently. Their weights differ, or count copies of a row in one family and not in the other."
+            )
 
 
 @entry_point
@@ -108,7 +133,9 @@ def compare(models: Mapping[Any, Any] | Sequence[Any]) -> "pd.DataFrame":
     named = models.items() if isinstance(models, Mapping) else enumerate(models)
     fits = {name: _as_fitted(item, name) for name, item in named}
     _require_same_rows(fits)
-    likelihoods, counts, errors, scores = zip(*map(_scores, fits.values()), strict=True)
+    results = {name: _scores(fit) for name, fit in fits.items()}
+    _require_same_counts(results)
+    likelihoods, counts, errors, scores, _ = zip(*results.values(), strict=True)
     aic = [2 * count - 2 * likelihood for count, likelihood in zip(counts, likelihoods, strict=True)]
     least, best = aic.index(min(aic)), max(scores, key=lambda each: float(each.sum()))
     columns = {

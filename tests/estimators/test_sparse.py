@@ -11,7 +11,6 @@ from gpytorch.constraints import Interval
 from linear_operator.utils.warnings import NumericalWarning
 from sklearn.base import clone
 from sklearn.metrics import balanced_accuracy_score
-from sklearn.utils.class_weight import compute_sample_weight
 
 from examples import common
 from examples.benchmarks import sparse
@@ -84,14 +83,6 @@ def test_tweedie_on_counts_stops_and_its_remedies_work():
         assert all(fitted.set_params(family=each).fit(x, y).converged_ for each in ("negative_binomial", bounded))
 
 
-def test_weights_above_one_on_amounts_are_named():
-    x, y = table("gamma", 0, 150)
-    estimator, weights = VecchiaGPRegressor(family="gamma", coordinates=[0, 1]), 2 + np.arange(150) % 9
-    with pytest.warns(NumericalWarning) as caught:
-        estimator.fit(x, y, sample_weight=weights)
-    assert any("identical copies" in str(each.message) for each in caught) and estimator.n_iter_ <= 40
-
-
 @pytest.mark.slow
 def test_a_field_that_stands_in_for_a_nugget_gets_one(data_folder):
     hauls = pd.read_csv(data_folder / "dogfish.csv.gz")
@@ -103,7 +94,7 @@ def test_a_field_that_stands_in_for_a_nugget_gets_one(data_folder):
         estimator.set_params(kernel=common.matern()).fit(x, hauls.catch_weight)
 
 
-def test_class_weights_tilt_the_probabilities_and_weights_by_class_are_noticed():
+def test_class_weights_tilt_the_probabilities():
     x, y = table("two classes", 0.9, 400)
     plain = VecchiaGPClassifier(coordinates=[0, 1]).fit(x, y)
     balanced, odds = clone(plain).set_params(class_weight="balanced").fit(x, y), (1 - y.mean()) / y.mean()
@@ -114,10 +105,6 @@ def test_class_weights_tilt_the_probabilities_and_weights_by_class_are_noticed()
     for bad in ("even", {"cat": 2}, {1: -1}):
         with pytest.raises(ValueError, match="class_weight"):
             clone(plain).set_params(class_weight=bad).fit(x, y)
-    with pytest.warns(UserWarning) as caught, warnings.catch_warnings():
-        warnings.simplefilter("ignore", NumericalWarning)
-        plain.set_params(max_iter=0).fit(x, y, sample_weight=compute_sample_weight("balanced", y))
-    assert "class_weight" in str(caught[0].message)
 
 
 @pytest.mark.filterwarnings("ignore:The kernel ended")

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.base import clone
 
 from gpytorch_vecchia import LaplaceMarginalLogLikelihood, compare
 from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
@@ -56,6 +57,23 @@ def test_ordered_classes_are_compared_with_unordered_ones():
         assert 0 < np.log(chances).sum() - loo < 10
 
 
+@pytest.mark.slow
+def test_weights_that_divide_the_noise_belong_to_the_model_and_copies_to_the_data():
+    frame, weights = table(), np.linspace(0.5, 5, 60)
+    design = np.column_stack([np.ones(60), frame.a])
+    fits = [VecchiaGPRegressor(formula="y ~ a").fit(frame, sample_weight=each) for each in (weights, None)]
+    slopes = np.linalg.lstsq(design * weights[:, None] ** 0.5, frame.y * weights**0.5)[0]
+    noise = np.mean(weights * (frame.y - design @ slopes) ** 2) / weights
+    precision = np.linalg.inv(np.diag(noise) + 1e7 * design @ design.T)
+    scores = stats.norm.logpdf(precision @ frame.y / precision.diagonal(), scale=precision.diagonal() ** -0.5)
+    expected, found = stats.norm.logpdf(frame.y, design @ slopes, noise**0.5).sum(), compare(fits).loc[0]
+    assert_allclose([found.log_likelihood, fits[0].summary().log_likelihood], expected, atol=1e-3)
+    assert found.loo == pytest.approx(scores.sum(), abs=0.02)
+    counts = VecchiaGPRegressor(formula="h ~ a", family="poisson")
+    with pytest.raises(ValueError, match="weight their rows differently"):
+        compare([clone(counts).fit(frame, sample_weight=each) for each in (weights, None)])
+
+
 def test_only_fitted_models_of_the_same_rows_are_compared():
     frame = table()
 
@@ -66,7 +84,6 @@ def test_only_fitted_models_of_the_same_rows_are_compared():
         (fitted(frame[1:]), "'a' and 'b' have 60 and 59 rows"),
         (fitted(frame[::-1]), "another order"),
         (fitted(frame.assign(y=frame.y * 2)), "different targets"),
-        (fitted(frame, sample_weight=np.linspace(0.5, 1, 60)), "weight their rows differently"),
         (VecchiaGPRegressor(), "not fitted"),
     ]:
         with pytest.raises(ValueError, match=message):
