@@ -37,7 +37,7 @@ class CoarsePrior:
 
     def _joint(self, block: Engine) -> Joint:
         features = features_of(block.whole_prior().lazy_covariance_matrix)
-        return Joint(self._predictor.posterior, features, [g.coordinates(features) for g in self._predictor.geometries])
+        return Joint(self._predictor.posterior, self._predictor.geometries, features)
 
     def leading(self, count: int, random: Randomness) -> Tensor:
         """(width, count), orthonormal: about the values of z that move f the most, by a short power iteration."""

@@ -42,7 +42,7 @@ def sources_in(
     moments = features.new_zeros(len(summands), len(features), c, own + further)
 
     def fill(places: Tensor, blocks: tuple[int, ...]) -> None:
-        whole = project(regions, blocks, features[places], split)
+        whole = project(regions, (places, blocks), features, split)
         response = [] if mean is None else [mean.response(regions.engine(blocks), whole.posterior.approximation)]
         for i, joint in enumerate(map(whole.only, summands)):
             covariances = [joint.covariances()] if with_variances else []

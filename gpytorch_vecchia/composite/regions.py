@@ -2,19 +2,22 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
-from .._errors import renumbered
+from .._errors import renumbered, require_memory
 from ..engine.engine import Engine
 from ..engine.snapshot import Snapshot
-from ..latent import Geometry
-from ..prediction import Posterior
-from ..prediction.patchwork import places_by_block
+from ..neighbors.graph import on_host
+from ..prediction import anchors
+from ..prediction.patchwork import Group, places_by_block
+from ..prediction.sampler import Region
+from .coarse import sampled_rows
 from .division import Division
 from .fixed import FixedModel
 from .halo import MOST_HALO, halo_rows
@@ -22,6 +25,8 @@ from .reach import Reach, reach
 
 _MOST_JOINED = 4  # Blocks, as meet at a corner
 _SMALL = 50_000  # Latent values whose posteriors are always affordable together
+_BYTES_PER_VALUE = 4096  # That a posterior takes while it is built and used
+_NEARBY = 60  # Training rows around a point, whose draws all regions share
 _COORDINATES_KEPT = 2**20  # Rows
 _T = TypeVar("_T")
 
@@ -88,15 +93,40 @@ class Regions:
         with torch.inference_mode(False), torch.no_grad():
             return self._engines.get(blocks, most, build)
 
-    def groups(self, labels: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
-        """For points in these blocks: the places of each group that one posterior can serve, with its blocks."""
+    def groups(self, labels: Tensor) -> list[Group]:
+        """For points in these blocks: all in one group if that is cheap, and else a group for each block."""
         singles = places_by_block(labels)
         if len(singles) > max(_MOST_JOINED, _SMALL // self._values_per_block):
             return singles
-        return [(torch.arange(len(labels), device=labels.device), tuple(block for _, (block,) in singles))]
+        return [(torch.arange(len(labels), device=labels.device), self.joined(labels))]
 
-    def posterior(self, blocks: tuple[int, ...], split: bool) -> tuple[Posterior, Sequence[Geometry]]:
-        engine = self.engine(blocks)
-        with renumbered(engine.rows):
-            predictor = engine.predictor(self.fixed.kwargs, split)
-        return predictor.posterior, predictor.geometries
+    def joined(self, labels: Tensor) -> tuple[int, ...]:
+        """The blocks of these points, if there is room for one posterior of them all."""
+        blocks = tuple(labels.unique().tolist())
+        if len(blocks) > _MOST_JOINED:
+            rows = min((1 + MOST_HALO) * len(blocks) * self.division.size, self.fixed.data.size)
+            size = _BYTES_PER_VALUE * rows * (self.fixed.outputs or 1)
+            request = f"A covariance between points in {len(blocks):,} blocks"
+            require_memory(size, request, "Use variances or samples, ask for points in fewer blocks")
+        return blocks
+
+    def region(self, places: Tensor, blocks: tuple[int, ...], split: bool) -> Region:
+        """For the points at these `places`, which lie in these blocks."""
+        return region_of(self.engine(blocks), places, self.fixed.kwargs, split)
+
+    def surroundings(self, features: Tensor, labels: Tensor) -> Tensor:
+        """The features of the training rows near points in these blocks, and of others from all over."""
+        fixed, division = self.fixed, self.division
+        rows, coordinates = [sampled_rows(fixed.data.size, anchors.ANCHORS)], division.axes.coordinates(fixed, features)
+        for places, (block,) in places_by_block(labels):
+            own = torch.cat([division.rows(block), self.halo(block)])
+            tree, ranks = KDTree(division.at(fixed, own)), np.arange(1, min(_NEARBY, len(own)) + 1)
+            rows.append(own[np.unique(tree.query(coordinates[on_host(places)], ranks)[1])])
+        return fixed.features(torch.cat(rows).unique())
+
+
+def region_of(engine: Engine, places: Tensor, kwargs: dict[str, Any], split: bool) -> Region:
+    """For the points at these `places`, which the engine's posterior serves."""
+    with renumbered(engine.rows):
+        predictor = engine.predictor(kwargs, split)
+    return Region(places, predictor.posterior, predictor.geometries, engine.rows, engine.model.solver.accuracy)

@@ -47,7 +47,7 @@ class Covariance:
     """
 
     def __init__(self, features: Tensor, terms: Sequence[Term]) -> None:
-        self._terms, self.leaves = terms, [leaf for term in terms for leaf in term.leaves]
+        self.terms, self.leaves = terms, [leaf for term in terms for leaf in term.leaves]
         self.columns = sorted({column for leaf in self.leaves for column in leaf.columns})
         self._places = {leaf.columns: _as_index([*map(self.columns.index, leaf.columns)]) for leaf in self.leaves}
         self._strategies: dict[tuple[_Strategy, ...], _Strategy] = {}
@@ -72,7 +72,7 @@ class Covariance:
     @property
     def is_product(self) -> bool:
         """Whether the covariance is just the product of its `leaves`."""
-        return len(self._terms) == 1 and self._terms[0].scale is None
+        return len(self.terms) == 1 and self.terms[0].scale is None
 
     @cached_property
     @torch.no_grad()
@@ -116,7 +116,7 @@ class Covariance:
             factors = [*map(value, term.leaves)] or [x1.new_ones(*x1.shape[:-1], *(() if diag else x2.shape[-2:-1]))]
             return reduce(torch.mul, factors if term.scale is None else [*factors, term.scale])
 
-        return reduce(torch.add, map(product, self._terms)).double()
+        return reduce(torch.add, map(product, self.terms)).double()
 
     def _strategy(self, candidates: tuple[_Strategy, ...], x1: Tensor, x2: Tensor) -> _Strategy:
         if candidates not in self._strategies:

@@ -1,42 +1,48 @@
 """The predictive distribution of the response at each point."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.likelihoods import Likelihood
+from linear_operator.operators import LinearOperator, RootLinearOperator
 from torch import Tensor
 from torch.distributions import Distribution
 
 from .._entry import entry_point, entry_points
+from .._errors import require_memory
+from ..adapter.insides import is_interleaved
 from ._retired import rebuilt
 from .predictive import predictive
+from .predictive.points import square_root
 from .row_data import are_other_rows, for_new_rows
 
 
 @entry_points
 class ResponseDistribution(Distribution):
-    """∫ p(y | f) N(f; mean, covariance) df, separately at each point, in closed form or at fixed nodes.
+    """∫ p(y | f) N(f; mean, covariance) df at each point, in closed form or at fixed nodes.
 
     Our likelihoods return this from ``likelihood(latent)``. Construct it yourself for a stock likelihood, which would
     return samples or a joint distribution, or for one of your own.
 
     With q points the batch shape is (q,), or (q, k) where each has k responses. Densities and quantiles are then those
-    of each response by itself, and samples keep the correlation between a point's responses.
+    of each response by itself. Samples are joint, across responses and across points.
 
     Args:
         likelihood: any likelihood that a model accepts.
-        latent: the model's prediction. Only each point's mean and variance, or covariance between outputs, are used.
+        latent: the model's prediction. Only samples use its covariance between points.
         *args: passed to the likelihood's `forward`, as are keywords such as ``trials=`` or ``noise=``. What a
             model's likelihood holds for each training row is used only if `latent` is of those very rows.
     """
 
     arg_constraints: Any = {}
+    _joint: MultivariateNormal | None = None  # Without it, the points are independent.
 
     @entry_point
     def __init__(self, likelihood: Likelihood, latent: Distribution, *args: Any, **kwargs: Any) -> None:
-        self._dtype = latent.mean.dtype
+        self._dtype, self._joint = latent.mean.dtype, latent if isinstance(latent, MultivariateNormal) else None
         if are_other_rows(likelihood, latent):
             outputs = latent.mean.shape[-1] if isinstance(latent, MultitaskMultivariateNormal) else None
             likelihood = for_new_rows(likelihood, latent.mean, outputs, args, kwargs)
@@ -73,8 +79,11 @@ class ResponseDistribution(Distribution):
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """Independent draws at each point. For joint draws, use ``likelihood(latent.sample()).sample()``."""
-        draws = self._predictive.sample(sample_shape)
+        """Responses to joint draws of f, so that points which share an effect vary together."""
+        if self._joint is None:
+            draws = self._predictive.sample(sample_shape)
+        else:
+            draws = self._predictive.responses_to(_joint_draws(self._joint, torch.Size(sample_shape)))
         return draws.to(self._dtype) if draws.is_floating_point() else draws
 
     @torch.no_grad()
@@ -100,10 +109,26 @@ class ResponseDistribution(Distribution):
         return self.icdf((1 - level) / 2), self.icdf((1 + level) / 2)
 
 
+def _joint_draws(latent: MultivariateNormal, sample_shape: torch.Size) -> Tensor:
+    """A covariance without a sampler of its own is factored, since GPyTorch's Lanczos root would lose variance."""
+    covariance = latent.lazy_covariance_matrix
+    if not sample_shape.numel() * latent.mean.numel():
+        return latent.mean.expand(*sample_shape, *latent.mean.shape)
+    if type(covariance).zero_mean_mvn_samples is LinearOperator.zero_mean_mvn_samples:
+        request = f"A joint sample of {covariance.size(-1):,} values from a dense covariance"
+        require_memory(16 * covariance.shape.numel(), request, "Take fewer points")
+        options = {"interleaved": is_interleaved(latent)} if isinstance(latent, MultitaskMultivariateNormal) else {}
+        root = square_root(covariance.to_dense().double())
+        latent = type(latent)(latent.mean.double(), RootLinearOperator(root), **options)
+    return latent.sample(sample_shape)
+
+
 def crps_view(prediction: Distribution) -> tuple[Distribution, Callable[[Tensor], Tensor]]:
-    """The prediction, as a `Normal` if it is one, and a function that applies its limits of censoring to values."""
+    """The prediction point by point, as a `Normal` if it is one, and a function that applies its limits to values."""
     if not isinstance(prediction, ResponseDistribution):
         return prediction, lambda values: values
     inner = prediction._predictive
     inner.require_order("The CRPS")
-    return inner.normal or prediction, inner.as_recorded
+    pointwise = copy(prediction)
+    pointwise._joint = None
+    return inner.normal or pointwise, inner.as_recorded

@@ -14,6 +14,7 @@ from ..adapter.insides import selects_everything
 from ..latent import Geometry, unit_columns
 from ..operators.base import entries, require_dense
 from .joint import Joint
+from .noisy import SampledLinearOperator
 from .posterior import Posterior
 from .randomness import Randomness
 from .source import Source, Sources, are_same
@@ -55,7 +56,7 @@ class _Source:
 
 
 @entry_points
-class PredictiveCovarianceLinearOperator(LinearOperator):
+class PredictiveCovarianceLinearOperator(SampledLinearOperator):
     """Λ(Ξ + RA⁻¹Rᵀ)Λᵀ at (..., q, width) packed points, with the outputs of each point together.
 
     The diagonal comes from the variance estimator. Products, dense entries and samples come from solves with A, so
@@ -176,7 +177,7 @@ def sources_of(
     rows = features.flatten(0, -2)
     parts = [rows, *(geometry.coordinates(rows) for geometry in geometries)]
     points, widths = torch.cat(parts, 1).view(*features.shape[:-1], -1), [part.shape[1] for part in parts]
-    whole = Joint(posterior, *_unpacked(points, widths))
+    whole = Joint(posterior, geometries, *_unpacked(points, widths))
     return [_Source(whole.only(summand), points, widths, response) for summand in summands]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,14 +10,16 @@ from torch.nn.functional import pad
 
 from .._progress import progress_bar
 from ..adapter.metric import canonical
-from ..latent import Covariance, DefiniteMatrix, SparseFactor, loadings_of, unit_columns
+from ..latent import Covariance, DefiniteMatrix, Geometry, Signature, SparseFactor, loadings_of, unit_columns
 from ..neighbors.graph import distinct_rows, on_host
 from ..operators.base import columns_per_batch
 from . import projection
 from .draws import batch_sizes
+from .options import PredictionOptions
 from .posterior import Posterior
 from .projection import Projection, Search, project
 from .randomness import Randomness
+from .residuals import Residuals
 
 
 class _Component(NamedTuple):
@@ -61,10 +63,23 @@ def _along_diagonal(matmul: Callable[[Tensor], Tensor], groups: int, size: int, 
     return torch.cat(parts)
 
 
-def dense_by_columns(projected: Any, size: int, device: torch.device) -> Tensor:
-    """The covariance of anything with a `covariance_matmul` and a `width`."""
-    batches = torch.arange(size, device=device).split(columns_per_batch(projected.width))
-    return torch.cat([projected.covariance_matmul(unit_columns(size, batch)) for batch in batches], 1)
+# For each graph: a row for each distinct test point, which of those each point is, and their neighbours
+Searches = dict[Signature, tuple[Tensor | slice, Tensor | None, Search]]
+
+
+def searches_for(
+    posterior: Posterior, features: Tensor, coordinates: Sequence[Tensor], options: PredictionOptions
+) -> Searches:
+    """Equal points share a residual. They stay apart only where each needs a gradient of its own."""
+    result = Searches()
+    for (signature, lookup), own in zip(posterior.lookups.items(), coordinates, strict=True):
+        covariances = {each.covariance: None for each in posterior.design.components if each.signature == signature}
+        apart = lookup.is_field and features.requires_grad and torch.is_grad_enabled()
+        read = sorted({column for each in covariances for column in each.columns})
+        spelled = canonical(features.detach(), [leaf for each in covariances for leaf in each.leaves])
+        rows, places = (slice(None), None) if apart else _distinct(spelled[:, read])
+        result[signature] = rows, places, Search(lookup, own[rows], options)
+    return result
 
 
 class Joint:
@@ -73,29 +88,41 @@ class Joint:
     k vectors by component are (q, K, k). By output they are (q c, k), with each point's outputs together.
 
     Args:
-        coordinates: the test points' search coordinates, for each of the posterior's lookups.
+        geometries: that of each of the posterior's lookups.
+        coordinates: the test points' search coordinates in each, if they are at hand.
+        searches: those of the same points under other parameters.
+
+    Attributes:
+        residuals: each component's, at the distinct points and without its scale.
     """
 
-    def __init__(self, posterior: Posterior, features: Tensor, coordinates: Sequence[Tensor]) -> None:
-        self.posterior, self._features, self._coordinates = posterior, features, coordinates
-        components = posterior.design.components
+    def __init__(
+        self,
+        posterior: Posterior,
+        geometries: Sequence[Geometry],
+        features: Tensor,
+        coordinates: Sequence[Tensor] | None = None,
+        searches: Searches | None = None,
+    ) -> None:
+        self.posterior, self._geometries, self._features = posterior, geometries, features
+        self._coordinates = coordinates or [geometry.coordinates(features) for geometry in geometries]
+        components, layout = posterior.design.components, posterior.design.layout
         self.loadings = loadings_of(components, features)
         self._summand: int | None = None
         self.outputs = len(components[0].support)
-        found: dict[Covariance, tuple[Projection, Tensor | None]] = {}
-        for (signature, lookup), own in zip(posterior.lookups.items(), coordinates, strict=True):
-            points = {c.covariance: c.covariance.select(features) for c in components if c.signature == signature}
-            # Equal points share a residual. They stay apart only where each needs a gradient of its own.
-            apart = lookup.is_field and features.requires_grad and torch.is_grad_enabled()
-            read = sorted({column for each in points for column in each.columns})
-            spelled = canonical(features.detach(), [leaf for each in points for leaf in each.leaves])
-            rows, places = (slice(None), None) if apart else _distinct(spelled[:, read])
-            search = Search(lookup, own[rows], posterior.options)
-            found |= {each: (project(posterior.fields[each], x[rows], search), places) for each, x in points.items()}
-            search.release()
+        found: dict[Covariance, tuple[Residuals, Tensor | None]] = {}
+        own = searches or searches_for(posterior, features, self._coordinates, posterior.options)
+        for geometry, (rows, places, search) in zip(geometries, own.values(), strict=True):
+            for (covariance, _, signature, *_), graph in zip(components, layout.graphs, strict=True):
+                if signature == geometry.signature and covariance not in found:
+                    projected = project(posterior.fields[covariance], covariance.select(features)[rows], search)
+                    found[covariance] = Residuals(projected, geometry, features[rows], graph.rows), places
+            if searches is None:
+                search.release()
+        self.residuals = [found[each.covariance][0] for each in components]
         self._components = [
-            _Component(*found[component.covariance], span, component.scale_or_one)
-            for component, span in zip(components, posterior.design.layout.spans, strict=True)
+            _Component(residuals.projection, found[component.covariance][1], span, component.scale_or_one)
+            for component, residuals, span in zip(components, self.residuals, layout.spans, strict=True)
         ]
 
     @property
@@ -114,7 +141,7 @@ class Joint:
 
     def at(self, features: Tensor, coordinates: Sequence[Tensor]) -> "Joint":
         """The same part of f at other points."""
-        return Joint(self.posterior, features, coordinates).only(self._summand)
+        return Joint(self.posterior, self._geometries, features, coordinates).only(self._summand)
 
     def matmul(self, x: Tensor) -> Tensor:
         """Rx, by component."""
@@ -160,7 +187,7 @@ class Joint:
         """Λ(Ξ + RA⁻¹Rᵀ)Λᵀx, by output."""
         x = self.loadings.t_matmul(x.reshape(len(self._features), self.outputs, -1))
         residuals = [
-            each.scale * each.spread(each.projection.residual_matmul(each.collect(x[:, k])))
+            each.scale * each.spread(self.residuals[k].matmul(each.collect(x[:, k])))
             for k, each in enumerate(self._components)
         ]
         total = _stacked(residuals) + self.matmul(self.posterior.covariance_matmul(self.t_matmul(x), roughly))
@@ -169,28 +196,38 @@ class Joint:
     def dense(self) -> Tensor:
         """The matrix of `covariance_matmul`."""
         q, size = len(self._features), len(self._features) * self.outputs
-        if size > columns_per_batch(self.width):
-            return dense_by_columns(self, size, self._features.device)
         ones = self._features.new_ones(q, len(self._components))
-        loadings, total, rows = self.loadings.matmul(ones.diag_embed()).unbind(2), ones.new_zeros(()), []
-        for each, own in zip(self._components, loadings, strict=True):
-            rows.append((own[:, :, None] * each.spread(each.projection.dense())[:, None]).flatten(0, 1))
-            residual = each.scale * each.spread(each.spread(each.projection.residual_dense()).T)
+        loadings, total = self.loadings.matmul(ones.diag_embed()).unbind(2), ones.new_zeros(())
+        for each, residuals, own in zip(self._components, self.residuals, loadings, strict=True):
+            residual = each.scale * each.spread(each.spread(residuals.dense()).T)
             total = total + (own[:, :, None, None] * residual[:, None, :, None] * own).reshape(size, size)
+        if size > (most := columns_per_batch(self.width)):
+            units = (unit_columns(size, batch) for batch in torch.arange(size, device=ones.device).split(most))
+            pulls = (self.t_matmul(self.loadings.t_matmul(x.view(q, self.outputs, -1))) for x in units)
+            return total + torch.cat(
+                [self.by_output(self.posterior.covariance_matmul(x)).flatten(0, 1) for x in pulls], 1
+            )
+        pairs = zip(self._components, loadings, strict=True)
+        rows = [(own[:, :, None] * each.spread(each.projection.dense())[:, None]).flatten(0, 1) for each, own in pairs]
         whole = torch.cat(rows, 1)
         return total + whole @ self.posterior.covariance_matmul(whole.T.contiguous())
 
+    def combined(self, latent: Tensor, residuals: dict[int, Tensor]) -> Tensor:
+        """(q, c, k): Λ(Rb + ε) for k latent vectors b. A component without draws of its `residuals` is left out."""
+        parts = [
+            each.spread(each.projection.matmul(latent[each.span]) + each.scale**0.5 * residuals[k])
+            if k in residuals
+            else latent.new_zeros(len(self._features), latent.shape[1])
+            for k, each in enumerate(self._components)
+        ]
+        return self.loadings.matmul(_stacked(parts))
+
     def sample(self, count: int, random: Randomness) -> Tensor:
-        """Draws about the mean, by output."""
+        """Independent draws about the mean, by output."""
         batches = []
-        for size in batch_sizes(count, columns_per_batch(self.width)):
-            noises = [random.normal(len(each.projection.features), size) for each in self._components]
-            latent = self.posterior.sample(size, random)
-            draws = [
-                each.spread(each.projection.sample(latent[each.span], noise, each.scale))
-                for each, noise in zip(self._components, noises, strict=True)
-            ]
-            batches.append(self.loadings.matmul(_stacked(draws)).flatten(0, 1))
+        for size in batch_sizes(count, columns_per_batch(max(self.width, len(self._features)))):
+            residuals = {k: each.draw(size, random) for k, each in enumerate(self.residuals)}
+            batches.append(self.combined(self.posterior.sample(size, random), residuals).flatten(0, 1))
         return torch.cat(batches, 1)
 
     def covariances(self) -> Tensor:

@@ -1,69 +1,92 @@
 """Test points that draw on several posteriors, each of which serves one block of space."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from .._warnings import warn_numerical
-from ..latent import Geometry
 from ..operators.base import columns_per_batch
-from .joint import Joint, dense_by_columns
-from .posterior import Posterior
+from .joint import Joint
 from .randomness import Randomness
+from .sampler import Region, Sampler, Setting
+
+Group = tuple[Tensor, tuple[int, ...]]  # The places of some points, and the blocks whose posterior serves them
 
 
 class Patches(Protocol):
-    """Posteriors for single blocks, and for a few blocks together."""
+    """Posteriors for single blocks, and for several together. `Regions` documents the methods."""
 
-    def groups(self, labels: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
-        """For points in these blocks: the places of each group that one posterior can serve, with its blocks."""
+    def groups(self, labels: Tensor) -> list[Group]: ...
 
-    def posterior(self, blocks: tuple[int, ...], split: bool) -> tuple[Posterior, Sequence[Geometry]]: ...
+    def joined(self, labels: Tensor) -> tuple[int, ...]: ...
+
+    def region(self, places: Tensor, blocks: tuple[int, ...], split: bool) -> Region: ...
+
+    def surroundings(self, features: Tensor, labels: Tensor) -> Tensor: ...
 
 
-def places_by_block(labels: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
-    """Groups as `Patches.groups` gives them, each of one block."""
+def places_by_block(labels: Tensor) -> list[Group]:
+    """Groups of one block each."""
     blocks, counts = labels.unique(return_counts=True)
     return list(zip(labels.argsort(stable=True).split(counts.tolist()), zip(blocks.tolist()), strict=True))
 
 
-def project(patches: Patches, blocks: tuple[int, ...], features: Tensor, split: bool) -> Joint:
-    posterior, geometries = patches.posterior(blocks, split)
-    return Joint(posterior, features, [geometry.coordinates(features) for geometry in geometries])
+def project(patches: Patches, group: Group, features: Tensor, split: bool) -> Joint:
+    """The posterior at the group's points among all the `features`."""
+    region = patches.region(*group, split)
+    return Joint(region.posterior, region.geometries, features[region.places])
 
 
-class _Independent(NamedTuple):
-    """Groups of points without any covariance between them. One group's posterior is in memory at a time."""
+class _Across(NamedTuple):
+    """Points in any blocks. Samples take one region's posterior at a time, and covariances one of all their blocks.
+
+    Attributes:
+        labels: (members, points), each point's block. There is no covariance between the members of a batch.
+    """
 
     source: "PatchworkSource"
     features: Tensor
-    groups: list[tuple[Tensor, tuple[int, ...]]]
+    labels: Tensor
     width: int = 1  # Each group splits the columns as it needs to.
 
     def _joints(self) -> Iterator[tuple[Tensor, Joint]]:
-        for places, blocks in self.groups:
-            yield places, self.source.joint(blocks, self.features[places])
+        patches, numbers = self.source.patches, torch.arange(len(self.features), device=self.labels.device)
+        groups = patches.groups(self.labels.flatten())
+        if len(groups) > 1:
+            members: dict[tuple[int, ...], list[Tensor]] = {}
+            for own, places in zip(self.labels, numbers.view_as(self.labels), strict=True):
+                members.setdefault(patches.joined(own), []).append(places)
+            groups = [(torch.cat(places), blocks) for blocks, places in members.items()]
+        for group in groups:
+            yield group[0], self.source.joint(group, self.features)
 
     def dense(self) -> Tensor:
-        return dense_by_columns(self, len(self.features) * self.source.outputs, self.features.device)
+        c, parts, order = self.source.outputs, [], []
+        for places, joint in self._joints():
+            parts.append(joint.dense())
+            order.append((c * places[:, None] + torch.arange(c, device=places.device)).flatten())
+        position = torch.cat(order).argsort()
+        return parts[0] if len(parts) == 1 else torch.block_diag(*parts)[position][:, position]
 
     def covariance_matmul(self, x: Tensor, roughly: bool = False) -> Tensor:
-        x = x.reshape(len(self.features), self.source.outputs, -1)
-        result = torch.zeros_like(x)
-        for places, joint in self._joints():
-            own = x[places].flatten(0, 1)
-            needed = own.any(0) | (x.requires_grad and torch.is_grad_enabled())
-            for columns in filter(len, needed.nonzero()[:, 0].split(columns_per_batch(joint.width))):
-                product = joint.covariance_matmul(own[:, columns], roughly).view(len(places), -1, len(columns))
-                result[places[:, None], :, columns] = product.mT
-        return result.flatten(0, 1)
+        """For points without a batch."""
+        ((_, joint),) = self._joints()
+        return torch.cat(
+            [joint.covariance_matmul(each, roughly) for each in x.split(columns_per_batch(joint.width), 1)], 1
+        )
 
     def sample(self, count: int, random: Randomness) -> Tensor:
-        result = self.features.new_empty(len(self.features), self.source.outputs, count)
-        for places, joint in self._joints():
-            result[places] = joint.sample(count, random).view(len(places), -1, count)
+        (source, features), labels, summand = self[:2], self.labels.flatten(), self.source.summand
+        if len(groups := source.patches.groups(labels)) == 1:
+            return source.joint(groups[0], features).sample(count, random)
+        sampler = Sampler(random, torch.zeros_like(labels), False, None if summand is None else [summand])
+        candidates = torch.cat([features, source.patches.surroundings(features.detach(), labels)])
+        setting = Setting(sampler, features, candidates, [range(count)])
+        result = features.new_zeros(len(features), source.outputs, count)
+        for group in groups:
+            for _, rows, samples, values in setting.draws(source.patches.region(*group, summand is not None)):
+                result[rows, :, samples] = values
         return result.flatten(0, 1)
 
 
@@ -99,20 +122,13 @@ class PatchworkSource:
     def _covariances(self) -> Tensor:
         features = self.points.flatten(0, -2)[:, :-1]
         result = features.new_zeros(len(features), self.outputs, self.outputs)
-        for places, blocks in places_by_block(self._labels):
-            result[places] = self.joint(blocks, features[places]).covariances()
+        for group in places_by_block(self._labels):
+            result[group[0]] = self.joint(group, features).covariances()
         return result
 
-    def joint(self, blocks: tuple[int, ...], features: Tensor) -> Joint:
-        return project(self.patches, blocks, features, self.summand is not None).only(self.summand)
+    def joint(self, group: Group, features: Tensor) -> Joint:
+        return project(self.patches, group, features, self.summand is not None).only(self.summand)
 
-    def projection(self, points: Tensor) -> _Independent:
-        points = points.flatten(0, -2)
-        groups = self.patches.groups(self._labels[points[:, -1].long()])
-        if len(groups) > 1:
-            warn_numerical(
-                f"These points lie in {len(groups)} blocks, which joint samples and covariances treat as independent, "
-                "so a sampled map has seams. Means and variances have none. Ask for points in up to four blocks at a "
-                "time, or raise block_size."
-            )
-        return _Independent(self, points[:, :-1], groups)
+    def projection(self, points: Tensor) -> _Across:
+        labels = self._labels[points[..., -1].long()]
+        return _Across(self, points.flatten(0, -2)[:, :-1], labels.reshape(-1, points.shape[-2]))

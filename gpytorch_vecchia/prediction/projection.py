@@ -1,7 +1,7 @@
 """One component at test points: Rb + ε, linear in its values at the training locations, with Cov ε = Ξ."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,12 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .. import settings
 from .._errors import require_neighbor_work
 from .._progress import progress_bar
 from ..backends import Pattern
-from ..backends.pattern import on_host, require_tables
-from ..backends.search.tree import Tree
+from ..backends.pattern import require_tables
 from ..latent import SparseFactor, SparseRows, predictive_conditionals
 from ..latent.neighbor_matrices import jittered_root
 from .options import PredictionOptions
@@ -23,8 +21,6 @@ from .posterior import Field, NeighborLookup
 
 _PAIRS_PER_CHUNK = 2**24
 _ALL_IF_SMOOTH = 512  # Training locations
-# Ξ is formed for so many test points with so many neighbours between them. For any others, so many columns are.
-_MOST_DENSE, _MOST_SHARED, _MOST_COLUMNS = 2048, 4096, 64
 MOST_KEPT = 200_000  # With more test points, R is computed anew for each use, so memory stays bounded.
 
 
@@ -44,12 +40,6 @@ class Search:
 
     def nearest(self, points: Tensor, m: int) -> Tensor:
         return torch.from_numpy(self.lookup.index.nearest(self._coordinates[points], m)).long().to(points.device)
-
-    def parts(self) -> Iterator[tuple[Tensor, "Search"]]:
-        """Compact sets of points that can each be worked on at once."""
-        curve = torch.from_numpy(Tree(on_host(self._coordinates)).curve).long().to(self._coordinates.device)
-        for points in curve.tensor_split(-(-len(curve) // MOST_KEPT)):
-            yield points, Search(self.lookup, self._coordinates[points], self.options)
 
     @cached_property
     def order(self) -> Tensor:
@@ -84,6 +74,7 @@ class Projection(ABC):
 
     def __init__(self, field: Field, features: Tensor, search: Search) -> None:
         self.field, self.features, self.search = field, features, search
+        self.is_tracked = torch.is_grad_enabled()  # What is kept must carry gradients, even if first needed without.
 
     @abstractmethod
     def matmul(self, x: Tensor) -> Tensor:
@@ -94,12 +85,8 @@ class Projection(ABC):
         """Rᵀx."""
 
     @abstractmethod
-    def residual_matmul(self, x: Tensor) -> Tensor:
-        """Ξx."""
-
-    @abstractmethod
-    def residual_root_matmul(self, x: Tensor) -> Tensor:
-        """A root of Ξ times x."""
+    def own_noise(self, x: Tensor) -> Tensor:
+        """A root of Ξ times x, with no correlation but that of points which condition on each other."""
 
     @abstractmethod
     def residual_variances(self) -> Tensor:
@@ -115,21 +102,7 @@ class Projection(ABC):
 
     def dense(self) -> Tensor:
         """R."""
-        return self.t_matmul(self._identity()).T
-
-    def residual_dense(self) -> Tensor:
-        """Ξ."""
-        return self.residual_matmul(self._identity())
-
-    def _identity(self) -> Tensor:
-        return self.features.new_ones(len(self.features)).diag_embed()
-
-    def sample(self, given: Tensor, noise: Tensor, scale: Tensor | float) -> Tensor:
-        """Draws at the test points, from draws at the training locations and a standard normal number for each entry.
-
-        The component's covariance is `scale` times the field's.
-        """
-        return self.matmul(given) + scale**0.5 * self.residual_root_matmul(noise)
+        return self.t_matmul(self.features.new_ones(len(self.features)).diag_embed()).T
 
     def _conditionals(self, pattern: Pattern, rows: Tensor) -> tuple[Tensor, Tensor]:
         points = torch.cat([self.field.points, self.features[rows]])
@@ -170,7 +143,8 @@ class _OnObserved(Projection):
 
     @cached_property
     def _residual(self) -> Tensor:
-        return self._joined(chunk.residual for chunk in self._chunks())
+        with torch.set_grad_enabled(self.is_tracked):
+            return self._joined(chunk.residual for chunk in self._chunks())
 
     def matmul(self, x: Tensor) -> Tensor:
         return self._joined(chunk.rows.matmul(x) for chunk in self._chunks())
@@ -179,74 +153,8 @@ class _OnObserved(Projection):
         parts = (chunk.rows.matmul(x[chunk.points], transposed=True) for chunk in self._chunks())
         return sum(parts, next(parts))
 
-    @cached_property
-    def _is_small(self) -> bool:
-        """Whether the dense Ξ is cheap."""
-        return len(self.features) <= _MOST_DENSE and len(self.sparse().columns.unique()) <= _MOST_SHARED
-
-    def _residual_columns(self, chosen: Tensor | slice) -> Tensor:
-        """Those of Ξ: the prior covariance of f − Rb, whose diagonal is the points' own residual variance."""
-        field, rows = self.field, self.sparse()
-        own, (used, places) = rows.select(chosen), rows.columns.unique(return_inverse=True)
-        shared, spots = own.columns.unique(return_inverse=True)
-        picked, weights = field.points[shared], SparseRows(spots.int(), own.values, len(shared))
-
-        def with_residuals(points: Tensor, is_shared: Tensor | None) -> Tensor:
-            across = field.between(picked, points)
-            across = across if is_shared is None else across * (1 + field.jitter * is_shared.double())
-            return field.between(points, self.features[chosen]) - weights.matmul(across).T
-
-        size = max(_PAIRS_PER_CHUNK // len(shared), 1)
-        tests = torch.cat([with_residuals(part, None) for part in self.features.split(size)])
-        training = torch.cat([with_residuals(field.points[part], shared[:, None] == part) for part in used.split(size)])
-        return tests - SparseRows(places.int(), rows.values, len(used)).matmul(training)
-
-    @cached_property
-    def _dense_residual(self) -> Tensor:
-        matrix = self._residual_columns(slice(None))
-        return ((matrix + matrix.T) / 2).diagonal_scatter(self._residual)
-
-    @cached_property
-    def _links(self) -> list[tuple[Tensor, "_OnAll", Tensor]]:
-        """Compact parts of the points, each conditioned on its earlier ones too, and rescaled to the same variances."""
-        links = []
-        for points, search in self.search.parts():
-            link = _OnAll(self.field, self.features[points], search)
-            ratio = self._residual[points].detach() / link.residual_variances().detach().clamp_min(1e-300)
-            links.append((points, link, ratio.sqrt()[:, None]))
-        return links
-
-    def _by_links(self, product: Callable[["_OnAll", Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
-        parts = [scale * product(link, scale, x[points]) for points, link, scale in self._links]
-        return torch.cat(parts)[torch.cat([points for points, _, _ in self._links]).argsort()]
-
-    def residual_matmul(self, x: Tensor) -> Tensor:
-        if not self.search.lookup.is_field:
-            return self._residual[:, None] * x
-        few = None if x.requires_grad else x.any(1).nonzero()[:, 0]
-        if few is not None and 0 < len(few) <= min(_MOST_COLUMNS, len(x) // 2):
-            columns = self._residual_columns(few)
-            return columns.index_put((few, few.new_ones(len(few)).cumsum(0) - 1), self._residual[few]) @ x[few]
-        if self._is_small:
-            return self._dense_residual @ x
-        return self._by_links(lambda link, scale, own: link.residual_matmul(scale * own), x)
-
-    def residual_dense(self) -> Tensor:
-        if not self.search.lookup.is_field:
-            return self._residual.diag_embed()
-        if self._is_small:
-            return self._dense_residual
-        return super().residual_dense()
-
-    def residual_root_matmul(self, x: Tensor) -> Tensor:
-        if not self.search.lookup.is_field:
-            return _safe_root(self._residual) * x
-        if not self._is_small:
-            return self._by_links(lambda link, _, own: link.residual_root_matmul(own), x)
-        variances = self.field.covariance.variances(self.features).detach()
-        padding = (variances == 0).double().diag_embed()
-        root, _ = jittered_root(self._dense_residual + padding, 1e-12, variances)
-        return root @ x.masked_fill(variances[:, None] == 0, 0)
+    def own_noise(self, x: Tensor) -> Tensor:
+        return _safe_root(self._residual) * x
 
     def residual_variances(self) -> Tensor:
         return self._residual
@@ -259,8 +167,10 @@ class _OnObserved(Projection):
 
     @cached_property
     def _rows(self) -> SparseRows:
-        columns, values, sizes, _ = zip(*(chunk.rows for chunk in self._chunks()), strict=True)
-        return SparseRows(self._joined(iter(columns)), self._joined(iter(values)), sizes[0])
+        with torch.set_grad_enabled(self.is_tracked):
+            self._kept = self._kept or list(self._compute())  # They take no more room than the result.
+            columns, values, sizes, _ = zip(*(chunk.rows for chunk in self._kept), strict=True)
+            return SparseRows(self._joined(iter(columns)), self._joined(iter(values)), sizes[0])
 
     def dense(self) -> Tensor:
         columns, values, size, _ = self.sparse()
@@ -282,17 +192,6 @@ class _OnEveryObserved(_OnObserved):
 
     def dense(self) -> Tensor:
         return self.sparse().values
-
-    @cached_property
-    def _is_small(self) -> bool:
-        return 32 * len(self.features) ** 2 <= settings.memory_limit.value()
-
-    def _residual_columns(self, chosen: Tensor | slice) -> Tensor:
-        field, points = self.field, self.features[chosen]
-        explained = field.between(field.points, points)
-        return field.between(self.features, points) - (
-            self.dense() @ explained if self.search.keeps else self.matmul(explained)
-        )
 
 
 class _Blended(_OnObserved):
@@ -327,7 +226,7 @@ class _Blended(_OnObserved):
             yield _Chunk(points, SparseRows(columns.int(), values, n), residual.clamp_min(0))
 
 
-class _OnAll(Projection):
+class OnAll(Projection):
     """Test points also condition on earlier test points. They extend B by rows [B_po, B_p], and R = −B_p⁻¹B_po."""
 
     def __init__(self, field: Field, features: Tensor, search: Search) -> None:
@@ -366,9 +265,10 @@ class _OnAll(Projection):
         return self._up(x)[: self._n]
 
     def residual_matmul(self, x: Tensor) -> Tensor:
+        """Ξx."""
         return self._down(pad(self._residual, (self._n, 0))[:, None] * self._up(x))
 
-    def residual_root_matmul(self, x: Tensor) -> Tensor:
+    def own_noise(self, x: Tensor) -> Tensor:
         return self._down(pad(_safe_root(self._residual) * x, (0, 0, self._n, 0)))
 
     def quadratics(self, factor: SparseFactor) -> Tensor:
@@ -385,7 +285,7 @@ def project(field: Field, features: Tensor, search: Search) -> Projection:
     """The projection that the options ask for. Levels of a group are independent, so for them all are the same."""
     lookup = search.lookup
     if lookup.is_field and search.options.condition_on == "all":
-        return _OnAll(field, features, search)
+        return OnAll(field, features, search)
     if search.takes_all:
         return _OnEveryObserved(field, features, search)
     return (_Blended if lookup.is_field and search.options.smooth else _OnObserved)(field, features, search)

@@ -84,12 +84,6 @@ def latent_draws(
                 yield draws, moved.model.likelihood
     if coefficients is not None and simulation.reach is not None and summands is None:
         _warn_of_unbounded(coefficients, simulation.reach, naming)
-    if simulation.parted > 1:
-        warn_numerical(
-            f"A total covers {simulation.parted} blocks whose latent values are drawn independently, as they are when "
-            "variational sites are indefinite. Its interval leaves out the posterior correlation across their borders. "
-            "Raise block_size to see how much it changes."
-        )
 
 
 def _warn_of_unbounded(coefficients: Coefficients, reach: Tensor, naming: Naming | None) -> None:

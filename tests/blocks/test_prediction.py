@@ -5,11 +5,11 @@ import copy
 import gpytorch
 import pytest
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 from torch.testing import assert_close
 
-from gpytorch_vecchia import CholeskySolver, block_rows, leave_one_out
-from gpytorch_vecchia.composite import predicting, regions
+from gpytorch_vecchia import CholeskySolver, block_rows, leave_one_out, settings
+from gpytorch_vecchia.composite import engine_of, predicting, regions
+from gpytorch_vecchia.prediction import anchors
 from gpytorch_vecchia.prediction.joint import Joint
 from tests.blocks.helpers import ANY_REACH, on_rows, rough_model
 from tests.models import moments, rand
@@ -75,15 +75,43 @@ def test_joint_covariances_and_samples_cross_a_border():
     assert_close(draws.mean(0), expected.mean, rtol=0, atol=0.07)
 
 
+def on_the_borders(model):
+    """Pairs of close points in different blocks."""
+    x = rand(6000, 2)
+    x = torch.stack([x, x + 0.005 * torch.randn_like(x)], 1)
+    own = engine_of(model)._regions({})
+    labels = own.division.locate(own.fixed, x.flatten(0, 1)).view(-1, 2)
+    return x[labels[:, 0] != labels[:, 1]][:40]
+
+
 @pytest.mark.slow
-def test_joint_samples_over_many_blocks_warn_and_keep_their_margins(monkeypatch):
+@pytest.mark.parametrize("options", [{}, {"family": "student_t", "inference": "variational"}])
+def test_samples_and_covariances_over_many_blocks_have_no_seams(options, monkeypatch):
     monkeypatch.setattr(regions, "_SMALL", 100)
-    model = rough_model(900, block_size=100, **SOLVER).eval()
-    latent = model(rand(40, 2))
-    with pytest.warns(NumericalWarning, match="a sampled map has seams"):
-        draws = latent.rsample(torch.Size([3000]))
-    assert_close(draws.var(0), latent.variance, rtol=0.15, atol=0)
-    assert model(0.1 * rand(9, 2)).rsample().shape == (9,)
+    monkeypatch.setattr(anchors, "ANCHORS", 10)
+    model = rough_model(1800, block_size=150, **SOLVER, **options).eval()
+    x = on_the_borders(model)
+    latent, expected = model(x.flatten(0, 1)), whole_of(model).eval()(x.flatten(0, 1)).covariance_matrix
+    scale = expected.diagonal().sqrt().outer(expected.diagonal().sqrt())
+    assert (expected / scale).diagonal(1)[::2].median() > 0.5
+    draws = latent.rsample(torch.Size([5000]))
+    assert_close(draws.T.cov() / scale, expected / scale, rtol=0, atol=0.1)
+    apart = torch.eye(80).double().diff(dim=0)[::2]
+    assert_close((draws @ apart.T).var(0), (apart @ expected @ apart.T).diagonal(), rtol=0.15, atol=0)
+    assert_close(latent.covariance_matrix / scale, expected / scale, rtol=0, atol=0.03)
+    assert_close(latent.lazy_covariance_matrix @ x[..., 0].flatten(), latent.covariance_matrix @ x[..., 0].flatten())
+    assert_close(model(x).covariance_matrix[:, 0, 1], expected.diagonal(1)[::2], rtol=0, atol=0.03)
+
+
+@pytest.mark.slow
+def test_a_covariance_over_more_blocks_than_fit_in_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(regions, "_SMALL", 100)
+    model, x = rough_model(900, block_size=100, **SOLVER).eval(), rand(40, 2).requires_grad_()
+    with settings.memory_limit(3_500_000):
+        with pytest.raises(ValueError, match="A covariance between points in 9 blocks"):
+            model(x).covariance_matrix  # noqa: B018
+        assert torch.autograd.grad(model(x).rsample().sum(), x)[0].all()
+        assert model(x[:, None]).sample().shape == (40, 1)
 
 
 def test_the_mean_is_differentiable_in_the_points():

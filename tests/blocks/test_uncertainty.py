@@ -1,9 +1,7 @@
 """Standard errors and totals in blocks, where correlation crosses the borders."""
 
-import gpytorch
 import pytest
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 from scipy import stats
 from torch.testing import assert_close
 
@@ -12,7 +10,7 @@ from gpytorch_vecchia.composite import engine_of, regions
 from gpytorch_vecchia.kernels import GroupKernel
 from gpytorch_vecchia.prediction.randomness import normal_by_row
 from tests.blocks.helpers import ANY_REACH
-from tests.models import K, Model, make_model, matern, objective, rand, stock, with_values
+from tests.models import K, Model, matern, objective, rand, stock, with_values
 
 pytestmark = [ANY_REACH, pytest.mark.filterwarnings("ignore:.*(spans|span|across|in several) .*blocks")]
 
@@ -80,15 +78,6 @@ def test_totals_over_many_blocks_have_the_error_of_the_blocks_own_predictions(st
     weights += mean_uncertainty * (sums.sum(1) - weights.sum(1)).outer(of_constant / of_constant.sum())
     errors = torch.cat([weights, -sums], 1)
     assert_close(found, (errors @ whole @ errors.T).diagonal().sqrt(), rtol=0.08, atol=0)
-
-
-def test_blocks_with_indefinite_sites_say_that_they_are_independent(monkeypatch):
-    monkeypatch.setattr(regions, "_SMALL", 10)
-    model = make_model(
-        400, "student_t", matern(0.05), block_size=50, inference="variational", mean=gpytorch.means.ZeroMean()
-    )
-    with pytest.warns(NumericalWarning, match="drawn independently"):
-        aggregate(model, rand(200, 2), num_samples=4)
 
 
 def test_a_rows_noise_is_normal_and_ignores_its_company():

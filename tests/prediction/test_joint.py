@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, PredictionOptions
 from gpytorch_vecchia._errors import UnsupportedError
-from gpytorch_vecchia.prediction import projection
+from gpytorch_vecchia.prediction import projection, residuals
 from tests.models import gradient, make_model, matern, moments, rand
 from tests.reference import DenseLaplace
 from tests.structured import SUMS, rows, sum_model
@@ -22,7 +22,7 @@ def correlations(covariance):
 
 @pytest.mark.parametrize("way", ["dense", "linked", "smooth"])
 def test_covariances_and_samples_are_right_among_the_data_and_far_from_them(way, monkeypatch):
-    monkeypatch.setattr(projection, "_MOST_DENSE", 0 if way == "linked" else 100)
+    monkeypatch.setattr(residuals, "_MOST_DENSE", 0 if way == "linked" else 100)
     monkeypatch.setattr(projection, "_ALL_IF_SMOOTH", 0)
     model, line = make_model(300, "gaussian", matern(0.05)), torch.linspace(0, 0.03, 6).double()[:, None]
     model.prediction_options = PredictionOptions(smooth=way == "smooth")

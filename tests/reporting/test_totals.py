@@ -13,8 +13,7 @@ from gpytorch_vecchia import VecchiaGP, aggregate, fit
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia.estimators import VecchiaGPRegressor
 from gpytorch_vecchia.kernels import GroupKernel
-from gpytorch_vecchia.prediction import anchors
-from gpytorch_vecchia.reporting import simulation
+from gpytorch_vecchia.prediction import anchors, sampler
 
 from ..models import K, Model, field, make_model, matern, objective, rand, stock, with_values
 
@@ -76,9 +75,9 @@ def assert_normal(result, mean, covariance):
     ],
 )
 def test_totals_match_a_dense_posterior_in_a_gap_and_an_unseen_year(chunk, flat_mean, monkeypatch):
-    monkeypatch.setattr(simulation, "CHUNK", chunk)
+    monkeypatch.setattr(sampler, "CHUNK", chunk)
     monkeypatch.setattr(anchors, "ANCHORS", chunk)
-    monkeypatch.setattr(simulation, "MOST_KEPT", 5000 * chunk)
+    monkeypatch.setattr(sampler, "MOST_KEPT", 5000 * chunk)
     model, grid = survey()
     areas = 0.5 + rand(len(grid))
     options = {"num_samples": SAMPLES, "seed": 0, "mean_uncertainty": flat_mean}
@@ -117,7 +116,7 @@ def test_the_estimate_is_not_raised_by_the_uncertainty_of_a_level(options):
 
 
 def test_frames_text_labels_trials_and_seeds(monkeypatch):
-    monkeypatch.setattr(simulation, "CHUNK", 7)
+    monkeypatch.setattr(sampler, "CHUNK", 7)
     model = make_model(50, "binomial")
     model.set_train_data(pd.DataFrame(model.train_inputs[0].numpy(), columns=["a", "b"]))
     grid = pd.DataFrame(rand(20, 2).numpy(), columns=["a", "b"]).assign(zone=["west", "east"] * 10, trials=range(20))
@@ -183,7 +182,7 @@ def test_bad_input(options, message):
     ],
 )
 def test_a_field_that_persists_in_a_gap_a_forecast_and_a_half_surveyed_year(times, chunk, monkeypatch):
-    monkeypatch.setattr(simulation, "CHUNK", chunk)
+    monkeypatch.setattr(sampler, "CHUNK", chunk)
     monkeypatch.setattr(anchors, "ANCHORS", chunk)
     x = torch.cat([rand(600, 2), torch.tensor([0.0, 1, 4, 5]).repeat(150)[:, None]], 1)
     x[:, 0] *= 1 - 0.5 * (x[:, 2] == 5)

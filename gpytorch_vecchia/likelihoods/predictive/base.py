@@ -56,7 +56,11 @@ class Predictive(ABC):
         raise AttributeError("Only a response with several classes has `probs`. For a binary one, use `mean`.")
 
     def sample(self, sample_shape: Any) -> Tensor:
-        return self._family.distribution(self._latent.sample(sample_shape)).sample()
+        """Independent draws at each point."""
+        return self.responses_to(self._latent.sample(sample_shape))
+
+    def responses_to(self, f: Tensor) -> Tensor:
+        return self._family.distribution(f.double()).sample()
 
     def cdf(self, value: Any) -> Tensor:
         self.require_order("The distribution function")

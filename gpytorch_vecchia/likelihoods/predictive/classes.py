@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 from torch import Tensor
-from torch.distributions import Categorical
 
 from ..._errors import UnsupportedError
 from ..._inputs import as_tensor
@@ -33,9 +32,6 @@ class ClassPredictive(MixturePredictive):
         y = self._as_responses(as_tensor(value, "value"))
         check_labels(y, self.probs.shape[-1], "value")
         return self.probs.expand(*y.shape, -1).gather(-1, y.long()[..., None])[..., 0].clamp_min(1e-300).log()
-
-    def sample(self, sample_shape: Any) -> Tensor:
-        return Categorical(self.probs, validate_args=False).sample(sample_shape)
 
     def require_order(self, request: str) -> None:
         raise UnsupportedError(
