@@ -14,10 +14,10 @@ from torch.distributions import Distribution
 from .._entry import entry_point, entry_points
 from .._errors import require_memory
 from ..adapter.insides import is_interleaved
-from ._retired import rebuilt
+from ..migration.responses import response_state
 from .predictive import predictive
 from .predictive.points import square_root
-from .row_data import are_other_rows, for_new_rows
+from .row_data import are_other_rows, for_new_rows, with_own_weights
 
 
 @entry_points
@@ -35,6 +35,8 @@ class ResponseDistribution(Distribution):
         latent: the model's prediction. Only samples use its covariance between points.
         *args: passed to the likelihood's `forward`, as are keywords such as ``trials=`` or ``noise=``. What a
             model's likelihood holds for each training row is used only if `latent` is of those very rows.
+            ``sample_weight=`` gives the rows' weights, which divide a noise or dispersion. It is 1, or for the result
+            of `leave_one_out` the training rows' own.
     """
 
     arg_constraints: Any = {}
@@ -42,6 +44,7 @@ class ResponseDistribution(Distribution):
 
     @entry_point
     def __init__(self, likelihood: Likelihood, latent: Distribution, *args: Any, **kwargs: Any) -> None:
+        kwargs = with_own_weights(latent, kwargs)
         self._dtype, self._joint = latent.mean.dtype, latent if isinstance(latent, MultivariateNormal) else None
         if are_other_rows(likelihood, latent):
             outputs = latent.mean.shape[-1] if isinstance(latent, MultitaskMultivariateNormal) else None
@@ -50,8 +53,7 @@ class ResponseDistribution(Distribution):
         super().__init__(self._predictive.batch_shape, self._predictive.event_shape, validate_args=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        parts = vars(state["_predictive"]) if "_predictive" in state else state
-        vars(self).update(state, **({"_predictive": rebuilt(parts)} if "_conditional" in parts else {}))
+        vars(self).update(response_state(state))
 
     @property
     def support(self) -> Any:

@@ -147,6 +147,7 @@ def test_gaussian_responses_at_many_points_keep_their_variance(rank):
     assert_close(response.sample(DRAWS).var(0), response.variance, rtol=0.17, atol=0)
 
 
+@pytest.mark.slow
 def test_counts_covary_as_their_means_do():
     model, x = make_model(50, "poisson").eval(), 2 + 0.2 * rand(3, 2)
     latent = model(x)
