@@ -4,13 +4,13 @@ import hashlib
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 import scipy.sparse
 from numpy import ndarray
 
 from ..compiled.simd import LANES
 from ..jit import compiled, run
 from .graph import inverse
+from .separators import nested_dissection
 
 _FEW_NODES = 128  # So few are all but dense in any order.
 _KEPT_ORDERS = 256
@@ -48,9 +48,7 @@ def _dissected(graph: scipy.sparse.csr_array) -> ndarray:
     if (order := _ORDERS.get(key)) is None:
         if len(_ORDERS) >= _KEPT_ORDERS:
             _ORDERS.clear()
-        adjacency = pymetis.CSRAdjacency(*(a.astype(pymetis.zero_copy_dtype()) for a in (graph.indptr, graph.indices)))
-        options = pymetis.Options(pfactor=100, compress=0, niter=3)  # Nodes of ten times the usual degree go last.
-        order = _ORDERS[key] = np.asarray(pymetis.nested_dissection(adjacency, options=options)[0], np.int32)
+        order = _ORDERS[key] = nested_dissection(graph.indptr, graph.indices)
     return order
 
 
