@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Set
+from copy import copy
 
 import torch
 from gpytorch.kernels import IndexKernel
@@ -46,6 +47,15 @@ def _residual_variances(observations: Observations, mean: Tensor) -> Tensor:
     variances = (shares * squares).nansum(0) / shares.sum(0)  # A row of small weight may be all noise.
     # log y has a long tail when the shape is small.
     return variances.clamp_max(2) if isinstance(observations.reference, Gamma) else variances
+
+
+def at_usual_weight(observations: Observations) -> Observations:
+    """For starting the mean. A dispersion that is still at its default suits a weight of one, and not of a million."""
+    if not all(is_default(each) for each in observations.family.likelihood.parameters() if each.requires_grad):
+        return observations
+    twin = copy(observations)
+    twin.family = observations.family.relative()
+    return twin
 
 
 def start_likelihood(observations: Observations, mean: Tensor) -> None:

@@ -112,9 +112,17 @@ class Family(ABC):
             )
         return self, weights
 
+    def relative(self) -> Self:
+        """With each of the `weights` divided by their median."""
+        return self._but(
+            weights=None if self.weights is None else self.weights / self.weights.median(),
+            columns=[column.relative() for column in self.columns],
+            gated=self.gated and self.gated.relative(),
+        )
+
     def _but(self, **attributes: Any) -> Self:
         twin = copy(self)
-        vars(twin).update(attributes)
+        vars(twin).update(attributes, _last=None)  # A product's last factors refer to the old families.
         return twin
 
     def checked(self, y: Tensor, name: str) -> Tensor:

@@ -108,7 +108,7 @@ class Columns(Factorised):
             *(each.weighted(weights, None if y is None else y[:, j]) for j, each in enumerate(self.columns)),
             strict=True,
         )
-        return self._but(columns=columns, _last=None), side_by_side(counts)
+        return self._but(columns=columns), side_by_side(counts)
 
     def checked(self, y: Tensor, name: str) -> Tensor:
         y = super().checked(y, name)

@@ -103,7 +103,7 @@ class Hurdle(TwoPart, Factorised):
     def _weighted(self, weights: Tensor, y: Tensor | None) -> tuple[Family, Tensor]:
         """As in two separate regressions: presence has no dispersion, and the amounts may have one."""
         gated, counts = self.gated.weighted(weights, y)
-        return self._but(gated=gated, _last=None), side_by_side([weights, counts])
+        return self._but(gated=gated), side_by_side([weights, counts])
 
     def _find_factors(self, y: Tensor) -> list[Factor]:
         return [Factor(_Presence(self._in_double), 0, (y > 0).to(y), y >= 0), self._amounts(y)]
