@@ -20,6 +20,7 @@ from gpytorch_vecchia.operators import VecchiaCovarianceLinearOperator
 
 RANGE = 0.05
 OBJECTIVES = {
+    "auto": LaplaceMarginalLogLikelihood,
     "laplace": LaplaceMarginalLogLikelihood,
     "ep": EPMarginalLogLikelihood,
     "variational": VariationalMarginalLogLikelihood,

@@ -1,11 +1,11 @@
 """Vecchia-Laplace approximations for GPyTorch."""
 
 from . import kernels, likelihoods, metrics, operators, preconditioners, settings
-from ._moved import register_old_names as _register_old_names
 from .chunks import in_chunks
 from .engine import RefreshSchedule
 from .fitting import FitResult, fit, standard_errors
 from .inference import Diagnostics
+from .migration.names import register_old_names as _register_old_names
 from .model import VecchiaGP
 from .objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood, VariationalMarginalLogLikelihood
 from .prediction import PredictionOptions

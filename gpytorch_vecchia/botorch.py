@@ -1,5 +1,6 @@
 """A model that takes the place of BoTorch's `SingleTaskGP`. No other module imports BoTorch when it is loaded."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -89,8 +90,8 @@ class SingleTaskVecchiaGP(GPyTorchModel, VecchiaGP, FantasizeMixin):
         options.setdefault("num_neighbors", _NEIGHBORS)
         VecchiaGP.__init__(self, train_X, train_Y, likelihood, **options)
         if "inference" not in options:
-            self.inference = advised_kind(Engine(self).observations(outputs if outputs > 1 else None)).name
-            self._inference_is_advised = True
+            kind = advised_kind(Engine(self).observations(outputs if outputs > 1 else None))
+            self._choices = replace(self._choices, successor=kind.name if kind.uses_variances else None)
         batch = torch.Size([outputs] if outputs > 1 else [])
         self._num_outputs, self._supports_cache_root = outputs, outputs == 1
         self.mean_module = ConstantMean(batch_shape=batch) if mean_module is None else mean_module

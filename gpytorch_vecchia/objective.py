@@ -1,8 +1,10 @@
 """The training objective."""
 
+from dataclasses import replace
 from typing import Any
 
 import gpytorch
+import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
@@ -12,6 +14,7 @@ from .adapter.insides import stored_covariance
 from .adapter.priors import log_priors
 from .composite import engine_of
 from .engine import Engine, Measure, Total
+from .engine.noise_floor import lower_noise_floor
 from .inference.observations import check_likelihood
 from .model import VecchiaGP
 from .prediction.distribution import PredictiveCovarianceLinearOperator
@@ -31,11 +34,10 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
         self._require_own_kind()
 
     def _require_own_kind(self) -> None:
-        """An estimator's own choice of inference holds under any objective, since its user never named one."""
-        if (kind := Engine(self.model).inference) != self._inference and not self.model._inference_is_advised:
+        if (kind := self.model.inference) not in ("auto", self._inference):
             raise ValueError(
-                f"{type(self).__name__} needs a model with inference={self._inference!r}, and this one has "
-                f"inference={kind!r}. Change that, or use {objective_name(kind)}."
+                f"{type(self).__name__} needs a model with inference='auto' or {self._inference!r}, and this one has "
+                f"inference={kind!r}. Change that, or use {_OBJECTIVES[kind].__name__}."
             )
 
     @entry_point
@@ -75,7 +77,15 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
         def added_loss() -> Tensor | int:
             return sum(term.loss(*params).sum() for term in self.model.added_loss_terms())
 
-        total = engine_of(self.model, prior).total(prior, self.likelihood, target, added_loss, measure)
+        engine, before = engine_of(self.model, prior), self.model._choices
+        if torch.is_grad_enabled() and not self.model._vecchia_cache.held:
+            lower_noise_floor(self.likelihood, Engine(self.model).data)
+        self.model._choices = replace(before, objective=self._inference)
+        try:
+            total = engine.total(prior, self.likelihood, target, added_loss, measure)
+        except Exception:
+            self.model._choices = before
+            raise
         return total._replace(value=total.value + total.share * sum(log_priors(self.model)))
 
 
@@ -84,13 +94,16 @@ class LaplaceMarginalLogLikelihood(Objective):
 
     Use it like `ExactMarginalLogLikelihood`: ``loss = -mll(model(x), y)``. The value includes all constants. Its
     random probes are fixed by the model's seed, so it is a deterministic function of the parameters.
+
+    Under the model's default of ``inference="auto"``, it checks the approximation now and then. Where that is off, it
+    goes over for good to expectation propagation, or to variational inference if that does not serve the likelihood.
     """
 
     _inference = "laplace"
 
 
 class EPMarginalLogLikelihood(Objective):
-    """As :class:`LaplaceMarginalLogLikelihood`, by expectation propagation, for a model with ``inference="ep"``.
+    """As :class:`LaplaceMarginalLogLikelihood`, by expectation propagation, whatever the data.
 
     The sites start from those of the last evaluation, which changes the value only within the solver's tolerance.
     """
@@ -99,7 +112,7 @@ class EPMarginalLogLikelihood(Objective):
 
 
 class VariationalMarginalLogLikelihood(Objective):
-    """As :class:`EPMarginalLogLikelihood`, for a model with ``inference="variational"``.
+    """As :class:`EPMarginalLogLikelihood`, by variational inference.
 
     The value is the evidence lower bound of the best normal approximation to the posterior, for each target present.
     """
@@ -112,8 +125,4 @@ _OBJECTIVES = {each._inference: each for each in Objective.__subclasses__()}
 
 def objective_of(model: VecchiaGP) -> Objective:
     """The one that the model's kind of inference calls for."""
-    return _OBJECTIVES[Engine(model).inference](model.likelihood, model)
-
-
-def objective_name(inference: str) -> str:
-    return _OBJECTIVES[inference].__name__
+    return _OBJECTIVES[model._choices.objective](model.likelihood, model)

@@ -19,13 +19,14 @@ from gpytorch_vecchia.operators import VecchiaPrecisionLinearOperator
 from .reference import DenseLaplace
 
 K, stock = gpytorch.kernels, gpytorch.likelihoods
-# For tests of something else, whose few small counts or labels draw the advice to use another kind of inference
 FEW_ROWS = pytest.mark.filterwarnings("ignore:Laplace's approximation is off here")
 
 
 class Model(VecchiaGP):
-    def __init__(self, x, y, likelihood, kernel=None, mean=None, network=None, **options):
-        super().__init__(x, y, likelihood, **options)
+    """Most tests compare with a dense Laplace approximation, so this model names that kind unless told another."""
+
+    def __init__(self, x, y, likelihood, kernel=None, mean=None, network=None, inference="laplace", **options):
+        super().__init__(x, y, likelihood, inference=inference, **options)
         self.mean_module = mean or gpytorch.means.ConstantMean()
         self.covar_module = kernel or matern()
         self.network = network or torch.nn.Identity()
@@ -103,8 +104,8 @@ def make_model(x, family="logit", kernel=None, **options):
 
 
 def objective(model):
-    kinds = {"laplace": LaplaceMarginalLogLikelihood, "ep": EPMarginalLogLikelihood}
-    return kinds.get(model.inference, VariationalMarginalLogLikelihood)(model.likelihood, model)
+    kinds = {"variational": VariationalMarginalLogLikelihood, "ep": EPMarginalLogLikelihood}
+    return kinds.get(model.inference, LaplaceMarginalLogLikelihood)(model.likelihood, model)
 
 
 def evaluate(model):

@@ -42,7 +42,8 @@ def _facts(model: Model, data: TrainingData, kwargs: dict[str, Any], likelihood:
         engine = Engine(copy_at(model, None))
         once, again = (_results(engine.prior(*part.inputs, **kwargs)) for _ in range(2))
     kernels = [each for each in model.modules() if isinstance(each, Kernel)]
-    options = block_size_of(model), model.num_neighbors, model.seed, model._inference, model.solver.accuracy
+    asked = model._choices.chooses_neighbors or str(model.num_neighbors)
+    options = block_size_of(model), asked, model.seed, model.inference, model.solver.accuracy
     held = [each for module in narrowed.modules() for each in vars(module).values() if isinstance(each, Tensor)]
     return {
         "have different training data. Give each all the rows, which may be mapped from one file.": (

@@ -9,9 +9,14 @@ from .._errors import renumbered
 from .._inputs import as_inputs_like, as_places, points_shape
 from ..engine import Engine, Measure, Model, Total
 from ..engine.engine import AddedLoss, inputs_of
+from ..inference import Evidence
+from .coarse import sampled_rows
+from .fixed import copy_at
+from .ranks import Ranks
 from .stored_rows import warn_of_stored_rows
 
 _ROWS = "_vecchia_rows"  # The attribute in which a mini-batch's prior carries its places in the training data
+_KEYWORDS = "_vecchia_keywords"
 
 
 def batch_prior(model: Model, values: tuple[Any, ...], rows: Any, kwargs: dict[str, Any]) -> MultivariateNormal:
@@ -21,6 +26,7 @@ def batch_prior(model: Model, values: tuple[Any, ...], rows: Any, kwargs: dict[s
     places = as_places(rows, points_shape(inputs[0], engine.input_kinds[0]), engine.data.size)
     prior = engine.prior(*inputs, **kwargs)
     setattr(prior, _ROWS, places)
+    setattr(prior, _KEYWORDS, kwargs)
     if places.numel() < engine.data.size:
         warn_of_stored_rows(model, engine.data, kwargs)
     return prior
@@ -35,6 +41,21 @@ class BatchEngine(Engine):
 
     def __init__(self, model: Model, prior: MultivariateNormal) -> None:
         super().__init__(model, Engine(model).data.part(vars(prior)[_ROWS], inputs=inputs_of(prior)))
+        self._kwargs = vars(prior)[_KEYWORDS]
+
+    def reconsider(self, evidence: Evidence | None = None, **kwargs: Any) -> bool:
+        """Only the kind of inference is chosen, since a batch is sparser than the rows that predictions rest on.
+
+        Ranks have different batches and must choose alike, so they all judge one sample of a batch's size instead.
+        """
+        if not (choices := self.model._choices).doubts_laplace:
+            return False
+        engine: Engine = self
+        if evidence is None or Ranks().size > 1:
+            whole = Engine(self.model).data
+            engine = Engine(copy_at(self.model, None), whole.part(sampled_rows(whole.size, self.data.size)))
+            evidence = engine.quiet_evidence(self._kwargs)
+        return self.adopt(choices.judged([engine.trial(evidence)], self.model.solver, choices.num_neighbors))
 
     def total(
         self,

@@ -18,6 +18,7 @@ from .._warnings import is_quiet
 from ..adapter.insides import version_of
 from ..engine import Model
 from ..engine.checksum import checksum
+from ..engine.choices import Choices, Trial
 from ..engine.data import TrainingData
 from ..engine.engine import (
     NOT_TRAINING_INPUTS,
@@ -29,7 +30,7 @@ from ..engine.engine import (
     Total,
     UncertainMean,
 )
-from ..engine.neighborhood import WORTH_A_SEARCH, distortion
+from ..engine.neighborhood import WORTH_A_SEARCH, distortion, sketch
 from ..engine.snapshot import Snapshot
 from ..inference import Evidence
 from ..prediction import Sources
@@ -121,6 +122,25 @@ class BlockEngine(Engine):
     def refresh(self, **kwargs: Any) -> None:
         self.division(kwargs, -math.inf)
 
+    def reconsider(self, evidence: Evidence | None = None, **kwargs: Any) -> bool:
+        with self.ranks.together():
+            return self._choose(self.division(kwargs, None), kwargs, True)
+
+    def _choose(self, division: Division, kwargs: dict[str, Any], is_due: bool) -> bool:
+        """The first rank judges a few blocks if that `is_due`, and all take its choices."""
+        model = self.model
+
+        def trials() -> Iterator[Trial]:
+            twin = copy_at(model, None)
+            for block in division.some_blocks(max(_LEAST_SAMPLE / self.data.size, _LEAST_BLOCKS / len(division))):
+                engine = Engine(twin, self.data.part(division.rows(block), block))
+                yield engine.trial(engine.quiet_evidence(kwargs))
+
+        def choose() -> Choices:
+            return self.judged(trials()) if is_due and model._choices.is_open else model._choices
+
+        return self.adopt(self.ranks.from_first("checking the choices", choose))
+
     def share_parameters(self) -> None:
         self.ranks.copy_from_first("sharing parameters", [tensor for _, tensor in named_tensors(self.model)])
 
@@ -205,6 +225,8 @@ class BlockEngine(Engine):
                 data = data._replace(targets=as_targets(borrowed(targets, like), "target", like))
             require_agreement("evaluating the objective", model, data, call.kwargs, likelihood)
             division = self.division(call.kwargs, WORTH_A_SEARCH if self.search_is_due() else None, data)
+            if not cache.held:
+                self._choose(division, call.kwargs, self.check_is_due())
             frozen, blocks = cache.frozen, division.some_blocks(call.share)
             assert frozen is not None
             searcher = copy_at(model, frozen) if has_moved(frozen, model) else None
@@ -284,11 +306,14 @@ class BlockEngine(Engine):
             served = all(ranks.gather("checking blocks", lambda: division is not None and division.serves(fixed)))
             division = division if served and division is not None else self._divide(fixed)
             review(fixed, division)
+            self._choose(division, kwargs, not self.cache.keeps_choices)
+            fixed.engine.model._choices = model._choices
             self.cache.predictor = Regions(fixed, division, Snapshot(model, *self.watched(kwargs)))
             return self.cache.predictor
 
     def start_from(self, other: Engine, tolerance: float = 0.0) -> None:
         """Blocks keep no posteriors to start from."""
+        self.cache.keeps_choices = True
 
     def _posteriors(self) -> Regions:
         return self._regions({})
@@ -316,7 +341,7 @@ class BlockEngine(Engine):
 def _distortion(then: FixedModel, now: FixedModel) -> float:
     if then.metric_sample.keys() != now.metric_sample.keys():
         return math.inf
-    return max(distortion(old, now.metric_sample[key]) for key, old in then.metric_sample.items())
+    return max(distortion(sketch(old), sketch(now.metric_sample[key])) for key, old in then.metric_sample.items())
 
 
 def _refuse_rows_in(kwargs: dict[str, Any], n: int) -> None:

@@ -87,4 +87,5 @@ def _merged(blocks: tuple[Diagnostics, ...]) -> Diagnostics:
         cg_iterations=max(each.cg_iterations for each in blocks),
         standard_error=math.hypot(*sorted(each.standard_error for each in blocks)),
         jitter=max(each.jitter for each in blocks),
+        inference=blocks[0].inference,
     )

@@ -36,6 +36,8 @@ class Cache:
             dictionary is replaced, never changed, so copies can share it.
         checksum: of the inputs that the graphs were searched on.
         steps: of training, which the refresh schedule counts.
+        calls: of the objective outside `fit`, by which the model's choices are checked.
+        keeps_choices: whether predictions leave the model's choices unchecked, as those of a nearby copy do.
         held: while set, evaluations do not count as steps, so no scheduled search happens.
         predictor: the posterior, in the form that the engine keeps it in.
         nearby: if set, the predictor starts here, and keeps the solvers' choices that `layout` has.
@@ -47,6 +49,8 @@ class Cache:
     layout: Layout | None = None
     checksum: int | None = None
     steps: int = 0
+    calls: int = 0
+    keeps_choices: bool = False
     held: bool = False
     warm_start: WarmStart | None = None
     predictor: Any = None

@@ -1,8 +1,9 @@
 """The work behind a model: from `forward` to the evidence and the posterior. `fit` and the objectives use it too."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -12,7 +13,9 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from .._entry import entry_point
+from .._errors import renumbered
 from .._inputs import as_inputs_like, as_targets, points_shape
+from .._warnings import quietly
 from ..adapter.insides import submodule
 from ..adapter.terms import Reading, features_of
 from ..inference import (
@@ -23,18 +26,17 @@ from ..inference import (
     Observations,
     Start,
     evidence_of,
-    kind_for,
 )
 from ..latent import Design, Geometry, Signature, Structure
 from ..neighbors import NeighborGraph
-from ..prediction import Posterior, Sources, predict, sources_of
+from ..prediction import Posterior, PredictionOptions, Sources, predict, sources_of
 from .cache import Cache, WarmStart
+from .choices import Choices, Trial, is_checked, most_neighbors
 from .data import TrainingData
-from .fallback import usable_options, usable_solver
 from .forward import checked_prior, finite_mean, outputs_of, widened
 from .gradients import refusing_gradients, through_inputs_only
 from .graphs import update_graphs
-from .misuse import TRAINING_PRIORS, warn_if_rows_interact
+from .misuse import TRAINING_PRIORS, refuse_interacting_rows, refuse_white_noise
 from .module import Model
 from .neighborhood import ANY_CHANGE, WORTH_A_SEARCH
 from .snapshot import Snapshot, stand_in
@@ -48,8 +50,8 @@ NOT_TRAINING_INPUTS = (
 
 _MOST_TRACKED = 2048  # Test points
 _NO_GRADIENTS = (
-    f"Predictions have gradients in the parameters only for up to {_MOST_TRACKED:,} points at a time, without a "
-    "block_size, and under inference='laplace' or Gaussian noise. Leave detach_test_caches on to go without them."
+    f"Predictions have gradients in the parameters only for up to {_MOST_TRACKED:,} points at a time, and without "
+    "a block_size. Leave detach_test_caches on to go without them."
 )
 
 Measure = Callable[["Engine", Evidence], Tensor]  # A quantity that adds up over independent sets of rows
@@ -92,6 +94,15 @@ class UncertainMean(Protocol):
 def inputs_of(prior: MultivariateNormal) -> tuple[Tensor, ...]:
     """The arguments of the `forward` that gave this prior, or nothing if the user built it."""
     return getattr(prior, _INPUTS, ())
+
+
+def _prediction_options(model: Model) -> PredictionOptions:
+    """With the defaults that depend on the model filled in."""
+    options = model.prediction_options
+    if options.smooth is None:  # BoTorch's models are known by these two members.
+        options = replace(options, smooth=hasattr(type(model), "posterior") and hasattr(type(model), "num_outputs"))
+    chooses = options.num_neighbors is None and model._choices.chooses_neighbors
+    return replace(options, num_neighbors="auto") if chooses else options
 
 
 class Predictor(NamedTuple):
@@ -196,7 +207,41 @@ class Engine:
 
     @property
     def inference(self) -> str:
-        return self.model._inference
+        """The kind in use."""
+        return self.model._choices.in_use
+
+    def check_is_due(self) -> bool:
+        """Count a call of the objective, unless it is a fit's, and say whether the choices are due for a check."""
+        if (cache := self.model._vecchia_cache).held:
+            return False
+        cache.calls += 1
+        return is_checked(cache.calls)
+
+    def trial(self, evidence: Evidence) -> Trial:
+        geometries = self.geometries(evidence.data.design.structure)
+        return Trial(evidence.data, geometries, evidence.mode.system.precision, evidence.mode.value, evidence.sites)
+
+    def reconsider(self, evidence: Evidence | None = None, **kwargs: Any) -> bool:
+        """Let "auto" choose at the present parameters, given any `evidence` there, and say whether anything changed."""
+        if not self.model._choices.is_open:
+            return False
+        return self.adopt(self.judged([self.trial(evidence or self.quiet_evidence(kwargs))]))
+
+    def judged(self, trials: Iterable[Trial]) -> Choices:
+        return self.model._choices.judged(trials, self.model.solver, most_neighbors(self.data.size))
+
+    def adopt(self, choices: Choices) -> bool:
+        """Make these the model's, and say whether they are new."""
+        model = self.model
+        before, model._choices = model._choices, choices
+        if model.diagnostics is not None and model.diagnostics.inference != choices.in_use:
+            model.diagnostics = replace(model.diagnostics, inference=choices.in_use)
+        return choices != before
+
+    @torch.no_grad()
+    def quiet_evidence(self, kwargs: dict[str, Any]) -> Evidence:
+        with quietly(), renumbered(self.rows):
+            return self.evidence(self.prior(*self.data.inputs, **kwargs), self.model.likelihood, self.data.targets)
 
     @contextmanager
     def holding_neighbors(self) -> Iterator[None]:
@@ -293,7 +338,13 @@ class Engine:
             raise ValueError(
                 "The objective needs the prior at the training inputs: pass model(train_x) in training mode."
             )
-        evidence = self.evidence(prior, likelihood, as_targets(targets, "target", inputs[0]))
+        evaluate = partial(self.evidence, prior, likelihood, as_targets(targets, "target", inputs[0]))
+        evidence = evaluate()
+        if self.check_is_due():
+            refuse_white_noise(self.model, evidence.data.design, evidence.mode.system.precision, evidence.mode.value)
+            if self.reconsider(evidence):
+                with self.holding_neighbors():
+                    evidence = evaluate()
         value = evidence.value if added_loss is None else evidence.value + added_loss()
         evidence, self.model.diagnostics = evidence._replace(value=evidence.value.detach()), evidence.diagnostics
         measured = None if measure is None else partial(measure, self, evidence)
@@ -310,8 +361,8 @@ class Engine:
             graphs = self.graphs(structure, WORTH_A_SEARCH if self.search_is_due() else None, inputs)
             data = LatentObservations(observations, finite_mean(prior), self.design(structure, graphs))
             start = Start() if cache.warm_start is None else cache.warm_start.on(data.design)
-        solver = usable_solver(model.solver, structure)
-        evidence = evidence_of(kind_for(self.inference, observations), data, solver, own.seed, start)
+        evidence = evidence_of(model._choices.kind(observations), data, model.solver, own.seed, start)
+        evidence = evidence._replace(diagnostics=replace(evidence.diagnostics, inference=self.inference))
         sites = evidence.sites if evidence.kind.uses_variances and evidence.mode.converged else None
         cache.warm_start = WarmStart.at(data.design, evidence.mode.value, sites)
         return evidence
@@ -322,7 +373,7 @@ class Engine:
 
     def watched(self, kwargs: dict[str, Any]) -> tuple[Any, ...]:
         """What a posterior depends on, besides the model's parameters, buffers and public attributes."""
-        return self.model.solver.accuracy, self.inference, *sorted(kwargs), *kwargs.values(), *self.watched_data()
+        return self.model.solver.accuracy, self.model._choices, *sorted(kwargs), *kwargs.values(), *self.watched_data()
 
     def watched_data(self) -> list[Any]:
         return [stand_in(each) for each in (*self.data.inputs, self.data.targets)]
@@ -345,6 +396,7 @@ class Engine:
         cache.graphs, cache.checksum, cache.layout = other.cache.graphs, other.cache.checksum, posterior.design.layout
         start = WarmStart.at(posterior.design, posterior.mode, posterior.sites)
         cache.warm_start = cache.nearby = start._replace(tolerance=tolerance)
+        cache.keeps_choices = True
 
     def remembered(self, name: str, build: Callable[[], _T]) -> _T:
         """The result of `build`, which is kept for as long as the posterior is, and the same parameters train."""
@@ -403,14 +455,19 @@ class Engine:
 
     def tracked_sources(self, kwargs: dict[str, Any], split: bool) -> Sources | None:
         """As `sources`, with gradients in the parameters. None where those are not known."""
-        predictor, prior = self.predictor(kwargs, split), self.prior(*self.data.inputs, **kwargs)
-        observations = self.observations(outputs_of(prior))
-        if kind_for(self.inference, observations).uses_variances and not observations.is_gaussian:
-            return None
-        structure, known = Structure(Reading(prior.lazy_covariance_matrix), split), predictor.posterior.design
+        predictor, model = self.predictor(kwargs, split), self.model
+        known = predictor.posterior.design
         graphs = {c.signature: graph for c, graph in zip(known.components, known.layout.graphs, strict=True)}
-        data = LatentObservations(observations, finite_mean(prior), Design(structure, graphs, known.layout))
-        return partial(sources_of, predictor.posterior.tracking(data, self.model.solver), predictor.geometries, None)
+
+        def read() -> LatentObservations:
+            prior = self.prior(*self.data.inputs, **kwargs)
+            design = Design(Structure(Reading(prior.lazy_covariance_matrix), split), graphs, known.layout)
+            return LatentObservations(self.observations(outputs_of(prior)), finite_mean(prior), design)
+
+        kind = model._choices.kind(self.observations(predictor.outputs))
+        trainable = [each for each in model.parameters() if each.requires_grad]
+        posterior = predictor.posterior.tracking(read, kind, model.solver, trainable)
+        return partial(sources_of, posterior, predictor.geometries, None)
 
     def sources(self, kwargs: dict[str, Any], split: bool, mean: UncertainMean | None) -> Sources:
         """What takes the posterior to test points."""
@@ -425,7 +482,7 @@ class Engine:
         prior = self.prior(*inputs, **kwargs)
         observations = self.observations(outputs_of(prior))
         structure = Structure(Reading(prior.lazy_covariance_matrix, frozen=True), split)
-        warn_if_rows_interact(partial(self.prior, **kwargs), inputs, prior.mean, structure.features)
+        refuse_interacting_rows(partial(self.prior, **kwargs), inputs, prior.mean, structure.features)
         graphs = self.graphs(structure, None if split or model.refresh_schedule is None else ANY_CHANGE)
         data = LatentObservations(observations, finite_mean(prior), self.design(structure, graphs))
         geometries = self.geometries(structure)
@@ -433,8 +490,12 @@ class Engine:
             data.design.layout, start = data.design.layout.afresh(), Start()
         else:
             start = self.cache.nearby.on(data.design)
-        kind = kind_for(self.inference, observations)
-        choices = usable_solver(model.solver, structure), usable_options(model, structure)
-        posterior = Posterior(data, geometries, kind, *choices, model.num_neighbors, self.data.seed, start)
+        kind, options = model._choices.kind(observations), _prediction_options(model)
+        posterior = Posterior(data, geometries, kind, model.solver, options, model.num_neighbors, self.data.seed, start)
+        refuse_white_noise(model, data.design, posterior.precision, posterior.mode, is_final=True)
+        if self._part is None and model._choices.is_open and not (split or self.cache.keeps_choices):
+            trial = Trial(data, geometries, posterior.precision, posterior.mode, posterior.sites)
+            if self.adopt(self.judged([trial])):
+                return self._new_predictor(kwargs, split)
         snapshot = Snapshot(model, *self.watched(kwargs)) if self._part is None else None
         return Predictor(snapshot, posterior, geometries, structure, [], outputs_of(prior), {})

@@ -1,17 +1,16 @@
 """Keeping the neighbour graphs of some rows true to the kernel's present metric."""
 
-import warnings
 from collections.abc import Sequence
 
 import torch
-from gpytorch.utils.warnings import GPInputWarning
 
+from .._errors import UnsupportedError
 from ..latent import Geometry, Signature
 from ..neighbors import NeighborGraph
 from .cache import Cache
 from .checksum import checksum, row_keys
 from .data import TrainingData
-from .neighborhood import Searched
+from .neighborhood import Searched, sketch
 
 
 def update_graphs(
@@ -46,16 +45,15 @@ def update_graphs(
 def _search(data: TrainingData, geometry: Geometry, num_neighbors: int) -> Searched:
     keys = geometry.keys
     if geometry.has_levels and bool((geometry.levels.abs() >= 2**53).any()):
-        warnings.warn(
+        raise UnsupportedError(
             "A GroupKernel's column has levels of 2⁵³ or more, where neighbouring whole numbers are one and the same "
-            "in float64. Number the levels from 0, as pandas.factorize does.",
-            GPInputWarning,
-            stacklevel=2,
+            "in float64. Number the levels from 0, as pandas.factorize does."
         )
     if geometry.learned:  # Features that have collapsed together may part again, unless their inputs are equal too.
         keys = torch.cat([*map(row_keys, data.inputs), keys], 1)
     choices = geometry.num_neighbors(num_neighbors), data.ordering if geometry.is_field else "random", data.seed
-    return Searched(NeighborGraph.search(keys, geometry.search_coordinates(), *choices), geometry.metric_sample())
+    graph = NeighborGraph.search(keys, geometry.search_coordinates(), *choices)
+    return Searched(graph, sketch(geometry.metric_sample()))
 
 
 def _still_good(known: Searched, geometry: Geometry, num_neighbors: int, tolerance: float | None) -> bool:

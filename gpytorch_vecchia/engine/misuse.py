@@ -1,16 +1,22 @@
-"""Warnings about habits from `ExactGP` that would mislead here."""
+"""Habits from `ExactGP` that would mislead here."""
 
 import warnings
 from collections.abc import Callable
 
+import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.utils.warnings import GPInputWarning
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
+from .._errors import UnsupportedError
 from ..adapter.terms import features_of
+from ..latent import Design, SparseFactor
+from ..latent.structure import is_field
+from .module import Model
 
-_ROWS = 8  # That `forward` is run on again
+_ROWS, _COMPANY = 8, 64  # Rows that `forward` is run on again
+_WHITE, _DEAD = 0.02, 1e-12  # A location's total coefficient on its neighbours. At the second, no gradient is felt.
+_SIGNIFICANT = 5.0  # Standard deviations
 
 
 class TrainingPrior(MultivariateNormal):
@@ -34,27 +40,62 @@ class MultitaskTrainingPrior(TrainingPrior, MultitaskMultivariateNormal):
 TRAINING_PRIORS = {MultivariateNormal: TrainingPrior, MultitaskMultivariateNormal: MultitaskTrainingPrior}
 
 
-def warn_if_rows_interact(
+def refuse_interacting_rows(
     forward: Callable[..., MultivariateNormal], inputs: tuple[Tensor, ...], mean: Tensor, features: Tensor
 ) -> None:
-    """Compare the `mean` and `features` of all the training rows with those that a few get on their own."""
-    if len(mean) < 4:
+    """Run `forward` on a few rows, alone and in company. `mean` and `features` are those of all the training rows.
+
+    The company is never all of them, since a mean may rightly add an offset to the training rows alone.
+    """
+    if (n := len(mean)) < 4:
         return
-    count = min(_ROWS, len(mean) // 2)
+    count = min(_ROWS, n // 2)
     try:
-        prior = forward(*(x[:count] for x in inputs))
-        parts = ("mean", mean, prior.mean), ("kernel's inputs", features, features_of(prior.lazy_covariance_matrix))
+        alone = forward(*(x[:count] for x in inputs))
+        company = forward(*(torch.cat([x[:count], x[count + 1 :: n // _COMPANY + 1]]) for x in inputs))
     except (RuntimeError, ValueError, IndexError):  # It has data for each training row, and says so for test points.
         return
-    for name, whole, own in parts:
-        whole, own = whole.double().reshape(len(whole), -1), own.double().reshape(count, -1)
+    parts = (
+        ("mean", mean, company.mean, alone.mean),
+        ("kernel's inputs", features, features, features_of(alone.lazy_covariance_matrix)),
+    )
+    for name, *tables in parts:
+        whole, among, own = (each.double().reshape(len(each), -1) for each in tables)
         tolerance = 0.01 * whole.std(0) + 1e-5 * whole.abs().max()
-        if own.shape[1] == whole.shape[1] and not bool(((own - whole[:count]).abs() <= tolerance).all()):
-            warnings.warn(
-                f"In forward, the {name} of a row can change with the other rows or by chance, so these "
-                "predictions are wrong. Unlike ExactGP, it runs on the test points alone. If it standardises them, "
-                "compute the centre and scale once from the training data, and keep them as buffers.",
-                GPInputWarning,
-                stacklevel=2,
+        if own.shape[1] == whole.shape[1] and bool(((own - among[:count]).abs() > tolerance).any()):
+            raise UnsupportedError(
+                f"In forward, the {name} of a row can change with the other rows or by chance, so predictions would be "
+                "wrong. Unlike ExactGP, it runs on the test points alone. If it standardises them, compute the centre "
+                "and scale once from the training data, and keep them as buffers."
             )
-            return
+
+
+@torch.no_grad()
+def refuse_white_noise(
+    model: Model, design: Design, precision: SparseFactor, b: Tensor, is_final: bool = False
+) -> None:
+    """Refuse fields that a training loop has left as white noise, if the data are alike at neighbouring locations.
+
+    Args:
+        b: the posterior mean.
+        is_final: whether training has ended. Until then, a field is left alone if its gradient may yet free it.
+    """
+    names = [name for name, each in model.named_parameters() if each.requires_grad and name.endswith("raw_lengthscale")]
+    parts = zip(design.components, design.layout.spans, strict=True)
+    spans = [span for component, span in parts if is_field(component.signature) and span.stop - span.start > _ROWS]
+    if model._vecchia_cache.calls < 2 or not (names and spans):
+        return
+    pattern, limit = precision.pattern, _WHITE if is_final else _DEAD
+    if any(bool(precision.values[span].abs().sum(1).mean() > limit) for span in spans):
+        return
+    scores = precision.matmul(b[:, None])[:, 0]
+    for span in spans:
+        signs = (scores - scores[span].median()).sign()
+        products = signs[span, None] * signs[pattern.neighbors[span].long()] * pattern.mask[span]
+        if bool(products.sum() > _SIGNIFICANT * products.norm()):
+            raise UnsupportedError(
+                f"Training has left the kernel as white noise: at its {names[0].replace('raw_', '')}, no point is "
+                "correlated with its nearest, although their targets are alike. There the gradient all but vanishes. "
+                "Use `fit`, which starts from the data's scale, or scale the inputs, or set the lengthscale in their "
+                "units before the loop."
+            )

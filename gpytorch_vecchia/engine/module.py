@@ -13,19 +13,18 @@ from ..neighbors import Ordering
 from ..prediction import PredictionOptions
 from ..solvers import Solver
 from .cache import Cache
+from .choices import Choices
 from .neighborhood import RefreshSchedule
 
 _Module = TypeVar("_Module", bound=nn.Module)
 
 
 class Model(gpytorch.models.GP):
-    """The base of `VecchiaGP`, which documents the public attributes. The others are private so that users' subclasses
-    may have a `weights` or an `inference` of their own."""
+    """The base of `VecchiaGP`, which documents the public attributes."""
 
     likelihood: gpytorch.likelihoods.Likelihood
     train_inputs: tuple[Tensor, ...] | None
     train_targets: Tensor | None
-    num_neighbors: int
     ordering: Ordering
     solver: Solver
     seed: int
@@ -33,11 +32,29 @@ class Model(gpytorch.models.GP):
     refresh_schedule: RefreshSchedule | None
     diagnostics: Diagnostics | None
     neighbor_metric: Metric | None = None
-    _inference: str
+    _choices: Choices
     _vecchia_cache: Cache
     _priors_are_penalties = False  # Whether they are densities in the coordinates of the fit, as the estimators' are
-    _train_weights: Tensor | None = None
-    _input_kinds: tuple[Tensor, ...] | None = None  # With blocks, empty tensors like those that `forward` gets
+    _train_weights: Tensor | None
+    _input_kinds: tuple[Tensor, ...] | None  # With blocks, empty tensors like those that `forward` gets
+
+    @property
+    def inference(self) -> str:
+        """As it was asked for. Under ``"auto"``, ``diagnostics.inference`` names the kind in use."""
+        return self._choices.inference
+
+    @inference.setter
+    def inference(self, name: str) -> None:
+        self._choices = self._choices.with_inference(name)
+
+    @property
+    def num_neighbors(self) -> int:
+        """The number in use. It can be set to another, or to ``"auto"``."""
+        return self._choices.num_neighbors
+
+    @num_neighbors.setter
+    def num_neighbors(self, number: int | str) -> None:
+        self._choices = self._choices.with_neighbors(number)
 
     def _call_forward(self, *inputs: Tensor, **kwargs: Any) -> Any:
         return super().__call__(*inputs, **kwargs)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from ..neighbors import NeighborGraph
 
 WORTH_A_SEARCH = 0.02  # The distortion of the metric that a scheduled search acts on
 ANY_CHANGE = 1e-6
+_CONTRASTS, _ROWS_PER_CONTRAST = 32, 8
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,17 @@ class RefreshSchedule:
         return int(1e-9 + (intervals if self.growth == 1 else math.log(1 + intervals * (self.growth - 1), self.growth)))
 
 
+def sketch(coordinates: Tensor) -> Tensor:
+    """A few fixed random contrasts of the rows. They show a change of metric, and are too few to give a row away."""
+    count = max(min(len(coordinates) // _ROWS_PER_CONTRAST, _CONTRASTS), 1)
+    contrasts = torch.from_numpy(np.random.default_rng(0).normal(size=(count, len(coordinates)))).to(coordinates)
+    return (contrasts - contrasts.mean(1, keepdim=True)) @ (coordinates - coordinates[0])
+
+
 def distortion(old: Tensor, new: Tensor) -> float:
-    """How far two sets of coordinates are from differing by a shift and one common scale."""
+    """Given their sketches, how far two sets of coordinates are from differing by a shift and one common scale."""
     if old.shape != new.shape:
         return math.inf
-    old, new = old - old[0], new - new[0]
     old_size, new_size = old.norm(dim=0), new.norm(dim=0)
     varying = old_size > 0
     if not torch.equal(varying, new_size > 0):
@@ -62,7 +70,7 @@ def distortion(old: Tensor, new: Tensor) -> float:
 
 class Searched(NamedTuple):
     graph: NeighborGraph
-    metric_sample: Tensor  # Of a few rows, at the time of the search
+    metric_sample: Tensor  # The sketch of a few rows, at the time of the search
 
     def is_stale(self, geometry: Geometry, tolerance: float) -> bool:
-        return distortion(self.metric_sample, geometry.metric_sample()) > tolerance
+        return distortion(self.metric_sample, sketch(geometry.metric_sample())) > tolerance

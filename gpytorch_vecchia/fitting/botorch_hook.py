@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from ..composite import engine_of
 from ..objective import Objective, objective_of
 from .fit import fit
 from .problem import steady_training
@@ -29,5 +30,8 @@ def fit_for_botorch(
 
     with steady_training(own):
         bound = closure and partial(closure, **(closure_kwargs or {}))
-        (optimizer or fit_gpytorch_mll_scipy)(own, closure=bound, **(optimizer_kwargs or {}))
+        optimise = partial(optimizer or fit_gpytorch_mll_scipy, own, closure=bound, **(optimizer_kwargs or {}))
+        optimise()
+        while engine_of(own.model).reconsider():
+            optimise()
     return mll.eval()

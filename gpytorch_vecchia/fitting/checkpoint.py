@@ -4,7 +4,7 @@ Format 1 is a dictionary that loads with ``weights_only=True``:
 
 ========== ==============================================================================
 checkpoint the format's version
-facts      what the fit must have in common with this one to go on from it
+facts      what the fit must have in common with this one to go on from it, but for any "auto" of its own
 model      the model's `state_dict`
 parameters the objective's trainable parameters, flattened
 progress   the history, the first start, and what L-BFGS has learned of the curvature
@@ -26,6 +26,7 @@ from torch import Tensor
 from ..adapter.vectors import assign, flatten
 from ..composite import block_size_of, engine_of
 from ..composite.ranks import Ranks
+from ..migration.models import upgrade_checkpoint
 from ..objective import Objective
 from .modes import running_statistics
 
@@ -53,8 +54,8 @@ class Checkpoint:
             "training data": state[_OWN + "data_digest"].tolist(),
             "trainable parameters": [[name, *p.shape] for name, p in self._trainable.items()],
             "likelihood": type(self._mll.likelihood).__name__,
-            "inference": model._inference,
-            "num_neighbors": model.num_neighbors,
+            "inference": model.inference if self._mll._inference == "laplace" else self._mll._inference,
+            "num_neighbors": "auto" if model._choices.chooses_neighbors else model.num_neighbors,
             "ordering": model.ordering if isinstance(model.ordering, str) else model.ordering[:1000].tolist(),
             "seed": model.seed,
             "block_size": block_size_of(model),
@@ -93,8 +94,9 @@ class Checkpoint:
         if version > _VERSION:
             raise ValueError(f"{self._path} is from a later release. Upgrade gpytorch_vecchia.")
         own = self._facts(self._mll.model.state_dict())
-        if different := [name for name, value in own.items() if facts.get(name) != value]:
+        if different := [name for name, value in own.items() if value not in (facts.get(name), "auto")]:
             raise ValueError(f"{self._path} is from a fit with other {' and '.join(different)}. {_ELSEWHERE}")
+        upgrade_checkpoint(saved)
         return saved
 
     def _replace(self) -> None:

@@ -36,7 +36,7 @@ class Descent:
         if earlier is not None and _alike(earlier["basis"], self._basis()):
             self._memory.restore(earlier["memory"], self._problem.share, self.coordinates.start)
             self._last_gain = earlier["last_gain"]
-            if earlier.get("informed") is not None:  # Earlier releases' checkpoints have none.
+            if earlier["informed"] is not None:
                 information, at, self._steps_since_informed = earlier["informed"]
                 self._memory.information, self._informed_at = (each.to(self.best.device) for each in (information, at))
         self._accept(self._evaluate(self.coordinates.start))
@@ -100,6 +100,11 @@ class Descent:
         # Until the steps have gained as much as this search moved the loss, another would only chase its noise.
         self._search_below = self.point.loss - abs(self.point.loss - before)
         return True
+
+    def go_on(self) -> None:
+        """Evaluate again, after a change of the model that has moved the loss."""
+        self._accept(self._evaluate(self.point.position))
+        self.converged, self._search_below = False, math.inf
 
     def _undo_jumps(self) -> bool:
         """Take back any jump to a bound that the other parameters' later moves have made wrong."""

@@ -17,16 +17,17 @@ from .._warnings import warn_numerical
 from ..adapter.vectors import assign, flatten
 from ..inference import Evidence
 from ..objective import Objective
-from . import review, runaway
+from . import review
 from .checkpoint import Checkpoint
 from .defaults import Keep, kept_parameters
 from .descent import Descent
 from .problem import Problem, steady_training, together
 from .review import Finding
 from .scales import ScaleTrials, Scan
-from .screening import too_few_neighbors
 from .start import start_from_data
 from .warm_up import warm_up
+
+_CHECK_INTERVAL = 16  # Iterations
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,8 @@ def fit(
     scale, other starts are tried and the best is kept. If the fit is interrupted or fails, the best parameters so far
     remain. With a `block_size`, the ranks of torch.distributed share the work, and start from the first's parameters.
 
-    A fit by Laplace's method ends by checking whether a better kind of inference would move its answer, and warns if
-    so. A fit that is running away is stopped.
+    What the model leaves to ``"auto"`` is checked at the end, and now and then in a long fit. If Laplace's method gives
+    way to another kind of inference, the fit begins again under that. With more neighbours, it goes on.
 
     A layer in evaluation mode within a model in training mode, such as a frozen `BatchNorm1d`, stays so. If the whole
     model is in evaluation mode, all layers train but those that were frozen in its last fit. Kernels and likelihoods
@@ -122,6 +123,10 @@ def fit_in_silence(
     return FitResult(converged, len(history) - 1, problem.evaluations, history[-1], history), findings
 
 
+class _NewInference(Exception):
+    """Laplace's method has given way, so the losses so far say nothing about those to come."""
+
+
 class _Search:
     """Descents from one start, and from others if that ends badly, within one budget. `leader` is the best so far."""
 
@@ -139,22 +144,40 @@ class _Search:
         problem = self._problem
         try:
             trials = self._begin() if earlier is None else self._resume(earlier)
-            self._save()
-            evidence = self._descend(self.leader, math.inf)
-            for scan, step, regardless in self._other_starts(trials, evidence):
-                if len(self.history) > self._max_iterations:
-                    break
+            try:
+                evidence = self._search(trials)
+            except _NewInference:  # Laplace's objective may have led anywhere.
                 assign(problem.parameters, self._origin)
-                problem.start_at(partial(scan.move_to, step))
-                evidence = self._restart(math.inf if regardless else self._first_loss) or evidence
+                self.leader = self._running = Descent(problem)
+                self._stopped, trials = {}, trials.afresh()
+                self._set_out()
+                evidence = self._search(trials)
         finally:
             assign(problem.parameters, min(self.leader, self._running, key=lambda descent: descent.best_loss).best)
         self._save(final=True)
         return list(self._findings(trials, evidence))
 
+    def _search(self, trials: ScaleTrials) -> Evidence:
+        self._save()
+        self._descend(self.leader, math.inf)
+        evidence = self._finish()
+        for scan, step, regardless in self._other_starts(trials, evidence):
+            if len(self.history) > self._max_iterations:
+                break
+            assign(self._problem.parameters, self._origin)
+            self._problem.start_at(partial(scan.move_to, step))
+            if self._restart(math.inf if regardless else self._first_loss):
+                evidence = self._finish()
+        return evidence
+
     def _begin(self) -> ScaleTrials:
+        trials = self._problem.start_at(self._start_from_data)
+        self._set_out()
+        return trials
+
+    def _set_out(self) -> None:
+        """Begin the leader at the present parameters, or else at those that it was made at."""
         problem, given = self._problem, self.leader.best
-        trials = problem.start_at(self._start_from_data)
         self._origin = flatten(problem.parameters)
         learned, gain = warm_up(problem, self._max_iterations, self._bar)
         moved = not torch.equal(given, flatten(problem.parameters))
@@ -167,7 +190,6 @@ class _Search:
             self._origin, gain = given, 0.0
             self.leader.begin()
         self._first_loss, self.history = self.leader.point.loss + gain, [self.leader.point.loss]
-        return trials
 
     def _resume(self, earlier: dict[str, Any]) -> ScaleTrials:
         trials = self._start_from_data()
@@ -191,18 +213,37 @@ class _Search:
         if self._file is not None:
             self._file.save(progress, final)
 
-    def _descend(self, descent: Descent, to_beat: float) -> Evidence:
-        watch = runaway.Watch(self._problem, descent)
+    def _finish(self) -> Evidence:
+        """Let the leader go on until the model's choices hold at its end."""
+        evidence = self.leader.settle()
+        while self._reconsider():
+            self._descend(self.leader, math.inf)
+            evidence = self.leader.settle()
+        return evidence
+
+    def _descend(self, descent: Descent, to_beat: float) -> None:
         while len(self.history) <= self._max_iterations and descent.advance():
             self.history.append(min(descent.point.loss, to_beat))
             if descent is self.leader:
                 self._save()
             self._bar.set_postfix(loss=f"{self.history[-1] / self._problem.count:.6f}", refresh=False)
             self._bar.update()
-            if finding := watch.verdict():
+            if finding := review.tweedie_on_counts(self._problem):
                 self._stopped[descent] = finding
-                break
-        return descent.settle()
+                return
+            if descent is self.leader and len(self.history) % _CHECK_INTERVAL == 0:
+                self._reconsider()
+
+    def _reconsider(self) -> bool:
+        """Let "auto" choose at the leader's point, and say whether it has more neighbours to go on with."""
+        engine = self._problem.engine
+        before = engine.inference
+        if not engine.reconsider(self.leader.point.evidence):
+            return False
+        if engine.inference != before:
+            raise _NewInference
+        self.leader.go_on()
+        return True
 
     def _other_starts(self, trials: ScaleTrials, evidence: Evidence) -> Iterator[tuple[Scan, int, bool]]:
         """Scales to restart at, each with whether to descend even if its first loss is above the first start's."""
@@ -220,39 +261,32 @@ class _Search:
                 return
         yield from ((scan, step, False) for scan, step in trials.overlooked(score, weights))
 
-    def _restart(self, worst_start: float) -> Evidence | None:
-        """Descend from the present parameters. If that ends no better, go back to the leader and return None."""
+    def _restart(self, worst_start: float) -> bool:
+        """Descend from the present parameters, and say whether that leads. If not, go back to the leader."""
         problem, leader = self._problem, self.leader
         restore_neighbors, self._running = problem.engine.bookmark(), (rival := Descent(problem))
         with problem.attempt():
             rival.begin()
             if rival.point.loss < worst_start:
-                evidence = self._descend(rival, leader.point.loss)
+                self._descend(rival, leader.point.loss)
                 gain = leader.point.loss - rival.point.loss
-                if gain > 0.1 + leader.point.diagnostics.standard_error and not self._failure(rival, evidence):
+                if gain > 0.1 + leader.point.diagnostics.standard_error and rival not in self._stopped:
                     self.leader = rival
-                    return evidence
+                    return True
         self._running = leader
         restore_neighbors()
         assign(problem.parameters, leader.best)
-        return None
-
-    def _failure(self, descent: Descent, evidence: Evidence) -> bool:
-        finding = self._stopped.get(descent) or runaway.wrong_inference(self._problem, evidence)
-        return finding is not None and finding.is_failure
+        return False
 
     def _findings(self, trials: ScaleTrials, evidence: Evidence) -> Iterator[Finding]:
-        if fault := self._stopped.get(self.leader) or runaway.wrong_inference(self._problem, evidence):
-            yield fault
-            if fault.is_failure:
-                return
-        if not self.leader.point.diagnostics.converged:
+        if self.leader in self._stopped:
+            yield self._stopped[self.leader]
+        elif not self.leader.point.diagnostics.converged:
             remedy = "raise its max_iterations or use preconditioner='auto'"
             yield Finding(f"The solver did not converge at the last point: {remedy}.", is_failure=True)
         elif self.leader.converged:
             yield from review.degenerate_kernels(self._problem, trials, evidence)
-            yield from filter(None, [runaway.copies_without_noise(evidence)])
-            yield from too_few_neighbors(self._problem, evidence)
+            yield from review.too_few_neighbors(self._problem, evidence)
             yield from review.binding_constraints(self._problem, self.leader, evidence)
         elif len(self.history) > self._max_iterations:
             yield Finding("Raise max_iterations, or call fit again to go on.", is_failure=True)

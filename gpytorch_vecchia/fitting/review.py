@@ -7,14 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..engine.choices import most_neighbors
+from ..engine.noise_floor import NOISES
 from ..inference import Evidence, weighted
 from ..kernels.areal import Share
+from ..latent.screening import TOLERABLE_SHIFT, screenings
+from ..likelihoods import TweedieLikelihood
 from .descent import Descent
 from .problem import Problem
 from .scales import ScaleTrials
 
-_NOISES = "raw_noise", "raw_task_noises"  # The parameters that a likelihood's `noise_constraint` bounds
 _NUGGET = "To let the field describe longer ranges, add a nugget: `ScaleKernel(GroupKernel())` on the same columns."
+_LEAST_POWER = 1.02
 _FAINT = 0.25  # A mean correlation of nearest locations below which a map shows little but the locations
 
 
@@ -68,6 +72,23 @@ def degenerate_kernels(problem: Problem, trials: ScaleTrials, evidence: Evidence
         yield Finding(f"{message} {_NUGGET}" if stands_in else message, is_failure=missed, needs_nugget=stands_in)
 
 
+@torch.no_grad()
+def too_few_neighbors(problem: Problem, evidence: Evidence) -> Iterator[Finding]:
+    """The first field whose posterior means they move by much. Under "auto", that is only beyond its budget."""
+    choices, data = problem.model._choices, evidence.data
+    if choices.chooses_neighbors and choices.num_neighbors < most_neighbors(problem.rows):
+        return
+    geometries, m = problem.pilot.geometries(data.design.structure), choices.num_neighbors
+    shifts = (each.shift(m) for each in screenings(data.design, data.pooled(evidence.sites.weights), geometries))
+    if shift := next((each for each in shifts if each > TOLERABLE_SHIFT), None):
+        yield Finding(
+            f"{m} neighbours are too few for this kernel: on a sample, they move the posterior means by {shift:.1f} "
+            "standard deviations. Raise num_neighbors, write a sum as `k1 + k2` with active_dims, move linear effects "
+            "to the mean, or use a rougher kernel or fewer columns.",
+            is_failure=False,
+        )
+
+
 def _slopes_in_natural_units(descent: Descent) -> tuple[Tensor, Tensor]:
     position = descent.point.position.detach().requires_grad_()
     natural = descent.coordinates.natural(position)[: descent.coordinates.free]
@@ -82,7 +103,23 @@ def _residual_variance(evidence: Evidence) -> float:
     if direct is None:
         return math.inf
     residuals = (direct - mean).view(len(mean), -1)
-    return float((residuals - residuals.nanmean(0)).square().nanmean(0).nan_to_num(math.inf).min())
+    unit = 1.0 if (weights := evidence.data.rows.family.weights) is None else float(weights.median())
+    return unit * float((residuals - residuals.nanmean(0)).square().nanmean(0).nan_to_num(math.inf).min())
+
+
+@torch.no_grad()
+def tweedie_on_counts(problem: Problem) -> Finding | None:
+    """As its power nears one, the density of a Tweedie gathers on a lattice, and is unbounded if the targets do too."""
+    for each in problem.mll.likelihood.modules():
+        if isinstance(each, TweedieLikelihood) and each.raw_power.requires_grad and each.power < _LEAST_POWER:
+            return Finding(
+                "It was stopped as its parameters ran away. The Tweedie's power is running to 1, where the likelihood "
+                "of whole numbers or rounded amounts has no maximum. For counts, use "
+                "NegativeBinomialLogLinkLikelihood, which is family='negative_binomial'. For rounded amounts, pass "
+                "`power_constraint=Interval(1.2, 2)`.",
+                is_failure=True,
+            )
+    return None
 
 
 def binding_constraints(problem: Problem, descent: Descent, evidence: Evidence) -> Iterator[Finding]:
@@ -91,7 +128,7 @@ def binding_constraints(problem: Problem, descent: Descent, evidence: Evidence) 
         return
     values, slopes = _slopes_in_natural_units(descent)
     start = 0
-    noises = {getattr(each, raw, None) for each in problem.mll.likelihood.modules() for raw in _NOISES}
+    noises = {getattr(each, raw, None) for each in problem.mll.likelihood.modules() for raw in NOISES}
     for parameter in descent.coordinates.parameters:
         own, start = slice(start, start + parameter.numel()), start + parameter.numel()
         if (constraint := problem.constraints[parameter]) is None or isinstance(constraint, Share):

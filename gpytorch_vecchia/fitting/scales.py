@@ -8,6 +8,7 @@ points from the nearest to the farthest. It calls the kernel itself, so the leng
 import math
 from collections.abc import Callable, Iterator, Set
 from contextlib import suppress
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -270,6 +271,13 @@ class ScaleTrials:
                 scan.move_to(self._start(scan))
             if scan.trials and not scan.extreme():
                 self._tried.add((scan, scan.nearest_step()))
+        self._first = frozenset(self._tried)
+
+    def afresh(self) -> "ScaleTrials":
+        """As it was before any other start had been tried."""
+        twin = copy(self)
+        twin._tried = set(self._first)
+        return twin
 
     def _products_of(self, score: Tensor, weights: Tensor) -> dict[Scan, Tensor]:
         """For each scan, the products of its components' residuals."""

@@ -15,6 +15,7 @@ from .._errors import renumbered
 from ..adapter.vectors import assign, flatten
 from ..coefficients.linear_mean import LinearMean, whitening, without_null_part
 from ..engine import Engine
+from ..engine.noise_floor import lower_noise_floor
 from ..inference import Observations, weighted
 from ..inference.mode import step_length
 from .amplitudes import start_amplitudes
@@ -118,6 +119,7 @@ def start_from_data(problem: Problem, kept: Set[Tensor] = frozenset()) -> ScaleT
         if problem.linear is not None:
             _start_mean(problem, observations, problem.linear, kept)
         mean = pilot.whole_prior().mean.double()
+        lower_noise_floor(problem.mll.likelihood, pilot.data, mean)
         start_amplitudes(observations, pilot.structure, mean, kept)
         score, _, weights = observations.derivatives(mean)
         return ScaleTrials(pilot.structure, score, weights, kept)

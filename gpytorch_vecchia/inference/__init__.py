@@ -4,7 +4,7 @@ from .approximation import Approximation, weighted
 from .evidence import Diagnostics, Evidence, evidence_of
 from .kinds import advised_kind, kind_for, kind_named
 from .latent_observations import LatentObservations
-from .loop import LaplaceError, laplace_error, settle_sites
+from .loop import settle_sites
 from .observations import Observations
 from .sites import Inference, Sites, Start
 
@@ -13,7 +13,6 @@ __all__ = [
     "Diagnostics",
     "Evidence",
     "Inference",
-    "LaplaceError",
     "LatentObservations",
     "Observations",
     "Sites",
@@ -22,7 +21,6 @@ __all__ = [
     "evidence_of",
     "kind_for",
     "kind_named",
-    "laplace_error",
     "settle_sites",
     "weighted",
 ]

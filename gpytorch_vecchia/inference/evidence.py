@@ -6,12 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..latent import SparseFactor
 from ..operators.system import SystemLinearOperator
-from ..solvers import Solver
+from ..solvers import IterativeSolver, Solver
 from .approximation import Approximation
 from .latent_observations import LatentObservations
-from .loop import settle_sites
+from .loop import Loop, settle_sites
 from .mode import Mode
+from .response import Offset
 from .sites import Inference, Sites, Start
 
 
@@ -26,6 +28,7 @@ class Diagnostics:
         cg_iterations: of the log-determinant's solve.
         standard_error: the Monte Carlo error of the total log marginal likelihood, before dividing by n.
         jitter: the fraction added to the kernel's diagonal so that its blocks would factor; mostly zero.
+        inference: the kind in use: ``"laplace"``, ``"ep"`` or ``"variational"``.
     """
 
     converged: bool
@@ -34,6 +37,7 @@ class Diagnostics:
     cg_iterations: int
     standard_error: float
     jitter: float
+    inference: str
 
 
 class Evidence(NamedTuple):
@@ -55,6 +59,30 @@ def evidence_of(kind: Inference, data: LatentObservations, solver: Solver, seed:
     """The kind's data term − ½ bᵀQb − ½ log det(Q + ZᵀWZ) + ½ log det Q, with b the posterior mean."""
     precision, jitters = data.design.precision()
     mode, sites = settle_sites(kind, precision.detach(), data, solver, seed, start)
+    return _evidence_at(kind, data, precision, max(jitters), mode, sites, solver, seed)
+
+
+def offset_evidence(
+    data: LatentObservations, mode: Mode, sites: Sites, solver: Solver, seed: int, kind: Offset
+) -> Tensor:
+    """What `responding` asks for, given the settled `mode` and `sites`. Differences need precise solves."""
+    solver = IterativeSolver(solver.choice, num_probes=solver.accuracy.num_probes, tolerance=1e-8)
+    precision, _ = data.design.precision()
+    with torch.no_grad():
+        mode, sites = Loop(kind, precision.detach(), data, solver, seed).sweep(mode.system, mode.value, sites)
+    return _evidence_at(kind, data, precision, 0.0, mode, sites, solver, seed).value
+
+
+def _evidence_at(
+    kind: Inference,
+    data: LatentObservations,
+    precision: SparseFactor,
+    jitter: float,
+    mode: Mode,
+    sites: Sites,
+    solver: Solver,
+    seed: int,
+) -> Evidence:
     pull = precision.matmul(mode.value[:, None])[:, 0]
     fit, weights = kind.data_term(data, mode, sites, pull, solver)
     fit = fit - 0.5 * (mode.value @ pull)
@@ -66,6 +94,7 @@ def evidence_of(kind: Inference, data: LatentObservations, solver: Solver, seed:
         newton_iterations=mode.iterations,
         cg_iterations=logdet.iterations,
         standard_error=logdet.standard_error / 2,
-        jitter=max(jitters),
+        jitter=jitter,
+        inference=kind.name,
     )
     return Evidence(fit - 0.5 * (logdet.value - precision.logdet()), diagnostics, mode, data, sites.detach(), kind)

@@ -11,7 +11,7 @@ _KINDS = {kind.name: kind for kind in (Laplace(), ExpectationPropagation(), Vari
 
 def kind_named(name: object) -> Inference:
     if not isinstance(name, str) or name not in _KINDS:
-        raise ValueError(f"inference must be one of {list(_KINDS)}, not {name!r}.")
+        raise ValueError(f"inference must be one of {['auto', *_KINDS]}, not {name!r}.")
     return _KINDS[name]
 
 

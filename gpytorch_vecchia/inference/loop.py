@@ -8,7 +8,6 @@ updates the sites and the means a few times with those held fixed.
 import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -26,7 +25,6 @@ from .latent_observations import LatentObservations
 from .marginals import Marginals, cavity_variances, marginal_variances
 from .mode import Mode, find_mode
 from .sites import Inference, Sites, Start, diagonal_of, tangent_sites
-from .variational import expected_log_ratio
 
 _MAX_SWEEPS = 60
 _WARM_SWEEPS = 15
@@ -53,7 +51,7 @@ def _settle(
     kind: Inference, precision: SparseFactor, data: LatentObservations, solver: Solver, seed: int, start: Start
 ) -> tuple[Mode, Sites]:
     """From the `start` if its sites settle soon, and else from the mode."""
-    loop, sweeps = _Loop(kind, precision, data, solver, seed, start.tolerance), 0
+    loop, sweeps = Loop(kind, precision, data, solver, seed, start.tolerance), 0
     if start.b is not None and start.sites is not None and start.sites.centre.shape == data.mean.shape:
         last = start.sites._replace(halvings=max(start.sites.halvings - 1, 0))
         system = solver.newton_system(precision, data.pooled(last.weights), None)
@@ -76,39 +74,15 @@ def _settle(
     return mode._replace(iterations=mode.iterations + sweeps), sites
 
 
-class LaplaceError(NamedTuple):
-    """Two measures of how far Laplace's posterior is off.
-
-    Attributes:
-        shift: how far one sweep of a better kind moves the means, in posterior standard deviations. It is the root
-            mean square over the rows, for the output where that is largest.
-        excess: the log likelihood that the posterior loses beyond what the sites expect, over what they expect. It is
-            large if a tail reaches values that the data rule out, as under a log link with a huge variance.
-    """
-
-    shift: float = math.inf
-    excess: float = 0.0
-
-
-@torch.no_grad()
-def laplace_error(
-    better: Inference, data: LatentObservations, mode: Mode, sites: Sites, solver: Solver
-) -> LaplaceError:
-    loop = _Loop(better, mode.system.precision, data, solver, 0)
-    sites, marginals = loop.measure(sites, None, 1.0)
-    moved = (loop.update(marginals.system, mode.value, sites, 1.0)[1].centre - sites.centre) / sites.deviations
-    lost = data.rows.log_prob(sites.centre) - expected_log_ratio(data.rows, sites)
-    excess = lost / ((sites.weights * marginals.variances).sum() / 2 + 1)
-    return LaplaceError(float(moved.square().mean(0).sqrt().nan_to_num(math.inf).max()), float(excess))
-
-
 def _less_negative(sites: Sites) -> Sites:
     """With half of the weights' negative part."""
     positive = sites.weights.clamp_min(0) if sites.weights.dim() == 1 else positive_part(sites.weights)
     return sites._replace(weights=(sites.weights + positive) / 2)
 
 
-class _Loop:
+class Loop:
+    """The steps of a sweep. `enough` is as the tolerance in `Start`."""
+
     def __init__(
         self,
         kind: Inference,
@@ -163,7 +137,7 @@ class _Loop:
         moved = (updated.centre - sites.centre) / sites.deviations / damping
         return b, updated, float((mismatch + moved.square()).mean().sqrt())
 
-    def sweep(self, system: LaplaceSystem, b: Tensor, sites: Sites, most: int) -> tuple[Mode, Sites]:
+    def sweep(self, system: LaplaceSystem, b: Tensor, sites: Sites, most: int = _MAX_SWEEPS) -> tuple[Mode, Sites]:
         damping, before, least, stalled = 1.0, math.inf, math.inf, 0
         last_step: Tensor | None = None
         for sweep in range(1, most + 1):

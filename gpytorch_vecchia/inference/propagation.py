@@ -3,9 +3,6 @@
 from torch import Tensor
 
 from .._errors import UnsupportedError
-from ..solvers import Solver
-from .latent_observations import LatentObservations
-from .mode import Mode
 from .observations import Observations
 from .sites import WIDEST, Inference, Sites
 from .tilted import copies, tilted_moments, total_log_mass
@@ -35,9 +32,6 @@ class ExpectationPropagation(Inference):
         updated, mismatch = sites._replace(halvings=halvings).towards(shift, ratio, damping)
         return updated._replace(weights=updated.weights.clamp_min(0)) if rows.log_concave else updated, mismatch
 
-    def data_term(
-        self, data: LatentObservations, mode: Mode, sites: Sites, pull: Tensor, solver: Solver
-    ) -> tuple[Tensor, Tensor]:
-        """Σ log E[p(y | f) / site]. The evidence is stationary in settled sites, so the gradient holds them fixed."""
-        f = data.latent(mode.value)
-        return total_log_mass(data.rows, sites) + (sites.score * (f - f.detach())).sum(), sites.weights
+    def log_ratio(self, rows: Observations, sites: Sites) -> Tensor:
+        """Σ log E[p(y | f) / site] under the rows' marginals."""
+        return total_log_mass(rows, sites)

@@ -1,6 +1,5 @@
 """The Gaussian factors that stand in for the rows' likelihoods, and how a kind of inference sets them."""
 
-from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import torch
@@ -84,8 +83,8 @@ class Start(NamedTuple):
     tolerance: float = 0.0
 
 
-class Inference(ABC):
-    """A kind of inference is two hooks: `update` for the loop over sites, and `data_term` for the evidence.
+class Inference:
+    """A kind of inference is two hooks: `update` for the loop over sites, and `log_ratio` for the evidence.
 
     Attributes:
         name: what users pass as ``inference=``.
@@ -99,7 +98,7 @@ class Inference(ABC):
     uses_variances = True
     tolerances = 1e-7, 1e-3
 
-    def check(self, rows: Observations) -> None:  # noqa: B027
+    def check(self, rows: Observations) -> None:
         """Refuse a likelihood that this kind does not serve."""
 
     def update(self, rows: Observations, sites: Sites, damping: float) -> tuple[Sites, Tensor]:
@@ -109,14 +108,19 @@ class Inference(ABC):
         """
         raise NotImplementedError("A kind of inference that uses variances must define `update`.")
 
-    @abstractmethod
+    def log_ratio(self, rows: Observations, sites: Sites) -> Tensor:
+        """The log of what the sites leave out of the likelihood, summed, with its gradient in the likelihood."""
+        raise NotImplementedError("A kind of inference must define `log_ratio`, or else its own `data_term`.")
+
     def data_term(
         self, data: LatentObservations, mode: Mode, sites: Sites, pull: Tensor, solver: Solver
     ) -> tuple[Tensor, Tensor]:
-        """The log of what the sites leave out of the likelihood, summed over the rows, and the sites' weights.
+        """The `log_ratio` and the sites' weights, each with whatever gradient the evidence needs of it.
 
-        Each carries whatever gradient in the parameters the evidence needs of it.
+        The evidence is stationary in settled sites, so by default the gradient holds them fixed.
 
         Args:
             pull: Qb at the mode, differentiable in Q.
         """
+        f = data.latent(mode.value)
+        return self.log_ratio(data.rows, sites) + (sites.score * (f - f.detach())).sum(), sites.weights

@@ -6,9 +6,6 @@ import torch
 from torch import Tensor
 
 from ..likelihoods.predictive.points import square_root
-from ..solvers import Solver
-from .latent_observations import LatentObservations
-from .mode import Mode
 from .observations import Observations
 from .rules import MOST_HALVINGS, joint_rule, line_rule
 from .sites import LONGEST, WIDEST, Inference, Sites
@@ -29,17 +26,19 @@ class Variational(Inference):
     def update(self, rows: Observations, sites: Sites, damping: float) -> tuple[Sites, Tensor]:
         return (_update_factors if rows.family.factorises else _update_rows)(rows, sites, damping)
 
-    def data_term(
-        self, data: LatentObservations, mode: Mode, sites: Sites, pull: Tensor, solver: Solver
-    ) -> tuple[Tensor, Tensor]:
-        """The evidence is stationary in settled sites, so the gradient holds them fixed."""
-        f = data.latent(mode.value)
-        return expected_log_ratio(data.rows, sites) + (sites.score * (f - f.detach())).sum(), sites.weights
+    def log_ratio(self, rows: Observations, sites: Sites) -> Tensor:
+        """Σ E log [p(y | f) / site] under the rows' marginals."""
+        return (_expected_by_factor if rows.family.factorises else _expected_by_row)(rows, sites)
 
 
-def expected_log_ratio(rows: Observations, sites: Sites) -> Tensor:
-    """Σ E log [p(y | f) / site] under the rows' marginals, with its gradient in the likelihood's parameters."""
-    return (_expected_by_factor if rows.family.factorises else _expected_by_row)(rows, sites)
+@torch.no_grad()
+def expected_scores(rows: Observations, sites: Sites) -> Tensor:
+    """The slope of the log likelihood in each value of f, averaged over its row's marginal."""
+    if rows.family.factorises:
+        return _hermite_moments(rows, sites)[0][1] / sites.deviations
+    basis, root = _frame(rows, sites)
+    terms = (torch.tensordot(weights, rows.scores(f), 1) for _, f, weights in _nodes(sites, basis @ root))
+    return sum(terms, torch.zeros_like(sites.centre))
 
 
 def _line(sites: Sites) -> Iterator[tuple[Tensor, Tensor, Tensor]]:

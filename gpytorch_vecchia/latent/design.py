@@ -85,7 +85,7 @@ class Design:
             signature: (is_field(signature), len(graphs[signature].rows), i)
             for i, signature in enumerate(structure.signatures)
         }
-        listed = structure.components
+        self.structure, listed = structure, structure.components
         self.places = sorted(range(len(listed)), key=lambda k: ranks[listed[k].signature])
         self.components = [listed[k] for k in self.places]
         own, n = [graphs[component.signature] for component in self.components], len(structure.features)

@@ -20,7 +20,7 @@ from ..engine.engine import Predictor
 from ..engine.forward import outputs_of
 from ..engine.gradients import refusing_gradients
 from ..engine.snapshot import Snapshot
-from ..inference import Observations, kind_for
+from ..inference import Observations
 from ..likelihoods.families import Declarations
 from ..likelihoods.row_data import for_new_rows, with_neutral_data
 from ..prediction.conditioning import Update, conditioned, update_from
@@ -98,26 +98,23 @@ class Fantasy:
         engine = self.engine(model)
         unknown: list[Tensor] = []  # Tensors whose gradient is not known
         outputs = engine.predictor(kwargs).outputs
+        model._choices = engine.model._choices
 
         def update(mean: Tensor, covariance: Tensor) -> Update:
             rows = self.observations(model, outputs)
-            kind, mean = kind_for(engine.inference, rows), mean.expand(*self.shape[:-1], -1)
-            if not rows.is_gaussian:
-                unknown.extend(x for x in (self.targets, *self.inputs * kind.uses_variances) if x.requires_grad)
-            return update_from(kind, rows, mean, covariance, self.targets)
+            kind, mean = model._choices.kind(rows), mean.expand(*self.shape[:-1], -1)
+            if self.targets.requires_grad and not rows.is_gaussian:
+                unknown.append(self.targets)
+            return update_from(kind, rows, mean, covariance, self.targets, moves)
 
         inputs = as_inputs_like(values, engine.input_kinds)
-        tracked = (
-            any(x.requires_grad for x in (*inputs, *self.inputs, self.targets))
-            or gpytorch.settings.detach_test_caches.off()
-        )
+        moves = any(x.requires_grad for x in self.inputs) or gpytorch.settings.detach_test_caches.off()
+        tracked = moves or any(x.requires_grad for x in (*inputs, self.targets))
         with torch.set_grad_enabled(torch.is_grad_enabled() and tracked):
             latent = conditioned(
                 lambda x: predicted(engine, x, kwargs)[0], update, self.inputs, inputs, engine.input_kinds[0].dim()
             )
-            message = (
-                "Gradients in a fantasy's targets need Gaussian noise, and in its inputs that or Laplace's method."
-            )
+            message = "Gradients in a fantasy's targets need Gaussian noise."
             return refusing_gradients(latent, unknown, message) if unknown else latent
 
 
@@ -215,6 +212,7 @@ def fantasy_model(model: Any, inputs: Any, targets: Any, kwargs: dict[str, Any])
     if held := [getattr(module, name) for _, module, name in _row_data(engine.model.likelihood)]:
         fantasy.likelihood = _with_row_data(old_likelihood, held)
     predictor: Predictor = engine.predictor({})
+    twin._choices, twin.diagnostics = engine.model._choices, engine.model.diagnostics
     fantasy.cache, twin._fantasy = engine.cache.copy(), fantasy
     own = fantasy.engine(torch.nn.Module.train(twin, False))
     fantasy.cache.predictor = predictor._replace(snapshot=Snapshot(own.model, *own.watched({})), split=[], derived={})

@@ -19,13 +19,14 @@ from ..coefficients import predicted
 from ..composite import BlockCache, batch_prior, block_size_of, engine_of
 from ..composite.wrapping import check_wrapper, warn_of_lost_hooks
 from ..engine import Cache, Model, working_copy
+from ..engine.choices import Choices
 from ..engine.data import TrainingData
 from ..engine.engine import Engine
 from ..engine.forward import run_forward
 from ..engine.neighborhood import RefreshSchedule
-from ..inference import kind_named
 from ..inference.observations import check_likelihood
 from ..likelihoods.row_data import of_training_rows
+from ..migration.models import upgrade_pickle
 from ..neighbors import Ordering, check_ordering
 from ..prediction import PredictionOptions
 from ..solvers import IterativeSolver, Solver
@@ -52,17 +53,17 @@ class VecchiaGP(Model):
             objects are converted, and later data frames are matched to this one by their column labels.
         train_targets: (n,) or (n, 1), of any real dtype. With several responses, (n, c) with NaN for missing ones.
         likelihood: ours, GPyTorch's, or your own.
-        num_neighbors: how many earlier points each conditions on. From n upwards, the prior is exact.
+        num_neighbors: how many earlier points each conditions on. From n upwards, the prior is exact. ``"auto"`` is 20
+            where that suffices, and up to 80 where it measurably does not.
         ordering: ``"tiled"`` (max-min, arranged for many threads), ``"maxmin"``, ``"random"``, ``"given"`` (row order),
             or a tensor that lists the rows in order.
         solver: :class:`IterativeSolver` by default, or :class:`CholeskySolver`.
         seed: fixes the random probes, and a random ordering.
-        inference: ``"laplace"``, which is the quickest, but fails where each row says little. There, use ``"ep"``
-            (expectation propagation) if the likelihood is log-concave and factorises over the outputs, and else
-            ``"variational"``. Train those with :class:`EPMarginalLogLikelihood` and
-            :class:`VariationalMarginalLogLikelihood`.
-        weights: (n,), at least 0. Each multiplies its row's log likelihood, so a whole number stands for that many
-            copies of the row. The objective still divides by n.
+        inference: under ``"auto"``, the objective decides. :class:`LaplaceMarginalLogLikelihood` is Laplace's method
+            wherever its check passes, and otherwise goes over for good to the kind that is right. ``"laplace"``,
+            ``"ep"`` (expectation propagation) and ``"variational"`` hold whatever happens, under their own objectives.
+        weights: (n,), at least 0. Each divides its row's noise or dispersion, as in `lm` and `glm`. In a family without
+            one, it counts copies of the row. The objective still divides by n.
         block_size: with a number, the rows are worked on in compact blocks of about that many, which the objective
             treats as independent. Memory then follows the block, the data are never copied or moved and may be mapped
             from a file, and the ranks of torch.distributed share the blocks.
@@ -75,9 +76,8 @@ class VecchiaGP(Model):
             neighbours are nearest. Assign one, or define it as a method.
     """
 
-    _fantasy: Fantasy | None = None  # If it came from `get_fantasy_model`, until it trains or its data change
-    _inference_is_advised = False  # Whether an estimator chose it, under inference="auto"
-    _column_labels: tuple[columns.Labels, ...] = ()  # Of each training input's columns. Older pickles have none.
+    _fantasy: Fantasy | None  # If it came from `get_fantasy_model`, until it trains or its data change
+    _column_labels: tuple[columns.Labels, ...]  # Of each training input's columns
 
     def __init__(
         self,
@@ -85,26 +85,25 @@ class VecchiaGP(Model):
         train_targets: Any,
         likelihood: gpytorch.likelihoods.Likelihood,
         *,
-        num_neighbors: int = 20,
+        num_neighbors: int | str = "auto",
         ordering: Ordering = "tiled",
         solver: Solver | None = None,
         seed: int = 0,
-        inference: str = "laplace",
+        inference: str = "auto",
         weights: Any = None,
         block_size: int | None = None,
     ) -> None:
         if block_size is not None:
             require_count(block_size, "block_size")
-        kind_named(inference)
+        choices = Choices().with_inference(inference).with_neighbors(num_neighbors)
         check_likelihood(likelihood)
-        require_count(num_neighbors, "num_neighbors")
         require_count(seed, "seed", least=0)
         if not isinstance(solver, Solver | None):
             raise TypeError(f"solver must be IterativeSolver(...) or CholeskySolver(), not {solver!r}.")
         super().__init__()
         self.likelihood = of_training_rows(likelihood)
-        self.num_neighbors, self.ordering, self.seed = int(num_neighbors), ordering, int(seed)
-        self.solver, self._inference = solver or IterativeSolver(), inference
+        self._choices, self.ordering, self.seed, self.solver = choices, ordering, int(seed), solver or IterativeSolver()
+        self._column_labels, self._train_weights, self._input_kinds, self._fantasy = (), None, None, None
         self.prediction_options = PredictionOptions()
         self.refresh_schedule = RefreshSchedule()
         self.diagnostics = self.train_inputs = self.train_targets = None
@@ -112,28 +111,29 @@ class VecchiaGP(Model):
         VecchiaGP.set_train_data(self, train_inputs, train_targets, strict=False, weights=weights)
 
     @property
-    def inference(self) -> str:
-        """The kind of inference. The package never reads it by this name, which a subclass may be using."""
-        return self._inference
-
-    @inference.setter
-    def inference(self, name: str) -> None:
-        kind_named(name)
-        self._inference, self._inference_is_advised = name, False
-
-    @property
     def block_size(self) -> int | None:
-        """It can be changed if the model has blocks. If not, the name is free for a subclass to use."""
-        return block_size_of(self) or vars(self).get("block_size")
+        """It can be changed at any time, to None as well."""
+        return block_size_of(self)
 
     @block_size.setter
-    def block_size(self, size: int) -> None:
-        if block_size_of(self) is None:
-            self.__dict__["block_size"] = size
+    def block_size(self, size: int | None) -> None:
+        if size is not None:
+            require_count(size, "block_size")
+        if size == block_size_of(self):
             return
-        require_count(size, "block_size")
-        if size != block_size_of(self):
-            self._vecchia_cache = BlockCache(size=int(size), steps=self._vecchia_cache.steps)
+        if self._fantasy is not None:
+            self._fantasy.require_single("change block_size")
+        if size is None and self.train_inputs is not None:  # The data have stayed as they were given.
+            kinds, n = Engine(self).input_kinds, len(self.train_inputs[0])
+            require_tables(n, min(self.num_neighbors, n - 1))
+            self.train_inputs, self._input_kinds = tuple(map(Tensor.to, self.train_inputs, kinds)), None
+            self.train_targets, self._train_weights = (
+                each if each is None else each.to(kinds[0].device) for each in (self.train_targets, self._train_weights)
+            )
+        elif self.train_inputs is not None:
+            self._input_kinds = self._input_kinds or intake.kinds_of(self.train_inputs)
+        steps, self._fantasy = self._vecchia_cache.steps, None
+        self._vecchia_cache = Cache(steps=steps) if size is None else BlockCache(size=int(size), steps=steps)
 
     @entry_point
     def set_train_data(
@@ -159,7 +159,7 @@ class VecchiaGP(Model):
         if new_targets is not None:
             new_targets = intake.read_targets(new_targets, new_inputs[0], in_place)
             data = TrainingData(new_inputs, new_targets, None, kinds or new_inputs)
-            intake.check_data(data, self.likelihood, self._inference, chunk)
+            intake.check_data(data, self.likelihood, self._choices.objective, chunk)
         old, new = _layout(self.train_inputs, self.train_targets), _layout(new_inputs, new_targets)
         if strict and old != new and not self._converts_to(new_inputs, new_targets):
             raise RuntimeError(f"Cannot modify the training data from {old} to {new}. Pass strict=False.")
@@ -260,7 +260,7 @@ class VecchiaGP(Model):
         inputs = as_inputs_like(values, (engine if self._fantasy is None else self._fantasy.engine(self)).input_kinds)
         if gpytorch.settings.prior_mode.on() or self.train_targets is None:
             return run_forward(self, inputs, kwargs)
-        of_training_rows(self.likelihood)  # It may have been replaced, or come from an older pickle.
+        of_training_rows(self.likelihood)  # It may have been replaced.
         latent = predicted(engine, inputs, kwargs)[0]
         return of_training_rows(latent) if engine.data.has_inputs(inputs) else latent
 
@@ -303,7 +303,7 @@ class VecchiaGP(Model):
         missing_keys += missing
         if not missing:
             same_data = torch.equal(state["data_digest"].byte().cpu(), saving.data_digest(self))
-            attributes = saving.restore(state, self.train_inputs, same_data, block_size_of(self))
+            attributes = saving.restore(state, vars(self), same_data)
             if not same_data:
                 warnings.warn(
                     "The state_dict was saved with different training data. Its parameters are loaded and neighbours "
@@ -311,8 +311,7 @@ class VecchiaGP(Model):
                     GPInputWarning,
                     stacklevel=2,
                 )
-            for name, value in attributes.items():
-                setattr(self, name, value)
+            saving.assign(self, attributes)
         self._vecchia_cache.forget_posterior()
         super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing_keys, *rest)
 
@@ -323,8 +322,10 @@ class VecchiaGP(Model):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = unsigned.unwrapped(state)
-        attributes = saving.restore(state.pop(_PREFIX), state["train_inputs"], same_data=True)
-        super().__setstate__(state | attributes)
+        attributes = saving.restore(state.pop(_PREFIX), state, same_data=True)
+        super().__setstate__(state)
+        saving.assign(self, attributes)
+        upgrade_pickle(vars(self))
 
 
 def evaluating(model: VecchiaGP) -> Engine:

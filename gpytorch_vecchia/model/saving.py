@@ -1,13 +1,13 @@
 """The saved form of a model's own state: plain tensors, so that it loads with ``weights_only=True``.
 
-Format 4 has these entries in a `state_dict`, each behind the prefix ``vecchia.``. A pickle holds the same. The last
+Format 5 has these entries in a `state_dict`, each behind the prefix ``vecchia.``. A pickle holds the same. The last
 five are flat, with one graph after another. They are empty before the first search, and for a model in blocks.
 
 =============== ==========================================================================================
 format_version  scalar
-options         UTF-8 JSON: num_neighbors, ordering (null if a permutation), seed, inference, refresh_schedule,
-                prediction_options, steps, graphs, which gives each graph's signature, five shapes and tiles,
-                block_size (or null), and frozen, which gives the shape of each of those tensors by name (or null)
+options         UTF-8 JSON: choices, diagnostics, ordering (null if a permutation), seed, refresh_schedule,
+                prediction_options, weights_are_copies, steps, block_size (or null), graphs, which gives each
+                graph's signature, five shapes and tiles, and frozen, which gives each such tensor's shape (or null)
 frozen          with blocks, the model's tensors at the last search, one after another in float64. The blocks and
                 their graphs follow from them.
 permutation     the ordering, or empty
@@ -16,20 +16,16 @@ neighbors       (locations, m), padded with −1
 rows            a data row at each location
 locations       the location of each data row
 landmarks       the first locations in max-min order
-witnesses       the search coordinates of a few rows at the time of the search
+witnesses       the `sketch` of some rows' search coordinates at the time of the search
 =============== ==========================================================================================
 
-The prediction's options list `smooth` and `mean_uncertainty` only if they are set. Tiles are the bounds of runs of
-locations, or null. Format 3 is the same without block_size and frozen. Format 2 also lacks the tiles and the ordering
-``"tiled"``. Format 1 has at most one graph, whose entries keep their shapes, and lists neither graphs nor inference.
-That graph is used again if the kernel is a single field. For any other kernel it was the wrong graph, and new ones are
-searched.
+Tiles are the bounds of runs of locations, or null. `migration.models` describes the earlier formats.
 """
 
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -41,18 +37,20 @@ from ..backends import Pattern
 from ..composite import BlockCache, block_size_of
 from ..engine import Cache, Model
 from ..engine.checksum import checksum
+from ..engine.choices import Choices
 from ..engine.neighborhood import RefreshSchedule, Searched
+from ..inference import Diagnostics
 from ..latent import Signature
+from ..migration.models import absent_entries, upgrade_state
 from ..neighbors import NeighborGraph
 from ..neighbors.graph import on_host
 from ..prediction import PredictionOptions
 
-FORMAT_VERSION = 4
-_UNSET = ("smooth", None), ("mean_uncertainty", False)
+FORMAT_VERSION = 5
 _GRAPH_ENTRIES = ("neighbors", "rows", "locations", "landmarks", "witnesses")
 ENTRIES = ("format_version", "options", "frozen", "permutation", "data_digest", *_GRAPH_ENTRIES)
 ATTRIBUTES = (
-    "num_neighbors",
+    "_choices",
     "ordering",
     "seed",
     "refresh_schedule",
@@ -83,14 +81,13 @@ def save(model: Model) -> dict[str, Tensor]:
     graphs = {signature: _tensors(searched) for signature, searched in cache.graphs.items()} if current else {}
     frozen = cache.frozen if isinstance(cache, BlockCache) else None
     options = {
-        "num_neighbors": model.num_neighbors,
+        "choices": asdict(model._choices),
+        "diagnostics": model.diagnostics and asdict(model.diagnostics),
+        "weights_are_copies": getattr(model.likelihood, "weights_are_copies", False),
         "ordering": model.ordering if isinstance(model.ordering, str) else None,
         "seed": model.seed,
-        "inference": model._inference,
         "refresh_schedule": None if schedule is None else asdict(schedule),
-        "prediction_options": {
-            name: value for name, value in asdict(model.prediction_options).items() if (name, value) not in _UNSET
-        },
+        "prediction_options": asdict(model.prediction_options),
         "steps": cache.steps,
         "block_size": block_size_of(model),
         "frozen": None if frozen is None else {name: tensor.shape for name, tensor in frozen.items()},
@@ -122,7 +119,7 @@ def _tensors(searched: Searched) -> tuple[Tensor, ...]:
 
 
 def _restore_graphs(state: Mapping[str, Tensor], options: dict[str, Any]) -> dict[Signature | None, Searched]:
-    listed = options.get("graphs") or [{"signature": None, "shapes": [state[name].shape for name in _GRAPH_ENTRIES]}]
+    listed = options["graphs"]
     parts = []
     for i, name in enumerate(_GRAPH_ENTRIES):
         shapes = [torch.Size(entry["shapes"][i]) for entry in listed]
@@ -134,7 +131,7 @@ def _restore_graphs(state: Mapping[str, Tensor], options: dict[str, Any]) -> dic
     for entry, *tensors, witnesses in zip(listed, *parts, strict=True):
         signature = None if entry["signature"] is None else tuple((role, j) for role, j in entry["signature"])
         graphs[signature] = Searched(
-            _restore_graph(entry.get("tiles"), *tensors), witnesses.to("cpu", torch.float64, copy=True)
+            _restore_graph(entry["tiles"], *tensors), witnesses.to("cpu", torch.float64, copy=True)
         )
     return graphs
 
@@ -152,7 +149,7 @@ def entries_of(version: Tensor | None) -> tuple[str, ...]:
     if version is None:
         return ENTRIES
     _check_version(version)
-    return tuple(name for name in ENTRIES if name != "frozen" or int(version) >= 4)
+    return tuple(name for name in ENTRIES if name not in absent_entries(int(version)))
 
 
 def _check_version(version: Tensor) -> None:
@@ -181,31 +178,44 @@ def _restore_graph(tiles: list[int] | None, *tensors: Tensor) -> NeighborGraph:
     return NeighborGraph(pattern, rows, locations)
 
 
-def restore(
-    state: Mapping[str, Tensor], inputs: tuple[Tensor, ...] | None, same_data: bool, block_size: int | None = None
-) -> dict[str, Any]:
-    """The model's attributes. What refers to rows is left out unless the data are the same.
+def restore(state: Mapping[str, Tensor], own: Mapping[str, Any], same_data: bool) -> dict[str, Any]:
+    """The attributes to `assign`. What refers to rows is left out unless the data are the same.
 
     Args:
-        block_size: serves if none was saved, since a model that was built in blocks may not fit in memory without them.
+        own: the model's attributes so far. It keeps any blocks, since it may not fit in memory without them.
     """
     _check_version(state["format_version"])
-    options = json.loads(bytes(state["options"].byte().tolist()))
-    schedule, size = options["refresh_schedule"], options.get("block_size") or block_size
-    cache = Cache() if size is None else BlockCache(size=size)
+    state, options = dict(state), json.loads(bytes(state["options"].byte().tolist()))
+    upgrade_state(state, options, same_data and own.get("_train_weights") is not None)
+    schedule, size = (
+        options["refresh_schedule"],
+        options["block_size"] or getattr(own.get("_vecchia_cache"), "size", None),
+    )
+    cache, choices = Cache() if size is None else BlockCache(size=size), Choices(**options["choices"])
+    if "_choices" in own and own["_choices"].successor == choices.inference:  # Its objectives must go on serving it.
+        choices = replace(choices.with_inference("auto"), successor=choices.inference)
     attributes = {
-        "num_neighbors": options["num_neighbors"],
+        "_choices": choices,
         "seed": options["seed"],
-        "_inference": options.get("inference", "laplace"),
         "refresh_schedule": None if schedule is None else RefreshSchedule(**schedule),
         "prediction_options": PredictionOptions(**options["prediction_options"]),
         "_vecchia_cache": cache,
+        "weights_are_copies": options["weights_are_copies"],
     }
+    if options["diagnostics"] is not None or "_choices" in own:
+        attributes["diagnostics"] = options["diagnostics"] and Diagnostics(**options["diagnostics"])
     if options["ordering"] is not None or same_data:
         attributes["ordering"] = options["ordering"] or state["permutation"].to("cpu", torch.long, copy=True)
-    if same_data and inputs and state["neighbors"].numel():
-        cache.checksum = checksum(inputs)
+    if same_data and own["train_inputs"] and state["neighbors"].numel():
+        cache.checksum = checksum(own["train_inputs"])
         cache.graphs, cache.steps = _restore_graphs(state, options), options["steps"]
-    if same_data and isinstance(cache, BlockCache) and options.get("frozen") is not None:
+    if same_data and isinstance(cache, BlockCache) and options["frozen"] is not None:
         cache.frozen, cache.steps = _restore_frozen(state["frozen"], options["frozen"]), options["steps"]
     return attributes
+
+
+def assign(model: Model, attributes: dict[str, Any]) -> None:
+    """Give the model what `restore` has found."""
+    if (copies := attributes.pop("weights_are_copies")) != getattr(model.likelihood, "weights_are_copies", False):
+        model.likelihood.weights_are_copies = copies
+    vars(model).update(attributes)

@@ -1,7 +1,7 @@
 """An incomplete factor with the derivative in the weights that an exact one would have.
 
-The factorisation's own derivative leaves out the covariances of all pairs of neighbours that it drops, and leaves probes
-to make up for them. A row with large coefficients magnifies their noise, until its variance can even be negative.
+The factorisation's own derivative leaves out the covariances of all pairs of neighbours that it drops, and the probes
+make up for them. A row with large coefficients magnifies their noise, until its variance can even be negative.
 """
 
 import torch

@@ -1,6 +1,7 @@
 """A prediction, conditioned on a few more observations. The sites of the training rows stay as they are."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from .._entry import entry_points
 from .._warnings import warn_numerical
 from ..inference import Inference, Observations, Sites
 from ..inference.mode import step_length
+from ..inference.response import Offset, responding
 from ..inference.sites import diagonal_of
 from ..likelihoods.semidefinite import positive_part
 from ..operators.base import require_dense
@@ -66,7 +68,9 @@ def _at_mode(rows: Observations, mean: Tensor, covariance: Tensor, shape: tuple[
 
 
 @torch.no_grad()
-def _settled(kind: Inference, rows: Observations, sites: Sites, mean: Tensor, covariance: Tensor) -> Sites:
+def _settled(
+    kind: Inference, rows: Observations, sites: Sites, mean: Tensor, covariance: Tensor, tolerance: float = 3e-4
+) -> Sites:
     c, damping = rows.outputs or 1, 0.5
     for _ in range(_MOST_STEPS):
         pull, gain = _update(sites, mean, covariance)
@@ -79,21 +83,40 @@ def _settled(kind: Inference, rows: Observations, sites: Sites, mean: Tensor, co
         else:
             sites = sites._replace(covariances=own)
         sites, mismatch = kind.update(rows, sites, damping)
-        if bool(mismatch.max() < 1e-7):
+        if bool(mismatch.max() < tolerance**2):
             break
     if not bool(mismatch.max() < 1e-3):
         warn_numerical("The sites of the new rows did not settle. Add them with set_train_data instead.")
     return sites
 
 
-def update_from(kind: Inference, rows: Observations, mean: Tensor, covariance: Tensor, targets: Tensor) -> Update:
-    """For new rows whose latent values have this (..., size) `mean` and `covariance` under the posterior so far."""
+def _offset_evidence(rows: Observations, sites: Sites, mean: Tensor, covariance: Tensor, kind: Offset) -> Tensor:
+    """What `responding` asks for."""
+    sites = _settled(kind, rows, sites, mean, covariance, kind.tolerances[0])
+    with torch.no_grad():
+        pull, gain = _update(sites, mean, covariance)
+    return kind.log_ratio(rows, sites) + (pull[:, :, 0] * mean).sum() + ((pull * pull.mT - gain) * covariance).sum() / 2
+
+
+def update_from(
+    kind: Inference, rows: Observations, mean: Tensor, covariance: Tensor, targets: Tensor, is_tracked: bool
+) -> Update:
+    """For new rows whose latent values have this (..., size) `mean` and `covariance` under the posterior so far.
+
+    Args:
+        is_tracked: whether any gradient that is wanted passes through those two, or through the likelihood.
+    """
     batch, size = mean.shape[:-1], mean.shape[-1]
     mean = mean.reshape(-1, size).contiguous()
     covariance = covariance.expand(*batch, size, size).reshape(-1, size, size)
     sites = _at_mode(rows, mean, covariance, (-1,) if rows.outputs is None else (-1, rows.outputs))
     if kind.uses_variances and not rows.is_gaussian:
         sites = _settled(kind, rows, sites.detach(), mean, covariance)
+        if is_tracked:
+            own = [each.detach().requires_grad_() for each in (mean, covariance)]
+            trainable = [each for each in rows.family.likelihood.parameters() if each.requires_grad]
+            evidence = partial(_offset_evidence, rows, sites, *own)
+            sites = responding(kind, sites, evidence, [mean, covariance, *trainable], [*own, *trainable])
     elif targets.requires_grad and rows.is_gaussian:  # The score is W (y − f).
         direct = rows.family.on_latent_scale(targets.double().reshape(sites.centre.shape))
         assert direct is not None

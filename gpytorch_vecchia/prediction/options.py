@@ -15,7 +15,9 @@ class PredictionOptions:
     """How a model predicts. Assign one to ``model.prediction_options``.
 
     Attributes:
-        num_neighbors: how many points each test point conditions on. By default, twice the model's.
+        num_neighbors: how many points each test point conditions on. ``"auto"`` is twice the model's, or up to 320
+            where those measurably say more. That is the default if the model's number is ``"auto"``, and otherwise the
+            default is twice that number.
         condition_on: with ``"observed"``, training points only, so that a point's mean and variance ignore the other
             test points. With ``"all"``, earlier test points too, which can be more accurate in large gaps.
         variance: ``"auto"`` corrects the preconditioner's exact variances by simulation, or is exact with
@@ -31,7 +33,7 @@ class PredictionOptions:
             which matters for a level with few rows. The estimators turn it on.
     """
 
-    num_neighbors: int | None = None
+    num_neighbors: int | str | None = None
     condition_on: str = "observed"
     variance: str = "auto"
     num_samples: int | None = None
@@ -45,6 +47,10 @@ class PredictionOptions:
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")
         require_count(self.rank, "rank")
-        for name in ("num_neighbors", "num_samples"):
-            if getattr(self, name) is not None:
+        for name, unset in (("num_neighbors", (None, "auto")), ("num_samples", (None,))):
+            if getattr(self, name) not in unset:
                 require_count(getattr(self, name), name)
+
+    def least_neighbors(self, in_fit: int) -> int:
+        """The number that was asked for, or else the one from which ``"auto"`` starts."""
+        return 2 * in_fit if self.num_neighbors in (None, "auto") else int(self.num_neighbors or 0)

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -11,11 +12,14 @@ from torch import Tensor
 
 from .._errors import NonFiniteError, require_memory
 from ..inference import Approximation, Inference, LatentObservations, Start, settle_sites
+from ..inference.evidence import offset_evidence
 from ..inference.laplace import tracked_mode
 from ..inference.mode import Mode
+from ..inference.response import responding
 from ..inference.sites import tangent_sites
 from ..latent import Covariance, Design, Geometry
 from ..latent.neighbor_matrices import jittered_root
+from ..latent.screening import screenings
 from ..neighbors import NeighborIndex
 from ..operators.base import columns_per_batch
 from ..solvers import Solver
@@ -30,6 +34,7 @@ from .variances import Estimator, LowRank, low_rank_estimator, make_estimator
 _Built = TypeVar("_Built")
 _NEARLY_ONE = 1 - 1e-5
 _MOST_INVERTED = 512  # Latent values
+_MOST_NEIGHBORS, _MOST_IF_SMOOTH = 320, 80  # Of a test point, under "auto"
 
 
 @dataclass
@@ -116,23 +121,38 @@ class Posterior:
         self.design, self.options, self._seed = data.design, options, seed
         self.precision, jitters = data.design.precision()
         self.fields = _fields(data.design, jitters)
-        graphs = {c.signature: each for c, each in zip(data.design.components, data.design.layout.graphs, strict=True)}
-        wanted = options.num_neighbors or 2 * num_neighbors
-        self.lookups = {each.signature: _lookup(each, graphs[each.signature].rows, wanted) for each in geometries}
         mode, self.sites = settle_sites(kind, self.precision, data, solver, seed, start)
         self.mode, self._weights = mode.value, data.pooled(self.sites.weights)
+        graphs = {c.signature: each for c, each in zip(data.design.components, data.design.layout.graphs, strict=True)}
+        wanted = dict.fromkeys(graphs, options.least_neighbors(num_neighbors))
+        for field in screenings(data.design, self._weights, geometries) if options.num_neighbors == "auto" else ():
+            key = field.geometry.signature
+            wanted[key] = field.for_prediction(wanted[key], _MOST_IF_SMOOTH if options.smooth else _MOST_NEIGHBORS)
+        self.lookups = {
+            each.signature: _lookup(each, graphs[each.signature].rows, wanted[each.signature]) for each in geometries
+        }
         self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()
         self._built: dict[tuple[Callable[..., Any], bool], Any] = {}
 
-    def tracking(self, data: LatentObservations, solver: Solver) -> "Posterior":
-        """The same posterior under Laplace's method, as a function of the parameters behind `data`."""
-        twin, mode = copy(self), Mode(self.mode, self.system.on_precision(), 0, True)
+    def tracking(
+        self, read: Callable[[], LatentObservations], kind: Inference, solver: Solver, parameters: Sequence[Tensor]
+    ) -> "Posterior":
+        """The same posterior as a function of the `parameters`. Each call of `read` gives the data in a new graph."""
+        data, twin, mode = read(), copy(self), Mode(self.mode, self.system.on_precision(), 0, True)
         twin._lock, twin._built, twin.design, twin.is_tracked = self._lock, self._built, data.design, True
         twin.precision, jitters = data.design.precision()
         pull = twin.precision.matmul(self.mode[:, None])[:, 0]
-        twin.mode = tracked_mode(data, mode, tangent_sites(data, self.mode), pull, solver)
-        twin.fields, twin._weights = _fields(data.design, jitters), data.pooled(data.derivatives(twin.mode)[2])
+        if kind.uses_variances:
+            evidence = partial(offset_evidence, read(), mode, self.sites, solver, self._seed)
+            sites = responding(kind, self.sites, evidence, parameters, parameters).centred(data.latent(self.mode))
+            residual = (data.by_location(sites.score) - pull)[:, None]
+            twin.mode = implicit_solve(mode.system, self._accuracy, residual, self.mode[:, None])[:, 0]
+            weights = sites.weights
+        else:
+            twin.mode = tracked_mode(data, mode, tangent_sites(data, self.mode), pull, solver)
+            weights = data.derivatives(twin.mode)[2]
+        twin.fields, twin._weights = _fields(data.design, jitters), data.pooled(weights)
         return twin
 
     def __getstate__(self) -> dict[str, Any]:

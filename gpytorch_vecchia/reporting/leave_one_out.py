@@ -21,10 +21,10 @@ from ..prediction.cavities import cavities
 def leave_one_out(model: VecchiaGP) -> MultivariateNormal:
     """Each training row's latent distribution given all the other rows, at the present parameters.
 
-    Pass it to the likelihood, and that to :mod:`~gpytorch_vecchia.metrics` with the training targets. The rows are
-    returned as independent. With several outputs, all of a row's targets are left out together, and so is
-    all of a row's weight. If the model's `prediction_options` have `mean_uncertainty`, the mean's coefficients are
-    estimated without the row too.
+    Pass it to the likelihood, or to a `ResponseDistribution`, which knows the rows' weights, and that to
+    :mod:`~gpytorch_vecchia.metrics` with the training targets. The rows are returned as independent. With several
+    outputs, all of a row's targets are left out together, and so is all of a row's weight. If the model's
+    `prediction_options` have `mean_uncertainty`, the mean's coefficients are estimated without the row too.
     """
     return left_out(model, evaluating(model).model.prediction_options.mean_uncertainty)
 
@@ -33,10 +33,11 @@ def left_out(model: VecchiaGP, mean_uncertainty: bool) -> MultivariateNormal:
     with (engine := evaluating(model)).together():
         coefficients = coefficients_of(engine) if mean_uncertainty else None
         moments = engine.by_row("leaving rows out", partial(_moments, coefficients))
+    weights = engine.data.weights
     if moments.dim() == 2:
-        return of_training_rows(MultivariateNormal(moments[:, 0], DiagLinearOperator(moments[:, 1])))
+        return of_training_rows(MultivariateNormal(moments[:, 0], DiagLinearOperator(moments[:, 1])), weights)
     covariance = BlockDiagLinearOperator(DenseLinearOperator(moments[..., 1:]))
-    return of_training_rows(MultitaskMultivariateNormal(moments[..., 0], covariance))
+    return of_training_rows(MultitaskMultivariateNormal(moments[..., 0], covariance), weights)
 
 
 def _moments(coefficients: Coefficients | None, engine: Engine, _: int) -> Tensor:

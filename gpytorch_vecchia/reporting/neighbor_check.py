@@ -50,10 +50,8 @@ class NeighborCheck:
 def _with_neighbors(model: VecchiaGP, num_neighbors: int) -> VecchiaGP:
     twin, options = working_copy(model), model.prediction_options
     twin.num_neighbors = num_neighbors
-    if options.num_neighbors is not None:
-        twin.prediction_options = replace(
-            options, num_neighbors=options.num_neighbors * num_neighbors // model.num_neighbors
-        )
+    wanted = options.least_neighbors(model.num_neighbors) * num_neighbors // model.num_neighbors
+    twin.prediction_options = replace(options, num_neighbors=wanted)
     return twin
 
 

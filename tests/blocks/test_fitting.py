@@ -12,10 +12,8 @@ from gpytorch_vecchia import CholeskySolver, fit, standard_errors
 from gpytorch_vecchia.composite import blocks as engine
 from gpytorch_vecchia.composite import engine_of, pilot, regions
 from tests.blocks.helpers import ANY_REACH, on_rows, rough_model
-from tests.models import FEW_ROWS, evaluate, gradient, make_model, matern, objective, rand
+from tests.models import evaluate, gradient, make_model, matern, objective, rand
 from tests.structured import batch, outputs_model, rows
-
-pytestmark = FEW_ROWS
 
 
 @pytest.fixture(autouse=True)

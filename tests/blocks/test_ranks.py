@@ -11,7 +11,6 @@ import torch
 from torch.testing import assert_close
 
 from tests.blocks import ranks
-from tests.models import FEW_ROWS
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 ROOT = Path(__file__).parents[2]
@@ -66,7 +65,6 @@ def assert_wrappers_are_checked(first, second):
 
 
 @pytest.mark.slow
-@FEW_ROWS
 def test_two_ranks_give_one_ranks_results_and_survive_faults(tmp_path):
     expected = {name: getattr(ranks, name)() for name in ("values", "predictions", "loop", "fit")}
     statuses, messages = launch(tmp_path, "killed")

@@ -16,7 +16,7 @@ from gpytorch_vecchia import fit
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia.fitting.problem import Problem
 from gpytorch_vecchia.fitting.start import start_from_data
-from tests.models import FEW_ROWS, K, Model, evaluate, field, make_model, moments, objective, rand, stock, with_values
+from tests.models import K, Model, evaluate, field, make_model, moments, objective, rand, stock, with_values
 
 
 def quiet_fit(model, **options):
@@ -160,7 +160,6 @@ def test_a_range_in_other_units_or_set_far_off_is_found(kernel):
 
 
 @pytest.mark.slow
-@FEW_ROWS
 def test_a_start_in_the_basin_of_the_plots_is_left_for_that_of_the_sites():
     x = 1000 * rand(6, 2)[torch.randint(6, (900,))] + rand(900, 2)
     y = torch.poisson(draw_field(x, 0.1).exp())

@@ -13,9 +13,7 @@ from gpytorch_vecchia import CholeskySolver, fit
 from gpytorch_vecchia.fitting.descent import Descent
 from tests.blocks.helpers import rough_model
 from tests.model.test_saving import SAVED
-from tests.models import FEW_ROWS, evaluate, make_model, moments, objective, rand
-
-pytestmark = FEW_ROWS
+from tests.models import evaluate, make_model, moments, objective, rand
 
 
 def new_model(**options):

@@ -8,7 +8,7 @@ import torch
 
 from gpytorch_vecchia import fit
 from gpytorch_vecchia import likelihoods as ours
-from tests.models import FEW_ROWS, Model, field, objective, rand, with_values
+from tests.models import Model, field, objective, rand, with_values
 
 N = 500
 
@@ -48,7 +48,6 @@ def test_parameters_are_recovered(make, level, truth):
 
 
 @pytest.mark.slow
-@FEW_ROWS
 def test_censored_values_in_thousands():
     x = rand(N, 2)
     f = 20_000 + 3000 * field(x)

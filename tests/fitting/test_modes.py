@@ -5,9 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import fit, standard_errors, summary
-from tests.models import FEW_ROWS, make_model, objective
-
-pytestmark = FEW_ROWS
+from tests.models import make_model, objective
 
 WAYS = {
     "fit": lambda mll: fit(mll, progress=False),

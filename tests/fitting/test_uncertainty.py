@@ -11,7 +11,7 @@ from gpytorch_vecchia.fitting.curvature import differences
 from gpytorch_vecchia.fitting.information import average_information
 from gpytorch_vecchia.fitting.problem import Problem
 from tests.fitting.test_bad_ends import Covariates
-from tests.models import FEW_ROWS, K, gradient, make_model, matern, moments, objective, rand
+from tests.models import K, gradient, make_model, matern, moments, objective, rand
 from tests.reference import DenseLaplace
 
 
@@ -114,7 +114,6 @@ def test_standard_errors_of_redundant_parameters_are_refused():
 
 @pytest.mark.parametrize("trainable", [True, False])
 @pytest.mark.parametrize("training", [True, False])
-@FEW_ROWS
 def test_the_model_is_left_as_it_was(trainable, training):
     network = torch.nn.Sequential(torch.nn.BatchNorm1d(2, affine=False), torch.nn.Dropout(0.0))
     model = make_model(60, "poisson", network=network)
@@ -127,7 +126,6 @@ def test_the_model_is_left_as_it_was(trainable, training):
     assert_close(model.state_dict(), state, rtol=0, atol=0)
 
 
-@FEW_ROWS
 def test_a_batch_norm_that_was_fitted_on_batch_statistics_keeps_to_them():
     model = make_model(60, "poisson", network=torch.nn.BatchNorm1d(2, affine=False, momentum=0.0))
     fit(objective(model), progress=False)

@@ -15,7 +15,7 @@ from gpytorch_vecchia import CholeskySolver, VecchiaGP, fit, standard_errors
 from gpytorch_vecchia.engine import Engine
 from gpytorch_vecchia.likelihoods import HurdleLikelihood, ZeroInflatedLikelihood
 from tests import structured
-from tests.models import FEW_ROWS, K, Model, evaluate, gradient, objective, ours
+from tests.models import K, Model, evaluate, gradient, objective, ours
 from tests.structured import DenseJointLaplace, Outputs, dense_prior, group, rows, scaled, space, waves
 
 from .test_saving import through_a_file
@@ -116,7 +116,6 @@ def test_a_hurdle_with_independent_fields_is_two_models():
 
 
 @pytest.mark.parametrize("first", [lambda: no_field, lambda: zero_diagonal, frozen_at_zero])
-@FEW_ROWS
 def test_an_output_without_a_field_has_no_component(first):
     x, x_new = rows(80), rows(5)
     y = LIKELIHOODS["delta"]()(waves(x, 2)).sample()

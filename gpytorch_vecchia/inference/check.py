@@ -1,0 +1,54 @@
+"""Whether Laplace's posterior is near enough to that of a better kind of inference."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..latent import SparseFactor
+from ..solvers import Solver
+from .kinds import advised_kind
+from .latent_observations import LatentObservations
+from .loop import Loop
+from .sites import Sites
+from .variational import expected_scores
+
+_SHIFT = 0.2  # Posterior standard deviations
+_BIAS = 0.025
+
+
+class LaplaceError(NamedTuple):
+    """Sums over the rows, for each output.
+
+    Attributes:
+        shifts: of the fourth powers of the moves that one sweep of the better kind makes, in standard deviations. The
+            high power lets a small region be heard.
+        scores: of the expected score less that at the mode, and `weights` of the curvature. Under a log link their
+            ratio is the share by which the responses' total is off, and for labels that of the rarer one's total.
+    """
+
+    rows: int
+    shifts: Tensor
+    scores: Tensor
+    weights: Tensor
+
+
+@torch.no_grad()
+def laplace_error(
+    precision: SparseFactor, data: LatentObservations, b: Tensor, sites: Sites, solver: Solver
+) -> LaplaceError:
+    """Given the mode b and the sites there. It costs about one evaluation."""
+    loop, n = Loop(advised_kind(data.rows), precision, data, solver, 0), len(data.mean)
+    sites, marginals = loop.measure(sites, None, 1.0)
+    moved = (loop.update(marginals.system, b, sites, 1.0)[1].centre - sites.centre) / sites.deviations
+    scores = expected_scores(data.rows, sites) - sites.score
+    if (direct := data.rows.on_latent_scale()) is not None:  # An output in the targets' units has no relative bias.
+        scores = scores * direct.isnan().all(0)
+    return LaplaceError(n, *(each.reshape(n, -1).sum(0) for each in (moved**4, scores, sites.own_weights)))
+
+
+def laplace_is_right(errors: Sequence[LaplaceError]) -> bool:
+    """Given the errors on one or more sets of rows."""
+    rows, shifts, scores, weights = map(sum, zip(*errors, strict=True))
+    return bool(torch.as_tensor((shifts <= rows * _SHIFT**4) & (abs(scores) <= _BIAS * weights)).all())
