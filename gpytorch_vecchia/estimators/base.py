@@ -38,7 +38,7 @@ from .models import TableGP, covariance
 from .readers import Numbers
 from .results import FixedEffects
 from .roles import Selection
-from .tables import as_frame, column_of
+from .tables import as_frame, column_labels, column_of, require_same_labels
 
 
 class Rows(NamedTuple):
@@ -108,6 +108,7 @@ class VecchiaEstimator(BaseEstimator):
             validate_data(
                 self, frame if hasattr(X, "columns") else frame.to_numpy(), reset=False, skip_check_array=True
             )
+            require_same_labels(self._column_labels, X)
         return frame
 
     def summary(self) -> Summary:
@@ -297,5 +298,6 @@ class VecchiaEstimator(BaseEstimator):
         coefficients = FixedEffects(model.eval(), encoding, *(y_units or (0.0, 1.0))).attributes(model)
         validate_data(self, table.frame if hasattr(X, "columns") else table.frame.to_numpy(), skip_check_array=True)
         self.encoding_, self.model_, self.n_dropped_ = encoding, model, table.dropped
+        self._column_labels = column_labels(X)
         self.n_iter_, self.converged_ = result.iterations, result.converged
         self.intercept_, self.slopes_ = coefficients

@@ -55,6 +55,22 @@ def as_column(values: Any, name: str) -> pd.Series:
     return pd.Series(values).reset_index(drop=True).rename(name)
 
 
+def column_labels(X: Any) -> list[str] | None:
+    """A data frame's, as text."""
+    return list(map(str, X.columns)) if isinstance(X, pd.DataFrame) else None
+
+
+def require_same_labels(training: list[str] | None, X: Any) -> None:
+    """scikit-learn compares only names that are text. A frame that merely numbers its columns counts as an array."""
+    if training is None or (given := column_labels(X)) is None or given == training:
+        return
+    if sorted(given) == sorted(training) or given != list(map(str, range(len(given)))):
+        raise ValueError(
+            f"X has the columns {given[:30]}, but training had {training[:30]}. Select those in their order, or pass "
+            "an array to go by position."
+        )
+
+
 def suggestion(name: Any, names: Iterable[Any]) -> str:
     """What to say about a column that is not there."""
     spelled = {str(each).strip().casefold(): each for each in names}

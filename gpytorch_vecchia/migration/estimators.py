@@ -60,7 +60,7 @@ def estimator_state(saved: State) -> State:
         state["intercept_"] = FixedEffects(state["model_"], state["encoding_"], *units).attributes(state["model_"])[0]
     if is_classifier:
         state = {"class_weight_": None, "_ranks": None, "biases_": np.zeros(len(state["classes_"]))} | state
-    return {"n_dropped_": 0} | ({} if is_classifier else {"_trials": None}) | state
+    return {"n_dropped_": 0, "_column_labels": None} | ({} if is_classifier else {"_trials": None}) | state
 
 
 def _convert_encoding(encoding: Encoding, x: np.ndarray) -> None:

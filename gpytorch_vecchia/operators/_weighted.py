@@ -59,7 +59,7 @@ class WeightedOperator(FramedOperator):
         return {**vars(self), "_remembered": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(weighted_operator_state(state))
+        self.__dict__.update(weighted_operator_state(state))
 
     def _reframed(self, frame: Frame) -> FramedOperator:
         device = frame.pattern.device

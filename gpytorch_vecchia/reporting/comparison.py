@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._entry import entry_point
+from ..composite import engine_of
 from ..engine import Engine
 from ..fitting.problem import on_copy
 from ..likelihoods import ResponseDistribution
@@ -64,6 +65,16 @@ def _require_same_rows(fits: dict[Any, Fitted]) -> None:
         raise ValueError(f"Only models of the same data can be compared, but {name!r} and {other!r} {cause}.")
 
 
+def _require_same_blocks(fits: dict[Any, Fitted]) -> None:
+    """Blocks count as independent, so the likelihood depends on their size."""
+    sizes = {name: each.model.block_size if engine_of(each.model).is_divided() else None for name, each in fits.items()}
+    if len(set(sizes.values())) > 1:
+        raise ValueError(
+            f"The models' likelihoods cannot be compared, since their rows are in blocks of different sizes: {sizes}. "
+            "Give them the same block_size, or compare their scores under leave_one_out."
+        )
+
+
 class _Scores(NamedTuple):
     """One model's.
 
@@ -99,9 +110,8 @@ def _scores(fit: Fitted) -> _Scores:
         scores, times = scores.masked_fill(missing, 0).reshape(data.size, -1).sum(1).cpu().double(), times.cpu()
     likelihood = float(total.value) - float((times * fit.log_scales).sum())
     scores = (times * (scores - fit.log_scales)).masked_fill(times == 0, 0)
-    return _Scores(
-        likelihood, parameters, total.diagnostics.standard_error, scores, torch.stack(counts.aminmax(dim=1), 1).cpu()
-    )
+    extremes = torch.stack(counts.aminmax(dim=1), 1).cpu()
+    return _Scores(likelihood, parameters, total.diagnostics.standard_error, scores, extremes)
 
 
 def _require_same_counts(scores: dict[Any, _Scores]) -> None:
@@ -119,7 +129,7 @@ def _require_same_counts(scores: dict[Any, _Scores]) -> None:
 def compare(models: Mapping[Any, Any] | Sequence[Any]) -> "pd.DataFrame":
     """A table of fitted estimators, models or objectives by AIC and leave-one-out, with the latter's best first.
 
-    They must have the same targets. Give them by name in a dictionary, or in a list to have them numbered.
+    They must have the same targets, and any blocks the same size. Give them by name in a dictionary, or in a list to have them numbered.
 
     Returns:
         A data frame with a row for each. ``delta_aic`` is the excess over the least AIC, and ``delta_aic_error`` its
@@ -133,6 +143,7 @@ def compare(models: Mapping[Any, Any] | Sequence[Any]) -> "pd.DataFrame":
     named = models.items() if isinstance(models, Mapping) else enumerate(models)
     fits = {name: _as_fitted(item, name) for name, item in named}
     _require_same_rows(fits)
+    _require_same_blocks(fits)
     results = {name: _scores(fit) for name, fit in fits.items()}
     _require_same_counts(results)
     likelihoods, counts, errors, scores, _ = zip(*results.values(), strict=True)

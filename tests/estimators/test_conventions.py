@@ -18,8 +18,8 @@ from examples.benchmarks import classifier as benchmark
 from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
 
 EXPECTED_FAILED_CHECKS = {
-    "check_sample_weight_equivalence_on_dense_data": "Weighted and repeated rows have the same objective, but the "
-    "optimiser starts and stops at different points on it. Predictions agree to about 1e-4, and the check wants 1e-7."
+    "check_sample_weight_equivalence_on_dense_data": "A regressor's weight divides the noise. A classifier's is "
+    "a repeated row, but the optimiser stops at about four digits, and the check wants seven."
 }
 UNFINISHED = pytest.mark.filterwarnings("ignore:fit did not converge")
 BRIEF = [VecchiaGPClassifier(max_iter=1), VecchiaGPRegressor(max_iter=1)]  # Whole fits would take minutes.

@@ -105,3 +105,12 @@ def test_without_roles_text_and_gaps_are_used():
     fitted = VecchiaGPRegressor().fit(X[:400], f[:400] + 0.1 * rng.normal(size=400))
     assert (fitted.predict(X[400:]) - f[400:]).std() < 0.4
     assert np.isfinite(fitted.predict(X[:2].assign(a=None, gear="other", site=None))).all()
+
+
+def test_columns_whose_labels_are_not_text_are_never_swapped():
+    frame = pd.DataFrame(np.random.default_rng(0).random((8, 2)), columns=[2020, 2021])
+    fitted = VecchiaGPRegressor(linear=[0, 1]).fit(frame, frame[2020] + np.arange(8) % 2)
+    assert_allclose(fitted.predict(pd.DataFrame(frame.to_numpy())), fitted.predict(frame))
+    for other in (frame[[2021, 2020]], frame.rename(columns={2020: 2022})):
+        with pytest.raises(ValueError, match="but training had"):
+            fitted.predict(other)

@@ -74,6 +74,8 @@ def test_weights_that_divide_the_noise_belong_to_the_model_and_copies_to_the_dat
         compare([clone(counts).fit(frame, sample_weight=each) for each in (weights, None)])
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The range of the field")
 def test_only_fitted_models_of_the_same_rows_are_compared():
     frame = table()
 
@@ -84,6 +86,7 @@ def test_only_fitted_models_of_the_same_rows_are_compared():
         (fitted(frame[1:]), "'a' and 'b' have 60 and 59 rows"),
         (fitted(frame[::-1]), "another order"),
         (fitted(frame.assign(y=frame.y * 2)), "different targets"),
+        (VecchiaGPRegressor(formula="y ~ field(X)", block_size=30).fit(frame), "blocks of different sizes"),
         (VecchiaGPRegressor(), "not fitted"),
     ]:
         with pytest.raises(ValueError, match=message):
