@@ -1,15 +1,14 @@
 """Turning what users pass into checked tensors."""
 
-import warnings
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from ._digits import converted, require_distinct_integers, require_resolution, require_single_precision
 from ._errors import Row, UnsupportedError, first_bad_row
 
 _SMALL_INTEGERS = 4096  # Below this, even their products are exact in float32.
@@ -67,12 +66,15 @@ def _as_real(value: Any, name: str) -> Tensor:
             if array.dtype.kind not in "biufO":
                 raise TypeError(f"its dtype is {array.dtype}")
             native = array.dtype if array.dtype in (np.float32, np.int64, np.bool_) else np.float64
-            value = torch.from_numpy(np.array(array, dtype=native, order="C"))
+            numbers = np.array(array, dtype=native, order="C")
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{name} must hold numbers only ({error}). Encode text and dates, drop missing values, and convert "
                 "with `torch.as_tensor`."
             ) from None
+        if native == np.float64:
+            require_distinct_integers(value, numbers, name)
+        value = torch.from_numpy(numbers)
     if value.is_complex():
         raise TypeError(f"{name} must be real, not {value.dtype}.")
     return value
@@ -97,6 +99,9 @@ def as_rows(value: Any, name: str) -> tuple[Tensor, ...]:
     if first.dim() < 2 or not first.numel():
         raise ValueError(f"{name} must have shape (n, ...) or (n,), with at least one row, not {tuple(first.shape)}.")
     _require_alike(inputs, [x.shape[:1] for x in inputs], name)
+    require_resolution(first, floating_dtype(first), name)
+    for x in inputs[1:]:
+        require_resolution(x, x.dtype, name)
     return inputs
 
 
@@ -112,7 +117,7 @@ def _require_alike(inputs: tuple[Tensor, ...], rows: list[torch.Size], name: str
 def floating_dtype(x: Tensor) -> torch.dtype:
     """The dtype in which the first input reaches `forward`."""
     if x.is_floating_point():
-        return x.dtype
+        return torch.promote_types(x.dtype, torch.float32)
     small = _first_failing(x, lambda chunk: chunk.double().abs() < _SMALL_INTEGERS) is None
     return torch.get_default_dtype() if small else torch.float64
 
@@ -167,7 +172,8 @@ def as_weights(value: Any, like: Tensor) -> Tensor:
 def as_inputs_like(values: tuple[Any, ...], training: tuple[Tensor, ...], convert: bool = True) -> tuple[Tensor, ...]:
     """The arguments of a call to the model, with rows shaped as those of the `training` inputs.
 
-    Dimensions before the rows' are a batch. With `convert`, the dtypes and the device are the training inputs' too.
+    Dimensions before the rows' are a batch. With `convert`, the dtypes and the device are the training inputs' too,
+    unless that would lose digits that matter.
     """
     if len(values) != len(training):
         raise TypeError(f"The model was given {len(training)} input tensor(s) for training, but {len(values)} now.")
@@ -184,7 +190,11 @@ def as_inputs_like(values: tuple[Any, ...], training: tuple[Tensor, ...], conver
         if isinstance(value, Tensor) and convert:
             require_device(x, "The input x", like)
     _require_alike(inputs, [*map(points_shape, inputs, training)], "The input x")
-    return tuple(x.to(like) for x, like in zip(inputs, training, strict=True)) if convert else inputs
+    return (
+        tuple(converted(x, like, "The input x") for x, like in zip(inputs, training, strict=True))
+        if convert
+        else inputs
+    )
 
 
 def as_places(value: Any, shape: torch.Size, n: int) -> Tensor:
@@ -205,14 +215,7 @@ def points_shape(x: Tensor, like: Tensor) -> torch.Size:
     return x.shape[: 1 - like.dim()]
 
 
-def warn_if_coarse(tensor: Tensor, name: str) -> None:
-    if tensor.is_floating_point() and tensor.element_size() <= 2:
-        warnings.warn(
-            f"{name} arrived in {tensor.dtype}. With so few digits, nearby points collide and gradients can be far "
-            "off. Keep the model in float32 or float64, and take `torch.autocast` out of `forward`.",
-            NumericalWarning,
-            stacklevel=2,
-        )
+warn_if_coarse = require_single_precision
 
 
 def require_device(tensor: Tensor, name: str, like: Tensor, like_name: str = "train_inputs") -> None:

@@ -1,6 +1,5 @@
 """Running a network on a few rows at a time, so that its activations for all rows never exist at once."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -30,7 +29,7 @@ def in_chunks(network: Callable[..., _Result], x: Tensor | tuple[Tensor, ...], c
     Inputs that fit in one chunk are passed straight to the network.
 
     The network must treat each row on its own. Batch normalisation and `ScaleToBounds` do not in training mode, and
-    draw a warning. A backward pass that covers only part of the network, as for the gradient of its last layer alone,
+    are refused. A backward pass that covers only part of the network, as for the gradient of its last layer alone,
     keeps the activations that it does not use, so freeze the other layers with ``requires_grad_(False)``.
 
     Args:
@@ -60,7 +59,6 @@ def in_chunks(network: Callable[..., _Result], x: Tensor | tuple[Tensor, ...], c
         outputs = _as_outputs(result, len(chunk[0]))
         if kind is None:
             columns, kind = [_Column(output, n) for output in outputs], type(result)
-            _warn_of_mixing(passes.mixing)
         if (found := list(map(_row_layout, outputs))) != (known := [column.layout for column in columns]):
             raise ValueError(f"network gave rows of {known} for the first chunk, but of {found} for a later one.")
         for place, column in enumerate(columns):
@@ -135,7 +133,6 @@ class _Passes:
 
     def __init__(self, network: Callable[..., Any], modules: list[nn.Module]) -> None:
         self.network, self.modules = network, modules
-        self.mixing: list[nn.Module] = []
         self.updating: list[nn.Module] | None = None
         self.pinned = _copied_buffers([module for module in modules if module.training and is_spectral_norm(module)])
 
@@ -146,9 +143,9 @@ class _Passes:
         before = _for_repeating([module for module in self.modules if module.training])
         with ExitStack() as hooks:
             for layer in filter(_mixes_rows, self.modules):  # A function need not call all that it refers to.
-                hooks.enter_context(layer.register_forward_pre_hook(lambda called, _: self.mixing.append(called)))
+                hooks.enter_context(layer.register_forward_pre_hook(_refuse_mixing))
             result = self._repeatable(chunk, before, checked=True)
-        self.updating = [layer for layer, old in before.items() if layer in self.mixing or _has_changed(layer, old)]
+        self.updating = [layer for layer, old in before.items() if _has_changed(layer, old)]
         for layer in before.keys() - self.updating:
             del before[layer]
         return result
@@ -224,19 +221,14 @@ def _mixes_rows(module: nn.Module) -> bool:
     return isinstance(module, ScaleToBounds) and module.training
 
 
-def _warn_of_mixing(layers: list[nn.Module]) -> None:
-    remedies = []
-    if any(isinstance(layer, BatchNorm) for layer in layers):
-        remedies.append("Use GroupNorm or LayerNorm instead, or fix its running statistics with the layer's eval().")
-    if any(isinstance(layer, ScaleToBounds) for layer in layers):
-        remedies.append("Apply ScaleToBounds to the result of in_chunks.")
-    if layers:
-        warnings.warn(
-            f"in_chunks gives {' and '.join(sorted({type(layer).__name__ for layer in layers}))} the statistics of one "
-            f"chunk at a time, so a row's features depend on its chunk, and differ from those of network(x). "
-            + " ".join(remedies),
-            stacklevel=3,
-        )
+def _refuse_mixing(layer: nn.Module, _: Any) -> None:
+    remedy = "Apply it to the result of in_chunks."
+    if isinstance(layer, BatchNorm):
+        remedy = "Use GroupNorm or LayerNorm instead, or fix its running statistics with the layer's eval()."
+    raise ValueError(
+        f"in_chunks would give {type(layer).__name__} the statistics of one chunk at a time, so a row's features would "
+        f"depend on its chunk. {remedy}"
+    )
 
 
 def _modules_behind(network: Callable[..., Any]) -> list[nn.Module]:

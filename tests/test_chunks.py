@@ -210,27 +210,41 @@ WRAPPERS = {
     [partial(nn.BatchNorm1d, 8), partial(nn.BatchNorm1d, 8, momentum=None), partial(ScaleToBounds, -1.0, 1.0)],
     ids=["batch norm", "cumulative batch norm", "bounds"],
 )
-def test_layers_that_mix_rows_warn_and_update_their_statistics_once(layer, wrapper):
-    network, x = dense(layer()), rows()
-    twin, buffers = deepcopy(network), list(network.buffers())
-    with pytest.warns(UserWarning, match=f"{type(network[1]).__name__} the statistics of one chunk") as caught:
-        output = in_chunks(WRAPPERS[wrapper](network), x, 5)
-    assert [warning.filename for warning in caught] == [__file__]
-    close(gradients(output, network.parameters()), gradients(chunk_by_chunk(twin, x, 5), twin.parameters()))
-    close(network.state_dict(), twin.state_dict())
-    assert list(map(id, network.buffers())) == list(map(id, buffers)) and not network[1]._forward_pre_hooks
+def test_layers_that_mix_rows_are_refused_and_left_as_they_were(layer, wrapper):
+    network = dense(layer())
+    before = deepcopy(network.state_dict())
+    with pytest.raises(ValueError, match=f"{type(network[1]).__name__} the statistics of one chunk"):
+        in_chunks(WRAPPERS[wrapper](network), rows(), 5)
+    close(network.state_dict(), before)
+    assert not network[1]._forward_pre_hooks
 
 
-def test_batch_norm_without_running_statistics_warns_in_evaluation_mode_too():
-    with torch.no_grad(), pytest.warns(UserWarning, match="GroupNorm"):
+def test_batch_norm_without_running_statistics_is_refused_in_evaluation_mode_too():
+    with torch.no_grad(), pytest.raises(ValueError, match="GroupNorm"):
         in_chunks(dense(nn.BatchNorm1d(8, track_running_stats=False)).eval(), rows(), 5)
 
 
 @pytest.mark.parametrize("layer", [nn.GroupNorm(2, 8), nn.LayerNorm(8), nn.BatchNorm1d(8).eval()], ids=str)
-def test_the_warnings_remedies_give_the_plain_result(layer):
+def test_the_refusals_remedies_give_the_plain_result(layer):
     both, x = nn.Sequential(dense(layer), ScaleToBounds(-1.0, 1.0)), rows()
     chunked, plain = both[1](in_chunks(lambda part: both[0](part), x, 5)), both(x)
     close((chunked, gradients(chunked, both.parameters())), (plain, gradients(plain, both.parameters())))
+
+
+class Counting(nn.Identity):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("seen", torch.tensor(0))
+
+    def forward(self, x):
+        self.seen += len(x)
+        return x
+
+
+def test_the_backward_pass_does_not_update_buffers_again():
+    network, x = dense(Counting()), rows()
+    in_chunks(network, x, 5).sum().backward()
+    assert network[1].seen == len(x)
 
 
 def test_batch_norm_is_left_alone_in_a_single_chunk():

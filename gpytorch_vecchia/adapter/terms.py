@@ -16,8 +16,8 @@ from linear_operator import operators
 from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
+from .._digits import require_single_precision
 from .._errors import UnsupportedError
-from .._inputs import warn_if_coarse
 from ..kernels import ArealKernel
 from ..kernels.slopes import CorrelatedSlopesKernel
 from .copies import EagerKernel, batch_member, frozen_double, member_values, original, shadow
@@ -151,7 +151,7 @@ def _inputs(pieces: list[_Piece]) -> tuple[Tensor, list[tuple[int, ...]]]:
     keys = [(id(lazy), member if lazy.x1.shape[:-2].numel() > 1 else 0) for lazy, _, member in pieces]
     for key, (lazy, _, _) in zip(keys, pieces, strict=True):
         if key not in found:
-            warn_if_coarse(lazy.x1, "The kernel's inputs")
+            require_single_precision(lazy.x1, "The kernel's inputs")
             start = sum(part.shape[1] for part in parts)
             parts.append((lazy.x1 if lazy.x1.dim() == 2 else lazy.x1[key[1]]).double())
             found[key] = tuple(range(start, start + parts[-1].shape[1]))

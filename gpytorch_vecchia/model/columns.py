@@ -1,10 +1,7 @@
 """Matching the columns of data frames to those that a model was trained on."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
-
-from gpytorch.utils.warnings import GPInputWarning
 
 Labels = tuple[Any, ...] | None  # None for an array
 
@@ -20,14 +17,12 @@ def _aligned(value: Any, known: Labels, name: str) -> Any:
         return value
     if all(given.count(label) == known.count(label) == 1 for label in known):
         return value[list(known)]
-    found = f"{name} has the columns {list(given)}, but the model was trained on {list(known)}"
-    if any(label in known and known[place : place + 1] != (label,) for place, label in enumerate(given)):
-        raise ValueError(f"{found}. Give it the training columns, or pass `frame.to_numpy()` to go by position.")
-    if len(given) == len(known):
-        warnings.warn(
-            f"{found}, so they are matched by position. Rename them, or pass `frame.to_numpy()` if that is meant.",
-            GPInputWarning,
-            stacklevel=2,
+    is_moved = any(label in known and known[place : place + 1] != (label,) for place, label in enumerate(given))
+    are_named = tuple(range(len(known))) not in (known, given)
+    if is_moved or (len(given) == len(known) and are_named):
+        raise ValueError(
+            f"{name} has the columns {list(given)}, but the model was trained on {list(known)}. Give it the training "
+            "columns, or pass `frame.to_numpy()` to go by position."
         )
     return value
 

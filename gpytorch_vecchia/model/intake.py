@@ -1,5 +1,6 @@
 """Checking the training data that a model is given."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
+from .._digits import require_resolution
 from .._errors import UnsupportedError, renumbered
 from .._inputs import as_inputs, as_rows, as_targets, as_tensor, as_weights, borrowed, floating_dtype
 from ..engine.data import TrainingData
@@ -32,6 +34,15 @@ def kinds_of(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         )
         for x, dtype in zip(inputs, dtypes, strict=True)
     )
+
+
+def check_conversion(
+    inputs: tuple[Tensor, ...], kinds: tuple[Tensor, ...], convert: Callable[[Tensor], Tensor]
+) -> None:
+    """Refuse to narrow the `kinds` in which these inputs reach `forward`, if their labels or points would merge."""
+    for x, kind in zip(inputs, kinds, strict=True):
+        if (dtype := convert(kind.new_empty(0)).dtype).itemsize < kind.dtype.itemsize:
+            require_resolution(x, dtype, "train_inputs")
 
 
 def read_targets(value: Any, like: Tensor, in_place: bool) -> Tensor:

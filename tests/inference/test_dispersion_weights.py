@@ -11,7 +11,7 @@ from scipy import special, stats
 from torch import distributions as D
 from torch.testing import assert_close
 
-from gpytorch_vecchia import CholeskySolver, fit, quantile_residuals
+from gpytorch_vecchia import CholeskySolver, fit, leave_one_out, quantile_residuals
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia.inference import Observations
 from gpytorch_vecchia.likelihoods.row_data import times_counted
@@ -198,6 +198,16 @@ def test_fantasies_take_weights():
         first.get_fantasy_model(x[34:], y[34:], weights=-weights[34:])
 
 
+def test_a_row_that_is_left_out_is_predicted_with_its_own_noise():
+    weights = 10 ** (2 * rand(40) - 1)
+    model = make_model(40, "gaussian", weights=weights, **EXACT)
+    covariance = model.covar_module(*model.train_inputs).to_dense() + (model.likelihood.noise / weights).diag()
+    precision, y = covariance.inverse(), model.train_targets
+    response = ours.ResponseDistribution(model.likelihood, leave_one_out(model))
+    expected = y - precision @ y / precision.diagonal(), 1 / precision.diagonal()
+    assert_close((response.mean, response.variance), expected, rtol=1e-5, atol=1e-6)
+
+
 def test_a_score_counts_once_only_if_its_weight_is_in_the_dispersion():
     weights, latent = torch.tensor([0.0, 0.5, 3.0]).double(), MultivariateNormal(rand(3), torch.eye(3).double())
     assert times_counted(ours.GammaLikelihood(), latent, weights).tolist() == [0, 1, 1]
@@ -242,7 +252,7 @@ def test_a_fit_without_a_field_is_weighted_least_squares():
 def test_fits_recover_the_dispersion_whatever_the_weights_unit(family):
     x, weights, (make, name, power, _) = rand(400, 2), torch.randint(1, 6, (400,)).double(), FAMILIES[family]
     y, results = drawn(family, field(x) / 2, weights), []
-    for unit in (1.0, 1e4):
+    for unit in (1.0, 1e-8 if family == "weibull" else 1e4):
         model = Model(x, y, make(), weights=unit * weights).double()
         assert fit(objective(model), progress=False).converged
         results.append((getattr(model.likelihood, name).item() * unit**power, moments(model, x[:20])[0]))

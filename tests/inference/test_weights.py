@@ -12,7 +12,7 @@ from torch.testing import assert_close
 from gpytorch_vecchia import CholeskySolver, fit, standard_errors
 from gpytorch_vecchia import likelihoods as ours
 from tests.inference.test_components import build
-from tests.models import FEW_ROWS, Model, evaluate, gradient, make_model, moments, objective, rand
+from tests.models import Model, evaluate, gradient, make_model, moments, objective, rand
 from tests.structured import rows
 
 
@@ -101,7 +101,6 @@ def test_the_objective_divides_by_the_rows_and_ignores_overflow_at_weight_zero()
     assert_close(evaluate(model), expected)
 
 
-@FEW_ROWS
 def test_fit_and_standard_errors_equal_those_of_repeated_rows():
     model, results = make_model(60, "poisson"), []
     for each in weighted_and_repeated(model, torch.randint(0, 4, (60,))):

@@ -4,7 +4,6 @@ import sys
 
 import pytest
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, IterativeSolver
@@ -67,8 +66,8 @@ def test_autocast_changes_nothing():
 
 
 @pytest.mark.parametrize("part", ["network", "mean_module"])
-def test_sixteen_bits_from_forward_are_reported(part):
+def test_sixteen_bits_from_forward_are_refused(part):
     model = make_model(50, network=torch.nn.Identity()).float()
     getattr(model, part).forward = lambda x: (x if part == "network" else x[:, 0]).bfloat16()
-    with pytest.warns(NumericalWarning, match="bfloat16"):
+    with pytest.raises(ValueError, match="bfloat16"):
         evaluate(model)

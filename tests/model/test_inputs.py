@@ -6,7 +6,6 @@ import gpytorch
 import pandas as pd
 import pytest
 import torch
-from gpytorch.utils.warnings import GPInputWarning
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, fit
@@ -26,10 +25,11 @@ def test_columns_go_by_label():
     for data in (other, frame.to_numpy()):
         model.set_train_data(data)
         assert torch.equal(moments(model, other), expected)
-    with pytest.warns(GPInputWarning, match="by position"):
-        assert torch.equal(moments(model, frame.set_axis(["x", "y"], axis=1)), expected)
-    with pytest.raises(ValueError, match="trained on"):
-        model(frame.set_axis(["north", "up"], axis=1))
+    assert torch.equal(moments(model, pd.DataFrame(frame.to_numpy())), expected)
+    for names in (["x", "y"], ["east", "up"], ["north", "up"]):
+        for call in (model, model.set_train_data):
+            with pytest.raises(ValueError, match="trained on"):
+                call(frame.set_axis(names, axis=1))
 
 
 def test_a_pickle_without_labels_takes_frames_by_position():
