@@ -85,8 +85,15 @@ def for_new_rows(
     return likelihood
 
 
-def with_neutral_data(likelihood: stock.Likelihood, kwargs: dict[str, Any]) -> stock.Likelihood:
-    """The likelihood, or a copy with neutral values for the declared `row_data` that the keywords do not replace."""
+def with_neutral_data(
+    likelihood: stock.Likelihood, kwargs: dict[str, Any], latent: Distribution | None = None
+) -> stock.Likelihood:
+    """The likelihood, or a copy with neutral values for the declared `row_data` that the keywords do not replace.
+
+    A model's likelihood keeps its own for a `latent` distribution of the training rows.
+    """
+    if getattr(latent, _TRAINING_ROWS, False) and getattr(likelihood, _TRAINING_ROWS, False):
+        return likelihood
     result = likelihood
     for path, module in likelihood.named_modules():
         for name, datum in module.row_data.items() if isinstance(module, Declarations) else ():
