@@ -162,13 +162,20 @@ class Coefficients:
         squares, axes = torch.linalg.eigh(training.T @ training / len(training))
         return unseen @ axes[:, squares < _NO_MOVE**2]
 
-    def design(self, inputs: tuple[Tensor, ...]) -> Tensor:
-        """(q, c, p): how the prior mean at `inputs` moves with z."""
+    def design(self, inputs: tuple[Tensor, ...], for_totals: bool = False) -> Tensor:
+        """(q, c, p): how the prior mean at `inputs` moves with z. A total of points that are arbitrary is refused."""
         if self._unseen.shape[1] and bool((self._moves(inputs, self._unseen).abs() > _NO_MOVE).any()):
-            warn_numerical(
+            cause = (
                 "Some points depend on a coefficient of the mean, or a combination of them, that no training row does, "
-                "such as a new year's or a baseline year's without data. It is held at an arbitrary value, so their "
-                "results mean little. Give it a prior, or use a GroupKernel."
+                "such as a new year's or a baseline year's without data."
+            )
+            if for_totals:
+                raise UnsupportedError(
+                    f"{cause} Their total has no value. Leave them out, give it a prior, or use a GroupKernel."
+                )
+            warn_numerical(
+                f"{cause} It is held at an arbitrary value, so their results mean little. Give it a prior, or use a "
+                "GroupKernel."
             )
         return self._moves(inputs, self._basis) @ self.root
 
@@ -191,11 +198,10 @@ def coefficients_of(engine: Engine) -> Coefficients | None:
         with quietly():
             pilot = own.pilot()
         if reached_parameters(pilot, pilot.data.inputs, mean_only=True) & set(engine.model.parameters()):
-            warn_numerical(
-                "The mean's coefficients count as known, because `forward` reaches them through a closure. Make it a "
-                "method that reads its modules from `self`."
+            raise UnsupportedError(
+                "mean_uncertainty needs a copy of the model, but `forward` reaches the original's coefficients through "
+                "a closure. Make it a method that reads its modules from `self`, or turn mean_uncertainty off."
             )
-            return None
         linear = LinearMean.find(own, pilot, twin.likelihood)
         if linear is None or not linear.basis.shape[1]:
             return None

@@ -3,7 +3,8 @@
 As in INLA, the points surround the maximum in the coordinates that the fit uses, along the axes of the curvature. With
 few rows the posterior may be skewed, so the marginal likelihood is evaluated on both sides of each axis, with the
 linear mean integrated out, and each side gets a scale of its own. If the parameters are few as well, importance
-sampling corrects the result. With many rows, the normal approximation serves.
+sampling corrects the result. With many rows or a network, the normal approximation serves. So it does for a model
+whose training stopped short of the maximum, about the values at which it stopped.
 """
 
 import math
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._errors import UnsupportedError
 from .._warnings import warn_numerical
 from ..adapter.vectors import restoring, split_like
 from ..coefficients import Coefficients
@@ -29,7 +31,8 @@ _MOST_WEIGHED, _TRIALS_PER_AXIS, _ROWS_TIMES_TRIALS = 5, 12, 24_000  # The axes 
 _WIDENING = 1.4  # Of its proposals
 _WIDEST = 2.0  # A standard deviation in the logarithm of a parameter
 _MOST_STRETCH, _MOST_TILT = 2.0, 1.5  # Of an axis, in standard deviations
-_MOST_GAIN = 5.0  # In log likelihood, from one Newton step
+# In log likelihood, from one Newton step. Within the first, parameters count as fitted wherever they came from.
+_AT_MAXIMUM, _MOST_GAIN = 0.25, 5.0
 
 
 class DesignPoint(NamedTuple):
@@ -37,24 +40,39 @@ class DesignPoint(NamedTuple):
     values: dict[int, Tensor]  # Raw ones, by their parameters' places among the model's
 
 
-def design_points(engine: Engine) -> list[DesignPoint]:
-    """None at all if nothing is uncertain, or with a warning if the parameters are not near a maximum."""
+def design_points(engine: Engine, insisting: bool) -> list[DesignPoint]:
+    """None at all if nothing is uncertain, or if the parameters were set by hand and are not at a maximum.
+
+    Args:
+        insisting: whether such parameters need only be near the maximum, and draw a warning otherwise.
+    """
+    is_trained = engine.model.diagnostics is not None or engine.cache.steps > 0
+    most_gain = math.inf if is_trained else _MOST_GAIN if insisting else _AT_MAXIMUM
 
     def work(problem: Problem) -> list[DesignPoint] | str:
         problem.engine.start_from(engine)
-        bulky = bulky_parameters(problem)
+        bulky = bulky_parameters(problem) & problem.constraints.keys()
         problem.constraints = {p: each for p, each in problem.constraints.items() if p not in bulky}
         if not problem.constraints.keys() - set(problem.linear.parameters if problem.linear else ()):
             return []
         with problem.attempt() as attempt, restoring(problem.constraints):
-            return _points(problem)
+            if (estimates := Estimates(problem, rough=True)).gain > most_gain:
+                return "the objective is not at a maximum, as far as its curvature shows. Call fit first"
+            return _points(problem, estimates, has_network=bool(bulky))
         return str(attempt.error).rstrip(".")
 
-    found = engine.remembered("design points", lambda: on_copy(objective_of(engine.model), work, training=False))
-    if isinstance(found, str):
+    mll = objective_of(engine.model)
+    found = engine.remembered(f"design points within {most_gain}", lambda: on_copy(mll, work, training=False))
+    if not isinstance(found, str):
+        return found
+    if is_trained:
+        raise UnsupportedError(
+            f"The uncertainty of the kernel's and the likelihood's parameters cannot be measured: {found}. Pass "
+            "parameter_uncertainty=False to treat them as known."
+        )
+    if insisting:
         warn_numerical(f"The kernel's and the likelihood's parameters count as known: {found}.")
-        return []
-    return found
+    return []
 
 
 def _simplex(dimensions: int) -> Tensor:
@@ -63,10 +81,7 @@ def _simplex(dimensions: int) -> Tensor:
     return math.sqrt(2) * (math.pi / len(steps) * (steps[:, None] + 0.5) * steps[1:]).cos()
 
 
-def _points(problem: Problem) -> list[DesignPoint]:
-    estimates = Estimates(problem, rough=True)
-    if estimates.gain > _MOST_GAIN:
-        raise ValueError("the objective is not at a maximum, as far as its curvature shows. Call fit first")
+def _points(problem: Problem, estimates: Estimates, has_network: bool) -> list[DesignPoint]:
     coordinates, axes = estimates.coordinates, estimates.root
     if not (count := axes.shape[1]):
         return []
@@ -77,7 +92,7 @@ def _points(problem: Problem) -> list[DesignPoint]:
         [[_log_volume(problem, coordinates, start + t * axis) for t in (-1, 1)] for axis in axes]
     )
     tilts = volumes.diff()[:, 0] / 2
-    if problem.rows > FEW_ROWS or problem.engine.is_divided():
+    if problem.rows > FEW_ROWS or problem.engine.is_divided() or has_network or estimates.gain > _MOST_GAIN:
         numbers, weights = _simplex(count).to(start) + tilts.clamp(-_MOST_TILT, _MOST_TILT), start.new_ones(count + 1)
     else:
         wanted = min(max(_ROWS_TIMES_POINTS // problem.rows, _FEWEST_POINTS), _MOST_POINTS)

@@ -8,7 +8,7 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from .._errors import UnsupportedError
-from .._warnings import is_quiet, quietly, warn_numerical
+from .._warnings import warn_numerical, without_repeats
 from ..adapter.vectors import split_like
 from ..coefficients import Coefficients, coefficients_of
 from ..coefficients.posterior import reached_parameters
@@ -49,7 +49,7 @@ def latent_draws(
     random: Randomness,
     *,
     mean_uncertainty: bool,
-    parameter_uncertainty: bool,
+    parameter_uncertainty: bool | None,
     naming: Naming | None = None,
     summands: Collection[int] | None = None,
     with_mean: bool = True,
@@ -60,33 +60,38 @@ def latent_draws(
     Samples with the same parameters are consecutive. If any parameters or coefficients vary among them, `held` further
     samples follow, with all of those at their estimates.
     """
-    coefficients = coefficients_of(engine) if mean_uncertainty else None
-    simulation = Simulation(engine, inputs, groups, random, coefficients, summands, with_mean)
-    points = design_points(engine) if parameter_uncertainty else []
-    further = range(count, count + held) if points or coefficients else range(0)
-    own, samples = (None, range(0)) if points else (coefficients, range(count))  # What no design point will draw
-    if samples or further:
-        for draws in simulation.draws(engine, own, samples, further):
-            yield draws, engine.model.likelihood
-    for point, samples in _shares(points, count):
-        moved, own = _moved(engine, point), coefficients
-        if not samples.start and not reached_parameters(moved, engine.pilot().data.inputs).isdisjoint(
-            p for p in engine.model.parameters() if p.requires_grad
-        ):
-            raise UnsupportedError(
-                "parameter_uncertainty needs a copy of the model, but `forward` reaches the original's parameters "
-                "through a closure. Make it a method that reads its modules from `self`."
-            )
-        with quietly(is_quiet() or samples.start > 0 or bool(further)):  # The first draws say all that others would.
+    with without_repeats():
+        coefficients = coefficients_of(engine) if mean_uncertainty else None
+        simulation = Simulation(engine, inputs, groups, random, coefficients, summands, with_mean)
+        wanted = parameter_uncertainty is None or parameter_uncertainty
+        points = design_points(engine, insisting=bool(parameter_uncertainty)) if wanted else []
+        if points:
+            _refuse_closures(engine, points[0])
+        further = range(count, count + held) if points or coefficients else range(0)
+        own, samples = (None, range(0)) if points else (coefficients, range(count))  # What no design point will draw
+        if samples or further:
+            for draws in simulation.draws(engine, own, samples, further):
+                yield draws, engine.model.likelihood
+        for point, samples in _shares(points, count):
+            moved, own = _moved(engine, point), coefficients
             if coefficients is not None and not simulation.is_divided:
                 own = Coefficients(coefficients.linear, moved, near=coefficients)
             for draws in simulation.draws(moved, own, samples):
                 yield draws, moved.model.likelihood
     if coefficients is not None and simulation.reach is not None and summands is None:
-        _warn_of_unbounded(coefficients, simulation.reach, naming)
+        _check_unbounded(coefficients, simulation.reach, naming)
 
 
-def _warn_of_unbounded(coefficients: Coefficients, reach: Tensor, naming: Naming | None) -> None:
+def _refuse_closures(engine: Engine, point: DesignPoint) -> None:
+    reached = reached_parameters(_moved(engine, point), engine.pilot().data.inputs)
+    if not reached.isdisjoint(p for p in engine.model.parameters() if p.requires_grad):
+        raise UnsupportedError(
+            "parameter_uncertainty needs a copy of the model, but `forward` reaches the original's parameters through "
+            "a closure. Make it a method that reads its modules from `self`, or pass parameter_uncertainty=False."
+        )
+
+
+def _check_unbounded(coefficients: Coefficients, reach: Tensor, naming: Naming | None) -> None:
     """Of the weak directions that move the points, and whose 95% interval lacks an end."""
     weak, linear = coefficients.weak, coefficients.linear
     assert weak is not None
@@ -100,17 +105,16 @@ def _warn_of_unbounded(coefficients: Coefficients, reach: Tensor, naming: Naming
             else:
                 sizes = naming({places[p]: part for p, part in split_like(linear.parameters, change).items()})
             found[int(ends)] += [name for name, size in sizes.items() if size > 0.1 * max(sizes.values())]
+    if names := list(dict.fromkeys(found[2])):
+        raise UnsupportedError(
+            f"The data say nothing about {listed(names)}, as about the size of catches in a year without any, so a "
+            "total that depends on it has no value. Leave out its points, give it a prior, or use a group effect."
+        )
     if names := list(dict.fromkeys(found[1])):
         warn_numerical(
             f"The data set a limit on only one side of {listed(names)}, as when a level has no catch, or has one in "
             "every row. Draws follow the likelihood on each side, so intervals that depend on it may end at an "
             "extreme, such as a total of zero."
-        )
-    if names := list(dict.fromkeys(found[2])):
-        warn_numerical(
-            f"The data say nothing about {listed(names)}, as about the size of catches in a year without any. It is "
-            "held near an arbitrary value, so results that depend on it mean little. Give it a prior, or use a group "
-            "effect."
         )
 
 

@@ -65,7 +65,8 @@ class Simulation:
     def _design(self, rows: Tensor, kinds: tuple[Tensor, ...]) -> Tensor:
         """(rows, c, p), as the engine's coefficients give it."""
         assert self._coefficients is not None
-        design = self._coefficients.design(tuple(x[rows].to(kind) for x, kind in zip(self._inputs, kinds, strict=True)))
+        inputs = tuple(x[rows].to(kind) for x, kind in zip(self._inputs, kinds, strict=True))
+        design = self._coefficients.design(inputs, for_totals=self._sampler.summands is None)
         if (weak := self._coefficients.weak) is not None:
             reach = (design @ weak.directions).abs().amax((0, 1))
             self.reach = reach if self.reach is None else reach.maximum(self.reach)

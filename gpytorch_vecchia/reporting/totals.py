@@ -33,7 +33,7 @@ _LONG_RUN = 2 * 10**7  # Points times samples
 _TOO_WIDE = (
     "The posterior of f is very wide at some points. Look for covariates far outside the training range, and for "
     "coefficients with huge errors in `summary`, which `mean_uncertainty=False` holds fixed. With few rows, "
-    "`parameter_uncertainty` adds long tails too."
+    "the other parameters add long tails too, unless `parameter_uncertainty=False`."
 )
 
 
@@ -107,7 +107,7 @@ def aggregate(
     seed: int | None = None,
     mean_uncertainty: bool = True,
     progress: bool = True,
-    parameter_uncertainty: bool = False,
+    parameter_uncertainty: bool | None = None,
     function: Callable[[Tensor], Any] | None = None,
     **kwargs: Any,
 ) -> Aggregate:
@@ -125,8 +125,9 @@ def aggregate(
         seed: makes the result repeatable, and leaves torch's generator alone. With None, that generator is used.
         mean_uncertainty: whether to draw the trainable coefficients of a linear or constant prior mean too.
         progress: whether to show a progress bar on long runs.
-        parameter_uncertainty: whether to integrate over the kernel's and the likelihood's parameters, which must have
-            been fitted. If not, they count as known.
+        parameter_uncertainty: whether to integrate over the kernel's and the likelihood's trainable parameters. By
+            default that is done if the model has been fitted, by `fit` or in any loop. Values set by hand count as
+            known.
         function: gives what is summed in place of E[y | f], such as ``lambda f: f > 0``. It gets draws of f at some of
             the points, as (samples, points) or (samples, points, outputs), and must treat each point by itself. Its
             result may have one further dimension after those two.

@@ -108,5 +108,5 @@ def test_a_forward_that_cannot_be_copied_or_called_alone():
     model.forward = lambda x, shift=0: gpytorch.distributions.MultivariateNormal(mean(x) + shift, kernel(x))
     with pytest.raises(ValueError, match="takes only inputs"):
         model(x, shift=1)
-    with pytest.warns(NumericalWarning, match="closure"):
+    with pytest.raises(ValueError, match="closure"):
         aggregate(model, x, num_samples=2)

@@ -117,9 +117,10 @@ def test_a_hurdle_year_with_a_catch_in_every_haul_and_one_with_none():
         "presence: C(year)[2]": "no lower limit",
         "C(year)[2]": "no limits",
     }
-    with pytest.warns(NumericalWarning) as seen:
-        index = fitted.aggregate(frame, by="year", average=True, seed=0)
-    assert "presence: C(year)[1]" in str(seen[0].message) and "nothing about C(year)[2]," in str(seen[1].message)
+    with pytest.raises(ValueError, match=r"nothing about C\(year\)\[2\],"):
+        fitted.aggregate(frame, by="year", num_samples=2)
+    with pytest.warns(NumericalWarning, match=r"presence: C\(year\)\[1\]"):
+        index = fitted.aggregate(frame[frame.year < 2], by="year", average=True, seed=0)
     observed = frame.groupby("year").y.mean()
     assert index.mean[1].item() == pytest.approx(observed[1], rel=0.03) and index.interval()[0][1] > 0.85 * observed[1]
 

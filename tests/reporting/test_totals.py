@@ -11,11 +11,13 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia import VecchiaGP, aggregate, fit
 from gpytorch_vecchia import likelihoods as ours
+from gpytorch_vecchia._warnings import warn_numerical
 from gpytorch_vecchia.estimators import VecchiaGPRegressor
+from gpytorch_vecchia.fitting import integration
 from gpytorch_vecchia.kernels import GroupKernel
 from gpytorch_vecchia.prediction import anchors, sampler
 
-from ..models import K, Model, field, make_model, matern, objective, rand, stock, with_values
+from ..models import K, Model, evaluate, field, make_model, matern, objective, rand, stock, with_values
 
 SAMPLES = 2000
 
@@ -139,9 +141,9 @@ def test_several_outputs_and_classes():
     assert counts.shape == (4, 2, 3) and torch.allclose(counts.sum(2), torch.tensor([5, 20]).double())
 
 
-def test_a_coefficient_that_training_never_saw_is_announced():
+def test_a_coefficient_that_training_never_saw_is_refused():
     model = make_model(rand(30, 2) * torch.tensor([1, 0]), "poisson", mean=gpytorch.means.LinearMean(2))
-    with pytest.warns(NumericalWarning, match="no training row"):
+    with pytest.raises(ValueError, match="no training row"):
         aggregate(model, rand(5, 2), num_samples=2)
 
 
@@ -149,7 +151,7 @@ def test_so_is_a_combination_that_training_never_saw():
     years = torch.eye(3).double()[torch.arange(30) % 3]
     model = make_model(years[:, 1:][years[:, 0] == 0], "poisson", mean=gpytorch.means.LinearMean(2))
     aggregate(model, years[1:3, 1:], num_samples=2)
-    with pytest.warns(NumericalWarning, match="baseline year"):
+    with pytest.raises(ValueError, match="baseline year"):
         aggregate(model, years[:3, 1:], num_samples=2)
 
 
@@ -253,4 +255,51 @@ def test_parameters_that_cannot_be_integrated_over():
     kernel = model.covar_module
     model.forward = lambda x: gpytorch.distributions.MultivariateNormal(0.1 + 0 * x[:, 0], kernel(x))
     with pytest.raises(ValueError, match="closure"):
-        aggregate(model, x, parameter_uncertainty=True, num_samples=2)
+        aggregate(model, x, num_samples=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["fit", "loop", "short loop", "network", "frozen", "copied", "by hand"])
+def test_a_fitted_models_total_includes_its_parameters_by_default(way, monkeypatch):
+    monkeypatch.setattr(integration, "_MOST_POINTS", 8)
+    layers = torch.nn.Linear(2, 30), torch.nn.Tanh(), torch.nn.Linear(30, 2)
+    model = make_model(60, "gaussian", network=torch.nn.Sequential(*layers) if way == "network" else None)
+    model.likelihood.noise = 3.0
+    if way in ("loop", "short loop", "network"):
+        optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
+        for _ in range(80 if way == "loop" else 3):
+            optimizer.zero_grad()
+            (-evaluate(model)).backward()
+            optimizer.step()
+    elif way != "by hand":
+        fit(objective(model), progress=False)
+    if way == "copied":
+        fitted, model = model, Model(*model.train_inputs, model.train_targets, stock.GaussianLikelihood()).double()
+        torch.nn.utils.vector_to_parameters(
+            torch.nn.utils.parameters_to_vector(fitted.parameters()), model.parameters()
+        )
+    model.requires_grad_(way != "frozen").eval()
+    x, options = 2 + rand(10, 2), {"num_samples": 2000, "seed": 0}
+    found, known = aggregate(model, x, **options), aggregate(model, x, parameter_uncertainty=False, **options)
+    if way in ("frozen", "by hand"):
+        assert_close(found.samples, known.samples)
+    else:
+        assert_close(found.samples, aggregate(model, x, parameter_uncertainty=True, **options).samples)
+        assert 0.9 * known.stddev < found.stddev < 3 * known.stddev and found.stddev != known.stddev
+
+
+@pytest.mark.slow
+def test_each_distinct_warning_of_the_parameters_points_is_shown_once():
+    fit(objective(model := make_model(30, "gaussian")), progress=False)
+    fitted = model.covar_module.outputscale.item()
+
+    class Complaining(Model):
+        def forward(self, x):
+            if (scale := self.covar_module.outputscale.item()) != fitted and not torch.is_grad_enabled():
+                warn_numerical(f"The scale of {scale:.3f} is {'high' if scale > fitted else 'low'}.")
+            return super().forward(x)
+
+    model.__class__ = Complaining
+    with pytest.warns(NumericalWarning) as caught:
+        aggregate(model, rand(3, 2), num_samples=16)
+    assert sorted(str(each.message).split()[-1] for each in caught) == ["high.", "low."]
