@@ -51,6 +51,11 @@ def running_wrapper() -> Any:
     return DistributedDataParallel._active_ddp_module
 
 
+def wrapped_float32(wrapper: Any) -> bool:
+    """Whether a `DistributedDataParallel` found any float32 parameters when it was built."""
+    return "float" in wrapper._get_ddp_logging_data()["dtypes"].split(", ")
+
+
 def version_of(tensor: Tensor) -> int | None:
     """How often the tensor has been changed in place. None for an inference tensor, which keeps no count."""
     return None if tensor.is_inference() else tensor._version

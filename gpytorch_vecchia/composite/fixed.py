@@ -20,6 +20,8 @@ from ..latent import Structure
 
 Frozen = dict[str, Tensor]
 _FEW = 256
+_BYTES_PER_VALUE = 4096  # That a posterior takes while it is built and used
+_LAYERS = 16  # The multiple of its inputs' size that `forward` may take
 
 
 def named_tensors(model: Model) -> Iterator[tuple[str, Tensor]]:
@@ -59,6 +61,12 @@ def few_rows(data: TrainingData) -> Tensor:
     return torch.arange(0, data.size, data.size // _FEW + 1, device="cpu")
 
 
+def forward_bytes(data: TrainingData, rows: int) -> int:
+    """About the most that `forward` takes on so many rows, without gradients."""
+    pairs = zip(data.inputs, data.kinds, strict=True)
+    return _LAYERS * rows * sum(x.shape[1:].numel() * kind.element_size() for x, kind in pairs)
+
+
 class FixedModel:
     """A model at fixed parameters, with its kernel read on a few rows. Their coordinates show a change of metric.
 
@@ -78,6 +86,10 @@ class FixedModel:
             self.geometries = {each.signature: each for each in self.engine.geometries(self.structure)}
             features = self.structure.features
             self.metric_sample = {key: each.within_levels(features).cpu() for key, each in self.geometries.items()}
+
+    def posterior_bytes(self, rows: int) -> int:
+        """About the most that a posterior of so many rows takes."""
+        return max(_BYTES_PER_VALUE * rows * (self.outputs or 1), forward_bytes(self.data, rows))
 
     @torch.no_grad()
     def features(self, rows: Tensor) -> Tensor:

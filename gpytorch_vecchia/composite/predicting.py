@@ -12,7 +12,7 @@ from .._progress import progress_bar
 from ..adapter.terms import features_of
 from ..engine.engine import Engine, UncertainMean
 from ..prediction import Source
-from ..prediction.patchwork import PatchworkSource, places_by_block, project
+from ..prediction.patchwork import PatchworkSource, project
 from .ranks import Fingerprint, Ranks
 from .regions import Regions
 
@@ -49,7 +49,7 @@ def sources_in(
             moments[i, places] = torch.cat([joint.mean(), *covariances, *map(joint.by_output, response)], 2)
 
     def work() -> None:
-        for group in _own_share(regions, ranks, places_by_block(labels), "Predicting", progress):
+        for group in _own_share(regions, ranks, regions.singles(labels), "Predicting", progress):
             fill(*group)
 
     ranks.gather("predicting", work)
@@ -64,17 +64,17 @@ def rows_in(regions: Regions, progress: bool, step: str, work: Callable[[Engine,
     """`Engine.by_row` over the regions. Each row's values come from its own block with that block's halo."""
     ranks, data, result = Ranks(), regions.fixed.data, None
 
-    def fill(block: int) -> None:
+    def fill(blocks: tuple[int, ...]) -> None:
         nonlocal result
-        engine, rows = regions.engine((block,)), regions.division.rows(block)
+        engine, rows = regions.engine(blocks), torch.cat([*map(regions.division.rows, blocks)])
         with renumbered(engine.rows):
-            values = work(engine, block)
+            values = work(engine, blocks[0])
         result = values.new_zeros(data.size, *values.shape[1:]) if result is None else result
         result[rows.to(values.device)] = values[torch.searchsorted(engine.rows, rows).to(values.device)]
 
     def own() -> Any:
-        for block in _own_share(regions, ranks, regions.division.blocks, step.capitalize(), progress):
-            fill(block)
+        for blocks in _own_share(regions, ranks, regions.parts, step.capitalize(), progress):
+            fill(blocks)
         return None if result is None else (result.shape, result.dtype)
 
     shape, dtype = ranks.gather(step, own)[0]

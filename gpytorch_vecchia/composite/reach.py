@@ -81,48 +81,55 @@ def _share_cut(weighty: _VarianceShare, features: Tensor, labels: Tensor, rows: 
     return cut / mass / by_chance if mass > _LEAST_MASS and by_chance > 0 else 0.0
 
 
+class Crossing(NamedTuple):
+    """A component whose correlation the borders cut.
+
+    Attributes:
+        is_marked: whether they cut much of it.
+        is_local: whether it falls with the distance in which blocks are compact, so that a halo may take in enough.
+        has_levels: whether it is no field, so that its parameters do not change how much is cut.
+    """
+
+    cause: str
+    remedy: str
+    is_marked: bool
+    is_local: bool
+    has_levels: bool
+
+
+def _worded(signature: Signature, cut_by: Signature) -> tuple[str, str, bool]:
+    """What crosses the borders, the remedy, and whether it is local."""
+    columns, cut_along = sorted({j for _, j in signature}), {j for role, j in cut_by if role != "group"}
+    shared = "in the mean, which all blocks share"
+    if not columns:
+        return "A constant or linear term of the kernel spans the blocks", f"Describe it {shared}", False
+    if not is_field(signature):
+        cause = f"The levels of the group in the kernel's columns {columns} span the blocks"
+        return cause, f"Make a few levels effects {shared}", False
+    if any(role == "circle" for role, _ in set(signature) - set(cut_by)):
+        cause = f"The periodic term on the kernel's columns {columns} spans the blocks"
+        return cause, f"Describe it with sines and cosines {shared}", False
+    if cut_along <= set(columns):
+        cause = f"The range of the field on the kernel's columns {columns} is too long for the blocks"
+        return cause, "Raise block_size, describe the long-range trend in the mean", True
+    cause = f"The field on the kernel's columns {columns} spans the blocks, which are compact in columns "
+    return f"{cause}{sorted(cut_along)}", f"Describe it {shared}", False
+
+
 @torch.no_grad()
-def complaints(structure: Structure, features: Tensor, labels: Tensor, rows: int, cut_by: Signature) -> Iterator[str]:
-    """About the components that the blocks serve badly, given a sample of the `rows` and the block of each.
+def crossings(
+    structure: Structure, features: Tensor, labels: Tensor, rows: int, cut_by: Signature
+) -> Iterator[Crossing]:
+    """The components that the blocks may serve badly, given a sample of the `rows` and the block of each.
 
     Args:
         cut_by: the signature of the component in whose coordinates the blocks are compact.
     """
-    cut_along = {column for role, column in cut_by if role != "group"}
     for weighty in _variance_shares(structure, features):
-        if (share := _share_cut(weighty, features, labels, rows)) <= _MOST_CUT:
-            continue
-        component = weighty.component
-        columns = sorted({column for _, column in component.signature})
-        extent = f"(the borders cut {min(share, 1):.0%} as much of its correlation as random blocks would)"
-        harm = "Standard errors are then too small, and each block predicts it from its own rows alone."
-        if not columns:
-            yield (
-                f"A constant or linear term of the kernel spans the blocks {extent}. {harm} Move it into the mean, "
-                "which all blocks share."
-            )
-        elif not is_field(component.signature):
-            yield (
-                f"The levels of the group in the kernel's columns {columns} span the blocks {extent}. {harm} Make a "
-                "few levels effects in the mean, which all blocks share, or raise block_size."
-            )
-        elif any(role == "circle" for role, _ in set(component.signature) - set(cut_by)):
-            yield (
-                f"The periodic term on the kernel's columns {columns} spans the blocks {extent}. {harm} Describe it "
-                "with sines and cosines in the mean, which all blocks share."
-            )
-        elif cut_along <= set(columns):
-            yield (
-                f"The range of the field on the kernel's columns {columns} is too long for the blocks {extent}. "
-                "Estimates are then less precise than their standard errors say, and predictions may have seams. "
-                "Raise block_size, or describe the long-range trend in the mean."
-            )
-        else:
-            yield (
-                f"The field on the kernel's columns {columns} spans the blocks, which are compact in columns "
-                f"{sorted(cut_along)} {extent}. {harm} Describe it in the mean, which all blocks share, or raise "
-                "block_size."
-            )
+        cause, remedy, is_local = _worded(signature := weighty.component.signature, cut_by)
+        if (share := _share_cut(weighty, features, labels, rows)) > (_MOST_CUT if is_local else _SLIGHT):
+            extent = f"(the borders cut {min(share, 1):.0%} as much of its correlation as random blocks would)"
+            yield Crossing(f"{cause} {extent}", remedy, share > _MOST_CUT, is_local, not is_field(signature))
 
 
 class Reach(NamedTuple):

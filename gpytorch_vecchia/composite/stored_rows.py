@@ -4,23 +4,26 @@ A `forward` that adds such an offset to any input fails on a block. One that fir
 to serve test points too, would leave it out without a sign.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import gpytorch
 import numpy as np
 import torch
-from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor, nn
 
+from .. import settings
+from .._errors import UnsupportedError
 from ..adapter.insides import attribute_tables
-from ..engine import Model, working_copy
+from ..engine import Cache, Model, working_copy
 from ..engine.data import TrainingData
+from .fixed import forward_bytes
 
 _PASSED_OVER = (gpytorch.kernels.Kernel, gpytorch.likelihoods.Likelihood, gpytorch.models.GP, torch.jit.ScriptModule)
 _DIVIDED = {"train_targets", "_train_weights", "ordering"}
 _COMPARED = 64  # Rows
+_CLEARED: WeakKeyDictionary[Cache, list[str]] = WeakKeyDictionary()  # So that no further batch repeats the search
 
 
 class _ShapeOnly:
@@ -70,28 +73,38 @@ def _is_harmless(value: Any, data: TrainingData) -> bool:
 
 
 @torch.no_grad()
-def warn_of_stored_rows(model: Model, data: TrainingData, kwargs: dict[str, Any]) -> None:
-    """Name those that `forward` does without on a few rows. It does use those that it indexes by a column."""
-    if data.size < 3 or all(_is_harmless(table[key], data) for _, table, key in _stored(model, data.size)):
+def refuse_stored_rows(model: Model, data: TrainingData, kwargs: dict[str, Any]) -> None:
+    """Refuse those that `forward` uses on all the rows, but does without on a few.
+
+    On a few, it does use those that it indexes by a column. If all the rows do not fit in memory, any other is refused.
+    """
+    names = [name for name, table, key in _stored(model, data.size) if not _is_harmless(table[key], data)]
+    if data.size < 3 or not names or _CLEARED.get(model._vecchia_cache) == names:
         return
     twin = working_copy(model, lambda tensor: tensor)
-    inputs, unused = data.inputs_at(torch.arange(2, device="cpu")), []
-    for name, table, key in list(_stored(twin, data.size)):
-        if _is_harmless(value := table[key], data):
-            continue
-        table[key] = _ShapeOnly(value.shape)
+
+    def runs(rows: int, training: bool = False) -> bool:
+        twin.training = training  # Its layers must not learn from this.
         try:
-            twin._call_forward(*inputs, **kwargs)
+            twin._call_forward(*data.inputs_at(torch.arange(rows, device="cpu")), **kwargs)
         except Exception:  # Each use fails in a way of its own.
-            pass
-        else:
-            unused.append(name)
+            return False
+        return True
+
+    lost, can_try = [], forward_bytes(data, data.size) <= settings.memory_limit.value()
+    for name, table, key in [each for each in _stored(twin, data.size) if each[0] in names]:
+        value = table[key]
+        table[key] = _ShapeOnly(value.shape)
+        if runs(2) and not (can_try and runs(data.size) and runs(data.size, training=True)):
+            lost.append(name)
         table[key] = value
-    if unused:
-        warnings.warn(
-            f"The model stores a value for each training row in {', '.join(unused)}, which `forward` does not use on "
+    if lost:
+        raise UnsupportedError(
+            f"The model stores a value for each training row in {', '.join(lost)}, which `forward` does not use on "
             "a block or a mini-batch, since only the inputs are divided. If it belongs in the prior, as an offset "
-            "does, make it an input or a column of one. If not, keep it outside the model.",
-            GPInputWarning,
-            stacklevel=2,
+            "does, make it an input or a column of one. If not, keep it outside the model."
         )
+    _CLEARED[model._vecchia_cache] = names
+
+
+warn_of_stored_rows = refuse_stored_rows

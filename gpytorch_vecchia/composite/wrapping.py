@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from .._errors import UnsupportedError
-from ..adapter.insides import running_wrapper, uncompiled
+from ..adapter.insides import running_wrapper, uncompiled, wrapped_float32
 from .ranks import Ranks
 
 
@@ -21,9 +21,16 @@ def check_wrapper(model: nn.Module, averaged: bool) -> None:
     if not (torch.is_grad_enabled() and wrapper.require_backward_grad_sync):
         return
     remedy = "Leave it off, and freeze any unused parameters with requires_grad_(False)."
-    if wrapper.static_graph and averaged and wrapper.process_group.size() > 1:
-        message = f"With static_graph, DistributedDataParallel does not average a GP's gradients. {remedy}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    averaged = averaged and wrapper.process_group.size() > 1
+    if averaged and wrapper.static_graph:
+        raise UnsupportedError(
+            f"With static_graph, DistributedDataParallel does not average a GP's gradients. {remedy}"
+        )
+    if averaged and wrapped_float32(wrapper) and all(p.dtype == torch.float64 for p in model.parameters()):
+        raise UnsupportedError(
+            "The model has become float64 since DistributedDataParallel wrapped it, which therefore does not average "
+            "its gradients. Call model.double() before wrapping it."
+        )
     if wrapper.find_unused_parameters and not wrapper.static_graph:
         raise UnsupportedError(
             f"With find_unused_parameters, DistributedDataParallel takes all of a GP's parameters for unused. {remedy}"
@@ -31,11 +38,12 @@ def check_wrapper(model: nn.Module, averaged: bool) -> None:
 
 
 def warn_of_lost_hooks() -> None:
-    """A tensor that changes its dtype loses the wrapper's hooks, and nothing shows if it had any."""
+    """A tensor that changes its dtype loses the wrapper's hooks, and does not show if it had any."""
     if Ranks().size > 1:
         warnings.warn(
             "The model has become float64, like its data. If DistributedDataParallel wraps it, that no longer averages "
-            "its gradients, and the ranks drift apart. Call model.double() before wrapping or using it.",
+            "its gradients, and a step that needs them averaged is refused. Call model.double() before wrapping "
+            "or using it.",
             RuntimeWarning,
             stacklevel=2,
         )

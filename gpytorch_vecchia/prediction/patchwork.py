@@ -17,6 +17,8 @@ Group = tuple[Tensor, tuple[int, ...]]  # The places of some points, and the blo
 class Patches(Protocol):
     """Posteriors for single blocks, and for several together. `Regions` documents the methods."""
 
+    def singles(self, labels: Tensor) -> list[Group]: ...
+
     def groups(self, labels: Tensor) -> list[Group]: ...
 
     def joined(self, labels: Tensor) -> tuple[int, ...]: ...
@@ -24,12 +26,6 @@ class Patches(Protocol):
     def region(self, places: Tensor, blocks: tuple[int, ...], split: bool) -> Region: ...
 
     def surroundings(self, features: Tensor, labels: Tensor) -> Tensor: ...
-
-
-def places_by_block(labels: Tensor) -> list[Group]:
-    """Groups of one block each."""
-    blocks, counts = labels.unique(return_counts=True)
-    return list(zip(labels.argsort(stable=True).split(counts.tolist()), zip(blocks.tolist()), strict=True))
 
 
 def project(patches: Patches, group: Group, features: Tensor, split: bool) -> Joint:
@@ -122,7 +118,7 @@ class PatchworkSource:
     def _covariances(self) -> Tensor:
         features = self.points.flatten(0, -2)[:, :-1]
         result = features.new_zeros(len(features), self.outputs, self.outputs)
-        for group in places_by_block(self._labels):
+        for group in self.patches.singles(self._labels):
             result[group[0]] = self.joint(group, features).covariances()
         return result
 

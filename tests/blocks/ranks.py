@@ -163,8 +163,16 @@ def wrappers():
         objective(model)(prior, y if rows is None else y[rows]).backward()
         return torch.cat([p.grad.flatten() for p in model.parameters()])
 
+    def promoted():
+        model = new_model(300)
+        model.network = torch.nn.Linear(2, 2)
+        wrapped = DistributedDataParallel(model)
+        model.double()
+        wrapped(model.train_inputs[0][own], train_rows=own)
+
     own = torch.arange(rank(), 300, 2)
     return {
+        "promoted": _failure(promoted),
         "unused": [_failure(lambda rows=rows: step(rows, find_unused_parameters=True)) for rows in (None, own)],
         "static": _failure(lambda: step(own, static_graph=True)),
         "gradients": [step(None, static_graph=True), step(None), step(own)],
@@ -185,13 +193,24 @@ def differences():
     return {name: _failure(lambda m=m: moments(m, 5e6 + rand(50, 2) + rank())) for name, m in models.items()}
 
 
+class Tallying(torch.nn.Module):
+    """Each rank's buffer follows its own blocks."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("shift", torch.zeros(2).double())
+
+    def forward(self, x):
+        if self.training:
+            self.shift.copy_(x.mean(0))
+        return x if self.training else x * (1 + self.shift)
+
+
 def running_statistics():
     model = new_model()
-    model.network = torch.nn.BatchNorm1d(2).double()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Batch normalisation does not suit blocks.
-        evaluate(model)
-        return moments(model, rand(20, 2))
+    model.network = Tallying()
+    evaluate(model)
+    return moments(model, rand(20, 2))
 
 
 def notices():

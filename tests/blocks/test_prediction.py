@@ -41,7 +41,8 @@ def test_points_on_the_borders_have_no_seams(options):
 
 
 @ANY_REACH
-def test_the_halo_follows_a_long_range_where_data_are_dense():
+def test_the_halo_follows_a_long_range_where_data_are_dense(monkeypatch):
+    monkeypatch.setattr(regions.Regions, "is_pooled", False)
     model = rough_model(2400, 0.08, "logit", block_size=600, num_neighbors=40, **SOLVER)
     x = rand(300, 2)
     assert_near(moments(model, x), moments(whole_of(model), x), 0.2)
@@ -139,7 +140,8 @@ def test_several_outputs():
     assert_near(*(torch.stack([(one := leave_one_out(m)).mean, one.variance]) for m in (model, whole_of(model))), 0.2)
 
 
-def test_components_add_up_and_match_the_whole_models():
+def test_components_add_up_and_match_the_whole_models(monkeypatch):
+    monkeypatch.setattr(regions.Regions, "is_pooled", False)
     x = rows(700)
     x[:, 3] = (x[:, 0] * 12).floor() * 12 + (x[:, 1] * 12).floor()  # Plots, which are compact
     model = sum_model(scaled(space(0.03)) + scaled(group(3)), x[:600], block_size=150, **SOLVER).eval()
@@ -162,7 +164,8 @@ def test_progress_is_shown_unless_it_is_switched_off(monkeypatch, capsys):
 
 @pytest.mark.slow
 @ANY_REACH
-def test_a_dense_cluster_on_a_border_leaves_no_seam_among_the_sparse_rows():
+def test_a_dense_cluster_on_a_border_leaves_no_seam_among_the_sparse_rows(monkeypatch):
+    monkeypatch.setattr(regions.Regions, "is_pooled", False)
     model = rough_model(4500, 0.05, "logit", block_size=600, **SOLVER)
     places = torch.cat([rand(900, 2), (0.2 + 0.6 * rand(2, 2)).repeat(1800, 1) + 0.02 * torch.randn(3600, 2)])
     model.set_train_data(places, model.likelihood(2 * (30 * places).sin().prod(1)).sample())

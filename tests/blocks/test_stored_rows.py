@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.utils.warnings import GPInputWarning
 from torch.testing import assert_close
 
 from gpytorch_vecchia import fit
@@ -20,6 +19,12 @@ class Guarded(Model):
         if len(x) == len(self.exposure):
             mean = mean + torch.tensor(self.exposure.tolist())
         return MultivariateNormal(mean, self.covar_module(x))
+
+
+class InTraining(Model):
+    def forward(self, x):
+        offset = self.exposure if self.training and len(x) == N else 0
+        return MultivariateNormal(self.mean_module(x) + offset, self.covar_module(x))
 
 
 class Indexed(Model):
@@ -55,11 +60,18 @@ BUFFER = getattr(torch.nn, "Buffer", None) or pytest.param(None, marks=pytest.ma
         (None, on_batch),
     ],
 )
-def test_an_offset_that_forward_passes_over_is_named(kept_as, block_size, use):
+def test_an_offset_that_forward_passes_over_is_refused(kept_as, block_size, use):
     model = build(Guarded, rand(N, 2), block_size=block_size)
     model.exposure = kept_as(rand(N))
-    with pytest.raises(GPInputWarning, match="each training row in exposure, which `forward` does not use"):
+    with pytest.raises(ValueError, match="each training row in exposure, which `forward` does not use"):
         use(model)
+
+
+def test_so_is_one_that_only_training_uses():
+    model = build(InTraining, rand(N, 2))
+    model.exposure = rand(N)
+    with pytest.raises(ValueError, match="each training row in exposure"):
+        on_batch(model)
 
 
 def test_all_the_rows_at_once_keep_the_offset():
@@ -79,9 +91,9 @@ def test_an_offset_in_a_column_equals_one_that_is_looked_up(use):
 
 
 @pytest.mark.parametrize("use", [evaluate, on_batch])
-def test_labels_and_copies_of_the_data_are_left_alone(use):
+def test_labels_copies_of_the_data_and_unused_values_are_left_alone(use):
     x = rand(N, 2)
     model = build(Model, x, block_size=100, weights=rand(N), ordering=torch.randperm(N))
     model.x, model.y, model.sites = x.float(), model.train_targets.numpy()[:, None], pd.Series(["a"] * N)
-    model.table = pd.DataFrame(rand(N, 4).numpy())
+    model.table, model.depths = pd.DataFrame(rand(N, 4).numpy()), rand(N)
     assert use(model).isfinite()

@@ -57,6 +57,7 @@ def test_standard_errors_are_godambes():
 def test_totals_over_many_blocks_have_the_error_of_the_blocks_own_predictions(structure, mean_uncertainty, monkeypatch):
     """In two years with data and in one without."""
     monkeypatch.setattr(regions, "_SMALL", 100)
+    monkeypatch.setattr(regions.Regions, "is_pooled", False)
     kernel = matern(0.1, active_dims=[0, 1])
     if structure == "groups":
         kernel = kernel + with_values(K.ScaleKernel(GroupKernel(active_dims=[2])), outputscale=0.3)
