@@ -20,7 +20,7 @@ class OwnLikelihood(Declarations, Likelihood):
     def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> ResponseDistribution:
         data = (item for each in self.modules() if isinstance(each, Declarations) for item in each.row_data.items())
         kwargs |= {name: datum.read(kwargs[name]) for name, datum in data if kwargs.get(name) is not None}
-        return ResponseDistribution(with_neutral_data(self, kwargs), function_dist, *args, **kwargs)
+        return ResponseDistribution(with_neutral_data(self, kwargs, function_dist), function_dist, *args, **kwargs)
 
     def log_marginal(
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
