@@ -70,8 +70,8 @@ def sum_model(kernel, x, likelihood=None, **options):
 class Outputs(VecchiaGP):
     """Each of GPyTorch's idioms, told apart by the kernel."""
 
-    def __init__(self, x, y, likelihood, kernel, outputs, **options):
-        super().__init__(x, y, likelihood, **options)
+    def __init__(self, x, y, likelihood, kernel, outputs, inference="laplace", **options):
+        super().__init__(x, y, likelihood, inference=inference, **options)
         self.means = gpytorch.means.ConstantMean(batch_shape=torch.Size([outputs]))
         self.kernel = kernel
 

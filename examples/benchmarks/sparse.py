@@ -1,4 +1,4 @@
-"""The estimators' defaults where rows say little: mean predictions, cover, time beside Laplace, and real data."""
+"""The defaults where rows say little: mean predictions, cover, time beside Laplace, and real data."""
 
 import itertools
 import warnings
@@ -111,6 +111,43 @@ def grid(args):
     return rows
 
 
+def trained(data, family, inference, steps=None):
+    """A model of one's own from GPyTorch's defaults, by `fit` or by so many `steps` of Adam: its kind and its mean."""
+    likelihood = FAMILIES[family]()
+    if family == "censored":
+        likelihood.lower = data.y.min()
+    if getattr(likelihood, "num_outputs", 1) == 2:
+        kernel = common.matern(batch_shape=torch.Size([2]))
+        model = common.Classifier(data.x, data.y, kernel, likelihood, inference=inference).double()
+    else:
+        parts = common.matern(), gpytorch.means.ConstantMean()
+        model = common.SpatialGP(data.x, data.y, likelihood, *parts, inference=inference).double()
+    mll, adam = common.objective(model), torch.optim.Adam(model.parameters(), lr=0.1)
+    if steps is None:
+        fit(mll, progress=False)
+    for _ in range(steps or 0):
+        adam.zero_grad()
+        (-mll(model(data.x), data.y)).backward()
+        adam.step()
+    with torch.no_grad():
+        predicted = model.likelihood(model.eval()(data.x_test)).mean.mean().item()
+    return model.diagnostics.inference, predicted
+
+
+def models(args):
+    """The default model under `LaplaceMarginalLogLikelihood`, beside one that names the better kind."""
+    columns = "kind", "predicted / observed", "over the better kind's"
+    table, rows = common.Table("family", "zeros", "rows", "trained by", *columns), []
+    for family, n, steps in itertools.product(args.families, args.rows, (None, args.steps)):
+        better = "variational" if family.startswith(("zero", "student", "hurdle_negative")) else "ep"
+        for share in [0.0] if family in AMOUNTS else args.shares:
+            data, _, _ = simulate(family, share, n, 0)
+            (kind, own), (_, right) = (trained(data, family, each, steps) for each in ("auto", better))
+            rows.append((kind, own / data.mean, own / right))
+            table.row(family, f"{share:.0%}", n, "Adam" if steps else "fit", kind, *(f"{k:.3f}" for k in rows[-1][1:]))
+    return rows
+
+
 def speed(args):
     table, n = common.Table("family", "inference", "fit (s)", "by Laplace (s)", "ratio"), 200 if args.quick else 20_000
 
@@ -181,7 +218,7 @@ def birds(args):
     return found
 
 
-STUDIES = {study.__name__: study for study in (grid, speed, classes, birds)}
+STUDIES = {study.__name__: study for study in (grid, models, speed, classes, birds)}
 
 
 def main(argv=None):
@@ -190,10 +227,11 @@ def main(argv=None):
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--rows", nargs="+", type=int, default=[300, 3000])
     parser.add_argument("--shares", nargs="+", type=float, default=[0.5, 0.8, 0.95], help="of zeros or censoring")
+    parser.add_argument("--steps", type=int, default=100, help="of Adam")
     parser.add_argument("--folder", type=Path, help="holds hubbard_birds.csv.gz")
     args = parser.parse_args(argv)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "fit did not converge|The kernel ended|Laplace's app|The field has shrunk")
+        warnings.filterwarnings("ignore", "fit did not converge|The kernel ended|The field has shrunk")
         return {name: STUDIES[name](args) for name in args.studies}
 
 

@@ -13,7 +13,7 @@ from ..inference import Evidence
 from .coarse import sampled_rows
 from .fixed import copy_at
 from .ranks import Ranks
-from .stored_rows import warn_of_stored_rows
+from .stored_rows import refuse_stored_rows
 
 _ROWS = "_vecchia_rows"  # The attribute in which a mini-batch's prior carries its places in the training data
 _KEYWORDS = "_vecchia_keywords"
@@ -28,7 +28,7 @@ def batch_prior(model: Model, values: tuple[Any, ...], rows: Any, kwargs: dict[s
     setattr(prior, _ROWS, places)
     setattr(prior, _KEYWORDS, kwargs)
     if places.numel() < engine.data.size:
-        warn_of_stored_rows(model, engine.data, kwargs)
+        refuse_stored_rows(model, engine.data, kwargs)
     return prior
 
 

@@ -43,8 +43,7 @@ from .pilot import pilot_rows
 from .predicting import engines_in, rows_in, sources_in
 from .ranks import Fingerprint, Ranks
 from .regions import Regions
-from .review import review, warn_if_rows_interact
-from .stored_rows import warn_of_stored_rows
+from .review import refuse_unsuited, review
 from .total import Tally
 
 _T = TypeVar("_T")
@@ -85,7 +84,7 @@ class BlockEngine(Engine):
     def _divide(self, fixed: FixedModel) -> Division:
         division = Division(fixed, self.ranks)
         if self.cache.division is None and len(division) > 1:
-            warn_of_stored_rows(self.model, fixed.data, fixed.kwargs)
+            refuse_unsuited(self.model, fixed, division)
         return division
 
     def division(self, kwargs: dict[str, Any], tolerance: float | None, data: TrainingData | None = None) -> Division:
@@ -106,9 +105,7 @@ class BlockEngine(Engine):
             kept = all(stamp is not None and stamp == stamps[0] for stamp in stamps)
             if not (kept and all(served)):
                 frozen = cache.frozen if kept else freeze(self.model)
-                division = self._divide(fixed := self._fixed_at(frozen, kwargs, data))
-                if cache.division is None and len(division) > 1 and self.model.training:
-                    warn_if_rows_interact(self.model, fixed)
+                division = self._divide(self._fixed_at(frozen, kwargs, data))
                 cache.frozen, cache.division = frozen, division
             assert cache.division is not None
             return cache.division

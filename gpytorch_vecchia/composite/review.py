@@ -77,6 +77,3 @@ def _refuse_interacting_rows(model: Model, fixed: FixedModel) -> None:
             "`x - x.mean(0)`. Each block passes through it alone, so the blocks would be treated differently. Scale by "
             "fixed numbers, use LayerNorm or GroupNorm, or put the layer in evaluation mode."
         )
-
-
-warn_if_rows_interact = _refuse_interacting_rows

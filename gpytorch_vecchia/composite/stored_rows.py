@@ -105,6 +105,3 @@ def refuse_stored_rows(model: Model, data: TrainingData, kwargs: dict[str, Any])
             "does, make it an input or a column of one. If not, keep it outside the model."
         )
     _CLEARED[model._vecchia_cache] = names
-
-
-warn_of_stored_rows = refuse_stored_rows

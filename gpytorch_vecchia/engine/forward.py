@@ -7,8 +7,9 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
+from .._digits import require_single_precision
 from .._errors import NonFiniteError, UnsupportedError, first_bad_row
-from .._inputs import require_device, warn_if_coarse
+from .._inputs import require_device
 from ..adapter.copies import narrow_tensors, original, with_lazy_kernels
 from ..adapter.insides import is_interleaved
 from ..adapter.promotion import is_dtype_clash, promoted
@@ -67,7 +68,7 @@ def widened(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
 
 
 def finite_mean(prior: MultivariateNormal) -> Tensor:
-    warn_if_coarse(prior.loc, "The mean")
+    require_single_precision(prior.loc, "The mean")
     if (row := first_bad_row(prior.mean.isfinite())) is not None:
         raise NonFiniteError(
             f"The mean is NaN or infinite in row {row}. Check its parameters, and offsets such as log(exposure)."

@@ -18,7 +18,7 @@ from ..engine import Engine
 from ..engine.noise_floor import lower_noise_floor
 from ..inference import Observations, weighted
 from ..inference.mode import step_length
-from .amplitudes import start_amplitudes
+from .amplitudes import at_usual_weight, start_amplitudes
 from .defaults import is_default
 from .problem import Problem
 from .scales import ScaleTrials
@@ -117,7 +117,7 @@ def start_from_data(problem: Problem, kept: Set[Tensor] = frozenset()) -> ScaleT
     with torch.no_grad(), renumbered(problem.pilot.rows):
         observations, pilot = problem.observations(), problem.pilot
         if problem.linear is not None:
-            _start_mean(problem, observations, problem.linear, kept)
+            _start_mean(problem, at_usual_weight(observations), problem.linear, kept)
         mean = pilot.whole_prior().mean.double()
         lower_noise_floor(problem.mll.likelihood, pilot.data, mean)
         start_amplitudes(observations, pilot.structure, mean, kept)

@@ -279,6 +279,8 @@ class VecchiaGP(Model):
             self._input_kinds = tuple(map(convert, self._input_kinds or intake.kinds_of(self.train_inputs)))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> "VecchiaGP":
+        if self.train_inputs is not None:
+            intake.check_conversion(self.train_inputs, self._input_kinds or self.train_inputs, fn)
         if self._fantasy is not None and (probe := fn(x := self._fantasy.inputs[0])) is not x:
             self._fantasy.require_single(f"move to {probe.dtype} on {probe.device}")
             self._fantasy = None

@@ -5,9 +5,10 @@ five are flat, with one graph after another. They are empty before the first sea
 
 =============== ==========================================================================================
 format_version  scalar
-options         UTF-8 JSON: choices, diagnostics, ordering (null if a permutation), seed, refresh_schedule,
-                prediction_options, weights_are_copies, steps, block_size (or null), graphs, which gives each
-                graph's signature, five shapes and tiles, and frozen, which gives each such tensor's shape (or null)
+options         UTF-8 JSON: choices, diagnostics as a list, ordering (null if a permutation), seed,
+                refresh_schedule, prediction_options, weights_are_copies, steps, block_size (or null), graphs,
+                which gives each graph's signature, five shapes and tiles, and frozen, which gives the shape of
+                each of those tensors by name (or null)
 frozen          with blocks, the model's tensors at the last search, one after another in float64. The blocks and
                 their graphs follow from them.
 permutation     the ordering, or empty
@@ -25,7 +26,7 @@ Tiles are the bounds of runs of locations, or null. `migration.models` describes
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, replace
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ def save(model: Model) -> dict[str, Tensor]:
     frozen = cache.frozen if isinstance(cache, BlockCache) else None
     options = {
         "choices": asdict(model._choices),
-        "diagnostics": model.diagnostics and asdict(model.diagnostics),
+        "diagnostics": model.diagnostics and astuple(model.diagnostics),
         "weights_are_copies": getattr(model.likelihood, "weights_are_copies", False),
         "ordering": model.ordering if isinstance(model.ordering, str) else None,
         "seed": model.seed,
@@ -102,7 +103,9 @@ def save(model: Model) -> dict[str, Tensor]:
     }
     state = {
         "format_version": torch.tensor(FORMAT_VERSION, device="cpu"),
-        "options": _as_bytes(json.dumps(options, default=lambda numbers: numbers.tolist()).encode()),
+        "options": _as_bytes(
+            json.dumps(options, separators=(",", ":"), default=lambda numbers: numbers.tolist()).encode()
+        ),
         "frozen": torch.cat([nothing.double(), *(each.cpu().double().flatten() for each in (frozen or {}).values())]),
         "permutation": nothing if isinstance(model.ordering, str) else model.ordering.to("cpu", copy=True),
         "data_digest": data_digest(model),
@@ -203,7 +206,7 @@ def restore(state: Mapping[str, Tensor], own: Mapping[str, Any], same_data: bool
         "weights_are_copies": options["weights_are_copies"],
     }
     if options["diagnostics"] is not None or "_choices" in own:
-        attributes["diagnostics"] = options["diagnostics"] and Diagnostics(**options["diagnostics"])
+        attributes["diagnostics"] = options["diagnostics"] and Diagnostics(*options["diagnostics"])
     if options["ordering"] is not None or same_data:
         attributes["ordering"] = options["ordering"] or state["permutation"].to("cpu", torch.long, copy=True)
     if same_data and own["train_inputs"] and state["neighbors"].numel():

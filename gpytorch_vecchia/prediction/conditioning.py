@@ -18,6 +18,7 @@ from ..inference.sites import diagonal_of
 from ..likelihoods.semidefinite import positive_part
 from ..operators.base import require_dense
 from .distribution import PredictiveCovarianceLinearOperator
+from .noisy import SampledLinearOperator
 
 _MOST_STEPS = 200
 _MOST_EXACT = 256  # Points whose variance is found by solves, because the new rows explain most of it
@@ -126,7 +127,7 @@ def update_from(
 
 
 @entry_points
-class ConditionedLinearOperator(LinearOperator):
+class ConditionedLinearOperator(SampledLinearOperator):
     """Σ − C `gain` Cᵀ. `joint` covers the new rows and then the test points, and has these first `columns`."""
 
     def __init__(self, joint: PredictiveCovarianceLinearOperator, columns: Tensor, gain: Tensor, outputs: int) -> None:

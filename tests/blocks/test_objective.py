@@ -176,7 +176,7 @@ def test_neighbours_that_do_not_fit_in_memory_are_found_again_alike():
     model.refresh_schedule, short = None, copy.deepcopy(model)
     short.refresh_schedule = None
     values = []
-    for each, limit in ((model, 2**32), (short, 2**16)):
+    for each, limit in ((model, 2**32), (short, 2**15)):
         with settings.memory_limit(limit):
             evaluate(each)
             each.covar_module.base_kernel.lengthscale = torch.tensor([0.05, 0.02]).double()
@@ -243,11 +243,14 @@ def test_an_offset_for_each_row_must_be_an_input():
     assert evaluate(model).isfinite()
 
 
-def test_a_subclass_may_have_blocks_of_its_own():
-    model = rough_model(60)
-    before = evaluate(model)
-    model._blocks, model.block_size = [torch.nn.Identity()], 3
-    assert_close(evaluate(copy.deepcopy(model)), before)
+def test_blocks_can_be_given_and_taken_away_later():
+    model = rough_model(200)
+    parts = model.likelihood, model.covar_module, model.mean_module
+    blocked = Model(*model.train_inputs, model.train_targets, *parts, num_neighbors=model.num_neighbors, block_size=50)
+    whole, model.block_size = evaluate(model), 50
+    assert len(block_rows(model)) == 4 and evaluate(model) == evaluate(blocked) != whole
+    blocked.block_size = None
+    assert_close(evaluate(blocked), whole)
 
 
 def test_block_size_can_be_changed():

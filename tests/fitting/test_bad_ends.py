@@ -3,7 +3,6 @@
 import copy
 import math
 import warnings
-from contextlib import nullcontext
 
 import gpytorch
 import pytest
@@ -16,7 +15,7 @@ from gpytorch_vecchia import fit
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia.fitting.problem import Problem
 from gpytorch_vecchia.fitting.start import start_from_data
-from tests.models import K, Model, evaluate, field, make_model, moments, objective, rand, stock, with_values
+from tests.models import K, Model, evaluate, field, make_model, objective, rand, stock, with_values
 
 
 def quiet_fit(model, **options):
@@ -76,27 +75,19 @@ def random_problem(seed, n=600):
     return Model(x, y, blank, default_kernel(), num_neighbors=10).double(), truth
 
 
-BELOW_THE_NOISE_FLOOR, RARE_EVENTS, MANY_ZEROS = {2, 7, 12}, {10, 11, 20, 26, 30}, {14, 21, 34}
+RARE_EVENTS = {10, 11, 14, 20, 21, 26, 30, 34}
 
 
 @pytest.mark.parametrize("seed", [pytest.param(s, marks=() if s in (0, 2, 3) else pytest.mark.slow) for s in range(40)])
 @pytest.mark.filterwarnings("ignore:The field has shrunk")
 def test_a_fit_from_the_defaults_ends_where_one_from_the_truth_does(seed):
-    """Any warning is an error, so only the seeds named may fail to converge, and only for the reason named."""
+    """Any warning is an error. Seeds 2, 7 and 12 have a noise below GPyTorch's floor."""
     model, truth = random_problem(seed)
-    if seed in BELOW_THE_NOISE_FLOOR:
-        with pytest.warns(NumericalWarning, match="noise ended on its lower bound"):
-            assert not quiet_fit(model).converged
-        model = random_problem(seed)[0]
-        model.likelihood = stock.GaussianLikelihood(noise_constraint=Positive()).double()
-    if seed in RARE_EVENTS:  # Laplace's fit is stopped on its way, so the ends to compare are those of the remedy.
-        with pytest.warns(NumericalWarning, match="did not converge.*far off.*inference='ep'"):
-            assert not quiet_fit(random_problem(seed)[0]).converged
-        model.inference = truth.inference = "ep"
-    losses = []
+    model.inference, losses = "auto", []
     for each in (model, truth):
-        with pytest.warns(NumericalWarning, match="is off here") if seed in MANY_ZEROS else nullcontext():
-            result = quiet_fit(each)
+        result = quiet_fit(each)
+        truth.inference = model.diagnostics.inference
+        assert truth.inference == "ep" or seed not in RARE_EVENTS
         assert result.converged
         losses.append(600 * result.loss)
     # With its few events, seed 10 has a second and better optimum, which a start from the truth misses.
@@ -185,17 +176,38 @@ def test_data_without_any_structure_converge_in_silence():
     assert result.converged and -3 < 500 * result.loss - no_field < 0.1
 
 
-@pytest.mark.parametrize(("size", "constraint"), [(1e-3, None), (1e-2, None), (1.0, GreaterThan(1.0))])
+@pytest.mark.parametrize("size", [1e-4, 1e-3, 1e-2])
 @pytest.mark.slow
-def test_a_noise_floor_that_matters_is_named_and_the_remedy_works(size, constraint):
+def test_small_targets_get_their_small_noise(size):
     x, new = rand(500, 2), rand(50, 2)
-    y = size * (field(x) + 0.2 * torch.randn(500))
+    y = size * (100 + field(x) + 0.2 * torch.randn(500))
+    model = Model(x, y, stock.GaussianLikelihood(), default_kernel()).double()
+    assert quiet_fit(model).converged and model.likelihood.noise.sqrt().item() == pytest.approx(0.2 * size, rel=0.15)
+    loaded = Model(x, y, stock.GaussianLikelihood(), default_kernel()).double()
+    loaded.load_state_dict(model.state_dict())
+    assert (loaded.eval()(new).mean / size - 100 - field(new)).square().mean().sqrt() < 0.1
+
+
+@pytest.mark.slow
+def test_a_loop_takes_the_noise_below_gpytorchs_floor():
+    x = rand(200, 2)
+    model = Model(x, 1e-2 * (field(x) + 0.2 * torch.randn(200)), stock.GaussianLikelihood(), default_kernel()).double()
+    model.mean_module.requires_grad_(False)
+    adam = torch.optim.Adam(model.parameters(), 0.3, betas=(0.8, 0.9))
+    for _ in range(100):
+        adam.zero_grad()
+        (-evaluate(model)).backward()
+        adam.step()
+    assert model.likelihood.noise.sqrt().item() == pytest.approx(2e-3, rel=0.25)
+
+
+@pytest.mark.slow
+def test_a_noise_floor_of_the_users_own_that_matters_is_named():
+    x = rand(500, 2)
+    likelihood = stock.GaussianLikelihood(noise_constraint=GreaterThan(1.0))
+    model = Model(x, field(x) + 0.2 * torch.randn(500), likelihood, default_kernel()).double()
     with pytest.warns(NumericalWarning, match=r"noise ended on its lower bound.*noise_constraint=Positive\(\)"):
-        model = Model(x, y, stock.GaussianLikelihood(noise_constraint=constraint), default_kernel()).double()
         assert not quiet_fit(model).converged
-    model = Model(x, y, stock.GaussianLikelihood(noise_constraint=Positive()), default_kernel()).double()
-    assert quiet_fit(model).converged
-    assert (moments(model, new)[0] / size - field(new)).square().mean().sqrt() < 0.1
 
 
 def test_a_noise_floor_far_below_the_signal_is_harmless():
@@ -209,25 +221,21 @@ def rare_events(family, flipped, **options):
     likelihood = ours.BernoulliLogitLikelihood() if family == "logit" else ours.PoissonLogLinkLikelihood()
     y = likelihood((9 * x).sin().prod(1) - 4.6).sample()
     kernel = K.ScaleKernel(K.MaternKernel(1.5), **options)
-    return Model(x, 1 - y if flipped else y, likelihood, kernel, num_neighbors=10).double()
+    return Model(x, 1 - y if flipped else y, likelihood, kernel, num_neighbors=10, inference="auto").double()
 
 
 @pytest.mark.parametrize(("family", "flipped"), [("logit", False), ("logit", True), ("poisson", False)])
 @pytest.mark.slow
-def test_a_posterior_that_contradicts_rare_events_is_named_and_the_remedy_works(family, flipped):
+def test_a_posterior_that_would_contradict_rare_events_gives_way(family, flipped):
     model = rare_events(family, flipped)
     with_values(model.covar_module, outputscale=200.0).base_kernel.lengthscale = 0.005
-    with pytest.warns(NumericalWarning, match="did not converge.*far off.*inference=.ep"):
-        assert not quiet_fit(model).converged
-    model.inference = "ep"
-    with_values(model.covar_module, outputscale=1.0).base_kernel.lengthscale = 0.1
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(white noise|has shrunk)")
-        assert quiet_fit(model).converged
+        assert quiet_fit(model).converged and model.diagnostics.inference == "ep"
     assert abs(model.likelihood(model.eval()(rand(500, 2))).mean.mean() - model.train_targets.mean()) < 0.004
     model = rare_events(family, flipped, outputscale_constraint=Interval(0, 2))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(upper bound|white noise|is off here|has shrunk)")
+        warnings.filterwarnings("ignore", ".*(upper bound|white noise|has shrunk)")
         assert quiet_fit(model).converged
     predicted = model.likelihood(model.eval()(rand(500, 2))).mean.mean()
     assert abs(predicted - model.train_targets.mean()) < 0.01

@@ -38,18 +38,12 @@ def test_random_weights_are_replaced_although_they_beat_zeros():
 
 
 @pytest.mark.slow
-def test_weights_that_leave_no_noise_are_named_and_the_remedy_works():
-    data, weights = make_model(150, "gaussian"), torch.randint(2, 6, (150,)).double()
-
-    def noise(weights):
-        model = Model(data.train_inputs, data.train_targets, stock.GaussianLikelihood(), weights=weights).double()
-        fit(objective(model), progress=False)
-        return model.likelihood.noise.item()
-
-    with pytest.warns(NumericalWarning) as caught:
-        noise(weights)
-    assert any("identical copies" in str(each.message) for each in caught)
-    assert noise(weights / weights.mean()) == pytest.approx(0.1, rel=0.4)
+def test_the_noise_floor_follows_tiny_weights():
+    x, weights = rand(300, 2), 1e-6 * (0.5 + rand(300))
+    y = (6 * x[:, 0]).sin() + (1e-7 / weights).sqrt() * torch.randn(300)
+    model = Model(x, y, stock.GaussianLikelihood(), weights=weights).double()
+    assert fit(objective(model), progress=False).converged
+    assert model.likelihood.noise.item() == pytest.approx(1e-7, rel=0.25)
 
 
 @pytest.mark.slow

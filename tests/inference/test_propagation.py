@@ -140,18 +140,6 @@ def test_refusals():
             kind(model.likelihood, model)
 
 
-def test_a_subclass_may_have_its_own_method_named_inference():
-    class Older(Model):
-        def inference(self, x):
-            return self.eval()(x).mean
-
-    model = copy.deepcopy(Older(rand(20, 2), rand(20), stock.GaussianLikelihood()).double())
-    assert LaplaceMarginalLogLikelihood(model.likelihood, model)(
-        model(*model.train_inputs), model.train_targets
-    ).isfinite()
-    assert model.inference(rand(2, 2)).shape == (2,)
-
-
 def test_the_kind_of_inference_is_saved():
     model, x = small("logit"), rows(3)
     other = copy.deepcopy(model)

@@ -7,7 +7,6 @@ import sys
 import gpytorch
 import pytest
 import torch
-from gpytorch.utils.warnings import GPInputWarning
 from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 from torch.testing import assert_close
 
@@ -37,23 +36,32 @@ class Additive(K.Kernel):
         return (-(x1 - x2 if diag else x1[..., None, :] - x2[..., None, :, :]).square()).exp().sum(-1)
 
 
-def test_fit_warns_where_neighbours_do_not_screen_and_its_remedy_works():
+def test_fit_warns_where_the_given_neighbours_do_not_screen_and_its_remedy_works():
     x = rand(300, 8)
     y = (3 * x).sin().sum(1) + 0.05 * torch.randn(300)
     with pytest.warns(NumericalWarning, match="20 neighbours are too few"):
-        fit(objective(Model(x, y, stock.GaussianLikelihood(), K.ScaleKernel(Additive())).double()), progress=False)
+        fit(
+            objective(Model(x, y, stock.GaussianLikelihood(), K.ScaleKernel(Additive()), num_neighbors=20).double()),
+            progress=False,
+        )
     kernel = K.ScaleKernel(K.AdditiveKernel(*(K.RBFKernel(active_dims=[j]).requires_grad_(False) for j in range(8))))
     assert fit(objective(model := Model(x, y, stock.GaussianLikelihood(), kernel).double()), progress=False).converged
     assert (model.eval()(new := rand(50, 8)).mean - (3 * new).sin().sum(1)).std() < 0.05
 
 
-def test_a_forward_that_standardises_is_noticed():
-    class Standardise(torch.nn.Module):
-        def forward(self, x):
-            return (x - x.mean(0)) / x.std(0)
+@pytest.mark.parametrize("step", [lambda x: (x - x.mean(0)) / x.std(0), lambda x: x / x.amax(0), lambda x: x - x.min()])
+def test_a_forward_whose_rows_interact_is_refused(step):
+    with pytest.raises(ValueError, match="other rows"):
+        make_model(100, network=step).eval()(rand(5, 2))
+    with pytest.raises(ValueError, match="the mean of a row"):
+        make_model(100, mean=lambda x: step(x)[:, 0]).eval()(rand(5, 2))
 
-    with pytest.warns(GPInputWarning, match="other rows"):
-        make_model(100, network=Standardise()).eval()(rand(5, 2))
+
+def test_an_offset_for_the_training_rows_alone_is_allowed():
+    offset, x = rand(100), rand(5, 2)
+    model = make_model(100, "gaussian", mean=lambda x: offset if len(x) == 100 else 0 * x[:, 0])
+    plain = Model(*model.train_inputs, model.train_targets - offset, model.likelihood).double()
+    assert_close(moments(model, x), moments(plain, x))
 
 
 def test_active_dims_count_inside_a_multitask_kernel_or_outside_or_both():

@@ -100,7 +100,7 @@ def test_several_input_tensors():
     joined = make_model(
         torch.cat([x, task[:, None]], 1), kernel=matern(active_dims=[0, 1]) * K.IndexKernel(2, active_dims=[2])
     )
-    model = Tasks((x, task), joined.train_targets, joined.likelihood)
+    model = Tasks((x, task), joined.train_targets, joined.likelihood, inference="laplace")
     model.kernel = joined.covar_module
     assert_close(evaluate(model), evaluate(joined))
     assert_close(model.eval()(x[:3], task[:3]).mean, moments(joined, joined.train_inputs[0][:3])[0])

@@ -130,6 +130,6 @@ def test_files_saved_in_format_3_still_open():
 @pytest.mark.parametrize("tiles", [[0, 60], [0, 90, 60, 120], [-5, 120], []])
 def test_damaged_tiles_are_refused(tiles):
     state = (model := used_model()).state_dict()
-    options = bytes(state["vecchia.options"].tolist()).replace(b'"tiles": null', f'"tiles": {tiles}'.encode())
+    options = bytes(state["vecchia.options"].tolist()).replace(b'"tiles":null', f'"tiles":{tiles}'.encode())
     with pytest.raises(RuntimeError, match="damaged"):
         blank_like(model).load_state_dict(state | {"vecchia.options": torch.tensor(list(options), dtype=torch.uint8)})

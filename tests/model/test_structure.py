@@ -6,7 +6,6 @@ import pickle
 import pytest
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator.utils.warnings import NumericalWarning
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions, check_neighbors, fit, standard_errors
@@ -173,10 +172,11 @@ def test_checking_the_neighbours():
     assert check_neighbors(model, rand(50, 2)).enough and check_neighbors(outputs_model("categorical", rows(60))).enough
 
 
-def test_choices_for_one_field_still_run_on_a_plain_sum():
+def test_choices_for_one_field_are_refused_on_a_plain_sum():
     model = sum_model(SUMS["space_and_time"](), rows(60))
-    expected = evaluate(model)
-    model.solver, model.prediction_options = IterativeSolver("lrac"), PredictionOptions(variance="lanczos_l2")
-    with pytest.warns(NumericalWarning, match="serves a single latent field"):
-        assert_close(evaluate(model), expected)
-        assert (moments(model, rows(2))[1] > 0).all()
+    model.prediction_options = PredictionOptions(variance="lanczos_l2")
+    with pytest.raises(ValueError, match="serves a single latent field"):
+        moments(model, rows(2))
+    model.solver = IterativeSolver("lrac")
+    with pytest.raises(ValueError, match="serves a single latent field"):
+        evaluate(model)

@@ -24,8 +24,8 @@ from .test_saving import through_a_file
 class TwoParts(VecchiaGP):
     """Each part is linear in the last column. `first` is a kernel, or any function that gives a covariance."""
 
-    def __init__(self, x, y, likelihood, first, second, **options):
-        super().__init__(x, y, likelihood, **options)
+    def __init__(self, x, y, likelihood, first, second, inference="laplace", **options):
+        super().__init__(x, y, likelihood, inference=inference, **options)
         self.means = torch.nn.ModuleList(gpytorch.means.LinearMean(1) for _ in range(2))
         self.first, self.second = first, second
 
