@@ -72,7 +72,7 @@ class VecchiaEstimator(BaseEstimator):
     offset: int | str | None
     inference: str
     scale_inputs: bool | str
-    num_neighbors: int
+    num_neighbors: int | str
     max_iter: int
     random_state: Any
     verbose: bool
@@ -275,7 +275,6 @@ class VecchiaEstimator(BaseEstimator):
         model = TableGP(x, y, likelihood.double(), kernels, encoding, outputs, **options).double().to(device)
         if self.inference == "auto":
             model.inference = advised_kind(Engine(model).observations(outputs if outputs > 1 else None)).name
-            model._inference_is_advised = True
         model.prediction_options = PredictionOptions(progress=bool(self.verbose), mean_uncertainty=True)
         return model
 

@@ -59,12 +59,13 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
             ordered classes, which share one latent function.
         scale_inputs: whether the kernel's inputs are centred and divided by their standard deviations, with one
             divisor for all coordinates. ``"auto"`` does so unless the kernel has a `SphericalKernel` in it.
-        num_neighbors: how many earlier points each conditions on.
+        num_neighbors: how many earlier points each conditions on. ``"auto"`` is 20, or more where that measurably
+            does not suffice.
         max_iter: the most iterations of L-BFGS.
         random_state: seeds the solver's probes, and the sample of rows under ``"dirichlet"``.
         verbose: whether to show progress bars.
         inference: ``"laplace"``, ``"ep"`` or ``"variational"``. ``"auto"`` takes the cheapest that is right for the
-            family however little each row says. `model_` then works with any of the three objectives.
+            family however little each row says. `model_.inference` tells which.
         class_weight: ``"balanced"``, or a dictionary from labels to weights. The fit is the same, and each class's
             predicted probability is multiplied by its weight, as if the class were that much more common.
         device: where to fit and predict, such as ``"cuda"``. Results are NumPy arrays in any case.
@@ -97,7 +98,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         offset: int | str | None = None,
         multi_class: str = "auto",
         scale_inputs: bool | str = "auto",
-        num_neighbors: int = 20,
+        num_neighbors: int | str = "auto",
         max_iter: int = 200,
         random_state: Any = 0,
         verbose: bool = False,

@@ -93,7 +93,7 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         offset: int | str | None = None,
         inference: str = "auto",
         scale_inputs: bool | str = "auto",
-        num_neighbors: int = 20,
+        num_neighbors: int | str = "auto",
         max_iter: int = 200,
         random_state: Any = 0,
         verbose: bool = False,

@@ -8,13 +8,15 @@ import pandas as pd
 import pytest
 import torch
 from gpytorch.constraints import Interval
+from gpytorch.kernels import RBFKernel, ScaleKernel
 from linear_operator.utils.warnings import NumericalWarning
+from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.metrics import balanced_accuracy_score
 
 from examples import common
 from examples.benchmarks import sparse
-from gpytorch_vecchia import LaplaceMarginalLogLikelihood, fit, summary
+from gpytorch_vecchia import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood, fit, summary
 from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
 from tests.models import Model, objective, ours
 
@@ -37,13 +39,13 @@ def test_the_default_inference_follows_the_family(family, inference):
     assert VecchiaGPRegressor(family=family, max_iter=0).fit(*table(family, 0.5, 40)).model_.inference == inference
 
 
-def test_a_default_estimators_model_still_takes_laplaces_objective():
+def test_a_default_estimators_model_takes_the_objective_of_its_kind():
     fitted = VecchiaGPRegressor(family="poisson", coordinates=[0, 1]).fit(*table("poisson", 0.5, 150))
     model = pickle.loads(pickle.dumps(fitted)).model_
-    errors = summary(LaplaceMarginalLogLikelihood(model.likelihood, model)).standard_errors
+    assert (fitted.num_neighbors, model.num_neighbors, model.diagnostics.inference) == ("auto", 20, "ep")
+    errors = summary(EPMarginalLogLikelihood(model.likelihood, model)).standard_errors
     assert all(each.isfinite().all() for each in errors.values())
-    model.inference = "ep"
-    with pytest.raises(ValueError, match="needs a model with inference"):
+    with pytest.raises(ValueError, match="use EPMarginalLogLikelihood"):
         LaplaceMarginalLogLikelihood(model.likelihood, model)
     with pytest.raises(ValueError, match="inference must be 'auto'"):
         fitted.set_params(inference="best").fit(*table("poisson", 0.5, 150))
@@ -55,21 +57,28 @@ def counts(inference):
     return Model(data.x_test, y, ours.PoissonLogLinkLikelihood(), common.matern(), inference=inference).double()
 
 
-def test_laplace_names_the_inference_to_use_and_that_one_matches_the_total():
-    with pytest.warns(NumericalWarning, match="Use inference='ep' with EPMarginalLogLikelihood"):
-        fit(objective(laplace := counts("laplace")), progress=False)
+def test_ep_matches_the_total_where_laplace_does_not():
+    fit(objective(laplace := counts("laplace")), progress=False)
     assert fit(objective(model := counts("ep")), progress=False).converged
     totals = [each.likelihood(each.eval()(*each.train_inputs)).mean.sum() for each in (laplace, model)]
     assert totals[0] > 1.05 * model.train_targets.sum() and abs(totals[1] / model.train_targets.sum() - 1) < 0.02
 
 
-def test_a_fit_that_runs_away_is_stopped():
+def test_mostly_censored_targets_get_their_noise():
     data, likelihood, _ = sparse.simulate("censored", 0.9, 400, 0)
     options = {"family": ours.CensoredGaussianLikelihood(likelihood.lower), "coordinates": [0, 1]}
-    with pytest.warns(NumericalWarning, match="far off.*inference='ep'"):
-        fitted = VecchiaGPRegressor(**options, inference="laplace").fit(data.x.numpy(), data.y.numpy())
-    assert not fitted.converged_ and fitted.n_iter_ <= 30
     assert 0.3 < VecchiaGPRegressor(**options).fit(data.x.numpy(), data.y.numpy()).model_.likelihood.noise < 3
+
+
+@pytest.mark.slow
+def test_smooth_targets_of_many_inputs_get_more_neighbours():
+    x = np.random.default_rng(0).random((900, 6))
+    y = np.sin(3 * x).sum(1) + np.cos(4 * x[:, 0] * x[:, 1])
+    kernel = ScaleKernel(RBFKernel())
+    chosen, fixed = (VecchiaGPRegressor(kernel, num_neighbors=m).fit(x[:600], y[:600]) for m in ("auto", 20))
+    assert chosen.model_.num_neighbors > 20 == fixed.model_.num_neighbors
+    assert_allclose(pickle.loads(pickle.dumps(chosen)).predict(x[600:]), chosen.predict(x[600:]), atol=1e-4)
+    assert chosen.score(x[600:], y[600:]) > 0.99
 
 
 def test_tweedie_on_counts_stops_and_its_remedies_work():

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import polars
 import pytest
-from gpytorch.utils.warnings import GPInputWarning
 from numpy.testing import assert_allclose
 
 from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
@@ -85,8 +84,8 @@ def test_labels_match_whatever_their_type_case_or_spaces(way):
         fitted.fit(frame[["g"]].assign(g=["P", *frame.g[1:]]), frame.y)
 
 
-def test_a_model_of_ones_own_warns_of_levels_that_merge():
-    with pytest.warns(GPInputWarning, match="one and the same"):
+def test_a_model_of_ones_own_refuses_levels_that_merge():
+    with pytest.raises(ValueError, match="one and the same"):
         evaluate(make_model(2.0**60 * rand(20, 1), kernel=GroupKernel()))
 
 

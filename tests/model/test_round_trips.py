@@ -52,7 +52,9 @@ def built(kernel, family, weighted, **options):
 
 def with_every_kernel_and_family(test):
     for k, (family, kernel, way) in enumerate(zip(ALL_FAMILIES, cycle(KERNELS), cycle(ALL_WAYS))):
-        test = example(kernel, family, way, k % 3 == 2, 12 if k % 5 == 4 else None)(test)
+        test = example(kernel, family, way, k % 3 == 2, 12 if k % 5 == 4 else None, "auto" if k % 2 else "laplace")(
+            test
+        )
     assert len(SCALAR) >= len(KERNELS)
     return test
 
@@ -61,9 +63,15 @@ def with_every_kernel_and_family(test):
 @pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")  # The blocks are tiny.
 @SEEDED
 @with_every_kernel_and_family
-@given(*map(st.sampled_from, (list(KERNELS), ALL_FAMILIES, ALL_WAYS)), st.booleans(), st.sampled_from([None, 12]))
-def test_a_saved_model_is_the_same(kernel, family, way, weighted, block_size):
-    original, new = built(kernel, family, weighted, num_neighbors=3, seed=5, block_size=block_size), rows(3)
+@given(
+    *map(st.sampled_from, (list(KERNELS), ALL_FAMILIES, ALL_WAYS)),
+    st.booleans(),
+    st.sampled_from([None, 12]),
+    st.sampled_from(["auto", "laplace"]),
+)
+def test_a_saved_model_is_the_same(kernel, family, way, weighted, block_size, inference):
+    options = {"num_neighbors": 3, "seed": 5, "block_size": block_size, "inference": inference}
+    original, new = built(kernel, family, weighted, **options), rows(3)
     for _ in range(2):  # The second step keeps neighbours that its own parameters would not choose.
         with torch.no_grad():
             for parameter in original.parameters():
@@ -76,4 +84,5 @@ def test_a_saved_model_is_the_same(kernel, family, way, weighted, block_size):
         loaded = WAYS[way](original)
     assert_close(moments(loaded, new), expected, rtol=1e-3, atol=1e-3)
     assert_close(evaluate(loaded), evaluate(original), rtol=1e-4, atol=1e-4)
-    assert (loaded.inference, loaded.num_neighbors, loaded.block_size) == (original.inference, 3, block_size)
+    assert (loaded.inference, loaded.num_neighbors, loaded.block_size) == (inference, 3, block_size)
+    assert loaded.diagnostics.inference == original.diagnostics.inference
