@@ -6,7 +6,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
+from .._digits import require_resolution
 from ..kernels.area_graph import adjacency_matrix
 from .formula import as_fixed
 from .readers import Circle, Codes, Expression, Gaps, Indicators, Numbers, Reader, Zeros, holds_labels, numbers_of
@@ -154,10 +156,20 @@ class _Layout:
             raise ValueError(f"In {term.name!r}, by= must hold labels, but {term.by} differs in nearly every row.")
         return self._codes([term.by])
 
+    def _require_resolution(self, columns: list[int]) -> None:
+        """The model sees only float64, in which points that their own dtype has merged look like true repeats."""
+        readers = [reader for reader, _ in self._encoding.readers_of(columns) if isinstance(reader, Numbers)]
+        dtypes = [column_of(self._frame, reader.key).dtype for reader in readers]
+        narrow = [r for r, d in zip(readers, dtypes, strict=True) if getattr(d, "numpy_dtype", d) == np.float32]
+        if narrow:
+            values = torch.from_numpy(np.hstack([reader(self._frame) for reader in narrow])).float()
+            require_resolution(values, values.dtype, f"the field's inputs {[reader.names[0] for reader in narrow]}")
+
     def _field(self, term: Field) -> dict[str, list[int]]:
         scaled, frame = self._scale_inputs and not term.sphere, self._frame
         coordinates = self._numbers(term.coordinates, "together" if scaled else "none")
         inputs = self._numbers(term.inputs, "standard" if scaled else "none", fills=True)
+        self._require_resolution(coordinates + inputs)
         for source in term.indicators:
             codes = Codes.of(frame, source, missing_is_level=True)
             inputs = inputs + self._add([Indicators(codes, first=int(len(codes.levels) == 2))], "together")

@@ -129,7 +129,8 @@ def _require_same_counts(scores: dict[Any, _Scores]) -> None:
 def compare(models: Mapping[Any, Any] | Sequence[Any]) -> "pd.DataFrame":
     """A table of fitted estimators, models or objectives by AIC and leave-one-out, with the latter's best first.
 
-    They must have the same targets, and any blocks the same size. Give them by name in a dictionary, or in a list to have them numbered.
+    They must have the same targets, and any blocks the same size. Give them by name in a dictionary, or in a list
+    to have them numbered.
 
     Returns:
         A data frame with a row for each. ``delta_aic`` is the excess over the least AIC, and ``delta_aic_error`` its

@@ -18,6 +18,7 @@ from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 RELEASED = ["roles", "transforms", "dates", "smooths", "hurdle", "classifier", "ordinal", "dirichlet", "blocks"]
 RELEASED += [f"weighted_{name}" for name in ("gaussian", "student_t", "gamma", "counts")]
+QUICK = "transforms", "classifier", "weighted_student_t"
 
 
 def load(name):
@@ -55,7 +56,9 @@ def assert_laid_out_as_today(old):
     assert clone(old).get_params().keys() == new.get_params().keys()
 
 
-@pytest.mark.parametrize("name", RELEASED)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in RELEASED]
+)
 def test_estimators_of_release_3ac0f1d_predict_as_they_did(name):
     table, case = pd.DataFrame(released()[0]), released()[1][name]
     rows, old = table[case["columns"] or list(table)], pickle.loads(case["pickle"])
@@ -81,6 +84,15 @@ def test_estimators_of_release_3ac0f1d_give_their_tables(name):
 def test_an_estimators_summary_of_release_3ac0f1d_opens():
     summary, printed = load("release_3ac0f1d_summary.pickle")
     assert str(summary) == printed and list(summary.estimates) == list(summary.to_frame().index)
+
+
+@pytest.mark.slow
+def test_an_estimator_of_the_first_numbered_format_opens():
+    """It has an areal term, a spline, dates and intervals as levels, and was fitted with weights by class."""
+    classifier, columns, probabilities = load("estimator_1.pickle.gz")
+    rows = pd.DataFrame(columns)
+    assert_allclose(classifier.predict_proba(rows.assign(band=pd.cut(rows.Y, [0, 25, 50]))), probabilities, rtol=1e-4)
+    assert_laid_out_as_today(classifier)
 
 
 def test_estimators_pickled_in_format_3_still_open():

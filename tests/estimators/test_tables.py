@@ -113,3 +113,13 @@ def test_columns_whose_labels_are_not_text_are_never_swapped():
     for other in (frame[[2021, 2020]], frame.rename(columns={2020: 2022})):
         with pytest.raises(ValueError, match="but training had"):
             fitted.predict(other)
+
+
+@pytest.mark.filterwarnings("ignore:fit did not converge")
+def test_coordinates_that_float32_has_merged_are_refused():
+    plot = pd.DataFrame(20 * np.random.default_rng(0).random((100, 2)), columns=["east", "north"]).assign(y=range(100))
+    estimator = VecchiaGPRegressor(formula="y ~ field(east, north)", max_iter=0)
+    for dtype in ("float32", "Float32"):
+        with pytest.raises(ValueError, match=r"Column 1 of .*'north'.*nearby points merge"):
+            estimator.fit((plot + [0, 5e6, 0]).astype(dtype))
+    assert estimator.fit(plot.astype("float32")).n_features_in_ == 3
