@@ -15,7 +15,8 @@ from .randomness import Randomness
 # Ξ is formed for so many test points with so many neighbours between them. For any others, so many columns are.
 _MOST_DENSE, _MOST_SHARED, _MOST_COLUMNS = 2048, 4096, 64
 _PAIRS_PER_CHUNK = 2**24
-_FEW_TRIALS, _MANY_TRIALS = 96, 1024  # Draws that show whether the variances are off, and by how much
+_TRIALS = 96, 288, 1024  # Draws that measure the variances. More are taken only while those seem to be off.
+_SLIGHT = 0.04  # An excess of all the variances
 
 
 class Residuals:
@@ -150,12 +151,16 @@ class SparseResiduals:
         if not projection.search.lookup.is_field:
             return torch.ones_like(floor)[:, None]
         squares, drawn = torch.zeros_like(floor), 0
-        for total in (_FEW_TRIALS, _MANY_TRIALS):
+        for total in _TRIALS:
             for count in self.prior.batches(total - drawn, independent=False):
                 shared = self.prior.shared(count, random, independent=False)
                 squares += self._unscaled(self._linked.draw(shared, random)).square().sum(1)
             errors, drawn, chance = ((squares / total + floor) / (self._variances + floor)).log(), total, 2.5 / total
-            if errors.square().mean() < 1.1 * chance and errors.square().max() < 25 * chance:
+            if (
+                errors.mean() < _SLIGHT
+                and errors.square().mean() < 1.5 * chance
+                and errors.square().max() < 25 * chance
+            ):
                 return torch.ones_like(floor)[:, None]
         trust = 1 - torch.minimum(chance / errors.square().mean(), 9 * chance / errors.square())
         return (-trust.clamp_min(0) * errors / 2).exp()[:, None]  # What chance explains of an error is left alone.

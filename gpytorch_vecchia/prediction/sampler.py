@@ -74,6 +74,7 @@ class Sampler:
     ) -> None:
         self.random, self.groups, self.for_sums, self.summands = random, groups, for_sums, summands
         self.anchors: dict[int, Anchors] = {}  # By the place in the structure of a covariance's first component
+        self.scales: dict[int, Tensor] = {}  # Likewise: those of each point's residual, or NaN until they are measured
         self._known: dict[Any, Any] = {}
         self._keeps = keeps
 
@@ -160,7 +161,6 @@ class _RegionDraws:
                 sampler.anchors[twin], posterior.fields[covariance], setting.candidates
             )
         self._twins = [first[each.covariance] for each in components]
-        self._scales: dict[tuple[int, int], Tensor] = sampler.kept("scales", dict)
 
     def _chunks(self) -> tuple[Tensor, ...]:
         order, geometry = self._region.places, self._geometries[-1]
@@ -235,14 +235,16 @@ class _RegionDraws:
         sampler, region, features = self._sampler, self._region, self._setting.features[rows]
         coordinates = [each.coordinates(features) for each in region.geometries]
         find = partial(searches_for, region.posterior, features, coordinates, _BY_ITSELF)
-        joint = Joint(region.posterior, region.geometries, features, coordinates, sampler.kept(("search", chunk), find))
-        residuals = {}
+        searches, residuals = sampler.kept(("search", chunk), find), {}
+        joint = Joint(region.posterior, region.geometries, features, coordinates, searches)
         for twin, k in {self._twins[k]: k for k in self._wanted}.items():
-            exact, key = joint.residuals[k], (chunk, twin)
-            links = sampler.kept(("links", *key), partial(sampler.anchors[twin].links, exact.support()))
-            prior = self._setting.priors[self._design.places[k]]
-            residuals[twin] = SparseResiduals(exact, prior, links, self._scales.get(key))
-            self._scales[key] = residuals[twin].scales
+            exact, (distinct, places, _) = joint.residuals[k], searches[self._geometries[k].signature]
+            links = sampler.kept(("links", chunk, twin), partial(sampler.anchors[twin].links, exact.support()))
+            if twin not in sampler.scales:
+                sampler.scales[twin] = features.new_full((len(sampler.groups), 1), torch.nan)
+            known, prior = sampler.scales[twin][rows[distinct]], self._setting.priors[self._design.places[k]]
+            residuals[twin] = own = SparseResiduals(exact, prior, links, None if known.isnan().any() else known)
+            sampler.scales[twin][rows] = own.scales if places is None else own.scales[places]
 
         def project(batch: _Batch) -> Tensor:
             draws = {k: residuals[self._twins[k]].draw(shared, sampler.random) for k, shared in batch.priors.items()}
