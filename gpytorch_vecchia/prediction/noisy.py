@@ -19,6 +19,9 @@ class _PlusDiagonal(AddedDiagLinearOperator):
             return super().zero_mean_mvn_samples(num_samples)
         return latent.zero_mean_mvn_samples(num_samples) + noise.zero_mean_mvn_samples(num_samples)
 
+    def _choose_root_method(self) -> str:
+        return "cholesky"
+
 
 class SampledLinearOperator(LinearOperator):
     """A covariance with a sampler of its own. A plain sum would draw from a Lanczos root, which loses variance."""
