@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._digits import converted, require_distinct_integers, require_resolution, require_single_precision
+from ._digits import converted, require_distinct_integers, require_resolution
 from ._errors import Row, UnsupportedError, first_bad_row
 
 _SMALL_INTEGERS = 4096  # Below this, even their products are exact in float32.
@@ -213,9 +213,6 @@ def as_places(value: Any, shape: torch.Size, n: int) -> Tensor:
 def points_shape(x: Tensor, like: Tensor) -> torch.Size:
     """The batch dimensions and the rows of an input whose rows are shaped as those of `like`."""
     return x.shape[: 1 - like.dim()]
-
-
-warn_if_coarse = require_single_precision
 
 
 def require_device(tensor: Tensor, name: str, like: Tensor, like_name: str = "train_inputs") -> None:
