@@ -19,6 +19,7 @@ from gpytorch_vecchia.likelihoods import BernoulliLogitLikelihood, CategoricalLo
 from gpytorch_vecchia.operators import VecchiaCovarianceLinearOperator
 
 RANGE = 0.05
+THE_PAPERS = {"inference": "laplace", "num_neighbors": 20}  # What the peers compute, and what the studies vary from
 OBJECTIVES = {
     "auto": LaplaceMarginalLogLikelihood,
     "laplace": LaplaceMarginalLogLikelihood,
@@ -28,10 +29,10 @@ OBJECTIVES = {
 
 
 class SpatialGP(VecchiaGP):
-    """Any kernel and mean. The mean reads `mean_columns` of the inputs."""
+    """Any kernel and mean, by `THE_PAPERS` method unless told otherwise. The mean reads `mean_columns`."""
 
     def __init__(self, x, y, likelihood, kernel, mean=None, mean_columns=slice(None), **options):
-        super().__init__(x, y, likelihood, **options)
+        super().__init__(x, y, likelihood, **THE_PAPERS | options)
         self.mean_module = mean or gpytorch.means.ZeroMean()
         self.covar_module = kernel
         self.mean_columns = mean_columns
@@ -45,7 +46,8 @@ class Classifier(VecchiaGP):
     """A latent function for each class. The kernel has one batch entry for each."""
 
     def __init__(self, x, labels, kernel, likelihood=None, **options):
-        super().__init__(x, labels, likelihood or CategoricalLogitLikelihood(kernel.batch_shape[0]), **options)
+        likelihood = likelihood or CategoricalLogitLikelihood(kernel.batch_shape[0])
+        super().__init__(x, labels, likelihood, **THE_PAPERS | options)
         self.mean_module = gpytorch.means.ConstantMean(batch_shape=kernel.batch_shape)
         self.covar_module = kernel
 

@@ -13,7 +13,7 @@ from gpytorch_vecchia.likelihoods import GammaLikelihood
 
 class Terrain(VecchiaGP):
     def __init__(self, x, y, likelihood):
-        super().__init__(x, y, likelihood, num_neighbors=20)
+        super().__init__(x, y, likelihood)
         self.mean_module = gpytorch.means.ConstantMean()
         self.covar_module = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(nu=2.5))
 

@@ -24,7 +24,6 @@ from torch import Tensor
 from ._errors import UnsupportedError
 from .adapter.insides import GaussianLikelihoodBase
 from .engine import Engine
-from .inference import advised_kind
 from .model import VecchiaGP
 
 __all__ = ["SingleTaskVecchiaGP"]
@@ -52,8 +51,8 @@ class SingleTaskVecchiaGP(GPyTorchModel, VecchiaGP, FantasizeMixin):
         train_Yvar: (n, m), the known variances of the noise.
         likelihood: any that a :class:`~gpytorch_vecchia.VecchiaGP` takes, with one latent function for each output.
         outcome_transform: by default `Standardize` under Gaussian noise, and otherwise none.
-        options: those of `VecchiaGP`. By default there are 40 neighbours, and the kind of inference is the one that
-            the estimators would take, under any of our objectives.
+        options: those of `VecchiaGP`. The neighbours start from 40. By default, `LaplaceMarginalLogLikelihood` goes
+            over at once to the kind of inference that the estimators would take.
     """
 
     def __init__(
@@ -87,11 +86,11 @@ class SingleTaskVecchiaGP(GPyTorchModel, VecchiaGP, FantasizeMixin):
                 for k in range(outputs)
             ]
             likelihood = members[0] if outputs == 1 else LikelihoodList(*members)
-        options.setdefault("num_neighbors", _NEIGHBORS)
         VecchiaGP.__init__(self, train_X, train_Y, likelihood, **options)
+        if self._choices.chooses_neighbors:
+            self._choices = replace(self._choices, num_neighbors=_NEIGHBORS)
         if "inference" not in options:
-            kind = advised_kind(Engine(self).observations(outputs if outputs > 1 else None))
-            self._choices = replace(self._choices, successor=kind.name if kind.uses_variances else None)
+            self._choices = self._choices.with_advice(Engine(self).observations(outputs if outputs > 1 else None))
         batch = torch.Size([outputs] if outputs > 1 else [])
         self._num_outputs, self._supports_cache_root = outputs, outputs == 1
         self.mean_module = ConstantMean(batch_shape=batch) if mean_module is None else mean_module

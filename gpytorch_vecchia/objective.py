@@ -34,7 +34,7 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
         self._require_own_kind()
 
     def _require_own_kind(self) -> None:
-        if (kind := self.model.inference) not in ("auto", self._inference):
+        if (kind := self.model._choices.inference) not in ("auto", self._inference):
             raise ValueError(
                 f"{type(self).__name__} needs a model with inference='auto' or {self._inference!r}, and this one has "
                 f"inference={kind!r}. Change that, or use {_OBJECTIVES[kind].__name__}."

@@ -113,15 +113,15 @@ def grid(args):
 
 def trained(data, family, inference, steps=None):
     """A model of one's own from GPyTorch's defaults, by `fit` or by so many `steps` of Adam: its kind and its mean."""
-    likelihood = FAMILIES[family]()
+    likelihood, options = FAMILIES[family](), {"inference": inference, "num_neighbors": "auto"}
     if family == "censored":
         likelihood.lower = data.y.min()
     if getattr(likelihood, "num_outputs", 1) == 2:
         kernel = common.matern(batch_shape=torch.Size([2]))
-        model = common.Classifier(data.x, data.y, kernel, likelihood, inference=inference).double()
+        model = common.Classifier(data.x, data.y, kernel, likelihood, **options).double()
     else:
         parts = common.matern(), gpytorch.means.ConstantMean()
-        model = common.SpatialGP(data.x, data.y, likelihood, *parts, inference=inference).double()
+        model = common.SpatialGP(data.x, data.y, likelihood, *parts, **options).double()
     mll, adam = common.objective(model), torch.optim.Adam(model.parameters(), lr=0.1)
     if steps is None:
         fit(mll, progress=False)

@@ -66,6 +66,11 @@ class Choices:
             kind_named(name)
         return replace(self, inference=name, objective="laplace" if name == "auto" else name, successor=None)
 
+    def with_advice(self, rows: Observations) -> "Choices":
+        """Under "auto", with Laplace's method replaced from the start wherever these rows' likelihood can defeat it."""
+        kind = advised_kind(rows)
+        return replace(self.with_inference("auto"), successor=kind.name if kind.uses_variances else None)
+
     def with_neighbors(self, number: int | str) -> "Choices":
         if isinstance(number, str) and number == "auto":
             return replace(self, num_neighbors=_USUAL_NEIGHBORS, chooses_neighbors=True)

@@ -11,6 +11,8 @@ from ..adapter.copies import shadow
 from ..adapter.insides import attribute_tables
 from ..neighbors import Ordering
 
+SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+
 
 class TrainingData(NamedTuple):
     """The rows, wherever they are kept, and what decides their order and their random probes.
@@ -69,6 +71,8 @@ class TrainingData(NamedTuple):
 
 
 def _taken(tensor: Tensor, rows: Tensor) -> Tensor:
+    if tensor.dtype in SIGNED:  # Before 2.7, torch cannot index these.
+        return _taken(tensor.view(SIGNED[tensor.dtype]), rows).view(tensor.dtype)
     return tensor[rows.to(tensor.device)]
 
 

@@ -18,8 +18,9 @@ def _under_stock_floor(likelihood: nn.Module) -> Iterator[tuple[Tensor, GreaterT
     for module in likelihood.modules():
         for name in NOISES:
             raw, floor = getattr(module, name, None), getattr(module, f"{name}_constraint", None)
-            if raw is not None and raw.requires_grad and type(floor) is GreaterThan:
-                yield from [(raw, floor)] if bool((floor.lower_bound / _STOCK - 1).abs().max() < 1e-6) else []
+            is_stock = isinstance(floor, GreaterThan) and bool((floor.lower_bound / _STOCK - 1).abs().max() < 1e-6)
+            if is_stock and raw is not None and raw.requires_grad:
+                yield raw, floor
 
 
 def _variance(data: TrainingData, mean: Tensor | None) -> float:

@@ -20,7 +20,6 @@ from torch import Tensor
 from ..engine import Engine
 from ..fitting import FitResult
 from ..fitting.fit import announce, fit_in_silence
-from ..inference import advised_kind
 from ..kernels import SphericalKernel
 from ..likelihoods import HurdleLikelihood, ZeroInflatedLikelihood
 from ..migration.estimators import estimator_state, versioned
@@ -268,13 +267,13 @@ class VecchiaEstimator(BaseEstimator):
             "block_size": self.block_size,
         }
         device = _usable(self.device)
-        options["inference"] = "laplace" if self.inference == "auto" else self.inference
+        options["inference"] = self.inference
         if rows.weights is not None and (rows.weights != 1).any():
             options["weights"] = _as_tensor(rows.weights, device)
         x, y = _as_tensor(rows.x, device), _as_tensor(rows.y, device)
         model = TableGP(x, y, likelihood.double(), kernels, encoding, outputs, **options).double().to(device)
         if self.inference == "auto":
-            model.inference = advised_kind(Engine(model).observations(outputs if outputs > 1 else None)).name
+            model._choices = model._choices.with_advice(Engine(model).observations(outputs if outputs > 1 else None))
         model.prediction_options = PredictionOptions(progress=bool(self.verbose), mean_uncertainty=True)
         return model
 

@@ -144,6 +144,15 @@ class TableGP(VecchiaGP):
 
     _priors_are_penalties = True
 
+    @property
+    def inference(self) -> str:
+        """The kind in use, which the estimator may have chosen."""
+        return self._choices.in_use
+
+    @inference.setter
+    def inference(self, name: str) -> None:
+        self._choices = self._choices.with_inference(name)
+
     def __init__(
         self,
         x: Tensor,

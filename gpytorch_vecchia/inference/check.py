@@ -15,7 +15,7 @@ from .sites import Sites
 from .variational import expected_scores
 
 _SHIFT = 0.2  # Posterior standard deviations
-_BIAS = 0.025
+_BIAS = 0.02
 
 
 class LaplaceError(NamedTuple):
@@ -43,8 +43,8 @@ def laplace_error(
     sites, marginals = loop.measure(sites, None, 1.0)
     moved = (loop.update(marginals.system, b, sites, 1.0)[1].centre - sites.centre) / sites.deviations
     scores = expected_scores(data.rows, sites) - sites.score
-    if (direct := data.rows.on_latent_scale()) is not None:  # An output in the targets' units has no relative bias.
-        scores = scores * direct.isnan().all(0)
+    if (direct := data.rows.on_latent_scale()) is not None:  # An output in the targets' own units has no such share.
+        scores = scores * ~(torch.isin(direct, data.rows.targets) & (direct != 0)).any(0)
     return LaplaceError(n, *(each.reshape(n, -1).sum(0) for each in (moved**4, scores, sites.own_weights)))
 
 

@@ -117,10 +117,10 @@ class Loop:
 
     def measure(self, sites: Sites, hint: Preconditioner | None, damping: float) -> tuple[Sites, Marginals]:
         """The sites with their variances moved towards new estimates. Sites that leave A indefinite are raised."""
-        choices = self._solver.choice, self._accuracy, self._seed
+        choices = self._solver.choice, self._accuracy, self._seed, hint, not self._data.rows.family.factorises
         for retreat in range(_RETREATS + 1):
             with suppress(*([NotPSDError] if retreat < _RETREATS else [])):
-                marginals = marginal_variances(self._precision, self._data, sites.weights, *choices, hint)
+                marginals = marginal_variances(self._precision, self._data, sites.weights, *choices)
                 if marginals.converged or self._data.rows.log_concave or retreat == _RETREATS:
                     break
             sites = _less_negative(sites)

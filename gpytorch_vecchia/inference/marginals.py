@@ -24,11 +24,19 @@ class Marginals(NamedTuple):
     converged: bool
 
 
-def _rows_of(design: Design) -> SparseRows:
-    """Z, for one output."""
-    locations = design.layout.locations
-    ones = torch.ones(len(locations), 1, 1, dtype=torch.float64, device=locations.device)
-    return SparseRows(locations.int(), design.loadings.t_matmul(ones)[:, :, 0], len(design.layout))
+def _rank_one_terms(design: Design, weights: Tensor, jointly: bool) -> tuple[Tensor, SparseRows]:
+    """ω and R with ZᵀWZ = Rᵀ diag(ω) R. R has a row for each output, and if `jointly` for each difference of two."""
+    locations, weights = design.layout.locations, LatentObservations.as_matrices(weights)
+    combinations = torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
+    terms = weights.diagonal(0, 1, 2)
+    if jointly:
+        first, second = torch.triu_indices(len(combinations), len(combinations), 1, device=weights.device)
+        weights = (weights + weights.mT) / 2
+        terms = torch.cat([weights.sum(2), -weights[:, first, second]], 1)
+        combinations = torch.cat([combinations, combinations[:, first] - combinations[:, second]], 1)
+    values = design.loadings.t_matmul(combinations.expand(len(locations), -1, -1)).mT.flatten(0, 1)
+    columns = locations.int().repeat_interleave(terms.shape[1], 0)
+    return terms.flatten(), SparseRows(columns, values.contiguous(), len(design.layout))
 
 
 @torch.inference_mode(False)
@@ -41,12 +49,16 @@ def marginal_variances(
     accuracy: Accuracy,
     seed: int,
     hint: Preconditioner | None = None,
+    jointly: bool = True,
 ) -> Marginals:
     """ZA⁻¹Zᵀ on the diagonal, as the derivative of log det A in the rows' W.
 
     The preconditioner's share of that is exact, and the probes see only the difference from it. Where a row's own datum
     dominates, the difference all but vanishes, so 1 − Wv stays accurate too. A `choice` that is not exact is ignored,
     since only the sparse factors are near enough to A row by row.
+
+    Args:
+        jointly: whether the covariances between a row's outputs are needed too.
     """
     data, design = copy(data), copy(data.design)
     data.design = design
@@ -56,9 +68,9 @@ def marginal_variances(
     factor = SparseFactor(precision.pattern, values, scale)
     leaf, exact = leaf.requires_grad_(), isinstance(choice, Preconditioner) and choice.exact
     system = build_system(factor, data.pooled(leaf), choice if exact else "auto", hint, "marginals")
-    if isinstance(system.approximation, Rearranged) and data.mean.numel() == len(leaf):
-        rows = _rows_of(design)
-        system = replace(system, approximation=Reweighted(system.approximation, leaf.flatten(), rows))
+    if isinstance(system.approximation, Rearranged):
+        terms = _rank_one_terms(design, leaf, jointly)
+        system = replace(system, approximation=Reweighted(system.approximation, *terms))
     estimate = system.logdet(accuracy, seed)
     (variances,) = torch.autograd.grad(estimate.value, leaf)
     return Marginals(variances if variances.dim() == 1 else (variances + variances.mT) / 2, system, estimate.converged)

@@ -22,6 +22,7 @@ from .weights import Weights
 
 _POINTS, _PATCH = 48, 256  # Locations
 _MOST_FIELDS = 8
+_MOST_TAKEN = 1024
 _FIT_GAIN, _PREDICTION_GAIN = 0.1, 0.03  # That are worth twice the neighbours
 TOLERABLE_SHIFT = 0.5  # Posterior standard deviations
 _JITTER = 1e-10
@@ -107,10 +108,14 @@ class Screening:
         return m
 
     def for_prediction(self, m: int, most: int) -> int:
-        """As `for_fit`. A test point's neighbours are paid for once, so a smaller gain is worth them."""
+        """As `for_fit`. A test point's neighbours are paid for once, so a smaller gain is worth them.
+
+        A small field that needs more takes all its locations where that is cheaper, since one factorisation serves.
+        """
+        least = m
         while m < most and self.gain(m) > _PREDICTION_GAIN:
             m = min(2 * m, most)
-        return m
+        return len(self) if m < len(self) <= min(_MOST_TAKEN, (m**3 / 3) ** 0.5) and m > least else m
 
 
 def screenings(design: Design, weights: Weights, geometries: Sequence[Geometry]) -> Iterator[Screening]:

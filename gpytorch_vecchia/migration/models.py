@@ -52,8 +52,7 @@ def upgrade_pickle(attributes: dict[str, Any]) -> None:
     """Change a model's attributes, with its state already restored among them, to today's."""
     choices = attributes["_choices"]
     attributes.pop("_inference", None)
-    was_advised = attributes.pop("_inference_is_advised", False)
-    if was_advised and "_num_outputs" in attributes:  # BoTorch's model goes on taking any objective.
+    if attributes.pop("_inference_is_advised", False):  # An estimator's or BoTorch's model, which took any objective
         successor = None if choices.in_use == "laplace" else choices.in_use
         attributes["_choices"] = replace(choices.with_inference("auto"), successor=successor)
     for name, default in (("_column_labels", ()), ("_train_weights", None), ("_input_kinds", None), ("_fantasy", None)):

@@ -327,7 +327,7 @@ class VecchiaGP(Model):
         attributes = saving.restore(state.pop(_PREFIX), state, same_data=True)
         super().__setstate__(state)
         saving.assign(self, attributes)
-        upgrade_pickle(vars(self))
+        upgrade_pickle(self.__dict__)
 
 
 def evaluating(model: VecchiaGP) -> Engine:

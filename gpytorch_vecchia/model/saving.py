@@ -221,4 +221,5 @@ def assign(model: Model, attributes: dict[str, Any]) -> None:
     """Give the model what `restore` has found."""
     if (copies := attributes.pop("weights_are_copies")) != getattr(model.likelihood, "weights_are_copies", False):
         model.likelihood.weights_are_copies = copies
-    vars(model).update(attributes)
+    for name, value in attributes.items():
+        setattr(model, name, value)

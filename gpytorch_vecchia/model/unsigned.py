@@ -5,10 +5,9 @@ from copy import deepcopy
 from operator import methodcaller
 from typing import Any
 
-import torch
 from torch import Tensor
 
-_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+from ..engine.data import SIGNED
 
 
 class _Wrapped:
@@ -18,7 +17,7 @@ class _Wrapped:
         self.tensor = tensor
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return methodcaller("view", self.tensor.dtype), (self.tensor.view(_SIGNED[self.tensor.dtype]),)
+        return methodcaller("view", self.tensor.dtype), (self.tensor.view(SIGNED[self.tensor.dtype]),)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
         return deepcopy(self.tensor, memo)
@@ -33,7 +32,7 @@ def _map_data(state: Mapping[str, Any], change: Callable[[Any], Any]) -> dict[st
 
 def wrapped(state: Mapping[str, Any]) -> dict[str, Any]:
     """A model's attributes, ready for a pickle. Nothing is copied."""
-    return _map_data(state, lambda x: _Wrapped(x) if getattr(x, "dtype", None) in _SIGNED else x)
+    return _map_data(state, lambda x: _Wrapped(x) if getattr(x, "dtype", None) in SIGNED else x)
 
 
 def unwrapped(state: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,10 +16,16 @@ _DRAWS = 16
 _NEGLIGIBLE = 1e-6  # An ancestor's share of a variance. The worst row is then off by under 1%.
 
 
+def _products(rows: SparseRows, left: Tensor, right: Tensor) -> Tensor:
+    """The diagonal of (R `left`)(R `right`)ᵀ, with no temporary longer than those two."""
+    parts = (rows.select(slice(start, start + len(left))) for start in range(0, len(rows.values), len(left)))
+    return torch.cat([torch.linalg.vecdot(part.matmul(left), part.matmul(right)) for part in parts])
+
+
 def _variances(factor: SparseFactor, rows: SparseRows) -> Tensor:
     """rᵀF⁻¹r for each row. A few draws show the sizes by which to judge its ancestors."""
     draws = factor.inverse_root_matmul(rademacher(len(factor), _DRAWS, 0, factor.scale.device))
-    own = rows.matmul(draws).square().mean(1).clamp_min(1e-100)
+    own = (_products(rows, draws, draws) / _DRAWS).clamp_min(1e-100)
     floors, entries = _NEGLIGIBLE / draws.square().mean(1), rows.values / own.sqrt()[:, None]
     return own * pruned_quadratics(factor.pattern, factor.values, 1 / factor.scale, floors, rows.columns, entries)
 
@@ -51,7 +57,9 @@ class Reweighted(DefiniteMatrix):
         return product + self._at_rows(self._change[:, None] * self._at_rows(x), transposed=True)
 
     def tangent(self, left: Tensor, right: Tensor) -> Tensor:
-        return self._change @ torch.linalg.vecdot(self._at_rows(left), self._at_rows(right))
+        if self._rows is None:
+            return self._change @ torch.linalg.vecdot(left, right)
+        return self._change @ _products(self._rows, left, right)
 
     def logdet(self) -> Tensor:
         with torch.no_grad():

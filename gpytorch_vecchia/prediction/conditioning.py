@@ -116,7 +116,7 @@ def update_from(
         if is_tracked:
             own = [each.detach().requires_grad_() for each in (mean, covariance)]
             trainable = [each for each in rows.family.likelihood.parameters() if each.requires_grad]
-            evidence = partial(_offset_evidence, rows, sites, *own)
+            evidence = partial(_offset_evidence, rows, sites, own[0], own[1])
             sites = responding(kind, sites, evidence, [mean, covariance, *trainable], [*own, *trainable])
     elif targets.requires_grad and rows.is_gaussian:  # The score is W (y − f).
         direct = rows.family.on_latent_scale(targets.double().reshape(sites.centre.shape))

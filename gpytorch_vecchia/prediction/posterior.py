@@ -127,7 +127,8 @@ class Posterior:
         wanted = dict.fromkeys(graphs, options.least_neighbors(num_neighbors))
         for field in screenings(data.design, self._weights, geometries) if options.num_neighbors == "auto" else ():
             key = field.geometry.signature
-            wanted[key] = field.for_prediction(wanted[key], _MOST_IF_SMOOTH if options.smooth else _MOST_NEIGHBORS)
+            most = max(_MOST_IF_SMOOTH if options.smooth else _MOST_NEIGHBORS, num_neighbors)
+            wanted[key] = field.for_prediction(min(wanted[key], most), most)
         self.lookups = {
             each.signature: _lookup(each, graphs[each.signature].rows, wanted[each.signature]) for each in geometries
         }

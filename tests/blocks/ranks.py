@@ -62,6 +62,16 @@ def loop():
     return losses, [p.detach() for p in model.parameters()], moments(model, rand(5, 2))
 
 
+def choices():
+    """The kind that "auto" comes to in blocks, and on mini-batches of which one rank's alone would keep Laplace's."""
+    blocked, model = new_model(family="logit", inference="auto"), new_model(300, inference="auto", block_size=None)
+    (x,), left = model.train_inputs, model.train_inputs[0][:, 0] < 0.5
+    model.set_train_data(targets=torch.poisson(torch.where(left, 500.0, 0.1).double()))
+    own = (left == bool(rank())).nonzero()[:100, 0]
+    objective(model)(model(x[own], train_rows=own), model.train_targets[own])
+    return evaluate(blocked).item(), [each.diagnostics.inference == "ep" for each in (blocked, model)]
+
+
 def predictions():
     model, x = new_model(), rand(60, 2)
     left_out = vecchia.leave_one_out(model)
@@ -250,7 +260,6 @@ def resumed():
 def main(folder, place, *scenarios):
     os.chdir(folder)
     warnings.simplefilter("error")
-    warnings.filterwarnings("ignore", "Laplace's approximation is off here")
     torch.set_num_threads(1)
     meeting = (Path(folder) / f"meeting-{scenarios[0]}").as_uri()
     dist.init_process_group("gloo", meeting, timedelta(minutes=10), world_size=2, rank=int(place))

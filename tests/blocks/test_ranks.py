@@ -59,6 +59,7 @@ def assert_passing_faults_are_named(first, second):
 def assert_wrappers_are_checked(first, second):
     for found in (first, second):
         assert all("With find_unused_parameters" in message for message in found["unused"])
+        assert "has become float64 since" in found["promoted"]
         assert "With static_graph" in found["static"]
         assert_rounding(found["gradients"][0], found["gradients"][1])
     assert_rounding(first["gradients"], second["gradients"])
@@ -66,7 +67,7 @@ def assert_wrappers_are_checked(first, second):
 
 @pytest.mark.slow
 def test_two_ranks_give_one_ranks_results_and_survive_faults(tmp_path):
-    expected = {name: getattr(ranks, name)() for name in ("values", "predictions", "loop", "fit")}
+    expected = {name: getattr(ranks, name)() for name in ("values", "predictions", "loop", "choices", "fit")}
     statuses, messages = launch(tmp_path, "killed")
     assert statuses == [1, -signal.SIGKILL] and "Rank 0 has lost touch" in messages[0], messages
 
@@ -76,9 +77,10 @@ def test_two_ranks_give_one_ranks_results_and_survive_faults(tmp_path):
     first, second = (torch.load(tmp_path / f"rank-{place}.pt", weights_only=True) for place in range(2))
     for name in ("resumed", "running_statistics", *expected):
         assert_close(first[name], second[name], rtol=0, atol=0)
-    for name in ("values", "predictions", "loop"):
+    for name in ("values", "predictions", "loop", "choices"):
         assert_rounding(first[name], expected[name])
     assert_close(first["fit"], expected["fit"], rtol=1e-6, atol=1e-8)
+    assert all(first["choices"][1])
     assert [first["shares"], second["shares"]] == [(3, 5), (2, 0)]
     assert_failures_reach_both(first["failures"], second["failures"])
     assert_passing_faults_are_named(first["passing_faults"], second["passing_faults"])

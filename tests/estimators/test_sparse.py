@@ -39,12 +39,14 @@ def test_the_default_inference_follows_the_family(family, inference):
     assert VecchiaGPRegressor(family=family, max_iter=0).fit(*table(family, 0.5, 40)).model_.inference == inference
 
 
-def test_a_default_estimators_model_takes_the_objective_of_its_kind():
+def test_a_default_estimators_model_keeps_its_kind_under_laplaces_objective():
     fitted = VecchiaGPRegressor(family="poisson", coordinates=[0, 1]).fit(*table("poisson", 0.5, 150))
     model = pickle.loads(pickle.dumps(fitted)).model_
     assert (fitted.num_neighbors, model.num_neighbors, model.diagnostics.inference) == ("auto", 20, "ep")
-    errors = summary(EPMarginalLogLikelihood(model.likelihood, model)).standard_errors
-    assert all(each.isfinite().all() for each in errors.values())
+    kinds = EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood
+    own, other = (summary(kind(model.likelihood, model)).log_likelihood for kind in kinds)
+    assert own == pytest.approx(other, abs=1e-4) and model.inference == "ep"
+    model.inference = "ep"
     with pytest.raises(ValueError, match="use EPMarginalLogLikelihood"):
         LaplaceMarginalLogLikelihood(model.likelihood, model)
     with pytest.raises(ValueError, match="inference must be 'auto'"):
