@@ -99,10 +99,10 @@ class Loop:
         # problems can afford more digits.
         least, most = kind.tolerances
         self._tolerance = max(min(most * min(1e-5 * n**1.5, 1), solver.accuracy.tolerance_or(most)), least, enough)
-        # The probes only correct variances that the preconditioner gives, so half of the log-determinant's will do.
-        self._solved, self._accuracy = True, replace(solver.accuracy, num_probes=-(-solver.accuracy.probes // 2))
+        self._solved, self._accuracy = True, solver.accuracy
         if enough:  # Rough sites need only rough variances.
-            self._accuracy = replace(self._accuracy, tolerance=max(solver.accuracy.tolerance_or(0), enough / 5))
+            probes, tolerance = -(-solver.accuracy.probes // 2), max(solver.accuracy.tolerance_or(0), enough / 5)
+            self._accuracy = replace(solver.accuracy, num_probes=probes, tolerance=tolerance)
 
     def solve(self, system: LaplaceSystem, b: Tensor, sites: Sites) -> tuple[Tensor, Sites]:
         """The posterior mean under `sites`, which are centred at b, and the same sites centred there."""

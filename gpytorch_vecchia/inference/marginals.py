@@ -71,6 +71,8 @@ def marginal_variances(
     if isinstance(system.approximation, Rearranged):
         terms = _rank_one_terms(design, leaf, jointly)
         system = replace(system, approximation=Reweighted(system.approximation, *terms))
+    if isinstance(system.approximation, Reweighted):  # One factor leaves little for the probes to correct.
+        accuracy = replace(accuracy, num_probes=min(accuracy.probes, max(accuracy.probes // 2, 16)))
     estimate = system.logdet(accuracy, seed)
     (variances,) = torch.autograd.grad(estimate.value, leaf)
     return Marginals(variances if variances.dim() == 1 else (variances + variances.mT) / 2, system, estimate.converged)

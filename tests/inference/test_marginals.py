@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from gpytorch_vecchia import CholeskySolver, leave_one_out
 from gpytorch_vecchia.engine import Engine
 from gpytorch_vecchia.inference.marginals import marginal_variances
 from gpytorch_vecchia.inference.sites import diagonal_of
@@ -33,4 +34,6 @@ def test_no_row_is_far_off(kind, iterative):
     given = evidence.mode.system.precision, evidence.data, evidence.sites.weights
     own, exact = (marginal_variances(*given, choice, model.solver.accuracy, 0) for choice in ("auto", Exact()))
     assert not own.system.preconditioner.exact
-    assert torch.max((diagonal_of(own.variances) / diagonal_of(exact.variances) - 1).abs()) < 0.12
+    assert torch.max((diagonal_of(own.variances) / diagonal_of(exact.variances) - 1).abs()) < 0.2
+    left_out, model.solver = leave_one_out(model), CholeskySolver()
+    assert torch.max((left_out.variance / leave_one_out(model).variance - 1).abs()) < 0.12

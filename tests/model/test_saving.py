@@ -127,6 +127,39 @@ def test_files_saved_in_format_3_still_open():
         assert_close(evaluate(model), saved["value"], rtol=1e-5, atol=0)
 
 
+@pytest.mark.parametrize(
+    ("name", "asked", "kind"), [("release_3ac0f1d", "laplace", "laplace"), ("format_5", "auto", "ep")]
+)
+def test_a_default_model_keeps_the_choices_that_it_was_saved_with(name, asked, kind):
+    """The files hold sparse counts, for which "auto" leaves Laplace's method, with exact results."""
+    saved = torch.load(SAVED / f"{name}_state.pt", weights_only=True)
+    unpickled = torch.load(SAVED / f"{name}_model.pt", weights_only=False)
+    (reloaded := blank_like(unpickled)).inference = "auto"
+    reloaded.load_state_dict(saved["state_dict"])
+    assert unpickled.diagnostics.inference == kind
+    for model in (unpickled, reloaded):
+        graph = model._vecchia_cache.largest_graph
+        assert_close(moments(model, saved["x"]), saved["moments"], rtol=1e-5, atol=1e-6)
+        assert_close(evaluate(model), saved["value"], rtol=1e-6, atol=0)
+        assert (model.inference, model.diagnostics.inference, model.num_neighbors) == (asked, kind, 20)
+        assert model._vecchia_cache.largest_graph is graph
+
+
+@pytest.mark.parametrize("n", [3, 40, 3000])
+def test_a_state_holds_too_few_numbers_to_give_coordinates_away_and_still_shows_a_new_metric(n):
+    model = make_model(n, "gaussian", matern([1.0, 1.0], ard_num_dims=2))
+    evaluate(model)
+    (x,), state = model.train_inputs, model.state_dict()
+    assert state["vecchia.witnesses"].numel() <= max(x.numel() // 8, 2)
+    assert not any(torch.isin(each.double(), x).any() for each in state.values())
+    (other := blank_like(model)).load_state_dict(state)
+    graph, kernel = other._vecchia_cache.largest_graph, other.covar_module.base_kernel
+    for lengthscales, is_kept in (([2.0, 2.0], True), ([2.0, 2.1], False)):
+        kernel.lengthscale = torch.tensor(lengthscales).double()
+        other.eval()(x[:1])
+        assert (other._vecchia_cache.largest_graph is graph) == is_kept
+
+
 @pytest.mark.parametrize("tiles", [[0, 60], [0, 90, 60, 120], [-5, 120], []])
 def test_damaged_tiles_are_refused(tiles):
     state = (model := used_model()).state_dict()
