@@ -18,8 +18,8 @@ from gpytorch_vecchia.kernels import GeneralMaternKernel, GroupKernel
 class SurveyGP(VecchiaGP):
     """Columns are two coordinates, a year, and covariates. As in sdmTMB, a part's fields have ν = 1 and one range."""
 
-    def __init__(self, x, y, likelihood, parts=1, year_effects=False):
-        super().__init__(x, y, likelihood)
+    def __init__(self, x, y, likelihood, parts=1, year_effects=False, **options):
+        super().__init__(x, y, likelihood, **common.THE_PAPERS | options)
         self.means = torch.nn.ModuleList(LinearMean(x.shape[1] - 3) for _ in range(parts))
         self.kernels = torch.nn.ModuleList(survey_kernel(year_effects) for _ in range(parts))
 
