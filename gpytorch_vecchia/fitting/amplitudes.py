@@ -71,12 +71,13 @@ def _start_noise(whole: Family, variances: Tensor) -> None:
     is_list = hasattr(whole.likelihood, "likelihoods")
     first = whole.gated or next(iter(whole.columns), whole)
     for family, own in zip(whole.columns, variances, strict=True) if is_list else [(first, variances)]:
-        if behaves_as(family.likelihood, BetaLikelihood) and family.weights is not None:
-            _suggest(family.likelihood, "scale", _DEFAULT / family.weights.median())
         for module in family.likelihood.modules() if bool(own.isfinite().any()) else ():
             _suggest_noise(module, "noise", 0.1 * own, family)
             _suggest_noise(module, "task_noises", 0.1 * own, family)
             _suggest_noise(module, "concentration", 10 / own, family)
+        if family.weights is not None:  # What the targets say nothing about starts at its default, at the usual weight.
+            name = "scale" if behaves_as(family.likelihood, BetaLikelihood) else "concentration"
+            _suggest(family.likelihood, name, _DEFAULT / family.weights.median())
 
 
 def _start_tasks(tasks: IndexKernel, variances: Tensor, score: Tensor, kept: Set[Tensor]) -> None:

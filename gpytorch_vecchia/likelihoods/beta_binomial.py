@@ -42,6 +42,9 @@ class BetaBinomial(ScalarDistribution):
     def variance(self) -> Tensor:
         return self.mean * (-self.f).sigmoid() * (self.concentration + self._trials) / (self.concentration + 1)
 
+    def with_weights(self, weights: Tensor) -> "BetaBinomial":
+        return BetaBinomial(self.f, self._trials, self.concentration * weights)
+
     def log_kernel(self, value: Tensor) -> Tensor:
         size = self.concentration.log()
         successes = _log_rising(size + logsigmoid(self.f), value)

@@ -20,6 +20,10 @@ _RULES: dict[Any, Callable[[Any, Tensor], dict[str, Tensor]]] = {
         "concentration1": given.concentration1 * w,
         "concentration0": given.concentration0 * w,
     },
+    families.NegativeBinomial: lambda given, w: {
+        "total_count": given.total_count * w,
+        "logits": given.logits - w.log(),
+    },
     families.MultivariateNormal: lambda given, w: {
         "loc": given.loc,
         "scale_tril": given.scale_tril / w.sqrt()[..., None, None],

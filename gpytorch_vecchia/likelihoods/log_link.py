@@ -82,4 +82,4 @@ class NegativeBinomialLogLinkLikelihood(_ConcentrationLikelihood):
         return NegativeBinomial(size, logits=function_samples - size.log(), validate_args=False)
 
     def _variance_function(self, weights: Tensor | float) -> tuple[float, Tensor | float]:
-        return 1.0, 1 / self.concentration
+        return 1.0, 1 / (self.concentration * weights)

@@ -45,6 +45,18 @@ FAMILIES = {
         1,
         lambda f, p: stats.beta(p * special.expit(f) + 1, p * special.expit(-f) + 1),
     ),
+    "negative_binomial": (
+        ours.NegativeBinomialLogLinkLikelihood,
+        "concentration",
+        1,
+        lambda f, p: stats.nbinom(p, p / (p + np.exp(f))),
+    ),
+    "beta_binomial": (
+        lambda: ours.BetaBinomialLikelihood(30),
+        "concentration",
+        1,
+        lambda f, p: stats.betabinom(30, p * special.expit(f), p * special.expit(-f)),
+    ),
     "tweedie": (ours.TweedieLikelihood, "dispersion", -1, None),
 }
 
@@ -63,7 +75,8 @@ def drawn(family, f, weights):
 def test_densities_are_scipys(family):
     f, weights, (_, name, power, peer) = rand(12) - 0.5, 10 ** (2 * rand(12) - 1), FAMILIES[family]
     likelihood, y = likelihood_of(family), drawn(family, f, weights)
-    expected = peer(f.numpy(), getattr(likelihood, name).item() * weights.numpy() ** power).logpdf(y.numpy())
+    expected = peer(f.numpy(), getattr(likelihood, name).item() * weights.numpy() ** power)
+    expected = (expected.logpmf if "binomial" in family else expected.logpdf)(y.numpy())
     assert_close(Observations(likelihood, (), y, "y", None, weights).row_log_probs(f), torch.from_numpy(expected))
 
 
@@ -137,6 +150,19 @@ def test_presence_counts_copies_while_the_amounts_dispersion_is_divided(kind, in
     )
     whole = TwoParts(x, y, likelihood, weights=weights, **options).double()
     assert_close(total(whole)[0], sum(total(each)[0] for each in parts), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("kind", [ours.HurdleLikelihood, ours.ZeroInflatedLikelihood])
+def test_counts_behind_a_gate_have_their_dispersion_divided(kind):
+    f, y, weights = rand(9, 2), torch.arange(9).double() % 3, 5 * rand(9)
+    counts, gate = FAMILIES["negative_binomial"][3](f[:, 1].numpy(), 6 * weights.numpy()), f[:, 0].sigmoid().numpy()
+    if kind is ours.HurdleLikelihood:
+        amount = np.where(y > 0, counts.logpmf(y) - counts.logsf(0), 0)
+        expected = weights.numpy() * np.log(np.where(y > 0, gate, 1 - gate)) + amount
+    else:
+        expected = np.log(gate * (y == 0).numpy() + (1 - gate) * counts.pmf(y))
+    rows = Observations(kind(likelihood_of("negative_binomial")), (), y, "y", 2, weights)
+    assert_close(rows.row_log_probs(f), torch.from_numpy(expected))
 
 
 @pytest.mark.parametrize("rank", [0, 1])
@@ -251,7 +277,7 @@ def test_a_fit_without_a_field_is_weighted_least_squares():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_fits_recover_the_dispersion_whatever_the_weights_unit(family):
     x, weights, (make, name, power, _) = rand(400, 2), torch.randint(1, 6, (400,)).double(), FAMILIES[family]
-    y, results = drawn(family, field(x) / 2, weights), []
+    y, results = drawn(family, field(x) / 2 + 4 * (family == "negative_binomial"), weights), []
     for unit in (1.0, 1e-8 if family == "weibull" else 1e4):
         model = Model(x, y, make(), weights=unit * weights).double()
         assert fit(objective(model), progress=False).converged

@@ -35,12 +35,12 @@ def assert_equals_repeated_rows(model, x_test, tolerance=1e-6):
     assert_close(*((total(each), moments(each, x_test)) for each in pair), rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.parametrize("family", ["logit", "poisson", "negative_binomial", "users_own"])
+@pytest.mark.parametrize("family", ["logit", "poisson", "users_own"])
 def test_one_output(family):
     assert_equals_repeated_rows(make_model(40, family), rand(5, 2))
 
 
-@pytest.mark.parametrize("family", ["gamma", "gaussian", "beta", "student_t"])
+@pytest.mark.parametrize("family", ["gamma", "gaussian", "beta", "student_t", "negative_binomial"])
 def test_a_likelihood_with_a_dispersion_can_ask_for_copies(family):
     model = make_model(40, family)
     model.likelihood.weights_are_copies = True
@@ -48,7 +48,7 @@ def test_a_likelihood_with_a_dispersion_can_ask_for_copies(family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["logit", "probit", "negative_binomial"])
+@pytest.mark.parametrize("family", ["logit", "probit", "poisson"])
 def test_expectation_propagation(family):
     assert_equals_repeated_rows(make_model(40, family, inference="ep"), rand(5, 2), tolerance=2e-5)
 
@@ -59,7 +59,7 @@ class TwoParts(Model):
 
 
 FAMILIES = {
-    "beta_binomial": lambda: ours.BetaBinomialLikelihood(9),
+    "binomial": lambda: ours.BinomialLogitLikelihood(9),
     "ordinal": lambda: ours.OrdinalLikelihood(4),
     "hurdle": lambda: ours.HurdleLikelihood(ours.PoissonLogLinkLikelihood()),
     "zero_inflated": lambda: ours.ZeroInflatedLikelihood(ours.PoissonLogLinkLikelihood()),

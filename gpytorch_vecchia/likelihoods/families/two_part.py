@@ -31,6 +31,10 @@ class _Truncated(ScalarFamily):
     def distribution(self, f: Tensor) -> Distribution:
         return ZeroTruncated(super().distribution(f))
 
+    def _weighted(self, weights: Tensor, y: Tensor | None) -> tuple[Family, Tensor]:
+        whole, counts = ScalarFamily(self.likelihood, *self._args, **self._kwargs).weighted(weights, y)
+        return self._but(weights=whole.weights), counts
+
     def positive_curvature(self, f: Tensor, y: Tensor, curvature: Tensor) -> Tensor:
         return curvature.clamp_min(0)
 
@@ -65,6 +69,10 @@ class TwoPart(Family):
 
     def distribution(self, f: Tensor) -> WithZeros:
         return WithZeros(self.gate_sign * f[..., 0], self.gated.distribution(f[..., 1]))
+
+    def _weighted(self, weights: Tensor, y: Tensor | None) -> tuple[Family, Tensor]:
+        gated, counts = self.gated.weighted(weights, y)
+        return self._but(gated=gated), counts
 
     def _amounts(self, y: Tensor) -> Factor:
         """The factor for the size of the positive responses."""
@@ -102,8 +110,8 @@ class Hurdle(TwoPart, Factorised):
 
     def _weighted(self, weights: Tensor, y: Tensor | None) -> tuple[Family, Tensor]:
         """As in two separate regressions: presence has no dispersion, and the amounts may have one."""
-        gated, counts = self.gated.weighted(weights, y)
-        return self._but(gated=gated), side_by_side([weights, counts])
+        family, counts = super()._weighted(weights, y)
+        return family, side_by_side([weights, counts])
 
     def _find_factors(self, y: Tensor) -> list[Factor]:
         return [Factor(_Presence(self._in_double), 0, (y > 0).to(y), y >= 0), self._amounts(y)]
