@@ -24,6 +24,7 @@ from ..likelihoods.semidefinite import positive_part
 from ..neighbors.graph import on_host
 from ..solvers.accuracy import Accuracy, warn_unconverged
 from ..solvers.solves import checked_solve, posterior_draws
+from ..solvers.system import LaplaceSystem
 from .anchors import Anchors, LinkedPrior, PriorDraws, Shared
 from .joint import Joint, searches_for
 from .options import PredictionOptions
@@ -184,7 +185,10 @@ class _RegionDraws:
             return lambda _, count: posterior_draws(system, accuracy, lambda rows: own.coarse_normal(rows, count))
         weights = LatentObservations.as_matrices(posterior.sites.weights)
         positive, priors = positive_part(weights), []
-        roots, is_definite = square_root(positive), bool((positive - weights).abs().max() <= 1e-9 * weights.abs().max())
+        roots, nearby = square_root(positive), None
+        if bool((positive - weights).abs().max() > 1e-9 * weights.abs().max()):
+            system = system.on_precision()
+            nearby = LaplaceSystem.build(system.precision, design.weights(positive, False), system.preconditioner)
         for k, place in enumerate(design.places):
             features = self._geometries[k].features[design.layout.graphs[k].rows]
             links = self._sampler.anchors[self._twins[k]].links(features)
@@ -199,12 +203,11 @@ class _RegionDraws:
             seed, rows = setting.stream(samples, 0).seed(), self._region.rows.to(roots.device)
             noise = design.t_matmul(roots @ normal_by_row(rows, (roots.shape[1], count), seed))
             pull = system.precision.matmul(torch.cat(parts)) + noise
-            if is_definite:
+            if nearby is None:
                 return checked_solve(system, accuracy, pull)
-            whole, limits = system.on_precision(), accuracy.solve_limits
-            nearby = whole.reweighted(design.weights(positive, separate=False))
+            tolerance, most = accuracy.solve_limits
             draws, converged = inverse_root(
-                whole.iterated_matmul, lambda x: nearby.solve(x, limits[0] / 100, limits[1]).solution, pull, *limits
+                system.iterated_matmul, lambda x: nearby.solve(x, tolerance / 10, most).solution, pull, tolerance, most
             )
             if not converged:
                 warn_unconverged("random draws", system.preconditioner.name)

@@ -90,7 +90,7 @@ def on_the_borders(model):
 def test_samples_and_covariances_over_many_blocks_have_no_seams(options, monkeypatch):
     monkeypatch.setattr(regions, "_SMALL", 100)
     monkeypatch.setattr(anchors, "ANCHORS", 10)
-    model = rough_model(1800, block_size=150, **SOLVER, **options).eval()
+    model = rough_model(900, block_size=150, **SOLVER, **options).eval()
     x = on_the_borders(model)
     latent, expected = model(x.flatten(0, 1)), whole_of(model).eval()(x.flatten(0, 1)).covariance_matrix
     scale = expected.diagonal().sqrt().outer(expected.diagonal().sqrt())

@@ -95,6 +95,13 @@ def test_rows_that_cannot_be_pooled_are_refused():
         moments(model, rows(3))
 
 
+def test_scattered_levels_that_cannot_be_pooled_are_refused_before_a_fit():
+    model = sum_model(scaled(space(0.02)) + scaled(group(3)), rows(900), block_size=100, num_neighbors=8)
+    with settings.memory_limit(3_000_000), pytest.raises(ValueError, match="levels of the group.*900 rows at once"):
+        fit(objective(model), progress=False)
+    assert model.diagnostics is None
+
+
 def test_components_that_lose_little_do_not_warn():
     x = rows(900)
     x[:, 3], x[:, 4] = (x[:, 0] * 15).floor() * 15 + (x[:, 1] * 15).floor(), torch.arange(900)
