@@ -75,7 +75,18 @@ def test_the_papers_studies(name, check, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["speed", "hard_cases", "profile_sweeps", "device", "components", "calibration", "kernels", "workloads", "defaults"]
+    "name",
+    [
+        "speed",
+        "hard_cases",
+        "profile_sweeps",
+        "device",
+        "components",
+        "calibration",
+        "kernels",
+        "workloads",
+        "defaults",
+    ],
 )
 def test_benchmarks_print_a_table(name, tmp_path, capsys):
     if name == "speed":

@@ -29,7 +29,7 @@ def whitening(design: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """
     sizes = design.square().mean(0).sqrt()
     sizes = sizes.where(sizes > 0, 1)[:, None]
-    scaled = torch.nn.functional.pad(design / sizes.T, (0, 0, 0, max(len(sizes) - len(design), 0)))
+    scaled = torch.nn.functional.pad((design / sizes.T).T, (0, max(len(sizes) - len(design), 0))).T
     _, singular, directions = torch.linalg.svd(scaled / len(design) ** 0.5, full_matrices=False)
     kept = singular > 1e-9 * singular[0]
     return directions[kept].T / singular[kept] / sizes, directions[~kept].T / sizes, sizes

@@ -87,7 +87,7 @@ def _points(problem: Problem, estimates: Estimates, has_network: bool) -> list[D
         return []
     start, bounded = coordinates.start, coordinates.bounded[: coordinates.free]
     axes = axes * (_WIDEST / (axes * bounded[:, None]).norm(dim=0)).clamp_max(1)
-    axes = torch.nn.functional.pad(axes, (0, 0, 0, len(start) - coordinates.free)).T
+    axes = torch.nn.functional.pad(axes.T, (0, len(start) - coordinates.free))
     volumes = start.new_tensor(
         [[_log_volume(problem, coordinates, start + t * axis) for t in (-1, 1)] for axis in axes]
     )

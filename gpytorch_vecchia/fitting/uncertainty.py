@@ -124,15 +124,15 @@ class Estimates:
                 standard normal numbers, and a root of the rest of their covariance.
         """
         normal, null, coefficients = self._following @ self.root, self._following @ self._null, self.coefficients
-        mean = normal[:, :0] if coefficients is None else pad(coefficients.root, (0, 0, self.coordinates.free, 0))
+        mean = normal[:, :0] if coefficients is None else pad(coefficients.root.T, (self.coordinates.free, 0)).T
         if further is not None:
             response, rest = further
             if coefficients is not None:  # The latent values make up for the coefficients, whatever moves those.
                 to_numbers = response @ torch.linalg.inv(coefficients.root)
                 normal, null = (torch.cat([x, to_numbers @ x[self.coordinates.free :]]) for x in (normal, null))
             else:
-                normal, null = (pad(x, (0, 0, 0, len(rest))) for x in (normal, null))
-            mean, normal = torch.cat([mean, response]), torch.cat([normal, pad(rest, (0, 0, len(mean), 0))], 1)
+                normal, null = (pad(x.T, (0, len(rest))).T for x in (normal, null))
+            mean, normal = torch.cat([mean, response]), torch.cat([normal, pad(rest.T, (len(mean), 0)).T], 1)
         if not profiled or coefficients is None or (weak := coefficients.weak) is None:
             return Spread(torch.cat([normal, mean], 1), mean[:, :0], null)
         return Spread(torch.cat([normal, mean @ weak.others], 1), mean @ weak.directions, null, Profiles.of(weak))
