@@ -30,6 +30,7 @@ _PROBE = 1.75  # Standard deviations, at which each side of an axis is measured
 _MOST_WEIGHED, _TRIALS_PER_AXIS, _ROWS_TIMES_TRIALS = 5, 12, 24_000  # The axes and evaluations of importance sampling
 _WIDENING = 1.4  # Of its proposals
 _WIDEST = 2.0  # A standard deviation in the logarithm of a parameter
+_SHORT_STEP = 1.0  # In such a logarithm, over which the curvature is trusted
 _MOST_STRETCH, _MOST_TILT = 2.0, 1.5  # Of an axis, in standard deviations
 # In log likelihood, from one Newton step. Within the first, parameters count as fitted wherever they came from.
 _AT_MAXIMUM, _MOST_GAIN = 0.25, 5.0
@@ -94,6 +95,7 @@ def _points(problem: Problem, estimates: Estimates, has_network: bool) -> list[D
     tilts = volumes.diff()[:, 0] / 2
     if problem.rows > FEW_ROWS or problem.engine.is_divided() or has_network or estimates.gain > _MOST_GAIN:
         numbers, weights = _simplex(count).to(start) + tilts.clamp(-_MOST_TILT, _MOST_TILT), start.new_ones(count + 1)
+        numbers = torch.stack([own * _plausible_share(problem, estimates, own @ axes, own) for own in numbers])
     else:
         wanted = min(max(_ROWS_TIMES_POINTS // problem.rows, _FEWEST_POINTS), _MOST_POINTS)
         normal = normal_nodes(count, 2 * max(wanted // 2, count + 1)).to(start)
@@ -104,6 +106,17 @@ def _points(problem: Problem, estimates: Estimates, has_network: bool) -> list[D
     raws = (split_like(coordinates.parameters, coordinates.raw(start + own @ axes).detach()) for own in numbers)
     values = ({places[p]: value for p, value in raw.items()} for raw in raws)
     return list(map(DesignPoint, (weights / weights.sum()).tolist(), values))
+
+
+def _plausible_share(problem: Problem, estimates: Estimates, step: Tensor, numbers: Tensor) -> float:
+    """How much of a long `step` the objective allows. Its curvature says little about the far end of a weak axis."""
+    free, expected, share = estimates.coordinates.free, float(numbers.square().sum()) / 2, 1.0
+    while share * float(step.abs().max()) > _SHORT_STEP:
+        loss = _measured(problem, estimates, share * step)[0] - share * float(estimates.slope @ step[:free])
+        if loss < 2 * expected + 2:
+            break
+        share *= 0.6
+    return share
 
 
 def _log_volume(problem: Problem, coordinates: Coordinates, position: Tensor) -> float:

@@ -289,6 +289,21 @@ def test_a_fitted_models_total_includes_its_parameters_by_default(way, monkeypat
 
 
 @pytest.mark.slow
+def test_many_weak_lengthscales_do_not_turn_the_field_into_noise():
+    """Together, steps that each lengthscale's curvature allows would leave no correlation."""
+    model = make_model(rand(300, 20), "gaussian", K.ScaleKernel(K.MaternKernel(1.5, ard_num_dims=20)))
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.05)
+    for _ in range(20):
+        optimizer.zero_grad()
+        (-evaluate(model)).backward()
+        optimizer.step()
+    x = rand(3000, 20)
+    x, options = x[field(x) > 1][:100], {"seed": 0, "num_samples": 400}
+    found, known = aggregate(model, x, **options), aggregate(model, x, parameter_uncertainty=False, **options)
+    assert found.interval()[0] < known.mean < found.interval()[1] and found.stddev > 0.8 * known.stddev
+
+
+@pytest.mark.slow
 def test_each_distinct_warning_of_the_parameters_points_is_shown_once():
     fit(objective(model := make_model(30, "gaussian")), progress=False)
     fitted = model.covar_module.outputscale.item()
