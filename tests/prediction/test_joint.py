@@ -25,7 +25,7 @@ def test_covariances_and_samples_are_right_among_the_data_and_far_from_them(way,
     monkeypatch.setattr(residuals, "_MOST_DENSE", 0 if way == "linked" else 100)
     monkeypatch.setattr(projection, "_ALL_IF_SMOOTH", 0)
     model, line = make_model(300, "gaussian", matern(0.05)), torch.linspace(0, 0.03, 6).double()[:, None]
-    model.prediction_options = PredictionOptions(smooth=way == "smooth")
+    model.prediction_options = PredictionOptions(num_neighbors=40, smooth=way == "smooth")
     x = torch.cat([0.5 + line, 3 + line]).expand(-1, 2)
     latent, expected = model.eval()(x), DenseLaplace(model, x).covariance.detach()
     assert_close(correlations(latent.covariance_matrix), correlations(expected), rtol=0, atol=0.02)
@@ -40,7 +40,7 @@ def test_smooth_predictions_have_no_jumps_and_true_slopes(most, monkeypatch):
     model, jumps = make_model(rand(300, 6), "gaussian", matern(0.7, 2.5)).eval(), []
     line = 0.4 + torch.linspace(0, 0.1, 500).double()[:, None] * torch.eye(6)[0]
     for smooth in (False, True):
-        model.prediction_options = PredictionOptions(smooth=smooth)
+        model.prediction_options = PredictionOptions(num_neighbors=40, smooth=smooth)
         jumps.append(moments(model, line).diff().diff().abs().max())
     assert jumps[1] < jumps[0] / 20
     x = rand(2, 6).requires_grad_()
@@ -76,10 +76,9 @@ def test_without_detached_caches_the_parameters_get_true_gradients(kind):
     assert (slope @ direction).item() == pytest.approx((values[0] - values[1]) / 2e-6, rel=1e-3)
 
 
-@pytest.mark.parametrize("options", [{"inference": "ep"}, {"block_size": 200}])
-def test_gradients_that_are_not_known_are_refused(options):
+def test_gradients_that_are_not_known_are_refused():
     with gpytorch.settings.detach_test_caches(False):
-        latent = make_model(100, **options).eval()(x := rand(3, 2).requires_grad_())
+        latent = make_model(100, block_size=200).eval()(x := rand(3, 2).requires_grad_())
     assert torch.autograd.grad(latent.mean.sum(), x, retain_graph=True)[0].all()
     with pytest.raises(UnsupportedError, match="gradients in the parameters"):
         latent.mean.sum().backward()

@@ -76,7 +76,7 @@ def test_more_points_than_are_kept_have_no_seams(monkeypatch):
         monkeypatch.setattr(module, "MOST_KEPT", 500)
     side = torch.linspace(0, 2, 48).double()
     model, grid = gaussian(rand(700, 2), matern(0.2)), torch.cartesian_prod(side, side)
-    model.prediction_options = PredictionOptions(progress=False)
+    model.prediction_options = PredictionOptions(num_neighbors=40, progress=False)
     draws, covariance = model(grid).sample(DRAWS), dense(model, grid, False)[1]
     for step in (1, 48):
         variances = covariance.diagonal()[step:] + covariance.diagonal()[:-step] - 2 * covariance.diagonal(step)

@@ -172,7 +172,7 @@ def test_so_is_a_combination_that_training_never_saw():
 )
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
-        aggregate(make_model(10), rand(3, 2), **options)
+        aggregate(make_model(10), rand(3, 2), parameter_uncertainty=False, **options)
 
 
 @pytest.mark.parametrize(
