@@ -90,8 +90,8 @@ def refuse_white_noise(
         return
     scores = precision.matmul(b[:, None])[:, 0]
     for span in spans:
-        signs = (scores - scores[span].median()).sign()
-        products = signs[span, None] * signs[pattern.neighbors[span].long()] * pattern.mask[span]
+        centred = scores - scores[span].mean()
+        products = centred[span, None] * centred[pattern.neighbors[span].long()] * pattern.mask[span]
         if bool(products.sum() > _SIGNIFICANT * products.norm()):
             raise UnsupportedError(
                 f"Training has left the kernel as white noise: at its {names[0].replace('raw_', '')}, no point is "

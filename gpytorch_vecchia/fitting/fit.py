@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -144,9 +145,10 @@ class _Search:
         problem = self._problem
         try:
             trials = self._begin() if earlier is None else self._resume(earlier)
-            try:
+            evidence = None
+            with suppress(_NewInference):
                 evidence = self._search(trials)
-            except _NewInference:  # Laplace's objective may have led anywhere.
+            if evidence is None:  # Laplace's objective may have led anywhere.
                 assign(problem.parameters, self._origin)
                 self.leader = self._running = Descent(problem)
                 self._stopped, trials = {}, trials.afresh()

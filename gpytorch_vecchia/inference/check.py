@@ -50,5 +50,6 @@ def laplace_error(
 
 def laplace_is_right(errors: Sequence[LaplaceError]) -> bool:
     """Given the errors on one or more sets of rows."""
-    rows, shifts, scores, weights = map(sum, zip(*errors, strict=True))
-    return bool(torch.as_tensor((shifts <= rows * _SHIFT**4) & (abs(scores) <= _BIAS * weights)).all())
+    shifts, scores, weights = (torch.stack(each).sum(0) for each in list(zip(*errors, strict=True))[1:])
+    rows = sum(each.rows for each in errors)
+    return bool(((shifts <= rows * _SHIFT**4) & (scores.abs() <= _BIAS * weights)).all())

@@ -53,7 +53,7 @@ def test_prediction_puts_every_tensor_on_the_models_device(condition_on, varianc
 
 @pytest.mark.slow
 def test_fit_puts_every_tensor_on_the_models_device():
-    model = make_model(100, "poisson", K.ScaleKernel(K.MaternKernel(ard_num_dims=2)))
+    model = make_model(100, "poisson", K.ScaleKernel(K.MaternKernel(ard_num_dims=2)), inference="auto")
     with torch.device("meta"):
         assert fit(objective(model), progress=False).converged
 

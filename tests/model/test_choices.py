@@ -209,6 +209,14 @@ def test_a_loop_that_never_leaves_white_noise_is_refused(unit, batch):
     assert (model.eval()(unit * (x := rand(50, 2))).mean - field(x)).std() < 0.15
 
 
+@slow
+def test_white_noise_is_no_fault_where_the_mean_holds_the_pattern():
+    x = 1e4 * rand(1500, 2)
+    y = torch.poisson((x[:, 0] / 4e3 - 3 + torch.randn(1500)).exp())
+    model = Model(x, y, ours.PoissonLogLinkLikelihood(), mean=lambda x: x[:, 0] / 4e3 - 3, inference="auto").double()
+    assert train(model, 4).eval()(x[:3] + 9).mean.tolist() == pytest.approx((x[:3, 0] / 4e3 - 3).tolist(), abs=0.01)
+
+
 def test_white_noise_is_no_fault_where_the_data_are_so():
     model = Model(1e4 * rand(200, 2), torch.randn(200), gpytorch.likelihoods.GaussianLikelihood()).double()
     assert train(model, 4).eval()(rand(3, 2)).mean.abs().max() < 0.5
