@@ -3,7 +3,6 @@
 import copy
 
 import gpytorch
-import pytest
 import torch
 from torch.testing import assert_close
 
@@ -19,7 +18,6 @@ from gpytorch_vecchia.operators import VecchiaPrecisionLinearOperator
 from .reference import DenseLaplace
 
 K, stock = gpytorch.kernels, gpytorch.likelihoods
-FEW_ROWS = pytest.mark.filterwarnings("ignore:Laplace's approximation is off here")
 
 
 class Model(VecchiaGP):

@@ -135,7 +135,7 @@ def test_a_mini_batch_gets_its_share_of_the_log_priors(data):
 @BLOCKS
 def test_the_loop_leaves_the_data_alone_and_prediction_uses_them_all(data, block_size):
     (x, y), x_new = data, rand(6, *SHAPE)
-    model, fresh = (Deep(x.clone(), y.clone(), block_size=block_size) for _ in range(2))
+    model, fresh = (Deep(x.clone(), y.clone(), block_size=block_size, inference="laplace") for _ in range(2))
     inputs, targets, before = model.train_inputs[0], model.train_targets, moments(model, x_new)
     adam_epoch(model, batch_size=89, shuffle=True)  # The last batch has one row.
     assert model.train_inputs[0] is inputs and model.train_targets is targets

@@ -211,7 +211,7 @@ def _spread_of_leaves(
             jacobian = torch.autograd.functional.jacobian(coordinates.raw, coordinates.start)
             spread = spread.through(torch.block_diag(jacobian, nothing.new_ones(further).diag()))
             if problem.linear is not None:  # These lie outside the coordinates, and outweigh any error.
-                unseen = pad(1e6 * problem.linear.unseen, (0, 0, coordinates.free, further))
+                unseen = pad(1e6 * problem.linear.unseen.T, (coordinates.free, further)).T
                 spread = spread._replace(null=torch.cat([spread.null, unseen], 1))
             return list(coordinates.parameters), spread
     if attempt.error is not None:
