@@ -12,7 +12,7 @@ from torch import Tensor
 from . import settings
 
 UNUSABLE = NanError, NotPSDError, ValueError, torch.linalg.LinAlgError  # From parameters that have no objective
-_MANY_NEIGHBORS, _MOST_WORK = 320, 5e11
+_MANY_NEIGHBORS, _MOST_WORK = 400, 5e11
 _PLACES: ContextVar[Tensor | None] = ContextVar("places", default=None)
 
 

@@ -227,7 +227,7 @@ def main(argv=None):
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--rows", nargs="+", type=int, default=[300, 3000])
     parser.add_argument("--shares", nargs="+", type=float, default=[0.5, 0.8, 0.95], help="of zeros or censoring")
-    parser.add_argument("--steps", type=int, default=100, help="of Adam")
+    parser.add_argument("--steps", type=int, default=60, help="of Adam")
     parser.add_argument("--folder", type=Path, help="holds hubbard_birds.csv.gz")
     args = parser.parse_args(argv)
     with warnings.catch_warnings():

@@ -15,7 +15,7 @@ class PredictionOptions:
     """How a model predicts. Assign one to ``model.prediction_options``.
 
     Attributes:
-        num_neighbors: how many points each test point conditions on. ``"auto"`` is twice the model's, or up to 320
+        num_neighbors: how many points each test point conditions on. ``"auto"`` is twice the model's, or up to 400
             where those measurably say more. That is the default if the model's number is ``"auto"``, and otherwise the
             default is twice that number.
         condition_on: with ``"observed"``, training points only, so that a point's mean and variance ignore the other

@@ -34,7 +34,7 @@ from .variances import Estimator, LowRank, low_rank_estimator, make_estimator
 _Built = TypeVar("_Built")
 _NEARLY_ONE = 1 - 1e-5
 _MOST_INVERTED = 512  # Latent values
-_MOST_NEIGHBORS, _MOST_IF_SMOOTH = 320, 80  # Of a test point, under "auto"
+_MOST_NEIGHBORS, _MOST_IF_SMOOTH = 400, 80  # Of a test point, under "auto"
 
 
 @dataclass
