@@ -15,7 +15,7 @@ from .sites import Sites
 from .variational import expected_scores
 
 _SHIFT = 0.2  # Posterior standard deviations
-_BIAS = 0.02
+_MOVE, _BIAS = 0.05, 0.02  # Shares of a row's mean response, and of the total
 
 
 class LaplaceError(NamedTuple):
@@ -24,12 +24,14 @@ class LaplaceError(NamedTuple):
     Attributes:
         shifts: of the fourth powers of the moves that one sweep of the better kind makes, in standard deviations. The
             high power lets a small region be heard.
+        moves: of the squares of those moves in f itself. Under a log link each is the share by which a row is off.
         scores: of the expected score less that at the mode, and `weights` of the curvature. Under a log link their
             ratio is the share by which the responses' total is off, and for labels that of the rarer one's total.
     """
 
     rows: int
     shifts: Tensor
+    moves: Tensor
     scores: Tensor
     weights: Tensor
 
@@ -41,15 +43,16 @@ def laplace_error(
     """Given the mode b and the sites there. It costs about one evaluation."""
     loop, n = Loop(advised_kind(data.rows), precision, data, solver, 0), len(data.mean)
     sites, marginals = loop.measure(sites, None, 1.0)
-    moved = (loop.update(marginals.system, b, sites, 1.0)[1].centre - sites.centre) / sites.deviations
-    scores = expected_scores(data.rows, sites) - sites.score
-    if (direct := data.rows.on_latent_scale()) is not None:  # An output in the targets' own units has no such share.
-        scores = scores * ~(torch.isin(direct, data.rows.targets) & (direct != 0)).any(0)
-    return LaplaceError(n, *(each.reshape(n, -1).sum(0) for each in (moved**4, scores, sites.own_weights)))
+    moves = loop.update(marginals.system, b, sites, 1.0)[1].centre - sites.centre
+    shifts, scores = moves / sites.deviations, expected_scores(data.rows, sites) - sites.score
+    if (direct := data.rows.on_latent_scale()) is not None:  # An output in the targets' own units has no such shares.
+        has_link = ~(torch.isin(direct, data.rows.targets) & (direct != 0)).any(0)
+        moves, scores = moves * has_link, scores * has_link
+    return LaplaceError(n, *(each.reshape(n, -1).sum(0) for each in (shifts**4, moves**2, scores, sites.own_weights)))
 
 
 def laplace_is_right(errors: Sequence[LaplaceError]) -> bool:
     """Given the errors on one or more sets of rows."""
-    shifts, scores, weights = (torch.stack(each).sum(0) for each in list(zip(*errors, strict=True))[1:])
+    shifts, moves, scores, weights = (torch.stack(each).sum(0) for each in list(zip(*errors, strict=True))[1:])
     rows = sum(each.rows for each in errors)
-    return bool(((shifts <= rows * _SHIFT**4) & (scores.abs() <= _BIAS * weights)).all())
+    return bool(((shifts <= rows * _SHIFT**4) & (moves <= rows * _MOVE**2) & (scores.abs() <= _BIAS * weights)).all())

@@ -64,7 +64,8 @@ def loop():
 
 def choices():
     """The kind that "auto" comes to in blocks, and on mini-batches of which one rank's alone would keep Laplace's."""
-    blocked, model = new_model(family="logit", inference="auto"), new_model(300, inference="auto", block_size=None)
+    blocked, model = new_model(inference="auto"), new_model(300, inference="auto", block_size=None)
+    blocked.set_train_data(targets=torch.poisson(torch.full_like(blocked.train_targets, 0.1)))
     (x,), left = model.train_inputs, model.train_inputs[0][:, 0] < 0.5
     model.set_train_data(targets=torch.poisson(torch.where(left, 500.0, 0.1).double()))
     own = (left == bool(rank())).nonzero()[:100, 0]

@@ -176,7 +176,7 @@ def test_neighbours_that_do_not_fit_in_memory_are_found_again_alike():
     model.refresh_schedule, short = None, copy.deepcopy(model)
     short.refresh_schedule = None
     values = []
-    for each, limit in ((model, 2**32), (short, 2**15)):
+    for each, limit in ((model, 2**32), (short, 3 * 2**14)):
         with settings.memory_limit(limit):
             evaluate(each)
             each.covar_module.base_kernel.lengthscale = torch.tensor([0.05, 0.02]).double()

@@ -70,6 +70,14 @@ def test_it_is_laplace_where_that_is_right_and_else_the_better_kind(level, kind,
     assert (model.inference, model.diagnostics.inference) == ("auto", kind)
 
 
+def test_large_counts_do_not_drown_out_a_sparse_region():
+    x = rand(200, 2)
+    y = torch.poisson(torch.where(x[:, 0] < 0.5, 500.0, 0.1).double())
+    model = Model(x, y, ours.PoissonLogLinkLikelihood(), matern(0.03), inference="auto").double()
+    named = Model(x, y, ours.PoissonLogLinkLikelihood(), matern(0.03), inference="ep").double()
+    assert_close(moments(model, x[:9]), moments(named, x[:9]))
+
+
 @slow
 def test_a_likelihood_that_ep_does_not_serve_goes_over_to_variational_inference():
     model = outputs_model("categorical", rows(60), inference="auto")
