@@ -111,12 +111,16 @@ def coarse(read, args):
 def coarse_owls(read, args):
     """On a grid with the spacing of sdmTMB's mesh."""
     frame = read("snowy_owl")
-    owls(lambda _: frame.assign(X=1.5 * (frame["X"] / 1.5).round(), Y=1.5 * (frame["Y"] / 1.5).round()), args)
+    owls(
+        lambda _: frame.assign(X=1.5 * (frame["X"] / 1.5).round(), Y=1.5 * (frame["Y"] / 1.5).round()), args, "laplace"
+    )
 
 
-def owls(read, args):
+def owls(read, args, inference="auto"):
+    """At their own locations, most counts say so little that the default leaves Laplace's method."""
     frame, likelihood = read("snowy_owl"), likelihoods.NegativeBinomialLogLinkLikelihood()
-    estimates(fitted(SurveyGP(columns(frame, frame["nao"]), frame["count"], likelihood, year_effects=True), args), args)
+    model = SurveyGP(columns(frame, frame["nao"]), frame["count"], likelihood, year_effects=True, inference=inference)
+    estimates(fitted(model, args), args)
 
 
 def held_out(x, y):
