@@ -265,9 +265,9 @@ class VecchiaEstimator(BaseEstimator):
             "num_neighbors": self.num_neighbors,
             "seed": self._seed(),
             "block_size": self.block_size,
+            "inference": self.inference,
         }
         device = _usable(self.device)
-        options["inference"] = self.inference
         if rows.weights is not None and (rows.weights != 1).any():
             options["weights"] = _as_tensor(rows.weights, device)
         x, y = _as_tensor(rows.x, device), _as_tensor(rows.y, device)

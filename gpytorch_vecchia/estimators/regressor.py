@@ -116,7 +116,7 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         """Learn the parameters.
 
         As in R's `lm` and `glm`, a weight divides the row's noise or dispersion, so that the fitted one is that of a
-        weight of one. In a family of counts, it counts copies of the row.
+        weight of one. In a family that has neither, it counts copies of the row.
         """
         table, encoding = self._read(X, y, sample_weight, trials=self.trials, censored=self.censored)
         least_noise = _LEAST_NOISE * (1.0 if table.weights is None else float(np.median(table.weights)))

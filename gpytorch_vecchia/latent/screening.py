@@ -40,12 +40,8 @@ class Screening:
 
     def __init__(self, covariance: Covariance, geometry: Geometry, rows: Tensor, precisions: Tensor) -> None:
         rows, order = rows.sort()  # The same locations are then looked at under any graph.
-        self.geometry, self._covariance, self._rows, self._points = (
-            geometry,
-            covariance,
-            rows,
-            covariance.features[rows],
-        )
+        self.geometry, self._covariance = geometry, covariance
+        self._rows, self._points = rows, covariance.features[rows]
         self._coordinates = geometry.coordinates(geometry.features[rows])
         chosen = np.random.default_rng(0).choice(len(rows), min(len(rows), _POINTS), replace=False)
         self._chosen = torch.from_numpy(chosen).to(rows.device)

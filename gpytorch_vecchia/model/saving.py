@@ -190,10 +190,8 @@ def restore(state: Mapping[str, Tensor], own: Mapping[str, Any], same_data: bool
     _check_version(state["format_version"])
     state, options = dict(state), json.loads(bytes(state["options"].byte().tolist()))
     upgrade_state(state, options, same_data and own.get("_train_weights") is not None)
-    schedule, size = (
-        options["refresh_schedule"],
-        options["block_size"] or getattr(own.get("_vecchia_cache"), "size", None),
-    )
+    schedule = options["refresh_schedule"]
+    size = options["block_size"] or getattr(own.get("_vecchia_cache"), "size", None)
     cache, choices = Cache() if size is None else BlockCache(size=size), Choices(**options["choices"])
     if "_choices" in own and own["_choices"].successor == choices.inference:  # Its objectives must go on serving it.
         choices = replace(choices.with_inference("auto"), successor=choices.inference)

@@ -125,9 +125,9 @@ class Posterior:
         self.mode, self._weights = mode.value, data.pooled(self.sites.weights)
         graphs = {c.signature: each for c, each in zip(data.design.components, data.design.layout.graphs, strict=True)}
         wanted = dict.fromkeys(graphs, options.least_neighbors(num_neighbors))
+        most = max(_MOST_IF_SMOOTH if options.smooth else _MOST_NEIGHBORS, num_neighbors)
         for field in screenings(data.design, self._weights, geometries) if options.num_neighbors == "auto" else ():
             key = field.geometry.signature
-            most = max(_MOST_IF_SMOOTH if options.smooth else _MOST_NEIGHBORS, num_neighbors)
             wanted[key] = field.for_prediction(min(wanted[key], most), most)
         self.lookups = {
             each.signature: _lookup(each, graphs[each.signature].rows, wanted[each.signature]) for each in geometries

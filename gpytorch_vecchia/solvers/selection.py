@@ -80,10 +80,8 @@ def build_system(
                 f"{len(weights.cells.spans)} components. Use preconditioner='auto', 'zirc' or 'vadu'."
             )
         return blockwise_system(precision, weights, lambda _, factor, own: LaplaceSystem.build(factor, own, recipe))
-    for_logdet, exact_if_cheap = (
-        purpose in ("logdet", "marginals"),
-        partial(exact_system, may_be_stale=purpose == "steps"),
-    )
+    for_logdet = purpose in ("logdet", "marginals")
+    exact_if_cheap = partial(exact_system, may_be_stale=purpose == "steps")
     worth = _DRAWS_COST if purpose == "variances" and weights.coupled else None
     if (for_logdet or purpose == "variances" or weights.coupled) and (
         exact := exact_if_cheap(precision, weights, worth)
