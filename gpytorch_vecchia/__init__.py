@@ -1,15 +1,8 @@
 """Vecchia-Laplace approximations for GPyTorch."""
 
 from . import kernels, likelihoods, metrics, operators, preconditioners, settings
-from .chunks import in_chunks
-from .engine import RefreshSchedule
-from .fitting import FitResult, fit, standard_errors
-from .inference import Diagnostics
-from .migration.names import register_old_names as _register_old_names
-from .model import VecchiaGP
-from .objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood, VariationalMarginalLogLikelihood
-from .prediction import PredictionOptions
-from .reporting import (
+from .analysis.fitting import FitResult, fit
+from .analysis.reporting import (
     Aggregate,
     NeighborCheck,
     Summary,
@@ -22,7 +15,15 @@ from .reporting import (
     quantile_residuals,
     summary,
 )
-from .solvers import CholeskySolver, IterativeSolver
+from .analysis.uncertainty import standard_errors
+from .chunks import in_chunks
+from .model.engine import RefreshSchedule
+from .model.gp import VecchiaGP
+from .model.migration.names import register_old_names as _register_old_names
+from .model.objective import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood, VariationalMarginalLogLikelihood
+from .model.prediction import PredictionOptions
+from .numerics.inference import Diagnostics
+from .numerics.solvers import CholeskySolver, IterativeSolver
 
 _register_old_names()
 

@@ -23,8 +23,8 @@ from torch import Tensor
 
 from ._errors import UnsupportedError
 from .adapter.insides import GaussianLikelihoodBase
-from .engine import Engine
-from .model import VecchiaGP
+from .model.engine import Engine
+from .model.gp import VecchiaGP
 
 __all__ = ["SingleTaskVecchiaGP"]
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from gpytorch_vecchia import settings
-from gpytorch_vecchia.solvers import selection
+from gpytorch_vecchia.numerics.solvers import selection
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already share the cores.
     torch.set_num_threads(1)

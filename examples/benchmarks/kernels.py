@@ -5,8 +5,8 @@ import torch
 
 from examples import common
 from gpytorch_vecchia.kernels import GeneralMaternKernel
-from gpytorch_vecchia.latent import Covariance
-from gpytorch_vecchia.neighbors import NeighborGraph
+from gpytorch_vecchia.numerics.latent import Covariance
+from gpytorch_vecchia.numerics.neighbors import NeighborGraph
 
 
 def on_pairs(kernel, x, pairs, gradient):

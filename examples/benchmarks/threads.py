@@ -52,7 +52,7 @@ def serial_share(n):
     Parts of the search keep two threads busy but not sixteen. The longest task of each is moved from p to s.
     """
     from gpytorch_vecchia.backends.search import tree
-    from gpytorch_vecchia.neighbors import tiles
+    from gpytorch_vecchia.numerics.neighbors import tiles
 
     torch.set_num_threads(2)
     evaluation(common.simulate(min(n, 40_000)))

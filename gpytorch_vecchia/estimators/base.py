@@ -17,18 +17,18 @@ from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from ..engine import Engine
-from ..fitting import FitResult
-from ..fitting.fit import announce, fit_in_silence
+from ..analysis.fitting import FitResult
+from ..analysis.fitting.fit import announce, fit_in_silence
+from ..analysis.reporting import Aggregate, Summary, plot_residuals
+from ..analysis.reporting.comparison import Fitted
+from ..analysis.reporting.estimates import summary_of
+from ..analysis.reporting.totals import Summed, as_summed, totals_of
 from ..kernels import SphericalKernel
 from ..likelihoods import HurdleLikelihood, ZeroInflatedLikelihood
-from ..migration.estimators import estimator_state, versioned
-from ..objective import objective_of
-from ..prediction import PredictionOptions
-from ..reporting import Aggregate, Summary, plot_residuals
-from ..reporting.comparison import Fitted
-from ..reporting.estimates import summary_of
-from ..reporting.totals import Summed, as_summed, totals_of
+from ..model.engine import Engine
+from ..model.migration.estimators import estimator_state, versioned
+from ..model.objective import objective_of
+from ..model.prediction import PredictionOptions
 from .description import Description
 from .effects import Effect, effect_of
 from .encoding import Encoding

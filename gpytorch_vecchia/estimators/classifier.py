@@ -12,11 +12,11 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._errors import require_outputs
-from ..fitting import FitResult
+from ..analysis.fitting import FitResult
+from ..analysis.reporting import leave_one_out
+from ..analysis.reporting.comparison import Fitted
+from ..analysis.reporting.totals import Summed
 from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, OrdinalLikelihood, ResponseDistribution
-from ..reporting import leave_one_out
-from ..reporting.comparison import Fitted
-from ..reporting.totals import Summed
 from .base import Rows, VecchiaEstimator
 from .class_weights import class_factors, class_weights
 from .encoding import Encoding

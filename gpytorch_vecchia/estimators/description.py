@@ -9,10 +9,10 @@ from gpytorch.kernels import AdditiveKernel, Kernel, LinearKernel, ScaleKernel
 from torch import Tensor, nn
 
 from ..adapter.graph import leaves_of
+from ..analysis.reporting.estimates import Quantity, parameter_quantities
 from ..kernels import AnisotropicKernel, ArealKernel, SphericalKernel
 from ..kernels.slopes import CorrelatedSlopesKernel
 from ..likelihoods import CategoricalLogitLikelihood
-from ..reporting.estimates import Quantity, parameter_quantities
 from .encoding import Encoding, Placed
 from .models import TableGP
 from .results import FixedEffects

@@ -11,13 +11,13 @@ import torch
 from .._entry import entry_point
 from .._errors import require_count, require_level, require_memory
 from .._warnings import warn_numerical
-from ..composite.coarse import sampled_rows
+from ..analysis.reporting import Summary, pictures
+from ..analysis.reporting.pictures import ESTIMATES
+from ..analysis.reporting.sampling import latent_draws
 from ..likelihoods import CategoricalLogitLikelihood
-from ..model import evaluating
-from ..prediction import Randomness
-from ..reporting import Summary, pictures
-from ..reporting.pictures import ESTIMATES
-from ..reporting.sampling import latent_draws
+from ..model.composite.coarse import sampled_rows
+from ..model.gp import evaluating
+from ..model.prediction import Randomness
 from .description import Description
 from .effect_points import Part, Points, parts_of
 from .encoding import Placed

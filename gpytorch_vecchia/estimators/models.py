@@ -22,8 +22,8 @@ from torch import Tensor, nn
 
 from ..kernels import AnisotropicKernel, ArealKernel, GeneralMaternKernel, GroupKernel, SphericalKernel
 from ..kernels.slopes import CorrelatedSlopesKernel
-from ..migration.attributes import table_model_state
-from ..model import VecchiaGP
+from ..model.gp import VecchiaGP
+from ..model.migration.attributes import table_model_state
 from .encoding import Encoding, Placed
 from .terms import Areal, Field, Group, Smooth, Term
 

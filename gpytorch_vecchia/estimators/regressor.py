@@ -12,7 +12,7 @@ from gpytorch.likelihoods import GaussianLikelihood, Likelihood, StudentTLikelih
 from sklearn.base import RegressorMixin
 
 from .. import likelihoods
-from ..reporting.totals import Summed
+from ..analysis.reporting.totals import Summed
 from .base import Rows, VecchiaEstimator
 from .encoding import location_and_scale
 from .readers import Reader

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._warnings import quietly
-from ..composite import engine_of
-from ..engine import Engine
-from ..inference import Approximation
-from ..latent import Design
+from ..model.composite import engine_of
+from ..model.engine import Engine
+from ..numerics.inference import Approximation
+from ..numerics.latent import Design
 from .encoding import Encoding, Placed
 from .models import TableGP
 

@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from .._entry import entry_point, entry_points
 from .._errors import require_memory
 from ..adapter.insides import is_interleaved
-from ..migration.responses import response_state
+from ..model.migration.responses import response_state
 from .predictive import predictive
 from .predictive.points import square_root
 from .row_data import are_other_rows, for_new_rows, with_own_weights

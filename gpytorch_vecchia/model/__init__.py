@@ -1,5 +1,1 @@
-"""The module that users subclass: taking in its data, and saving it."""
-
-from .gp import VecchiaGP, evaluating
-
-__all__ = ["VecchiaGP", "evaluating"]
+"""The module that users subclass, its objectives and its saved form, and the work behind them."""

@@ -13,17 +13,17 @@ from torch import Tensor
 from .._errors import UnsupportedError
 from .._inputs import as_inputs_like, as_parts, as_table, as_tensor, points_shape
 from ..adapter.insides import replace_children
-from ..coefficients import predicted
-from ..composite import BlockCache, block_size_of
-from ..engine import Cache, Engine, Model
-from ..engine.engine import Predictor
-from ..engine.forward import outputs_of
-from ..engine.gradients import refusing_gradients
-from ..engine.snapshot import Snapshot
-from ..inference import Observations
 from ..likelihoods.families import Declarations
 from ..likelihoods.row_data import for_new_rows, with_neutral_data
-from ..prediction.conditioning import Update, conditioned, update_from
+from ..numerics.inference import Observations
+from .coefficients import predicted
+from .composite import BlockCache, block_size_of
+from .engine import Cache, Engine, Model
+from .engine.engine import Predictor
+from .engine.forward import outputs_of
+from .engine.gradients import refusing_gradients
+from .engine.snapshot import Snapshot
+from .prediction.conditioning import Update, conditioned, update_from
 
 _MOST_ROWS = 512  # With more, a new posterior costs less.
 _DATA = "train_inputs", "train_targets", "_train_weights"

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import singledispatch
 from typing import Any, Self
 
 import gpytorch
@@ -15,25 +16,31 @@ from .._errors import UnsupportedError, require_count
 from .._inputs import as_inputs, as_inputs_like, as_parts, as_tensor
 from ..adapter.insides import is_exporting
 from ..backends.pattern import require_tables
-from ..coefficients import predicted
-from ..composite import BlockCache, batch_prior, block_size_of, engine_of
-from ..composite.wrapping import check_wrapper, warn_of_lost_hooks
-from ..engine import Cache, Model, working_copy
-from ..engine.choices import Choices
-from ..engine.data import TrainingData
-from ..engine.engine import Engine
-from ..engine.forward import run_forward
-from ..engine.neighborhood import RefreshSchedule
-from ..inference.observations import check_likelihood
 from ..likelihoods.row_data import of_training_rows
-from ..migration.models import upgrade_pickle
-from ..neighbors import Ordering, check_ordering
-from ..prediction import PredictionOptions
-from ..solvers import IterativeSolver, Solver
+from ..numerics.inference.observations import check_likelihood
+from ..numerics.neighbors import Ordering, check_ordering
+from ..numerics.solvers import IterativeSolver, Solver
 from . import columns, intake, saving, unsigned
+from .coefficients import predicted
+from .composite import BlockCache, batch_prior, block_size_of, engine_of
+from .composite.wrapping import check_wrapper, warn_of_lost_hooks
+from .engine import Cache, Model, working_copy
+from .engine.choices import Choices
+from .engine.data import TrainingData
+from .engine.engine import Engine
+from .engine.forward import run_forward
+from .engine.neighborhood import RefreshSchedule
 from .fantasy import Fantasy, fantasy_model
+from .migration.models import upgrade_pickle
+from .prediction import PredictionOptions
 
 _PREFIX = "vecchia."
+
+
+@singledispatch
+def fit_for_botorch(mll: Any, **options: Any) -> Any:
+    """BoTorch looks for its hook on the model. The fitting code above registers the work, so imports point down."""
+    raise TypeError(f"mll must be a marginal log likelihood, not {type(mll).__name__}.")
 
 
 class VecchiaGP(Model):
@@ -228,8 +235,6 @@ class VecchiaGP(Model):
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """The hook through which BoTorch's `fit_gpytorch_mll` runs :func:`fit`."""
-        from ..fitting.botorch_hook import fit_for_botorch  # It imports this module.
-
         return fit_for_botorch(mll, **options)
 
     def __call__(self, *args: Any, train_rows: Any = None, **kwargs: Any) -> MultivariateNormal:

@@ -12,9 +12,9 @@ from torch import Tensor
 from .._digits import require_resolution
 from .._errors import UnsupportedError, renumbered
 from .._inputs import as_inputs, as_rows, as_targets, as_tensor, as_weights, borrowed, floating_dtype
-from ..engine.data import TrainingData
-from ..inference import kind_for
-from ..inference.observations import check_targets
+from ..numerics.inference import kind_for
+from ..numerics.inference.observations import check_targets
+from .engine.data import TrainingData
 
 _LEAST_CHUNK = 1024  # Rows
 

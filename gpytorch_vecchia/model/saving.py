@@ -35,17 +35,17 @@ from torch import Tensor
 
 from .._inputs import row_chunks
 from ..backends import Pattern
-from ..composite import BlockCache, block_size_of
-from ..engine import Cache, Model
-from ..engine.checksum import checksum
-from ..engine.choices import Choices
-from ..engine.neighborhood import RefreshSchedule, Searched
-from ..inference import Diagnostics
-from ..latent import Signature
-from ..migration.models import absent_entries, upgrade_state
-from ..neighbors import NeighborGraph
-from ..neighbors.graph import on_host
-from ..prediction import PredictionOptions
+from ..numerics.inference import Diagnostics
+from ..numerics.latent import Signature
+from ..numerics.neighbors import NeighborGraph
+from ..numerics.neighbors.graph import on_host
+from .composite import BlockCache, block_size_of
+from .engine import Cache, Model
+from .engine.checksum import checksum
+from .engine.choices import Choices
+from .engine.neighborhood import RefreshSchedule, Searched
+from .migration.models import absent_entries, upgrade_state
+from .prediction import PredictionOptions
 
 FORMAT_VERSION = 5
 _GRAPH_ENTRIES = ("neighbors", "rows", "locations", "landmarks", "witnesses")

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..engine.data import SIGNED
+from .engine.data import SIGNED
 
 
 class _Wrapped:

@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia.backends import Pattern, compiled, plans, threads
 from gpytorch_vecchia.backends.plans import Pass
-from gpytorch_vecchia.latent import SparseFactor
+from gpytorch_vecchia.numerics.latent import SparseFactor
 from tests.models import make_factor, rand
 
 pytestmark = pytest.mark.usefixtures("two_threads")

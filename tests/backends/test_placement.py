@@ -5,9 +5,9 @@ import torch
 
 from examples.benchmarks.counting import OperatorCount
 from gpytorch_vecchia import IterativeSolver, PredictionOptions, fit, leave_one_out, metrics, settings
-from gpytorch_vecchia.krylov import conjugate_gradients
-from tests.inference.test_components import build
+from gpytorch_vecchia.numerics.krylov import conjugate_gradients
 from tests.models import K, evaluate, gradient, make_factor, make_model, matern, moments, objective, rand
+from tests.numerics.inference.test_components import build
 from tests.structured import rows
 
 

@@ -4,8 +4,8 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia import settings
 from gpytorch_vecchia.backends import backend_for, compiled, portable
-from gpytorch_vecchia.latent import SparseFactor, SparseRows
-from gpytorch_vecchia.preconditioners.zirc import incomplete_cholesky
+from gpytorch_vecchia.numerics.latent import SparseFactor, SparseRows
+from gpytorch_vecchia.numerics.preconditioners.zirc import incomplete_cholesky
 from tests.models import evaluate, gradient, make_factor, make_model, matern, moments, rand
 from tests.reference import dense_factor, dense_matrix
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
 from gpytorch_vecchia.estimators.regressor import _FAMILIES
-from gpytorch_vecchia.migration import estimators as migration
+from gpytorch_vecchia.model.migration import estimators as migration
 from tests.estimators.test_formulas import table
 from tests.estimators.test_saved import predictions, unstable_modules
 

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from gpytorch_vecchia import CholeskySolver, fit
 from gpytorch_vecchia.adapter.terms import Reading
 from gpytorch_vecchia.kernels import AnisotropicKernel, GeneralMaternKernel, GroupKernel, SphericalKernel
-from gpytorch_vecchia.latent import Geometry, Structure
+from gpytorch_vecchia.numerics.latent import Geometry, Structure
 from tests.models import (
     K,
     Model,

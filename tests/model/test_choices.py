@@ -23,8 +23,8 @@ from gpytorch_vecchia import (
     leave_one_out,
     summary,
 )
-from gpytorch_vecchia.engine import Engine
-from gpytorch_vecchia.engine.choices import most_neighbors
+from gpytorch_vecchia.model.engine import Engine
+from gpytorch_vecchia.model.engine.choices import most_neighbors
 from tests.models import K, Model, evaluate, field, gradient, make_model, matern, moments, objective, ours, rand, stock
 from tests.structured import outputs_model, rows
 

@@ -8,9 +8,9 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia._errors import UnsupportedError
-from gpytorch_vecchia.inference import loop
-from tests.inference.test_components import build
+from gpytorch_vecchia.numerics.inference import loop
 from tests.models import LIKELIHOODS, evaluate, field, make_model, matern, moments, rand
+from tests.numerics.inference.test_components import build
 from tests.structured import rows
 
 

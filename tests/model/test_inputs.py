@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, fit
-from gpytorch_vecchia.engine import graphs
+from gpytorch_vecchia.model.engine import graphs
 from tests.models import K, Model, evaluate, field, make_model, moments, objective, rand, stock
 
 

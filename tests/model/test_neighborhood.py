@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import RefreshSchedule, fit
-from gpytorch_vecchia.engine import engine, graphs
+from gpytorch_vecchia.model.engine import engine, graphs
 from tests.models import evaluate, make_model, matern, moments, objective, rand
 from tests.reference import DenseLaplace
 
@@ -90,7 +90,7 @@ def test_users_can_supply_the_metric(metric):
 
 
 def test_fit_searches_between_line_searches_only(monkeypatch, searches):
-    module = sys.modules["gpytorch_vecchia.fitting.descent"]
+    module = sys.modules["gpytorch_vecchia.analysis.fitting.descent"]
     line_search = module.line_search
 
     def watched(*args):

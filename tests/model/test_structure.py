@@ -9,9 +9,9 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions, check_neighbors, fit, standard_errors
-from gpytorch_vecchia.engine import Engine
 from gpytorch_vecchia.kernels import GroupKernel
-from gpytorch_vecchia.prediction import projection
+from gpytorch_vecchia.model.engine import Engine
+from gpytorch_vecchia.model.prediction import projection
 from tests.models import K, Model, evaluate, gradient, make_model, matern, moments, objective, ours, rand, stock
 from tests.structured import (
     SUMS,

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import metrics
-from gpytorch_vecchia.engine import Engine
+from gpytorch_vecchia.model.engine import Engine
 from tests.models import K, evaluate, gradient, make_model, make_precision, moments, rand
 
 

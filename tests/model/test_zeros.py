@@ -12,8 +12,8 @@ from torch.distributions import Gamma, NegativeBinomial, Poisson
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, VecchiaGP, fit, standard_errors
-from gpytorch_vecchia.engine import Engine
 from gpytorch_vecchia.likelihoods import HurdleLikelihood, ZeroInflatedLikelihood
+from gpytorch_vecchia.model.engine import Engine
 from tests import structured
 from tests.models import K, Model, evaluate, gradient, objective, ours
 from tests.structured import DenseJointLaplace, Outputs, dense_prior, group, rows, scaled, space, waves

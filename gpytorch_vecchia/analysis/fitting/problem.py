@@ -1,0 +1,199 @@
+"""The objective as a function of one vector. This file also keeps the ranks of torch.distributed in step for a fit."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import torch
+from gpytorch.kernels import IndexKernel
+from torch import Tensor
+
+from ..._errors import UNUSABLE, NonFiniteError, UnsupportedError, renumbered
+from ..._warnings import quietly
+from ...adapter.graph import leaves_of
+from ...adapter.insides import constraint_of
+from ...adapter.priors import log_priors
+from ...adapter.vectors import natural_name
+from ...model.coefficients import LinearMean
+from ...model.composite import engine_of
+from ...model.engine import Engine, Total, detached, outputs_of, working_copy
+from ...model.objective import Objective
+from ...numerics.inference import Diagnostics, Evidence, Observations
+from .coordinates import Coordinates
+from .modes import start_training, train_like
+
+_T = TypeVar("_T")
+
+
+class Point(NamedTuple):
+    """One evaluation. The loss is minus the total log marginal likelihood, not divided by n.
+
+    Attributes:
+        evidence: detached, or None if the rows came in blocks.
+        information: gives the data's information on the linear mean, if that was asked for.
+    """
+
+    position: Tensor
+    loss: float
+    gradient: Tensor
+    diagnostics: Diagnostics
+    evidence: Evidence | None = None
+    information: Callable[[], Tensor] | None = None
+
+
+@dataclass
+class Attempt:
+    """Holds the error that ended a `Problem.attempt`, if one did."""
+
+    error: Exception | None = None
+
+
+@contextmanager
+def together(mll: Objective) -> Iterator[bool]:
+    """Surrounds a public call, so that an error on one rank reaches all. Gives whether this rank is the first."""
+    if not isinstance(mll, Objective):
+        raise TypeError(
+            "mll must be a LaplaceMarginalLogLikelihood, an EPMarginalLogLikelihood or a "
+            f"VariationalMarginalLogLikelihood, not {type(mll).__name__}."
+        )
+    with (engine := engine_of(mll.model)).together():
+        yield engine.is_first_rank
+
+
+@contextmanager
+def steady_training(mll: Objective) -> Iterator[None]:
+    """Training mode from the first rank's parameters, with gradients on and no scheduled neighbour search."""
+    with together(mll), (engine := engine_of(mll.model)).holding_neighbors(), torch.enable_grad():
+        start_training(mll)
+        engine.share_parameters()
+        yield
+
+
+def on_copy(mll: Objective, work: Callable[["Problem"], _T], training: bool) -> _T:
+    """The result of `work` on a copy of the model, in evaluation mode or in the modes that `fit` trains in.
+
+    A closure in `forward` or in a prior may reach the original's parameters, and would not see the copy's move. The
+    work is then done again on a copy that shares the parameters, so it must put back any that it moves.
+    """
+
+    def run(convert: Callable[[Tensor], Tensor], foreign: Iterable[Tensor]) -> _T:
+        twin = working_copy(mll, convert)
+        if training:
+            train_like(twin, mll)
+        return work(Problem(twin, foreign))
+
+    with together(mll), torch.inference_mode(False), torch.enable_grad():
+        with suppress(UnsupportedError):  # Any other cause raises again below.
+            return run(detached, mll.parameters())
+        return run(lambda tensor: tensor, ())
+
+
+class Problem:
+    """Holds the trainable `parameters`, their `constraints`, and the `linear` part of the mean.
+
+    Args:
+        foreign: parameters on which the objective must not depend. The first evaluation checks that.
+
+    Attributes:
+        pilot: the engine of the rows on which starts are read and results reviewed: all, or with blocks a sample.
+        names: of the model's parameters, without ``raw_``.
+        rows: the number of training rows.
+        share: the fraction of the blocks that an evaluation takes in.
+        count: the number of targets present, once there has been an evaluation.
+    """
+
+    def __init__(self, mll: Objective, foreign: Iterable[Tensor] = ()) -> None:
+        self.mll, self.model, self.evaluations, self.count = mll, mll.model, 0, 0
+        self.engine, self.share, self._foreign = engine_of(self.model), 1.0, set(foreign)
+        self.pilot, self.rows = self.engine.pilot(), self.engine.data.size
+        self.constraints = {
+            parameter: constraint_of(module, name)
+            for module in mll.modules()
+            for name, parameter in module.named_parameters(recurse=False)
+            if parameter.requires_grad
+        }
+        self.parameters = list(self.constraints)
+        self.names: dict[Tensor, str] = {p: natural_name(name) for name, p in self.model.named_parameters()}
+        with renumbered(self.pilot.rows):
+            self.outputs = outputs_of(self.pilot.whole_prior())
+        self.linear = LinearMean.find(self.engine, self.pilot, mll.likelihood)
+
+    @contextmanager
+    def attempt(self) -> Iterator[Attempt]:
+        """If the parameters prove unusable within this block, all ranks leave it and go on after it."""
+        outcome = Attempt()
+        try:
+            yield outcome
+        except UNUSABLE as error:
+            if self._foreign and isinstance(error, UnsupportedError):  # `on_copy` must see it.
+                raise
+            self.engine.recover_from(error)
+            outcome.error = error
+
+    def start_at(self, move: Callable[[], _T]) -> _T:
+        """Let `move` set the parameters. Ranks may differ by rounding, so all then take the first one's values."""
+        result = move()
+        self.engine.share_parameters()
+        return result
+
+    def observations(self) -> Observations:
+        """The targets and the likelihood on the pilot's rows."""
+        return self.pilot.observations(self.outputs, self.mll.likelihood)
+
+    def log_prior(self) -> Tensor:
+        """The parameters' log density under their priors."""
+        return sum(log_priors(self.model), self.pilot.input_kinds[0].new_zeros((), dtype=torch.float64))
+
+    def coordinates(self) -> Coordinates:
+        """Coordinates whose `start` is the parameters' present values."""
+        tasks = [module for module in self.model.modules() if isinstance(module, IndexKernel)]
+        units = {k.covar_factor: (k.covar_factor.square().sum(-1) + k.var).detach().sqrt()[..., None] for k in tasks}
+        return Coordinates(self.constraints, self.linear, units)
+
+    def total(self, informative: bool = False) -> Total:
+        """Evaluate at the present parameters. Trial points may fail to converge, so that goes unannounced.
+
+        Args:
+            informative: whether the result is to measure the information on the linear mean.
+        """
+        self.evaluations += 1
+        wanted = informative and self.linear is not None and self.linear.basis.shape[1] > 0
+        prior, targets = self.engine.whole_prior(self.share), self.engine.data.targets
+        with quietly():
+            total = self.mll.total(prior, targets, measure=self._information if wanted else None)
+        if self._foreign and self.evaluations == 1 and self._foreign & leaves_of(total.value):
+            raise UnsupportedError("The copy of the model depends on the original's parameters.")
+        self.count = total.targets
+        return total
+
+    def evaluate(self, coordinates: Coordinates, position: Tensor, informative: bool = False) -> Point:
+        coordinates.assign(position)
+        total = self.total(informative)
+        with quietly():
+            gradient = -coordinates.gradient(total.value, position)
+        if not bool((total.value + gradient.sum()).isfinite()):
+            raise NonFiniteError("The objective or its gradient is NaN or infinite. Check the parameters and priors.")
+        return Point(position, -total.value.item(), gradient, total.diagnostics, total.evidence, total.measured)
+
+    @torch.no_grad()
+    def evidence(self, point: Point) -> Evidence:
+        """The posterior at `point`, where the parameters must be. With blocks, it is that of the pilot's rows."""
+        if point.evidence is not None:
+            return point.evidence
+        with quietly(), renumbered(self.pilot.rows):
+            self.pilot.refresh()
+            return self.pilot.evidence(self.pilot.whole_prior(), self.mll.likelihood, self.pilot.data.targets)
+
+    @torch.no_grad()
+    def _information(self, engine: Engine, evidence: Evidence) -> Tensor:
+        assert self.linear is not None
+        rows, approximation = self.linear.by_row(engine, self.linear.basis), evidence.approximation
+        return approximation.information(rows, approximation.smooth(rows, 1e-5))
+
+    def mean_covariance(self, point: Point) -> Tensor | None:
+        """The inverse of the data's information plus the priors' curvature, in the linear mean's coordinates."""
+        if self.linear is None or point.information is None:
+            return None
+        eigenvalues, vectors = torch.linalg.eigh(point.information() + self.linear.prior_information)
+        return vectors / eigenvalues.abs().clamp_min(1e-12 * eigenvalues[-1] + 1e-100) @ vectors.T

@@ -1,0 +1,210 @@
+"""A few values of the kernel's and the likelihood's parameters, which stand for their posterior.
+
+As in INLA, the points surround the maximum in the coordinates that the fit uses, along the axes of the curvature. With
+few rows the posterior may be skewed, so the marginal likelihood is evaluated on both sides of each axis, with the
+linear mean integrated out, and each side gets a scale of its own. If the parameters are few as well, importance
+sampling corrects the result. With many rows or a network, the normal approximation serves. So it does for a model
+whose training stopped short of the maximum, about the values at which it stopped.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._errors import UnsupportedError
+from ..._warnings import warn_numerical
+from ...adapter.vectors import restoring, split_like
+from ...likelihoods.predictive.points import normal_nodes, square_root
+from ...model.coefficients import Coefficients
+from ...model.engine import Engine
+from ...model.objective import objective_of
+from ..fitting.coordinates import Coordinates
+from ..fitting.problem import Problem, on_copy
+from .estimates import Estimates, bulky_parameters
+
+FEW_ROWS = 2000
+_FEWEST_POINTS, _MOST_POINTS, _ROWS_TIMES_POINTS = 16, 64, 8000  # With few rows
+_PROBE = 1.75  # Standard deviations, at which each side of an axis is measured
+_MOST_WEIGHED, _TRIALS_PER_AXIS, _ROWS_TIMES_TRIALS = 5, 12, 24_000  # The axes and evaluations of importance sampling
+_WIDENING = 1.4  # Of its proposals
+_WIDEST = 2.0  # A standard deviation in the logarithm of a parameter
+_SHORT_STEP = 1.0  # In such a logarithm, over which the curvature is trusted
+_MOST_STRETCH, _MOST_TILT = 2.0, 1.5  # Of an axis, in standard deviations
+# In log likelihood, from one Newton step. Within the first, parameters count as fitted wherever they came from.
+_AT_MAXIMUM, _MOST_GAIN = 0.25, 5.0
+
+
+class DesignPoint(NamedTuple):
+    weight: float
+    values: dict[int, Tensor]  # Raw ones, by their parameters' places among the model's
+
+
+def design_points(engine: Engine, insisting: bool) -> list[DesignPoint]:
+    """None at all if nothing is uncertain, or if the parameters were set by hand and are not at a maximum.
+
+    Args:
+        insisting: whether such parameters need only be near the maximum, and draw a warning otherwise.
+    """
+    is_trained = engine.model.diagnostics is not None or engine.cache.steps > 0
+    most_gain = math.inf if is_trained else _MOST_GAIN if insisting else _AT_MAXIMUM
+
+    def work(problem: Problem) -> list[DesignPoint] | str:
+        problem.engine.start_from(engine)
+        bulky = bulky_parameters(problem) & problem.constraints.keys()
+        problem.constraints = {p: each for p, each in problem.constraints.items() if p not in bulky}
+        if not problem.constraints.keys() - set(problem.linear.parameters if problem.linear else ()):
+            return []
+        with problem.attempt() as attempt, restoring(problem.constraints):
+            if (estimates := Estimates(problem, rough=True)).gain > most_gain:
+                return "the objective is not at a maximum, as far as its curvature shows. Call fit first"
+            return _points(problem, estimates, has_network=bool(bulky))
+        return str(attempt.error).rstrip(".")
+
+    mll = objective_of(engine.model)
+    found = engine.remembered(f"design points within {most_gain}", lambda: on_copy(mll, work, training=False))
+    if not isinstance(found, str):
+        return found
+    if is_trained:
+        raise UnsupportedError(
+            f"The uncertainty of the kernel's and the likelihood's parameters cannot be measured: {found}. Pass "
+            "parameter_uncertainty=False to treat them as known."
+        )
+    if insisting:
+        warn_numerical(f"The kernel's and the likelihood's parameters count as known: {found}.")
+    return []
+
+
+def _simplex(dimensions: int) -> Tensor:
+    """The fewest points with mean zero and unit covariance. They are turned so that each axis sees many values."""
+    steps = torch.arange(dimensions + 1, dtype=torch.float64, device="cpu")
+    return math.sqrt(2) * (math.pi / len(steps) * (steps[:, None] + 0.5) * steps[1:]).cos()
+
+
+def _points(problem: Problem, estimates: Estimates, has_network: bool) -> list[DesignPoint]:
+    coordinates, axes = estimates.coordinates, estimates.root
+    if not (count := axes.shape[1]):
+        return []
+    start, bounded = coordinates.start, coordinates.bounded[: coordinates.free]
+    axes = axes * (_WIDEST / (axes * bounded[:, None]).norm(dim=0)).clamp_max(1)
+    axes = torch.nn.functional.pad(axes.T, (0, len(start) - coordinates.free))
+    volumes = start.new_tensor(
+        [[_log_volume(problem, coordinates, start + t * axis) for t in (-1, 1)] for axis in axes]
+    )
+    tilts = volumes.diff()[:, 0] / 2
+    if problem.rows > FEW_ROWS or problem.engine.is_divided() or has_network or estimates.gain > _MOST_GAIN:
+        numbers, weights = _simplex(count).to(start) + tilts.clamp(-_MOST_TILT, _MOST_TILT), start.new_ones(count + 1)
+        numbers = torch.stack([own * _plausible_share(problem, estimates, own @ axes, own) for own in numbers])
+    else:
+        wanted = min(max(_ROWS_TIMES_POINTS // problem.rows, _FEWEST_POINTS), _MOST_POINTS)
+        normal = normal_nodes(count, 2 * max(wanted // 2, count + 1)).to(start)
+        margins = [_skewed(problem, estimates, *arguments) for arguments in zip(axes, tilts, strict=True)]
+        normal, weights = _corrected(problem, estimates, axes, margins, normal)
+        numbers = _quantiles(margins, normal)[0]
+    places = {p: k for k, p in enumerate(problem.model.parameters())}
+    raws = (split_like(coordinates.parameters, coordinates.raw(start + own @ axes).detach()) for own in numbers)
+    values = ({places[p]: value for p, value in raw.items()} for raw in raws)
+    return list(map(DesignPoint, (weights / weights.sum()).tolist(), values))
+
+
+def _plausible_share(problem: Problem, estimates: Estimates, step: Tensor, numbers: Tensor) -> float:
+    """How much of a long `step` the objective allows. Its curvature says little about the far end of a weak axis."""
+    free, expected, share = estimates.coordinates.free, float(numbers.square().sum()) / 2, 1.0
+    while share * float(step.abs().max()) > _SHORT_STEP:
+        loss = _measured(problem, estimates, share * step)[0] - share * float(estimates.slope @ step[:free])
+        if loss < 2 * expected + 2:
+            break
+        share *= 0.6
+    return share
+
+
+def _log_volume(problem: Problem, coordinates: Coordinates, position: Tensor) -> float:
+    """Turns the priors' density in what they are stated for into one in the coordinates. It moves the parameters."""
+    coordinates.assign(position)
+    stated = [closure(module) for _, module, _, closure, _ in problem.model.named_priors()]
+    if problem.model._priors_are_penalties or not (stated := [x.flatten() for x in stated if isinstance(x, Tensor)]):
+        return 0.0
+    rows = [coordinates.gradient(entry, position, retain_graph=True) for entry in torch.cat(stated)]
+    sizes = torch.linalg.svdvals(torch.stack(rows)[:, : coordinates.free])
+    return float(sizes[sizes > 1e-12 * sizes[0]].log().sum())
+
+
+class _Margin(NamedTuple):
+    """A distribution along one axis."""
+
+    grid: Tensor
+    log_density: Tensor
+
+
+def _skewed(problem: Problem, estimates: Estimates, axis: Tensor, tilt: Tensor) -> _Margin:
+    """Half a normal distribution on each side. The `tilt` adds to the slope of its log density."""
+    losses, spreads = axis.new_tensor([_measured(problem, estimates, t * axis) for t in (-_PROBE, _PROBE)]).T
+    scales = (_PROBE / (2 * losses).clamp_min(1e-9).sqrt()).clamp(0.2, _MOST_STRETCH)
+    grid = torch.cat([-scales[0] * (line := torch.linspace(0, 7, 141).to(axis)).flip(0), scales[1] * line[1:]])
+    slope = (tilt + spreads.diff()[0] / (2 * _PROBE)).clamp(-_MOST_TILT / scales[0], _MOST_TILT / scales[1])
+    return _Margin(grid, slope * grid - (grid / scales[(grid > 0).long()]).square() / 2)
+
+
+def _quantiles(margins: list[_Margin], normal: Tensor) -> tuple[Tensor, Tensor]:
+    """The places on the axes that go with rows of standard `normal` numbers, and each row's log density there."""
+    found = []
+    for (grid, log_density), own in zip(margins, normal.T, strict=True):
+        mass = torch.cat([grid[:1] * 0, torch.cumulative_trapezoid(log_density.exp(), grid)])
+        shares = torch.special.ndtr(own) * mass[-1]
+        above = torch.searchsorted(mass, shares).clamp(1, len(grid) - 1)
+        between, both = (shares - mass[above - 1]) / (mass[above] - mass[above - 1]), torch.stack([grid, log_density])
+        found.append(both[:, above - 1].lerp(both[:, above], between))
+    places, log_densities = torch.stack(found, 2)
+    return places, log_densities.sum(1)
+
+
+def _corrected(
+    problem: Problem, estimates: Estimates, axes: Tensor, margins: list[_Margin], normal: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The `normal` numbers with the posterior's mean and covariance, and their weights, where that is affordable."""
+    coordinates, least = estimates.coordinates, _TRIALS_PER_AXIS * len(axes)
+
+    def weights_of(z: Tensor, white: Tensor) -> Tensor:
+        """For numbers that are an affine function of `white` ones."""
+        places, assumed = _quantiles(margins, z)
+        steps = places @ axes
+        losses, spreads = axes.new_tensor([_measured(problem, estimates, step) for step in steps]).T
+        volumes = axes.new_tensor([_log_volume(problem, coordinates, coordinates.start + step) for step in steps])
+        logs = spreads + volumes - losses - assumed + (white.square() - z.square()).sum(1) / 2
+        weights = logs.nan_to_num(-math.inf, -math.inf).softmax(0)
+        return weights.clamp_max(len(z) ** -0.5)  # Ionides' truncation keeps one point from taking all.
+
+    trials = min(2 * least, _ROWS_TIMES_TRIALS // problem.rows)
+    if len(axes) <= _MOST_WEIGHED and trials >= least:
+        white = normal_nodes(len(axes), 2 * (trials // 2)).to(axes)
+        weights = weights_of(z := _WIDENING * white, white)
+        centre, covariance = weights @ z / weights.sum(), z.T.cov(correction=0, aweights=weights)
+        root = square_root(covariance.view(len(axes), -1)).T
+        if len(normal) >= least:
+            return (z := centre + _WIDENING * normal @ root), weights_of(z, normal)
+        normal = centre + normal @ root
+    return normal, torch.ones_like(normal[:, 0])
+
+
+@torch.no_grad()
+def _measured(problem: Problem, estimates: Estimates, step: Tensor) -> tuple[float, float]:
+    """The objective's loss over a `step` once the linear mean has followed, and the log volume of that's posterior.
+
+    The loss is infinite if the evaluation fails. The volume leaves out weak directions, where a flat prior has no
+    finite integral.
+    """
+    centre, settled, found = estimates.coefficients, problem.engine.cache.warm_start, (math.inf, 0.0)
+    estimates.coordinates.assign(estimates.coordinates.start + step)
+    with problem.attempt():
+        total = problem.total()
+        loss, volume = -float(total.value) - estimates.centre.loss, 0.0
+        if centre is not None:
+            own = Coefficients(centre.linear, problem.engine, total.evidence, near=centre)
+            weak = centre.weak
+            information = own.information if weak is None else weak.others.T @ own.information @ weak.others
+            loss -= float(own.shift @ own.shift) / 2
+            volume = -float(torch.logdet(information)) / 2
+        found = loss, volume
+    problem.engine.cache.warm_start = settled
+    return found

@@ -1,0 +1,78 @@
+"""What is kept about one set of rows from one evaluation to the next."""
+
+import threading
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+from torch import Tensor
+
+from ...numerics.inference import Sites, Start
+from ...numerics.latent import Design, Layout, Signature
+from ...numerics.neighbors import NeighborGraph
+from .neighborhood import Searched
+
+
+class WarmStart(NamedTuple):
+    """Where the last evaluation ended. It is kept by data row, so that it outlives a new search for neighbours."""
+
+    values: Tensor  # (n, K), each component's posterior mean
+    sites: Sites | None
+    tolerance: float = 0.0  # As in `Start`
+
+    @classmethod
+    def at(cls, design: Design, mode: Tensor, sites: Sites | None) -> "WarmStart":
+        return cls(design.by_component(mode[:, None])[:, :, 0], sites)
+
+    def on(self, design: Design) -> Start:
+        return Start(design.from_rows(self.values), self.sites, self.tolerance)
+
+
+@dataclass(eq=False)
+class Cache:
+    """An engine holds `lock` while it reads or replaces the graphs, the warm start or the predictor.
+
+    Attributes:
+        graphs: by signature. The one graph of saved format 1 has none until the model's kernel has been read. The
+            dictionary is replaced, never changed, so copies can share it.
+        checksum: of the inputs that the graphs were searched on.
+        steps: of training, which the refresh schedule counts.
+        calls: of the objective outside `fit`, by which the model's choices are checked.
+        keeps_choices: whether predictions leave the model's choices unchecked, as those of a nearby copy do.
+        held: while set, evaluations do not count as steps, so no scheduled search happens.
+        predictor: the posterior, in the form that the engine keeps it in.
+        nearby: if set, the predictor starts here, and keeps the solvers' choices that `layout` has.
+    """
+
+    NEIGHBORS: ClassVar[tuple[str, ...]] = "graphs", "layout", "checksum", "steps"  # The fields that a search sets
+
+    graphs: dict[Signature | None, Searched] = field(default_factory=dict)
+    layout: Layout | None = None
+    checksum: int | None = None
+    steps: int = 0
+    calls: int = 0
+    keeps_choices: bool = False
+    held: bool = False
+    warm_start: WarmStart | None = None
+    predictor: Any = None
+    nearby: WarmStart | None = None
+    lock: Any = field(default_factory=threading.RLock)
+
+    @property
+    def largest_graph(self) -> NeighborGraph:
+        return max((graph for graph, _ in self.graphs.values()), key=lambda graph: len(graph.rows))
+
+    def forget_posterior(self) -> None:
+        """Drop all that depends on the targets or on the dtype, and keep the neighbours."""
+        self.warm_start = self.predictor = self.nearby = None
+
+    def copy(self) -> Self:
+        """With the same neighbours and no posterior. Work on a copy is not training, so its neighbours are held."""
+        twin = replace(self, held=True, lock=threading.RLock())
+        twin.forget_posterior()
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, lock=threading.RLock())

@@ -1,0 +1,1 @@
+"""The mathematics, which never sees a model: inference, operators, solvers, latent parts and neighbours."""

@@ -1,0 +1,86 @@
+"""The posterior variance of f in every training row."""
+
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...likelihoods.derivatives import ordinary
+from ..latent import Design, Loadings, SparseFactor, SparseRows
+from ..preconditioners import Preconditioner
+from ..preconditioners.coupled import Rearranged
+from ..preconditioners.reweighted import Reweighted
+from ..solvers.accuracy import Accuracy
+from ..solvers.selection import Choice, build_system
+from ..solvers.system import LaplaceSystem
+from .latent_observations import LatentObservations
+
+
+class Marginals(NamedTuple):
+    variances: Tensor  # In the shape of the rows' W
+    system: LaplaceSystem
+    converged: bool
+
+
+def _rank_one_terms(design: Design, weights: Tensor, jointly: bool) -> tuple[Tensor, SparseRows]:
+    """ω and R with ZᵀWZ = Rᵀ diag(ω) R. R has a row for each output, and if `jointly` for each difference of two."""
+    locations, weights = design.layout.locations, LatentObservations.as_matrices(weights)
+    combinations = torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
+    terms = weights.diagonal(0, 1, 2)
+    if jointly:
+        first, second = torch.triu_indices(len(combinations), len(combinations), 1, device=weights.device)
+        weights = (weights + weights.mT) / 2
+        terms = torch.cat([weights.sum(2), -weights[:, first, second]], 1)
+        combinations = torch.cat([combinations, combinations[:, first] - combinations[:, second]], 1)
+    values = design.loadings.t_matmul(combinations.expand(len(locations), -1, -1)).mT.flatten(0, 1)
+    columns = locations.int().repeat_interleave(terms.shape[1], 0)
+    return terms.flatten(), SparseRows(columns, values.contiguous(), len(design.layout))
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def marginal_variances(
+    precision: SparseFactor,
+    data: LatentObservations,
+    weights: Tensor,
+    choice: Choice,
+    accuracy: Accuracy,
+    seed: int,
+    hint: Preconditioner | None = None,
+    jointly: bool = True,
+) -> Marginals:
+    """ZA⁻¹Zᵀ on the diagonal, as the derivative of log det A in the rows' W.
+
+    The preconditioner's share of that is exact, and the probes see only the difference from it. Where a row's own datum
+    dominates, the difference all but vanishes, so 1 − Wv stays accurate too. A `choice` that is not exact is ignored,
+    since only the sparse factors are near enough to A row by row.
+
+    Args:
+        jointly: whether the covariances between a row's outputs are needed too.
+    """
+    data, design = copy(data), copy(data.design)
+    data.design = design
+    with torch.no_grad():
+        design.loadings = Loadings(*(part if part is None else ordinary(part) for part in design.loadings))
+        values, scale, leaf = map(ordinary, (precision.values, precision.scale, weights))
+    factor = SparseFactor(precision.pattern, values, scale)
+    leaf, exact = leaf.requires_grad_(), isinstance(choice, Preconditioner) and choice.exact
+    system = build_system(factor, data.pooled(leaf), choice if exact else "auto", hint, "marginals")
+    if isinstance(system.approximation, Rearranged):
+        terms = _rank_one_terms(design, leaf, jointly)
+        system = replace(system, approximation=Reweighted(system.approximation, *terms))
+    if isinstance(system.approximation, Reweighted):  # One factor leaves little for the probes to correct.
+        accuracy = replace(accuracy, num_probes=min(accuracy.probes, max(accuracy.probes // 2, 16)))
+    estimate = system.logdet(accuracy, seed)
+    (variances,) = torch.autograd.grad(estimate.value, leaf)
+    return Marginals(variances if variances.dim() == 1 else (variances + variances.mT) / 2, system, estimate.converged)
+
+
+def cavity_variances(variances: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
+    """v / (1 − Wv), each row's variance without its own datum. Noise may not take it far beyond the `prior` one."""
+    rest = 1 - weights * variances
+    return torch.minimum((variances / rest).where(rest > 0, torch.inf), 2 * prior).clamp_min(
+        1e-9 / weights.clamp_min(1)
+    )

@@ -1,0 +1,114 @@
+"""The mode of log p(y | mean + Zb) − ½ bᵀQb, by damped inexact Newton."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._errors import NonFiniteError
+from ..._warnings import warn_numerical
+from ..latent import SparseFactor
+from ..solvers import Solver
+from ..solvers.system import LaplaceSystem
+from .latent_observations import LatentObservations
+
+_MAX_ITERATIONS = 200
+_ROUNDING = 5e-14  # Of W. The log likelihood of a count y has terms of size y log y that cancel, and W is near y.
+_STALE = 0.3  # The preconditioner is rebuilt once W has moved by this fraction.
+
+
+class Mode(NamedTuple):
+    value: Tensor
+    system: LaplaceSystem  # The last step's, whose preconditioner is still good at the mode
+    iterations: int
+    converged: bool
+
+
+def step_length(
+    objective: Callable[[float], float], current: float, slope: float, rounding: float = 0.0
+) -> tuple[float, float]:
+    """A multiple of a Newton step that raises the objective, or zero, and the objective there.
+
+    Args:
+        rounding: the objective's rounding error, where that comes from large terms that cancel.
+    """
+    length, value = 1.0, objective(1.0)
+    if slope < 1e-6 + 1e-11 * abs(current) + rounding and math.isfinite(value):  # The gain may be lost in rounding.
+        return length, value
+    # Down an exponential's steep side, a Newton step moves by one and gains more than the ½ slope it predicts.
+    if value - current > 0.6 * slope:
+        while (further := objective(2 * length)) > value:
+            length, value = 2 * length, further
+    while not value >= current + 1e-4 * length * slope:
+        length /= 2
+        if length < 1e-30:
+            return 0.0, current
+        value = objective(length)
+    return length, value
+
+
+def _objective(data: LatentObservations, b: Tensor, pull: Tensor, step: Tensor, push: Tensor, length: float) -> float:
+    """At b + length × step, where pull = Qb and push = Q step."""
+    moved = b + length * step
+    return data.rows.trial_log_prob(data.latent(moved)) - 0.5 * float(moved @ (pull + length * push))
+
+
+def _has_moved(old: Tensor, new: Tensor) -> bool:
+    return bool((new - old).abs().sum() > _STALE * new.abs().sum())
+
+
+@torch.no_grad()
+def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver, start: Tensor | None) -> Mode:
+    """Start from zero, or from `start` if that is better. With several modes possible, always start from zero."""
+    accuracy, n = solver.accuracy, len(precision)
+    # The squared Newton decrement below which the next step is the last. Small problems can afford more digits.
+    threshold = n * max(min(1e-8, 1e-12 * n, 1e-2 * accuracy.tolerance_or(1e-3) ** 2), 1e-14)
+    b = pull = torch.zeros_like(precision.scale)
+    value = data.rows.trial_log_prob(data.mean)
+    if data.rows.log_concave and start is not None:
+        push = precision.matmul(start[:, None])[:, 0]
+        if (warm := _objective(data, b, pull, start, push, 1.0)) > value:
+            b, pull, value = start, push, warm
+
+    system, tolerance, damping, converged, iterations = None, 0.05, 1.0, False, 0
+    while iterations < _MAX_ITERATIONS:
+        iterations += 1
+        score, curvature, weights = data.derivatives(b) if math.isfinite(value) else (b + math.nan,) * 3
+        if not bool((score.sum() + weights.sum()).isfinite()):
+            raise NonFiniteError(
+                f"The likelihood or its derivatives are not finite where the model's mean reaches "
+                f"{float(data.mean.abs().max()):.3g}. Use `fit`, scale the covariates, or start their "
+                "weights at zero."
+            )
+        pooled = data.pooled(weights)
+        if system is None or _has_moved(system.weights.values, pooled.values):
+            system = solver.newton_system(precision, pooled, system)
+        gradient = (score - pull)[:, None]
+        hessian = pooled if data.rows.log_concave else data.pooled(curvature)
+        result = system.reweighted(hessian).solve(gradient, tolerance, accuracy.iterations)
+        if result.indefinite:
+            # W overrates outliers and would creep, so it only sets a floor, which sinks while full steps succeed.
+            floored = data.pooled(data.rows.floored(curvature, weights, damping))
+            result = system.reweighted(floored).solve(gradient, tolerance, accuracy.iterations)
+        step, push = result.solution[:, 0], precision.matmul(result.solution)[:, 0]
+        decrement = float(step @ gradient[:, 0])
+        rounding = _ROUNDING * float(pooled.diagonal.sum())
+        length, value = step_length(partial(_objective, data, b, pull, step, push), value, decrement, rounding)
+        b, pull = b + length * step, pull + length * push
+        damping = min(damping * (0.3 if length >= 1 else 3), 1.0)
+        # A loose solve understates the decrement, so only a tight one may end the search.
+        if length == 0 or (decrement < threshold and (tolerance < 0.05 or decrement < 1e-4 * threshold)):
+            converged = result.converged and (length > 0 or decrement < 1e-6 * n)
+            break
+        tolerance = min(max(decrement / n, 3e-3), 0.05)
+    if not converged:
+        warn_numerical(
+            f"Newton's method did not converge to the mode in {iterations} iterations, so the result is unreliable. "
+            "Start the mean nearer the data, as `fit` does, raise the solver's max_iterations, or use "
+            "preconditioner='auto'."
+        )
+    assert system is not None
+    return Mode(b, system, iterations, converged)

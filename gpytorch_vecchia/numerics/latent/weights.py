@@ -1,0 +1,189 @@
+"""H = ZᵀWZ, what the data add to the prior's precision."""
+
+from copy import copy
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._linalg import batched_eigh
+from ...backends import backend_for
+from ...backends.pattern import on_host
+from .factor import SparseFactor
+from .sparse import SparseRows
+
+Links = tuple[tuple[bool, ...], ...]
+
+
+def weight_roots(weights: Tensor) -> Tensor:
+    """√W as a column, with gradient zero rather than infinity where W is zero."""
+    positive = weights > 0
+    return (weights.where(positive, 1).sqrt() * positive)[:, None]
+
+
+class Cells:
+    """The distinct combinations of one location from each of K components that occur in the data.
+
+    Args:
+        locations: (cells, K) int32, as rows of the stacked latent vector.
+        spans: each component's rows.
+        aligned: for each component, whether its locations are the cells themselves, in the same order.
+        links: for each two components, whether the data can couple them.
+    """
+
+    @torch.inference_mode(False)
+    def __init__(self, locations: Tensor, spans: list[slice], aligned: list[bool], links: Links) -> None:
+        self.locations, self.spans, self.links, self._aligned = locations, spans, links, aligned
+        self.local = [(column - span.start).contiguous() for column, span in zip(locations.T, spans, strict=True)]
+        self._ones = torch.ones(len(locations), 1, dtype=torch.float64, device=locations.device)
+        # For each component, the linked components before it and after it: their numbers, and their locations
+        self.sides: list[list[tuple[Tensor, Tensor] | None]] = []
+        for component, row in enumerate(links):
+            sides = [[k for k in side if row[k]] for side in (range(component), range(component + 1, len(row)))]
+            indices = [torch.tensor(side, device=locations.device) if side else None for side in sides]
+            self.sides.append([None if index is None else (index, locations[:, index]) for index in indices])
+
+    def on(self, device: torch.device) -> "Cells":
+        if device == self.locations.device:
+            return self
+        return Cells(self.locations.to(device), self.spans, self._aligned, self.links)
+
+    @property
+    def coupled(self) -> bool:
+        return any(before is not None for before, _ in self.sides)
+
+    @cached_property
+    def all_linked(self) -> "Cells":
+        links = ((True,) * len(self.spans),) * len(self.spans)
+        return self if links == self.links else Cells(self.locations, self.spans, self._aligned, links)
+
+    @cached_property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """On the host, the row and the column of each of `Weights.couplings`. A place may occur several times."""
+        rows, columns = [np.empty(0, np.int32)], [np.empty(0, np.int32)]
+        for own, (before, _) in zip(on_host(self.locations).T, self.sides, strict=True):
+            if before is not None:
+                rows.append(own.repeat(len(before[0])))
+                columns.append(on_host(before[1]).ravel())
+        return np.concatenate(rows), np.concatenate(columns)
+
+    def spread(self, component: int, x: Tensor) -> Tensor:
+        """From a row for each of the component's locations to a row for each cell."""
+        return x if self._aligned[component] else x.index_select(0, self.local[component])
+
+    def collect(self, component: int, x: Tensor) -> Tensor:
+        """The transpose of :meth:`spread`, for (cells, k)."""
+        if self._aligned[component]:
+            return x
+        span = self.spans[component]
+        return SparseRows(self.local[component][:, None], self._ones, span.stop - span.start).matmul(x, transposed=True)
+
+
+class _Strip(NamedTuple):
+    """A component's rows of H, on one side of the diagonal."""
+
+    cells: Cells
+    component: int
+    matrix: SparseRows
+
+    def matmul(self, x: Tensor) -> Tensor:
+        return self.cells.collect(self.component, self.matrix.matmul(x))
+
+    def tangent(self, left: Tensor, right: Tensor) -> Tensor:
+        own = self.cells.spread(self.component, left[self.cells.spans[self.component]])
+        return (self.matrix.values * backend_for(left).edge_products(self.matrix.columns, own, right)).sum()
+
+
+class Weights:
+    """H = L + diag(`diagonal`) + Lᵀ. A data row touches one location of each component, so L lies between them.
+
+    Args:
+        values: (cells, K, K), each cell's symmetric share of H. Without `cells` there is one component, and this is
+            the diagonal.
+
+    Attributes:
+        lower, upper: each component's rows of L and of Lᵀ, or None where they are empty.
+    """
+
+    def __init__(self, values: Tensor, cells: Cells | None = None) -> None:
+        self.values, self.cells, self.diagonal = values, cells, values
+        self.lower: list[_Strip | None] = []
+        self.upper: list[_Strip | None] = []
+        if cells is None:
+            return
+        diagonals = []
+        for component, row in enumerate(values.unbind(1)):
+            diagonals.append(cells.collect(component, row[:, component, None])[:, 0])
+            for strips, side in zip((self.lower, self.upper), cells.sides[component], strict=True):
+                matrix = side and SparseRows(side[1], row.index_select(1, side[0]), cells.spans[-1].stop)
+                strips.append(None if matrix is None else _Strip(cells, component, matrix))
+        self.diagonal = torch.cat(diagonals)
+
+    @property
+    def coupled(self) -> bool:
+        return self.cells is not None and self.cells.coupled
+
+    @cached_property
+    def has_negative_diagonal(self) -> bool:
+        return bool((self.diagonal < 0).any())
+
+    @cached_property
+    def has_root(self) -> bool:
+        """Whether H is positive semi-definite, to rounding. Variational sites need not be."""
+        if self.has_negative_diagonal or not self.coupled:
+            return not self.has_negative_diagonal
+        values = self.values.detach()
+        slack = 1e-6 * values.diagonal(0, 1, 2).abs().sum(1, keepdim=True).expand(values.shape[:2]) + 1e-100
+        return not bool(torch.linalg.cholesky_ex(values + torch.diag_embed(slack)).info.any())
+
+    def detach(self) -> "Weights":
+        return Weights(self.values.detach(), self.cells) if self.values.requires_grad else self
+
+    def couplings(self) -> Tensor:
+        """The entries of L, at `Cells.ends`."""
+        return torch.cat([self.diagonal[:0], *(strip.matrix.values.flatten() for strip in filter(None, self.lower))])
+
+    def uncoupled(self) -> "Weights":
+        """With no rows of L or Lᵀ."""
+        result = copy(self)
+        result.lower = result.upper = [None] * len(self.lower)
+        return result
+
+    def add_sides(self, total: Tensor, x: Tensor, lower: bool = True, upper: bool = True) -> Tensor:
+        """Add Lx, Lᵀx or both to `total`, in place."""
+        for strip in filter(None, (*(self.lower if lower else ()), *(self.upper if upper else ()))):
+            total[strip.cells.spans[strip.component]] += strip.matmul(x)
+        return total
+
+    def plus(self, precision: SparseFactor, x: Tensor) -> Tensor:
+        """(Q + H)x."""
+        product = precision.matmul(x, self.diagonal)
+        return self.add_sides(product.clone() if self.coupled and product.requires_grad else product, x)
+
+    def lower_tangent(self, left: Tensor, right: Tensor) -> Tensor | float:
+        """A scalar with the gradient of ``(left * (L @ right)).sum()`` in L."""
+        return sum((strip.tangent(left, right) for strip in filter(None, self.lower)), 0.0)
+
+    @property
+    def root_width(self) -> int:
+        return self.values.shape[:2].numel() if self.coupled else len(self.diagonal)
+
+    def root_matmul(self, noise: Tensor) -> Tensor:
+        """Gives (`root_width`, k) white noise the covariance H."""
+        if self.cells is None or not self.coupled:
+            return weight_roots(self.diagonal) * noise
+        parts = (self._root @ noise.reshape(*self.values.shape[:2], -1)).unbind(1)
+        return torch.cat([self.cells.collect(component, part) for component, part in enumerate(parts)])
+
+    @cached_property
+    def _root(self) -> Tensor:
+        sizes = self.values.detach().diagonal(0, 1, 2).clamp_min(0).sqrt()
+        inverse = 1 / sizes.where(sizes > 1e-100, torch.inf)
+        unit = self.values.detach() * inverse[:, :, None] * inverse[:, None, :]
+        root, failed = torch.linalg.cholesky_ex(unit + torch.diag_embed(torch.full_like(sizes, 1e-9)))
+        if bool(failed.any()):  # Rounding has left some cell's matrix indefinite.
+            eigenvalues, vectors = batched_eigh(self.values.detach()[failed > 0])
+            root[failed > 0], sizes[failed > 0] = vectors * eigenvalues.clamp_min(0).sqrt()[:, None], 1
+        return sizes[:, :, None] * root

@@ -1,0 +1,79 @@
+"""An incomplete factor with the derivative in the weights that an exact one would have.
+
+The factorisation's own derivative leaves out the covariances of all pairs of neighbours that it drops, and the probes
+make up for them. A row with large coefficients magnifies their noise, until its variance can even be negative.
+"""
+
+import torch
+from torch import Tensor
+
+from ...backends.compiled.ancestors import pruned_quadratics
+from ..krylov import rademacher
+from ..latent import DefiniteMatrix, SparseFactor, SparseRows
+from .coupled import Rearranged
+
+_DRAWS = 16
+_NEGLIGIBLE = 1e-6  # An ancestor's share of a variance. The worst row is then off by under 1%.
+
+
+def _products(rows: SparseRows, left: Tensor, right: Tensor) -> Tensor:
+    """The diagonal of (R `left`)(R `right`)ᵀ, with no temporary longer than those two."""
+    parts = (rows.select(slice(start, start + len(left))) for start in range(0, len(rows.values), len(left)))
+    return torch.cat([torch.linalg.vecdot(part.matmul(left), part.matmul(right)) for part in parts])
+
+
+def _variances(factor: SparseFactor, rows: SparseRows) -> Tensor:
+    """rᵀF⁻¹r for each row. A few draws show the sizes by which to judge its ancestors."""
+    draws = factor.inverse_root_matmul(rademacher(len(factor), _DRAWS, 0, factor.scale.device))
+    own = (_products(rows, draws, draws) / _DRAWS).clamp_min(1e-100)
+    floors, entries = _NEGLIGIBLE / draws.square().mean(1), rows.values / own.sqrt()[:, None]
+    return own * pruned_quadratics(factor.pattern, factor.values, 1 / factor.scale, floors, rows.columns, entries)
+
+
+class Reweighted(DefiniteMatrix):
+    """The value is that of `matrix`, and the derivative that of Rᵀ diag(`weights`) R.
+
+    Args:
+        rows: R, for a factor of several components. For one component's it is the identity.
+    """
+
+    def __init__(self, matrix: DefiniteMatrix, weights: Tensor, rows: SparseRows | None = None) -> None:
+        self._matrix, self._change, self._rows = matrix, weights - weights.detach(), rows
+
+    def _at_rows(self, x: Tensor, transposed: bool = False) -> Tensor:
+        return x if self._rows is None else self._rows.matmul(x, transposed)
+
+    @torch.no_grad()
+    def solve(self, x: Tensor) -> Tensor:
+        return self._matrix.solve(x)
+
+    @torch.no_grad()
+    def root_matmul(self, x: Tensor) -> Tensor:
+        return self._matrix.root_matmul(x)
+
+    def matmul(self, x: Tensor) -> Tensor:
+        with torch.no_grad():
+            product = self._matrix.matmul(x)
+        return product + self._at_rows(self._change[:, None] * self._at_rows(x), transposed=True)
+
+    def tangent(self, left: Tensor, right: Tensor) -> Tensor:
+        if self._rows is None:
+            return self._change @ torch.linalg.vecdot(left, right)
+        return self._change @ _products(self._rows, left, right)
+
+    def logdet(self) -> Tensor:
+        with torch.no_grad():
+            value, variances = self._matrix.logdet(), self._variances()
+        return value + self._change @ variances
+
+    def _variances(self) -> Tensor:
+        if self._rows is not None:
+            assert isinstance(self._matrix, Rearranged)
+            return _variances(*self._matrix.in_own_order(self._rows))
+        factor, coarse = self._matrix.inverse_parts()
+        columns = torch.arange(len(factor), dtype=torch.int32, device=factor.scale.device)[:, None]
+        identity = SparseRows(columns, factor.scale.new_ones(columns.shape), len(factor))
+        return sum((batch.square().sum(1) for batch in coarse), _variances(factor, identity))
+
+    def sparse_factors(self) -> list[SparseFactor]:
+        return self._matrix.sparse_factors()

@@ -1,0 +1,113 @@
+"""Choosing the preconditioner of coupled components, and keeping that choice for as long as it serves."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Literal, NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ..._errors import MemoryLimitError
+from ..krylov import inverse_root
+from ..latent import Cells, SparseFactor, Weights
+from ..preconditioners.coupled import Arrangement, CoupledIncompleteCholesky
+from .system import TRIAL_TOLERANCE, LaplaceSystem
+
+# Iterations of a trial: too few for a wide factor to pay, few enough to look no further, and the most that are run
+_FEW, _QUICK, _PATIENCE = 4, 9, 40
+_DRAWS, _DRAW_ITERATIONS = 16, 15
+# The change in one of `_levels` at which the choice is made again, and the same if it was made for another purpose
+_DRIFT, _FIRST_DRIFT = 1.5, 0.3
+
+Purpose = Literal["steps", "solves", "logdet", "marginals", "variances"]
+# Gives the exact factor, unless that costs more than so many iterations
+ExactWithin = Callable[[SparseFactor, Weights, float], LaplaceSystem | None]
+
+
+class _Choice(NamedTuple):
+    levels: Tensor  # Of the matrix that it was made for
+    drift: float  # How far they may move
+    recipe: CoupledIncompleteCholesky | None  # None stands for a factor for each component.
+    rival: float  # Unless zero, the exact factor takes its place, being cheaper than so many iterations.
+
+
+_CHOICES: WeakKeyDictionary[Cells, _Choice] = WeakKeyDictionary()
+
+
+@torch.no_grad()
+def _levels(precision: SparseFactor, weights: Weights, cells: Cells) -> Tensor:
+    """For each component, the logarithm of its typical weight over its typical conditional precision."""
+    ratios = [weights.diagonal[span].abs().mean().log() - precision.scale[span].log().mean() for span in cells.spans]
+    return torch.stack(ratios).clamp_min(-15)
+
+
+def _iterations(system: LaplaceSystem) -> float:
+    """How many one probe needs, going by a trial."""
+    shrinking = system.trial(_PATIENCE)
+    if shrinking[-1] < TRIAL_TOLERANCE:
+        return len(shrinking)
+    return _PATIENCE * math.log(TRIAL_TOLERANCE) / math.log(min(shrinking[-1], 0.999))
+
+
+def rough_deviations(system: LaplaceSystem) -> Tensor:
+    """Marginal posterior standard deviations, from a few draws that stop early."""
+    probes = system.probes(_DRAWS, 0)
+    draws, _ = inverse_root(system.iterated_matmul, system.approximation.solve, probes, 0.03, _DRAW_ITERATIONS)
+    return draws.square().mean(1).sqrt()
+
+
+def _wide_factors(by_blocks: LaplaceSystem, iterations: float) -> Iterator[CoupledIncompleteCholesky]:
+    """Fields that can stand in for each other, as many `iterations` show, need the second with its full relaxation."""
+    parts, deviations = (by_blocks.precision.detach(), by_blocks.weights.detach()), rough_deviations(by_blocks)
+    for second in (True, False) if iterations > 1.5 * _PATIENCE else (False, True):
+        wide = Arrangement(*parts, interleaved=second).pattern(*parts, deviations, wider=second)
+        yield CoupledIncompleteCholesky(wide, relaxation=float(second))
+
+
+@torch.no_grad()
+def _choose(by_blocks: LaplaceSystem, exact: ExactWithin) -> tuple[CoupledIncompleteCholesky | None, float]:
+    precision, weights = by_blocks.precision.detach(), by_blocks.weights.detach()
+    best, fewest = None, _iterations(by_blocks)
+    with suppress(MemoryLimitError):
+        for recipe in _wide_factors(by_blocks, fewest) if fewest > _FEW else ():
+            with suppress(NotPSDError):
+                if (own := _iterations(LaplaceSystem.build(precision, weights, recipe))) < fewest / (
+                    1 if best else 1.5
+                ):
+                    best, fewest = recipe, own
+            if fewest <= _QUICK:
+                break
+    return best, fewest if fewest > _QUICK and exact(precision, weights, fewest) else 0
+
+
+def coupled_system(
+    precision: SparseFactor,
+    weights: Weights,
+    by_blocks: Callable[[], LaplaceSystem],
+    exact: ExactWithin,
+    purpose: Purpose,
+) -> LaplaceSystem:
+    """One wide incomplete factor, unless a factor for each component does as well. If both are slow, the exact factor.
+
+    Only a log-determinant's noise depends on a good choice. For other purposes, any will do that does not break down.
+    """
+    assert weights.cells is not None
+    choice, levels = _CHOICES.get(weights.cells), _levels(precision, weights, weights.cells)
+
+    def build(choice: _Choice) -> LaplaceSystem:
+        if choice.rival and (system := exact(precision, weights, choice.rival)):
+            return system
+        return by_blocks() if choice.recipe is None else LaplaceSystem.build(precision, weights, choice.recipe)
+
+    for_logdet = purpose in ("logdet", "marginals")
+    if choice is not None and not (for_logdet and bool((levels - choice.levels).abs().max() > choice.drift)):
+        if for_logdet:
+            _CHOICES[weights.cells] = choice._replace(drift=_DRIFT)
+        with suppress(NotPSDError):
+            return build(choice)
+    choice = _Choice(levels, _DRIFT if for_logdet else _FIRST_DRIFT, *_choose(by_blocks(), exact))
+    _CHOICES[weights.cells] = choice
+    return build(choice)

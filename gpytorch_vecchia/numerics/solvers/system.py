@@ -1,0 +1,179 @@
+"""A = Q + H with a preconditioner: the solves and the log-determinant behind the Laplace precision operator."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ..._entry import entry_point
+from ...backends import whole_lanes
+from ..krylov import CGResult, conjugate_gradients, rademacher
+from ..latent import DefiniteMatrix, SparseFactor, Weights, weight_roots
+from ..preconditioners import Preconditioner, VADUPreconditioner
+from ..preconditioners.two_level import TwoLevelFactor
+from .accuracy import Accuracy
+
+TRIAL_TOLERANCE = 1e-3
+
+
+class LogdetEstimate(NamedTuple):
+    value: Tensor
+    standard_error: float
+    iterations: int
+    converged: bool
+    preconditioner: str
+
+
+@dataclasses.dataclass(frozen=True)
+class LaplaceSystem:
+    """Rows are in the factor's layout, and batches of vectors are (n, k) float64.
+
+    The preconditioner's form decides which matrix is iterated on: A itself, or M = I + √W Q⁻¹ √W, whose determinant
+    is that of AQ⁻¹.
+    """
+
+    precision: SparseFactor
+    weights: Weights
+    preconditioner: Preconditioner
+    approximation: DefiniteMatrix
+
+    @classmethod
+    def build(cls, precision: SparseFactor, weights: Weights, preconditioner: Preconditioner) -> "LaplaceSystem":
+        given = (precision, weights) if preconditioner.differentiable else (precision.detach(), weights.detach())
+        return cls(precision, weights, preconditioner, preconditioner.build_coupled(*given))
+
+    def __len__(self) -> int:
+        return len(self.precision)
+
+    @property
+    def device(self) -> torch.device:
+        return self.precision.scale.device
+
+    @property
+    def on_covariance(self) -> bool:
+        return self.preconditioner.form == "covariance"
+
+    def on_precision(self) -> "LaplaceSystem":
+        """This system, with VADU in place of a preconditioner that does not apply to A."""
+        return self.build(self.precision, self.weights, VADUPreconditioner()) if self.on_covariance else self
+
+    def reweighted(self, weights: Weights) -> "LaplaceSystem":
+        """Other weights under the same P. They may be negative where A stays positive definite."""
+        if self.on_covariance and weights.has_negative_diagonal:
+            return self.on_precision().reweighted(weights)
+        return dataclasses.replace(self, weights=weights)
+
+    def with_exact_rows(self, size: int) -> "LaplaceSystem":
+        """This system with the `size` coarsest rows of its sparse P made exact, or unchanged if they do not factor."""
+        (factor,) = self.approximation.sparse_factors()
+        try:
+            return dataclasses.replace(
+                self, approximation=TwoLevelFactor(factor, self.precision, self.weights.diagonal, size)
+            )
+        except NotPSDError:
+            return self
+
+    def iterated_matmul(self, x: Tensor) -> Tensor:
+        """Ax or Mx."""
+        if self.on_covariance:
+            return covariance_form_matmul(self.precision, self.weights.diagonal, x)
+        return self.weights.plus(self.precision, x)
+
+    def iterate(self, rhs: Tensor, tolerance: float, max_iterations: int, bounds: Tensor | None = None) -> CGResult:
+        """Solve with A or M."""
+        return conjugate_gradients(
+            self.iterated_matmul, self.approximation.solve, rhs, tolerance, max_iterations, bounds
+        )
+
+    @torch.no_grad()
+    @entry_point  # Backward passes come here too, and may run inside a compiled step.
+    def solve(self, rhs: Tensor, tolerance: float, max_iterations: int) -> CGResult:
+        """Solve with A."""
+        if not self.on_covariance:
+            result = self.iterate(rhs if self.preconditioner.exact else whole_lanes(rhs), tolerance, max_iterations)
+            return dataclasses.replace(result, solution=result.solution[:, : rhs.shape[1]].contiguous())
+        # A⁻¹b = Q⁻¹(b − √W M⁻¹ √W Q⁻¹b). The error's A-norm is at most the Euclidean norm of M's residual, and
+        # `bounds` is at most the solution's squared A-norm, so the tolerance holds for A although terms cancel.
+        roots, prior = weight_roots(self.weights.diagonal), self.precision.solve(rhs)
+        energy = (rhs * prior).sum(0)
+        bounds = energy.square() / (energy + (roots * prior).square().sum(0)).clamp_min(1e-300)
+        result = self.iterate(roots * prior, tolerance, max_iterations, bounds)
+        return dataclasses.replace(result, solution=prior - self.precision.solve(roots * result.solution))
+
+    @torch.no_grad()
+    def probes(self, count: int, seed: int | tuple[int, ...] | None) -> Tensor:
+        """Vectors with covariance P."""
+        return self.approximation.root_matmul(rademacher(len(self), count, seed, self.device))
+
+    def trial(self, iterations: int) -> list[float]:
+        """The factor by which one probe's residual has shrunk after each of a few iterations."""
+        result = self.iterate(self.probes(1, seed=0), TRIAL_TOLERANCE, iterations)
+        if result.indefinite or not result.ratios:
+            return [math.inf]
+        return torch.cat(result.ratios).cumprod(0).sqrt().nan_to_num(math.inf).tolist()
+
+    @property
+    def root_width(self) -> int:
+        return self.weights.root_width + len(self)
+
+    def root_matmul(self, noise: Tensor) -> Tensor:
+        """[H^½, Q^½] times (`root_width`, k) `noise`, which gives white noise the covariance A."""
+        first, second = noise.split([self.weights.root_width, len(self)])
+        return self.weights.root_matmul(first) + self.precision.root_matmul(second)
+
+    def logdet(self, accuracy: Accuracy, seed: int | None) -> LogdetEstimate:
+        """log det A = log det P + log det P⁻¹A, the second term by stochastic Lanczos quadrature."""
+        name, known = self.preconditioner.name, self.approximation.logdet()
+        if self.preconditioner.exact:
+            return LogdetEstimate(known, 0.0, 0, True, name)
+        count = accuracy.probes
+        probes = self.probes(count, seed)
+        result = self.iterate(probes, accuracy.probe_tolerance(len(probes)), accuracy.iterations)
+        samples = result.log_quadrature()
+        value = known.detach() + samples.mean()
+        if self.on_covariance:
+            value = value + self.precision.logdet()
+        inputs = self.precision.values, self.precision.scale, self.weights.values
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+            surrogate = self._surrogate(known, probes, result)
+            if self.on_covariance and self.weights.values.requires_grad:
+                surrogate = surrogate + self._surrogate_at_zero_weights(accuracy, seed)
+            value = value + (surrogate - surrogate.detach())
+        error = float(samples.std()) / math.sqrt(count) if count > 1 else math.inf
+        return LogdetEstimate(value, error, result.iterations, result.converged, name)
+
+    def _surrogate(self, known: Tensor, probes: Tensor, result: CGResult) -> Tensor:
+        """A scalar whose gradient is mean (A⁻¹z)ᵀ∂A P⁻¹z + c [∂ log det P − mean (P⁻¹z)ᵀ∂P P⁻¹z]."""
+        solves, preconditioned, count = result.solution, result.preconditioned, probes.shape[1]
+        if self.on_covariance:
+            trace = (solves * self.iterated_matmul(preconditioned)).sum() / count
+        else:
+            trace = self.precision.tangent(solves, preconditioned, self.weights.diagonal)
+            between = self.weights.lower_tangent(solves, preconditioned) + self.weights.lower_tangent(
+                preconditioned, solves
+            )
+            trace = (trace + between) / count
+        if not self.preconditioner.differentiable:
+            return trace
+        with torch.no_grad():
+            weight = self.preconditioner.control_weight(self.precision, probes, solves, preconditioned)
+        return trace + weight * (known - self.approximation.quadratic_tangent(preconditioned, probes) / count)
+
+    def _surrogate_at_zero_weights(self, accuracy: Accuracy, seed: int | None) -> Tensor | float:
+        """M's probes say nothing about rows where W is zero. There, draws with covariance A⁻¹ give its diagonal."""
+        zero = self.weights.diagonal == 0
+        if not bool(zero.any()):
+            return 0.0
+        with torch.no_grad():
+            noise = rademacher(2 * len(zero), accuracy.probes, None if seed is None else (seed, 1), zero.device)
+            draws = self.solve(self.root_matmul(noise), accuracy.probe_tolerance(len(zero)), accuracy.iterations)
+        return (self.weights.diagonal * zero * draws.solution.square().mean(1)).sum()
+
+
+def covariance_form_matmul(precision: SparseFactor, weights: Tensor, x: Tensor) -> Tensor:
+    """(I + √W Q⁻¹ √W) x."""
+    roots = weight_roots(weights)
+    return torch.addcmul(x, roots, precision.solve(roots * x))

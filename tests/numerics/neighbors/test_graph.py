@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+
+from gpytorch_vecchia.backends.search.maxmin import maxmin
+from gpytorch_vecchia.backends.search.tree import Tree
+from gpytorch_vecchia.numerics.neighbors import NeighborGraph
+from gpytorch_vecchia.numerics.neighbors.graph import distinct_rows
+from tests.models import rand
+
+POINTS = {
+    "square": lambda: rand(400, 2),
+    "line": lambda: rand(300, 1),
+    "ten_dimensions": lambda: rand(300, 10),
+    "grid": lambda: torch.cartesian_prod(*[torch.arange(18.0).double()] * 2),
+    "clusters": lambda: rand(4, 2).repeat(80, 1) + 1e-6 * rand(320, 2),
+}
+
+
+@pytest.mark.parametrize("name", POINTS)
+def test_each_next_point_is_the_farthest(name):
+    x = POINTS[name]().numpy()
+    order = maxmin(Tree(x), len(x))
+    assert sorted(order) == list(range(len(x)))
+    gaps = np.minimum.accumulate(cdist(x[order], x[order]), axis=0)
+    np.testing.assert_allclose(gaps.diagonal(1), gaps.max(1)[:-1], rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", POINTS)
+@pytest.mark.parametrize("kind", ["given", "sorted", "permutation"])
+def test_neighbours_are_the_nearest_earlier_points(name, kind):
+    x = POINTS[name]()
+    x = x[x[:, 0].argsort()] if kind == "sorted" else x
+    order = torch.randperm(len(x)) if kind == "permutation" else torch.arange(len(x))
+    graph = NeighborGraph.search(x, x, 7, order if kind == "permutation" else "given", seed=0)
+    distances, ranks = cdist(x, x), order.argsort().numpy()
+    for location, row in enumerate(graph.rows.tolist()):
+        own = graph.pattern.host[location]
+        found = graph.rows.numpy()[own[own >= 0]]
+        assert (own < location).all() and (ranks[found] < ranks[row]).all()
+        np.testing.assert_allclose(np.sort(distances[row, found]), np.sort(distances[row, ranks < ranks[row]])[:7])
+
+
+def test_a_random_order_follows_the_seed():
+    x = rand(100, 2)
+    first, again, other = (NeighborGraph.search(x, x, 5, "random", seed).rows for seed in (1, 1, 2))
+    assert torch.equal(first, again) and not torch.equal(first, other)
+
+
+def test_equal_rows_share_a_location():
+    x = rand(30, 2)[torch.randint(30, (200,))]
+    graph = NeighborGraph.search(x, x, 5, "maxmin", 0)
+    assert len(graph.rows) == len(x.unique(dim=0))
+    assert torch.equal(x[graph.rows][graph.locations], x)
+
+
+@pytest.mark.parametrize("levels", [1, 3, 50, 10**6])
+def test_distinct_rows_are_numpys(levels):
+    keys = np.random.default_rng(0).integers(levels, size=(200, 3)).astype(float)
+    _, first, groups = np.unique(keys[:, ::-1], axis=0, return_index=True, return_inverse=True)
+    assert all(map(np.array_equal, distinct_rows(keys), (first, groups)))
+
+
+def test_a_grid_gives_a_shallow_graph():
+    x = torch.cartesian_prod(*[torch.arange(150.0).double()] * 2)
+    assert len(NeighborGraph.search(x, x, 20, "maxmin", 0).pattern.levels.spans) < 300
+
+
+def test_the_table_of_pairs_lists_each_pair_once():
+    x = rand(300, 2)
+    pattern = NeighborGraph.search(x, x, 6, "maxmin", 0).pattern
+    index, first, second = vars(pattern.pairs).values()
+    full = pattern.counts == 6
+    blocks = torch.cat([pattern.neighbors, torch.arange(300)[:, None]], 1)[full]
+    later, earlier = torch.tril_indices(7, 7, -1)
+    assert torch.equal(first[index[full]].long(), blocks[:, later])
+    assert torch.equal(second[index[full]].long(), blocks[:, earlier])
+    used = index[index < len(first)].unique()
+    assert len((first[used].long() * 300 + second[used]).unique()) == len(used)
