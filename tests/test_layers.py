@@ -7,12 +7,15 @@ import gpytorch_vecchia
 
 ROOT = Path(gpytorch_vecchia.__file__).parent
 BESIDE = ["adapter", "kernels", "likelihoods", "metrics"]
-LAYERS = ["backends", "neighbors", "latent", "krylov", "preconditioners", "solvers", "operators", "inference"]
-LAYERS += ["prediction", "engine", "migration", "composite", "coefficients", "model", "objective", "fitting"]
-LAYERS += ["reporting", "estimators", "botorch"]
-UPWARD = {("model", "fitting"), ("adapter", "kernels")}  # BoTorch's hook on the model, and reading our own kernels
+NUMERICS = ["neighbors", "latent", "krylov", "preconditioners", "solvers", "operators", "inference"]
+MODEL = ["prediction", "engine", "migration", "composite", "coefficients", "", "objective"]  # "" is its own files.
+ROOMS = {"numerics": NUMERICS, "model": MODEL, "analysis": ["fitting", "uncertainty", "reporting"]}
+LAYERS = ["backends", *(f"{room}.{name}" for room, names in ROOMS.items() for name in names)]
+LAYERS += ["operators", "preconditioners", "estimators", "botorch"]
+UPWARD = {("adapter", "kernels")}  # For reading our own kernels
 # A class of any layer has its older pickles converted, and converting an estimator builds today's readers.
-UPWARD |= {(own, "migration") for own in ("likelihoods", "latent", "operators")} | {("migration", "estimators")}
+UPWARD |= {(own, "model.migration") for own in ("likelihoods", "numerics.latent", "numerics.operators")}
+UPWARD |= {("model.migration", "estimators")}
 INHERITED = {"_args", "_kwargs", "_t_matmul", "_extended_shape"}  # From `LinearOperator` and `Distribution`
 INHERITED |= {"_validate_tensor_args", "_has_transformed_inputs"}  # From BoTorch's models
 TREES = {
@@ -21,24 +24,33 @@ TREES = {
 }
 
 
+def layer_of(path):
+    if path[0] not in ROOMS:
+        return path[0]
+    return f"{path[0]}.{path[1] if path[1:] and path[1] in ROOMS[path[0]] else ''}"
+
+
 def imports_between_packages():
-    """The importing package, the imported path and the names, wherever in a module the import stands."""
+    """The importing layer, the imported path and the names, wherever in a module the import stands."""
     for place, tree in TREES.items():
         for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.level == len(place) and node.module:
-                yield place[0], node.module.split("."), [alias.name for alias in node.names]
+            if isinstance(node, ast.ImportFrom) and node.level and node.module:
+                path = [*place[: -node.level], *node.module.split(".")]
+                if layer_of(path) != layer_of(place):
+                    yield layer_of(place), path, [alias.name for alias in node.names]
 
 
 def test_imports_point_one_way():
     order = BESIDE + LAYERS
-    assert {place[0] for place in TREES if len(place) > 1} <= set(order)
-    pairs = {(own, path[0]) for own, path, _ in imports_between_packages() if own in order and path[0] in order}
+    assert {layer_of(place) for place in TREES if len(place) > 1 and place[1] != "__init__"} <= set(order)
+    pairs = {(own, layer_of(path)) for own, path, _ in imports_between_packages()}
+    pairs = {pair for pair in pairs if set(pair) <= set(order)}
     assert {pair for pair in pairs if order.index(pair[0]) < order.index(pair[1])} == UPWARD
 
 
 def test_private_names_stay_in_their_package():
-    found = [(own, name) for own, path, names in imports_between_packages() for name in path[1:] + names]
-    assert not [(own, name) for own, name in found if name.startswith("_")]
+    found = [(own, name, path) for own, path, names in imports_between_packages() for name in path[1:] + names]
+    assert not [each for each in found if each[1].startswith("_")]
 
 
 def test_only_the_adapter_reads_other_libraries_private_names():

@@ -15,7 +15,7 @@ from ..analysis.reporting import Summary, pictures
 from ..analysis.reporting.pictures import ESTIMATES
 from ..analysis.reporting.sampling import latent_draws
 from ..likelihoods import CategoricalLogitLikelihood
-from ..model.composite.coarse import sampled_rows
+from ..model.engine.data import sampled_rows
 from ..model.gp import evaluating
 from ..model.prediction import Randomness
 from .description import Description

@@ -71,7 +71,7 @@ class FixedEffects:
 
         self.latent = torch.zeros(0, dtype=torch.float64, device=device)
         if self._trends:
-            with torch.no_grad(), quietly(engine.is_divided()):
+            with torch.no_grad(), quietly():
                 (self.latent,) = engine.fold_posteriors("reading trends", means)
 
     def functionals(self, engine: Engine, design: Design) -> Tensor:

@@ -19,9 +19,9 @@ from ..numerics.inference import Observations
 from .coefficients import predicted
 from .composite import BlockCache, block_size_of
 from .engine import Cache, Engine, Model
-from .engine.engine import Predictor
 from .engine.forward import outputs_of
 from .engine.gradients import refusing_gradients
+from .engine.predicting import Predictor
 from .engine.snapshot import Snapshot
 from .prediction.conditioning import Update, conditioned, update_from
 

@@ -24,10 +24,9 @@ from . import columns, intake, saving, unsigned
 from .coefficients import predicted
 from .composite import BlockCache, batch_prior, block_size_of, engine_of
 from .composite.wrapping import check_wrapper, warn_of_lost_hooks
-from .engine import Cache, Model, working_copy
+from .engine import Cache, Engine, Model, working_copy
 from .engine.choices import Choices
 from .engine.data import TrainingData
-from .engine.engine import Engine
 from .engine.forward import run_forward
 from .engine.neighborhood import RefreshSchedule
 from .fantasy import Fantasy, fantasy_model

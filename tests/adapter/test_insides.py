@@ -60,7 +60,7 @@ def test_compiled_modules_and_functions():
 
 
 def test_no_wrapper_runs_outside_its_forward():
-    """`tests/blocks/ranks.py` checks that one is found inside it, and that its dtypes are read."""
+    """`tests/model/blocks/ranks.py` checks that one is found inside it, and that its dtypes are read."""
     assert insides.running_wrapper() is None
 
 

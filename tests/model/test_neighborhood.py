@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import RefreshSchedule, fit
-from gpytorch_vecchia.model.engine import engine, graphs
+from gpytorch_vecchia.model.engine import evaluation, graphs
 from tests.models import evaluate, make_model, matern, moments, objective, rand
 from tests.reference import DenseLaplace
 
@@ -13,7 +13,7 @@ from tests.reference import DenseLaplace
 @pytest.fixture
 def searches(monkeypatch):
     """The training step of each search."""
-    steps, update, search, caches = [], engine.update_graphs, graphs._search, []
+    steps, update, search, caches = [], evaluation.update_graphs, graphs._search, []
 
     def updating(cache, *args):
         caches[:] = [cache]
@@ -23,7 +23,7 @@ def searches(monkeypatch):
         steps.append(caches[0].steps)
         return search(*args)
 
-    monkeypatch.setattr(engine, "update_graphs", updating)
+    monkeypatch.setattr(evaluation, "update_graphs", updating)
     monkeypatch.setattr(graphs, "_search", counted)
     return steps
 

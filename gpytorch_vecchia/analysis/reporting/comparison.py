@@ -67,7 +67,7 @@ def _require_same_rows(fits: dict[Any, Fitted]) -> None:
 
 def _require_same_blocks(fits: dict[Any, Fitted]) -> None:
     """Blocks count as independent, so the likelihood depends on their size."""
-    sizes = {name: each.model.block_size if engine_of(each.model).is_divided() else None for name, each in fits.items()}
+    sizes = {name: engine_of(each.model).independent_size() for name, each in fits.items()}
     if len(set(sizes.values())) > 1:
         raise ValueError(
             f"The models' likelihoods cannot be compared, since their rows are in blocks of different sizes: {sizes}. "

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._entry import entry_point
 from ...likelihoods.row_data import of_training_rows
 from ...model.coefficients import Coefficients, coefficients_of
-from ...model.engine.engine import Engine
+from ...model.engine import Engine
 from ...model.gp import VecchiaGP, evaluating
 from ...model.prediction.cavities import cavities
 from ...numerics.inference import LatentObservations

@@ -73,9 +73,8 @@ def latent_draws(
             for draws in simulation.draws(engine, own, samples, further):
                 yield draws, engine.model.likelihood
         for point, samples in _shares(points, count):
-            moved, own = _moved(engine, point), coefficients
-            if coefficients is not None and not simulation.is_divided:
-                own = Coefficients(coefficients.linear, moved, near=coefficients)
+            moved = _moved(engine, point)
+            own = coefficients and coefficients.at(moved)
             for draws in simulation.draws(moved, own, samples):
                 yield draws, moved.model.likelihood
     if coefficients is not None and simulation.reach is not None and summands is None:

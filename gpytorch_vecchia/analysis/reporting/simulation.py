@@ -10,7 +10,6 @@ from torch import Tensor
 from ..._errors import NonFiniteError, first_bad_row
 from ...adapter.terms import features_of
 from ...model.coefficients import Coefficients
-from ...model.composite.coarse import sampled_rows
 from ...model.composite.regions import region_of
 from ...model.engine import Engine
 from ...model.prediction import Randomness, anchors, projection, sampler
@@ -57,9 +56,9 @@ class Simulation:
         with_mean: bool = True,
     ) -> None:
         self._inputs, self._coefficients, self._with_mean = inputs, coefficients, with_mean
-        self.is_divided = engine.is_divided()
+        self._linking = engine.linking_inputs(anchors.ANCHORS)
         self.reach: Tensor | None = None
-        keeps = len(groups) <= projection.MOST_KEPT and not self.is_divided
+        keeps = len(groups) <= projection.MOST_KEPT and not self._linking
         self._sampler = Sampler(random, groups, True, summands, keeps)
 
     def _design(self, rows: Tensor, kinds: tuple[Tensor, ...]) -> Tensor:
@@ -79,10 +78,7 @@ class Simulation:
         mean, features = _read(engine, self._inputs)
         if (row := first_bad_row(mean.isfinite())) is not None:
             raise NonFiniteError(f"The mean is NaN or infinite in row {row} of x. Check offsets such as log(exposure).")
-        candidates = features
-        if self.is_divided:
-            spread = engine.data.inputs_at(sampled_rows(engine.data.size, anchors.ANCHORS))
-            candidates = torch.cat([features, _read(engine, spread)[1]])
+        candidates = torch.cat([features, *(_read(engine, each)[1] for each in self._linking)])
         setting = Setting(self._sampler, features, candidates, (samples, held))
         for places, own in engine.regions(self._inputs):
             yield from self._in_region(setting, own, places, mean * self._with_mean, coefficients, held)
@@ -104,7 +100,7 @@ class Simulation:
             if coefficients is not None and response is not None and samples.start not in held:
                 numbers = coefficients.shift[:, None] + random.normal(response.shape[1], latent.shape[1])
                 if (weak := coefficients.weak) is not None:
-                    by_row = None if self.is_divided else posterior.design.matmul(latent)[weak.rows.places]
+                    by_row = None if self._linking else posterior.design.matmul(latent)[weak.rows.places]
                     numbers = weak.redrawn(numbers, by_row)[0]
                 latent = latent + response @ numbers
                 drawn[samples.start] = numbers if coefficients is self._coefficients else coefficients.root @ numbers

@@ -8,8 +8,7 @@ from torch.nn.functional import pad
 from ..._entry import entry_point
 from ...adapter.vectors import restoring
 from ...model.coefficients import Coefficients
-from ...model.composite import block_size_of
-from ...model.composite.coarse import CoarsePrior, widened
+from ...model.composite.coarse import widened
 from ...model.objective import Objective
 from ..fitting.information import average_information
 from ..fitting.problem import Problem, on_copy
@@ -110,9 +109,8 @@ class Estimates:
         gain = ((self.slope @ axes).square() / eigenvalues.clamp_min(1e-3)).sum() + mean_slope.square().sum()
         self.gain = torch.inf if bool((eigenvalues < _SADDLE).any()) else float(gain) / 2
         self.root, self._null = axes[:, curved] * eigenvalues[curved].rsqrt(), axes[:, ~curved]
-        if engine.is_divided() and self.root.shape[1]:
-            shared = self.coefficients and self.coefficients.coarse
-            shared = shared or CoarsePrior(engine, block_size_of(problem.model) or 0)
+        shared = engine.shared_prior() if self.coefficients is None else self.coefficients.coarse
+        if shared is not None and self.root.shape[1]:
             self.root = widened(self.root, between_blocks(problem, coordinates, shared))
 
     def spread(self, profiled: bool = True, further: tuple[Tensor, Tensor] | None = None) -> Spread:

@@ -93,7 +93,7 @@ def _points(problem: Problem, estimates: Estimates, has_network: bool) -> list[D
         [[_log_volume(problem, coordinates, start + t * axis) for t in (-1, 1)] for axis in axes]
     )
     tilts = volumes.diff()[:, 0] / 2
-    if problem.rows > FEW_ROWS or problem.engine.is_divided() or has_network or estimates.gain > _MOST_GAIN:
+    if problem.rows > FEW_ROWS or problem.engine.independent_size() or has_network or estimates.gain > _MOST_GAIN:
         numbers, weights = _simplex(count).to(start) + tilts.clamp(-_MOST_TILT, _MOST_TILT), start.new_ones(count + 1)
         numbers = torch.stack([own * _plausible_share(problem, estimates, own @ axes, own) for own in numbers])
     else:

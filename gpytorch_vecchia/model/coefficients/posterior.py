@@ -15,8 +15,8 @@ from ...adapter.vectors import split_like
 from ...likelihoods.derivatives import ordinary
 from ...numerics.inference import Approximation, Evidence, LatentObservations, Observations
 from ...numerics.latent import Design
-from ..composite import block_size_of, engine_of
-from ..composite.coarse import CoarsePrior, widened
+from ..composite import engine_of
+from ..composite.coarse import widened
 from ..engine import Engine, detached, working_copy
 from ..prediction import Randomness
 from .linear_mean import LinearMean
@@ -56,7 +56,7 @@ class Coefficients:
         self._prior = linear.prior_information if near is None else near.root.T @ near._prior @ near.root
         self._values, self._reading = linear.values, threading.Lock()  # In blocks, reading the mean moves the values.
         self._own: tuple[Design, Tensor] | None = None  # The engine's, with the basis as its posterior smooths it
-        self.coarse = CoarsePrior(engine, block_size_of(engine.model) or 0) if engine.is_divided() else None
+        self.coarse = engine.shared_prior()
         information, self.pull, *shared = engine.fold_posteriors("weighing coefficients", self._sums, evidence=evidence)
         self.information = information + self._prior
         eigenvalues, vectors = torch.linalg.eigh(self.information)
@@ -66,6 +66,10 @@ class Coefficients:
             self.root = widened(self.root, shared[0].T @ shared[0] - shared[1])
         self.steps = self._basis @ self.root
         self.shift = 0 * self.pull if near is None else self.root.T @ (self.pull - near.root.T @ near.pull)
+
+    def at(self, moved: Engine) -> "Coefficients":
+        """Under other parameters nearby. A sandwich would take a pass over all the rows, so it stays as it is."""
+        return self if self.coarse else Coefficients(self.linear, moved, near=self)
 
     def _by_row(self, engine: Engine, changes: Tensor) -> Tensor:
         with self._reading:
@@ -205,7 +209,7 @@ def coefficients_of(engine: Engine) -> Coefficients | None:
         linear = LinearMean.find(own, pilot, twin.likelihood)
         if linear is None or not linear.basis.shape[1]:
             return None
-        coefficients = Coefficients(linear, engine if block_size_of(twin) is None else own)
+        coefficients = Coefficients(linear, engine.at_rest(own))
         _ = coefficients.narrowing  # It takes all ranks, and must come before other threads see the result.
         return coefficients
 

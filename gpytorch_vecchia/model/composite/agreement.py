@@ -10,10 +10,9 @@ from torch import Tensor, nn
 
 from ..._errors import renumbered
 from ...adapter.terms import features_of
-from ..engine import Model
+from ..engine import Engine, Model
 from ..engine.checksum import checksum
 from ..engine.data import TrainingData
-from ..engine.engine import Engine
 from .cache import block_size_of
 from .fixed import copy_at, few_rows, named_tensors
 from .ranks import Fingerprint, Ranks

@@ -9,8 +9,8 @@ from ..._errors import renumbered
 from ..._inputs import as_inputs_like, as_places, points_shape
 from ...numerics.inference import Evidence
 from ..engine import Engine, Measure, Model, Total
-from ..engine.engine import AddedLoss, inputs_of
-from .coarse import sampled_rows
+from ..engine.data import sampled_rows
+from ..engine.evaluation import AddedLoss, inputs_of
 from .fixed import copy_at
 from .ranks import Ranks
 from .stored_rows import refuse_stored_rows

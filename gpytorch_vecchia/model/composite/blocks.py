@@ -17,25 +17,19 @@ from ..._inputs import as_inputs_like, as_targets, borrowed, row_chunks
 from ..._warnings import is_quiet
 from ...adapter.insides import version_of
 from ...numerics.inference import Evidence
-from ..engine import Model
+from ..engine import Engine, Model
 from ..engine.checksum import checksum
 from ..engine.choices import Choices, Trial
-from ..engine.data import TrainingData
-from ..engine.engine import (
-    NOT_TRAINING_INPUTS,
-    AddedLoss,
-    Combine,
-    Engine,
-    Measure,
-    PosteriorWork,
-    Total,
-    UncertainMean,
-)
+from ..engine.data import TrainingData, sampled_rows
+from ..engine.engine import Combine, PosteriorWork
+from ..engine.evaluation import NOT_TRAINING_INPUTS, AddedLoss, Measure, Total
 from ..engine.neighborhood import WORTH_A_SEARCH, distortion, sketch
+from ..engine.predicting import Predicting, UncertainMean
 from ..engine.snapshot import Snapshot
 from ..prediction import Sources
 from .agreement import require_agreement
 from .cache import BlockCache
+from .coarse import CoarsePrior
 from .deferred import Call, call_of, defer
 from .division import Division
 from .fixed import FixedModel, Frozen, copy_at, few_rows, freeze, has_moved, named_tensors, suits
@@ -75,8 +69,17 @@ class BlockEngine(Engine):
         division = self.division({}, None)
         return [division.rows(block) for block in division.blocks]
 
-    def is_divided(self) -> bool:
-        return len(self.division({}, None)) > 1
+    def at_rest(self, twin: Engine) -> Engine:
+        return twin
+
+    def independent_size(self) -> int | None:
+        return self.cache.size if len(self.division({}, None)) > 1 else None
+
+    def shared_prior(self) -> CoarsePrior | None:
+        return None if (size := self.independent_size()) is None else CoarsePrior(self, size)
+
+    def linking_inputs(self, count: int) -> list[tuple[Tensor, ...]]:
+        return [self.data.inputs_at(sampled_rows(self.data.size, count))] if self.independent_size() else []
 
     def _fixed_at(self, frozen: Frozen | None, kwargs: dict[str, Any], data: TrainingData | None = None) -> FixedModel:
         return FixedModel(copy_at(self.model, frozen), data or self.data, self.cache.size, kwargs)
@@ -308,7 +311,7 @@ class BlockEngine(Engine):
             self.cache.predictor = Regions(fixed, division, Snapshot(model, *self.watched(kwargs)))
             return self.cache.predictor
 
-    def start_from(self, other: Engine, tolerance: float = 0.0) -> None:
+    def start_from(self, other: Predicting, tolerance: float = 0.0) -> None:
         """Blocks keep no posteriors to start from."""
         self.cache.keeps_choices = True
 

@@ -1,6 +1,5 @@
 """The part of the prior that blocks share, which their objective ignores and its standard errors must not."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,16 +7,11 @@ from ..._errors import renumbered
 from ..._warnings import quietly
 from ...adapter.terms import features_of
 from ..engine import Engine
+from ..engine.data import sampled_rows
 from ..prediction import Randomness
 from ..prediction.joint import Joint
 
 _FEWEST, _MOST = 5000, 50_000  # Rows
-
-
-def sampled_rows(size: int, count: int) -> Tensor:
-    """At most `count` of so many rows, in order. They are the same on every rank."""
-    chosen = np.random.default_rng(0).choice(size, min(size, count), replace=False, shuffle=False)
-    return torch.from_numpy(np.sort(chosen))
 
 
 class CoarsePrior:

@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..._entry import entry_point
-from ..engine import Model
-from ..engine.engine import Engine
+from ..engine import Engine, Model
 
 _CALL = "_vecchia_call"
 

@@ -13,9 +13,8 @@ from torch import Tensor
 from ..._errors import renumbered
 from ...adapter.terms import Reading, features_of
 from ...numerics.latent import Structure
-from ..engine import Model, working_copy
+from ..engine import Engine, Model, working_copy
 from ..engine.data import TrainingData
-from ..engine.engine import Engine
 from ..engine.forward import outputs_of
 
 Frozen = dict[str, Tensor]

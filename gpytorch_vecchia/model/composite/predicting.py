@@ -10,7 +10,8 @@ from torch import Tensor
 from ..._errors import renumbered
 from ..._progress import progress_bar
 from ...adapter.terms import features_of
-from ..engine.engine import Engine, UncertainMean
+from ..engine import Engine
+from ..engine.predicting import UncertainMean
 from ..prediction import Source
 from ..prediction.patchwork import PatchworkSource, project
 from .ranks import Fingerprint, Ranks

@@ -15,13 +15,13 @@ from ... import settings
 from ..._errors import renumbered, require_memory
 from ..._warnings import quietly
 from ...numerics.neighbors.graph import on_host
-from ..engine.engine import Engine
+from ..engine import Engine
+from ..engine.data import sampled_rows
 from ..engine.snapshot import Snapshot
 from ..prediction import anchors
 from ..prediction.joint import Joint
 from ..prediction.patchwork import Group
 from ..prediction.sampler import Region
-from .coarse import sampled_rows
 from .division import Division
 from .fixed import FixedModel
 from .halo import MOST_HALO, halo_rows

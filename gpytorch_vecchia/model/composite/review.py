@@ -9,8 +9,7 @@ from ...adapter.copies import original
 from ...adapter.insides import Dropout
 from ...adapter.terms import features_of
 from ...numerics.latent.structure import is_field
-from ..engine import Model
-from ..engine.engine import Engine
+from ..engine import Engine, Model
 from .division import Division
 from .fixed import FixedModel, copy_at, few_rows, freeze
 from .reach import Crossing, crossings

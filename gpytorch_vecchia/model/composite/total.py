@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._errors import UnsupportedError
 from ...adapter.graph import leaves_of
 from ...numerics.inference import Diagnostics, Evidence
-from ..engine.engine import Total
+from ..engine.evaluation import Total
 from .deferred import with_gradients
 from .ranks import Ranks
 

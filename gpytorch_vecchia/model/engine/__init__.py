@@ -2,7 +2,8 @@
 
 from .cache import Cache
 from .data import TrainingData
-from .engine import Engine, Measure, Total
+from .engine import Engine
+from .evaluation import Measure, Total
 from .forward import outputs_of
 from .module import Model, detached, working_copy
 from .neighborhood import RefreshSchedule

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
@@ -68,6 +69,12 @@ class TrainingData(NamedTuple):
             # A model of the noise has training rows of its own.
             pending += [child for child in module.children() if not isinstance(child, gpytorch.models.GP)]
         return pending[0]
+
+
+def sampled_rows(size: int, count: int) -> Tensor:
+    """At most `count` of so many rows, in order. They are the same on every rank."""
+    chosen = np.random.default_rng(0).choice(size, min(size, count), replace=False, shuffle=False)
+    return torch.from_numpy(np.sort(chosen))
 
 
 def _taken(tensor: Tensor, rows: Tensor) -> Tensor:

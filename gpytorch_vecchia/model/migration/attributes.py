@@ -11,7 +11,7 @@ def factor_state(state: State) -> State:
 
 
 def weighted_operator_state(state: State) -> State:
-    return {"_cells": None} | state
+    return {"_cells": None, "_plan": None} | state
 
 
 def table_model_state(state: State) -> State:

@@ -8,6 +8,7 @@ from .design import Design, Layout
 from .factor import SparseFactor
 from .geometry import Geometry, Metric
 from .loadings import Loadings
+from .plan import Plan
 from .sparse import SparseRows, unit_columns
 from .structure import Component, Signature, Structure, loadings_of
 from .weights import Cells, Weights, weight_roots

@@ -1,5 +1,6 @@
 """The stacked latent vector b, its prior precision Q, and the map Z from it to the data rows."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from copy import copy
 from itertools import accumulate, pairwise
@@ -16,6 +17,7 @@ from ..neighbors.graph import distinct_rows, on_host
 from .conditionals import Conditionals, prior_conditionals
 from .covariance import Covariance
 from .factor import SparseFactor
+from .plan import Plan
 from .structure import Signature, Structure, is_field, loadings_of
 from .weights import Cells, Links, Weights
 
@@ -26,6 +28,7 @@ class Layout:
     Attributes:
         locations: (n, K), where each data row reads each component in the stacked vector.
         cell_of_row: (n,), the distinct combination of locations that each data row has.
+        plans: the solvers' for each way of linking the components. A single component has none.
     """
 
     @torch.inference_mode(False)
@@ -40,6 +43,7 @@ class Layout:
             keys = np.stack(list(distinct.values()), 1)
             self._cell_rows, self.cell_of_row = map(self.pattern.upload, distinct_rows(keys))
         self._cells: dict[Links, Cells] = {}
+        self.plans: dict[Links | None, Plan] = defaultdict(Plan)
 
     def __len__(self) -> int:
         return len(self.pattern)
@@ -51,9 +55,9 @@ class Layout:
         return _summed(values, self.locations.flatten(), len(self))
 
     def afresh(self) -> "Layout":
-        """The same tables with new cells, about which no solver has yet made any choice."""
+        """The same tables without any choice that depends on the values that solvers have met."""
         twin = copy(self)
-        twin._cells = {}
+        twin.plans = defaultdict(Plan, {None: self.plans[None]})
         return twin
 
     def serves(self, graphs: Sequence[NeighborGraph]) -> bool:
@@ -139,10 +143,12 @@ class Design:
         """ZᵀWZ, given W as (n, c, c). If it is `separate`, only components that share an output are coupled."""
         matrices = self.loadings.of_components(rows)
         if len(self.components) == 1:
-            return Weights(self.layout.by_location(matrices.reshape(-1, 1))[:, 0])
+            return Weights(self.layout.by_location(matrices.reshape(-1, 1))[:, 0], None, self.layout.plans[None])
         support = np.array([component.support for component in self.components])
         cells = self.layout.cells(tuple(map(tuple, (support @ support.T | (not separate)).tolist())))
-        return Weights(_summed(matrices, self.layout.cell_of_row, len(cells.locations)), cells)
+        return Weights(
+            _summed(matrices, self.layout.cell_of_row, len(cells.locations)), cells, self.layout.plans[cells.links]
+        )
 
 
 def _rows_of(x: Tensor, index: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from ..._linalg import batched_eigh
 from ...backends import backend_for
 from ...backends.pattern import on_host
 from .factor import SparseFactor
+from .plan import Plan
 from .sparse import SparseRows
 
 Links = tuple[tuple[bool, ...], ...]
@@ -102,13 +103,14 @@ class Weights:
     Args:
         values: (cells, K, K), each cell's symmetric share of H. Without `cells` there is one component, and this is
             the diagonal.
+        plan: what solvers have chosen for other weights of the same pattern.
 
     Attributes:
         lower, upper: each component's rows of L and of Lᵀ, or None where they are empty.
     """
 
-    def __init__(self, values: Tensor, cells: Cells | None = None) -> None:
-        self.values, self.cells, self.diagonal = values, cells, values
+    def __init__(self, values: Tensor, cells: Cells | None = None, plan: Plan | None = None) -> None:
+        self.values, self.cells, self.diagonal, self.plan = values, cells, values, plan or Plan()
         self.lower: list[_Strip | None] = []
         self.upper: list[_Strip | None] = []
         if cells is None:
@@ -139,7 +141,7 @@ class Weights:
         return not bool(torch.linalg.cholesky_ex(values + torch.diag_embed(slack)).info.any())
 
     def detach(self) -> "Weights":
-        return Weights(self.values.detach(), self.cells) if self.values.requires_grad else self
+        return Weights(self.values.detach(), self.cells, self.plan) if self.values.requires_grad else self
 
     def couplings(self) -> Tensor:
         """The entries of L, at `Cells.ends`."""

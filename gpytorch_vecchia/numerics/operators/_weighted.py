@@ -12,7 +12,7 @@ from ..._errors import first_bad_row
 from ...adapter.insides import version_of
 from ...model.migration.attributes import weighted_operator_state
 from ..krylov import conjugate_gradients
-from ..latent import Cells, SparseFactor, Weights
+from ..latent import Cells, Plan, SparseFactor, Weights
 from ..solvers.accuracy import Accuracy
 from ..solvers.selection import Choice, Purpose, build_system, check_choice
 from ..solvers.solves import checked, checked_solve, implicit_solve
@@ -37,6 +37,7 @@ class WeightedOperator(FramedOperator):
         max_iterations: int | None = None,
         seed: int | None = None,
         cells: Cells | None = None,
+        plan: Plan | None = None,
     ) -> None:
         if not isinstance(precision, VecchiaPrecisionLinearOperator):
             raise TypeError(f"precision must be a VecchiaPrecisionLinearOperator, not {type(precision).__name__}.")
@@ -49,10 +50,10 @@ class WeightedOperator(FramedOperator):
         check_choice(preconditioner)
         self._accuracy = Accuracy(num_probes, tolerance, max_iterations)
         super().__init__(
-            precision, weights, preconditioner=preconditioner, seed=seed, cells=cells, **vars(self._accuracy)
+            precision, weights, preconditioner=preconditioner, seed=seed, cells=cells, plan=plan, **vars(self._accuracy)
         )
         self.precision, self.weights, self.frame = precision, weights, precision.frame
-        self._choice, self._seed, self._cells = preconditioner, seed, cells
+        self._choice, self._seed, self._cells, self._plan = preconditioner, seed, cells, plan or Plan()
         self._remembered: tuple[list[int | None], LaplaceSystem] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -63,7 +64,7 @@ class WeightedOperator(FramedOperator):
 
     def _reframed(self, frame: Frame) -> FramedOperator:
         device = frame.pattern.device
-        options = self._kwargs | ({} if self._cells is None else {"cells": self._cells.on(device)})
+        options = self._kwargs | {"cells": self._cells and self._cells.on(device), "plan": None}
         return type(self)(self.precision._reframed(frame), self.weights.to(device), **options)
 
     def _sibling(self, kind: Any, **changes: Any) -> Any:
@@ -71,7 +72,7 @@ class WeightedOperator(FramedOperator):
 
     @property
     def _parts(self) -> tuple[SparseFactor, Weights]:
-        return self.precision._factor, Weights(self.frame.inward(self.weights), self._cells)
+        return self.precision._factor, Weights(self.frame.inward(self.weights), self._cells, self._plan)
 
     def _new_system(self, purpose: Purpose = "solves") -> LaplaceSystem:
         """A system that carries gradients."""

@@ -21,7 +21,7 @@ class SystemLinearOperator(Unhooked, HookedOperator, DefiniteOperator):
     def in_layout(precision: SparseFactor, weights: Weights, solver: Solver, seed: int) -> "SystemLinearOperator":
         """A model's operator, whose rows are in the factor's own order."""
         prior = VecchiaPrecisionLinearOperator(precision.values, precision.scale, Frame(precision.pattern))
-        options = {"seed": seed, "cells": weights.cells, **vars(solver.accuracy)}
+        options = {"seed": seed, "cells": weights.cells, "plan": weights.plan, **vars(solver.accuracy)}
         return SystemLinearOperator(prior, weights.values, solver.choice, **options)
 
     def _hooked(self, system: LaplaceSystem) -> LaplaceSystem:

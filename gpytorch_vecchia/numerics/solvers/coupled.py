@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Literal, NamedTuple
-from weakref import WeakKeyDictionary
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -32,9 +31,6 @@ class _Choice(NamedTuple):
     drift: float  # How far they may move
     recipe: CoupledIncompleteCholesky | None  # None stands for a factor for each component.
     rival: float  # Unless zero, the exact factor takes its place, being cheaper than so many iterations.
-
-
-_CHOICES: WeakKeyDictionary[Cells, _Choice] = WeakKeyDictionary()
 
 
 @torch.no_grad()
@@ -95,7 +91,7 @@ def coupled_system(
     Only a log-determinant's noise depends on a good choice. For other purposes, any will do that does not break down.
     """
     assert weights.cells is not None
-    choice, levels = _CHOICES.get(weights.cells), _levels(precision, weights, weights.cells)
+    choice, levels = weights.plan.coupled, _levels(precision, weights, weights.cells)
 
     def build(choice: _Choice) -> LaplaceSystem:
         if choice.rival and (system := exact(precision, weights, choice.rival)):
@@ -105,9 +101,9 @@ def coupled_system(
     for_logdet = purpose in ("logdet", "marginals")
     if choice is not None and not (for_logdet and bool((levels - choice.levels).abs().max() > choice.drift)):
         if for_logdet:
-            _CHOICES[weights.cells] = choice._replace(drift=_DRIFT)
+            weights.plan.coupled = choice._replace(drift=_DRIFT)
         with suppress(NotPSDError):
             return build(choice)
     choice = _Choice(levels, _DRIFT if for_logdet else _FIRST_DRIFT, *_choose(by_blocks(), exact))
-    _CHOICES[weights.cells] = choice
+    weights.plan.coupled = choice
     return build(choice)

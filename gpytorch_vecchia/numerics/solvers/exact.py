@@ -3,7 +3,6 @@
 import math
 from functools import cached_property
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -77,15 +76,12 @@ class Analysis:
         return _Structure(self._dissection, *self._ends)
 
 
-_ANALYSES: WeakKeyDictionary[Pattern | Cells, Analysis] = WeakKeyDictionary()
-
-
 def analysis_of(precision: SparseFactor, weights: Weights, most: float = math.inf) -> Analysis:
     """It is made once, and kept for as long as the graphs are."""
     cells = weights.cells if weights.coupled else None
-    known = _ANALYSES.get(key := cells or precision.pattern)
+    known = weights.plan.analysis
     if known is None or known.most < min(known.work, most):
-        known = _ANALYSES[key] = Analysis(precision.pattern, cells, most)
+        known = weights.plan.analysis = Analysis(precision.pattern, cells, most)
     return known
 
 

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 from gpytorch_vecchia import VecchiaGP, aggregate, fit
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia._warnings import warn_numerical
-from gpytorch_vecchia.analysis.fitting import integration
+from gpytorch_vecchia.analysis.uncertainty import integration
 from gpytorch_vecchia.estimators import VecchiaGPRegressor
 from gpytorch_vecchia.kernels import GroupKernel
 from gpytorch_vecchia.model.prediction import anchors, sampler
