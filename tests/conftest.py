@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from gpytorch_vecchia import settings
+from gpytorch_vecchia.model.engine import small
 from gpytorch_vecchia.numerics.solvers import selection
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already share the cores.
@@ -41,7 +42,20 @@ def seeded():
 
 
 @pytest.fixture
-def iterative(monkeypatch):
+def sparse(monkeypatch):
+    """A small model's components stay sparse, as a large one's would."""
+    monkeypatch.setattr(small, "_is_cheaper", lambda *_: False)
+
+
+@pytest.fixture(params=["sparse", pytest.param("dense", marks=pytest.mark.slow)])
+def either_form(request):
+    """Runs a test of small models in both the forms that they can take."""
+    if request.param == "sparse":
+        request.getfixturevalue("sparse")
+
+
+@pytest.fixture
+def iterative(monkeypatch, sparse):
     """The automatic choice treats a small model as it would a large one, and never factors it exactly."""
     monkeypatch.setattr(selection, "MOST_EXACT_ALONE", 0)
     monkeypatch.setattr(selection, "MOST_EXACT_COUPLED", 0)
@@ -50,7 +64,7 @@ def iterative(monkeypatch):
 @pytest.fixture(
     params=["compiled", pytest.param("torch", marks=pytest.mark.slow), pytest.param("cuda", marks=NEEDS_GPU)]
 )
-def device(request, monkeypatch):
+def device(request, monkeypatch, sparse):
     """Runs a test on each back end, and gives the device to put the model on. One field stays on the back end."""
     monkeypatch.setattr(selection, "MOST_EXACT_ALONE", 0)
     with settings.backend("torch" if request.param == "torch" else "auto"):

@@ -115,6 +115,7 @@ def test_a_mini_batch_is_a_data_set_of_its_own(data, case, block_size):
 
 @pytest.mark.parametrize("categorical", [False, True])
 @pytest.mark.parametrize("size", [10, 40], ids=["as many rows as classes", "more"])
+@pytest.mark.usefixtures("sparse")  # A model with a block_size is never dense.
 def test_a_mini_batch_of_classes_is_a_data_set_of_its_own(categorical, size):
     x, y, _, _ = images.digits(n=60)
     rows = torch.cat([(y == 9).nonzero()[:1, 0], (y != 9).nonzero()[: size - 1, 0]])

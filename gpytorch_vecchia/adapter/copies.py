@@ -4,6 +4,7 @@
 do.
 """
 
+from collections import OrderedDict
 from collections.abc import Callable
 from copy import copy, deepcopy
 from functools import lru_cache, partial
@@ -132,7 +133,8 @@ def shadow(module: _Module, convert: Callable[[Tensor], Tensor] | None, kernels:
 
     result = module_twin(module)
     for state in states:
-        state.update({name: _redirected(value, twins) for name, value in state.items() if name not in _REGISTERED})
+        own = {name: value for name, value in state.items() if type(value) is not OrderedDict or value}  # No idle hooks
+        state.update({name: _redirected(value, twins) for name, value in own.items() if name not in _REGISTERED})
     return result
 
 

@@ -1,11 +1,10 @@
 """Reading a lazy covariance as a sum of products of kernels."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import combinations_with_replacement, product
+from itertools import product
 from typing import Any, NamedTuple
 
 import torch
@@ -20,11 +19,13 @@ from .._digits import require_single_precision
 from .._errors import UnsupportedError
 from ..kernels import ArealKernel
 from ..kernels.slopes import CorrelatedSlopesKernel
+from ..kernels.spline import SplineKernel
+from . import bases
 from .copies import EagerKernel, batch_member, frozen_double, member_values, original, shadow
 
-# A linear kernel becomes slopes for up to so many columns. Outside products, it and a polynomial kernel do for as many
-# terms as keep rows × terms² within the second limit. Beyond, they are treated like any other kernel.
-_MOST_SLOPES, _MOST_COUPLINGS, _MOST_TERMS = 32, 2**26, 256
+# In a product, a linear kernel becomes slopes for up to so many columns. Alone, any kernel of low rank joins the dense
+# part up to the second number. Beyond, they are treated like any other kernel.
+_MOST_SLOPES, _MOST_RANK = 32, 2048
 
 
 class Leaf(NamedTuple):
@@ -68,9 +69,20 @@ class Blend(NamedTuple):
     weights: Tensor
 
 
+class Basis(NamedTuple):
+    """A kernel of low rank, with the one of `bases` that gives its functions."""
+
+    leaf: Leaf
+    functions: Callable[[Kernel, Tensor], Tensor]
+
+    def at(self, features: Tensor) -> Tensor:
+        return self.functions(self.leaf.kernel, features[:, list(self.leaf.columns)])
+
+
 @dataclass(frozen=True)
 class Term:
-    """`scale`, times the product of the `leaves`, times a linear kernel on each of its `slopes` and `blends`."""
+    """`scale`, times the product of the `leaves` or a `basis`, times a linear kernel on each of its `slopes` and
+    `blends`. Without leaves, it has low rank."""
 
     leaves: tuple[Leaf, ...] = ()
     scale: Tensor | None = None
@@ -79,6 +91,7 @@ class Term:
     amplitudes: tuple[tuple[Kernel, str], ...] = ()  # The user's kernels and parameters behind `scale` and `mixing`
     summand: int = 0
     blends: tuple[Blend, ...] = ()
+    basis: Basis | None = None
 
     def __mul__(self, other: "Term") -> "Term":
         if self.mixing and other.mixing:
@@ -94,6 +107,7 @@ class Term:
             self.mixing or other.mixing,
             self.amplitudes + other.amplitudes,
             blends=self.blends + other.blends,
+            basis=self.basis or other.basis,
         )
 
 
@@ -189,7 +203,7 @@ class _Expansion(NamedTuple):
 
     member: int
     options: dict[str, Any]
-    most_terms: int  # Of a kernel of low rank
+    in_product: bool = False
 
     def __call__(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
         for kind, rule in _RULES.items():
@@ -214,7 +228,7 @@ class _Expansion(NamedTuple):
         return [term for summand in _summands(kernel, columns) for term in self(*summand)]
 
     def product(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
-        factors = [self._replace(most_terms=0)(part, active(part, columns)) for part in kernel.kernels]
+        factors = [self._replace(in_product=True)(part, active(part, columns)) for part in kernel.kernels]
         return [reduce(Term.__mul__, choice) for choice in product(*factors)]
 
     def scale(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
@@ -225,23 +239,28 @@ class _Expansion(NamedTuple):
         values, source = self.amplitude(kernel, "constant")
         return [Term(scale=values[0], amplitudes=source)]
 
+    def low_rank(self, kernel: Kernel, columns: tuple[int, ...], functions: Any, rank: float) -> list[Term]:
+        (term,) = self.leaf(kernel, columns)
+        return [term if self.in_product or rank > _MOST_RANK else Term(basis=Basis(term.leaves[0], functions))]
+
     def linear(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
-        if len(columns) > max(_MOST_SLOPES, self.most_terms):
-            return self.leaf(kernel, columns)
         values, source = self.amplitude(kernel, "variance")
+        if not self.in_product or len(columns) > _MOST_SLOPES:
+            (term,) = self.low_rank(kernel, columns, bases.linear, len(columns))
+            return [term if term.leaves else replace(term, amplitudes=source)]
         each = zip(values.expand(len(columns)), columns, strict=True)
         return [Term(scale=value, slopes=(column,), amplitudes=source) for value, column in each]
 
     def polynomial(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
-        """(x·z + c)ᵖ is a sum over the monomials of degree up to p."""
         power = int(kernel.power)
-        if power != kernel.power or power < 1 or math.comb(len(columns) + power, power) > self.most_terms:
-            return self.leaf(kernel, columns)
-        offset, terms = member_values(kernel, "offset", self.member)[0], []
-        for factors in combinations_with_replacement((-1, *sorted(columns)), power):
-            count = math.factorial(power) // math.prod(map(math.factorial, Counter(factors).values()))
-            terms.append(Term(scale=count * offset ** factors.count(-1), slopes=factors[factors.count(-1) :]))
-        return terms
+        rank = math.comb(len(columns) + power, power) if power == kernel.power >= 1 else math.inf
+        return self.low_rank(kernel, columns, bases.polynomial, rank)
+
+    def random_features(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        return self.low_rank(kernel, columns, bases.random_features, 2 * kernel.num_samples)
+
+    def spline(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+        return self.low_rank(kernel, columns, bases.declared, 0)
 
     def correlated(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
         values, source = self.amplitude(kernel, "variance")
@@ -279,6 +298,8 @@ _RULES = {
     kernels.ConstantKernel: _Expansion.constant,
     kernels.LinearKernel: _Expansion.linear,
     kernels.PolynomialKernel: _Expansion.polynomial,
+    kernels.RFFKernel: _Expansion.random_features,
+    SplineKernel: _Expansion.spline,
     CorrelatedSlopesKernel: _Expansion.correlated,
     ArealKernel: _Expansion.areal,
     kernels.MultitaskKernel: _Expansion.multitask,
@@ -322,9 +343,8 @@ class Reading:
         copies = shadow(self.kernels, frozen_double if frozen else Tensor.double, EagerKernel)
         self.terms: list[Term] = []
         counts: dict[int | None, int] = {}
-        most_terms = min(math.isqrt(_MOST_COUPLINGS // max(len(self.features), 1)), _MOST_TERMS) // max(self.outputs, 1)
         for (lazy, output, member), kernel, own in zip(pieces, copies, columns, strict=True):
-            expand = _Expansion(member, lazy.params, most_terms)
+            expand = _Expansion(member, lazy.params)
             if whole:
                 self.terms += [] if output else expand.leaf(kernel, own)
                 continue

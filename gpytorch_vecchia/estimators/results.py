@@ -79,8 +79,7 @@ class FixedEffects:
         for output, summand, column, inverse, _ in self._trends:
             rows = x.new_zeros(len(x), len(self.predictors), 2)
             rows[:, output] = torch.stack([x[:, column], torch.ones_like(x[:, 0])], 1) @ inverse
-            own = design.loadings.only(x.new_tensor([each.terms[0].summand == summand for each in design.components]))
-            parts.append(design.layout.by_location(own.t_matmul(rows).flatten(0, 1)))
+            parts.append(design.of_summand(summand, design.t_matmul(rows)))
         return torch.cat(parts, 1)
 
     def _encoded(self, model: TableGP, changes: dict[Tensor, Tensor] | None) -> list[Tensor]:

@@ -15,7 +15,6 @@ from .._entry import entry_point
 from .._errors import UnsupportedError, require_count
 from .._inputs import as_inputs, as_inputs_like, as_parts, as_tensor
 from ..adapter.insides import is_exporting
-from ..backends.pattern import require_tables
 from ..likelihoods.row_data import of_training_rows
 from ..numerics.inference.observations import check_likelihood
 from ..numerics.neighbors import Ordering, check_ordering
@@ -131,7 +130,7 @@ class VecchiaGP(Model):
             self._fantasy.require_single("change block_size")
         if size is None and self.train_inputs is not None:  # The data have stayed as they were given.
             kinds, n = Engine(self).input_kinds, len(self.train_inputs[0])
-            require_tables(n, min(self.num_neighbors, n - 1))
+            intake.require_room(n, self.num_neighbors, self.solver.takes_dense)
             self.train_inputs, self._input_kinds = tuple(map(Tensor.to, self.train_inputs, kinds)), None
             self.train_targets, self._train_weights = (
                 each if each is None else each.to(kinds[0].device) for each in (self.train_targets, self._train_weights)
@@ -157,7 +156,7 @@ class VecchiaGP(Model):
             return
         n, chunk = len(new_inputs[0]), block_size_of(self)
         check_ordering(self.ordering, n)
-        require_tables(min(n, chunk or n), min(self.num_neighbors, n - 1))
+        intake.require_room(min(n, chunk or n), self.num_neighbors, chunk is None and self.solver.takes_dense)
         kinds = self._kinds_for(new_inputs) if in_place else None
         weights = self._train_weights if weights is None else weights
         new_weights = None if weights is None else intake.read_weights(weights, new_inputs[0], in_place)

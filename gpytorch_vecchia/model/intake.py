@@ -10,8 +10,9 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from .._digits import require_resolution
-from .._errors import UnsupportedError, renumbered
+from .._errors import UnsupportedError, renumbered, require_memory
 from .._inputs import as_inputs, as_rows, as_targets, as_tensor, as_weights, borrowed, floating_dtype
+from ..backends.pattern import require_tables
 from ..numerics.inference import kind_for
 from ..numerics.inference.observations import check_targets
 from .engine.data import TrainingData
@@ -23,6 +24,16 @@ def read_inputs(parts: tuple[Any, ...], in_place: bool) -> tuple[Tensor, ...]:
     """Inputs that are to be used `in_place` are neither copied nor converted."""
     tensors = [as_tensor(borrowed(part) if in_place else part, "train_inputs") for part in parts]
     return (as_rows if in_place else as_inputs)(tensors, "train_inputs")
+
+
+def require_room(rows: int, num_neighbors: int, may_be_dense: bool) -> None:
+    """Refuse absurd numbers of neighbours before any work. With all of them, a dense factor takes their place."""
+    if may_be_dense and num_neighbors >= rows - 1:
+        require_memory(
+            64 * rows**2, f"The exact prior of {rows:,} rows", "Lower num_neighbors, give the model a block_size"
+        )
+    else:
+        require_tables(rows, min(num_neighbors, rows - 1))
 
 
 def kinds_of(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:

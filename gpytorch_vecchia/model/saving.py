@@ -1,7 +1,8 @@
 """The saved form of a model's own state: plain tensors, so that it loads with ``weights_only=True``.
 
 Format 5 has these entries in a `state_dict`, each behind the prefix ``vecchia.``. A pickle holds the same. The last
-five are flat, with one graph after another. They are empty before the first search, and for a model in blocks.
+five are flat, with one graph after another. They are empty before the first search, and for a small model or
+one in blocks.
 
 =============== ==========================================================================================
 format_version  scalar
@@ -79,7 +80,10 @@ def data_digest(model: Model) -> Tensor:
 def save(model: Model) -> dict[str, Tensor]:
     cache, schedule, nothing = model._vecchia_cache, model.refresh_schedule, torch.empty(0, device="cpu")
     current = model.train_inputs and cache.graphs and cache.checksum == checksum(model.train_inputs)
-    graphs = {signature: _tensors(searched) for signature, searched in cache.graphs.items()} if current else {}
+    searched = {
+        key: (graph, sample) for key, (graph, sample) in cache.graphs.items() if isinstance(graph, NeighborGraph)
+    }
+    graphs = {signature: _tensors(*each) for signature, each in searched.items()} if current else {}
     frozen = cache.frozen if isinstance(cache, BlockCache) else None
     options = {
         "choices": asdict(model._choices),
@@ -96,7 +100,7 @@ def save(model: Model) -> dict[str, Tensor]:
             {
                 "signature": key,
                 "shapes": [part.shape for part in parts],
-                "tiles": cache.graphs[key].graph.pattern.tiles,
+                "tiles": searched[key][0].pattern.tiles,
             }
             for key, parts in graphs.items()
         ],
@@ -115,10 +119,9 @@ def save(model: Model) -> dict[str, Tensor]:
     return state
 
 
-def _tensors(searched: Searched) -> tuple[Tensor, ...]:
-    graph = searched.graph
+def _tensors(graph: NeighborGraph, witnesses: Tensor) -> tuple[Tensor, ...]:
     neighbors, landmarks = torch.from_numpy(graph.pattern.host), torch.from_numpy(graph.pattern.landmarks)
-    return neighbors, graph.rows, graph.locations, landmarks, searched.metric_sample
+    return neighbors, graph.rows, graph.locations, landmarks, witnesses
 
 
 def _restore_graphs(state: Mapping[str, Tensor], options: dict[str, Any]) -> dict[Signature | None, Searched]:
@@ -178,7 +181,7 @@ def _restore_graph(tiles: list[int] | None, *tensors: Tensor) -> NeighborGraph:
     ):
         raise RuntimeError("The saved neighbour graph is damaged.")
     pattern = Pattern(neighbors.int().numpy(), torch.device("cpu"), landmarks=landmarks.numpy(), tiles=bounds)
-    return NeighborGraph(pattern, rows, locations)
+    return NeighborGraph(rows, locations, pattern)
 
 
 def restore(state: Mapping[str, Tensor], own: Mapping[str, Any], same_data: bool) -> dict[str, Any]:

@@ -52,7 +52,8 @@ def test_targets_outside_the_support(likelihood, good, bad, fix):
         ({"ordering": torch.zeros(10, dtype=torch.long)}, "each of 0"),
         ({"solver": "cholesky"}, "solver"),
         ({"seed": -1}, "seed"),
-        ({"x": rand(5000, 2), "y": rand(5000), "num_neighbors": 5000}, "memory limit.*num_neighbors.*block_size"),
+        ({"x": rand(5000, 2), "y": rand(5000), "num_neighbors": 4000}, "memory limit.*num_neighbors.*block_size"),
+        ({"x": rand(50_000, 2), "y": rand(50_000), "num_neighbors": 10**5}, "memory limit.*num_neighbors.*block_size"),
     ],
 )
 def test_refusals_at_construction(arguments, message):

@@ -28,6 +28,8 @@ from gpytorch_vecchia.model.engine.choices import most_neighbors
 from tests.models import K, Model, evaluate, field, gradient, make_model, matern, moments, objective, ours, rand, stock
 from tests.structured import outputs_model, rows
 
+pytestmark = pytest.mark.usefixtures("sparse")
+
 slow = pytest.mark.slow
 
 

@@ -13,6 +13,8 @@ from tests.models import LIKELIHOODS, evaluate, field, make_model, matern, momen
 from tests.numerics.inference.test_components import build
 from tests.structured import rows
 
+pytestmark = pytest.mark.usefixtures("either_form")
+
 
 def anew(fantasy):
     return copy.deepcopy(fantasy).train().eval()

@@ -119,6 +119,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.usefixtures("sparse")
 def test_no_cache_outlives_a_change(name):
     used, x = make_model(100, "fixed_noise"), rand(5, 2)
     torch.manual_seed(0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from gpytorch_vecchia import PredictionOptions, settings
+from gpytorch_vecchia import IterativeSolver, PredictionOptions, settings
 from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
 from gpytorch_vecchia.likelihoods import CategoricalLogitLikelihood
 from tests.models import Model, evaluate, make_model, rand
@@ -30,8 +30,10 @@ def test_the_rows_matrices_of_many_outputs_count_against_the_memory_limit():
 
 def test_absurd_numbers_of_neighbours():
     with pytest.raises(ValueError, match="1,000 points on 999 neighbours.*Lower num_neighbors"):
-        make_model(1000, num_neighbors=10**6)
-    model = make_model(1000)
+        make_model(1000, num_neighbors=10**6, solver=IterativeSolver("vadu"))
+    with pytest.raises(MemoryError, match="exact prior of 100,000 rows.*Lower num_neighbors"):
+        make_model(100_000, num_neighbors=10**6)
+    model = make_model(1000, solver=IterativeSolver("vadu"))
     model.num_neighbors = 10**6
     with pytest.raises(ValueError, match="too long"):
         evaluate(model)

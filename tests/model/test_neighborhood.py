@@ -9,21 +9,23 @@ from gpytorch_vecchia.model.engine import evaluation, graphs
 from tests.models import evaluate, make_model, matern, moments, objective, rand
 from tests.reference import DenseLaplace
 
+pytestmark = pytest.mark.usefixtures("sparse")
+
 
 @pytest.fixture
 def searches(monkeypatch):
     """The training step of each search."""
-    steps, update, search, caches = [], evaluation.update_graphs, graphs._search, []
+    steps, update, search, caches = [], evaluation.Evaluator.graphs, graphs._search, []
 
-    def updating(cache, *args):
-        caches[:] = [cache]
-        return update(cache, *args)
+    def updating(engine, *args):
+        caches[:] = [engine.cache]
+        return update(engine, *args)
 
     def counted(*args):
         steps.append(caches[0].steps)
         return search(*args)
 
-    monkeypatch.setattr(evaluation, "update_graphs", updating)
+    monkeypatch.setattr(evaluation.Evaluator, "graphs", updating)
     monkeypatch.setattr(graphs, "_search", counted)
     return steps
 

@@ -146,6 +146,7 @@ def test_a_default_model_keeps_the_choices_that_it_was_saved_with(name, asked, k
 
 
 @pytest.mark.parametrize("n", [3, 40, 3000])
+@pytest.mark.usefixtures("sparse")
 def test_a_state_holds_too_few_numbers_to_give_coordinates_away_and_still_shows_a_new_metric(n):
     model = make_model(n, "gaussian", matern([1.0, 1.0], ard_num_dims=2))
     evaluate(model)

@@ -31,6 +31,8 @@ from tests.structured import (
 
 from .test_saving import SAVED, through_a_file
 
+pytestmark = pytest.mark.usefixtures("sparse")
+
 
 def test_the_group_kernel():
     x = torch.tensor([[1.0, 5], [1, 6], [2, 5], [1, 5]])

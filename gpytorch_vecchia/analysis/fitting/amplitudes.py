@@ -10,6 +10,7 @@ from gpytorch.likelihoods import BetaLikelihood
 from torch import Tensor, nn
 from torch.distributions import Gamma
 
+from ...adapter import bases
 from ...adapter.metric import inner_kernels
 from ...adapter.terms import Term
 from ...adapter.vectors import restoring, set_within
@@ -118,8 +119,12 @@ def start_amplitudes(
         own = shares[source] if isinstance(source, int) else shares.nanmean()
         if term.slopes:
             own = own.nan_to_num(_DEFAULT) / structure.features[:, list(term.slopes)].prod(1).square().mean()
+        if term.basis is not None and term.basis.functions is bases.linear:
+            own = own.nan_to_num(_DEFAULT) / structure.features[:, list(term.basis.leaf.columns)].square().mean(0)
+        elif term.basis is not None and term.basis.functions is bases.polynomial:
+            own = own.nan_to_num(_DEFAULT) / term.basis.at(structure.features).square().sum(1).mean()
         if term.amplitudes and not isinstance(term.amplitudes[0][0], IndexKernel):
-            wanted.setdefault(term.amplitudes[0], []).append(own)
+            wanted.setdefault(term.amplitudes[0], []).extend(own.reshape(-1))
     for (kernel, name), values in wanted.items():
         if bool(torch.stack(values).isfinite().any()) and getattr(kernel, f"raw_{name}", None) not in kept:
             _suggest(kernel, name, torch.stack(values))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...kernels.areal import Share
 from ...likelihoods import TweedieLikelihood
@@ -32,14 +33,18 @@ class Finding(NamedTuple):
 def has_vanished(evidence: Evidence) -> bool:
     """Whether the latent field is too flat for the data to tell it from a constant."""
     data, b = evidence.data, evidence.mode.value
-    field, weights = data.design.matmul(b[:, None]), evidence.sites.weights
+    size = data.design.kernel_size
+    field, weights = data.design.matmul(pad(b[:size], (0, len(b) - size))[:, None]), evidence.sites.weights
     field = field - field.mean(0)
     return bool((field * weighted(weights, field)).sum() < 0.3)
 
 
 def has_other_structure(trials: ScaleTrials, evidence: Evidence) -> bool:
     """Whether one of several components has a sound scale. Another may then well be a nugget or nothing."""
-    return len(evidence.data.design.components) > 1 and not all(scan.extreme() for scan in trials.scans)
+    design = evidence.data.design
+    return len(design.components) + len(design.structure.dense_terms) > 1 and not all(
+        scan.extreme() for scan in trials.scans
+    )
 
 
 def degenerate_kernels(problem: Problem, trials: ScaleTrials, evidence: Evidence) -> Iterator[Finding]:

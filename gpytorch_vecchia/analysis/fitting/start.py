@@ -18,6 +18,7 @@ from ...model.engine import Engine
 from ...model.engine.noise_floor import lower_noise_floor
 from ...numerics.inference import Observations, weighted
 from ...numerics.inference.mode import step_length
+from ...numerics.latent import Structure
 from .amplitudes import at_usual_weight, start_amplitudes
 from .defaults import is_default
 from .problem import Problem
@@ -122,4 +123,4 @@ def start_from_data(problem: Problem, kept: Set[Tensor] = frozenset()) -> ScaleT
         lower_noise_floor(problem.mll.likelihood, pilot.data, mean)
         start_amplitudes(observations, pilot.structure, mean, kept)
         score, _, weights = observations.derivatives(mean)
-        return ScaleTrials(pilot.structure, score, weights, kept)
+        return ScaleTrials(lambda: Structure(pilot.structure().reading, as_fields=True), score, weights, kept)

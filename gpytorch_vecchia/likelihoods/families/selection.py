@@ -15,7 +15,7 @@ from .columns import Columns
 from .declared import Declarations, behaves_as, declared_outputs, is_built_in, needs_several_outputs
 from .gaussian import CorrelatedNoise, DirichletNoise, IndependentNoise
 from .general import General
-from .scalar import ScalarFamily
+from .scalar import OneNoise, ScalarFamily
 from .softmax import Softmax
 
 
@@ -25,7 +25,9 @@ def _scalar(likelihood: stock.Likelihood, inputs: tuple[Tensor, ...], /, *args: 
         return ScalarFamily(likelihood, *args, **kwargs)
     if type(likelihood.noise_covar) in (HomoskedasticNoise, FixedGaussianNoise):
         inputs = tuple(x.flatten(1) if x.dim() > 2 else x for x in inputs)  # They would take an image for a batch.
-    return ScalarFamily(likelihood, list(inputs), *args, **kwargs)
+    is_plain = behaves_as(likelihood, stock.GaussianLikelihood) and type(likelihood.noise_covar) is HomoskedasticNoise
+    is_plain = is_plain and not (args or kwargs) and likelihood.noise_covar.raw_noise.shape == (1,)
+    return (OneNoise if is_plain else ScalarFamily)(likelihood, list(inputs), *args, **kwargs)
 
 
 def _maps_vectors(member: Family, f: Tensor) -> bool:

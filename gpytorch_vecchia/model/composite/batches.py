@@ -41,7 +41,7 @@ class BatchEngine(Engine):
 
     def __init__(self, model: Model, prior: MultivariateNormal) -> None:
         super().__init__(model, Engine(model).data.part(vars(prior)[_ROWS], inputs=inputs_of(prior)))
-        self._kwargs = vars(prior)[_KEYWORDS]
+        self._kwargs, self.may_be_small = vars(prior)[_KEYWORDS], True
 
     def reconsider(self, evidence: Evidence | None = None, **kwargs: Any) -> bool:
         """Only the kind of inference is chosen, since a batch is sparser than the rows that predictions rest on.

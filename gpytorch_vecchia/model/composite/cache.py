@@ -33,7 +33,9 @@ class _Packed(NamedTuple):
 
     @classmethod
     def of(cls, searched: Searched) -> "_Packed":
-        graph, pattern = searched.graph, searched.graph.pattern
+        graph = searched.graph
+        assert isinstance(graph, NeighborGraph)
+        pattern = graph.pattern
         narrow = np.min_scalar_type(-len(graph.locations))
         arrays = pattern.host, on_host(graph.rows), on_host(graph.locations), pattern.landmarks
         neighbors, rows, locations, landmarks = (each.astype(narrow) for each in arrays)
@@ -46,7 +48,7 @@ class _Packed(NamedTuple):
     def on(self, device: torch.device) -> Searched:
         rows, locations, landmarks = (each.astype(np.int64) for each in (self.rows, self.locations, self.landmarks))
         pattern = Pattern(self.neighbors.astype(np.int32, copy=False), device, landmarks=landmarks, tiles=self.tiles)
-        return Searched(NeighborGraph(pattern, pattern.upload(rows), pattern.upload(locations)), self.metric_sample)
+        return Searched(NeighborGraph(pattern.upload(rows), pattern.upload(locations), pattern), self.metric_sample)
 
 
 class _Kept(NamedTuple):

@@ -47,8 +47,7 @@ class CoarsePrior:
 
     def t_matmul(self, block: Engine, x: Tensor) -> Tensor:
         """Φᵀx, from (n, c, k)."""
-        joint = self._joint(block)
-        return self._precision.inverse_root_matmul(joint.t_matmul(joint.loadings.t_matmul(x)), transposed=True)
+        return self._precision.inverse_root_matmul(self._joint(block).from_outputs(x), transposed=True)
 
 
 def widened(root: Tensor, between: Tensor) -> Tensor:

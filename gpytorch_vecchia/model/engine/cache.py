@@ -8,23 +8,25 @@ from torch import Tensor
 
 from ...numerics.inference import Sites, Start
 from ...numerics.latent import Design, Layout, Signature
-from ...numerics.neighbors import NeighborGraph
+from ...numerics.neighbors import Locations
 from .neighborhood import Searched
+
+Graphs = dict[Signature | None, Searched]
 
 
 class WarmStart(NamedTuple):
     """Where the last evaluation ended. It is kept by data row, so that it outlives a new search for neighbours."""
 
-    values: Tensor  # (n, K), each component's posterior mean
+    values: Tensor  # The posterior mean, as `Design.portable` gives it
     sites: Sites | None
     tolerance: float = 0.0  # As in `Start`
 
     @classmethod
     def at(cls, design: Design, mode: Tensor, sites: Sites | None) -> "WarmStart":
-        return cls(design.by_component(mode[:, None])[:, :, 0], sites)
+        return cls(design.portable(mode), sites)
 
     def on(self, design: Design) -> Start:
-        return Start(design.from_rows(self.values), self.sites, self.tolerance)
+        return Start(design.from_portable(self.values), self.sites, self.tolerance)
 
 
 @dataclass(eq=False)
@@ -45,7 +47,7 @@ class Cache:
 
     NEIGHBORS: ClassVar[tuple[str, ...]] = "graphs", "layout", "checksum", "steps"  # The fields that a search sets
 
-    graphs: dict[Signature | None, Searched] = field(default_factory=dict)
+    graphs: Graphs = field(default_factory=dict)
     layout: Layout | None = None
     checksum: int | None = None
     steps: int = 0
@@ -58,8 +60,15 @@ class Cache:
     lock: Any = field(default_factory=threading.RLock)
 
     @property
-    def largest_graph(self) -> NeighborGraph:
+    def largest_graph(self) -> Locations:
         return max((graph for graph, _ in self.graphs.values()), key=lambda graph: len(graph.rows))
+
+    def keep(self, graphs: Graphs, checksum: int) -> None:
+        """Drop what depended on the old graphs, if any is new."""
+        old = self.graphs if checksum == self.checksum else {}
+        if graphs.keys() != old.keys() or any(graphs[key].graph is not old[key].graph for key in graphs):
+            self.predictor, self.warm_start = None, self.warm_start if checksum == self.checksum else None
+            self.graphs, self.layout, self.checksum = graphs, None, checksum
 
     def forget_posterior(self) -> None:
         """Drop all that depends on the targets or on the dtype, and keep the neighbours."""

@@ -14,7 +14,7 @@ from ..._errors import NonFiniteError, require_count
 from ..._warnings import quietly
 from ...numerics.inference import Inference, LatentObservations, Observations, Sites, advised_kind, kind_for, kind_named
 from ...numerics.inference.check import laplace_error, laplace_is_right
-from ...numerics.latent import Geometry, SparseFactor
+from ...numerics.latent import Geometry, Precision
 from ...numerics.latent.screening import screenings
 from ...numerics.solvers import Solver
 
@@ -28,7 +28,7 @@ class Trial(NamedTuple):
 
     data: LatentObservations
     geometries: Sequence[Geometry]
-    precision: SparseFactor
+    precision: Precision
     b: Tensor
     sites: Sites
 

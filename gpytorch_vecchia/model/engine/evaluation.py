@@ -26,16 +26,18 @@ from ...numerics.inference import (
     Start,
     evidence_of,
 )
-from ...numerics.latent import Design, Geometry, Signature, Structure
-from ...numerics.neighbors import NeighborGraph
+from ...numerics.latent import Design, Geometry, Integrated, Signature, Structure
+from ...numerics.neighbors import Locations
 from .cache import Cache, WarmStart
+from .checksum import checksum
 from .choices import Choices, Trial, is_checked, most_neighbors
 from .data import TrainingData
 from .forward import checked_prior, finite_mean, outputs_of
 from .graphs import update_graphs
 from .misuse import TRAINING_PRIORS, refuse_white_noise
 from .module import Model
-from .neighborhood import WORTH_A_SEARCH
+from .neighborhood import WORTH_A_SEARCH, Searched
+from .small import exact_locations
 
 _INPUTS = "_vecchia_inputs"  # The attribute in which a prior carries the arguments of `forward`
 NOT_TRAINING_INPUTS = (
@@ -76,7 +78,7 @@ class Evaluator:
     """Works on all of a model's training rows at once, or on a `part` of them with a `cache` of its own."""
 
     def __init__(self, model: Model, part: TrainingData | None = None, cache: Cache | None = None) -> None:
-        self.model, self._part = model, part
+        self.model, self._part, self.may_be_small = model, part, part is None  # Blocks must all have one form.
         self.cache = cache or (model._vecchia_cache if part is None else Cache(held=True))
 
     @property
@@ -206,15 +208,32 @@ class Evaluator:
 
     def graphs(
         self, structure: Structure, tolerance: float | None, inputs: tuple[Tensor, ...] = ()
-    ) -> dict[Signature, NeighborGraph]:
-        """The graphs, each searched again if it is missing or invalid, or its metric distorted beyond `tolerance`."""
-        data, m = self.data._replace(inputs=inputs or self.data.inputs), self.model.num_neighbors
-        found = update_graphs(self.cache, data, self.geometries(structure), m, tolerance, structure.is_one_field)
+    ) -> dict[Signature, Locations]:
+        """The graphs, each searched again if it is missing or invalid, or its metric distorted beyond `tolerance`.
+
+        A small model needs no neighbours, and gets only the locations.
+        """
+        model, data, exact = self.model, self.data._replace(inputs=inputs or self.data.inputs), None
+        rows, geometries = checksum(data.inputs), self.geometries(structure)
+        kept = self.cache.graphs if rows == self.cache.checksum else {}
+        if self.may_be_small and model.solver.takes_dense:
+            known = {key: each.graph for key, each in kept.items()}
+            exact = exact_locations(known, data, structure, geometries, model._choices)
+        if exact is None:
+            found = update_graphs(kept, data, geometries, model.num_neighbors, tolerance, structure.is_one_field)
+        else:
+            found = {key: Searched(each, each.rows[:0]) for key, each in exact.items()}
+        self.cache.keep(found, rows)
         return {signature: found[signature].graph for signature in structure.signatures}
 
-    def design(self, structure: Structure, graphs: dict[Signature, NeighborGraph] | None = None) -> Design:
+    def design(
+        self,
+        structure: Structure,
+        graphs: dict[Signature, Locations] | None = None,
+        integrated: Integrated | None = None,
+    ) -> Design:
         """The components on its rows, by default under the present neighbours."""
-        design = Design(structure, graphs or self.graphs(structure, None), self.cache.layout)
+        design = Design(structure, graphs or self.graphs(structure, None), self.cache.layout, integrated)
         self.cache.layout = design.layout
         return design
 
@@ -253,7 +272,8 @@ class Evaluator:
         structure = Structure(Reading(prior.lazy_covariance_matrix))
         with cache.lock:
             graphs = self.graphs(structure, WORTH_A_SEARCH if self.search_is_due() else None, inputs)
-            data = LatentObservations(observations, finite_mean(prior), self.design(structure, graphs))
+            design = self.design(structure, graphs, model._integrated and model._integrated(inputs))
+            data = LatentObservations(observations, finite_mean(prior), design)
             start = Start() if cache.warm_start is None else cache.warm_start.on(data.design)
         evidence = evidence_of(model._choices.kind(observations), data, model.solver, own.seed, start)
         evidence = evidence._replace(diagnostics=replace(evidence.diagnostics, inference=self.inference))

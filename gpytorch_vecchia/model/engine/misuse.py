@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._errors import UnsupportedError
 from ...adapter.terms import features_of
-from ...numerics.latent import Design, SparseFactor
+from ...numerics.latent import Design, Precision
 from ...numerics.latent.structure import is_field
 from .module import Model
 
@@ -70,10 +70,25 @@ def refuse_interacting_rows(
             )
 
 
+def _linkage(design: Design, precision: Precision, k: int) -> float:
+    """A component's mean total coefficient of a location on earlier ones."""
+    if precision.sparse is None:
+        return float((design.roots[k].tril(-1).abs() / design.roots[k].diagonal()).sum(1).mean())
+    return float(precision.sparse.values[design.layout.spans[k]].abs().sum(1).mean())
+
+
+def _scores(design: Design, precision: Precision, b: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The data's pull on each location of a component that is white noise, their earlier neighbours, and a mask."""
+    scores = precision.matmul(b[:, None])[design.layout.spans[k], 0]
+    if precision.sparse is not None:
+        return scores, design.layout.patterns[k].neighbors.long(), design.layout.patterns[k].mask
+    points = design.components[k].covariance.features[design.layout.graphs[k].rows]
+    neighbors = torch.cdist(points - points[0], points - points[0]).topk(_ROWS + 1, largest=False).indices
+    return scores, neighbors, neighbors < torch.arange(len(points), device=points.device)[:, None]
+
+
 @torch.no_grad()
-def refuse_white_noise(
-    model: Model, design: Design, precision: SparseFactor, b: Tensor, is_final: bool = False
-) -> None:
+def refuse_white_noise(model: Model, design: Design, precision: Precision, b: Tensor, is_final: bool = False) -> None:
     """Refuse fields that a training loop has left as white noise, if the data are alike at neighbouring locations.
 
     Args:
@@ -81,17 +96,16 @@ def refuse_white_noise(
         is_final: whether training has ended. Until then, a field is left alone if its gradient may yet free it.
     """
     names = [name for name, each in model.named_parameters() if each.requires_grad and name.endswith("raw_lengthscale")]
-    parts = zip(design.components, design.layout.spans, strict=True)
-    spans = [span for component, span in parts if is_field(component.signature) and span.stop - span.start > _ROWS]
-    if model._vecchia_cache.calls < 2 or not (names and spans):
+    fields = [k for k, each in enumerate(design.components) if is_field(each.signature)]
+    fields = [k for k in fields if len(design.layout.graphs[k].rows) > _ROWS]
+    if model._vecchia_cache.calls < 2 or not (names and fields):
         return
-    pattern, limit = precision.pattern, _WHITE if is_final else _DEAD
-    if any(bool(precision.values[span].abs().sum(1).mean() > limit) for span in spans):
+    limit = _WHITE if is_final else _DEAD
+    if any(_linkage(design, precision, k) > limit for k in fields):
         return
-    scores = precision.matmul(b[:, None])[:, 0]
-    for span in spans:
-        centred = scores - scores[span].mean()
-        products = centred[span, None] * centred[pattern.neighbors[span].long()] * pattern.mask[span]
+    for k in fields:
+        scores, neighbors, mask = _scores(design, precision, b, k)
+        products = (centred := scores - scores.mean())[:, None] * centred[neighbors] * mask
         if bool(products.sum() > _SIGNIFICANT * products.norm()):
             raise UnsupportedError(
                 f"Training has left the kernel as white noise: at its {names[0].replace('raw_', '')}, no point is "

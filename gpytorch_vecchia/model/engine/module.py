@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ...adapter.copies import shadow
 from ...numerics.inference import Diagnostics
-from ...numerics.latent import Metric
+from ...numerics.latent import Integrated, Metric
 from ...numerics.neighbors import Ordering
 from ...numerics.solvers import Solver
 from ..prediction import PredictionOptions
@@ -35,6 +35,7 @@ class Model(gpytorch.models.GP):
     _choices: Choices
     _vecchia_cache: Cache
     _priors_are_penalties = False  # Whether they are densities in the coordinates of the fit, as the estimators' are
+    _integrated: Callable[[tuple[Tensor, ...]], Integrated] | None = None  # Set while the evidence is restricted
     _train_weights: Tensor | None
     _input_kinds: tuple[Tensor, ...] | None  # With blocks, empty tensors like those that `forward` gets
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._errors import require_count
 from ...numerics.latent import Geometry
-from ...numerics.neighbors import NeighborGraph
+from ...numerics.neighbors import Locations
 
 WORTH_A_SEARCH = 0.02  # The distortion of the metric that a scheduled search acts on
 ANY_CHANGE = 1e-6
@@ -69,7 +69,7 @@ def distortion(old: Tensor, new: Tensor) -> float:
 
 
 class Searched(NamedTuple):
-    graph: NeighborGraph
+    graph: Locations  # A `NeighborGraph`, unless the model is small
     metric_sample: Tensor  # The sketch of a few rows, at the time of the search
 
     def is_stale(self, geometry: Geometry, tolerance: float) -> bool:

@@ -18,13 +18,13 @@ from torch import Tensor
 
 from ..._errors import require_memory
 from ...adapter.terms import Leaf, Term
-from ...numerics.latent import Covariance, Geometry, SparseFactor, predictive_conditionals
+from ...numerics.latent import Covariance, Field, Geometry, SparseFactor, predictive_conditionals
 from ...numerics.latent.structure import is_group
 from ...numerics.neighbors import NeighborGraph, NeighborIndex
 from ...numerics.neighbors.graph import distinct_rows, on_host
 from .draws import batch_sizes
 from .options import PredictionOptions
-from .posterior import Field, NeighborLookup
+from .posterior import NeighborLookup
 from .projection import MOST_KEPT, Search, project
 from .randomness import Randomness
 
@@ -66,10 +66,8 @@ class _TimeRoots:
 
 def _time_leaves(term: Term) -> dict[int, Leaf]:
     """By their columns: those of a product's leaves that read one column, which no other leaf reads."""
-    fields, read = (
-        [leaf for leaf in term.leaves if not is_group(leaf)],
-        [j for leaf in term.leaves for j in leaf.columns],
-    )
+    fields = [leaf for leaf in term.leaves if not is_group(leaf)]
+    read = [j for leaf in term.leaves for j in leaf.columns]
     single = (leaf for leaf in fields if len(leaf.columns) == 1 == read.count(leaf.columns[0]))
     return {leaf.columns[0]: leaf for leaf in single} if len(fields) > 1 else {}
 

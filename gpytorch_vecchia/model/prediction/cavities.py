@@ -10,7 +10,7 @@ from ..._warnings import warn_numerical
 from ...likelihoods.semidefinite import positive_part
 from ...numerics.inference import LatentObservations, Sites
 from ...numerics.inference.marginals import cavity_variances, marginal_variances
-from ...numerics.latent import SparseFactor
+from ...numerics.latent import Precision
 from ...numerics.solvers import Solver
 
 _ERROR, _WORST = 0.02, 0.1  # The root mean square error that is aimed at, and the worst row's
@@ -30,7 +30,7 @@ def _without_own(variances: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
 
 @torch.no_grad()
 def cavities(
-    precision: SparseFactor, data: LatentObservations, sites: Sites, solver: Solver, seed: int, spread: Tensor | None
+    precision: Precision, data: LatentObservations, sites: Sites, solver: Solver, seed: int, spread: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Means in the shape of f, and (n, c, c) covariances. `spread` is an (n, c, p) root of any that the mean adds."""
     added = 0.0 if spread is None else spread @ spread.mT

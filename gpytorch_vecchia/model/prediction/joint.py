@@ -1,7 +1,8 @@
-"""All components at the same test points: f = mean + Λ(Rb + ε)."""
+"""All components at the same test points: f = mean + Λ(Rb + ε) + Uc."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from copy import copy
+from itertools import zip_longest
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torch.nn.functional import pad
 from ..._progress import progress_bar
 from ...adapter.metric import canonical
 from ...numerics.latent import Covariance, DefiniteMatrix, Geometry, Signature, SparseFactor, loadings_of, unit_columns
+from ...numerics.latent.dense import columns_of, side_by_side
 from ...numerics.neighbors.graph import distinct_rows, on_host
 from ...numerics.operators.base import columns_per_batch
 from . import projection
@@ -21,6 +23,8 @@ from .projection import Projection, Search, project
 from .randomness import Randomness
 from .residuals import Residuals
 
+_MOST_ENTRIES = 2**24  # Of a dense matrix with a row for each point
+
 
 class _Component(NamedTuple):
     """One component's projection to the distinct test points, and which of them each test point is."""
@@ -29,6 +33,18 @@ class _Component(NamedTuple):
     places: Tensor | None
     span: slice
     scale: Tensor | float
+    root: Tensor | None  # In a small model, what takes its part of the latent vector to its values
+
+    def matmul(self, latent: Tensor) -> Tensor:
+        return self.projection.matmul(latent[self.span] if self.root is None else self.root @ latent[self.span])
+
+    def t_matmul(self, x: Tensor) -> Tensor:
+        own = self.projection.t_matmul(self.collect(x))
+        return own if self.root is None else self.root.T @ own
+
+    def dense(self) -> Tensor:
+        own = self.projection.dense()
+        return self.spread(own if self.root is None else own @ self.root)
 
     def spread(self, x: Tensor) -> Tensor:
         return x if self.places is None else x.index_select(0, self.places)
@@ -106,7 +122,8 @@ class Joint:
     ) -> None:
         self.posterior, self._geometries, self._features = posterior, geometries, features
         self._coordinates = coordinates or [geometry.coordinates(features) for geometry in geometries]
-        components, layout = posterior.design.components, posterior.design.layout
+        design = posterior.design
+        components, layout = design.components, design.layout
         self.loadings = loadings_of(components, features)
         self._summand: int | None = None
         self.outputs = len(components[0].support)
@@ -121,9 +138,13 @@ class Joint:
                 search.release()
         self.residuals = [found[each.covariance][0] for each in components]
         self._components = [
-            _Component(residuals.projection, found[component.covariance][1], span, component.scale_or_one)
-            for component, residuals, span in zip(components, self.residuals, layout.spans, strict=True)
+            _Component(residuals.projection, found[component.covariance][1], span, component.scale_or_one, root)
+            for component, residuals, span, root in zip_longest(components, self.residuals, layout.spans, design.roots)
         ]
+        self._start, self._is_tracked = len(layout), torch.is_grad_enabled()
+        self._kept = features.new_ones(len(design.summands))  # Of the dense terms' columns
+        self._rows_per_part = max(_MOST_ENTRIES // max(len(self._kept) * self.outputs, 1), 1)
+        self._known: list[Tensor] = []  # U, if it takes only one part
 
     @property
     def width(self) -> int:
@@ -137,7 +158,30 @@ class Joint:
         chosen = [component.terms[0].summand == summand for component in self.posterior.design.components]
         result = copy(self)
         result.loadings, result._summand = self.loadings.only(self._features.new_tensor(chosen)), summand
+        result._kept = self._kept_for([summand])
         return result
+
+    def _kept_for(self, summands: Collection[int]) -> Tensor:
+        return self._features.new_tensor([each in summands for each in self.posterior.design.summands])
+
+    def _columns(self) -> Iterator[Tensor]:
+        """The dense terms' U, for some of the points at a time."""
+
+        def of(features: Tensor) -> Tensor:
+            with torch.set_grad_enabled(self._is_tracked):
+                return side_by_side(
+                    [columns_of(term, features) for term in self.posterior.design.structure.dense_terms]
+                )
+
+        if len(self._features) > self._rows_per_part:
+            return map(of, self._features.split(self._rows_per_part))
+        self._known[:] = self._known or [of(self._features)]
+        return iter(self._known)
+
+    def _plus_dense(self, total: Tensor, latent: Tensor, kept: Tensor) -> Tensor:
+        if len(latent) == self._start:
+            return total
+        return total + torch.cat([each @ (kept[:, None] * latent[self._start :]) for each in self._columns()])
 
     def at(self, features: Tensor, coordinates: Sequence[Tensor]) -> "Joint":
         """The same part of f at other points."""
@@ -145,10 +189,10 @@ class Joint:
 
     def matmul(self, x: Tensor) -> Tensor:
         """Rx, by component."""
-        return _stacked([each.spread(each.projection.matmul(x[each.span])) for each in self._components])
+        return _stacked([each.spread(each.matmul(x)) for each in self._components])
 
     def t_matmul(self, x: Tensor) -> Tensor:
-        return torch.cat([each.projection.t_matmul(each.collect(x[:, k])) for k, each in enumerate(self._components)])
+        return torch.cat([each.t_matmul(x[:, k]) for k, each in enumerate(self._components)])
 
     def quadratics(self, factors: Sequence[SparseFactor]) -> Tensor:
         """(q, K): rᵀ factor⁻¹ r for each component's row r and factor."""
@@ -165,7 +209,7 @@ class Joint:
 
         for each in self._components:
             if (rows := each.projection.sparse()) is None:
-                return _along_diagonal(by_solves, *shape, self.posterior.mode)
+                return _along_diagonal(by_solves, *shape, self.posterior.mode[: self._start])
             columns.append(each.spread(rows.columns) + each.span.start)
             values.append(each.spread(rows.values))
         if self.outputs == 1:  # One long row costs less than a short one for each component.
@@ -177,21 +221,30 @@ class Joint:
         return self.loadings.of_outputs(matrix.inverse_covariances(_stacked(columns), _stacked(values)))
 
     def by_output(self, x: Tensor) -> Tensor:
-        """(q, c, k): ΛRx."""
-        return self.loadings.matmul(self.matmul(x))
+        """(q, c, k): [ΛR U]x. Without the dense terms' rows, x is the components' part alone."""
+        return self._plus_dense(self.loadings.matmul(self.matmul(x)), x, self._kept)
+
+    def from_outputs(self, x: Tensor) -> Tensor:
+        """The transpose of `by_output`."""
+        head = self.t_matmul(self.loadings.t_matmul(x))
+        if not len(self._kept):
+            return head
+        parts = zip(self._columns(), x.split(self._rows_per_part), strict=True)
+        return torch.cat([head, self._kept[:, None] * sum(u.flatten(0, 1).T @ own.flatten(0, 1) for u, own in parts)])
 
     def mean(self) -> Tensor:
         return self.by_output(self.posterior.mode[:, None])
 
     def covariance_matmul(self, x: Tensor, roughly: bool = False) -> Tensor:
         """Λ(Ξ + RA⁻¹Rᵀ)Λᵀx, by output."""
-        x = self.loadings.t_matmul(x.reshape(len(self._features), self.outputs, -1))
+        x = x.reshape(len(self._features), self.outputs, -1)
+        explained = self.by_output(self.posterior.covariance_matmul(self.from_outputs(x), roughly))
+        x = self.loadings.t_matmul(x)
         residuals = [
             each.scale * each.spread(self.residuals[k].matmul(each.collect(x[:, k])))
             for k, each in enumerate(self._components)
         ]
-        total = _stacked(residuals) + self.matmul(self.posterior.covariance_matmul(self.t_matmul(x), roughly))
-        return self.loadings.matmul(total).flatten(0, 1)
+        return (explained + self.loadings.matmul(_stacked(residuals))).flatten(0, 1)
 
     def dense(self) -> Tensor:
         """The matrix of `covariance_matmul`."""
@@ -203,24 +256,29 @@ class Joint:
             total = total + (own[:, :, None, None] * residual[:, None, :, None] * own).reshape(size, size)
         if size > (most := columns_per_batch(self.width)):
             units = (unit_columns(size, batch) for batch in torch.arange(size, device=ones.device).split(most))
-            pulls = (self.t_matmul(self.loadings.t_matmul(x.view(q, self.outputs, -1))) for x in units)
+            pulls = (self.from_outputs(x.view(q, self.outputs, -1)) for x in units)
             return total + torch.cat(
                 [self.by_output(self.posterior.covariance_matmul(x)).flatten(0, 1) for x in pulls], 1
             )
         pairs = zip(self._components, loadings, strict=True)
-        rows = [(own[:, :, None] * each.spread(each.projection.dense())[:, None]).flatten(0, 1) for each, own in pairs]
+        rows = [(own[:, :, None] * each.dense()[:, None]).flatten(0, 1) for each, own in pairs]
+        rows += [torch.cat(list(self._columns())).flatten(0, 1) * self._kept] if len(self._kept) else []
         whole = torch.cat(rows, 1)
         return total + whole @ self.posterior.covariance_matmul(whole.T.contiguous())
 
-    def combined(self, latent: Tensor, residuals: dict[int, Tensor]) -> Tensor:
-        """(q, c, k): Λ(Rb + ε) for k latent vectors b. A component without draws of its `residuals` is left out."""
+    def combined(self, latent: Tensor, residuals: dict[int, Tensor], summands: Collection[int] | None = None) -> Tensor:
+        """(q, c, k): Λ(Rb + ε) + Uc for k latent vectors.
+
+        A component without draws of its `residuals` is left out, and so is a dense term outside any `summands`.
+        """
         parts = [
-            each.spread(each.projection.matmul(latent[each.span]) + each.scale**0.5 * residuals[k])
+            each.spread(each.matmul(latent) + each.scale**0.5 * residuals[k])
             if k in residuals
             else latent.new_zeros(len(self._features), latent.shape[1])
             for k, each in enumerate(self._components)
         ]
-        return self.loadings.matmul(_stacked(parts))
+        kept = self._kept if summands is None else self._kept_for(summands)
+        return self._plus_dense(self.loadings.matmul(_stacked(parts)), latent, kept)
 
     def sample(self, count: int, random: Randomness) -> Tensor:
         """Independent draws about the mean, by output."""
@@ -232,18 +290,24 @@ class Joint:
 
     def covariances(self) -> Tensor:
         """(q, c, c): the covariance of each point's outputs."""
-        if self.posterior.options.condition_on == "all":
+        posterior = self.posterior
+        size = min(projection.MOST_KEPT // len(self._components), _MOST_ENTRIES // (len(posterior.precision.dense) + 1))
+        if posterior.options.condition_on == "all" and posterior.precision.sparse is not None:
             if self._features.requires_grad and torch.is_grad_enabled():
                 return _along_diagonal(self.covariance_matmul, len(self._features), self.outputs, self.posterior.mode)
-        elif len(self._features) > (size := max(projection.MOST_KEPT // len(self._components), 1)):
+        elif len(self._features) > (size := max(size, 1)):
             last = self._components[-1]
             order = last.spread(last.projection.search.order.argsort()).argsort()
             return torch.cat(list(self._in_parts(order.split(size))))[order.argsort()]
         residuals = _stacked(
             [each.scale * each.spread(each.projection.residual_variances()) for each in self._components]
         )
-        estimator = self.posterior.estimator(for_parts=self._summand is not None)
-        return estimator.covariances(self) + self.loadings.of_outputs(torch.diag_embed(residuals))
+        total = self.loadings.of_outputs(torch.diag_embed(residuals))
+        if posterior.precision.sparse is not None:
+            total = total + posterior.estimator(for_parts=self._summand is not None).covariances(self)
+        if len(posterior.precision.dense):
+            total = total + (spread := self.by_output(posterior.dense_root)) @ spread.mT
+        return total
 
     def _in_parts(self, parts: Sequence[Tensor]) -> Iterator[Tensor]:
         shown = self.posterior.options.progress and len(self._features) > projection.MOST_KEPT

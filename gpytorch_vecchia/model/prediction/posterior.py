@@ -9,64 +9,29 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..._errors import NonFiniteError, require_memory
 from ...numerics.inference import Approximation, Inference, LatentObservations, Start, settle_sites
 from ...numerics.inference.evidence import offset_evidence
 from ...numerics.inference.laplace import tracked_mode
 from ...numerics.inference.mode import Mode
 from ...numerics.inference.response import responding
 from ...numerics.inference.sites import tangent_sites
-from ...numerics.latent import Covariance, Design, Geometry
-from ...numerics.latent.neighbor_matrices import jittered_root
+from ...numerics.latent import Geometry
 from ...numerics.latent.screening import screenings
 from ...numerics.neighbors import NeighborIndex
 from ...numerics.operators.base import columns_per_batch
 from ...numerics.solvers import Solver
 from ...numerics.solvers.accuracy import Accuracy
-from ...numerics.solvers.selection import build_system
-from ...numerics.solvers.solves import checked_solve, implicit_solve, posterior_draws
-from ...numerics.solvers.system import LaplaceSystem
+from ...numerics.solvers.solves import checked_solve, implicit_solve
+from ...numerics.solvers.whole import System
 from .options import PredictionOptions
 from .randomness import Randomness
 from .variances import Estimator, LowRank, low_rank_estimator, make_estimator
 
 _Built = TypeVar("_Built")
-_NEARLY_ONE = 1 - 1e-5
 _MOST_INVERTED = 512  # Latent values
 _MOST_NEIGHBORS, _MOST_IF_SMOOTH = 400, 80  # Of a test point, under "auto"
-
-
-@dataclass
-class Field:
-    """What projecting one covariance to test points needs."""
-
-    covariance: Covariance
-    points: Tensor  # Its features at the graph's locations
-    jitter: float
-    _root: tuple[Tensor, Tensor] | None = None
-
-    def between(self, first: Tensor, second: Tensor) -> Tensor:
-        """The kernel's matrix. GPyTorch's distances lose the digits of nearly equal points, so those go by pairs."""
-        matrix = self.covariance.dense(first, second)
-        if not bool(matrix.detach().sum().isfinite()):
-            raise NonFiniteError("The kernel returned NaN or infinity at a test point. Check its parameters.")
-        rows, columns = (matrix > _NEARLY_ONE * matrix.detach().max()).nonzero().T
-        if not 0 < len(rows) <= 4 * sum(matrix.shape):  # Any more are those of a smooth kernel, or of a constant.
-            return matrix
-        exact = self.covariance.pairs(torch.cat([first, second]), rows, len(first) + columns)
-        return matrix.index_put((rows, columns), exact[:-1])
-
-    def root(self) -> tuple[Tensor, Tensor]:
-        """The Cholesky factor of the kernel on all the locations, and its jitter. One without variance gets one."""
-        if self._root is None:
-            request = f"Conditioning on all of {len(self.points):,} locations"
-            require_memory(48 * len(self.points) ** 2, request, "Lower the prediction's num_neighbors")
-            with torch.inference_mode(False), torch.enable_grad():
-                variances = self.covariance.variances(self.points)
-                matrix = self.between(self.points, self.points).diagonal_scatter(variances + (variances == 0))
-                self._root = jittered_root(matrix, self.jitter)
-        return self._root
 
 
 @dataclass(frozen=True)
@@ -76,23 +41,22 @@ class NeighborLookup:
     index: NeighborIndex
     num_neighbors: int
     is_field: bool
+    is_exact: bool = False  # Whether the model is small, and takes all locations
 
 
-def _lookup(geometry: Geometry, rows: Tensor, num_neighbors: int) -> NeighborLookup:
+def _lookup(geometry: Geometry, rows: Tensor, num_neighbors: int, is_exact: bool) -> NeighborLookup:
     silent = None if geometry.silent is None else geometry.silent[rows]
     index = NeighborIndex(geometry.keys[rows], geometry.coordinates(geometry.features[rows]), silent)
-    return NeighborLookup(index, geometry.num_neighbors(num_neighbors, len(rows)), geometry.is_field)
+    return NeighborLookup(index, geometry.num_neighbors(num_neighbors), geometry.is_field, is_exact)
 
 
-def _inverse(system: LaplaceSystem) -> Tensor:
-    return system.approximation.solve(torch.ones_like(system.precision.scale).diag_embed())
+def _inverse(system: System) -> Tensor:
+    return system.solve(system.precision.dense.new_ones(len(system)).diag(), 1e-10, 1000).solution
 
 
-def _fields(design: Design, jitters: list[float]) -> dict[Covariance, Field]:
-    parts = zip((component.covariance for component in design.components), design.layout.graphs, jitters, strict=True)
-    return {
-        covariance: Field(covariance, covariance.features[graph.rows], jitter) for covariance, graph, jitter in parts
-    }
+def _dense_root(system: System, error: float) -> Tensor:
+    border = system.border(error)
+    return border.lifted(border.root)
 
 
 class Posterior:
@@ -120,7 +84,7 @@ class Posterior:
     ) -> None:
         self.design, self.options, self._seed = data.design, options, seed
         self.precision, jitters = data.design.precision()
-        self.fields = _fields(data.design, jitters)
+        self.fields = data.design.fields(jitters)
         mode, self.sites = settle_sites(kind, self.precision, data, solver, seed, start)
         self.mode, self._weights = mode.value, data.pooled(self.sites.weights)
         graphs = {c.signature: each for c, each in zip(data.design.components, data.design.layout.graphs, strict=True)}
@@ -130,7 +94,10 @@ class Posterior:
             key = field.geometry.signature
             wanted[key] = field.for_prediction(min(wanted[key], most), most)
         self.lookups = {
-            each.signature: _lookup(each, graphs[each.signature].rows, wanted[each.signature]) for each in geometries
+            each.signature: _lookup(
+                each, graphs[each.signature].rows, wanted[each.signature], self.precision.sparse is None
+            )
+            for each in geometries
         }
         self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()
@@ -153,7 +120,7 @@ class Posterior:
         else:
             twin.mode = tracked_mode(data, mode, tangent_sites(data, self.mode), pull, solver)
             weights = data.derivatives(twin.mode)[2]
-        twin.fields, twin._weights = _fields(data.design, jitters), data.pooled(weights)
+        twin.fields, twin._weights = data.design.fields(jitters), data.pooled(weights)
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
@@ -170,8 +137,8 @@ class Posterior:
             return self._built[build, variant]
 
     @property
-    def system(self) -> LaplaceSystem:
-        return self._once(build_system, self.precision, self._weights, self._choice, None, "variances")
+    def system(self) -> System:
+        return self._once(System.build, self.precision, self._weights, self._choice, None, "variances")
 
     @property
     def approximation(self) -> Approximation:
@@ -179,15 +146,20 @@ class Posterior:
 
     @property
     def _low_rank(self) -> LowRank:
-        return self._once(low_rank_estimator, self.system, self._for_draws, self.options, self._seed)
+        return self._once(low_rank_estimator, self.system.sparse, self._for_draws, self.options, self._seed)
 
     def estimator(self, for_parts: bool) -> Estimator:
-        """Of the variances of f, or of its summands', which take more draws."""
+        """Of the sparse part's variances given the dense one: those of f, or its summands', which take more draws."""
         if self.options.variance != "auto":
             return self._low_rank
         for_parts = for_parts and len(self.design.components) > 1
         choices = self._for_draws, self.options, self._seed, for_parts
-        return self._once(make_estimator, self.system, self.design, *choices, variant=for_parts)
+        return self._once(make_estimator, self.system.sparse, self.design, *choices, variant=for_parts)
+
+    @property
+    def dense_root(self) -> Tensor:
+        """Y, where YYᵀ is what the dense part adds to the latent vector's covariance."""
+        return self._once(_dense_root, self.system, self._accuracy.border_error(len(self.mode)) / 100)
 
     @property
     def _for_draws(self) -> Accuracy:
@@ -195,8 +167,11 @@ class Posterior:
 
     def covariance_matmul(self, x: Tensor, roughly: bool = False) -> Tensor:
         """A⁻¹x, or a low-rank estimator's stand-in for it. Differentiable in x, and if it `is_tracked` in A."""
-        if self.options.variance != "auto" and not self.is_tracked:
-            return self._low_rank.matmul(x)
+        if (sparse := self.precision.sparse) is None and not self.is_tracked:
+            return self.dense_root @ (self.dense_root.T @ x)
+        if self.options.variance != "auto" and sparse is not None and not self.is_tracked:
+            own = pad(self._low_rank.matmul(x[: len(sparse)]), (0, 0, 0, len(x) - len(sparse)))
+            return own + self.dense_root @ (self.dense_root.T @ x) if len(x) > len(sparse) else own
         if len(x) <= _MOST_INVERTED and self.system.preconditioner.exact and not self.is_tracked:
             return self._once(_inverse, self.system) @ x
         accuracy = self._rough if roughly else self._accuracy
@@ -211,7 +186,7 @@ class Posterior:
 
     def sample(self, count: int, random: Randomness) -> Tensor:
         """(N, count) joint draws of the latent vector about its mode. `Projection.sample` takes them to new points."""
-        return posterior_draws(self.system, self._rough, lambda rows: random.normal(rows, count))
+        return self.system.draws(self._rough, lambda rows: random.normal(rows, count))
 
     @property
     def _rough(self) -> Accuracy:

@@ -14,10 +14,10 @@ from ..._errors import require_neighbor_work
 from ..._progress import progress_bar
 from ...backends import Pattern
 from ...backends.pattern import require_tables
-from ...numerics.latent import SparseFactor, SparseRows, predictive_conditionals
+from ...numerics.latent import Field, SparseFactor, SparseRows, predictive_conditionals
 from ...numerics.latent.neighbor_matrices import jittered_root
 from .options import PredictionOptions
-from .posterior import Field, NeighborLookup
+from .posterior import NeighborLookup
 
 _PAIRS_PER_CHUNK = 2**24
 _ALL_IF_SMOOTH = 512  # Training locations
@@ -35,6 +35,8 @@ class Search:
     @property
     def takes_all(self) -> bool:
         """Whether every training location is a neighbour."""
+        if self.lookup.is_exact:
+            return True
         most = max(self.lookup.num_neighbors, _ALL_IF_SMOOTH * bool(self.options.smooth))
         return self.lookup.is_field and len(self.lookup.index) <= most and len(self.lookup.index.points) <= 4 * most
 
@@ -169,11 +171,11 @@ class _OnObserved(Projection):
     def _rows(self) -> SparseRows:
         with torch.set_grad_enabled(self.is_tracked):
             self._kept = self._kept or list(self._compute())  # They take no more room than the result.
-            columns, values, sizes, _ = zip(*(chunk.rows for chunk in self._kept), strict=True)
-            return SparseRows(self._joined(iter(columns)), self._joined(iter(values)), sizes[0])
+            columns, values, sizes, _, fulls = zip(*(chunk.rows for chunk in self._kept), strict=True)
+            return SparseRows(self._joined(iter(columns)), self._joined(iter(values)), sizes[0], is_full=fulls[0])
 
     def dense(self) -> Tensor:
-        columns, values, size, _ = self.sparse()
+        columns, values, size, *_ = self.sparse()
         return values.new_zeros(len(values), size).scatter_add(1, columns.long(), values)
 
 
@@ -188,7 +190,8 @@ class _OnEveryObserved(_OnObserved):
             half = torch.linalg.solve_triangular(root, field.between(field.points, self.features[points]), upper=False)
             values = torch.linalg.solve_triangular(root.T, half, upper=True).T.contiguous()
             residual = field.covariance.variances(self.features[points]) * (1 + jitter) - half.square().sum(0)
-            yield _Chunk(points, SparseRows(columns.repeat(len(points), 1), values, n), residual.clamp_min(0))
+            rows = SparseRows(columns.repeat(len(points), 1), values, n, is_full=True)
+            yield _Chunk(points, rows, residual.clamp_min(0))
 
     def dense(self) -> Tensor:
         return self.sparse().values
@@ -284,7 +287,7 @@ class OnAll(Projection):
 def project(field: Field, features: Tensor, search: Search) -> Projection:
     """The projection that the options ask for. Levels of a group are independent, so for them all are the same."""
     lookup = search.lookup
-    if lookup.is_field and search.options.condition_on == "all":
+    if lookup.is_field and search.options.condition_on == "all" and not lookup.is_exact:
         return OnAll(field, features, search)
     if search.takes_all:
         return _OnEveryObserved(field, features, search)

@@ -35,6 +35,8 @@ class Residuals:
         """The training locations that R uses, and R with only their columns."""
         rows = self.projection.sparse()
         assert rows is not None
+        if rows.is_full:
+            return torch.arange(rows.size, device=rows.columns.device), rows
         is_used = torch.zeros(rows.size, dtype=torch.bool, device=rows.columns.device)
         is_used[rows.columns] = True
         used = is_used.nonzero()[:, 0]

@@ -20,11 +20,11 @@ from ...likelihoods.predictive.points import square_root
 from ...likelihoods.semidefinite import positive_part
 from ...numerics.inference import LatentObservations
 from ...numerics.krylov import inverse_root
-from ...numerics.latent import Covariance, Geometry
+from ...numerics.latent import Covariance, Curvature, Geometry
 from ...numerics.neighbors.graph import on_host
 from ...numerics.solvers.accuracy import Accuracy, warn_unconverged
-from ...numerics.solvers.solves import checked_solve, posterior_draws
-from ...numerics.solvers.system import LaplaceSystem
+from ...numerics.solvers.solves import checked_solve
+from ...numerics.solvers.whole import System
 from .anchors import Anchors, LinkedPrior, PriorDraws, Shared
 from .joint import Joint, searches_for
 from .options import PredictionOptions
@@ -182,13 +182,13 @@ class _RegionDraws:
             accuracy, not self._sampler.for_sums or bool(self._sampler.summands)
         )
         if not self._is_part:
-            return lambda _, count: posterior_draws(system, accuracy, lambda rows: own.coarse_normal(rows, count))
+            return lambda _, count: system.draws(accuracy, lambda rows: own.coarse_normal(rows, count))
         weights = LatentObservations.as_matrices(posterior.sites.weights)
         positive, priors = positive_part(weights), []
         roots, nearby = square_root(positive), None
         if bool((positive - weights).abs().max() > 1e-9 * weights.abs().max()):
             system = system.on_precision()
-            nearby = LaplaceSystem.build(system.precision, design.weights(positive, False), system.preconditioner)
+            nearby = System.build(system.precision, Curvature(design, positive, False), system.preconditioner)
         for k, place in enumerate(design.places):
             features = self._geometries[k].features[design.layout.graphs[k].rows]
             links = self._sampler.anchors[self._twins[k]].links(features)
@@ -200,14 +200,16 @@ class _RegionDraws:
                 component.scale_or_one**0.5 * prior.draw(setting.shared(samples, count, place, True, True), own)
                 for component, prior, place in zip(design.components, priors, design.places, strict=True)
             ]
-            seed, rows = setting.stream(samples, 0).seed(), self._region.rows.to(roots.device)
+            common, rows = setting.stream(samples, 0), self._region.rows.to(roots.device)
+            seed = common.seed()
+            parts.append(common.normal(len(design.summands), count))
             noise = design.t_matmul(roots @ normal_by_row(rows, (roots.shape[1], count), seed))
             pull = system.precision.matmul(torch.cat(parts)) + noise
             if nearby is None:
                 return checked_solve(system, accuracy, pull)
             tolerance, most = accuracy.solve_limits
             draws, converged = inverse_root(
-                system.iterated_matmul, lambda x: nearby.solve(x, tolerance / 10, most).solution, pull, tolerance, most
+                system.matmul, lambda x: nearby.solve(x, tolerance / 10, most).solution, pull, tolerance, most
             )
             if not converged:
                 warn_unconverged("random draws", system.preconditioner.name)
@@ -251,6 +253,7 @@ class _RegionDraws:
 
         def project(batch: _Batch) -> Tensor:
             draws = {k: residuals[self._twins[k]].draw(shared, sampler.random) for k, shared in batch.priors.items()}
-            return joint.combined(batch.latent, {k: sampler.paired(x, batch.latent.shape[1]) for k, x in draws.items()})
+            draws = {k: sampler.paired(x, batch.latent.shape[1]) for k, x in draws.items()}
+            return joint.combined(batch.latent, draws, sampler.summands)
 
         return project

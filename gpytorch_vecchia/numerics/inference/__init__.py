@@ -1,6 +1,7 @@
 """Gaussian approximations of the posterior under a Vecchia prior, and their marginal likelihoods."""
 
-from .approximation import Approximation, weighted
+from ..latent import weighted
+from .approximation import Approximation
 from .evidence import Diagnostics, Evidence, evidence_of
 from .kinds import advised_kind, kind_for, kind_named
 from .latent_observations import LatentObservations

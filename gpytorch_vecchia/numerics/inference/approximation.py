@@ -7,21 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..latent import Design
+from ..latent import Design, weighted
 from ..solvers.accuracy import Accuracy
-from ..solvers.solves import posterior_draws
-from ..solvers.system import LaplaceSystem
-from .latent_observations import LatentObservations
+from ..solvers.whole import System
 from .sites import Sites
-
-
-def weighted(weights: Tensor, x: Tensor) -> Tensor:
-    """Each row's W, given as (n,) or (n, c, c), times (n, c, k)."""
-    return LatentObservations.as_matrices(weights) @ x
 
 
 class Approximation(NamedTuple):
     """The sites act as Gaussian data with covariance C = ZQ⁻¹Zᵀ + W⁻¹, and `system` is A = Q + ZᵀWZ.
+
+    Here Z and Q include the dense part.
 
     Values by row are (n, c, k), and latent vectors (N, k).
     """
@@ -29,7 +24,7 @@ class Approximation(NamedTuple):
     design: Design
     mode: Tensor
     sites: Sites
-    system: LaplaceSystem
+    system: System
 
     @torch.no_grad()
     def smooth(
@@ -42,7 +37,7 @@ class Approximation(NamedTuple):
         pull = self.design.t_matmul(weighted(self.sites.weights, rows) - shifts)
         if start is None:
             return self.system.solve(pull, tolerance, 1000).solution
-        left = pull - self.system.weights.plus(self.system.precision, start)
+        left = pull - self.system.matmul(start)
         return start + self.system.solve(left, tolerance, 1000).solution
 
     @torch.no_grad()
@@ -67,4 +62,4 @@ class Approximation(NamedTuple):
 
     def draws(self, accuracy: Accuracy, noise: Callable[[int], Tensor]) -> Tensor:
         """Of the latent vector about its mean, as `posterior_draws` gives them."""
-        return posterior_draws(self.system, self.for_draws(accuracy), noise)
+        return self.system.draws(self.for_draws(accuracy), noise)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..latent import SparseFactor
+from ..latent import Precision
 from ..solvers import Solver
 from .kinds import advised_kind
 from .latent_observations import LatentObservations
@@ -38,7 +38,7 @@ class LaplaceError(NamedTuple):
 
 @torch.no_grad()
 def laplace_error(
-    precision: SparseFactor, data: LatentObservations, b: Tensor, sites: Sites, solver: Solver
+    precision: Precision, data: LatentObservations, b: Tensor, sites: Sites, solver: Solver
 ) -> LaplaceError:
     """Given the mode b and the sites there. It costs about one evaluation."""
     loop, n = Loop(advised_kind(data.rows), precision, data, solver, 0), len(data.mean)

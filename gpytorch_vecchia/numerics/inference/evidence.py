@@ -6,9 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..latent import SparseFactor
+from ..latent import Curvature, Precision
 from ..operators.system import SystemLinearOperator
 from ..solvers import IterativeSolver, Solver
+from ..solvers.border import border_logdet
+from ..solvers.exact import Exact
+from ..solvers.system import LogdetEstimate
 from .approximation import Approximation
 from .latent_observations import LatentObservations
 from .loop import Loop, settle_sites
@@ -56,7 +59,10 @@ class Evidence(NamedTuple):
 
 
 def evidence_of(kind: Inference, data: LatentObservations, solver: Solver, seed: int, start: Start) -> Evidence:
-    """The kind's data term − ½ bᵀQb − ½ log det(Q + ZᵀWZ) + ½ log det Q, with b the posterior mean."""
+    """The kind's data term − ½ bᵀQb − ½ log det(Q + ZᵀWZ) + ½ log det Q, with b the posterior mean.
+
+    A dense part adds − ½ log det S.
+    """
     precision, jitters = data.design.precision()
     mode, sites = settle_sites(kind, precision.detach(), data, solver, seed, start)
     return _evidence_at(kind, data, precision, max(jitters), mode, sites, solver, seed)
@@ -73,10 +79,18 @@ def offset_evidence(
     return _evidence_at(kind, data, precision, 0.0, mode, sites, solver, seed).value
 
 
+def _sparse_log_ratio(precision: Precision, curvature: Curvature, solver: Solver, seed: int) -> LogdetEstimate:
+    """log det AQ⁻¹."""
+    if precision.sparse is None:
+        return LogdetEstimate(precision.dense.new_zeros(()), 0.0, 0, True, Exact.name)
+    estimate = SystemLinearOperator.in_layout(precision.sparse, curvature.sparse, solver, seed).estimate_logdet()
+    return estimate._replace(value=estimate.value - precision.sparse.logdet())
+
+
 def _evidence_at(
     kind: Inference,
     data: LatentObservations,
-    precision: SparseFactor,
+    precision: Precision,
     jitter: float,
     mode: Mode,
     sites: Sites,
@@ -87,7 +101,13 @@ def _evidence_at(
     fit, weights = kind.data_term(data, mode, sites, pull, solver)
     fit = fit - 0.5 * (mode.value @ pull)
     with torch.set_grad_enabled(fit.requires_grad):
-        logdet = SystemLinearOperator.in_layout(precision, data.pooled(weights), solver, seed).estimate_logdet()
+        logdet = _sparse_log_ratio(precision, data.pooled(weights), solver, seed)
+    if len(precision.dense):
+        with torch.no_grad():
+            mode = mode._replace(system=mode.system.reweighted(data.pooled(weights.detach())))
+        with torch.set_grad_enabled(fit.requires_grad):
+            border = mode.system.border(solver.accuracy.border_error(len(precision)))
+            fit = fit - 0.5 * border_logdet(precision, data.pooled(weights), border)
     diagnostics = Diagnostics(
         converged=mode.converged and logdet.converged,
         preconditioner=logdet.preconditioner,
@@ -97,4 +117,4 @@ def _evidence_at(
         jitter=jitter,
         inference=kind.name,
     )
-    return Evidence(fit - 0.5 * (logdet.value - precision.logdet()), diagnostics, mode, data, sites.detach(), kind)
+    return Evidence(fit - 0.5 * logdet.value, diagnostics, mode, data, sites.detach(), kind)

@@ -21,7 +21,7 @@ class Laplace(Inference):
     ) -> tuple[Tensor, Tensor]:
         """log p(y | f) at the mode b. With −½ bᵀQb it is stationary in b, so only W needs b's own derivative."""
         value = data.rows.log_prob(sites.centre)
-        if not (value.requires_grad or pull.requires_grad):
+        if data.rows.is_gaussian or not (value.requires_grad or pull.requires_grad):
             return value, sites.weights
         return value, data.rows.derivatives(data.latent(tracked_mode(data, mode, sites, pull, solver)))[2]
 

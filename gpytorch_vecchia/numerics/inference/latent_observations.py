@@ -2,12 +2,15 @@
 
 from torch import Tensor
 
-from ..latent import Design, Weights
+from ..latent import Curvature, Design
 from .observations import Observations
 
 
 class LatentObservations:
-    """The likelihood of b, with f = mean + Zb. Values by row have the shape of `mean`: (n,) or (n, c)."""
+    """The likelihood of b, with f = mean + Zb, where both include any dense part.
+
+    Values by row have the shape of `mean`: (n,) or (n, c).
+    """
 
     def __init__(self, observations: Observations, mean: Tensor, design: Design) -> None:
         self.rows, self.mean, self.design = observations, mean, design
@@ -28,9 +31,9 @@ class LatentObservations:
         """The rows' W as (n, c, c), whether or not there are several outputs."""
         return weights[:, None, None] if weights.dim() == 1 else weights
 
-    def pooled(self, weights: Tensor) -> Weights:
+    def pooled(self, weights: Tensor) -> Curvature:
         """ZᵀWZ, given the rows' W."""
-        return self.design.weights(self.as_matrices(weights), self.rows.outputs is not None and self.rows.separate)
+        return Curvature(self.design, self.as_matrices(weights), self.rows.outputs is not None and self.rows.separate)
 
     def derivatives(self, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The score in b, and the rows' curvature and W."""

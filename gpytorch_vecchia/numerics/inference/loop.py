@@ -16,11 +16,10 @@ from torch import Tensor
 from ..._errors import NonFiniteError
 from ..._warnings import quietly, warn_numerical
 from ...likelihoods.semidefinite import positive_part
-from ..latent import SparseFactor
+from ..latent import Precision
 from ..preconditioners import Preconditioner
 from ..solvers import Solver
-from ..solvers.selection import up_to_date
-from ..solvers.system import LaplaceSystem
+from ..solvers.whole import System
 from .latent_observations import LatentObservations
 from .marginals import Marginals, cavity_variances, marginal_variances
 from .mode import Mode, find_mode
@@ -35,7 +34,7 @@ _UPDATES = 4  # In a sweep
 
 
 def settle_sites(
-    kind: Inference, precision: SparseFactor, data: LatentObservations, solver: Solver, seed: int, start: Start
+    kind: Inference, precision: Precision, data: LatentObservations, solver: Solver, seed: int, start: Start
 ) -> tuple[Mode, Sites]:
     """The posterior mean and the sites. Only sites at the mode carry a gradient, which holds the mode fixed."""
     if kind.uses_variances:
@@ -43,12 +42,12 @@ def settle_sites(
     mode = find_mode(precision, data, solver, start.b)
     sites = tangent_sites(data, mode.value)
     with torch.no_grad():
-        return mode._replace(system=up_to_date(mode.system, data.pooled(sites.weights))), sites
+        return mode._replace(system=mode.system.up_to_date(data.pooled(sites.weights))), sites
 
 
 @torch.no_grad()
 def _settle(
-    kind: Inference, precision: SparseFactor, data: LatentObservations, solver: Solver, seed: int, start: Start
+    kind: Inference, precision: Precision, data: LatentObservations, solver: Solver, seed: int, start: Start
 ) -> tuple[Mode, Sites]:
     """From the `start` if its sites settle soon, and else from the mode."""
     loop, sweeps = Loop(kind, precision, data, solver, seed, start.tolerance), 0
@@ -86,7 +85,7 @@ class Loop:
     def __init__(
         self,
         kind: Inference,
-        precision: SparseFactor,
+        precision: Precision,
         data: LatentObservations,
         solver: Solver,
         seed: int,
@@ -104,7 +103,7 @@ class Loop:
             probes, tolerance = -(-solver.accuracy.probes // 2), max(solver.accuracy.tolerance_or(0), enough / 5)
             self._accuracy = replace(solver.accuracy, num_probes=probes, tolerance=tolerance)
 
-    def solve(self, system: LaplaceSystem, b: Tensor, sites: Sites) -> tuple[Tensor, Sites]:
+    def solve(self, system: System, b: Tensor, sites: Sites) -> tuple[Tensor, Sites]:
         """The posterior mean under `sites`, which are centred at b, and the same sites centred there."""
         residual = self._data.by_location(sites.score)[:, None] - self._precision.matmul(b[:, None])
         for _ in range(_RETREATS):
@@ -130,14 +129,14 @@ class Loop:
         cavity = cavity_variances(diagonal_of(marginals.variances), sites.own_weights, self._prior)
         return sites._replace(cavity=cavity if sites.cavity is None else sites.cavity.lerp(cavity, damping)), marginals
 
-    def update(self, system: LaplaceSystem, b: Tensor, sites: Sites, damping: float) -> tuple[Tensor, Sites, float]:
+    def update(self, system: System, b: Tensor, sites: Sites, damping: float) -> tuple[Tensor, Sites, float]:
         """Update every site and the mean, and say how far that was from leaving them alone."""
         updated, mismatch = self._kind.update(self._data.rows, sites, damping)
         b, updated = self.solve(system, b, updated)
         moved = (updated.centre - sites.centre) / sites.deviations / damping
         return b, updated, float((mismatch + moved.square()).mean().sqrt())
 
-    def sweep(self, system: LaplaceSystem, b: Tensor, sites: Sites, most: int = _MAX_SWEEPS) -> tuple[Mode, Sites]:
+    def sweep(self, system: System, b: Tensor, sites: Sites, most: int = _MAX_SWEEPS) -> tuple[Mode, Sites]:
         damping, before, least, stalled = 1.0, math.inf, math.inf, 0
         last_step: Tensor | None = None
         for sweep in range(1, most + 1):
@@ -159,9 +158,7 @@ class Loop:
             b, sites = self._refine(system, b, sites, damping, change)
         return Mode(b, system, most, False), sites
 
-    def _refine(
-        self, system: LaplaceSystem, b: Tensor, sites: Sites, damping: float, change: float
-    ) -> tuple[Tensor, Sites]:
+    def _refine(self, system: System, b: Tensor, sites: Sites, damping: float, change: float) -> tuple[Tensor, Sites]:
         """Go on updating under the same cavity variances, for as long as that pays."""
         enough = max(0.15 * change, 3 * self._tolerance)
         for _ in range(_UPDATES - 1):

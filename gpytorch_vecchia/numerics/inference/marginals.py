@@ -8,19 +8,20 @@ import torch
 from torch import Tensor
 
 from ...likelihoods.derivatives import ordinary
-from ..latent import Design, Loadings, SparseFactor, SparseRows
+from ..latent import Design, Loadings, Precision, SparseFactor, SparseRows
 from ..preconditioners import Preconditioner
 from ..preconditioners.coupled import Rearranged
 from ..preconditioners.reweighted import Reweighted
 from ..solvers.accuracy import Accuracy
 from ..solvers.selection import Choice, build_system
 from ..solvers.system import LaplaceSystem
+from ..solvers.whole import System
 from .latent_observations import LatentObservations
 
 
 class Marginals(NamedTuple):
     variances: Tensor  # In the shape of the rows' W
-    system: LaplaceSystem
+    system: System
     converged: bool
 
 
@@ -41,24 +42,20 @@ def _rank_one_terms(design: Design, weights: Tensor, jointly: bool) -> tuple[Ten
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def marginal_variances(
+def _of_sparse_part(
     precision: SparseFactor,
     data: LatentObservations,
     weights: Tensor,
     choice: Choice,
     accuracy: Accuracy,
     seed: int,
-    hint: Preconditioner | None = None,
-    jointly: bool = True,
-) -> Marginals:
+    hint: Preconditioner | None,
+    jointly: bool,
+) -> tuple[Tensor, LaplaceSystem, bool]:
     """ZA⁻¹Zᵀ on the diagonal, as the derivative of log det A in the rows' W.
 
     The preconditioner's share of that is exact, and the probes see only the difference from it. Where a row's own datum
-    dominates, the difference all but vanishes, so 1 − Wv stays accurate too. A `choice` that is not exact is ignored,
-    since only the sparse factors are near enough to A row by row.
-
-    Args:
-        jointly: whether the covariances between a row's outputs are needed too.
+    dominates, the difference all but vanishes, so 1 − Wv stays accurate too.
     """
     data, design = copy(data), copy(data.design)
     data.design = design
@@ -67,7 +64,7 @@ def marginal_variances(
         values, scale, leaf = map(ordinary, (precision.values, precision.scale, weights))
     factor = SparseFactor(precision.pattern, values, scale)
     leaf, exact = leaf.requires_grad_(), isinstance(choice, Preconditioner) and choice.exact
-    system = build_system(factor, data.pooled(leaf), choice if exact else "auto", hint, "marginals")
+    system = build_system(factor, data.pooled(leaf).sparse, choice if exact else "auto", hint, "marginals")
     if isinstance(system.approximation, Rearranged):
         terms = _rank_one_terms(design, leaf, jointly)
         system = replace(system, approximation=Reweighted(system.approximation, *terms))
@@ -75,7 +72,33 @@ def marginal_variances(
         accuracy = replace(accuracy, num_probes=min(accuracy.probes, max(accuracy.probes // 2, 16)))
     estimate = system.logdet(accuracy, seed)
     (variances,) = torch.autograd.grad(estimate.value, leaf)
-    return Marginals(variances if variances.dim() == 1 else (variances + variances.mT) / 2, system, estimate.converged)
+    return variances if variances.dim() == 1 else (variances + variances.mT) / 2, system, estimate.converged
+
+
+@torch.no_grad()
+def marginal_variances(
+    precision: Precision,
+    data: LatentObservations,
+    weights: Tensor,
+    choice: Choice,
+    accuracy: Accuracy,
+    seed: int,
+    hint: Preconditioner | None = None,
+    jointly: bool = True,
+) -> Marginals:
+    """A `choice` that is not exact is ignored, since only the sparse factors are near enough to A row by row.
+
+    Args:
+        jointly: whether the covariances between a row's outputs are needed too.
+    """
+    variances, sparse, converged = torch.zeros_like(weights), None, True
+    if precision.sparse is not None:
+        options = choice, accuracy, seed, hint, jointly
+        variances, sparse, converged = _of_sparse_part(precision.sparse, data, weights, *options)
+    system = System(precision, data.pooled(weights), sparse)
+    if len(precision.dense):
+        variances = variances + system.border(accuracy.border_error(len(precision))).variances().view_as(weights)
+    return Marginals(variances, system, converged)
 
 
 def cavity_variances(variances: Tensor, weights: Tensor, prior: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..._errors import NonFiniteError
 from ..._warnings import warn_numerical
-from ..latent import SparseFactor
+from ..latent import Precision
 from ..solvers import Solver
-from ..solvers.system import LaplaceSystem
+from ..solvers.whole import System
 from .latent_observations import LatentObservations
 
 _MAX_ITERATIONS = 200
@@ -22,7 +22,7 @@ _STALE = 0.3  # The preconditioner is rebuilt once W has moved by this fraction.
 
 class Mode(NamedTuple):
     value: Tensor
-    system: LaplaceSystem  # The last step's, whose preconditioner is still good at the mode
+    system: System  # The last step's, whose preconditioner is still good at the mode
     iterations: int
     converged: bool
 
@@ -61,12 +61,12 @@ def _has_moved(old: Tensor, new: Tensor) -> bool:
 
 
 @torch.no_grad()
-def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver, start: Tensor | None) -> Mode:
+def find_mode(precision: Precision, data: LatentObservations, solver: Solver, start: Tensor | None) -> Mode:
     """Start from zero, or from `start` if that is better. With several modes possible, always start from zero."""
     accuracy, n = solver.accuracy, len(precision)
     # The squared Newton decrement below which the next step is the last. Small problems can afford more digits.
     threshold = n * max(min(1e-8, 1e-12 * n, 1e-2 * accuracy.tolerance_or(1e-3) ** 2), 1e-14)
-    b = pull = torch.zeros_like(precision.scale)
+    b = pull = precision.dense.new_zeros(n)
     value = data.rows.trial_log_prob(data.mean)
     if data.rows.log_concave and start is not None:
         push = precision.matmul(start[:, None])[:, 0]
@@ -84,7 +84,7 @@ def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver,
                 "weights at zero."
             )
         pooled = data.pooled(weights)
-        if system is None or _has_moved(system.weights.values, pooled.values):
+        if system is None or _has_moved(system.curvature.values, pooled.values):
             system = solver.newton_system(precision, pooled, system)
         gradient = (score - pull)[:, None]
         hessian = pooled if data.rows.log_concave else data.pooled(curvature)
@@ -93,9 +93,11 @@ def find_mode(precision: SparseFactor, data: LatentObservations, solver: Solver,
             # W overrates outliers and would creep, so it only sets a floor, which sinks while full steps succeed.
             floored = data.pooled(data.rows.floored(curvature, weights, damping))
             result = system.reweighted(floored).solve(gradient, tolerance, accuracy.iterations)
+        if data.rows.is_gaussian and precision.sparse is None:  # One exact step ends a quadratic problem.
+            return Mode(b + result.solution[:, 0], system, iterations, result.converged)
         step, push = result.solution[:, 0], precision.matmul(result.solution)[:, 0]
         decrement = float(step @ gradient[:, 0])
-        rounding = _ROUNDING * float(pooled.diagonal.sum())
+        rounding = _ROUNDING * float(pooled.trace)
         length, value = step_length(partial(_objective, data, b, pull, step, push), value, decrement, rounding)
         b, pull = b + length * step, pull + length * push
         damping = min(damping * (0.3 if length >= 1 else 3), 1.0)

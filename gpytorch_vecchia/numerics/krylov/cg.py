@@ -76,13 +76,15 @@ def conjugate_gradients(
     tolerance: float,
     max_iterations: int,
     bounds: Tensor | None = None,
+    dots: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> CGResult:
     """Solve for each column of `rhs` until its residual has fallen by `tolerance` in the P⁻¹ norm.
 
     With `bounds`, go on instead until its squared Euclidean norm is below ``tolerance² × bounds``. A column stops
     moving when it converges, so it does not depend on the others. The host waits for the device once an iteration.
+    `dots` gives the inner products of two matrices' columns, by default through the back end.
     """
-    dots = backend_for(rhs).column_dots
+    dots = dots or backend_for(rhs).column_dots
     residual = copy_of(rhs)
     preconditioned = precondition(rhs)
     direction = copy_of(preconditioned)

@@ -5,17 +5,21 @@ from contextlib import suppress
 from functools import cached_property, reduce
 
 import torch
+from gpytorch.kernels import MaternKernel, RBFKernel
 from linear_operator import to_dense
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ...adapter.copies import original
 from ...adapter.terms import Leaf, Reading, Term
 from ...backends import backend_for
+from ...kernels import GroupKernel
 
 _PAIRS_KEPT_FOR_BACKWARD = 2**24  # With more, the kernel runs again in the backward pass and keeps no temporaries.
 _PAIRS_PER_MATRIX = 128
 
+_UNIT = MaternKernel, RBFKernel, GroupKernel  # Kernels that are one at distance zero
 _Evaluate = Callable[..., Tensor]
 _Strategy = Callable[[_Evaluate, Tensor, Tensor], Tensor]
 
@@ -75,21 +79,33 @@ class Covariance:
         return len(self.terms) == 1 and self.terms[0].scale is None
 
     @cached_property
+    def _has_unit_variance(self) -> bool:
+        own = (original(leaf.kernel) for leaf in self.leaves)
+        return self.is_product and all(type(each) in _UNIT and "forward" not in vars(each) for each in own)
+
+    @cached_property
     @torch.no_grad()
     def silent(self) -> Tensor | None:
         """A mask of the rows whose variance is zero, so that the latent value is the mean. None if there are none."""
+        if self._has_unit_variance:
+            return None
         mask = self.variances(self.features) == 0
         return mask if bool(mask.any()) else None
 
     def variances(self, points: Tensor) -> Tensor:
         """k(x, x) for each row of `points`."""
+        if self._has_unit_variance:
+            return points.new_ones(len(points))
         strategy = self._strategy((_as_diagonal, _as_batch), self.features[:3], self.features[:3])
         return torch.cat([strategy(self._evaluate, x, x) for x in points.split(backend_for(points).PAIRS_PER_CHUNK)])
 
     def pairs(self, points: Tensor, first: Tensor, second: Tensor) -> Tensor:
         """k(points[first], points[second]) for each pair, followed by one zero."""
         sample = slice(len(first) - 1, None) if len(first) < 4 else slice(len(first) // 4, None, len(first) // 4)
-        strategy = self._strategy((_as_batch, _as_diagonal), points[first[sample]], points[second[sample]])
+        tried = (
+            torch.cat([points[rows[sample]], points[ends]]) for rows, ends in ((first, [0, -1]), (second, [-1, 0]))
+        )
+        strategy = self._strategy((_as_batch, _as_diagonal), *tried)
 
         def evaluate(rows1: Tensor, rows2: Tensor) -> Tensor:
             return strategy(self._evaluate, points.index_select(0, rows1), points.index_select(0, rows2))

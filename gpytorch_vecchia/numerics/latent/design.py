@@ -1,9 +1,10 @@
-"""The stacked latent vector b, its prior precision Q, and the map Z from it to the data rows."""
+"""The stacked latent vector, its prior precision, and the maps Z and U from it to the data rows."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from copy import copy
 from itertools import accumulate, pairwise
+from typing import cast
 
 import numpy as np
 import torch
@@ -12,41 +13,49 @@ from torch.nn.functional import pad
 
 from ..._errors import require_memory
 from ...backends import Pattern
-from ..neighbors import NeighborGraph
+from ..neighbors import Locations, NeighborGraph
 from ..neighbors.graph import distinct_rows, on_host
 from .conditionals import Conditionals, prior_conditionals
 from .covariance import Covariance
+from .dense import Integrated, columns_of, require_columns, side_by_side
 from .factor import SparseFactor
+from .field import Field
 from .plan import Plan
-from .structure import Signature, Structure, is_field, loadings_of
+from .structure import Component, Signature, Structure, is_field, loadings_of
 from .weights import Cells, Links, Weights
+from .whole import Precision
 
 
 class Layout:
     """The tables that follow from each component's graph. They are kept for as long as the graphs are.
 
     Attributes:
+        is_sparse: whether the graphs have neighbours. Only then are there patterns and cells.
         locations: (n, K), where each data row reads each component in the stacked vector.
         cell_of_row: (n,), the distinct combination of locations that each data row has.
         plans: the solvers' for each way of linking the components. A single component has none.
     """
 
     @torch.inference_mode(False)
-    def __init__(self, graphs: Sequence[NeighborGraph]) -> None:
-        self.graphs, self.pattern = graphs, Pattern.stack([graph.pattern for graph in graphs])
+    def __init__(self, graphs: Sequence[Locations]) -> None:
+        self.graphs, self.is_sparse = graphs, isinstance(graphs[0], NeighborGraph)
         starts = [0, *accumulate(len(graph.rows) for graph in graphs)]
         self.spans = [slice(*bounds) for bounds in pairwise(starts)]
         self.locations = torch.stack([graph.locations + starts[k] for k, graph in enumerate(graphs)], 1)
+        self._cells: dict[Links, Cells] = {}
+        self.plans: dict[Links | None, Plan] = defaultdict(Plan)
+        if not self.is_sparse:
+            return
+        self.patterns = [cast(NeighborGraph, graph).pattern for graph in graphs]
+        self.pattern = Pattern.stack(self.patterns)
         self._cell_rows, self.cell_of_row = graphs[-1].rows, graphs[-1].locations
         if any(graph is not graphs[-1] for graph in graphs):
             distinct = {id(graph): on_host(graph.locations) for graph in graphs}
             keys = np.stack(list(distinct.values()), 1)
             self._cell_rows, self.cell_of_row = map(self.pattern.upload, distinct_rows(keys))
-        self._cells: dict[Links, Cells] = {}
-        self.plans: dict[Links | None, Plan] = defaultdict(Plan)
 
     def __len__(self) -> int:
-        return len(self.pattern)
+        return self.spans[-1].stop
 
     def by_location(self, values: Tensor) -> Tensor:
         """Add up (n K, k) values, one for each entry of `locations`. With nothing to add, that runs on all threads."""
@@ -60,7 +69,7 @@ class Layout:
         twin.plans = defaultdict(Plan, {None: self.plans[None]})
         return twin
 
-    def serves(self, graphs: Sequence[NeighborGraph]) -> bool:
+    def serves(self, graphs: Sequence[Locations]) -> bool:
         return len(graphs) == len(self.graphs) and all(a is b for a, b in zip(graphs, self.graphs, strict=True))
 
     @torch.inference_mode(False)
@@ -73,23 +82,33 @@ class Layout:
 
 
 class Design:
-    """f = mean + Zb. b holds the structure's components in turn: groups, then fields, each from small to large.
+    """f = mean + Zb + Uc. The latent vector holds the structure's components, its dense terms, and any `integrated`.
+
+    The components come in turn: groups, then fields, each from small to large. They make up b, unless the model is
+    small. Then they lead c, and each one's values at its locations are its root times its part of c.
 
     Args:
         layout: an earlier design's, which is used again if the graphs are the same.
 
     Attributes:
         places: each component's place in the structure, which is the same for any rows.
+        columns: U as (n, c, k), or None if there is no dense part.
+        roots: each component's, or nothing unless the model is small.
+        summands: the kernel's summand for each column of the dense terms.
     """
 
     def __init__(
-        self, structure: Structure, graphs: Mapping[Signature, NeighborGraph], layout: Layout | None = None
+        self,
+        structure: Structure,
+        graphs: Mapping[Signature, Locations],
+        layout: Layout | None = None,
+        integrated: Integrated | None = None,
     ) -> None:
         ranks = {
             signature: (is_field(signature), len(graphs[signature].rows), i)
             for i, signature in enumerate(structure.signatures)
         }
-        self.structure, listed = structure, structure.components
+        self.structure, self.integrated, listed = structure, integrated, structure.components
         self.places = sorted(range(len(listed)), key=lambda k: ranks[listed[k].signature])
         self.components = [listed[k] for k in self.places]
         own, n = [graphs[component.signature] for component in self.components], len(structure.features)
@@ -97,47 +116,127 @@ class Design:
         require_memory(8 * n * len(own) * (len(own) - 1), request, remedy)
         self.layout = layout if layout is not None and layout.serves(own) else Layout(own)
         self.loadings = loadings_of(self.components, structure.features, training=True)
+        self._fields = {} if self.layout.is_sparse else self._new_fields([0.0] * len(own))
+        self.roots = list(map(self._root_of, self.components)) if self._fields else []
+        self.summands: list[int] = []
+        parts = [self._columns_of(k, root) for k, root in enumerate(self.roots)]
+        for term in structure.dense_terms:
+            parts.append(columns_of(term, structure.features))
+            self.summands += [term.summand] * parts[-1].shape[2]
+            require_columns(n * structure.outputs, len(self.summands))
+        parts += [] if integrated is None else [integrated.columns]
+        self.columns = side_by_side(parts) if parts else None
+        self._head = len(self.layout) * self.layout.is_sparse
 
-    def precision(self) -> tuple[SparseFactor, list[float]]:
-        """Q, and the jitter that each component needed."""
+    def _new_fields(self, jitters: list[float]) -> dict[Covariance, Field]:
+        parts = zip((component.covariance for component in self.components), self.layout.graphs, jitters, strict=True)
+        return {own: Field(own, own.features[graph.rows], jitter, graph.rows) for own, graph, jitter in parts}
+
+    def fields(self, jitters: list[float]) -> dict[Covariance, Field]:
+        """Each covariance at its locations, given the `precision`'s jitters."""
+        return self._fields or self._new_fields(jitters)
+
+    def _root_of(self, component: Component) -> Tensor:
+        root = self._fields[component.covariance].factorised()[0]
+        return root if component.scale is None else root * component.scale.sqrt()
+
+    def _columns_of(self, k: int, root: Tensor) -> Tensor:
+        own, (slopes, mixing) = root.index_select(0, self.layout.graphs[k].locations)[:, None], self.loadings
+        own = own if slopes is None else own * slopes[:, k, None, None]
+        if mixing is None and self.structure.outputs == 1:
+            return own
+        return own * (own.new_ones(self.structure.outputs).diag() if mixing is None else mixing)[:, k, None]
+
+    def precision(self) -> tuple[Precision, list[float]]:
+        """With the jitter that each component needed."""
+        dense = self.structure.features.new_ones(len(self.layout) - self._head + len(self.summands))
+        bounds = torch.zeros_like(dense)
+        if self.integrated is not None:
+            dense, bounds = torch.cat([dense, self.integrated.precisions]), torch.cat([bounds, self.integrated.bounds])
+        if not self.layout.is_sparse:
+            jitters = [float(self._fields[each.covariance].factorised()[1]) for each in self.components]
+            return Precision(None, dense, bounds), jitters
         known: dict[Covariance, Conditionals] = {}
         values, scales, width = [], [], self.layout.pattern.neighbors.shape[1]
-        for component, graph in zip(self.components, self.layout.graphs, strict=True):
+        for component, graph, pattern in zip(self.components, self.layout.graphs, self.layout.patterns, strict=True):
             if component.covariance not in known:
-                known[component.covariance] = prior_conditionals(component.covariance, graph.pattern, graph.rows)
+                known[component.covariance] = prior_conditionals(component.covariance, pattern, graph.rows)
             a, variances, _ = known[component.covariance]
             values.append(a if a.shape[1] == width else pad(a, (0, width - a.shape[1])))
             scales.append(1 / (variances if component.scale is None else variances * component.scale))
         factor = SparseFactor(
             self.layout.pattern, values[0] if len(values) == 1 else torch.cat(values), torch.cat(scales)
         )
-        return factor, [known[component.covariance].jitter for component in self.components]
+        return Precision(factor, dense, bounds), [known[component.covariance].jitter for component in self.components]
 
     @torch.no_grad()
     def prior_variances(self) -> Tensor:
-        """(n, c, c): the kernel's covariance of each row's outputs."""
-        own = {each: each.variances(each.features) for each in {component.covariance for component in self.components}}
-        parts = [own[each.covariance] * each.scale_or_one for each in self.components]
-        return self.loadings.of_outputs(torch.diag_embed(torch.stack(parts, 1)))
+        """(n, c, c): the prior covariance of each row's outputs, with integrated coefficients at their bounds."""
+        total = self.structure.features.new_zeros(())
+        if self.layout.is_sparse:
+            own = {each: each.variances(each.features) for each in {each.covariance for each in self.components}}
+            parts = [own[each.covariance] * each.scale_or_one for each in self.components]
+            total = self.loadings.of_outputs(torch.diag_embed(torch.stack(parts, 1)))
+        if (columns := self.columns) is None:
+            return total
+        if self.integrated is not None:
+            spreads = (self.integrated.precisions + self.integrated.bounds).rsqrt()
+            columns = columns * pad(spreads, (columns.shape[2] - len(spreads), 0), value=1.0)
+        return total + (
+            torch.linalg.vecdot(columns, columns)[:, None] if columns.shape[1] == 1 else columns @ columns.mT
+        )
+
+    @property
+    def kernel_size(self) -> int:
+        """The length of the latent vector without any integrated coefficients."""
+        return len(self.layout) + len(self.summands)
 
     def by_component(self, x: Tensor, rows: slice = slice(None)) -> Tensor:
-        """From (N, k) to (n, K, k): each component's value at each data row."""
+        """From b as (N, k) to (n, K, k): each component's value at each data row."""
         locations = self.layout.locations[rows]
         return _rows_of(x, locations.flatten()).view(*locations.shape, -1)
 
-    def from_rows(self, values: Tensor | None) -> Tensor | None:
-        """The latent vector that :meth:`by_component` turned into (n, K) `values`, perhaps under other graphs."""
-        if values is None or values.shape != self.layout.locations.shape:
-            return None
-        return torch.cat([column[graph.rows] for column, graph in zip(values.T, self.layout.graphs, strict=True)])
+    def portable(self, latent: Tensor) -> Tensor:
+        """A latent vector with b by data row, so that it outlives the graphs, and without integrated coefficients."""
+        head = self.by_component(latent[:, None]).flatten() if self._head else latent[:0]
+        return torch.cat([head, latent[self._head : self.kernel_size]]) if self.columns is not None else head
 
-    def matmul(self, x: Tensor) -> Tensor:
+    def from_portable(self, values: Tensor | None) -> Tensor | None:
+        """The latent vector, or None unless the `values` came from a design of the same form."""
+        size = self.layout.locations.numel() * self.layout.is_sparse
+        if values is None or len(values) != size + self.kernel_size - self._head:
+            return None
+        by_row = zip(values[:size].view(len(self.layout.locations), -1).T, self.layout.graphs, strict=False)
+        latent = torch.cat([*(column[graph.rows] for column, graph in by_row), values[size:]])
+        return latent if self.integrated is None else pad(latent, (0, len(self.integrated.bounds)))
+
+    def sparse_matmul(self, x: Tensor) -> Tensor:
         """Zx, from (N, k) to (n, c, k)."""
         return self.loadings.matmul(self.by_component(x))
 
-    def t_matmul(self, x: Tensor) -> Tensor:
+    def sparse_t_matmul(self, x: Tensor) -> Tensor:
         """Zᵀx, from (n, c, k) to (N, k)."""
         return self.layout.by_location(self.loadings.t_matmul(x).flatten(0, 1))
+
+    def matmul(self, x: Tensor) -> Tensor:
+        """[Z U]x, as (n, c, k)."""
+        if self.columns is None:
+            return self.sparse_matmul(x)
+        dense = (self.columns.flatten(0, 1) @ x[self._head :]).view(*self.columns.shape[:2], -1)
+        return dense + self.sparse_matmul(x[: self._head]) if self._head else dense
+
+    def t_matmul(self, x: Tensor) -> Tensor:
+        """[Z U]ᵀx, from (n, c, k)."""
+        if self.columns is None:
+            return self.sparse_t_matmul(x)
+        dense = self.columns.flatten(0, 1).T @ x.flatten(0, 1)
+        return torch.cat([self.sparse_t_matmul(x), dense]) if self._head else dense
+
+    def of_summand(self, summand: int, x: Tensor) -> Tensor:
+        """Latent vectors with zeros outside one summand's part, if no component spans two."""
+        sizes = [len(graph.rows) for graph in self.layout.graphs]
+        own = np.append(np.repeat([each.terms[0].summand for each in self.components], sizes), self.summands) == summand
+        return x * pad(torch.from_numpy(own).to(x), (0, len(x) - len(own)))[:, None]
 
     def weights(self, rows: Tensor, separate: bool) -> Weights:
         """ZᵀWZ, given W as (n, c, c). If it is `separate`, only components that share an output are coupled."""

@@ -14,8 +14,6 @@ from .structure import Signature, Structure, is_field, is_group
 
 Metric = Callable[[Tensor], Tensor]
 _SAMPLED_ROWS = 256
-_USUAL_NEIGHBORS, _FEW_LOCATIONS = 20, 128
-_MOST_ENTRIES = 2**19  # Rows times neighbours, since all components are stored as wide as the widest
 
 
 class Geometry:
@@ -38,23 +36,19 @@ class Geometry:
         aliased = [leaf._replace(columns=tuple(structure.aliases[j] for j in leaf.columns)) for leaf in leaves]
         groups = [leaf for each in self._covariances for leaf in each.leaves if is_group(leaf)]
         self.keys = canonical(self.features, aliased + groups)[:, sorted({column for _, column in signature})]
-        self._metric: Metric = KernelMetric(self.features, aliased) if self.is_field else _origin
+        self._aliased = aliased
         self._users = metric if self.is_field else None
         # The user's metric serves all graphs, so each sees the other graphs' columns as constants.
         others = {column for each in structure.signatures for _, column in each}
         others -= {column for role, column in signature if role != "group"}
         self._foreign = [j for j, alias in enumerate(structure.aliases) if alias in others]
 
-    def num_neighbors(self, wanted: int, locations: int | None = None) -> int:
-        """A field whose few locations repeat takes them all, unless that is dear or fewer than usual are wanted."""
-        if not self.is_field:
-            return 1
-        rows = len(self.features)
-        if locations is None and wanted >= _USUAL_NEIGHBORS:
-            locations = len(distinct_rows(on_host(self.keys[: 4 * _FEW_LOCATIONS]))[0])
-            locations = len(distinct_rows(on_host(self.keys))[0]) if locations <= _FEW_LOCATIONS else rows
-        few = locations is not None and locations <= min(_FEW_LOCATIONS, rows // 2, _MOST_ENTRIES // rows)
-        return max(wanted, locations or 0) if few and wanted >= _USUAL_NEIGHBORS else wanted
+    @cached_property
+    def _metric(self) -> Metric:
+        return KernelMetric(self.features, self._aliased) if self.is_field else _origin
+
+    def num_neighbors(self, wanted: int) -> int:
+        return wanted if self.is_field else 1
 
     @property
     def levels(self) -> Tensor:

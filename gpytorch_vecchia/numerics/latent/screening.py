@@ -18,7 +18,7 @@ from .covariance import Covariance
 from .design import Design
 from .geometry import Geometry
 from .neighbor_matrices import jittered_root
-from .weights import Weights
+from .whole import Curvature
 
 _POINTS, _PATCH = 48, 256  # Locations
 _MOST_FIELDS = 8
@@ -95,7 +95,7 @@ class Screening:
         return 0.0
 
     def _takes_all(self, m: int) -> bool:
-        return self.geometry.num_neighbors(m, len(self)) >= len(self) - 1
+        return m >= len(self) - 1
 
     def for_fit(self, m: int, most: int) -> int:
         """m, doubled for as long as that is too few, but at `most` so many."""
@@ -114,11 +114,17 @@ class Screening:
         return len(self) if m < len(self) <= min(_MOST_TAKEN, (m**3 / 3) ** 0.5) and m > least else m
 
 
-def screenings(design: Design, weights: Weights, geometries: Sequence[Geometry]) -> Iterator[Screening]:
-    """One for each of the first few covariances of fields."""
+def screenings(design: Design, curvature: Curvature, geometries: Sequence[Geometry]) -> Iterator[Screening]:
+    """One for each of the first few covariances of fields. A small model has none to judge."""
     known, seen = {each.signature: each for each in geometries}, set[Covariance]()
     for component, graph, span in zip(design.components, design.layout.graphs, design.layout.spans, strict=True):
         geometry = known[component.signature]
-        if geometry.is_field and component.covariance not in seen and len(seen) < _MOST_FIELDS:
+        if (
+            design.layout.is_sparse
+            and geometry.is_field
+            and component.covariance not in seen
+            and len(seen) < _MOST_FIELDS
+        ):
             seen.add(component.covariance)
-            yield Screening(component.covariance, geometry, graph.rows, weights.diagonal[span] * component.scale_or_one)
+            precisions = curvature.sparse.diagonal[span] * component.scale_or_one
+            yield Screening(component.covariance, geometry, graph.rows, precisions)

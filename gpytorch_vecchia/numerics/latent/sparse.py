@@ -17,8 +17,11 @@ class SparseRows(NamedTuple):
     values: Tensor
     size: int
     schedule: Schedule | None = None  # With one, threads share the rows of a transposed product too.
+    is_full: bool = False  # Whether every row lists all the columns in order, so that `values` is the matrix
 
     def matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
+        if self.is_full:
+            return (self.values.T if transposed else self.values) @ x
         backend, size, schedule = backend_for(x), self.size, self.schedule
 
         def product(columns: Tensor, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
@@ -35,7 +38,7 @@ class SparseRows(NamedTuple):
         return with_derivative(lambda: product(*saved, transposed), derivative, saved[1:], saved)
 
     def select(self, rows: Tensor | slice) -> "SparseRows":
-        return SparseRows(self.columns[rows], self.values[rows], self.size)
+        return SparseRows(self.columns[rows], self.values[rows], self.size, is_full=self.is_full)
 
 
 def unit_columns(size: int, rows: Tensor) -> Tensor:

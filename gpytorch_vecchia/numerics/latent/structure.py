@@ -1,6 +1,8 @@
 """A kernel's terms gathered into independent components, each a scalar process on one neighbour graph."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -64,21 +66,32 @@ def _first_equal_columns(reading: Reading) -> list[int]:
     return result
 
 
+def _as_field(term: Term) -> Term:
+    if term.basis is None or not term.basis.leaf.kernel.has_lengthscale:
+        return term
+    return replace(term, leaves=(term.basis.leaf,), basis=None)
+
+
 class Structure:
     """The components of a covariance. Terms with the same signature, slopes and mixing merge into one.
 
     Attributes:
         aliases: for each column of the features, the one that stands for it in signatures.
+        dense_terms: those of low rank, which are no components. If all are, one component has no variance.
 
     Args:
         split: keep the kernel's summands apart.
+        as_fields: whether random features count as the field that they stand for, as when their range is judged.
     """
 
-    def __init__(self, reading: Reading, split: bool = False) -> None:
+    def __init__(self, reading: Reading, split: bool = False, as_fields: bool = False) -> None:
         self.features, self.outputs, self.terms = reading.features, reading.outputs, reading.terms
-        self.aliases = _first_equal_columns(reading)
+        self.reading, self.aliases = reading, _first_equal_columns(reading)
+        listed = list(map(_as_field, reading.terms)) if as_fields else reading.terms
+        self.dense_terms = [term for term in listed if not term.leaves]
+        nothing = Term(scale=self.features.new_zeros(()), mixing=listed[0].mixing, summand=listed[0].summand)
         merged: dict[tuple[Any, ...], list[Term]] = {}
-        for term in reading.terms:
+        for term in [term for term in listed if term.leaves] or [nothing]:
             slopes = term.slopes, tuple((blend.source, blend.columns) for blend in term.blends)
             key = self._signature(term), slopes, term.mixing and term.mixing.source, term.summand * split
             merged.setdefault(key, []).append(term)
@@ -110,7 +123,8 @@ class Structure:
 
     @property
     def is_one_field(self) -> bool:
-        (signature, *others), slopes = self.signatures, any(term.slopes or term.blends for term in self.terms)
+        signature, *others = self.signatures
+        slopes = any(term.slopes or term.blends or term.basis for term in self.terms)
         return not (others or slopes) and all(role != "group" for role, _ in signature)
 
     @property
@@ -118,15 +132,21 @@ class Structure:
         return any(len({term.summand for term in component.terms}) > 1 for component in self.components)
 
 
+def slope_of(term: Term, features: Tensor) -> Tensor | None:
+    """The product of the term's covariates in each row, if it has any."""
+    factors = [features[:, j] for j in term.slopes]
+    factors += [features[:, list(blend.columns)] @ blend.weights for blend in term.blends]
+    return reduce(torch.mul, factors) if factors else None
+
+
 def loadings_of(components: Sequence[Component], features: Tensor, training: bool = False) -> Loadings:
     """How the components enter the rows with these `features`. A `training` row without variance gets a zero."""
     columns = []
     for component in components:
-        factors = [features[:, j] for j in component.terms[0].slopes]
-        factors += [features[:, list(blend.columns)] @ blend.weights for blend in component.terms[0].blends]
+        slope = slope_of(component.terms[0], features)
         if training and component.covariance.silent is not None:
-            factors.append((~component.covariance.silent).double())
-        columns.append(torch.stack(factors).prod(0) if factors else None)
+            slope = (~component.covariance.silent).double() * (1 if slope is None else slope)
+        columns.append(slope)
     slopes = None
     if any(column is not None for column in columns):
         slopes = torch.stack([features.new_ones(len(features)) if each is None else each for each in columns], 1)

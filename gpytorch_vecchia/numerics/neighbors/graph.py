@@ -67,18 +67,35 @@ def _laid_out(tree: Tree, points: np.ndarray, order: np.ndarray, m: int, head: i
 
 
 @dataclass(frozen=True)
-class NeighborGraph:
-    """Locations are numbered in the pattern's layout, which keeps each after its neighbours.
+class Locations:
+    """The distinct places of some rows.
 
     Attributes:
-        pattern: each location's neighbours.
         rows: a data row at each location.
         locations: the location of each data row.
     """
 
-    pattern: Pattern
     rows: Tensor
     locations: Tensor
+
+    @staticmethod
+    def of(keys: Tensor) -> "Locations":
+        """Merge rows with equal `keys`."""
+        return Locations(*(torch.from_numpy(each).to(keys.device) for each in distinct_rows(on_host(keys))))
+
+    def on(self, device: torch.device) -> "Locations":
+        return Locations(self.rows.to(device), self.locations.to(device))
+
+    def merges_only_equal(self, keys: Tensor) -> bool:
+        """Whether rows that share a location still have equal `keys`."""
+        return len(self.rows) == len(self.locations) or torch.equal(keys[self.rows][self.locations], keys)
+
+
+@dataclass(frozen=True)
+class NeighborGraph(Locations):
+    """Locations with the `pattern` of their neighbours. Its layout numbers them, and keeps each after those."""
+
+    pattern: Pattern
 
     @classmethod
     def search(
@@ -107,13 +124,9 @@ class NeighborGraph:
         order, neighbors = _laid_out(tree, points, order, m, n if tiles is None else tiles[1])
         position = tables.inverse(order)
         pattern = Pattern(neighbors, keys.device, landmarks=position[landmarks], tiles=tiles)
-        return cls(pattern, pattern.upload(rows[order]), pattern.upload(position[groups]))
+        return cls(pattern.upload(rows[order]), pattern.upload(position[groups]), pattern)
 
     def on(self, device: torch.device) -> "NeighborGraph":
         if device == self.pattern.device:
             return self
-        return NeighborGraph(self.pattern.on(device), self.rows.to(device), self.locations.to(device))
-
-    def merges_only_equal(self, keys: Tensor) -> bool:
-        """Whether rows that share a location still have equal `keys`."""
-        return len(self.rows) == len(self.locations) or torch.equal(keys[self.rows][self.locations], keys)
+        return NeighborGraph(self.rows.to(device), self.locations.to(device), self.pattern.on(device))

@@ -1,5 +1,7 @@
 """The neighbours of test points."""
 
+from functools import cached_property
+
 import numpy as np
 from torch import Tensor
 
@@ -26,7 +28,10 @@ class NeighborIndex:
         if silent is not None and (useful := ~on_host(silent)[self._rows]).any():
             self._rows = self._rows[useful]
         self.points = on_host(coordinates)
-        self._tree = Tree(self.points[self._rows])
+
+    @cached_property
+    def _tree(self) -> Tree:
+        return Tree(self.points[self._rows])
 
     def __len__(self) -> int:
         return len(self._rows)

@@ -54,6 +54,13 @@ class Accuracy:
     def solve_limits(self) -> tuple[float, int]:
         return self.tolerance_or(1e-8), self.iterations
 
+    def border_error(self, n: int) -> float:
+        """The share of the dense part's precision that an inexact solve may add. A gradient feels its root.
+
+        Problems with few latent values can afford more digits.
+        """
+        return max(100 * self.tolerance_or(1e-3) ** 2 * min(n / 1e4, 1) ** 4, 1e-15)
+
     def probe_tolerance(self, n: int) -> float:
         """Each eigenvector holds 1/n of a probe, so the default shrinks with n to leave none unresolved."""
         return self.tolerance_or(min(1e-3, (0.1 / n) ** 0.5))

@@ -2,10 +2,10 @@
 
 from abc import ABC, abstractmethod
 
-from ..latent import SparseFactor, Weights
+from ..latent import Curvature, Precision
 from .accuracy import Accuracy
-from .selection import Choice, build_system
-from .system import LaplaceSystem
+from .selection import Choice
+from .whole import System
 
 
 class Solver(ABC):
@@ -26,7 +26,12 @@ class Solver(ABC):
         """The preconditioner of the steps to the mode."""
         return self.choice
 
-    def newton_system(self, precision: SparseFactor, weights: Weights, last: LaplaceSystem | None) -> LaplaceSystem:
+    @property
+    def takes_dense(self) -> bool:
+        """Whether a small model may go without the sparse part. A preconditioner that is named must get its work."""
+        return self.choice == "auto" or getattr(self.choice, "exact", False)
+
+    def newton_system(self, precision: Precision, curvature: Curvature, last: System | None) -> System:
         """The system of one step. The recipe that served the `last` one is tried first."""
         hint = None if last is None else last.preconditioner
-        return build_system(precision, weights, self.newton_choice, hint, "steps")
+        return System.build(precision, curvature, self.newton_choice, hint, "steps")

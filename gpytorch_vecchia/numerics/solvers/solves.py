@@ -2,24 +2,35 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Protocol
 
 from torch import Tensor
 
 from ..._warnings import is_quiet, quietly
 from ..krylov import CGResult, inverse_root
 from ..latent.autograd import with_derivative
+from ..preconditioners import Preconditioner
 from .accuracy import Accuracy, warn_unconverged
 from .system import LaplaceSystem
 
 
-def checked(result: CGResult, system: LaplaceSystem) -> Tensor:
+class Solvable(Protocol):
+    """The sparse part's system, or the whole one."""
+
+    @property
+    def preconditioner(self) -> Preconditioner: ...
+
+    def solve(self, rhs: Tensor, tolerance: float, max_iterations: int) -> CGResult: ...
+
+
+def checked(result: CGResult, system: Solvable) -> Tensor:
     """The solution, with a warning if conjugate gradients did not converge."""
     if not result.converged:
         warn_unconverged("a solve", system.preconditioner.name)
     return result.solution
 
 
-def checked_solve(system: LaplaceSystem, accuracy: Accuracy, x: Tensor) -> Tensor:
+def checked_solve(system: Solvable, accuracy: Accuracy, x: Tensor) -> Tensor:
     return checked(system.solve(x, *accuracy.solve_limits), system)
 
 
@@ -35,7 +46,7 @@ def posterior_draws(system: LaplaceSystem, accuracy: Accuracy, noise: Callable[[
     return draws
 
 
-def implicit_solve(system: LaplaceSystem, accuracy: Accuracy, x: Tensor, known: Tensor | None = None) -> Tensor:
+def implicit_solve(system: Solvable, accuracy: Accuracy, x: Tensor, known: Tensor | None = None) -> Tensor:
     """A⁻¹x for a detached system, differentiable in x. If the result is `known`, only the backward pass solves."""
     solve, quiet = partial(checked_solve, system, accuracy.resolved()), is_quiet()
 

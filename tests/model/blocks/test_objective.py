@@ -26,7 +26,7 @@ from tests.structured import (
     sum_model,
 )
 
-pytestmark = ANY_REACH
+pytestmark = [ANY_REACH, pytest.mark.usefixtures("sparse")]
 
 
 def total(model):

@@ -14,6 +14,8 @@ from tests.models import gradient, make_model, matern, moments, rand
 from tests.reference import DenseLaplace
 from tests.structured import SUMS, rows, sum_model
 
+pytestmark = pytest.mark.usefixtures("sparse")
+
 
 def correlations(covariance):
     deviations = covariance.diagonal().sqrt()

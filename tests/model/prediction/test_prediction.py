@@ -12,6 +12,8 @@ from tests.models import K, make_model, matern, moments, rand, with_values
 from tests.reference import DenseLaplace
 from tests.structured import SUMS, rows, sum_model
 
+pytestmark = pytest.mark.usefixtures("sparse")
+
 
 def relative_error(actual, expected):
     return (actual / expected - 1).square().mean().sqrt().item()
@@ -34,7 +36,7 @@ def test_variances_stay_precise_where_incomplete_cholesky_breaks_down(condition_
     model = make_model(3000, kernel=with_values(K.RBFKernel(), lengthscale=0.15), ordering="random")
     model.prediction_options = PredictionOptions(condition_on=condition_on)
     latent = model.eval()(rand(100, 2))
-    assert isinstance(model._vecchia_cache.predictor[1].system.approximation, TwoLevelFactor)
+    assert isinstance(model._vecchia_cache.predictor[1].system.sparse.approximation, TwoLevelFactor)
     assert relative_error(latent.variance, latent.covariance_matrix.diagonal()) < 0.015
 
 

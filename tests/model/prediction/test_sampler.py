@@ -13,6 +13,8 @@ from gpytorch_vecchia.model.prediction import anchors, projection, residuals
 from tests.analysis.reporting.test_totals import Outputs, dense
 from tests.models import K, Model, field, make_model, matern, rand, stock, with_values
 
+pytestmark = pytest.mark.usefixtures("sparse")
+
 DRAWS = torch.Size([2000])
 
 

@@ -20,6 +20,8 @@ from tests.structured import (
     sum_model,
 )
 
+pytestmark = pytest.mark.usefixtures("either_form")
+
 KINDS = [*SUMS, *OUTPUTS]
 CLOSE = {"rtol": 2e-5, "atol": 2e-5, "check_device": False}
 

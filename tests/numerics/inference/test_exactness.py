@@ -7,6 +7,8 @@ import torch
 from gpytorch_vecchia import CholeskySolver, PredictionOptions
 from tests.models import LIKELIHOODS, K, Model, assert_matches_dense, make_model, matern, rand, with_values
 
+pytestmark = pytest.mark.usefixtures("either_form")
+
 
 class Cauchy(K.Kernel):
     """A user's kernel that ignores `diag`."""

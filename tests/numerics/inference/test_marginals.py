@@ -11,6 +11,8 @@ from gpytorch_vecchia.numerics.solvers.exact import Exact
 from tests.models import make_model, matern
 from tests.structured import SUMS, batch, outputs_model, rows, sum_model
 
+pytestmark = pytest.mark.usefixtures("sparse")
+
 
 def classes():
     model = outputs_model("categorical", rows(2000))

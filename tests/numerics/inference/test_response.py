@@ -9,6 +9,8 @@ from gpytorch_vecchia import CholeskySolver
 from tests.models import gradient, make_model, matern, rand
 from tests.structured import SUMS, outputs_model, rows, sum_model
 
+pytestmark = pytest.mark.usefixtures("either_form")
+
 slow = pytest.mark.slow
 MODELS = {
     "ep": lambda: make_model(rows(30), "negative_binomial", matern(active_dims=[0, 1]), inference="ep"),

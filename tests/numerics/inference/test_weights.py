@@ -15,6 +15,8 @@ from tests.models import Model, evaluate, gradient, make_model, moments, objecti
 from tests.numerics.inference.test_components import build
 from tests.structured import rows
 
+pytestmark = pytest.mark.usefixtures("either_form")
+
 
 def weighted_and_repeated(model, counts):
     """With every point a neighbour, since a row of weight zero still has its place in the graph."""

@@ -10,7 +10,7 @@ from gpytorch_vecchia.operators import VecchiaPrecisionLinearOperator
 from tests.models import K, assert_matches_dense, evaluate, make_model, rand
 from tests.reference import DenseLaplace
 
-pytestmark = pytest.mark.filterwarnings("ignore:Negative variance")
+pytestmark = [pytest.mark.filterwarnings("ignore:Negative variance"), pytest.mark.usefixtures("either_form")]
 
 
 def inputs(n, share=0.5):

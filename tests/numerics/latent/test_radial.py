@@ -12,6 +12,8 @@ from gpytorch_vecchia.numerics.latent.profiles import radial_form
 from gpytorch_vecchia.numerics.neighbors import NeighborGraph
 from tests.models import K, rand, with_values
 
+pytestmark = pytest.mark.usefixtures("sparse")
+
 KERNELS = {
     "rough": lambda **options: K.MaternKernel(0.5, **options),
     "usual": lambda **options: K.MaternKernel(1.5, **options),

@@ -19,6 +19,8 @@ from tests.models import make_model, make_precision, rand
 from tests.numerics.inference.test_components import build
 from tests.structured import rows
 
+pytestmark = pytest.mark.usefixtures("sparse")
+
 
 def precision():
     return make_precision(30).detach()
@@ -33,7 +35,7 @@ def stacked():
     model = build("intercepts_and_slopes", rows(30), num_neighbors=4, solver=IterativeSolver("zirc"))
     with torch.no_grad():
         evidence = Engine(model).evidence(model(*model.train_inputs), model.likelihood, model.train_targets)
-    system = evidence.mode.system
+    system = evidence.mode.system.sparse
     assert len(system.precision.pattern.parts) > 1
     return SystemLinearOperator.in_layout(system.precision, system.weights, model.solver, 0)
 

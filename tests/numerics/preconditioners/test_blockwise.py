@@ -22,14 +22,16 @@ from tests.models import evaluate, gradient, rand
 from tests.numerics.inference.test_components import build
 from tests.structured import Outputs, labels, rows, scaled, space
 
+pytestmark = pytest.mark.usefixtures("sparse")
+
 
 def system_of(kind, device="cpu"):
     model = build(kind, rows(40), num_neighbors=5).to(device)
     engine = Engine(model)
     evidence = engine.evidence(engine.prior(*model.train_inputs), model.likelihood, model.train_targets)
     data = evidence.data
-    weights = data.pooled(data.derivatives(evidence.mode.value)[2])
-    return model, build_system(data.design.precision()[0], weights, "zirc")
+    weights = data.pooled(data.derivatives(evidence.mode.value)[2]).sparse
+    return model, build_system(data.design.precision()[0].sparse, weights, "zirc")
 
 
 def widened(system, interleaved):

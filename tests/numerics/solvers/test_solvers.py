@@ -12,6 +12,8 @@ from gpytorch_vecchia.preconditioners import ZIRCPreconditioner
 from tests.models import K, evaluate, gradient, make_factor, make_model, matern, rand, slope_and_difference
 from tests.reference import dense_matrix
 
+pytestmark = pytest.mark.usefixtures("sparse")
+
 NAMES = ["auto", "zirc", "vadu", "lva", "lrac", "diagonal", "pivoted_precision", "row_subset", "none"]
 
 

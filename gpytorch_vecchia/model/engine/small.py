@@ -1,0 +1,57 @@
+"""Which models are so small that all their components are best held exactly, in the dense part."""
+
+from collections.abc import Mapping, Sequence
+
+from ...numerics.latent import Geometry, Signature, Structure
+from ...numerics.latent.structure import is_field
+from ...numerics.neighbors import Locations, NeighborGraph
+from .choices import Choices
+from .data import TrainingData
+from .graphs import has_width, keys_of
+
+# In multiplications of a matrix product: the sparse machinery's fixed cost, and that of a row for each component
+_OVERHEAD, _PER_ROW = 1e8, 256
+_FIRST_ROWS = 2048  # They show that most large models are not small.
+
+
+def _is_cheaper(structure: Structure, sizes: Mapping[Signature, int], widths: Mapping[Signature, int]) -> bool:
+    rows, own = len(structure.features), [each.signature for each in structure.components]
+    size = sum(sizes[each] for each in own)
+    regressions = sum(sizes[each] * min(widths[each], sizes[each]) ** 3 / 3 for each in own)
+    return (rows * structure.outputs + size) * size**2 <= _OVERHEAD + _PER_ROW * rows * len(own) + regressions
+
+
+def exact_locations(
+    known: Mapping[Signature | None, Locations],
+    data: TrainingData,
+    structure: Structure,
+    geometries: Sequence[Geometry],
+    choices: Choices,
+) -> dict[Signature, Locations] | None:
+    """Each graph's locations, or None if the sparse form is cheaper or is what was asked for.
+
+    Args:
+        known: the graphs that these rows have so far. A model that has been searched stays sparse.
+    """
+    widths = {each.signature: each.num_neighbors(choices.num_neighbors) for each in geometries}
+
+    def if_suited(found: dict[Signature, Locations]) -> dict[Signature, Locations] | None:
+        sizes = {key: len(each.rows) for key, each in found.items()}
+        takes_all = all(widths[key] >= size - 1 for key, size in sizes.items() if is_field(key))
+        return found if (choices.chooses_neighbors or takes_all) and _is_cheaper(structure, sizes, widths) else None
+
+    def locations(geometry: Geometry) -> Locations:
+        own = known.get(geometry.signature)
+        if own is not None and own.rows.device == geometry.keys.device and own.merges_only_equal(geometry.keys):
+            return own
+        return Locations.of(keys_of(data, geometry))
+
+    searched = {key: each for key, each in known.items() if isinstance(each, NeighborGraph)}
+    own = [(searched.get(each.signature) or searched.get(None), each) for each in geometries]
+    if all(graph is not None and has_width(graph, geometry, choices.num_neighbors) for graph, geometry in own):
+        return None
+    known = {key: each for key, each in known.items() if key not in searched}
+    is_long = not known and data.size > _FIRST_ROWS
+    if is_long and not if_suited({each.signature: Locations.of(each.keys[:_FIRST_ROWS]) for each in geometries}):
+        return None
+    return if_suited({each.signature: locations(each) for each in geometries})

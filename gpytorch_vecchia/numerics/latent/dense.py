@@ -1,0 +1,55 @@
+"""The dense part Uc of f: terms of low rank, whose c is standard normal, and coefficients with a flat prior."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._errors import NonFiniteError, first_bad_row, require_memory
+from ...adapter.bases import roots_of
+from ...adapter.terms import Term
+from .structure import slope_of
+
+_COPIES = 6  # Of U, that an evaluation holds at once
+
+
+class Integrated(NamedTuple):
+    """Changes of the mean's coefficients that the evidence integrates over, as restricted maximum likelihood does.
+
+    A flat prior has no finite integral along a direction that runs to infinity, as for a level without a catch. So the
+    spread about the best value is bounded, while that value itself is free.
+
+    Attributes:
+        columns: (n, c, p), how each moves f.
+        precisions: (p,), a negligible prior, which keeps the best values finite.
+        bounds: (p,), the precision that only their spread feels.
+    """
+
+    columns: Tensor
+    precisions: Tensor
+    bounds: Tensor
+
+
+def require_columns(entries: int, width: int) -> None:
+    request = f"Working with {width:,} fixed effects and basis functions on {entries:,} rows"
+    require_memory(8 * _COPIES * (entries + width) * width, request, "Use fewer, or give the model a block_size")
+
+
+def columns_of(term: Term, features: Tensor) -> Tensor:
+    """(n, c, k) for a term without leaves."""
+    factors = features.new_ones(len(features), 1) if term.basis is None else term.basis.at(features)
+    if (slope := slope_of(term, features)) is not None:
+        factors = factors * slope[:, None]
+    if term.scale is not None:
+        factors = factors * roots_of(term.scale)
+    if not bool(factors.detach().sum().isfinite()):
+        row = first_bad_row(factors.isfinite().all(1))
+        raise NonFiniteError(f"The kernel is NaN or infinite in row {row}. Check its inputs and its parameters.")
+    if term.mixing is None:
+        return factors[:, None]
+    return (term.mixing.matrix[None, :, :, None] * factors[:, None, None]).flatten(2)
+
+
+def side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), 2)

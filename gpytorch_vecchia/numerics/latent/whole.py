@@ -1,0 +1,89 @@
+"""The prior's precision and the data's curvature on the whole latent vector: its sparse part, then its dense one."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .factor import SparseFactor
+from .weights import Weights
+
+if TYPE_CHECKING:
+    from .design import Design
+
+
+def weighted(weights: Tensor, x: Tensor) -> Tensor:
+    """Each row's W, given as (n,) or (n, c, c), times (n, c, k)."""
+    return weights.view(-1, 1, 1) * x if x.shape[1] == 1 else weights @ x
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """Q beside a diagonal. Batches of vectors are (N + k, columns).
+
+    Attributes:
+        sparse: Q, or None if the whole model is dense.
+        dense: (k,), the diagonal.
+        bounds: (k,), as in `Integrated`, and zero for the other columns.
+        smoothed: the last A⁻¹ZᵀWU that a system with this precision has found, from which the next starts.
+    """
+
+    sparse: SparseFactor | None
+    dense: Tensor
+    bounds: Tensor
+    smoothed: list[Tensor] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.dense) + (0 if self.sparse is None else len(self.sparse))
+
+    def detach(self) -> "Precision":
+        return replace(self, sparse=None if self.sparse is None else self.sparse.detach())
+
+    def _by_part(self, method: str, power: float, x: Tensor, **options: bool) -> Tensor:
+        if not len(self.dense):
+            return getattr(self.sparse, method)(x, **options)
+        tail = self.dense[:, None] ** power * x[-len(self.dense) :]
+        if self.sparse is None:
+            return tail
+        return torch.cat([getattr(self.sparse, method)(x[: len(self.sparse)], **options), tail])
+
+    def matmul(self, x: Tensor) -> Tensor:
+        return self._by_part("matmul", 1, x)
+
+    def solve(self, x: Tensor) -> Tensor:
+        return self._by_part("solve", -1, x)
+
+    def inverse_root_matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
+        """As `SparseFactor`'s."""
+        return self._by_part("inverse_root_matmul", -0.5, x, transposed=transposed)
+
+
+class Curvature:
+    """[Z U]ᵀW[Z U], given the rows' W as (n, c, c). It is `separate` if that is diagonal."""
+
+    def __init__(self, design: "Design", rows: Tensor, separate: bool) -> None:
+        self.design, self.rows, self._separate = design, rows, separate
+        self._is_tracked = torch.is_grad_enabled()
+
+    @cached_property
+    def sparse(self) -> Weights:
+        """ZᵀWZ, if the design has a sparse part."""
+        with torch.set_grad_enabled(self._is_tracked):
+            return self.design.weights(self.rows, self._separate)
+
+    @property
+    def values(self) -> Tensor:
+        """What shows how far it has moved from another."""
+        return self.sparse.values if self.design.columns is None else self.rows
+
+    @property
+    def trace(self) -> Tensor:
+        return (self.sparse.diagonal if self.design.columns is None else self.rows.diagonal(0, 1, 2)).sum()
+
+    def plus(self, precision: Precision, x: Tensor) -> Tensor:
+        """The posterior's precision times x."""
+        if precision.sparse is not None and self.design.columns is None:
+            return self.sparse.plus(precision.sparse, x)
+        return precision.matmul(x) + self.design.t_matmul(weighted(self.rows, self.design.matmul(x)))
