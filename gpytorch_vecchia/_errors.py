@@ -88,3 +88,8 @@ def first_bad_row(good: Tensor) -> Row | None:
     if bool(good.all()):
         return None
     return Row((~good).reshape(len(good), -1).any(1).byte().argmax())
+
+
+def listed(names: list[str], most: int = 8) -> str:
+    """For a message."""
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

@@ -19,6 +19,8 @@ from torch import Tensor
 
 from ..analysis.fitting import FitResult
 from ..analysis.fitting.fit import announce, fit_in_silence
+from ..analysis.fitting.problem import Problem, steady_training
+from ..analysis.fitting.unrestricted import maximise_likelihood
 from ..analysis.reporting import Aggregate, Summary, plot_residuals
 from ..analysis.reporting.comparison import Fitted
 from ..analysis.reporting.estimates import summary_of
@@ -29,15 +31,19 @@ from ..model.engine import Engine
 from ..model.migration.estimators import estimator_state, versioned
 from ..model.objective import objective_of
 from ..model.prediction import PredictionOptions
+from ..numerics.inference import Evidence
 from .description import Description
 from .effects import Effect, effect_of
 from .encoding import Encoding
 from .intake import Table, read_table
-from .models import TableGP, covariance
+from .models import TableGP
 from .readers import Numbers
 from .results import FixedEffects
 from .roles import Selection
+from .smooths import refine_smooths
 from .tables import as_frame, column_labels, column_of, require_same_labels
+from .term_kernels import covariance
+from .terms import Levels
 
 
 class Rows(NamedTuple):
@@ -46,6 +52,13 @@ class Rows(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     weights: np.ndarray | None
+
+
+class Outcome(NamedTuple):
+    """Of a fit, with its last evaluation if that is at hand."""
+
+    result: FitResult
+    evidence: Evidence | None
 
 
 def _as_tensor(values: np.ndarray, device: Any) -> Tensor:
@@ -80,6 +93,7 @@ class VecchiaEstimator(BaseEstimator):
     zero_formula: str | None = None  # Only a regressor takes one.
     adjacency: Any
     block_size: int | None
+    reml: bool
 
     def __getstate__(self) -> dict[str, Any]:
         return versioned(super().__getstate__())
@@ -140,7 +154,7 @@ class VecchiaEstimator(BaseEstimator):
     ) -> Effect:
         """A term's curve, levels or map on the scale of the latent function, as a table that has ``plot()``.
 
-        A curve is centred on its mean over the training rows. The levels of a fixed effect are as in `summary`.
+        A curve or a map is centred on its mean over the training rows. A fixed effect's levels are as in `summary`.
 
         Args:
             name: a term as the formula has it, or a column, which stands for all its own fixed effects and smooths.
@@ -242,15 +256,21 @@ class VecchiaEstimator(BaseEstimator):
         if not isinstance(self.inference, str) or self.inference not in ("auto", "laplace", "ep", "variational"):
             raise ValueError(f"inference must be 'auto', 'laplace', 'ep' or 'variational', not {self.inference!r}.")
         table = read_table(self, X, y, sample_weight, {name: key for name, key in row_data.items() if key is not None})
+        check_scalar(self.reml, "reml", (bool, np.bool_))
+        many = [term.name for each in table.predictors for term in each.terms if isinstance(term, Levels)]
+        if many and self.block_size is not None:
+            raise ValueError(
+                f"The fixed effect {many[0]} has too many levels to be shared by blocks. Leave out block_size."
+            )
         return table, Encoding(table.frame, table.weights, table.predictors, self._scales_inputs(), self.adjacency)
 
     def _seed(self) -> int:
         given = self.random_state
         return int(given if isinstance(given, Integral) else check_random_state(given).randint(2**31 - 1))
 
-    def _covariance(self, encoding: Encoding, unit_variance: bool = True, predictor: int = 0) -> Kernel:
+    def _covariance(self, encoding: Encoding, x: np.ndarray, unit_variance: bool = True, predictor: int = 0) -> Kernel:
         return covariance(
-            encoding, encoding.placed[predictor], scaled=self._scales_inputs(), unit_variance=unit_variance
+            encoding, encoding.placed[predictor], x, scaled=self._scales_inputs(), unit_variance=unit_variance
         )
 
     def _model(
@@ -272,28 +292,39 @@ class VecchiaEstimator(BaseEstimator):
             options["weights"] = _as_tensor(rows.weights, device)
         x, y = _as_tensor(rows.x, device), _as_tensor(rows.y, device)
         model = TableGP(x, y, likelihood.double(), kernels, encoding, outputs, **options).double().to(device)
+        observations = Engine(model).observations(outputs if outputs > 1 else None)
+        model.bound_levels(observations.is_gaussian)
+        model.reml = bool(self.reml)
         if self.inference == "auto":
-            model._choices = model._choices.with_advice(Engine(model).observations(outputs if outputs > 1 else None))
+            model._choices = model._choices.with_advice(observations)
         model.prediction_options = PredictionOptions(progress=bool(self.verbose), mean_uncertainty=True)
         return model
 
-    def _optimise(self, model: TableGP) -> FitResult:
-        """A default field that shrinks to stand in for a nugget is given one, and fitted again."""
+    @torch.enable_grad()
+    def _optimise(self, model: TableGP) -> Outcome:
+        """The fit goes on with more knots where a smooth needs them, and begins again if a field needs a nugget."""
         options, start = (self.max_iter, bool(self.verbose)), [p.detach().clone() for p in model.parameters()]
-        with torch.enable_grad():
-            result, findings = fit_in_silence(objective_of(model), *options)
-            if self.kernel is None and self.formula is None and any(finding.needs_nugget for finding in findings):
-                for parameter, value in zip(model.parameters(), start, strict=True):
-                    parameter.detach().copy_(value)
-                model.add_nugget()
-                result, findings = fit_in_silence(objective_of(model), *options)
+        result, findings, evidence = fit_in_silence(objective_of(model), *options)
+        if self.kernel is None and self.formula is None and any(finding.needs_nugget for finding in findings):
+            for parameter, value in zip(model.parameters(), start, strict=True):
+                parameter.detach().copy_(value)
+            model.add_nugget()
+            result, findings, evidence = fit_in_silence(objective_of(model), *options)
+        while self.max_iter and evidence is not None and refine_smooths(model, evidence):
+            earlier, (result, findings, evidence) = result, fit_in_silence(objective_of(model), *options)
+            result = replace(result, iterations=earlier.iterations + result.iterations)
+        if model._num_levels() and not self.reml:
+            with steady_training(mll := objective_of(model)):
+                maximise_likelihood(Problem(mll), lambda: None)
+            evidence = None
         announce(result, findings)
-        return result
+        return Outcome(result, evidence)
 
     def _keep(
-        self, X: Any, table: Table, encoding: Encoding, model: TableGP, result: FitResult, *y_units: float
+        self, X: Any, table: Table, encoding: Encoding, model: TableGP, outcome: Outcome, *y_units: float
     ) -> None:
-        coefficients = FixedEffects(model.eval(), encoding, *(y_units or (0.0, 1.0))).attributes(model)
+        (result, evidence), (centre, scale) = outcome, y_units or (0.0, 1.0)
+        coefficients = FixedEffects(model.eval(), encoding, centre, scale).attributes(model, evidence)
         validate_data(self, table.frame if hasattr(X, "columns") else table.frame.to_numpy(), skip_check_array=True)
         self.encoding_, self.model_, self.n_dropped_ = encoding, model, table.dropped
         self._column_labels = column_labels(X)

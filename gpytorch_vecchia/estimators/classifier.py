@@ -12,12 +12,11 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._errors import require_outputs
-from ..analysis.fitting import FitResult
 from ..analysis.reporting import leave_one_out
 from ..analysis.reporting.comparison import Fitted
 from ..analysis.reporting.totals import Summed
 from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, OrdinalLikelihood, ResponseDistribution
-from .base import Rows, VecchiaEstimator
+from .base import Outcome, Rows, VecchiaEstimator
 from .class_weights import class_factors, class_weights
 from .encoding import Encoding
 from .intake import class_labels
@@ -73,6 +72,8 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
             With a left-hand side, `fit` needs no y. It is code, so never take one from a stranger.
         adjacency: for a term ``areal(...)``, a mapping from each area to its neighbours, or a sparse matrix.
         block_size: as for :class:`~gpytorch_vecchia.VecchiaGP`.
+        reml: whether the fixed effects are integrated out when the other parameters are estimated. The log likelihood,
+            AIC and `compare` are those of maximum likelihood in either case.
 
     Attributes:
         classes_: the labels, in the order of `predict_proba`'s columns.
@@ -108,13 +109,14 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         formula: str | None = None,
         adjacency: Any = None,
         block_size: int | None = None,
+        reml: bool = True,
     ) -> None:
         self.kernel, self.multi_class, self.scale_inputs = kernel, multi_class, scale_inputs
         self.coordinates, self.linear, self.groups, self.offset = coordinates, linear, groups, offset
         self.num_neighbors, self.max_iter = num_neighbors, max_iter
         self.random_state, self.verbose, self.device = random_state, verbose, device
         self.inference, self.class_weight = inference, class_weight
-        self.formula, self.adjacency, self.block_size = formula, adjacency, block_size
+        self.formula, self.adjacency, self.block_size, self.reml = formula, adjacency, block_size, reml
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn the parameters from labels of any type.
@@ -130,7 +132,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         rows = Rows(encoding(table.frame), class_labels(table.y), table.weights)
         check_classification_targets(rows.y)
         classes, labels = np.unique(rows.y, return_inverse=True)
-        rows, count, kernels = rows._replace(y=labels), len(classes), [self._covariance(encoding)]
+        rows, count, kernels = rows._replace(y=labels), len(classes), [self._covariance(encoding, rows.x)]
         if count == 1:
             raise ValueError(f"A classifier needs at least two classes, but y has only one class: {classes[0]}.")
         if count > min(_MOST_CLASSES, max(_FEW_CLASSES, len(labels) // 2)):
@@ -183,13 +185,15 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
 
     def _fit_dirichlet(
         self, encoding: Encoding, rows: Rows, kernels: list[Kernel], count: int
-    ) -> tuple[TableGP, FitResult]:
+    ) -> tuple[TableGP, Outcome]:
         """The learned noise absorbs the labels' overlap. With many rows, the parameters come from a sample."""
 
         def model_of(rows: Rows) -> TableGP:
             labels = torch.tensor(rows.y, device="cpu")
             likelihood = DirichletClassificationLikelihood(labels, learn_additional_noise=True, dtype=torch.float64)
-            return self._model(encoding, rows, likelihood, kernels, count)
+            model = self._model(encoding, rows, likelihood, kernels, count)
+            model.reml = False  # It is no likelihood of the labels, and would cost a solve for each class.
+            return model
 
         model, chosen = model_of(rows), stratified_sample(rows.y, max(_MOST_FITTED // count, _LEAST_ROWS), self._seed())
         if len(chosen) == len(rows.y):
@@ -198,7 +202,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         result = self._optimise(small)
         for name, parameter in small.named_parameters():
             model.get_parameter(name).detach().copy_(parameter.detach())
-        return model, result
+        return model, result._replace(evidence=None)
 
     def _outputs(self) -> list[str]:
         has_one = self.model_.mean_module.raw_constant.numel() == 1

@@ -10,13 +10,16 @@ from torch import Tensor, nn
 
 from ..adapter.graph import leaves_of
 from ..analysis.reporting.estimates import Quantity, parameter_quantities
+from ..analysis.reporting.latent_rows import LatentRows
 from ..kernels import AnisotropicKernel, ArealKernel, SphericalKernel
 from ..kernels.slopes import CorrelatedSlopesKernel
+from ..kernels.spline import SplineKernel
 from ..likelihoods import CategoricalLogitLikelihood
+from ..numerics.latent import Design
 from .encoding import Encoding, Placed
 from .models import TableGP
 from .results import FixedEffects
-from .terms import Smooth, Term
+from .terms import Levels, Smooth, Term
 
 _RANGE = 2.0  # Lengthscales, over which a Matérn correlation falls to about 0.13
 
@@ -81,13 +84,22 @@ class Description(FixedEffects):
                 result.append(each)
         return result
 
+    def latent_rows(self, model: Any, latent: Tensor, design: Design) -> list[LatentRows]:
+        result = []
+        for each, origin in zip(self.levels, self.origins(model, latent), strict=True):
+            kept, component = slice(not each.term.is_absolute, None), design.components[each.place_in(design)]
+            keys = [self._prefixes[each.output] + name for name in each.names[kept]]
+            places = each.entries(design)[kept], each.rows[kept], each.output
+            result.append(LatentRows(keys, *places, component, self.y_scale, origin))
+        return result
+
     def _coefficients(self, model: TableGP, latent: Tensor) -> Iterator[Quantity]:
         values = self.values(model, latent)
         if isinstance(model.likelihood, CategoricalLogitLikelihood):  # Their sum over the classes has no effect.
             shift = torch.stack(values).mean(0)
             values = [each - (shift - shift.detach()) for each in values]
-        for k, (placed, own) in enumerate(zip(self.predictors, values, strict=True)):
-            yield from list(map(_one, self.keys(k), own))[not placed.predictor.intercept :]
+        for k, own in enumerate(values):
+            yield from list(map(_one, self.keys(k), own))[not self.has_intercept(k) :]
 
     def _terms(self, kernel: Kernel, placed: Placed) -> Iterator[Quantity]:
         terms = list(zip(placed.predictor.terms, placed.terms, strict=True))
@@ -104,6 +116,8 @@ class Description(FixedEffects):
     def _term(self, term: Term, columns: dict[str, list[int]], kernel: Kernel) -> Iterator[tuple[Any, ...]]:
         """Names, values and any bounds."""
         scale, names = self.encoding.scale, self.encoding.names
+        if isinstance(term, Levels):
+            return
         if isinstance(kernel, ScaleKernel):
             unit = scale[columns["slope"][0]] if columns.get("slope") else 1.0
             yield "sd", self.y_scale / unit * kernel.outputscale.sqrt(), 0
@@ -122,9 +136,9 @@ class Description(FixedEffects):
                 yield from [("ratio", part.ratio, 1), ("angle", part.angle)] if part.num_dims == 2 else ()
             elif part.has_lengthscale and read == columns.get("ar1"):
                 yield "rho", (-1 / (scale[read[0]] * part.lengthscale)).exp(), 0, 1
-            elif part.has_lengthscale and read == columns.get("coordinates"):
+            elif isinstance(part, SplineKernel) or (part.has_lengthscale and read == columns.get("coordinates")):
                 unit = term.period / (2 * math.pi) if isinstance(term, Smooth) and term.period else scale[read[0]]
-                yield "range", _RANGE * unit * part.lengthscale, 0
+                yield "range", _RANGE * unit * getattr(part, "base_kernel", part).lengthscale, 0
             elif part.has_lengthscale:
                 for j, lengthscale in zip(read, part.lengthscale.flatten().expand(len(read)), strict=True):
                     if math.isfinite(scale[j]):

@@ -1,12 +1,13 @@
 """One term's curve, levels or map, with its band."""
 
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from .._entry import entry_point
 from .._errors import require_count, require_level, require_memory
@@ -18,14 +19,15 @@ from ..likelihoods import CategoricalLogitLikelihood
 from ..model.engine.data import sampled_rows
 from ..model.gp import evaluating
 from ..model.prediction import Randomness
+from .centring import constants
 from .description import Description
 from .effect_points import Part, Points, parts_of
 from .encoding import Placed
 from .models import TableGP
 from .tables import as_frame, suggestion
-from .terms import Smooth
+from .terms import Levels, Smooth
 
-_REFERENCE_ROWS = 2000  # Over which a curve is centred
+_REFERENCE_ROWS = 2000  # Over which a term is centred
 
 
 class Effect(pd.DataFrame):
@@ -85,10 +87,12 @@ def effect_of(
         points = Points(encoding, placed, part, training, at)
         outputs = [k for k, each in enumerate(description.predictors) if each is placed]
         is_curve = all(isinstance(placed.predictor.terms[k], Smooth) for k in part.summands) and bool(points.axes)
-        reference = training[sampled_rows(len(training), _REFERENCE_ROWS * is_curve).numpy()]
+        reference, centring = _centring(description, placed, part, training, is_curve)
         if part.summands:
             random = Randomness(seed, engine.input_kinds[0].device)
-            draws = _draws(model, description, part, points.x, reference, num_samples, random, parameter_uncertainty)
+            draws = _draws(
+                model, description, part, points.x, reference, centring, num_samples, random, parameter_uncertainty
+            )
             numbers = [_of_draws(draws[:, :, k], level) for k in outputs]
         else:
             numbers = [
@@ -105,20 +109,36 @@ def effect_of(
     return result
 
 
+def _centring(
+    description: Description, placed: Placed, part: Part, training: np.ndarray, is_curve: bool
+) -> tuple[np.ndarray, Callable[[Tensor], Tensor]]:
+    """The training rows over which an effect is centred, and the functions of a row that it is centred by."""
+    own = [each for k, each in description.centring if description.predictors[k] is placed]
+    own = [each for each in own if each.summand in part.summands and each.levels]
+    levels = list(dict.fromkeys([*(level for each in own for level in each.levels), *[None] * is_curve]))
+    for k in part.summands:
+        if isinstance(placed.predictor.terms[k], Levels):  # Against the first, as in the summary
+            return training[training[:, placed.terms[k]["by"][0]] == 0][:1], partial(constants, [None], [])
+    rows = sampled_rows(len(training), _REFERENCE_ROWS * bool(levels)).numpy()
+    return training[rows], partial(constants, levels or [None], own[0].slope if own else [])
+
+
 def _draws(
     model: TableGP,
     description: Description,
     part: Part,
     points: np.ndarray,
     reference: np.ndarray,
+    centring: Callable[[Tensor], Tensor],
     count: int,
     random: Randomness,
     parameter_uncertainty: bool,
 ) -> np.ndarray:
-    """(samples, points, outputs) in the data's units, less their mean over any `reference` rows."""
+    """(samples, points, outputs) in the data's units, less their fit by the `centring` on any `reference` rows."""
     engine, x = evaluating(model), np.concatenate([points, reference])
     outputs = len(description.predictors)
     require_memory(8 * count * len(x) * outputs, f"Keeping samples at {len(x):,} points", "Lower num_samples")
+    at_points, at_reference = np.split(centring(torch.from_numpy(x)).numpy(), [len(points)])
     for placed in description.encoding.placed:
         x[:, [j for j in (*range(placed.slopes.start, placed.slopes.stop), *placed.offsets) if j not in part.fixed]] = 0
     inputs = torch.from_numpy(x).to(engine.input_kinds[0])
@@ -129,7 +149,7 @@ def _draws(
         for (rows, samples, f), _ in latent_draws(engine, (inputs,), groups, count, random, **options):
             result[samples, rows.cpu().numpy()] = f.reshape(len(f), len(rows), outputs).cpu().numpy()
     own = result[:, : len(points)]
-    own -= result[:, len(points) :].mean(1, keepdims=True) if len(reference) else 0
+    own -= at_points @ (np.linalg.pinv(at_reference) @ result[:, len(points) :]) if len(reference) else 0
     if isinstance(model.likelihood, CategoricalLogitLikelihood):  # Only the prior knows what all classes share.
         own -= own.mean(2, keepdims=True)
     own *= description.y_scale
@@ -137,7 +157,8 @@ def _draws(
 
 
 def _of_draws(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
-    return draws.mean(0), draws.std(0, ddof=1), *np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    mean, (lower, upper) = draws.mean(0), np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return mean, draws.std(0, ddof=1), np.minimum(lower, mean), np.maximum(upper, mean)
 
 
 def _of_coefficients(

@@ -13,7 +13,7 @@ from ..kernels.area_graph import adjacency_matrix
 from .formula import as_fixed
 from .readers import Circle, Codes, Expression, Gaps, Indicators, Numbers, Reader, Zeros, holds_labels, numbers_of
 from .tables import column_of, suggestion
-from .terms import Areal, Field, Group, Predictor, Smooth, Source, Term
+from .terms import Areal, Field, Group, Levels, Predictor, Smooth, Source, Term
 
 # "together" is "standard" with one divisor for all the columns, and "size" divides by the root mean square.
 Scaling = Literal["none", "standard", "together", "size"]
@@ -32,6 +32,7 @@ class Placed(NamedTuple):
     Attributes:
         terms: for each term, the columns of each of its roles.
         trends: by the number of a smooth term, the column of its linear trend.
+        centred: the numbers of the terms whose level counts as the fixed effects'.
     """
 
     predictor: Predictor
@@ -39,6 +40,7 @@ class Placed(NamedTuple):
     slopes: slice
     offsets: list[int]
     trends: dict[int, int]
+    centred: tuple[int, ...] = ()
 
 
 class Encoding:
@@ -72,6 +74,8 @@ class Encoding:
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         values = np.hstack([reader(frame) for reader in self.readers] or [np.zeros((len(frame), 0))])
         values = np.nan_to_num((values - self.centre) / self.scale)
+        for placed in self.placed:  # A column that varies only by rounding is constant.
+            (own := values[:, placed.slopes])[np.abs(own) < 1e-13] = 0
         return values if values.shape[1] else np.zeros((len(frame), 1))
 
     def mark_as_training(self, x: np.ndarray) -> np.ndarray:
@@ -119,7 +123,7 @@ class _Layout:
         self._scale_inputs, self._adjacency = scale_inputs, adjacency
         self._known: dict[Hashable, list[int]] = {}
 
-    def _add(self, readers: Sequence[Reader], scaling: Scaling) -> list[int]:
+    def _add(self, readers: Sequence[Reader], scaling: Scaling, is_fixed: bool = False) -> list[int]:
         encoding, start = self._encoding, len(self._encoding.names)
         if not (readers := [reader for reader in readers if reader.names]):
             return []
@@ -131,9 +135,12 @@ class _Layout:
             centre, spread = 0 * centre, np.hypot(centre, spread) if scaling == "size" else np.ones_like(spread)
         encoding.readers += readers
         encoding.names += [name for reader in readers for name in reader.names]
-        # Training says nothing about a constant column, so an infinite scale keeps it out of predictions too.
+        # Training says nothing about a constant column. An infinite scale keeps it out of a kernel's predictions too,
+        # while a fixed effect must show that a new value has no estimate.
         encoding.centre = np.append(encoding.centre, centre)
-        encoding.scale = np.append(encoding.scale, np.where(spread, spread, np.inf))
+        encoding.scale = np.append(
+            encoding.scale, np.where(spread, spread, np.maximum(abs(centre), 1) if is_fixed else np.inf)
+        )
         return list(range(start, len(encoding.names)))
 
     def _numbers(self, sources: Sequence[Source | None], scaling: Scaling, fills: bool = False) -> list[int]:
@@ -195,6 +202,13 @@ class _Layout:
             return {"coordinates": self._add([circle], "none"), "by": self._by(term)}
         if isinstance(term, Areal):
             return {"areas": self._areas(term)}
+        if isinstance(term, Levels):
+            codes = Codes.of(self._frame, term.factors[0])
+            codes.closed, codes.noun = (
+                True,
+                f"level of training, so the fixed effect {term.name} has no estimate for it",
+            )
+            return {"by": self._add([codes], "none"), "effects": []}
         assert isinstance(term, Group)
         effects = [] if term.effects is None else [Expression(self._frame, term.effects, keeps_intercept=True)]
         roles = {"by": self._codes(term.factors, term.missing_is_level), "effects": self._add(effects, "size")}
@@ -222,10 +236,15 @@ class _Layout:
 
     def place(self, predictor: Predictor) -> Placed:
         terms, start = [self._term(term) for term in predictor.terms], len(self._encoding.names)
-        slopes = self._add(self._fixed(predictor), "standard" if predictor.intercept else "size")
+        slopes = self._add(self._fixed(predictor), "standard" if predictor.intercept else "size", is_fixed=True)
         offsets = self._add([numbers_of(self._frame, source) for source in predictor.offsets], "none")
         named = {self._encoding.names[j].replace(" ", ""): j for j in slopes}
         smooths = {k: term for k, term in enumerate(predictor.terms) if isinstance(term, Smooth) and not term.period}
         found = {k: named.get(as_fixed(str(term.covariate)).replace(" ", "").strip("`")) for k, term in smooths.items()}
         trends = {k: j for k, j in found.items() if j is not None}
-        return Placed(predictor, terms, slice(start, start + len(slopes)), offsets, trends)
+        centred = tuple(
+            k
+            for k, term in enumerate(predictor.terms)
+            if isinstance(term, Smooth | Areal) or (isinstance(term, Field) and term.kernel is None)
+        )
+        return Placed(predictor, terms, slice(start, start + len(slopes)), offsets, trends, centred)

@@ -185,6 +185,11 @@ def from_formula(right: str, columns: Sequence[Any]) -> Predictor:
     return Predictor(tuple(dict.fromkeys(terms)), text, tuple(offsets), intercept)
 
 
+def fixed_pieces(text: str) -> list[str]:
+    """The summands of a predictor's fixed part, each with any minus sign."""
+    return [piece for piece in _split(text, r"\+|(?=-)") if piece]
+
+
 def as_fixed(expression: str) -> str:
     """A fixed effect of the expression's value, in which operators are arithmetic."""
     is_whole = column_named(expression) or re.fullmatch(r"[\w.]+\(\.*\)", _masked(expression))

@@ -10,6 +10,7 @@ from sklearn.utils.validation import column_or_1d
 
 from .formula import column_named, from_formula, sides_of, variables
 from .levels import levels_of
+from .many_levels import with_sparse_levels
 from .readers import Expression, Numbers, Reader
 from .roles import from_roles, positions
 from .tables import as_column, as_frame, column_of, kind_of, refuse, typed
@@ -112,6 +113,7 @@ def read_table(estimator: Any, X: Any, y: Any, sample_weight: Any, row_data: dic
     if estimator.formula is None:
         roles = {role: getattr(estimator, role) for role in ROLES} | {"row data": list(keys.values())}
         predictors = [from_roles(frame, roles, estimator.kernel)]
+    predictors = [with_sparse_levels(each, frame) for each in predictors]
     assert targets is not None
     refuse(targets, targets.isna(), "contains NaN or another missing value: {cell}. Drop the rows without a target.")
     return Table(

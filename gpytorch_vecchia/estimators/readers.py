@@ -16,7 +16,7 @@ from .recipe import Recipe
 from .tables import Kind, column_of, is_numeric_text, kind_of, numbers, refuse, typed
 from .terms import Source
 
-_MOST_LEVELS = 500  # Of a fixed effect
+MOST_LEVELS = 500  # Of a fixed effect in the design. A main effect with more is sparse.
 
 
 class Reader(Protocol):
@@ -112,6 +112,7 @@ class Codes:
     levels: list[Hashable]
     missing_is_level: bool = False
     closed: bool = False
+    noun: str = "area of adjacency"  # What closed levels are
 
     @classmethod
     def of(cls, frame: pd.DataFrame, source: Source, missing_is_level: bool = False) -> "Codes":
@@ -134,7 +135,7 @@ class Codes:
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         codes = codes_of(column := self.column(frame), self.levels, self.missing_is_level)
-        refuse(column, self.closed & (codes >= len(self.levels)), "has {cell}, which is no area of adjacency.")
+        refuse(column, self.closed & (codes >= len(self.levels)), f"has {{cell}}, which is no {self.noun}.")
         return codes.astype(float)[:, None]
 
 
@@ -158,10 +159,11 @@ class Indicators:
 
 
 def _require_few(codes: Codes) -> None:
-    if len(codes.levels) > _MOST_LEVELS:
+    if len(codes.levels) > MOST_LEVELS:
         raise ValueError(
-            f"Column {codes.names[0]!r} has {len(codes.levels)} levels, too many for linear or fixed effects. Name it "
-            "in groups, write (1 | ...) in a formula, or convert it if it holds numbers as text."
+            f"Column {codes.names[0]!r} has {len(codes.levels)} levels, too many for linear or fixed effects. Only a "
+            "plain main effect may have so many, with fewer levels than rows. Name it in groups, write (1 | ...) in a "
+            "formula, or convert it if it holds numbers as text."
         )
 
 

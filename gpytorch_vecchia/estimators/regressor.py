@@ -14,10 +14,11 @@ from sklearn.base import RegressorMixin
 from .. import likelihoods
 from ..analysis.reporting.totals import Summed
 from .base import Rows, VecchiaEstimator
-from .encoding import location_and_scale
+from .encoding import Placed, location_and_scale
 from .readers import Reader
 from .roles import Selection
 from .tables import numbers
+from .terms import Levels
 
 _LEAST_NOISE = 1e-6  # Of the targets' variance, for a row of the median weight
 _STANDARDISED: dict[str, Callable[..., Likelihood]] = {  # Under a log link, the constant absorbs the unit.
@@ -52,6 +53,23 @@ def _likelihood(family: str | Likelihood, least_noise: float = _LEAST_NOISE) -> 
     if family in _STANDARDISED:
         return _STANDARDISED[family](noise_constraint=GreaterThan(least_noise))
     return _FAMILIES[family]()
+
+
+def _residual_scale(rows: Rows, main: Placed) -> float:
+    """Of the targets about their fixed effects, so that no prior or bound depends on those. A perfect fit has none."""
+    weights = np.ones(len(rows.y)) if rows.weights is None else rows.weights / rows.weights.mean()
+    table = np.column_stack([rows.y - rows.x[:, main.offsets].sum(1), rows.x[:, main.slopes]])
+    whole = float(location_and_scale(table[:, 0], weights)[1])
+    levels = [
+        own["by"][0] for term, own in zip(main.predictor.terms, main.terms, strict=True) if isinstance(term, Levels)
+    ]
+    if main.predictor.intercept:
+        codes = rows.x[:, levels[0]].astype(int) if levels else np.zeros(len(table), int)
+        means = np.column_stack([np.bincount(codes, weights * each) for each in table.T])
+        table = table - (means / np.bincount(codes, weights)[:, None])[codes]
+    targets, design = np.split(table * np.sqrt(weights)[:, None], [1], 1)
+    left = float(np.sqrt(np.mean((targets - design @ np.linalg.lstsq(design, targets, rcond=None)[0]) ** 2)))
+    return left if left > 1e-10 * whole else whole
 
 
 def _row_data(readers: dict[str, Reader], frame: Any) -> dict[str, torch.Tensor]:
@@ -104,13 +122,14 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         zero_formula: str | None = None,
         trials: int | str | None = None,
         censored: int | str | None = None,
+        reml: bool = True,
     ) -> None:
         self.kernel, self.family, self.inference, self.scale_inputs = kernel, family, inference, scale_inputs
         self.coordinates, self.linear, self.groups, self.offset = coordinates, linear, groups, offset
         self.num_neighbors, self.max_iter = num_neighbors, max_iter
         self.random_state, self.verbose, self.device = random_state, verbose, device
         self.formula, self.adjacency, self.block_size = formula, adjacency, block_size
-        self.zero_formula, self.trials, self.censored = zero_formula, trials, censored
+        self.zero_formula, self.trials, self.censored, self.reml = zero_formula, trials, censored, reml
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn the parameters.
@@ -130,7 +149,7 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         rows, main = Rows(encoding(table.frame), numbers(table.y), table.weights), encoding.placed[0]
         if isinstance(self.family, str) and self.family in _STANDARDISED:
             centre, scale = map(float, location_and_scale(rows.y - rows.x[:, main.offsets].sum(1), rows.weights))
-            centre *= main.predictor.intercept
+            centre, scale = centre * main.predictor.intercept, _residual_scale(rows, main) if scale else 0.0
             if not scale:  # Constant targets would drive the noise to its bound.
                 scale, likelihood.noise = 1.0, 2 * least_noise
                 likelihood.requires_grad_(False)
@@ -141,7 +160,7 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         if self.zero_formula is not None and outputs != 2:
             raise ValueError(f"zero_formula needs a hurdle or zero-inflated family, not {self.family!r}.")
         predictors = [1, 0] if self.zero_formula is not None else [0] * outputs
-        kernels = [self._covariance(encoding, isinstance(self.family, str), k) for k in predictors]
+        kernels = [self._covariance(encoding, rows.x, isinstance(self.family, str), k) for k in predictors]
         model = self._model(encoding, rows, likelihood, kernels, outputs)
         self._keep(X, table, encoding, model, self._optimise(model), centre, scale)
         self.y_mean_, self.y_scale_, self._trials = centre, scale, table.row_data.get("trials")

@@ -53,6 +53,19 @@ class Group(Term):
 
 
 @dataclass(frozen=True)
+class Levels(Group):
+    """A fixed effect of so many levels that it is kept sparse.
+
+    Attributes:
+        label: the name of a level's row in the table, given the term's and the level.
+        is_absolute: whether it stands in for the intercept, so that its rows are no contrasts with the first.
+    """
+
+    label: str = "{}[{}]"
+    is_absolute: bool = False
+
+
+@dataclass(frozen=True)
 class Areal(Term):
     area: Source
 

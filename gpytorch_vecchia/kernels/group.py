@@ -21,3 +21,7 @@ class GroupKernel(Kernel):
             x1, x2 = x1.mT[..., None], x2.mT[..., None]
         same = (x1 == x2 if diag else x1[..., :, None, :] == x2[..., None, :, :]).all(-1).to(x1.dtype)
         return same * same.new_ones(*self.batch_shape, *[1] * (1 if diag else 2)) if self.batch_shape else same
+
+
+class FlatKernel(GroupKernel):
+    """Fixed effects of many levels. The variance that multiplies it bounds their spread, and does not shrink them."""

@@ -64,7 +64,7 @@ class Descent:
         return self._problem.evaluate(self.coordinates, position, self._has_moved(position))
 
     def _accept(self, point: Point) -> None:
-        self.coordinates.assign(point.position)
+        self._problem.move_to(self.coordinates, point)
         self.point, self.best, self.best_loss = point, flatten(self._problem.parameters), point.loss
         if self._has_moved(point.position) and (covariance := self._problem.mean_covariance(point)) is not None:
             self._memory.mean_covariance, self._scaled_at = covariance, point.position[: self.coordinates.free]

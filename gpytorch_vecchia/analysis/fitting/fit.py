@@ -26,6 +26,7 @@ from .problem import Problem, steady_training, together
 from .review import Finding
 from .scales import ScaleTrials, Scan
 from .start import start_from_data
+from .unrestricted import finish_restricted
 from .warm_up import warm_up
 
 _CHECK_INTERVAL = 16  # Iterations
@@ -83,7 +84,7 @@ def fit(
         keep: parameters that start where they are even if they look like defaults, as a raw value of zero does: True
             for all, or any of the model's parameters, modules and their names. They are still fitted.
     """
-    result, findings = fit_in_silence(mll, max_iterations, progress, checkpoint, keep)
+    result, findings, _ = fit_in_silence(mll, max_iterations, progress, checkpoint, keep)
     announce(result, findings)
     return result
 
@@ -101,8 +102,11 @@ def fit_in_silence(
     progress: bool,
     checkpoint: str | os.PathLike[str] | None = None,
     keep: Keep = False,
-) -> tuple[FitResult, list[Finding]]:
-    """As `fit`, but what is wrong with the result is returned, for a caller that may be able to mend it."""
+) -> tuple[FitResult, list[Finding], Evidence | None]:
+    """As `fit`, but what is wrong with the result is returned, for a caller that may be able to mend it.
+
+    So is the last evaluation, which in blocks is the pilot's.
+    """
     require_count(max_iterations, "max_iterations", least=0)
     with together(mll) as is_first:
         kept = kept_parameters(mll, keep)
@@ -113,15 +117,20 @@ def fit_in_silence(
             if not problem.parameters:
                 total = problem.total()
                 loss = -total.value.item() / total.targets
-                return FitResult(total.diagnostics.converged, 0, 1, loss, [loss]), []
-            search = _Search(problem, kept, max_iterations, bar, file)
-            findings = search.run(earlier)
+                return FitResult(total.diagnostics.converged, 0, 1, loss, [loss]), [], total.evidence
+            is_local = problem.integration is not None and problem.integration.is_local
+            search = _Search(
+                problem.unrestricted(problem.parameters) if is_local else problem, kept, max_iterations, bar, file
+            )
+            findings, evidence = search.run(earlier)
+            if problem.integration and max_iterations and not evidence.data.rows.is_gaussian:
+                evidence = finish_restricted(problem) or evidence
         problem.engine.review()
     point = search.leader.point
     mll.model.diagnostics = point.diagnostics
-    history = [loss / problem.count for loss in (*search.history[:-1], point.loss)]
+    history = [loss / search.problem.count for loss in (*search.history[:-1], point.loss)]
     converged = not any(finding.is_failure for finding in findings)
-    return FitResult(converged, len(history) - 1, problem.evaluations, history[-1], history), findings
+    return FitResult(converged, len(history) - 1, search.problem.evaluations, history[-1], history), findings, evidence
 
 
 class _NewInference(Exception):
@@ -134,15 +143,15 @@ class _Search:
     def __init__(
         self, problem: Problem, kept: set[Tensor], max_iterations: int, bar: Any, file: Checkpoint | None
     ) -> None:
-        self._problem, self._max_iterations, self._bar, self._file = problem, max_iterations, bar, file
+        self.problem, self._max_iterations, self._bar, self._file = problem, max_iterations, bar, file
         self._start_from_data = partial(start_from_data, problem, kept)
         self.leader = self._running = Descent(problem)
         self.history: list[float] = []
         self._stopped: dict[Descent, Finding] = {}
 
-    def run(self, earlier: dict[str, Any] | None) -> list[Finding]:
+    def run(self, earlier: dict[str, Any] | None) -> tuple[list[Finding], Evidence]:
         """Go on from the `earlier` progress, if there is any."""
-        problem = self._problem
+        problem = self.problem
         try:
             trials = self._begin() if earlier is None else self._resume(earlier)
             evidence = None
@@ -157,7 +166,7 @@ class _Search:
         finally:
             assign(problem.parameters, min(self.leader, self._running, key=lambda descent: descent.best_loss).best)
         self._save(final=True)
-        return list(self._findings(trials, evidence))
+        return list(self._findings(trials, evidence)), evidence
 
     def _search(self, trials: ScaleTrials) -> Evidence:
         self._save()
@@ -166,20 +175,20 @@ class _Search:
         for scan, step, regardless in self._other_starts(trials, evidence):
             if len(self.history) > self._max_iterations:
                 break
-            assign(self._problem.parameters, self._origin)
-            self._problem.start_at(partial(scan.move_to, step))
+            assign(self.problem.parameters, self._origin)
+            self.problem.start_at(partial(scan.move_to, step))
             if self._restart(math.inf if regardless else self._first_loss):
                 evidence = self._finish()
         return evidence
 
     def _begin(self) -> ScaleTrials:
-        trials = self._problem.start_at(self._start_from_data)
+        trials = self.problem.start_at(self._start_from_data)
         self._set_out()
         return trials
 
     def _set_out(self) -> None:
         """Begin the leader at the present parameters, or else at those that it was made at."""
-        problem, given = self._problem, self.leader.best
+        problem, given = self.problem, self.leader.best
         self._origin = flatten(problem.parameters)
         learned, gain = warm_up(problem, self._max_iterations, self._bar)
         moved = not torch.equal(given, flatten(problem.parameters))
@@ -195,7 +204,7 @@ class _Search:
 
     def _resume(self, earlier: dict[str, Any]) -> ScaleTrials:
         trials = self._start_from_data()
-        assign(self._problem.parameters, self.leader.best)
+        assign(self.problem.parameters, self.leader.best)
         self.leader.begin(earlier["descent"])
         self._origin, self._first_loss = earlier["origin"], earlier["first_loss"]
         self.history = [*earlier["history"][:-1], self.leader.point.loss]
@@ -228,9 +237,9 @@ class _Search:
             self.history.append(min(descent.point.loss, to_beat))
             if descent is self.leader:
                 self._save()
-            self._bar.set_postfix(loss=f"{self.history[-1] / self._problem.count:.6f}", refresh=False)
+            self._bar.set_postfix(loss=f"{self.history[-1] / self.problem.count:.6f}", refresh=False)
             self._bar.update()
-            if finding := review.tweedie_on_counts(self._problem):
+            if finding := review.tweedie_on_counts(self.problem):
                 self._stopped[descent] = finding
                 return
             if descent is self.leader and len(self.history) % _CHECK_INTERVAL == 0:
@@ -238,7 +247,7 @@ class _Search:
 
     def _reconsider(self) -> bool:
         """Let "auto" choose at the leader's point, and say whether it has more neighbours to go on with."""
-        engine = self._problem.engine
+        engine = self.problem.engine
         before = engine.inference
         if not engine.reconsider(self.leader.point.evidence):
             return False
@@ -265,7 +274,7 @@ class _Search:
 
     def _restart(self, worst_start: float) -> bool:
         """Descend from the present parameters, and say whether that leads. If not, go back to the leader."""
-        problem, leader = self._problem, self.leader
+        problem, leader = self.problem, self.leader
         restore_neighbors, self._running = problem.engine.bookmark(), (rival := Descent(problem))
         with problem.attempt():
             rival.begin()
@@ -287,9 +296,9 @@ class _Search:
             remedy = "raise its max_iterations or use preconditioner='auto'"
             yield Finding(f"The solver did not converge at the last point: {remedy}.", is_failure=True)
         elif self.leader.converged:
-            yield from review.degenerate_kernels(self._problem, trials, evidence)
-            yield from review.too_few_neighbors(self._problem, evidence)
-            yield from review.binding_constraints(self._problem, self.leader, evidence)
+            yield from review.degenerate_kernels(self.problem, trials, evidence)
+            yield from review.too_few_neighbors(self.problem, evidence)
+            yield from review.binding_constraints(self.problem, self.leader, evidence)
         elif len(self.history) > self._max_iterations:
             yield Finding("Raise max_iterations, or call fit again to go on.", is_failure=True)
         else:

@@ -1,7 +1,8 @@
 """The objective as a function of one vector. This file also keeps the ranks of torch.distributed in step for a fit."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -9,13 +10,14 @@ import torch
 from gpytorch.kernels import IndexKernel
 from torch import Tensor
 
-from ..._errors import UNUSABLE, NonFiniteError, UnsupportedError, renumbered
+from ..._errors import UNUSABLE, MemoryLimitError, NonFiniteError, UnsupportedError, renumbered
 from ..._warnings import quietly
 from ...adapter.graph import leaves_of
 from ...adapter.insides import constraint_of
 from ...adapter.priors import log_priors
-from ...adapter.vectors import natural_name
-from ...model.coefficients import LinearMean
+from ...adapter.terms import Reading
+from ...adapter.vectors import assign, natural_name
+from ...model.coefficients import Integration, LinearMean
 from ...model.composite import engine_of
 from ...model.engine import Engine, Total, detached, outputs_of, working_copy
 from ...model.objective import Objective
@@ -32,6 +34,7 @@ class Point(NamedTuple):
     Attributes:
         evidence: detached, or None if the rows came in blocks.
         information: gives the data's information on the linear mean, if that was asked for.
+        mean: the best values of the linear mean, if it is integrated out.
     """
 
     position: Tensor
@@ -40,6 +43,7 @@ class Point(NamedTuple):
     diagnostics: Diagnostics
     evidence: Evidence | None = None
     information: Callable[[], Tensor] | None = None
+    mean: Tensor | None = None
 
 
 @dataclass
@@ -93,12 +97,13 @@ class Problem:
     """Holds the trainable `parameters`, their `constraints`, and the `linear` part of the mean.
 
     Args:
-        foreign: parameters on which the objective must not depend. The first evaluation checks that.
+        foreign: parameters on which the objective must not depend. `refuse_foreign` checks that.
 
     Attributes:
         pilot: the engine of the rows on which starts are read and results reviewed: all, or with blocks a sample.
         names: of the model's parameters, without ``raw_``.
         rows: the number of training rows.
+        integration: of the linear mean, if the loss is the restricted one. It then has no coordinates.
         share: the fraction of the blocks that an evaluation takes in.
         count: the number of targets present, once there has been an evaluation.
     """
@@ -117,7 +122,19 @@ class Problem:
         self.names: dict[Tensor, str] = {p: natural_name(name) for name, p in self.model.named_parameters()}
         with renumbered(self.pilot.rows):
             self.outputs = outputs_of(self.pilot.whole_prior())
-        self.linear = LinearMean.find(self.engine, self.pilot, mll.likelihood)
+        self.linear, self.integration = None, None
+        with suppress(MemoryLimitError):  # The coefficients then count as any other large table.
+            self.linear = LinearMean.find(self.engine, self.pilot, mll.likelihood)
+        linear = self.linear
+        if linear and linear.declared and linear.declared.is_integrated and linear.basis.shape[1]:
+            has_others = len(self.parameters) > len(linear.parameters)
+            self.integration = Integration(linear, self.observations()) if has_others else None
+
+    def unrestricted(self, parameters: Iterable[Tensor]) -> "Problem":
+        """With the likelihood itself as the objective, as a function of these `parameters`."""
+        twin, own = copy(self), set(parameters)
+        twin.integration, twin.constraints = None, {p: each for p, each in self.constraints.items() if p in own}
+        return twin
 
     @contextmanager
     def attempt(self) -> Iterator[Attempt]:
@@ -130,6 +147,18 @@ class Problem:
                 raise
             self.engine.recover_from(error)
             outcome.error = error
+
+    def refuse_foreign(self) -> None:
+        """Raise if `forward`, a prior or the likelihood reaches a foreign parameter. `on_copy` sees that."""
+        foreign, self._foreign = self._foreign, set()
+        with self.attempt():
+            prior = self.pilot.whole_prior()
+            reading, rows = Reading(prior.lazy_covariance_matrix), self.observations()
+            added = (term.loss() for term in self.model.added_loss_terms())
+            values = [prior.loc, reading.features, self.log_prior(), rows.log_prob(prior.mean.double()), *added]
+            if foreign & set().union(reading.kernels.parameters(), *map(leaves_of, values)):
+                self._foreign = foreign
+                raise UnsupportedError("The copy of the model depends on the original's parameters.")
 
     def start_at(self, move: Callable[[], _T]) -> _T:
         """Let `move` set the parameters. Ranks may differ by rounding, so all then take the first one's values."""
@@ -149,7 +178,10 @@ class Problem:
         """Coordinates whose `start` is the parameters' present values."""
         tasks = [module for module in self.model.modules() if isinstance(module, IndexKernel)]
         units = {k.covar_factor: (k.covar_factor.square().sum(-1) + k.var).detach().sqrt()[..., None] for k in tasks}
-        return Coordinates(self.constraints, self.linear, units)
+        if self.linear is None or self.integration is None:
+            return Coordinates(self.constraints, self.linear, units)
+        own = set(self.linear.parameters)
+        return Coordinates({p: each for p, each in self.constraints.items() if p not in own}, None, units)
 
     def total(self, informative: bool = False) -> Total:
         """Evaluate at the present parameters. Trial points may fail to converge, so that goes unannounced.
@@ -158,12 +190,10 @@ class Problem:
             informative: whether the result is to measure the information on the linear mean.
         """
         self.evaluations += 1
-        wanted = informative and self.linear is not None and self.linear.basis.shape[1] > 0
+        wanted = informative and not self.integration and self.linear is not None and self.linear.basis.shape[1] > 0
         prior, targets = self.engine.whole_prior(self.share), self.engine.data.targets
-        with quietly():
+        with quietly(), self.integration.applied() if self.integration else nullcontext():
             total = self.mll.total(prior, targets, measure=self._information if wanted else None)
-        if self._foreign and self.evaluations == 1 and self._foreign & leaves_of(total.value):
-            raise UnsupportedError("The copy of the model depends on the original's parameters.")
         self.count = total.targets
         return total
 
@@ -174,7 +204,13 @@ class Problem:
             gradient = -coordinates.gradient(total.value, position)
         if not bool((total.value + gradient.sum()).isfinite()):
             raise NonFiniteError("The objective or its gradient is NaN or infinite. Check the parameters and priors.")
-        return Point(position, -total.value.item(), gradient, total.diagnostics, total.evidence, total.measured)
+        mean = None if self.integration is None else self.integration.values_at(total.integrated)
+        return Point(position, -total.value.item(), gradient, total.diagnostics, total.evidence, total.measured, mean)
+
+    def move_to(self, coordinates: Coordinates, point: Point) -> None:
+        coordinates.assign(point.position)
+        if self.linear and point.mean is not None and self.integration and not self.integration.is_local:
+            assign(self.linear.parameters, point.mean)
 
     @torch.no_grad()
     def evidence(self, point: Point) -> Evidence:
@@ -189,11 +225,15 @@ class Problem:
     def _information(self, engine: Engine, evidence: Evidence) -> Tensor:
         assert self.linear is not None
         rows, approximation = self.linear.by_row(engine, self.linear.basis), evidence.approximation
+        if (design := approximation.design).pinned is not None and design.released.columns is not None:
+            rows = torch.cat([rows, design.released.columns], 2)
         return approximation.information(rows, approximation.smooth(rows, 1e-5))
 
     def mean_covariance(self, point: Point) -> Tensor | None:
         """The inverse of the data's information plus the priors' curvature, in the linear mean's coordinates."""
         if self.linear is None or point.information is None:
             return None
-        eigenvalues, vectors = torch.linalg.eigh(point.information() + self.linear.prior_information)
-        return vectors / eigenvalues.abs().clamp_min(1e-12 * eigenvalues[-1] + 1e-100) @ vectors.T
+        information, size = point.information(), len(self.linear.prior_information)
+        prior = torch.block_diag(self.linear.prior_information, torch.ones_like(information[0, size:]).diag())
+        eigenvalues, vectors = torch.linalg.eigh(information + prior)  # Any further rows are a shared dense part's.
+        return vectors[:size] / eigenvalues.abs().clamp_min(1e-12 * eigenvalues[-1] + 1e-100) @ vectors[:size].T

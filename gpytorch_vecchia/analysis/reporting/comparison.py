@@ -15,8 +15,7 @@ from ...model.composite import engine_of
 from ...model.engine import Engine
 from ...model.gp import VecchiaGP
 from ...model.objective import Objective, objective_of
-from ..fitting.problem import on_copy
-from .estimates import likelihood_and_size
+from ..uncertainty.posterior import posterior_of
 from .leave_one_out import left_out
 
 if TYPE_CHECKING:
@@ -93,7 +92,7 @@ class _Scores(NamedTuple):
 
 def _scores(fit: Fitted) -> _Scores:
     model, data = fit.model, Engine(fit.model).data
-    total, parameters = on_copy(objective_of(model), likelihood_and_size, training=False)
+    total, parameters = posterior_of(objective_of(model)).likelihood
     with torch.no_grad():
         latent = left_out(model, mean_uncertainty=True)
         f, options = latent.mean.double(), {}

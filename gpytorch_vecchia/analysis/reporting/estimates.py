@@ -10,21 +10,22 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..._entry import entry_point
+from ..._errors import listed
 from ...adapter.insides import constraint_of
 from ...adapter.vectors import flatten, natural_name
 from ...kernels import AnisotropicKernel
-from ...likelihoods.predictive.points import square_root
-from ...model.engine import Engine, Total
+from ...model.engine import Engine
 from ...model.objective import Objective
-from ...numerics.inference import Approximation, kind_named
+from ...numerics.inference import Evidence, kind_named
 from ...numerics.latent import Design
-from ..fitting.problem import Problem, on_copy
-from ..uncertainty.estimates import Estimates, bulky_parameters
+from ..fitting.problem import Problem
+from ..uncertainty.estimates import Estimates
+from ..uncertainty.posterior import ParameterPosterior, posterior_of
 from ..uncertainty.spread import Spread
-from .names import column_labels, entry_names, listed, short_names
+from .latent_rows import LatentRows, latent_spread
+from .names import column_labels, entry_names, short_names
 from .table import Row, Summary
 
-MOST_ERRORS = 200  # Each costs two evaluations.
 _MOST_GAIN = 0.5  # In log likelihood, from one Newton step. That is a step of one standard error.
 _BOUND, _REDUNDANT = "at a bound or without effect", "not identified"
 _OPEN = {(True, False): "no lower limit", (False, True): "no upper limit", (True, True): "no limits"}
@@ -45,26 +46,27 @@ class Quantity(NamedTuple):
 
 
 class View(Protocol):
-    """Other quantities to list than the parameters. They may also depend on F linear functionals of the latent vector.
+    """Other quantities to list than the parameters. They may also depend on linear functionals of the latent vector."""
 
-    Attributes:
-        latent: (F,), the posterior means of those.
-    """
-
-    latent: Tensor
+    num_functionals: int
 
     def functionals(self, engine: Engine, design: Design) -> Tensor:
         """(N, F): their share in an engine's latent vector."""
 
+    def latent_means(self, engine: Engine, evidence: Evidence | None) -> tuple[Tensor, ...]:
+        """The first is the functionals' posterior means."""
+
     def quantities(self, model: nn.Module, latent: Tensor) -> list[Quantity]: ...
+
+    def latent_rows(self, model: nn.Module, latent: Tensor, design: Design) -> list[LatentRows]: ...
 
 
 @entry_point
 def summary(mll: Objective) -> Summary:
     """A fitted model's estimates with their uncertainty, its log marginal likelihood, AIC and diagnostics.
 
-    It costs up to two evaluations for each scalar parameter. Where standard errors do not exist the table says why, and
-    gives the others. The model is left as it was.
+    It costs two evaluations for each scalar parameter outside a linear mean. Where standard errors do not exist the
+    table says why, and gives the others. The model is left as it was.
     """
     if not isinstance(mll, Objective):
         raise TypeError(f"summary takes the objective that was passed to fit, not a {type(mll).__name__}.")
@@ -73,16 +75,8 @@ def summary(mll: Objective) -> Summary:
 
 @entry_point
 def summary_of(mll: Objective, view: View | None) -> Summary:
-    return on_copy(mll, partial(_summarise, view), training=False)
-
-
-def likelihood_and_size(problem: Problem) -> tuple[Total, int]:
-    """The log marginal likelihood without the priors, and how many parameters AIC counts."""
-    engine, linear = problem.engine, problem.linear
-    with torch.no_grad():
-        total = engine.total(engine.whole_prior(), problem.mll.likelihood, engine.data.targets)
-    redundant = len(linear.basis) - linear.basis.shape[1] if linear else 0
-    return total, sum(p.numel() for p in problem.parameters) - redundant
+    posterior = posterior_of(mll)
+    return posterior.work(partial(_summarise, view, posterior))
 
 
 def parameter_quantities(model: nn.Module, labels: dict[Tensor, list[str | None]]) -> dict[Tensor, Quantity]:
@@ -99,38 +93,80 @@ def parameter_quantities(model: nn.Module, labels: dict[Tensor, list[str | None]
     return result
 
 
-def _summarise(view: View | None, problem: Problem) -> Summary:
-    model, notes, linear = problem.model, [], problem.linear
-    (total, count), bulky = likelihood_and_size(problem), bulky_parameters(problem)
-    if bulky:
-        size = sum(p.numel() for p in bulky)
-        notes.append(f"{size:,} weights of networks or large tables are not listed. Standard errors hold them fixed.")
+def _notes(posterior: ParameterPosterior) -> Iterator[str]:
+    problem, model = posterior.problem, posterior.problem.model
+    if size := sum(p.numel() for p in posterior.bulky):
+        yield f"{size:,} weights of networks or large tables are not listed. Standard errors hold them fixed."
+    if posterior.left_out:
+        size = sum(p.numel() for p in problem.parameters if p not in posterior.bulky)
+        yield (
+            f"{size:,} parameters are too many for a quick table, so the largest have no standard errors and the "
+            "other errors hold them fixed. standard_errors(mll) computes them all."
+        )
+    if problem.integration is not None:
+        yield "The estimates are REML's. The log marginal likelihood and AIC are those of maximum likelihood."
     if any(True for _ in model.named_priors()):
-        notes.append("The standard errors include the priors. The log marginal likelihood and AIC do not.")
-    if total.evidence is None:
-        notes.append(
-            f"The rows are in blocks of about {model.block_size:,}, which the likelihood and AIC treat as independent. "
+        yield "The standard errors include the priors. The log marginal likelihood and AIC do not."
+    if size := problem.engine.independent_size() or 0:
+        yield (
+            f"The rows are in blocks of about {size:,}, which the likelihood and AIC treat as independent. "
             "The standard errors allow for that. Compare AIC only between models with the same block_size."
         )
-    notes += _ellipses(model) if view is None else []
-    latent = problem.pilot.input_kinds[0].new_zeros(0, dtype=torch.float64) if view is None else view.latent.clone()
-    leaves, spread = _spread_of_leaves(problem, bulky, view, notes)
-    latent.requires_grad_()
+
+
+def _summarise(view: View | None, posterior: ParameterPosterior) -> Summary:
+    problem, (total, count), notes = posterior.problem, posterior.likelihood, list(_notes(posterior))
+    model, linear, estimates = problem.model, problem.linear, _usable(posterior, notes)
+    evidence = posterior.estimates.evidence if isinstance(posterior.estimates, Estimates) else None
+    latent, further = problem.pilot.input_kinds[0].new_zeros(0, dtype=torch.float64), list[LatentRows]()
     if view is None:
+        notes += _ellipses(model)
         own = parameter_quantities(model, {} if linear is None else column_labels(linear))
-        quantities = [each for p, each in own.items() if p not in bulky]
+        quantities = [each for p, each in own.items() if p not in posterior.bulky]
     else:
+        latent = view.latent_means(problem.engine, evidence)[0].clone().requires_grad_()
         quantities = view.quantities(model, latent)
-    title = f"{type(model).__name__} with {type(model.likelihood).__name__}"
-    title += f", {kind_named(problem.engine.inference).title}, {model.num_neighbors} neighbours"
-    jacobian = torch.stack([spread.normal.new_zeros(len(spread.normal)), *_slopes(quantities, [*leaves, latent])])
+        further = [] if evidence is None else view.latent_rows(model, latent, evidence.data.design)
+    leaves = [*(estimates.whole.parameters if estimates else ()), latent.requires_grad_()]
+    slopes = _slopes([*(each.value for each in quantities), *(each.origin for each in further)], leaves)
+    jacobian, spread = (
+        torch.stack([0 * flatten(leaves), *slopes])[1:],
+        _spread_of_leaves(problem, estimates, view, further),
+    )
+    spread, moves = _with_latent_rows(spread, jacobian, further), jacobian[: len(jacobian) - len(further)].any(1)
+    for each in further:
+        assert evidence is not None
+        values = (each.scale * evidence.mode.value[each.entries] + each.origin).unbind()
+        quantities += [Quantity(key, value, [key]) for key, value in zip(each.keys, values, strict=True)]
+    title = (
+        f"{type(model).__name__} with {type(model.likelihood).__name__}, {kind_named(problem.engine.inference).title}"
+    )
+    is_exact = evidence is not None and not evidence.data.design.layout.is_sparse
+    title += ", exact prior" if is_exact else f", {model.num_neighbors} neighbours"
     facts = float(total.value), count, problem.rows, total.diagnostics
-    return _table(quantities, spread.through(jacobian[1:]), jacobian[1:].any(1), facts, notes, title)
+    return _table(quantities, spread, pad(moves, (0, len(spread.normal) - len(moves)), value=True), facts, notes, title)
 
 
-def _slopes(quantities: list[Quantity], leaves: list[Tensor]) -> Iterator[Tensor]:
-    for quantity in quantities:
-        for entry in quantity.value.flatten():
+def _with_latent_rows(spread: Spread, jacobian: Tensor, further: list[LatentRows]) -> Spread:
+    """From the spread of the leaves and then of the `further` values, to that of the table's rows.
+
+    The `jacobian`'s last rows are those of the origins.
+    """
+    width, count = jacobian.shape[1], len(jacobian) - len(further)
+    sizes = [len(each.keys) for each in further]
+
+    def rows(x: Tensor) -> Tensor:
+        listed, values = jacobian @ x[:width], x[width:].split(sizes)
+        moved = (each.scale * own + origin for each, own, origin in zip(further, values, listed[count:], strict=True))
+        return torch.cat([listed[:count], *moved])
+
+    lone = None if spread.lone is None else pad(further[0].scale * spread.lone, (count, 0))
+    return Spread(rows(spread.normal), rows(spread.weak), rows(spread.null), spread.profiles, lone)
+
+
+def _slopes(values: list[Tensor], leaves: list[Tensor]) -> Iterator[Tensor]:
+    for value in values:
+        for entry in value.flatten():
             if entry.requires_grad:
                 yield flatten(torch.autograd.grad(entry, leaves, retain_graph=True, materialize_grads=True))
             else:
@@ -177,59 +213,31 @@ def _ellipses(model: nn.Module) -> list[str]:
     ]
 
 
-def _narrow(problem: Problem, bulky: set[Tensor], notes: list[str]) -> None:
-    """To the parameters that can have errors, largest out first."""
-    kept = sorted((p for p in problem.parameters if p not in bulky), key=Tensor.numel)
-    if (size := sum(p.numel() for p in kept)) > MOST_ERRORS:
-        while sum(p.numel() for p in kept) > MOST_ERRORS:
-            kept.pop()
-        notes.append(
-            f"{size:,} parameters are too many for a quick table, so the largest have no standard errors and the "
-            "other errors hold them fixed. standard_errors(mll) computes them all."
-        )
-    problem.constraints = {p: problem.constraints[p] for p in kept}
-    if problem.linear is not None and not set(problem.linear.parameters) <= set(kept):
-        problem.linear = None
+def _usable(posterior: ParameterPosterior, notes: list[str]) -> Estimates | None:
+    """None if there are no standard errors. The `notes` then get the reason."""
+    if not posterior.problem.constraints:
+        return None
+    if isinstance(estimates := posterior.estimates, Estimates) and estimates.gain <= _MOST_GAIN:
+        return estimates
+    cause = "the objective is not at a maximum, as far as its curvature shows. Call fit first, if you have not"
+    notes.append(
+        f"There are no standard errors: {str(estimates).rstrip('.') if isinstance(estimates, Exception) else cause}."
+    )
+    return None
 
 
 def _spread_of_leaves(
-    problem: Problem, bulky: set[Tensor], view: View | None, notes: list[str]
-) -> tuple[list[Tensor], Spread]:
-    """The raw parameters that have errors, and the spread of their entries and then of the view's functionals."""
-    _narrow(problem, bulky, notes)
-    further = 0 if view is None else len(view.latent)
-    nothing = problem.pilot.input_kinds[0].new_zeros(further, 0, dtype=torch.float64)
-    with problem.attempt() as attempt:
-        if problem.constraints:
-            estimates = Estimates(problem)
-            if estimates.gain > _MOST_GAIN:
-                raise ValueError(
-                    "the objective is not at a maximum, as far as its curvature shows. Call fit first, if you have not"
-                )
-            coordinates = estimates.coordinates
-            spread = estimates.spread(further=_of_functionals(problem, estimates, view) if view and further else None)
-            jacobian = torch.autograd.functional.jacobian(coordinates.raw, coordinates.start)
-            spread = spread.through(torch.block_diag(jacobian, nothing.new_ones(further).diag()))
-            if problem.linear is not None:  # These lie outside the coordinates, and outweigh any error.
-                unseen = pad(1e6 * problem.linear.unseen.T, (coordinates.free, further)).T
-                spread = spread._replace(null=torch.cat([spread.null, unseen], 1))
-            return list(coordinates.parameters), spread
-    if attempt.error is not None:
-        notes.append(f"There are no standard errors: {str(attempt.error).rstrip('.')}.")
-    return [], Spread(nothing, nothing, nothing)
-
-
-def _of_functionals(problem: Problem, estimates: Estimates, view: View) -> tuple[Tensor, Tensor]:
-    """As `Estimates.spread` takes them."""
-    coefficients = estimates.coefficients
-
-    def work(engine: Engine, posterior: Approximation) -> tuple[Tensor, Tensor]:
-        functionals = view.functionals(engine, posterior.design)
-        response = functionals[:, :0] if coefficients is None else coefficients.response(engine, posterior)
-        return functionals.T @ response, functionals.T @ posterior.system.solve(functionals, 1e-6, 1000).solution
-
-    with torch.no_grad():
-        response, covariance = problem.engine.fold_posteriors(
-            "reading trends", work, evidence=estimates.centre.evidence
-        )
-    return response, square_root(covariance)
+    problem: Problem, estimates: Estimates | None, view: View | None, further: list[LatentRows]
+) -> Spread:
+    """That of the raw parameters that have errors, then of the view's functionals, and then of the `further` values."""
+    size = (0 if view is None else view.num_functionals) + sum(len(each.keys) for each in further)
+    nothing = problem.pilot.input_kinds[0].new_zeros(size, 0, dtype=torch.float64)
+    if estimates is None:
+        return Spread(nothing, nothing, nothing)
+    found = latent_spread(problem, estimates, view.functionals, further) if view and size else None
+    coordinates, spread = estimates.whole, estimates.spread(further=found and found[:2])
+    jacobian = torch.autograd.functional.jacobian(coordinates.raw, coordinates.start, vectorize=True)
+    normal, weak, null = (torch.cat([jacobian @ x[: jacobian.shape[1]], x[jacobian.shape[1] :]]) for x in spread[:3])
+    if problem.linear is not None:  # These lie outside the coordinates, and outweigh any error.
+        null = torch.cat([null, pad(1e6 * problem.linear.unseen.T, (coordinates.free, size)).T], 1)
+    return Spread(normal, weak, null, spread.profiles, found[2] if found and further else None)

@@ -31,7 +31,7 @@ def leave_one_out(model: VecchiaGP) -> MultivariateNormal:
 
 def left_out(model: VecchiaGP, mean_uncertainty: bool) -> MultivariateNormal:
     with (engine := evaluating(model)).together():
-        coefficients = coefficients_of(engine) if mean_uncertainty else None
+        coefficients = coefficients_of(engine, mean_uncertainty)
         moments = engine.by_row("leaving rows out", partial(_moments, coefficients))
     weights = engine.data.weights
     if moments.dim() == 2:

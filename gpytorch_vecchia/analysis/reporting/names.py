@@ -10,8 +10,6 @@ from torch import Tensor
 from ...adapter.vectors import natural_name
 from ...model.coefficients import LinearMean
 
-_MOST_LISTED = 8
-
 
 def _without_wrappers(name: str) -> str:
     name = re.sub(r"\b(base_kernel|noise_covar)\.", "", name)
@@ -60,11 +58,6 @@ def changed_entries(linear: LinearMean, change: Tensor) -> dict[str, float]:
     short, labels = short_names(list(names.values())), column_labels(linear)
     entries = [entry for p in linear.parameters for entry in entry_names(short[names[p]], p.shape, labels[p])]
     return dict(zip(entries, (change * linear.peaks).abs().tolist(), strict=True))
-
-
-def listed(names: list[str]) -> str:
-    """For a message."""
-    return ", ".join(names[:_MOST_LISTED]) + f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
 
 
 def entry_names(name: str, shape: torch.Size, labels: list[str | None] | None) -> list[str]:

@@ -7,7 +7,7 @@ import torch
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from ..._errors import UnsupportedError
+from ..._errors import UnsupportedError, listed
 from ..._warnings import warn_numerical, without_repeats
 from ...adapter.vectors import split_like
 from ...model.coefficients import Coefficients, coefficients_of
@@ -15,8 +15,9 @@ from ...model.coefficients.posterior import reached_parameters
 from ...model.composite import engine_of
 from ...model.engine import Engine, working_copy
 from ...model.prediction import Randomness
-from ..uncertainty.integration import DesignPoint, design_points
-from .names import changed_entries, listed
+from ..uncertainty.integration import DesignPoint
+from ..uncertainty.posterior import points_of
+from .names import changed_entries
 from .simulation import Draws, Simulation
 
 # From a change of the mean's parameters, by their places among the model's, to the size of each named coefficient's
@@ -61,10 +62,10 @@ def latent_draws(
     samples follow, with all of those at their estimates.
     """
     with without_repeats():
-        coefficients = coefficients_of(engine) if mean_uncertainty else None
+        coefficients = coefficients_of(engine, mean_uncertainty)
         simulation = Simulation(engine, inputs, groups, random, coefficients, summands, with_mean)
         wanted = parameter_uncertainty is None or parameter_uncertainty
-        points = design_points(engine, insisting=bool(parameter_uncertainty)) if wanted else []
+        points = points_of(engine, insisting=bool(parameter_uncertainty)) if wanted else []
         if points:
             _refuse_closures(engine, points[0])
         further = range(count, count + held) if points or coefficients else range(0)
@@ -93,7 +94,7 @@ def _refuse_closures(engine: Engine, point: DesignPoint) -> None:
 def _check_unbounded(coefficients: Coefficients, reach: Tensor, naming: Naming | None) -> None:
     """Of the weak directions that move the points, and whose 95% interval lacks an end."""
     weak, linear = coefficients.weak, coefficients.linear
-    assert weak is not None
+    assert weak is not None and linear is not None
     places = {p: k for k, p in enumerate(linear.model.parameters())}
     found: dict[int, list[str]] = {1: [], 2: []}  # By the number of open ends
     for direction, ends, moves in zip(weak.directions.T, (weak.limits < _NO_LIMIT).sum(0), reach, strict=True):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._errors import NonFiniteError, first_bad_row
 from ...adapter.terms import features_of
@@ -65,7 +66,7 @@ class Simulation:
         """(rows, c, p), as the engine's coefficients give it."""
         assert self._coefficients is not None
         inputs = tuple(x[rows].to(kind) for x, kind in zip(self._inputs, kinds, strict=True))
-        design = self._coefficients.design(inputs, for_totals=self._sampler.summands is None)
+        design = self._coefficients.design(inputs, is_whole=self._sampler.summands is None)
         if (weak := self._coefficients.weak) is not None:
             reach = (design @ weak.directions).abs().amax((0, 1))
             self.reach = reach if self.reach is None else reach.maximum(self.reach)
@@ -97,14 +98,16 @@ class Simulation:
         response = None if coefficients is None else coefficients.response(engine, posterior.approximation)
 
         def follow(samples: slice, latent: Tensor, random: Randomness) -> Tensor:
+            mode, sparse = posterior.design.with_pinned(posterior.mode), latent
+            latent = pad(latent, (0, 0, 0, len(mode) - len(latent)))
             if coefficients is not None and response is not None and samples.start not in held:
                 numbers = coefficients.shift[:, None] + random.normal(response.shape[1], latent.shape[1])
                 if (weak := coefficients.weak) is not None:
-                    by_row = None if self._linking else posterior.design.matmul(latent)[weak.rows.places]
+                    by_row = None if self._linking else posterior.design.matmul(sparse)[weak.rows.places]
                     numbers = weak.redrawn(numbers, by_row)[0]
                 latent = latent + response @ numbers
                 drawn[samples.start] = numbers if coefficients is self._coefficients else coefficients.root @ numbers
-            return posterior.mode[:, None] + latent
+            return mode[:, None] + latent
 
         last, moves = None, None
         for chunk, rows, samples, f in setting.draws(region, follow):

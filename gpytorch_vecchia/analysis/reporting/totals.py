@@ -70,9 +70,10 @@ class Aggregate:
         return self.samples.std(0)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The lower and upper ends of each central interval with probability `level`."""
+        """The lower and upper ends of each central interval with probability `level`, or the `estimate` if beyond."""
         require_level(level)
-        return self.samples.quantile((1 - level) / 2, 0), self.samples.quantile((1 + level) / 2, 0)
+        lower, upper = self.samples.quantile(self.samples.new_tensor([(1 - level) / 2, (1 + level) / 2]), 0)
+        return lower.minimum(self.estimate), upper.maximum(self.estimate)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for each label and response, with ``estimate``, ``std_error``, ``lower`` and ``upper``."""

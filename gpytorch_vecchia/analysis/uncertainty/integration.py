@@ -1,10 +1,10 @@
 """A few values of the kernel's and the likelihood's parameters, which stand for their posterior.
 
-As in INLA, the points surround the maximum in the coordinates that the fit uses, along the axes of the curvature. With
-few rows the posterior may be skewed, so the marginal likelihood is evaluated on both sides of each axis, with the
-linear mean integrated out, and each side gets a scale of its own. If the parameters are few as well, importance
-sampling corrects the result. With many rows or a network, the normal approximation serves. So it does for a model
-whose training stopped short of the maximum, about the values at which it stopped.
+As in INLA, the points surround the maximum in the coordinates that the fit uses, along the axes of the curvature. A
+wide axis may be skewed, so the marginal likelihood is evaluated on both its sides, with the linear mean integrated out,
+and each side gets a scale of its own. The wider the posterior, the more points it gets, and with enough of them
+importance sampling corrects the result. For a network or blocks, the normal approximation serves. So it does for a
+model whose training stopped short of the maximum, about the values at which it stopped.
 """
 
 import math
@@ -13,67 +13,26 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._errors import UnsupportedError
-from ..._warnings import warn_numerical
-from ...adapter.vectors import restoring, split_like
+from ...adapter.vectors import split_like
 from ...likelihoods.predictive.points import normal_nodes, square_root
 from ...model.coefficients import Coefficients
-from ...model.engine import Engine
-from ...model.objective import objective_of
 from ..fitting.coordinates import Coordinates
-from ..fitting.problem import Problem, on_copy
-from .estimates import Estimates, bulky_parameters
+from ..fitting.problem import Problem
+from .estimates import Estimates
 
-FEW_ROWS = 2000
-_FEWEST_POINTS, _MOST_POINTS, _ROWS_TIMES_POINTS = 16, 64, 8000  # With few rows
+_MOST_POINTS, _POINTS_PER_WIDTH = 64, 100  # The width is the axes' typical standard deviation in the coordinates.
+_NARROW = 0.25  # Such a deviation, up to which an axis counts as normal
 _PROBE = 1.75  # Standard deviations, at which each side of an axis is measured
-_MOST_WEIGHED, _TRIALS_PER_AXIS, _ROWS_TIMES_TRIALS = 5, 12, 24_000  # The axes and evaluations of importance sampling
+_MOST_WEIGHED, _TRIALS_PER_AXIS, _TRIALS_PER_POINT = 5, 12, 3  # The axes and evaluations of importance sampling
 _WIDENING = 1.4  # Of its proposals
 _WIDEST = 2.0  # A standard deviation in the logarithm of a parameter
 _SHORT_STEP = 1.0  # In such a logarithm, over which the curvature is trusted
 _MOST_STRETCH, _MOST_TILT = 2.0, 1.5  # Of an axis, in standard deviations
-# In log likelihood, from one Newton step. Within the first, parameters count as fitted wherever they came from.
-_AT_MAXIMUM, _MOST_GAIN = 0.25, 5.0
 
 
 class DesignPoint(NamedTuple):
     weight: float
     values: dict[int, Tensor]  # Raw ones, by their parameters' places among the model's
-
-
-def design_points(engine: Engine, insisting: bool) -> list[DesignPoint]:
-    """None at all if nothing is uncertain, or if the parameters were set by hand and are not at a maximum.
-
-    Args:
-        insisting: whether such parameters need only be near the maximum, and draw a warning otherwise.
-    """
-    is_trained = engine.model.diagnostics is not None or engine.cache.steps > 0
-    most_gain = math.inf if is_trained else _MOST_GAIN if insisting else _AT_MAXIMUM
-
-    def work(problem: Problem) -> list[DesignPoint] | str:
-        problem.engine.start_from(engine)
-        bulky = bulky_parameters(problem) & problem.constraints.keys()
-        problem.constraints = {p: each for p, each in problem.constraints.items() if p not in bulky}
-        if not problem.constraints.keys() - set(problem.linear.parameters if problem.linear else ()):
-            return []
-        with problem.attempt() as attempt, restoring(problem.constraints):
-            if (estimates := Estimates(problem, rough=True)).gain > most_gain:
-                return "the objective is not at a maximum, as far as its curvature shows. Call fit first"
-            return _points(problem, estimates, has_network=bool(bulky))
-        return str(attempt.error).rstrip(".")
-
-    mll = objective_of(engine.model)
-    found = engine.remembered(f"design points within {most_gain}", lambda: on_copy(mll, work, training=False))
-    if not isinstance(found, str):
-        return found
-    if is_trained:
-        raise UnsupportedError(
-            f"The uncertainty of the kernel's and the likelihood's parameters cannot be measured: {found}. Pass "
-            "parameter_uncertainty=False to treat them as known."
-        )
-    if insisting:
-        warn_numerical(f"The kernel's and the likelihood's parameters count as known: {found}.")
-    return []
 
 
 def _simplex(dimensions: int) -> Tensor:
@@ -82,7 +41,8 @@ def _simplex(dimensions: int) -> Tensor:
     return math.sqrt(2) * (math.pi / len(steps) * (steps[:, None] + 0.5) * steps[1:]).cos()
 
 
-def _points(problem: Problem, estimates: Estimates, has_network: bool) -> list[DesignPoint]:
+def design_points(problem: Problem, estimates: Estimates, is_normal: bool) -> list[DesignPoint]:
+    """None at all if nothing is uncertain. It moves the parameters."""
     coordinates, axes = estimates.coordinates, estimates.root
     if not (count := axes.shape[1]):
         return []
@@ -93,12 +53,13 @@ def _points(problem: Problem, estimates: Estimates, has_network: bool) -> list[D
         [[_log_volume(problem, coordinates, start + t * axis) for t in (-1, 1)] for axis in axes]
     )
     tilts = volumes.diff()[:, 0] / 2
-    if problem.rows > FEW_ROWS or problem.engine.independent_size() or has_network or estimates.gain > _MOST_GAIN:
+    widths = torch.linalg.svdvals(axes)
+    wanted = min(int(_POINTS_PER_WIDTH * float(widths.log().mean().exp())), _MOST_POINTS)
+    if is_normal:
         numbers, weights = _simplex(count).to(start) + tilts.clamp(-_MOST_TILT, _MOST_TILT), start.new_ones(count + 1)
         numbers = torch.stack([own * _plausible_share(problem, estimates, own @ axes, own) for own in numbers])
     else:
-        wanted = min(max(_ROWS_TIMES_POINTS // problem.rows, _FEWEST_POINTS), _MOST_POINTS)
-        normal = normal_nodes(count, 2 * max(wanted // 2, count + 1)).to(start)
+        normal = (_simplex(count) if wanted <= 2 * count else normal_nodes(count, 2 * (wanted // 2))).to(start)
         margins = [_skewed(problem, estimates, *arguments) for arguments in zip(axes, tilts, strict=True)]
         normal, weights = _corrected(problem, estimates, axes, margins, normal)
         numbers = _quantiles(margins, normal)[0]
@@ -123,7 +84,10 @@ def _log_volume(problem: Problem, coordinates: Coordinates, position: Tensor) ->
     """Turns the priors' density in what they are stated for into one in the coordinates. It moves the parameters."""
     coordinates.assign(position)
     stated = [closure(module) for _, module, _, closure, _ in problem.model.named_priors()]
-    if problem.model._priors_are_penalties or not (stated := [x.flatten() for x in stated if isinstance(x, Tensor)]):
+    if problem.model._priors_are_penalties:  # Those of variances stand for a density that is flat in the deviation.
+        own = zip(problem.model.named_priors(), stated, strict=True)
+        return sum(float(x.detach().log().sum()) / 2 for named, x in own if getattr(named[2], "is_flat_below", False))
+    if not (stated := [x.flatten() for x in stated if isinstance(x, Tensor)]):
         return 0.0
     rows = [coordinates.gradient(entry, position, retain_graph=True) for entry in torch.cat(stated)]
     sizes = torch.linalg.svdvals(torch.stack(rows)[:, : coordinates.free])
@@ -139,7 +103,10 @@ class _Margin(NamedTuple):
 
 def _skewed(problem: Problem, estimates: Estimates, axis: Tensor, tilt: Tensor) -> _Margin:
     """Half a normal distribution on each side. The `tilt` adds to the slope of its log density."""
-    losses, spreads = axis.new_tensor([_measured(problem, estimates, t * axis) for t in (-_PROBE, _PROBE)]).T
+    sides = [(_PROBE**2 / 2, 0.0)] * 2
+    if float(axis.norm()) > _NARROW:
+        sides = [_measured(problem, estimates, t * axis) for t in (-_PROBE, _PROBE)]
+    losses, spreads = axis.new_tensor(sides).T
     scales = (_PROBE / (2 * losses).clamp_min(1e-9).sqrt()).clamp(0.2, _MOST_STRETCH)
     grid = torch.cat([-scales[0] * (line := torch.linspace(0, 7, 141).to(axis)).flip(0), scales[1] * line[1:]])
     slope = (tilt + spreads.diff()[0] / (2 * _PROBE)).clamp(-_MOST_TILT / scales[0], _MOST_TILT / scales[1])
@@ -175,7 +142,7 @@ def _corrected(
         weights = logs.nan_to_num(-math.inf, -math.inf).softmax(0)
         return weights.clamp_max(len(z) ** -0.5)  # Ionides' truncation keeps one point from taking all.
 
-    trials = min(2 * least, _ROWS_TIMES_TRIALS // problem.rows)
+    trials = min(2 * least, _TRIALS_PER_POINT * len(normal))
     if len(axes) <= _MOST_WEIGHED and trials >= least:
         white = normal_nodes(len(axes), 2 * (trials // 2)).to(axes)
         weights = weights_of(z := _WIDENING * white, white)
@@ -199,7 +166,7 @@ def _measured(problem: Problem, estimates: Estimates, step: Tensor) -> tuple[flo
     with problem.attempt():
         total = problem.total()
         loss, volume = -float(total.value) - estimates.centre.loss, 0.0
-        if centre is not None:
+        if centre is not None and problem.integration is None and total.evidence is not None:
             own = Coefficients(centre.linear, problem.engine, total.evidence, near=centre)
             weak = centre.weak
             information = own.information if weak is None else weak.others.T @ own.information @ weak.others

@@ -40,16 +40,19 @@ class Spread(NamedTuple):
         normal: directions with standard normal errors.
         weak: those whose errors follow the `profiles`. Their curvature would give them a standard deviation of one.
         null: those without any curvature.
+        lone: a further error of each estimate, which counts as independent of the others.
     """
 
     normal: Tensor
     weak: Tensor
     null: Tensor
     profiles: Profiles | None = None
+    lone: Tensor | None = None
 
     def through(self, jacobian: Tensor) -> "Spread":
         """That of functions of the estimates."""
-        return Spread(jacobian @ self.normal, jacobian @ self.weak, jacobian @ self.null, self.profiles)
+        lone = None if self.lone is None else (jacobian.square() @ self.lone.square()).sqrt()
+        return Spread(jacobian @ self.normal, jacobian @ self.weak, jacobian @ self.null, self.profiles, lone)
 
     @property
     def root(self) -> Tensor:
@@ -58,7 +61,7 @@ class Spread(NamedTuple):
     @property
     def errors(self) -> Tensor:
         """Infinite where an estimate is not identified, and NaN where it is held fixed."""
-        errors = self.root.norm(dim=1)
+        errors = self.root.norm(dim=1) if self.lone is None else self.root.norm(dim=1).hypot(self.lone)
         return errors.masked_fill(errors == 0, torch.nan).masked_fill(self.null.norm(dim=1) > 0.05 * errors, torch.inf)
 
     @property
@@ -81,7 +84,7 @@ class Spread(NamedTuple):
         profiled = is_free & reach[0].isfinite() & (self.weak.norm(dim=1) > 0.3 * self.normal.norm(dim=1))
         if bool(profiled.any()):
             ends[:, profiled] = values[profiled] + self._quantiles(profiled, level)
-        return ends[0], ends[1]
+        return ends[0].minimum(values), ends[1].maximum(values)
 
     def _quantiles(self, rows: Tensor, level: float) -> Tensor:
         """An estimate goes to infinity with a direction only if that is the main part of its uncertainty."""

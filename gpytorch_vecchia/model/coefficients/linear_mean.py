@@ -1,4 +1,4 @@
-"""The part of the prior mean that is linear in its parameters, read off the model's `forward`."""
+"""The part of the prior mean that is linear in its parameters, as the model declares it or as `forward` shows it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor, nn
 
-from ..._errors import UNUSABLE, renumbered
+from ..._errors import UNUSABLE, renumbered, require_memory
 from ...adapter.graph import leaves_of
 from ...adapter.insides import constraint_of
 from ...adapter.priors import log_priors
@@ -17,9 +17,8 @@ from ...adapter.vectors import assign, flatten, restoring
 from ...numerics.inference import Observations
 from ..engine import Engine, outputs_of
 
-_ALWAYS_READ = 128  # Columns of the design
-_MOST_COLUMNS = 1024
-_MOST_ENTRIES = 2**25
+_ALWAYS_READ = 128  # Columns of the design. For more, a quick test of linearity comes first.
+_COPIES = 4  # Of the design, that its decomposition holds at once
 
 
 def whitening(design: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -30,7 +29,7 @@ def whitening(design: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     sizes = design.square().mean(0).sqrt()
     sizes = sizes.where(sizes > 0, 1)[:, None]
     scaled = torch.nn.functional.pad((design / sizes.T).T, (0, max(len(sizes) - len(design), 0))).T
-    _, singular, directions = torch.linalg.svd(scaled / len(design) ** 0.5, full_matrices=False)
+    _, singular, directions = torch.linalg.svd(torch.linalg.qr(scaled, mode="r").R / len(design) ** 0.5)
     kept = singular > 1e-9 * singular[0]
     return directions[kept].T / singular[kept] / sizes, directions[~kept].T / sizes, sizes
 
@@ -82,6 +81,7 @@ class _Reader(NamedTuple):
 
     parameters: list[nn.Parameter]
     mean: Callable[[Engine], Tensor]
+    declared: Callable[[Engine], Tensor] | None
 
     @torch.no_grad()
     def at(self, engine: Engine, values: Tensor) -> Tensor:
@@ -105,6 +105,9 @@ class _Reader(NamedTuple):
 
     def read(self, engine: Engine) -> tuple[Tensor, Tensor, bool]:
         """The offset and the design, by setting one entry at a time, and whether they predict the mean elsewhere."""
+        if self.declared is not None:
+            design = self.declared(engine).flatten(0, 1)
+            return self.mean(engine).detach().double().flatten() - design @ flatten(self.parameters), design, True
         trial = self.trial()
         offset, moved = self.at(engine, torch.stack([0 * trial, trial])).T
         design = self.at(engine, torch.diag(torch.ones_like(trial))).sub_(offset[:, None])
@@ -146,6 +149,7 @@ class LinearMean:
     ) -> None:
         self.model, self.inputs, self.has_normal_likelihood = pilot.model, pilot.data.inputs, has_normal_likelihood
         self.parameters, self._reader = reader.parameters, reader
+        self.declared = self.model._declared_mean() if reader.declared else None
         self.offset, self.design, self.compact, self.peaks = offset, design, compact, peaks
         seen, null, sizes = whitening(compact)
         self.sizes = sizes
@@ -160,14 +164,23 @@ class LinearMean:
     def values(self) -> Tensor:
         return flatten(self.parameters)
 
+    @property
+    def names(self) -> list[str]:
+        """One for each of the `values`."""
+        if self.declared is not None:
+            return self.declared.names
+        own = {parameter: name for name, parameter in self.model.named_parameters()}
+        return [own[p] + f"[{k}]" * (p.numel() > 1) for p in self.parameters for k in range(p.numel())]
+
     def mean_at(self, values: Tensor) -> Tensor:
         return self.offset + (self.design @ values).view_as(self.offset)
 
     def coordinates_of(self, change: Tensor) -> Tensor:
-        """The coordinates in `basis` of a change of `values` that it spans."""
+        """The coordinates in `basis` of a change of `values` that it spans, or of each column of such."""
         if not bool(change.any()):
-            return change.new_zeros(self.basis.shape[1])
-        return torch.linalg.lstsq(self.sizes * self.basis, self.sizes * change[:, None]).solution[:, 0]
+            return change.new_zeros(self.basis.shape[1], *change.shape[1:])
+        solution = torch.linalg.lstsq(self.sizes * self.basis, self.sizes * change.reshape(len(change), -1)).solution
+        return solution.reshape(-1, *change.shape[1:])
 
     def by_row(self, engine: Engine, changes: Tensor) -> Tensor:
         """(n, c, k): how each column of `changes` of the values moves the mean of an engine's rows."""
@@ -177,18 +190,26 @@ class LinearMean:
 
     @classmethod
     def find(cls, engine: Engine, pilot: Engine, likelihood: Likelihood) -> "LinearMean | None":
-        """None if the mean is not linear in its trainable parameters, or its design would be too large."""
+        """None if the mean is not linear in its trainable parameters. A design too large for the memory is refused."""
         with renumbered(pilot.rows):
             prior = pilot.whole_prior()
             with torch.no_grad():
                 observations = pilot.observations(outputs_of(prior), likelihood)
-                mean = _seen_mean(pilot, observations, engine.data.size)
-        candidates = _only_in_mean(engine.model, prior)
-        if not 0 < (size := sum(parameter.numel() for parameter in candidates)) <= _MOST_COLUMNS:
+                seen = _seen_part(observations, engine.data.size)
+        declared = engine.model._declared_mean()
+        candidates = _only_in_mean(engine.model, prior) if declared is None else declared.parameters
+        if not (size := sum(parameter.numel() for parameter in candidates)):
             return None
-        reader, shape = _Reader(candidates, mean), mean(pilot).shape
-        if size > _ALWAYS_READ and (size * shape.numel() > _MOST_ENTRIES or reader.is_nonlinear(pilot)):
+        reader = _Reader(
+            candidates,
+            lambda own: seen(pilot.prior(*own.data.inputs).mean),
+            declared and (lambda own: seen(declared.design(own.data.inputs).mT).mT),
+        )
+        if declared is None and size > _ALWAYS_READ and reader.is_nonlinear(pilot):
             return None
+        shape = prior.mean.shape
+        request = f"Working with {size:,} coefficients of the mean on {len(prior.mean):,} rows"
+        require_memory(8 * _COPIES * size * (shape.numel() + size), request, "Use fewer, or a GroupKernel for levels")
         offset, design, is_linear = reader.read(pilot)
         compact, peaks = design, _peaks(design)
         if is_linear and pilot.data.size < engine.data.size:  # A rare level may be missing from the pilot.
@@ -209,18 +230,14 @@ def _only_in_mean(model: nn.Module, prior: MultivariateNormal) -> list[nn.Parame
     return [p for p, constraint in constraints.items() if p in in_mean and constraint is None]
 
 
-def _seen_mean(pilot: Engine, rows: Observations, size: int) -> Callable[[Engine], Tensor]:
-    """The prior mean, without mixtures of outputs that the likelihood ignores, such as a softmax's common shift.
+def _seen_part(rows: Observations, size: int) -> Callable[[Tensor], Tensor]:
+    """Takes off the last dimension any mixtures of outputs that the likelihood ignores, such as a softmax's shift.
 
     Args:
         rows: the pilot's, which stand for `size` training rows.
     """
-
-    def mean(engine: Engine) -> Tensor:
-        return pilot.prior(*engine.data.inputs).mean
-
     if rows.outputs is None:
-        return mean
+        return lambda mean: mean
     entries = torch.arange(len(rows.targets) * rows.outputs, dtype=torch.float64, device=rows.targets.device)
     weights = rows.derivatives(entries.sin().view(-1, rows.outputs))[2].nan_to_num(0, 0, 0).sum(0)
     # An output that is rare may have no target among the pilot's rows.
@@ -229,7 +246,7 @@ def _seen_mean(pilot: Engine, rows: Observations, size: int) -> Callable[[Engine
     sizes = weights.diagonal().sqrt().clamp_min(1e-100)
     eigenvalues, vectors = torch.linalg.eigh(weights / sizes / sizes[:, None])
     ignored = torch.linalg.qr(vectors[:, eigenvalues < 1e-12] / sizes[:, None]).Q
-    return lambda engine: (own := mean(engine).double()) - own @ ignored @ ignored.T
+    return lambda mean: mean.double() - mean.double() @ ignored @ ignored.T
 
 
 def _curvature(engine: Engine, parameters: list[nn.Parameter]) -> Tensor:

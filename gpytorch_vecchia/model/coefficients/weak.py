@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...numerics.inference import Observations, weighted
 
@@ -18,12 +19,12 @@ WEAK = 0.4  # A standard deviation of f, due to the coefficients, beyond which a
 _FIRST_MOVE, _GROWTH, _MOST_MOVES = 0.1, 1.4, 60  # Of f, in the search for the ends of a profile
 _FARTHEST = 8.0  # Standard deviations
 _RULED_OUT, _FLAT = 12.0, 1e-3  # Losses of log likelihood
-_GRID = 65
+_GRID, _REFINEMENTS = 65, 5
 # If the priors and the other rows have less of a direction's curvature, they are left out. It would hold only nearby,
 # and give a flat side an end.
 _LEAST_SHARED = 0.05
 _MOST_ENTRIES = 2**14  # Rows times profiles. Further draws use the same profiles again.
-_WIDEST_NORMAL = 1.5  # In f, for a profile that is far from normal
+_NARROWEST, _WIDEST_NORMAL = 1e-3, 1.5  # In f, for a profile that is far from normal
 
 
 class WeakRows(NamedTuple):
@@ -81,7 +82,8 @@ class _Profiles:
         by_row = (self._slope * weighted(rows.weights, self._slope[:, :, None])[:, :, 0]).sum(1)
         self._shares = curvature.index_add(0, self._owner, by_row, alpha=-1) > _LEAST_SHARED
         self._curvature = curvature * self._shares
-        self.ends, self.limits = self._search(self._affordable(rows.draws))
+        self.ends, self.limits = self._search(draws := self._affordable(rows.draws))
+        self._grid = self._refined(draws)
 
     def _affordable(self, draws: Tensor) -> Tensor:
         return draws[:, :, : max(_MOST_ENTRIES // len(draws), 2)].permute(2, 0, 1)
@@ -117,9 +119,25 @@ class _Profiles:
         mean = path.mean(2)
         return ends, (2 * (mean[-1] - mean.amin((0, 1)))).sqrt().where(ends != t, torch.inf)
 
+    def _refined(self, draws: Tensor) -> Tensor:
+        """(g, k) positions between the ends, crowded where the likelihood changes. A wall may be a tiny stretch."""
+        steps = torch.linspace(0, 1, _GRID, dtype=draws.dtype, device=draws.device)
+        grid = self.ends[0].lerp(self.ends[1], steps[:, None])
+        for _ in range(_REFINEMENTS):
+            losses = self._losses(draws, grid).nan_to_num(1e6).mean(1)
+            rises = (losses - losses.amin(0)).clamp_max(_RULED_OUT).sqrt().diff(dim=0).abs()
+            if bool((rises.amax(0) <= 0.15 * rises.sum(0)).all()):
+                break
+            lengths = pad((rises + 0.2 * rises.mean(0) + 1e-9).cumsum(0), (0, 0, 1, 0))
+            lengths = (lengths / lengths[-1]).T.contiguous()
+            above = torch.searchsorted(lengths, steps.repeat(len(lengths), 1)).clamp(1, _GRID - 1)
+            low, high = lengths.gather(1, above - 1), lengths.gather(1, above)
+            grid = grid.T.gather(1, above - 1).lerp(grid.T.gather(1, above), (steps - low) / (high - low)).T
+        return grid
+
     def positions(self, z: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         """For (k, s) standard normal numbers and (m, c, s) draws: t, and the side on which it is unbounded, or 0."""
-        grid = self.ends[0].lerp(self.ends[1], torch.linspace(0, 1, _GRID, dtype=z.dtype, device=z.device)[:, None])
+        grid = self._grid
         losses = self._losses(self._affordable(draws), grid).nan_to_num(1e6).clamp_max(1e6).permute(2, 1, 0)
         least, best = losses.min(2, keepdim=True)
         sides = torch.arange(_GRID, device=z.device) - best
@@ -129,11 +147,10 @@ class _Profiles:
         roots = roots[:, torch.arange(z.shape[1], device=z.device) % roots.shape[1]].contiguous()
         found = torch.searchsorted(roots, z[:, :, None].contiguous())
         low, high = (roots.gather(2, found.clamp(1, _GRID - 1) - k)[:, :, 0] for k in (1, 0))
-        steps = found[:, :, 0].clamp(1, _GRID - 1) - 1 + ((z - low) / (high - low).clamp_min(1e-100)).clamp(0, 1)
-        lower, upper = self.ends[:, :, None]
+        lower, upper = (grid.T.gather(1, found[:, :, 0].clamp(1, _GRID - 1) - k) for k in (1, 0))
         is_open = self.limits.isfinite()[:, :, None]
         beyond = (is_open[1] & (found[:, :, 0] == _GRID)).int() - (is_open[0] & (found[:, :, 0] == 0)).int()
-        return lower.lerp(upper, steps / (_GRID - 1)), beyond
+        return lower.lerp(upper, ((z - low) / (high - low).clamp_min(1e-100)).clamp(0, 1)), beyond
 
 
 class WeakDirections:
@@ -195,6 +212,6 @@ class WeakDirections:
             z = scales.new_tensor([-2, 2]).repeat(len(members), draws.shape[2] // 2)
             reach = profiles.positions(z, draws)[0].view(len(members), -1, 2).mean(1).abs().amin(1)
             scales[members] = (reach / 2).clamp_max(1)
-        scales = scales.where(scales > 0.8, scales.minimum(_WIDEST_NORMAL / self._sizes))
+        scales = scales.where(scales > 0.8, scales.clamp(_NARROWEST / self._sizes, _WIDEST_NORMAL / self._sizes))
         eye = torch.eye(len(self.directions), dtype=scales.dtype, device=scales.device)
         return eye + self.directions * (scales - 1) @ self.directions.T

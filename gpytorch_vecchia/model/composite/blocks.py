@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ from ..._inputs import as_inputs_like, as_targets, borrowed, row_chunks
 from ..._warnings import is_quiet
 from ...adapter.insides import version_of
 from ...numerics.inference import Evidence
+from ...numerics.latent import Pinned
 from ..engine import Engine, Model
 from ..engine.checksum import checksum
 from ..engine.choices import Choices, Trial
@@ -38,6 +40,7 @@ from .predicting import engines_in, rows_in, sources_in
 from .ranks import Fingerprint, Ranks
 from .regions import Regions
 from .review import refuse_unsuited, review
+from .shared import Pass, integrated_over
 from .total import Tally
 
 _T = TypeVar("_T")
@@ -69,6 +72,9 @@ class BlockEngine(Engine):
         division = self.division({}, None)
         return [division.rows(block) for block in division.blocks]
 
+    def num_shared(self, kwargs: dict[str, Any]) -> int:
+        return self._fixed_at(None, kwargs).dense_size
+
     def at_rest(self, twin: Engine) -> Engine:
         return twin
 
@@ -76,7 +82,7 @@ class BlockEngine(Engine):
         return self.cache.size if len(self.division({}, None)) > 1 else None
 
     def shared_prior(self) -> CoarsePrior | None:
-        return None if (size := self.independent_size()) is None else CoarsePrior(self, size)
+        return None if (size := self.independent_size()) is None else CoarsePrior(self, size, self._pinned({}))
 
     def linking_inputs(self, count: int) -> list[tuple[Tensor, ...]]:
         return [self.data.inputs_at(sampled_rows(self.data.size, count))] if self.independent_size() else []
@@ -184,7 +190,7 @@ class BlockEngine(Engine):
             own[:] = [joined([*own, tuple(each.cpu() for each in work(engine, evidence.approximation))])]
             return evidence.value.new_zeros(())
 
-        self.total(self.whole_prior(), self.model.likelihood, self.data.targets, measure=measure)
+        self.total(self.whole_prior(), self.model.likelihood, self.data.targets, measure=measure, held=self._pinned({}))
         results = joined([result for each in self.ranks.gather(step, lambda: own) for result in each])
         return tuple(each.to(self.input_kinds[0].device) for each in results)
 
@@ -210,7 +216,9 @@ class BlockEngine(Engine):
         targets: Any,
         added_loss: AddedLoss | None = None,
         measure: Measure | None = None,
+        held: Pinned | None = None,
     ) -> Total:
+        """With the dense part `held`, it is that given those values."""
         model, cache, ranks = self.model, self.cache, self.ranks
         with ranks.together():
             if (call := call_of(prior)) is None:
@@ -233,11 +241,11 @@ class BlockEngine(Engine):
             ordering = model.ordering if isinstance(model.ordering, str) else checksum([model.ordering])
             search = division, model.num_neighbors, model.seed, ordering
             everything = dict.fromkeys([*model.parameters(), *likelihood.parameters()])
-            tally = Tally([parameter for parameter in everything if parameter.requires_grad], ranks)
+            is_tracked = torch.is_grad_enabled()
 
-            def add(block: int, rows: Tensor) -> None:
+            def add(tally: Tally, block: int, rows: Tensor, pinned: Pinned | None) -> None:
                 part = data.part(rows, block)
-                engine = Engine(model, part, cache.store.cache_of(block, part, search))
+                engine = Engine(model, part, replace(cache.store.cache_of(block, part, search), pinned=pinned))
                 if searcher is not None and not engine.cache.graphs:
                     with torch.no_grad():
                         Engine(searcher, part, engine.cache).refresh(**call.kwargs)
@@ -246,21 +254,68 @@ class BlockEngine(Engine):
                 added = added_loss() * (len(rows) / data.size) if added_loss else 0
                 tally.add(evidence.value + added, own.loc.dtype, evidence)
                 if measure is not None:
-                    tally.add_measured(measure(engine, evidence))
+                    with torch.set_grad_enabled(is_tracked):
+                        tally.add_measured(measure(engine, evidence))
                 cache.store.keep(block, engine.cache, search)
 
-            def work() -> Any:
-                for block in ranks.own(blocks):
-                    with renumbered(rows := division.rows(block)):
-                        add(block, rows)
-                return tally.report()
+            def add_up(pinned: Pinned | None, leaves: list[Tensor]) -> tuple[Total, Tally]:
+                tally = Tally([*(parameter for parameter in everything if parameter.requires_grad), *leaves], ranks)
 
-            total = tally.total(
-                ranks.gather("adding up blocks", work), division.size_of(blocks) / data.size, data.kinds[0].device
+                def work() -> Any:
+                    for block in ranks.own(blocks):
+                        with renumbered(rows := division.rows(block)):
+                            add(tally, block, rows, pinned)
+                    return tally.report()
+
+                share, device = division.size_of(blocks) / data.size, data.kinds[0].device
+                return tally.total(ranks.gather("adding up blocks", work), share, device, leaves), tally
+
+            @torch.inference_mode(False)
+            @torch.enable_grad()
+            def run(pinned: Pinned) -> Pass:
+                leaf = pinned.values.clone().requires_grad_()
+                total, tally = add_up(pinned._replace(values=leaf), [leaf])
+                return Pass(total if is_tracked else total._replace(value=total.value.detach()), *tally.shared)
+
+            total = (
+                add_up(held, [])[0]
+                if held is not None
+                else self._sharing(call.kwargs, data, run) or add_up(None, [])[0]
             )
             model.diagnostics = total.diagnostics
             self._review_now_and_then(call.kwargs)
             return total
+
+    @torch.inference_mode(False)
+    def _sharing(self, kwargs: dict[str, Any], data: TrainingData, run: Callable[[Pinned], Pass]) -> Total | None:
+        """The total over a dense part, or None if there is none."""
+        model, cache, fixed = self.model, self.cache, self._fixed_at(None, kwargs, data)
+        flat, terms = model._integrated and model._integrated(data.inputs_at(few_rows(data))), fixed.dense_size
+        if not (size := terms + (0 if flat is None else flat.columns.shape[2])):
+            return None
+        values, last = fixed.structure.features.new_zeros(size), cache.shared
+        covariance = values.diag()
+        if last is not None and len(last.values) >= terms:
+            values[:terms] = last.values[:terms]
+            covariance = (
+                covariance if last.covariance is None or len(last.values) != size else last.covariance.to(values)
+            )
+        tolerance = model.solver.accuracy.tolerance_or(1e-3)
+        total, cache.shared = integrated_over(run, Pinned(values, covariance), terms, flat, tolerance)
+        cache.shared_at = None if flat or total.share < 1 else freeze(model)
+        return total
+
+    def _pinned(self, kwargs: dict[str, Any]) -> Pinned | None:
+        """The dense part's posterior mean at the present parameters, if there is such a part."""
+        if not self._fixed_at(None, kwargs).dense_size:
+            return None
+        at, diagnostics = self.cache.shared_at, self.model.diagnostics
+        if any(self.ranks.gather("checking the dense part", lambda: at is None or has_moved(at, self.model))):
+            with torch.no_grad(), self.holding_neighbors():
+                self.total(self.training_prior(self.data.inputs, kwargs), self.model.likelihood, self.data.targets)
+            self.model.diagnostics = diagnostics
+        assert self.cache.shared is not None
+        return Pinned(self.cache.shared.values)
 
     def _review_now_and_then(self, kwargs: dict[str, Any]) -> None:
         """After 1, 2, 4, ... evaluations until it has warned, but not while default lengthscales are settling."""
@@ -307,8 +362,8 @@ class BlockEngine(Engine):
             division = division if served and division is not None else self._divide(fixed)
             review(fixed, division)
             self._choose(division, kwargs, not self.cache.keeps_choices)
-            fixed.engine.model._choices = model._choices
-            self.cache.predictor = Regions(fixed, division, Snapshot(model, *self.watched(kwargs)))
+            fixed.engine.model._choices, pinned = model._choices, self._pinned(kwargs)
+            self.cache.predictor = Regions(fixed, division, Snapshot(model, *self.watched(kwargs)), pinned)
             return self.cache.predictor
 
     def start_from(self, other: Predicting, tolerance: float = 0.0) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ... import settings
 from ...backends import Pattern
-from ...numerics.latent import Signature
+from ...numerics.latent import Pinned, Signature
 from ...numerics.neighbors import NeighborGraph
 from ...numerics.neighbors.graph import on_host
 from ..engine import Cache, Model, TrainingData
@@ -104,6 +104,7 @@ class BlockCache(Cache):
 
     Attributes:
         frozen: the model's tensors at the last search, which decide the blocks and their neighbours.
+        shared: where the dense part last ended, and `shared_at` any tensors at which that is its posterior mean.
         next_review: the count of `evaluations` at which the blocks are next compared with the kernel's reach.
     """
 
@@ -113,11 +114,14 @@ class BlockCache(Cache):
     frozen: dict[str, Tensor] | None = None
     division: Division | None = None
     store: Store = field(default_factory=Store)
+    shared: Pinned | None = None
+    shared_at: dict[str, Tensor] | None = None
     evaluations: int = 0
     next_review: float | None = None
 
     def forget_posterior(self) -> None:
         super().forget_posterior()
+        self.shared_at = None
         self.store = self.store.without_warm_starts()
 
 

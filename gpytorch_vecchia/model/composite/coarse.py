@@ -6,7 +6,8 @@ from torch import Tensor
 from ..._errors import renumbered
 from ..._warnings import quietly
 from ...adapter.terms import features_of
-from ..engine import Engine
+from ...numerics.latent import Pinned
+from ..engine import Cache, Engine
 from ..engine.data import sampled_rows
 from ..prediction import Randomness
 from ..prediction.joint import Joint
@@ -22,10 +23,12 @@ class CoarsePrior:
     """
 
     @torch.no_grad()
-    def __init__(self, engine: Engine, block_size: int) -> None:
+    def __init__(self, engine: Engine, block_size: int, pinned: Pinned | None) -> None:
         rows = sampled_rows(engine.data.size, min(max(block_size, _FEWEST), _MOST))
         with quietly(), renumbered(rows):
-            self._predictor = Engine(engine.model, engine.data.part(rows)).predictor({})
+            self._predictor = Engine(engine.model, engine.data.part(rows), Cache(held=True, pinned=pinned)).predictor(
+                {}
+            )
         self._precision = self._predictor.posterior.precision
         self.width = len(self._precision)
 

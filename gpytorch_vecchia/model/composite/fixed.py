@@ -13,6 +13,7 @@ from torch import Tensor
 from ..._errors import renumbered
 from ...adapter.terms import Reading, features_of
 from ...numerics.latent import Structure
+from ...numerics.latent.dense import columns_of
 from ..engine import Engine, Model, working_copy
 from ..engine.data import TrainingData
 from ..engine.forward import outputs_of
@@ -85,6 +86,11 @@ class FixedModel:
             self.geometries = {each.signature: each for each in self.engine.geometries(self.structure)}
             features = self.structure.features
             self.metric_sample = {key: each.within_levels(features).cpu() for key, each in self.geometries.items()}
+
+    @property
+    @torch.no_grad()
+    def dense_size(self) -> int:
+        return sum(columns_of(term, self.structure.features[:1]).shape[2] for term in self.structure.dense_terms)
 
     def posterior_bytes(self, rows: int) -> int:
         """About the most that a posterior of so many rows takes."""

@@ -101,8 +101,6 @@ def _worded(signature: Signature, cut_by: Signature) -> tuple[str, str, bool]:
     """What crosses the borders, the remedy, and whether it is local."""
     columns, cut_along = sorted({j for _, j in signature}), {j for role, j in cut_by if role != "group"}
     shared = "in the mean, which all blocks share"
-    if not columns:
-        return "A constant or linear term of the kernel spans the blocks", f"Describe it {shared}", False
     if not is_field(signature):
         cause = f"The levels of the group in the kernel's columns {columns} span the blocks"
         return cause, f"Make a few levels effects {shared}", False

@@ -14,8 +14,9 @@ from torch import Tensor
 from ... import settings
 from ..._errors import renumbered, require_memory
 from ..._warnings import quietly
+from ...numerics.latent import Pinned
 from ...numerics.neighbors.graph import on_host
-from ..engine import Engine
+from ..engine import Cache, Engine
 from ..engine.data import sampled_rows
 from ..engine.snapshot import Snapshot
 from ..prediction import anchors
@@ -71,10 +72,11 @@ class Regions:
     Args:
         fixed: at the parameters to predict with. The `division` must serve it.
         snapshot: of the model at those parameters.
+        pinned: the dense part that all blocks share.
     """
 
-    def __init__(self, fixed: FixedModel, division: Division, snapshot: Snapshot) -> None:
-        self.fixed, self.division, self.snapshot = fixed, division, snapshot
+    def __init__(self, fixed: FixedModel, division: Division, snapshot: Snapshot, pinned: Pinned | None) -> None:
+        self.fixed, self.division, self.snapshot, self._pinned = fixed, division, snapshot, pinned
         self.derived: dict[Any, Any] = {}  # What `Engine.remembered` keeps
         self._values_per_block = division.size * (fixed.outputs or 1)
         self._engines: _Recent[Engine] = _Recent(_SMALL)
@@ -152,7 +154,9 @@ class Regions:
         def build() -> Engine:
             halos = map(self.halo, blocks if len(blocks) < len(self.division.blocks) else ())
             rows = torch.cat([*map(self.division.rows, blocks), *halos]).unique()
-            return Engine(self.fixed.engine.model, self.fixed.data.part(rows, blocks[0]))
+            return Engine(
+                self.fixed.engine.model, self.fixed.data.part(rows, blocks[0]), Cache(held=True, pinned=self._pinned)
+            )
 
         most = (1 + MOST_HALO) * len(blocks) * self._values_per_block
         with torch.inference_mode(False), torch.no_grad():

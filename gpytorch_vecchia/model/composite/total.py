@@ -27,6 +27,7 @@ class Report(NamedTuple):
 
     blocks: list[_Block]
     measured: list[Tensor]  # Their sum, or nothing
+    information: list[Tensor]  # Likewise, of their shares of S
     reached: list[bool]  # Whether each parameter has a gradient
 
 
@@ -42,6 +43,8 @@ class Tally:
         self._gradients: dict[Tensor, Tensor] = {}
         self._blocks: list[_Block] = []
         self._measured: list[Tensor] = []
+        self._information: list[Tensor] = []
+        self.shared: list[Tensor] = []  # After `total`: the slope in a dense part, and its S
 
     def add(self, value: Tensor, dtype: torch.dtype, evidence: Evidence) -> None:
         leaves = list(leaves_of(value)) if value.requires_grad else []
@@ -55,26 +58,36 @@ class Tally:
         for leaf, gradient in zip(leaves, gradients, strict=True):
             if gradient is not None:
                 self._gradients[leaf] = gradient.to_dense().double() + self._gradients.get(leaf, 0)
+        if evidence.information is not None:
+            self._information = [sum(self._information, evidence.information.cpu())]
         self._blocks.append(_Block(value.item(), dtype, evidence.data.rows.count, evidence.diagnostics))
 
     def add_measured(self, measured: Tensor) -> None:
         self._measured = [sum(self._measured, measured.cpu())]
 
     def report(self) -> Report:
-        return Report(self._blocks, self._measured, [parameter in self._gradients for parameter in self._parameters])
+        return Report(
+            self._blocks,
+            self._measured,
+            self._information,
+            [parameter in self._gradients for parameter in self._parameters],
+        )
 
-    def total(self, reports: list[Report], share: float, device: torch.device) -> Total:
-        """Over all ranks, given the report of each."""
+    def total(self, reports: list[Report], share: float, device: torch.device, pinned: list[Tensor]) -> Total:
+        """Over all ranks, given the report of each. Any `pinned` values are the last of the parameters."""
         used = [p for i, p in enumerate(self._parameters) if any(report.reached[i] for report in reports)]
         if used and self._ranks.size > 1:
             own = [self._gradients.get(p, torch.zeros_like(p, dtype=torch.float64)).flatten() for p in used]
             sums = self._ranks.add_up(torch.cat(own)).split([p.numel() for p in used])
             self._gradients = {p: each.view(p.shape) for p, each in zip(used, sums, strict=True)}
+        for leaf in pinned:
+            shares = [each for report in reports for each in report.information]
+            self.shared = [self._gradients.pop(leaf), torch.stack(shares).sum(0).to(device)]
         values, dtypes, counts, diagnostics = zip(*(block for each in reports for block in each.blocks), strict=True)
         value = with_gradients(torch.tensor(sum(sorted(values)), dtype=torch.float64, device=device), self._gradients)
         parts = [part for report in reports for part in report.measured]
         measured = torch.stack(parts).sum(0).to(device).clone if parts else None
-        return Total(value, dtypes[0], sum(counts), share, _merged(diagnostics), None, measured)
+        return Total(value, dtypes[0], sum(counts), share, _merged(diagnostics), None, measured, value.new_zeros(0))
 
 
 def _merged(blocks: tuple[Diagnostics, ...]) -> Diagnostics:

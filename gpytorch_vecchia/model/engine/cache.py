@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 from torch import Tensor
 
 from ...numerics.inference import Sites, Start
-from ...numerics.latent import Design, Layout, Signature
+from ...numerics.latent import Design, Layout, Pinned, Signature
 from ...numerics.neighbors import Locations
 from .neighborhood import Searched
 
@@ -42,6 +42,8 @@ class Cache:
         keeps_choices: whether predictions leave the model's choices unchecked, as those of a nearby copy do.
         held: while set, evaluations do not count as steps, so no scheduled search happens.
         predictor: the posterior, in the form that the engine keeps it in.
+        analysis: what `Engine.of_parameters` keeps, with the snapshot that it holds for.
+        pinned: for a part of a model in blocks, the dense part that all share.
         nearby: if set, the predictor starts here, and keeps the solvers' choices that `layout` has.
     """
 
@@ -57,6 +59,8 @@ class Cache:
     warm_start: WarmStart | None = None
     predictor: Any = None
     nearby: WarmStart | None = None
+    analysis: Any = None
+    pinned: Pinned | None = None
     lock: Any = field(default_factory=threading.RLock)
 
     @property
@@ -72,7 +76,7 @@ class Cache:
 
     def forget_posterior(self) -> None:
         """Drop all that depends on the targets or on the dtype, and keep the neighbours."""
-        self.warm_start = self.predictor = self.nearby = None
+        self.warm_start = self.predictor = self.nearby = self.analysis = None
 
     def copy(self) -> Self:
         """With the same neighbours and no posterior. Work on a copy is not training, so its neighbours are held."""

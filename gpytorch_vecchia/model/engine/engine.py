@@ -75,6 +75,10 @@ class Engine(Predicting):
         """The places in the training data of each set of rows that the objective treats as independent."""
         return [self.rows]
 
+    def num_shared(self, kwargs: dict[str, Any]) -> int:
+        """How many dense columns its posteriors take as known, leaving their uncertainty to `Coefficients`."""
+        return 0
+
     def at_rest(self, twin: "Engine") -> "Engine":
         """Which of itself and a `twin` on a copy of the model should give posteriors. Only the twin may evaluate."""
         return self

@@ -58,6 +58,7 @@ class Total(NamedTuple):
         share: of the training rows. It is less than one for a mini-batch or a sample of the blocks.
         evidence: None if the rows came in blocks.
         measured: gives the sum of a `Measure` over the blocks, if one was asked for.
+        integrated: the posterior mean of any `Integrated` changes.
     """
 
     value: Tensor
@@ -67,6 +68,7 @@ class Total(NamedTuple):
     diagnostics: Diagnostics
     evidence: Evidence | None
     measured: Callable[[], Tensor] | None
+    integrated: Tensor
 
 
 def inputs_of(prior: MultivariateNormal) -> tuple[Tensor, ...]:
@@ -150,7 +152,7 @@ class Evaluator:
 
     def step(self) -> bool:
         """Count a training step, and say whether a search is due."""
-        self.cache.steps += 1
+        self.cache.steps, self.cache.analysis = self.cache.steps + 1, None
         return self.model.refresh_schedule is not None and self.model.refresh_schedule.is_due(self.cache.steps - 1)
 
     def search_if_stale(self) -> bool:
@@ -233,7 +235,9 @@ class Evaluator:
         integrated: Integrated | None = None,
     ) -> Design:
         """The components on its rows, by default under the present neighbours."""
-        design = Design(structure, graphs or self.graphs(structure, None), self.cache.layout, integrated)
+        design = Design(
+            structure, graphs or self.graphs(structure, None), self.cache.layout, integrated, self.cache.pinned
+        )
         self.cache.layout = design.layout
         return design
 
@@ -261,7 +265,8 @@ class Evaluator:
         value = evidence.value if added_loss is None else evidence.value + added_loss()
         evidence, self.model.diagnostics = evidence._replace(value=evidence.value.detach()), evidence.diagnostics
         measured = None if measure is None else partial(measure, self, evidence)
-        return Total(value, prior.loc.dtype, evidence.data.rows.count, 1.0, evidence.diagnostics, evidence, measured)
+        count, changes = evidence.data.rows.count, evidence.mode.value[evidence.data.design.kernel_size :]
+        return Total(value, prior.loc.dtype, count, 1.0, evidence.diagnostics, evidence, measured, changes)
 
     def evidence(
         self, prior: MultivariateNormal, likelihood: gpytorch.likelihoods.Likelihood, targets: Tensor

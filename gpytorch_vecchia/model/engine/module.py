@@ -1,7 +1,7 @@
 """All that an engine asks of a model, and the one way to copy a model."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import gpytorch
 from torch import Tensor, nn
@@ -17,6 +17,21 @@ from .choices import Choices
 from .neighborhood import RefreshSchedule
 
 _Module = TypeVar("_Module", bound=nn.Module)
+
+
+class DeclaredMean(NamedTuple):
+    """A prior mean that is an offset plus a design times some `parameters`, flattened.
+
+    Attributes:
+        design: from inputs to (n, c, p).
+        names: what each entry multiplies, for messages.
+        is_integrated: whether a fit integrates them out to estimate the other parameters.
+    """
+
+    parameters: list[nn.Parameter]
+    design: Callable[[tuple[Tensor, ...]], Tensor]
+    names: list[str]
+    is_integrated: bool
 
 
 class Model(gpytorch.models.GP):
@@ -56,6 +71,18 @@ class Model(gpytorch.models.GP):
     @num_neighbors.setter
     def num_neighbors(self, number: int | str) -> None:
         self._choices = self._choices.with_neighbors(number)
+
+    def _declared_mean(self) -> DeclaredMean | None:
+        """Without one, the mean is found by running `forward`."""
+        return None
+
+    def _holding_levels(self) -> Iterator[None]:
+        """Rounds of maximum likelihood, in each of which any `FlatKernel`'s effects are held at their best values."""
+        yield
+
+    def _num_levels(self) -> int:
+        """How many such effects there are."""
+        return 0
 
     def _call_forward(self, *inputs: Tensor, **kwargs: Any) -> Any:
         return super().__call__(*inputs, **kwargs)

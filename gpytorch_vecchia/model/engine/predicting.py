@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import is_
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import gpytorch
@@ -11,6 +12,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from ..._inputs import points_shape
+from ...adapter.copies import original
 from ...adapter.terms import Reading, features_of
 from ...numerics.inference import (
     Approximation,
@@ -105,6 +107,19 @@ class Predicting(Evaluator):
             if key not in derived:
                 derived[key] = build()
             return derived[key]
+
+    def of_parameters(self, name: str, build: Callable[[], _T]) -> _T:
+        """As `remembered`, but it needs no posterior, and is shared with the copies that only change the mode."""
+        owner = original(self.model)
+        key, cache = (name, *(each.requires_grad for each in owner.parameters())), owner._vecchia_cache
+        if not all(map(is_, owner.parameters(), self.model.parameters())):
+            return build()
+        with cache.lock:
+            if cache.analysis is None or not cache.analysis[0].matches(owner, *self.watched({})):
+                cache.analysis = Snapshot(owner, *self.watched({}), in_any_mode=True), {}
+            if key not in (known := cache.analysis[1]):
+                known[key] = build()
+            return known[key]
 
     def _posteriors(self) -> Any:
         """What the cache keeps as its `predictor`, brought up to date."""

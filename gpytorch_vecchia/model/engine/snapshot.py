@@ -21,13 +21,13 @@ def stand_in(data: Tensor) -> Any:
     return data.shape, data.dtype, data.device, checksum([data])
 
 
-def _contents(model: nn.Module) -> Iterator[Any]:
+def _contents(model: nn.Module, ignored: tuple[str, ...]) -> Iterator[Any]:
     yield from model.parameters()
     yield from model.buffers()
     for module in model.modules():
         yield module is model or id(module)
         for name, value in vars(module).items():
-            if name.startswith("_") or name in _NOT_WATCHED:
+            if name.startswith("_") or name in ignored:
                 continue
             for item in value if isinstance(value, tuple) else (value,):
                 if isinstance(item, Tensor | int | float | str | None) or is_dataclass(item) or isroutine(item):
@@ -51,10 +51,11 @@ class Snapshot:
     Values are compared, since GPyTorch's setters write to ``.data`` and leave version counters alone.
     """
 
-    def __init__(self, model: nn.Module, *extras: Any) -> None:
-        items = *_contents(model), *extras
+    def __init__(self, model: nn.Module, *extras: Any, in_any_mode: bool = False) -> None:
+        self._ignored = (*_NOT_WATCHED, "training") if in_any_mode else _NOT_WATCHED
+        items = *_contents(model, self._ignored), *extras
         self._items = [item.detach().clone() if isinstance(item, Tensor) else item for item in items]
 
     def matches(self, model: nn.Module, *extras: Any) -> bool:
-        items = *_contents(model), *extras
+        items = *_contents(model, self._ignored), *extras
         return len(items) == len(self._items) and all(map(_same, self._items, items))

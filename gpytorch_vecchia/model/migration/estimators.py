@@ -1,7 +1,8 @@
 """The estimators' format version, and the conversion of their older pickles.
 
-Format 1 holds no object of formulaic, pandas or SciPy, apart from any among the user's own arguments. Earlier pickles
-have no version. Their formulas hold a `ModelSpec`, and the earliest have an encoding by the columns' roles alone.
+Format 2 holds no object of formulaic, pandas or SciPy, apart from any among the user's own arguments. Format 1 differs
+only in having no `reml`, splines or sparse levels. Earlier pickles have no version. Their formulas hold a `ModelSpec`,
+and the earliest have an encoding by the columns' roles alone.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ from .attributes import State
 from .counts import Counts
 from .retired import Retired
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = "_format_version"
 _ARGUMENTS = {"inference": "auto", "device": "cpu", "formula": None, "adjacency": None, "block_size": None}
 
@@ -47,6 +48,7 @@ def versioned(state: State) -> State:
 def estimator_state(saved: State) -> State:
     """Today's state of a classifier or a regressor, fitted or not, from that of any version."""
     state = {name: value for name, value in saved.items() if name != _KEY}
+    state.setdefault("reml", False)
     if readable(saved.get(_KEY, 0)):
         return state
     is_classifier = "multi_class" in state
@@ -57,7 +59,9 @@ def estimator_state(saved: State) -> State:
     _convert_encoding(state["encoding_"], state["model_"].train_inputs[0].cpu().numpy())
     if "intercept_" not in state:
         units = state.get("y_mean_", 0.0), state.get("y_scale_", 1.0)
-        state["intercept_"] = FixedEffects(state["model_"], state["encoding_"], *units).attributes(state["model_"])[0]
+        state["intercept_"] = FixedEffects(state["model_"], state["encoding_"], *units).attributes(
+            state["model_"], None
+        )[0]
     if is_classifier:
         state = {"class_weight_": None, "_ranks": None, "biases_": np.zeros(len(state["classes_"]))} | state
     return {"n_dropped_": 0, "_column_labels": None} | ({} if is_classifier else {"_trials": None}) | state

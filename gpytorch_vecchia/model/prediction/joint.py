@@ -227,13 +227,13 @@ class Joint:
     def from_outputs(self, x: Tensor) -> Tensor:
         """The transpose of `by_output`."""
         head = self.t_matmul(self.loadings.t_matmul(x))
-        if not len(self._kept):
+        if self.width == self._start:
             return head
         parts = zip(self._columns(), x.split(self._rows_per_part), strict=True)
         return torch.cat([head, self._kept[:, None] * sum(u.flatten(0, 1).T @ own.flatten(0, 1) for u, own in parts)])
 
     def mean(self) -> Tensor:
-        return self.by_output(self.posterior.mode[:, None])
+        return self.by_output(self.posterior.design.with_pinned(self.posterior.mode)[:, None])
 
     def covariance_matmul(self, x: Tensor, roughly: bool = False) -> Tensor:
         """Λ(Ξ + RA⁻¹Rᵀ)Λᵀx, by output."""
@@ -262,7 +262,7 @@ class Joint:
             )
         pairs = zip(self._components, loadings, strict=True)
         rows = [(own[:, :, None] * each.dense()[:, None]).flatten(0, 1) for each, own in pairs]
-        rows += [torch.cat(list(self._columns())).flatten(0, 1) * self._kept] if len(self._kept) else []
+        rows += [torch.cat(list(self._columns())).flatten(0, 1) * self._kept] if self.width > self._start else []
         whole = torch.cat(rows, 1)
         return total + whole @ self.posterior.covariance_matmul(whole.T.contiguous())
 

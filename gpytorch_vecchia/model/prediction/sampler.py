@@ -200,9 +200,7 @@ class _RegionDraws:
                 component.scale_or_one**0.5 * prior.draw(setting.shared(samples, count, place, True, True), own)
                 for component, prior, place in zip(design.components, priors, design.places, strict=True)
             ]
-            common, rows = setting.stream(samples, 0), self._region.rows.to(roots.device)
-            seed = common.seed()
-            parts.append(common.normal(len(design.summands), count))
+            seed, rows = setting.stream(samples, 0).seed(), self._region.rows.to(roots.device)
             noise = design.t_matmul(roots @ normal_by_row(rows, (roots.shape[1], count), seed))
             pull = system.precision.matmul(torch.cat(parts)) + noise
             if nearby is None:

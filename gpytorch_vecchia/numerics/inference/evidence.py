@@ -9,7 +9,7 @@ from torch import Tensor
 from ..latent import Curvature, Precision
 from ..operators.system import SystemLinearOperator
 from ..solvers import IterativeSolver, Solver
-from ..solvers.border import border_logdet
+from ..solvers.border import border_logdet, border_tangent, eliminate
 from ..solvers.exact import Exact
 from ..solvers.system import LogdetEstimate
 from .approximation import Approximation
@@ -50,6 +50,7 @@ class Evidence(NamedTuple):
     data: LatentObservations
     sites: Sites
     kind: Inference
+    information: Tensor | None = None  # Its share of a pinned part's S
 
     @property
     @torch.no_grad()
@@ -108,6 +109,14 @@ def _evidence_at(
         with torch.set_grad_enabled(fit.requires_grad):
             border = mode.system.border(solver.accuracy.border_error(len(precision)))
             fit = fit - 0.5 * border_logdet(precision, data.pooled(weights), border)
+    information, pinned = None, data.design.pinned
+    if pinned is not None and pinned.covariance is not None:
+        whole = Precision(precision.sparse, data.design.released.dense_precision())
+        curvature = data.pooled(weights).on(data.design.released)
+        with torch.no_grad():
+            sparse = mode.system.reweighted(data.pooled(weights.detach())).sparse
+        border = eliminate(whole.detach(), curvature, sparse, solver.accuracy.border_error(len(precision)))
+        information, fit = border.information, fit - 0.5 * border_tangent(whole, curvature, border, pinned.covariance)
     diagnostics = Diagnostics(
         converged=mode.converged and logdet.converged,
         preconditioner=logdet.preconditioner,
@@ -117,4 +126,4 @@ def _evidence_at(
         jitter=jitter,
         inference=kind.name,
     )
-    return Evidence(fit - 0.5 * logdet.value, diagnostics, mode, data, sites.detach(), kind)
+    return Evidence(fit - 0.5 * logdet.value, diagnostics, mode, data, sites.detach(), kind, information)

@@ -14,6 +14,8 @@ class LatentObservations:
 
     def __init__(self, observations: Observations, mean: Tensor, design: Design) -> None:
         self.rows, self.mean, self.design = observations, mean, design
+        if design.pinned is not None:
+            self.mean = mean + design.pinned_part().view_as(mean)
 
     def latent(self, b: Tensor) -> Tensor:
         return self.mean + self.by_row(b)

@@ -4,7 +4,7 @@
 from .conditionals import predictive_conditionals, prior_conditionals
 from .covariance import Covariance
 from .definite import DefiniteMatrix
-from .dense import Integrated
+from .dense import Integrated, Pinned
 from .design import Design, Layout
 from .factor import SparseFactor
 from .field import Field

@@ -17,18 +17,26 @@ _COPIES = 6  # Of U, that an evaluation holds at once
 class Integrated(NamedTuple):
     """Changes of the mean's coefficients that the evidence integrates over, as restricted maximum likelihood does.
 
-    A flat prior has no finite integral along a direction that runs to infinity, as for a level without a catch. So the
-    spread about the best value is bounded, while that value itself is free.
-
     Attributes:
         columns: (n, c, p), how each moves f.
-        precisions: (p,), a negligible prior, which keeps the best values finite.
-        bounds: (p,), the precision that only their spread feels.
+        precision: that of a prior which bounds their spread.
+        slack: the part of it that their best values do not feel, as in `Precision`.
     """
 
     columns: Tensor
-    precisions: Tensor
-    bounds: Tensor
+    precision: float
+    slack: float
+
+
+class Pinned(NamedTuple):
+    """The `values` at which some rows take a dense part as known, because other rows share it.
+
+    Attributes:
+        covariance: that of the values given all the rows, if the evidence is to measure its own share of their S.
+    """
+
+    values: Tensor
+    covariance: Tensor | None = None
 
 
 def require_columns(entries: int, width: int) -> None:

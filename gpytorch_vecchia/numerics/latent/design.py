@@ -17,13 +17,15 @@ from ..neighbors import Locations, NeighborGraph
 from ..neighbors.graph import distinct_rows, on_host
 from .conditionals import Conditionals, prior_conditionals
 from .covariance import Covariance
-from .dense import Integrated, columns_of, require_columns, side_by_side
+from .dense import Integrated, Pinned, columns_of, require_columns, side_by_side
 from .factor import SparseFactor
 from .field import Field
 from .plan import Plan
 from .structure import Component, Signature, Structure, is_field, loadings_of
 from .weights import Cells, Links, Weights
 from .whole import Precision
+
+_NEGLIGIBLE = 1e-6  # The share of a flat component's prior that keeps its best values finite
 
 
 class Layout:
@@ -89,6 +91,7 @@ class Design:
 
     Args:
         layout: an earlier design's, which is used again if the graphs are the same.
+        pinned: with this, Uc is known. It is then no part of the latent vector, and `released` has it.
 
     Attributes:
         places: each component's place in the structure, which is the same for any rows.
@@ -103,6 +106,7 @@ class Design:
         graphs: Mapping[Signature, Locations],
         layout: Layout | None = None,
         integrated: Integrated | None = None,
+        pinned: Pinned | None = None,
     ) -> None:
         ranks = {
             signature: (is_field(signature), len(graphs[signature].rows), i)
@@ -126,7 +130,26 @@ class Design:
             require_columns(n * structure.outputs, len(self.summands))
         parts += [] if integrated is None else [integrated.columns]
         self.columns = side_by_side(parts) if parts else None
-        self._head = len(self.layout) * self.layout.is_sparse
+        self._head, self._terms = len(self.layout) * self.layout.is_sparse, len(self.summands)
+        self.pinned: Pinned | None = None
+        self._released: Design | None = None
+        if pinned is not None and self.columns is not None:
+            self._released, self.pinned = copy(self), pinned
+            self.columns, self.integrated, self._terms = None, None, 0
+
+    @property
+    def released(self) -> "Design":
+        """The same with any pinned part in the latent vector."""
+        return self._released or self
+
+    def with_pinned(self, latent: Tensor) -> Tensor:
+        """A latent vector as `released` takes it."""
+        return latent if self.pinned is None else torch.cat([latent, self.pinned.values.detach()])
+
+    def pinned_part(self) -> Tensor:
+        """Uc, as (n, c), if that is pinned."""
+        assert self.pinned is not None and self.released.columns is not None
+        return self.released.columns @ self.pinned.values
 
     def _new_fields(self, jitters: list[float]) -> dict[Covariance, Field]:
         parts = zip((component.covariance for component in self.components), self.layout.graphs, jitters, strict=True)
@@ -147,15 +170,29 @@ class Design:
             return own
         return own * (own.new_ones(self.structure.outputs).diag() if mixing is None else mixing)[:, k, None]
 
+    def _slack(self, dense: Tensor) -> Tensor | None:
+        flat = [(each, span) for each, span in zip(self.components, self.layout.spans, strict=True) if each.is_flat]
+        if not (flat or (self.integrated and self.integrated.slack)):
+            return None
+        slack = dense.new_zeros(self._head + len(dense))
+        slack[self.kernel_size :] = self.integrated.slack if self.integrated else 0
+        for component, span in flat:
+            slack[span] = (1 - _NEGLIGIBLE) / (float(component.scale_or_one) if self._head else 1)
+        return slack
+
+    def dense_precision(self) -> Tensor:
+        """That of c, which is diagonal."""
+        dense = self.structure.features.new_ones(len(self.layout) - self._head + self._terms)
+        if self.integrated is None:
+            return dense
+        return pad(dense, (0, self.integrated.columns.shape[2]), value=self.integrated.precision)
+
     def precision(self) -> tuple[Precision, list[float]]:
         """With the jitter that each component needed."""
-        dense = self.structure.features.new_ones(len(self.layout) - self._head + len(self.summands))
-        bounds = torch.zeros_like(dense)
-        if self.integrated is not None:
-            dense, bounds = torch.cat([dense, self.integrated.precisions]), torch.cat([bounds, self.integrated.bounds])
+        dense = self.dense_precision()
         if not self.layout.is_sparse:
             jitters = [float(self._fields[each.covariance].factorised()[1]) for each in self.components]
-            return Precision(None, dense, bounds), jitters
+            return Precision(None, dense, self._slack(dense)), jitters
         known: dict[Covariance, Conditionals] = {}
         values, scales, width = [], [], self.layout.pattern.neighbors.shape[1]
         for component, graph, pattern in zip(self.components, self.layout.graphs, self.layout.patterns, strict=True):
@@ -167,7 +204,9 @@ class Design:
         factor = SparseFactor(
             self.layout.pattern, values[0] if len(values) == 1 else torch.cat(values), torch.cat(scales)
         )
-        return Precision(factor, dense, bounds), [known[component.covariance].jitter for component in self.components]
+        return Precision(factor, dense, self._slack(dense)), [
+            known[component.covariance].jitter for component in self.components
+        ]
 
     @torch.no_grad()
     def prior_variances(self) -> Tensor:
@@ -180,8 +219,8 @@ class Design:
         if (columns := self.columns) is None:
             return total
         if self.integrated is not None:
-            spreads = (self.integrated.precisions + self.integrated.bounds).rsqrt()
-            columns = columns * pad(spreads, (columns.shape[2] - len(spreads), 0), value=1.0)
+            ones, count = columns.new_ones(self.kernel_size - self._head), self.integrated.columns.shape[2]
+            columns = columns * pad(ones, (0, count), value=self.integrated.precision**-0.5)
         return total + (
             torch.linalg.vecdot(columns, columns)[:, None] if columns.shape[1] == 1 else columns @ columns.mT
         )
@@ -189,7 +228,7 @@ class Design:
     @property
     def kernel_size(self) -> int:
         """The length of the latent vector without any integrated coefficients."""
-        return len(self.layout) + len(self.summands)
+        return len(self.layout) + self._terms
 
     def by_component(self, x: Tensor, rows: slice = slice(None)) -> Tensor:
         """From b as (N, k) to (n, K, k): each component's value at each data row."""
@@ -208,7 +247,7 @@ class Design:
             return None
         by_row = zip(values[:size].view(len(self.layout.locations), -1).T, self.layout.graphs, strict=False)
         latent = torch.cat([*(column[graph.rows] for column, graph in by_row), values[size:]])
-        return latent if self.integrated is None else pad(latent, (0, len(self.integrated.bounds)))
+        return latent if self.integrated is None else pad(latent, (0, self.integrated.columns.shape[2]))
 
     def sparse_matmul(self, x: Tensor) -> Tensor:
         """Zx, from (N, k) to (n, c, k)."""

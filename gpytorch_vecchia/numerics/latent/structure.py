@@ -13,6 +13,7 @@ from ...adapter.copies import original
 from ...adapter.metric import inner_kernels
 from ...adapter.terms import Leaf, Reading, Term, behaves_as
 from ...kernels import GroupKernel
+from ...kernels.group import FlatKernel
 from .covariance import Covariance
 from .loadings import Loadings
 
@@ -33,6 +34,10 @@ class Component(NamedTuple):
     @property
     def scale_or_one(self) -> Tensor | float:
         return 1.0 if self.scale is None else self.scale
+
+    @property
+    def is_flat(self) -> bool:
+        return self.scale is not None and any(isinstance(leaf.kernel, FlatKernel) for leaf in self.covariance.leaves)
 
     @property
     def support(self) -> list[bool]:

@@ -26,17 +26,24 @@ class Precision:
     Attributes:
         sparse: Q, or None if the whole model is dense.
         dense: (k,), the diagonal.
-        bounds: (k,), as in `Integrated`, and zero for the other columns.
+        slack: (N + k,), the part of the diagonal that only the determinant and the variances feel, or None. A flat
+            prior has no finite integral along a direction that runs to infinity, as for a level without a catch. So
+            the spread about the best value is bounded, while that value itself is free. Only `matmul` takes it off.
         smoothed: the last A⁻¹ZᵀWU that a system with this precision has found, from which the next starts.
     """
 
     sparse: SparseFactor | None
     dense: Tensor
-    bounds: Tensor
+    slack: Tensor | None = None
     smoothed: list[Tensor] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.dense) + (0 if self.sparse is None else len(self.sparse))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is just Q."""
+        return self.slack is None and not len(self.dense)
 
     def detach(self) -> "Precision":
         return replace(self, sparse=None if self.sparse is None else self.sparse.detach())
@@ -50,7 +57,8 @@ class Precision:
         return torch.cat([getattr(self.sparse, method)(x[: len(self.sparse)], **options), tail])
 
     def matmul(self, x: Tensor) -> Tensor:
-        return self._by_part("matmul", 1, x)
+        product = self._by_part("matmul", 1, x)
+        return product if self.slack is None else product - self.slack[:, None] * x
 
     def solve(self, x: Tensor) -> Tensor:
         return self._by_part("solve", -1, x)
@@ -66,6 +74,9 @@ class Curvature:
     def __init__(self, design: "Design", rows: Tensor, separate: bool) -> None:
         self.design, self.rows, self._separate = design, rows, separate
         self._is_tracked = torch.is_grad_enabled()
+
+    def on(self, design: "Design") -> "Curvature":
+        return Curvature(design, self.rows, self._separate)
 
     @cached_property
     def sparse(self) -> Weights:
@@ -84,6 +95,6 @@ class Curvature:
 
     def plus(self, precision: Precision, x: Tensor) -> Tensor:
         """The posterior's precision times x."""
-        if precision.sparse is not None and self.design.columns is None:
+        if precision.sparse is not None and precision.is_plain:
             return self.sparse.plus(precision.sparse, x)
         return precision.matmul(x) + self.design.t_matmul(weighted(self.rows, self.design.matmul(x)))

@@ -24,14 +24,16 @@ class Border(NamedTuple):
     Attributes:
         smooth: V, or None if the whole model is dense.
         rest: R, as (n, c, k).
-        factor: the Cholesky factor of S.
-        bounded: the same with the precision's `bounds` added, which gives the determinant and the variances.
+        information: S without the prior's part.
+        factor: the Cholesky factor of S less the precision's `slack`, for solves.
+        bounded: that of S, which gives the determinant and the variances.
         error: the share of S that V's error may make up.
         is_definite: whether S is. If not, both factors are those of its absolute value.
     """
 
     smooth: Tensor | None
     rest: Tensor
+    information: Tensor
     factor: Tensor
     bounded: Tensor
     error: float
@@ -60,7 +62,8 @@ class Border(NamedTuple):
         return torch.linalg.vecdot(spread, spread)[:, :, None] if spread.shape[1] == 1 else spread @ spread.mT
 
 
-def _factor(matrix: Tensor) -> tuple[Tensor, bool]:
+def definite_factor(matrix: Tensor) -> tuple[Tensor, bool]:
+    """The Cholesky factor, or that of the absolute value, and whether the matrix is positive to within rounding."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
     if not bool(failed):
         return factor, True
@@ -72,13 +75,11 @@ def _factor(matrix: Tensor) -> tuple[Tensor, bool]:
     return sizes[:, None] * torch.linalg.cholesky(nearest), bool(eigenvalues[0] > -1e-10)
 
 
-def _border(precision: Precision, smooth: Tensor | None, rest: Tensor, matrix: Tensor) -> Border:
-    matrix.diagonal().add_(precision.dense)
-    factor, is_definite = _factor(matrix)
-    bounded = factor
-    if bool(precision.bounds.any()):
-        bounded, is_definite = _factor(matrix + precision.bounds.diag())
-    return Border(smooth, rest, factor, bounded, 0.0, is_definite)
+def _border(precision: Precision, smooth: Tensor | None, rest: Tensor, information: Tensor) -> Border:
+    matrix = information + precision.dense.diag()
+    bounded, is_definite = definite_factor(matrix)
+    factor = bounded if precision.slack is None else definite_factor(matrix - precision.slack[-len(matrix) :].diag())[0]
+    return Border(smooth, rest, information, factor, bounded, 0.0, is_definite)
 
 
 @torch.no_grad()
@@ -109,13 +110,17 @@ def eliminate(precision: Precision, curvature: Curvature, sparse: LaplaceSystem 
 
 def border_logdet(precision: Precision, curvature: Curvature, border: Border) -> Tensor:
     """log det S, differentiable in Q, Z, U and W."""
-    design, weights = curvature.design, curvature.rows
     value = 2 * border.checked.diagonal().log().sum()
     if not torch.is_grad_enabled():
         return value
+    return value + border_tangent(precision, curvature, border, torch.cholesky_inverse(border.bounded))
+
+
+def border_tangent(precision: Precision, curvature: Curvature, border: Border, inverse: Tensor) -> Tensor:
+    """Zero, with the gradient of the trace of `inverse` times S."""
+    design, weights = curvature.design, curvature.rows
     assert design.columns is not None
-    inverse = torch.cholesky_inverse(border.bounded)
-    solved, rest, tangent = border.rest @ inverse, design.columns, torch.zeros_like(value)
+    solved, rest, tangent = border.rest @ inverse, design.columns, inverse.new_zeros(())
     if precision.sparse is not None and border.smooth is not None:
         tangent = precision.sparse.tangent(border.smooth @ inverse, border.smooth)
         if any(each is not None and each.requires_grad for each in design.loadings):
@@ -126,4 +131,4 @@ def border_logdet(precision: Precision, curvature: Curvature, border: Border) ->
         tangent = tangent + (weights * own).sum()
     if rest.requires_grad:
         tangent = tangent + 2 * torch.dot(weighted(weights.detach(), solved).flatten(), rest.flatten())
-    return value + (tangent - tangent.detach())
+    return tangent - tangent.detach()

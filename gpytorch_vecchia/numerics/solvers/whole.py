@@ -86,6 +86,8 @@ class System:
         return self.curvature.plus(self.precision, x)
 
     def _preconditioning(self) -> Callable[[Tensor], Tensor]:
+        if self.sparse is not None and not len(self.precision.dense):
+            return self.sparse.on_precision().approximation.solve
         border = self._rough_border()
         if self.sparse is None or (smooth := border.smooth) is None:
             return lambda x: torch.cholesky_solve(x, border.factor)
@@ -101,7 +103,7 @@ class System:
     @torch.no_grad()
     @entry_point
     def solve(self, rhs: Tensor, tolerance: float, max_iterations: int) -> CGResult:
-        if self.sparse is not None and not len(self.precision.dense):
+        if self.sparse is not None and self.precision.is_plain:
             return self.sparse.solve(rhs, tolerance, max_iterations)
         precondition = self._preconditioning()
         if self.sparse is None and self._is_current and self._rough_border().is_definite:

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, fit, standard_errors, summary
-from gpytorch_vecchia.analysis.reporting import estimates
+from gpytorch_vecchia.analysis.uncertainty import posterior
 from gpytorch_vecchia.kernels import AnisotropicKernel, GroupKernel
 from tests.models import K, Model, field, make_model, matern, objective, rand, stock
 
@@ -97,7 +97,7 @@ def test_networks_are_counted_and_too_many_parameters_are_left_out(monkeypatch):
     model.network.weight.copy_(torch.eye(3))
     mll = fitted(model)
     model.network.requires_grad_(True)
-    monkeypatch.setattr(estimates, "MOST_ERRORS", 4)
+    monkeypatch.setattr(posterior, "MOST_ERRORS", 4)
     result = summary(mll)
     assert result.num_parameters == 19 and "12 weights" in str(result) and "too many" in str(result)
     assert not any("network" in name for name in result.estimates)

@@ -1,0 +1,67 @@
+"""The uncertainty of a table's rows that depend on the latent vector."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...model.engine import Engine
+from ...numerics.inference import Approximation
+from ...numerics.latent import Component, Design
+from ..fitting.problem import Problem
+from ..uncertainty.estimates import Estimates
+
+
+class LatentRows(NamedTuple):
+    """Further rows of a table, too many to be quantities: `scale` times a flat component's values, plus an `origin`.
+
+    Attributes:
+        entries: the values' places in the latent vector.
+        rows: a training row for each, in which it adds to this `output`.
+    """
+
+    keys: list[str]
+    entries: Tensor
+    rows: Tensor
+    output: int
+    component: Component
+    scale: float
+    origin: Tensor
+
+
+def _flat_variances(engine: Engine, each: LatentRows) -> Tensor:
+    """Given the mean's coefficients, and without the bound on their spread."""
+    parts = engine.predict(engine.data.inputs_at(each.rows), {}, split=True)
+    variances = parts[each.component.terms[0].summand].variance.reshape(len(each.rows), -1)[:, each.output]
+    return 1 / (1 / variances - 1 / each.component.scale_or_one).clamp_min(1e-8)
+
+
+@torch.no_grad()
+def latent_spread(
+    problem: Problem, estimates: Estimates, functionals: Callable[[Engine, Design], Tensor], further: list[LatentRows]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For the functionals and then the `further` values: the two parts that `Estimates.spread` takes.
+
+    The third result is what those leave of each further value's standard deviation.
+    """
+    coefficients = estimates.coefficients
+
+    def work(engine: Engine, posterior: Approximation) -> tuple[Tensor, Tensor]:
+        own = functionals(engine, posterior.design.released)
+        response = own[:, :0] if coefficients is None else coefficients.response(engine, posterior)
+        solved = posterior.system.solve(own[: len(posterior.mode)], 1e-6, 1000).solution
+        moves = response, pad(solved, (0, 0, 0, len(own) - len(solved)))
+        first, second = (torch.cat([own.T @ x, *(x[each.entries] for each in further)]) for x in moves)
+        return first, second
+
+    response, covariances = problem.engine.fold_posteriors(
+        "reading levels and trends", work, evidence=estimates.evidence
+    )
+    count = covariances.shape[1]
+    eigenvalues, vectors = torch.linalg.eigh(covariances[:count])
+    kept = eigenvalues > 1e-14 * eigenvalues[-1]
+    root = covariances @ (vectors[:, kept] * eigenvalues[kept].rsqrt())
+    variances = torch.cat([root.new_zeros(0), *(_flat_variances(problem.engine, each) for each in further)])
+    return response, root, (variances - root[count:].square().sum(1)).clamp_min(0).sqrt()

@@ -1,0 +1,61 @@
+"""The dense part of a model in blocks, which they all share.
+
+A pass over the blocks holds its values c fixed, and adds up their evidence, its slope in c and their shares of S.
+Newton's method then moves c, until a further step would gain nothing. The total is the sum, less ½ cᵀc and ½ log det S.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._warnings import warn_numerical
+from ...numerics.latent import Integrated, Pinned
+from ...numerics.solvers.border import definite_factor
+from ..engine import Total
+
+_MOST_PASSES = 40
+
+
+class Pass(NamedTuple):
+    """The blocks' `total`, its `slope` in c, and the sum of their shares of S."""
+
+    total: Total
+    slope: Tensor
+    information: Tensor
+
+
+def integrated_over(
+    run: Callable[[Pinned], Pass], start: Pinned, terms: int, flat: Integrated | None, tolerance: float
+) -> tuple[Total, Pinned]:
+    """The total, and where the passes ended. The first so many entries of c are the dense `terms`', the rest `flat`."""
+    assert start.covariance is not None
+    prior, slack = torch.ones_like(start.values), torch.zeros_like(start.values)
+    if flat is not None:
+        prior[terms:], slack[terms:] = flat.precision, flat.slack
+    c, covariance, step, best, before = start.values, start.covariance, slack * 0, -math.inf, math.inf
+    for count in range(1, _MOST_PASSES + 1):
+        total, slope, information = run(Pinned(c, covariance))
+        pull, value = (prior - slack) * c, float(total.value.detach())
+        if not (value := value - float(c @ pull) / 2) > best - 1 - total.diagnostics.standard_error:
+            c, step = c - step / 2, step / 2
+            continue
+        factor = definite_factor(information + prior.diag())[0]
+        stale = torch.linalg.matrix_norm(factor.T @ covariance @ factor - torch.ones_like(c).diag(), 2)
+        step = torch.cholesky_solve((slope - pull)[:, None], definite_factor(information + (prior - slack).diag())[0])[
+            :, 0
+        ]
+        gain, covariance = float(step @ (slope - pull)) / 2, torch.cholesky_inverse(factor)
+        added = gain - float(c @ pull) / 2 - factor.diagonal().log().sum()
+        # A term's columns move with the parameters, so a gradient at the last c would be that of another function.
+        is_near = gain < 5 * tolerance and (count > 1 or not terms or gain < 1e-10)
+        c, best = c + step, value
+        if (is_near or before / 2 < gain < 0.5) and float(stale) < tolerance**0.5:
+            return total._replace(value=total.value + added, integrated=c[terms:]), Pinned(c, covariance)
+        before = gain
+    warn_numerical(f"The effects that all blocks share did not settle in {count} passes, so the result is unreliable.")
+    total = total._replace(value=total.value + added, integrated=c[terms:])
+    return total._replace(diagnostics=replace(total.diagnostics, converged=False)), Pinned(c, covariance)
