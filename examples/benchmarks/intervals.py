@@ -60,7 +60,7 @@ def _ratio(found, truth):
 
 
 def cover(args):
-    count, tows = (2, 40) if args.quick else (args.surveys, 120)
+    count, tows = (2, 40) if args.quick else (args.surveys, args.tows)
     work = (delayed(one_survey)(seed, tows) for seed in range(args.first, args.first + count))
     results, zeros, messages = zip(*Parallel(1 if args.quick else -1)(work), strict=True)
     print(f"{count} surveys with {np.mean(zeros):.0%} zeros. {sum(map(bool, messages))} gave a warning.")
@@ -121,6 +121,7 @@ def main(argv=None):
     parser = common.parser_for(__doc__)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
     parser.add_argument("--surveys", type=int, default=200)
+    parser.add_argument("--tows", type=int, default=120, help="in each of a survey's five years")
     parser.add_argument("--first", type=int, default=0, help="the first survey's seed")
     args = parser.parse_args(argv)
     return {name: STUDIES[name](args) for name in args.studies}

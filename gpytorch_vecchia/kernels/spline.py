@@ -65,24 +65,31 @@ class SplineKernel(Kernel):
         bends = (shares**3 - shares) * (gaps.square() / 6)[:, None]
         return (t.new_zeros(len(t), self.size).scatter_(1, ends, bends) @ self.curvatures).scatter_add_(1, ends, shares)
 
-    def _curve(self, t: Tensor) -> Tensor:
+    def _curve(self, t: Tensor, factor: Tensor | float, kept: dict[str, Tensor]) -> Tensor:
+        if t.requires_grad or "rows" not in kept or not torch.equal(kept["rows"], t):
+            with torch.inference_mode(False):
+                kept.update(rows=t, interpolation=self._interpolation(t))
         knots = self.knots[: self.size]
         matrix = self._base(knots, knots)
         root = torch.linalg.cholesky(matrix + _JITTER * matrix.diagonal().diag())
         if self.periodic:
-            return self._interpolation(t) @ root
-        inside = self._interpolation(t) @ torch.nn.functional.pad(root, (0, 2))
+            return kept["interpolation"] @ (factor * root)
+        inside = kept["interpolation"] @ torch.nn.functional.pad(factor * root, (0, 2))
         if not len(rows := ((t < knots[0]) | (t > knots[-1])).nonzero()[:, 0]):
             return inside
         far = t[rows]
         known = torch.linalg.solve_triangular(root, self._base(knots, far), upper=False).T
         rest = (self._base(far, far, diag=True) - known.square().sum(1)).clamp_min(1e-30).sqrt()
         sides = torch.stack([far < knots[0], far > knots[-1]], 1)
-        return inside.index_put((rows,), torch.cat([known, rest[:, None] * sides], 1))
+        return inside.index_put((rows,), factor * torch.cat([known, rest[:, None] * sides], 1))
 
-    def basis(self, x: Tensor) -> Tensor:
-        """(rows, k): functions whose inner products are the kernel."""
-        curve = self._curve(self.position(x))
+    def basis(self, x: Tensor, factor: Tensor | float = 1.0, kept: dict[str, Tensor] | None = None) -> Tensor:
+        """(rows, k): `factor` times functions whose inner products are the kernel.
+
+        Args:
+            kept: for what does not depend on the parameters, if the same rows may come again.
+        """
+        curve = self._curve(self.position(x), factor, {} if kept is None else kept)
         if not self.levels:
             return curve
         own = x[:, -1:].clamp_max(self.levels) == torch.arange(self.levels + 1, device=x.device)

@@ -9,6 +9,7 @@ from torch.distributions import Gamma, NegativeBinomial, Poisson
 
 from ._base import ScalarLikelihood
 from ._parameters import Learned, get_value, register, set_value
+from .families.closed import LogLinkPoisson
 
 
 class LogLinkLikelihood(ScalarLikelihood):
@@ -29,6 +30,7 @@ class PoissonLogLinkLikelihood(LogLinkLikelihood):
     """y is Poisson with mean exp(f). For an exposure, add its logarithm to the model's mean."""
 
     log_concave = has_canonical_link = True
+    closed_form = LogLinkPoisson
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Poisson:
         return Poisson(function_samples.exp(), validate_args=False)

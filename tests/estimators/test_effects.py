@@ -35,7 +35,7 @@ def closed_figures():
     ],
 )
 def test_an_effect_equals_the_dense_posterior(term, columns):
-    """A smooth has its slope with it, and is centred over the training rows."""
+    """A smooth has its slope with it. A term is centred over the training rows, if the fixed effects hold its level."""
     old, options = table(), {"adjacency": lattice(3)} if "areal" in term else {}
     fitted = VecchiaGPRegressor(formula=f"y ~ gear + {term}", num_neighbors=80, max_iter=30, **options).fit(old)
     effect = fitted.effect(term, at=table(12, seed=1)[columns], num_samples=8000, parameter_uncertainty=False)
@@ -46,7 +46,7 @@ def test_an_effect_equals_the_dense_posterior(term, columns):
     others = 1e5 * (
         1 + np.outer(*[old.gear == "pot"] * 2)
     ) + fitted.y_scale_**2 * model.likelihood.noise.item() * np.eye(n)
-    shown = np.eye(len(both))[n:] - (np.arange(len(both)) < n) / n * term.startswith("s(")
+    shown = np.eye(len(both))[n:] - (np.arange(len(both)) < n) / n * ("slope" not in term)
     gain = np.linalg.solve(own[:n, :n] + others, own[:n] @ shown.T).T
     deviation = (shown @ own @ shown.T - gain @ own[:n] @ shown.T).diagonal() ** 0.5
     assert_allclose((effect.estimate - gain @ (old.y - old.y.mean())) / deviation, 0, atol=0.06)

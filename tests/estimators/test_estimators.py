@@ -142,7 +142,9 @@ def test_a_spherical_kernel_gets_degrees(rng):
 def test_constant_columns_and_duplicated_rows(rng):
     x = np.column_stack([rng.random(20), np.full(20, 0.1), np.full(20, 7.0)]).repeat(2, 0)
     fitted = VecchiaGPRegressor(linear=2).fit(x, np.sin(5 * x[:, 0]) + 0.05 * rng.normal(size=40))
-    np.testing.assert_allclose(fitted.predict(x + [0, 1, 1]), np.sin(5 * x[:, 0]), atol=0.15)
+    np.testing.assert_allclose(fitted.predict(x + [0, 1, 0]), np.sin(5 * x[:, 0]), atol=0.15)
+    with pytest.raises(ValueError, match="no estimable mean.*column that was constant"):
+        fitted.predict(x + [0, 0, 1])
 
 
 @pytest.mark.parametrize("n", [1, 2, 20])

@@ -10,6 +10,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
+from scipy.interpolate import CubicSpline
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Matern
 
@@ -38,6 +39,22 @@ def matern(kernel, values, unit, nu=1.5):
     return Matern(kernel.lengthscale.item() * unit, nu=nu)(np.reshape(values, (len(values), -1)))
 
 
+def periodic_spline(angles, count, lengthscale):
+    knots = np.linspace(0, 2 * np.pi, count + 1)
+    basis = CubicSpline(knots, np.eye(count)[np.arange(count + 1) % count], bc_type="periodic")(angles)
+    return basis @ Matern(lengthscale, nu=1.5)(np.column_stack([np.cos(knots), np.sin(knots)])[:-1]) @ basis.T
+
+
+def natural_spline(x, knots, lengthscale):
+    """Beyond the knots, a point is regressed on them, and those on one side share what is left."""
+    kernel, outside = Matern(lengthscale, nu=1.5), (x < knots[0] - 1e-12) | (x > knots[-1] + 1e-12)
+    among, across = kernel(knots[:, None]), kernel(knots[:, None], x[:, None])
+    basis = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(x)
+    basis[outside] = np.linalg.solve(among, across).T[outside]
+    left = np.sqrt(np.abs(1 - (basis * across.T).sum(1))) * outside
+    return basis @ among @ basis.T + np.outer(left, left) * same(x > knots[0])
+
+
 def covariance(term, kernel, new, old):
     """Of the rows `new`, at the fitted parameters, with the units of the training rows `old`."""
     places, unit, a = new[["X", "Y"]].to_numpy(), np.sqrt(old[["X", "Y"]].var(ddof=0).mean()), new.a.to_numpy()
@@ -56,9 +73,10 @@ def covariance(term, kernel, new, old):
         whole = first.mixing.item() * intrinsic(lattice(3)).numpy() + (1 - first.mixing.item()) * np.eye(9)
         return variance * whole[np.ix_(new.area, new.area)]
     if "period" in term:
-        return variance * matern(first, np.column_stack([np.cos(a * np.pi / 2), np.sin(a * np.pi / 2)]), 1)
+        return variance * periodic_spline(a * np.pi / 2, first.size, first.base_kernel.lengthscale.item())
     if term.startswith("s("):
-        return variance * matern(first, a, old.a.std(ddof=0)) * (same(new.h) if "by" in term else 1)
+        x, lengthscale = (a - old.a.mean()) / old.a.std(ddof=0), first.base_kernel.lengthscale.item()
+        return variance * natural_spline(x, first.knots.numpy(), lengthscale) * (same(new.h) if "by" in term else 1)
     if "sphere" in term:
         east, north = np.radians(places.T)
         chords = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
@@ -85,7 +103,7 @@ def test_each_term_equals_a_dense_computation(term):
     frame, options = table(), {"adjacency": lattice(3)} if "areal" in term else {}
     old, frame = frame[:50], frame.assign(g=frame.g.where(frame.index < 57, "new"))
     formula = f"y ~ a + gear + {term} + offset(depth / 100)"
-    fitted = VecchiaGPRegressor(formula=formula, num_neighbors=60, max_iter=3, **options).fit(old)
+    fitted = VecchiaGPRegressor(formula=formula, num_neighbors=60, max_iter=3, reml=False, **options).fit(old)
     model, unit = fitted.model_, fitted.y_scale_
     prior = unit**2 * (covariance(term, model.covar_module, frame, old) + model.likelihood.noise.item() * np.eye(60))
     fixed = np.column_stack([frame.a, frame.gear == "pot"])

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 from sklearn.gaussian_process.kernels import Matern
 
 from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
-from tests.estimators.test_formulas import UNFINISHED, same, table
+from tests.estimators.test_formulas import UNFINISHED, periodic_spline, same, table
 from tests.kernels.test_areal import intrinsic, lattice
 
 
@@ -25,8 +25,8 @@ def covariance(term, numbers, frame):
         whole = numbers["mixing"] * intrinsic(lattice(3)).numpy() + (1 - numbers["mixing"]) * np.eye(9)
         return variance * whole[np.ix_(frame.area, frame.area)]
     if "period" in term:
-        places = 2 / np.pi * np.column_stack([np.cos(a * np.pi / 2), np.sin(a * np.pi / 2)])
-    elif "sphere" in term:
+        return variance * periodic_spline(a * np.pi / 2, 16, numbers["range"] / 2 * np.pi / 2)
+    if "sphere" in term:
         east, north = np.radians(places.T)
         places = 6371 * np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
     elif "anisotropic" in term:
@@ -47,12 +47,17 @@ def covariance(term, numbers, frame):
 )
 def test_the_tables_numbers_give_its_log_likelihood(term):
     frame, options = table(), {"adjacency": lattice(3)} if "areal" in term else {}
-    fitted = VecchiaGPRegressor(formula=f"y ~ a + gear + {term}", num_neighbors=60, max_iter=3, **options).fit(frame)
+    options |= {"num_neighbors": 60, "max_iter": 3, "reml": False}
+    fitted = VecchiaGPRegressor(formula=f"y ~ a + gear + {term}", **options).fit(frame)
     listed = (summary := fitted.summary()).to_frame().estimate
     own = {name.removeprefix(f"{term} "): value for name, value in listed.items() if name.startswith(term)}
     assert list(listed.index) == ["Intercept", "a", "gear[T.pot]", *(f"{term} {name}" for name in own), "residual sd"]
     mean = listed["Intercept"] + listed["a"] * frame.a + listed["gear[T.pot]"] * (frame.gear == "pot")
     prior = covariance(term, own, frame) + listed["residual sd"] ** 2 * np.eye(60)
+    if "|" not in term:  # The term's level is the fixed effects'.
+        level = frame.a.to_numpy() if "slope" in term else np.ones(60)
+        gain = level @ covariance(term, own, frame) @ np.linalg.inv(prior) / (level @ level)
+        mean = mean - level * (gain @ (frame.y - mean)) / (1 - gain @ level)
     assert summary.log_likelihood == pytest.approx(stats.multivariate_normal(mean, prior).logpdf(frame.y), abs=1e-3)
 
 
@@ -61,13 +66,13 @@ def test_fixed_effects_have_the_covariance_of_least_squares():
     summary = VecchiaGPRegressor(formula="y ~ a + depth + gear").fit(frame).summary()
     design, names = np.column_stack([frame.a**0, frame.a, frame.depth, frame.gear == "pot"]), summary.covariance.index
     slopes, (squares,), *_ = np.linalg.lstsq(design.astype(float), frame.y)
-    expected, noise = squares / 60 * np.linalg.inv(design.T @ design), (squares / 60) ** 0.5
+    expected, noise = squares / 56 * np.linalg.inv(design.T @ design), (squares / 56) ** 0.5
     assert list(names) == ["Intercept", "a", "depth", "gear[T.pot]", "residual sd"]
     assert_allclose(summary.covariance.iloc[:4, :4], expected, rtol=0.01, atol=1e-7)
     shown, reach = summary.to_frame(0.8), stats.norm.ppf(0.9) * np.array([-1, 1])
-    assert_allclose(shown.std_error, [*expected.diagonal() ** 0.5, noise / 120**0.5], rtol=0.01)
+    assert_allclose(shown.std_error, [*expected.diagonal() ** 0.5, noise / 112**0.5], rtol=0.01)
     assert_allclose(shown.loc["a", ["lower", "upper"]].tolist(), slopes[1] + reach * expected[1, 1] ** 0.5, rtol=0.01)
-    assert_allclose(summary.interval(0.8)["residual sd"], noise * np.exp(reach / 120**0.5), rtol=0.002)
+    assert_allclose(summary.interval(0.8)["residual sd"], noise * np.exp(reach / 112**0.5), rtol=0.002)
 
 
 def test_a_smooths_slope_has_the_error_of_the_curves_trend():

@@ -12,7 +12,8 @@ from torch import Tensor
 from ..._warnings import quietly
 from ...adapter.terms import Reading
 from ...numerics.inference import Evidence
-from ...numerics.latent import Design, Structure
+from ...numerics.latent import Structure
+from ...numerics.latent.products import CovarianceProducts
 from .coordinates import Coordinates
 from .problem import Point, Problem
 
@@ -24,7 +25,7 @@ _MOST_ENTRIES = 2**25
 def average_information(problem: Problem, coordinates: Coordinates, point: Point) -> Tensor | None:
     """In the free coordinates, with the priors' curvature. None with blocks, a network, or too many parameters.
 
-    It takes one factorisation of the neighbour matrices for each of the kernel's, and one solve.
+    It takes one factorisation of the neighbour matrices for each parameter that shapes them, and one solve.
     """
     evidence, free = point.evidence, coordinates.free
     if evidence is None or not 0 < free <= min(_MOST_PARAMETERS, _MOST_ENTRIES // evidence.sites.score.numel()):
@@ -47,8 +48,8 @@ def _information(problem: Problem, coordinates: Coordinates, position: Tensor, e
     def of_model() -> Tensor:
         """ZQ⁻¹Zᵀs, and the mean."""
         prior = problem.engine.whole_prior()
-        design = problem.engine.design(Structure(Reading(prior.lazy_covariance_matrix)))
-        return torch.stack([_covariance_matmul(design, score), prior.mean.double().reshape(score.shape)])
+        structure = Structure(Reading(prior.lazy_covariance_matrix))
+        return torch.stack([products(structure, score), prior.mean.double().reshape(score.shape)])
 
     def of_rows(at: Tensor, with_rows: bool) -> tuple[Tensor, Tensor]:
         """The gradient of the log prior, plus that of the log likelihood if asked for, and the latter's score."""
@@ -61,6 +62,7 @@ def _information(problem: Problem, coordinates: Coordinates, position: Tensor, e
         return coordinates.gradient(value, at)[:free], slopes
 
     coordinates.assign(position)
+    products = CovarianceProducts(evidence.data.design)
     kinds = [p in of_likelihood for p in coordinates.parameters for _ in range(p.numel())][:free]
     model, bases = of_model(), {kind: of_rows(position, kind) for kind in set(kinds)}
     columns, curvatures = [], []
@@ -77,7 +79,3 @@ def _information(problem: Problem, coordinates: Coordinates, position: Tensor, e
     if bool(means.any()):
         total = total + posterior.information(means, posterior.smooth(means, 1e-3))
     return (total + total.T) / 2
-
-
-def _covariance_matmul(design: Design, x: Tensor) -> Tensor:
-    return design.matmul(design.precision()[0].solve(design.t_matmul(x)))

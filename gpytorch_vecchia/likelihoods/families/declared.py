@@ -37,11 +37,13 @@ class Declarations:
 
     Attributes:
         family_type: the family of a likelihood of several outputs.
+        closed_form: the family of a likelihood of one output, if it does without automatic derivatives.
         row_data: what it may hold for each training row, by name.
         concentration_power: the power of a row's weight by which its `concentration` is multiplied.
     """
 
     family_type: type[Family] | None = None
+    closed_form: type[Family] | None = None
     row_data: Mapping[str, RowDatum] = {}
     concentration_power = 1.0
 

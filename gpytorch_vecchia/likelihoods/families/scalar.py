@@ -1,6 +1,5 @@
 """p(y | f) for any one-dimensional GPyTorch likelihood, in float64, with its derivatives in f by autograd."""
 
-import math
 from typing import Any
 
 import torch
@@ -127,19 +126,3 @@ class ScalarFamily(Family):
         given = self.reference(y, name)
         check_support(self.likelihood, given, filled(y, given), name)
         return y
-
-
-class OneNoise(ScalarFamily):
-    """GPyTorch's `GaussianLikelihood` with one noise, in closed form, which halves a small model's step."""
-
-    def _precisions(self) -> Tensor:
-        own = 1 / self._in_double.noise_covar.noise[0]
-        return own if self.weights is None else own * self.weights
-
-    def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
-        precisions = self._precisions()
-        return ((precisions / math.tau).log() - precisions * (y - f).square()) / 2
-
-    def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        score = (precisions := self._precisions()) * (y - f)
-        return score, precisions.expand_as(score).contiguous()

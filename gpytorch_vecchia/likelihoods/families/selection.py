@@ -11,16 +11,19 @@ from ..._errors import UnsupportedError
 from ..._inputs import as_tensor
 from ...adapter.insides import GaussianLikelihoodBase, OneDimensionalLikelihood
 from .base import Family, ShapeError
+from .closed import OneNoise
 from .columns import Columns
 from .declared import Declarations, behaves_as, declared_outputs, is_built_in, needs_several_outputs
 from .gaussian import CorrelatedNoise, DirichletNoise, IndependentNoise
 from .general import General
-from .scalar import OneNoise, ScalarFamily
+from .scalar import ScalarFamily
 from .softmax import Softmax
 
 
 def _scalar(likelihood: stock.Likelihood, inputs: tuple[Tensor, ...], /, *args: Any, **kwargs: Any) -> Family:
     """As in an ExactGP, a Gaussian likelihood is given the rows' inputs, on which its noise may depend."""
+    if isinstance(likelihood, Declarations) and likelihood.closed_form is not None and is_built_in(likelihood):
+        return likelihood.closed_form(likelihood, *args, **kwargs)
     if not inputs or not isinstance(likelihood, GaussianLikelihoodBase):
         return ScalarFamily(likelihood, *args, **kwargs)
     if type(likelihood.noise_covar) in (HomoskedasticNoise, FixedGaussianNoise):

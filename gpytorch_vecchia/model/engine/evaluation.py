@@ -27,7 +27,7 @@ from ...numerics.inference import (
     evidence_of,
 )
 from ...numerics.latent import Design, Geometry, Integrated, Signature, Structure
-from ...numerics.neighbors import Locations
+from ...numerics.neighbors import Locations, NeighborGraph
 from .cache import Cache, WarmStart
 from .checksum import checksum
 from .choices import Choices, Trial, is_checked, most_neighbors
@@ -158,7 +158,9 @@ class Evaluator:
     def search_if_stale(self) -> bool:
         """Find new neighbours if the metric has moved enough, and say whether it had."""
         before = self.cache.graphs
-        if self.model.refresh_schedule is None or not before:
+        if self.model.refresh_schedule is None or not any(
+            isinstance(each.graph, NeighborGraph) for each in before.values()
+        ):
             return False
         self.graphs(self.structure(), WORTH_A_SEARCH)
         return self.cache.graphs is not before

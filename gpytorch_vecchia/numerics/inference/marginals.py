@@ -13,6 +13,7 @@ from ..preconditioners import Preconditioner
 from ..preconditioners.coupled import Rearranged
 from ..preconditioners.reweighted import Reweighted
 from ..solvers.accuracy import Accuracy
+from ..solvers.border import eliminate
 from ..solvers.selection import Choice, build_system
 from ..solvers.system import LaplaceSystem
 from ..solvers.whole import System
@@ -95,10 +96,12 @@ def marginal_variances(
     if precision.sparse is not None:
         options = choice, accuracy, seed, hint, jointly
         variances, sparse, converged = _of_sparse_part(precision.sparse, data, weights, *options)
-    system = System(precision, data.pooled(weights), sparse)
-    if len(precision.dense):
-        variances = variances + system.border(accuracy.border_error(len(precision))).variances().view_as(weights)
-    return Marginals(variances, system, converged)
+    curvature, border = data.pooled(weights), None
+    if size := len(precision.dense):  # Its share of W times the variance averages at most its size over the rows'.
+        drift = accuracy.border_error(len(weights)) * len(weights) / size
+        border = eliminate(precision, curvature, sparse, accuracy.border_error(len(precision)) ** 0.5, min(drift, 0.05))
+        variances = variances + border.variances.view_as(weights)
+    return Marginals(variances, System(precision, curvature, sparse, border), converged)
 
 
 def cavity_variances(variances: Tensor, weights: Tensor, prior: Tensor) -> Tensor:

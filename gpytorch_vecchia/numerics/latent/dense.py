@@ -1,14 +1,16 @@
 """The dense part Uc of f: terms of low rank, whose c is standard normal, and coefficients with a flat prior."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._errors import NonFiniteError, first_bad_row, require_memory
 from ...adapter.bases import roots_of
+from ...adapter.copies import original
 from ...adapter.terms import Term
+from ...kernels.spline import SplineKernel
 from .structure import slope_of
 
 _COPIES = 6  # Of U, that an evaluation holds at once
@@ -44,13 +46,18 @@ def require_columns(entries: int, width: int) -> None:
     require_memory(8 * _COPIES * (entries + width) * width, request, "Use fewer, or give the model a block_size")
 
 
-def columns_of(term: Term, features: Tensor) -> Tensor:
-    """(n, c, k) for a term without leaves."""
-    factors = features.new_ones(len(features), 1) if term.basis is None else term.basis.at(features)
+def columns_of(term: Term, features: Tensor, kept: dict[Any, Any] | None = None) -> Tensor:
+    """(n, c, k) for a term without leaves. A spline leaves in `kept` what it can use again on the same rows."""
+    deviation = features.new_ones(()) if term.scale is None else roots_of(term.scale)
+    if term.basis is None:
+        factors = deviation.expand(len(features), 1)
+    elif isinstance(spline := term.basis.leaf.kernel, SplineKernel):
+        own = {} if kept is None else kept.setdefault(original(spline), {})
+        factors = spline.basis(features[:, list(term.basis.leaf.columns)], deviation, own)
+    else:
+        factors = term.basis.at(features) * deviation
     if (slope := slope_of(term, features)) is not None:
         factors = factors * slope[:, None]
-    if term.scale is not None:
-        factors = factors * roots_of(term.scale)
     if not bool(factors.detach().sum().isfinite()):
         row = first_bad_row(factors.isfinite().all(1))
         raise NonFiniteError(f"The kernel is NaN or infinite in row {row}. Check its inputs and its parameters.")

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from copy import copy
 from itertools import accumulate, pairwise
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -36,6 +36,7 @@ class Layout:
         locations: (n, K), where each data row reads each component in the stacked vector.
         cell_of_row: (n,), the distinct combination of locations that each data row has.
         plans: the solvers' for each way of linking the components. A single component has none.
+        splines: what a basis keeps about these rows.
     """
 
     @torch.inference_mode(False)
@@ -46,6 +47,7 @@ class Layout:
         self.locations = torch.stack([graph.locations + starts[k] for k, graph in enumerate(graphs)], 1)
         self._cells: dict[Links, Cells] = {}
         self.plans: dict[Links | None, Plan] = defaultdict(Plan)
+        self.splines: dict[Any, Any] = {}
         if not self.is_sparse:
             return
         self.patterns = [cast(NeighborGraph, graph).pattern for graph in graphs]
@@ -83,6 +85,25 @@ class Layout:
         return self._cells[links]
 
 
+def _places(structure: Structure, graphs: Mapping[Signature, Locations]) -> list[int]:
+    ranks = {key: (is_field(key), len(graphs[key].rows), i) for i, key in enumerate(structure.signatures)}
+    return sorted(range(len(structure.components)), key=lambda k: ranks[structure.components[k].signature])
+
+
+def _sparse_precision(components: Sequence[Component], layout: Layout) -> tuple[SparseFactor, list[float]]:
+    """Q, and the jitter that each component needed."""
+    known: dict[Covariance, Conditionals] = {}
+    values, scales, width = [], [], layout.pattern.neighbors.shape[1]
+    for (covariance, scale, *_), graph, pattern in zip(components, layout.graphs, layout.patterns, strict=True):
+        if covariance not in known:
+            known[covariance] = prior_conditionals(covariance, pattern, graph.rows)
+        a, variances, _ = known[covariance]
+        values.append(a if a.shape[1] == width else pad(a, (0, width - a.shape[1])))
+        scales.append(1 / (variances if scale is None else variances * scale))
+    factor = SparseFactor(layout.pattern, values[0] if len(values) == 1 else torch.cat(values), torch.cat(scales))
+    return factor, [known[component.covariance].jitter for component in components]
+
+
 class Design:
     """f = mean + Zb + Uc. The latent vector holds the structure's components, its dense terms, and any `integrated`.
 
@@ -108,13 +129,8 @@ class Design:
         integrated: Integrated | None = None,
         pinned: Pinned | None = None,
     ) -> None:
-        ranks = {
-            signature: (is_field(signature), len(graphs[signature].rows), i)
-            for i, signature in enumerate(structure.signatures)
-        }
-        self.structure, self.integrated, listed = structure, integrated, structure.components
-        self.places = sorted(range(len(listed)), key=lambda k: ranks[listed[k].signature])
-        self.components = [listed[k] for k in self.places]
+        self.structure, self.integrated, self.places = structure, integrated, _places(structure, graphs)
+        self.components = [structure.components[k] for k in self.places]
         own, n = [graphs[component.signature] for component in self.components], len(structure.features)
         request, remedy = f"Coupling {len(own)} components in {n:,} rows", "Move linear effects to the mean"
         require_memory(8 * n * len(own) * (len(own) - 1), request, remedy)
@@ -125,7 +141,7 @@ class Design:
         self.summands: list[int] = []
         parts = [self._columns_of(k, root) for k, root in enumerate(self.roots)]
         for term in structure.dense_terms:
-            parts.append(columns_of(term, structure.features))
+            parts.append(columns_of(term, structure.features, self.layout.splines))
             self.summands += [term.summand] * parts[-1].shape[2]
             require_columns(n * structure.outputs, len(self.summands))
         parts += [] if integrated is None else [integrated.columns]
@@ -193,20 +209,8 @@ class Design:
         if not self.layout.is_sparse:
             jitters = [float(self._fields[each.covariance].factorised()[1]) for each in self.components]
             return Precision(None, dense, self._slack(dense)), jitters
-        known: dict[Covariance, Conditionals] = {}
-        values, scales, width = [], [], self.layout.pattern.neighbors.shape[1]
-        for component, graph, pattern in zip(self.components, self.layout.graphs, self.layout.patterns, strict=True):
-            if component.covariance not in known:
-                known[component.covariance] = prior_conditionals(component.covariance, pattern, graph.rows)
-            a, variances, _ = known[component.covariance]
-            values.append(a if a.shape[1] == width else pad(a, (0, width - a.shape[1])))
-            scales.append(1 / (variances if component.scale is None else variances * component.scale))
-        factor = SparseFactor(
-            self.layout.pattern, values[0] if len(values) == 1 else torch.cat(values), torch.cat(scales)
-        )
-        return Precision(factor, dense, self._slack(dense)), [
-            known[component.covariance].jitter for component in self.components
-        ]
+        factor, jitters = _sparse_precision(self.components, self.layout)
+        return Precision(factor, dense, self._slack(dense)), jitters
 
     @torch.no_grad()
     def prior_variances(self) -> Tensor:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -29,13 +29,13 @@ class Precision:
         slack: (N + k,), the part of the diagonal that only the determinant and the variances feel, or None. A flat
             prior has no finite integral along a direction that runs to infinity, as for a level without a catch. So
             the spread about the best value is bounded, while that value itself is free. Only `matmul` takes it off.
-        smoothed: the last A⁻¹ZᵀWU that a system with this precision has found, from which the next starts.
+        borders: any last elimination of the dense part under this precision, from which the next starts.
     """
 
     sparse: SparseFactor | None
     dense: Tensor
     slack: Tensor | None = None
-    smoothed: list[Tensor] = field(default_factory=list)
+    borders: list[Any] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.dense) + (0 if self.sparse is None else len(self.sparse))

@@ -5,7 +5,8 @@ precision. In this form S is positive for any V and stationary in it. So a loose
 constant in the gradient.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -14,12 +15,30 @@ from torch import Tensor
 from ..latent import Curvature, Precision, weighted
 from .system import LaplaceSystem
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS, _ENTRIES = 6, 2**17
 _LOOSEST, _TIGHTEST = 0.3, 1e-9  # Of one round's solve
 
 
-class Border(NamedTuple):
-    """The result for one W.
+def _in_cache(x: Tensor) -> tuple[Tensor, ...]:
+    """Parts of (n, c, k) whose temporaries stay in a CPU's cache, which halves the time. A GPU takes all at once."""
+    return x.split(max(_ENTRIES // x[0].numel(), 256)) if x.device.type == "cpu" else (x,)
+
+
+def _by_row(left: Tensor, right: Tensor) -> Tensor:
+    """left rightᵀ for each row."""
+    return torch.linalg.vecdot(left, right)[:, :, None] if left.shape[1] == 1 else left @ right.mT
+
+
+def _gram(weights: Tensor, x: Tensor) -> Tensor:
+    parts, total = _in_cache(x), x.new_zeros(x.shape[2], x.shape[2])
+    for part, own in zip(parts, weights.split(len(parts[0])), strict=True):
+        total.addmm_(part.flatten(0, 1).T, weighted(own, part).flatten(0, 1))
+    return total
+
+
+@dataclass(frozen=True, eq=False)
+class Border:
+    """The result for the rows' `weights`.
 
     Attributes:
         smooth: V, or None if the whole model is dense.
@@ -31,6 +50,7 @@ class Border(NamedTuple):
         is_definite: whether S is. If not, both factors are those of its absolute value.
     """
 
+    weights: Tensor
     smooth: Tensor | None
     rest: Tensor
     information: Tensor
@@ -56,10 +76,11 @@ class Border(NamedTuple):
         """The whole latent vectors with these dense parts, and the sparse parts that make up for them."""
         return x if self.smooth is None else torch.cat([-self.smooth @ x, x])
 
+    @cached_property
     def variances(self) -> Tensor:
         """(n, c, c): what the dense part adds to the covariance of each row's f."""
-        spread = self.rest @ self.root
-        return torch.linalg.vecdot(spread, spread)[:, :, None] if spread.shape[1] == 1 else spread @ spread.mT
+        root = self.root
+        return torch.cat([_by_row(spread := part @ root, spread) for part in _in_cache(self.rest)])
 
 
 def definite_factor(matrix: Tensor) -> tuple[Tensor, bool]:
@@ -75,37 +96,55 @@ def definite_factor(matrix: Tensor) -> tuple[Tensor, bool]:
     return sizes[:, None] * torch.linalg.cholesky(nearest), bool(eigenvalues[0] > -1e-10)
 
 
-def _border(precision: Precision, smooth: Tensor | None, rest: Tensor, information: Tensor) -> Border:
+def _border(precision: Precision, weights: Tensor, smooth: Tensor | None, rest: Tensor, information: Tensor) -> Border:
     matrix = information + precision.dense.diag()
     bounded, is_definite = definite_factor(matrix)
     factor = bounded if precision.slack is None else definite_factor(matrix - precision.slack[-len(matrix) :].diag())[0]
-    return Border(smooth, rest, information, factor, bounded, 0.0, is_definite)
+    return Border(weights.detach(), smooth, rest, information, factor, bounded, 0.0, is_definite)
 
 
 @torch.no_grad()
-def eliminate(precision: Precision, curvature: Curvature, sparse: LaplaceSystem | None, error: float) -> Border:
-    """V is improved until its `error` is that small beside what S leaves of each column, given the others."""
+def eliminate(
+    precision: Precision, curvature: Curvature, sparse: LaplaceSystem | None, error: float, drift: float = 0.0
+) -> Border:
+    """V is improved until its `error` is that small beside what S leaves of each column, given the others.
+
+    Args:
+        drift: the share by which W may have moved since the last result, for that to serve again.
+    """
+    last = next(iter(precision.borders), None)
+    if (
+        last
+        and last.error <= error
+        and bool((curvature.rows - last.weights).abs().sum() <= drift * last.weights.abs().sum())
+    ):
+        return last
+    precision.borders.clear()
+    precision.borders.append(_eliminated(precision, curvature, sparse, error, last and last.smooth))
+    return precision.borders[0]
+
+
+def _eliminated(
+    precision: Precision, curvature: Curvature, sparse: LaplaceSystem | None, error: float, smooth: Tensor | None
+) -> Border:
     design, weights = curvature.design, curvature.rows
     assert design.columns is not None
     columns = design.columns.detach()
     if sparse is None:
-        return _border(precision, None, columns, columns.flatten(0, 1).T @ weighted(weights, columns).flatten(0, 1))
+        return _border(precision, weights, None, columns, _gram(weights, columns))
     sparse = sparse.on_precision()
-    if precision.smoothed:
-        (smooth,) = precision.smoothed
-    else:
-        smooth = sparse.solve(design.sparse_t_matmul(weighted(weights, columns)), error**0.5 / 30, 1000).solution
+    if smooth is None:
+        smooth = sparse.solve(design.sparse_t_matmul(weighted(weights, columns)), error**0.5 / 100, 1000).solution
     for _ in range(_MOST_ROUNDS):
         rest = columns - design.sparse_matmul(smooth)
         pull, push = weighted(weights, rest), sparse.precision.matmul(smooth)
-        border = _border(precision, smooth, rest, rest.flatten(0, 1).T @ pull.flatten(0, 1) + smooth.T @ push)
+        border = _border(precision, weights, smooth, rest, rest.flatten(0, 1).T @ pull.flatten(0, 1) + smooth.T @ push)
         left = design.sparse_t_matmul(pull).sub_(push)
         shares = (left * sparse.approximation.solve(left)).sum(0) * torch.cholesky_inverse(border.bounded).diagonal()
         if (found := float(shares.abs().max())) <= error:
             break
         smooth = smooth + sparse.solve(left, min(max((error / found) ** 0.5 / 3, _TIGHTEST), _LOOSEST), 1000).solution
-    precision.smoothed[:] = [smooth]
-    return border._replace(error=min(found, error))
+    return replace(border, error=min(found, error))
 
 
 def border_logdet(precision: Precision, curvature: Curvature, border: Border) -> Tensor:
@@ -126,9 +165,7 @@ def border_tangent(precision: Precision, curvature: Curvature, border: Border, i
         if any(each is not None and each.requires_grad for each in design.loadings):
             rest = rest - design.sparse_matmul(border.smooth)
     if weights.requires_grad:
-        single = solved.shape[1] == 1
-        own = torch.linalg.vecdot(solved, border.rest)[:, :, None] if single else solved @ border.rest.mT
-        tangent = tangent + (weights * own).sum()
+        tangent = tangent + (weights * _by_row(solved, border.rest)).sum()
     if rest.requires_grad:
         tangent = tangent + 2 * torch.dot(weighted(weights.detach(), solved).flatten(), rest.flatten())
     return tangent - tangent.detach()

@@ -17,7 +17,7 @@ from .selection import Choice, build_system, up_to_date
 from .solves import posterior_draws
 from .system import LaplaceSystem
 
-_ROUGH = 0.1  # The error of a border that only preconditions
+_ROUGH = 0.01  # The error of a border that only preconditions
 
 
 class System:
@@ -31,7 +31,6 @@ class System:
         self, precision: Precision, curvature: Curvature, sparse: LaplaceSystem | None, known: Border | None = None
     ) -> None:
         self.precision, self.curvature, self.sparse, self._known = precision, curvature, sparse, known
-        self._is_current = False
 
     @classmethod
     def build(
@@ -56,9 +55,11 @@ class System:
         return Exact() if self.sparse is None else self.sparse.preconditioner
 
     def _with(self, curvature: Curvature, sparse: LaplaceSystem | None) -> "System":
-        twin = System(self.precision, curvature, sparse, self._rough_border() if len(self.precision.dense) else None)
-        twin._is_current = self._is_current and torch.equal(curvature.rows, self.curvature.rows)
-        return twin
+        return System(self.precision, curvature, sparse, self._rough_border() if len(self.precision.dense) else None)
+
+    @property
+    def _is_current(self) -> bool:
+        return self._known is not None and torch.equal(self._known.weights, self.curvature.rows)
 
     def reweighted(self, curvature: Curvature) -> "System":
         """Another W under the same preconditioner."""
@@ -79,7 +80,7 @@ class System:
     def border(self, error: float) -> Border:
         """That of this very W, with at most this `error`. There must be a dense part."""
         if self._known is None or not self._is_current or self._known.error > error:
-            self._known, self._is_current = eliminate(self.precision, self.curvature, self.sparse, error), True
+            self._known = eliminate(self.precision, self.curvature, self.sparse, error)
         return self._known
 
     def matmul(self, x: Tensor) -> Tensor:

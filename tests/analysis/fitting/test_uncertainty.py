@@ -85,7 +85,7 @@ def test_the_means_coefficients_take_no_evaluations():
     model = make_model(rand(200, 12), "gamma", matern(active_dims=[0, 1]), mean=Covariates(10))
     problem = Problem(objective(model))
     coordinates = problem.coordinates()
-    rows = differences(problem, coordinates, problem.evaluate(coordinates, coordinates.start))
+    rows, _ = differences(problem, coordinates, problem.evaluate(coordinates, coordinates.start))
     assert rows.shape == (3, 14) and problem.evaluations == 1 + 2 * 3
 
 

@@ -97,11 +97,11 @@ def test_networks_are_counted_and_too_many_parameters_are_left_out(monkeypatch):
     model.network.weight.copy_(torch.eye(3))
     mll = fitted(model)
     model.network.requires_grad_(True)
-    monkeypatch.setattr(posterior, "MOST_ERRORS", 4)
+    monkeypatch.setattr(posterior, "MOST_ERRORS", 2)
     result = summary(mll)
     assert result.num_parameters == 19 and "12 weights" in str(result) and "too many" in str(result)
     assert not any("network" in name for name in result.estimates)
-    assert all(e.isnan().all() == ("weights" in name) for name, e in result.standard_errors.items())
+    assert all(e.isnan().all() == ("lengthscale" in name) for name, e in result.standard_errors.items())
 
 
 def test_a_weight_gets_a_label_only_if_it_multiplies_that_very_column():

@@ -150,7 +150,7 @@ def test_so_is_a_combination_that_training_never_saw():
     years = torch.eye(3).double()[torch.arange(30) % 3]
     model = make_model(years[:, 1:][years[:, 0] == 0], "poisson", mean=gpytorch.means.LinearMean(2))
     aggregate(model, years[1:3, 1:], num_samples=2)
-    with pytest.raises(ValueError, match="baseline year"):
+    with pytest.raises(ValueError, match="Point 0 has no estimable mean"):
         aggregate(model, years[:3, 1:], num_samples=2)
 
 

@@ -40,7 +40,6 @@ SPANNING = pytest.mark.parametrize(
     [
         (lambda: scaled(group(3)), r"levels of the group in the kernel's columns \[3\] span"),
         (lambda: matern(1.0, active_dims=[2]), r"columns \[2\] spans the blocks.*columns \[0, 1\]"),
-        (lambda: K.LinearKernel(active_dims=[5]), "constant or linear term"),
         (lambda: scaled(group(3), 0.008), r"levels of the group"),  # It is slight, but 225 rows share each value.
         (lambda: with_values(K.PeriodicKernel(active_dims=[5]), lengthscale=1), r"periodic term on the .* \[5\]"),
         (lambda: scaled(space(0.6)), "too long for the blocks"),

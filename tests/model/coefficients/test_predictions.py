@@ -6,7 +6,6 @@ import pickle
 import gpytorch
 import pytest
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 from torch.testing import assert_close
 
 from gpytorch_vecchia import CholeskySolver, PredictionOptions, aggregate, leave_one_out
@@ -93,12 +92,12 @@ def test_blocks_give_about_the_whole_models_variances(monkeypatch):
     assert expected[20:].min() > 3 * model.covar_module.outputscale
 
 
-def test_a_baseline_without_data_is_announced():
+def test_a_baseline_without_data_is_refused():
     years = torch.eye(3).double()[torch.arange(30) % 3]
     model = make_model(years[:, 1:][years[:, 0] == 0], "poisson", mean=gpytorch.means.LinearMean(2)).eval()
     model.prediction_options = UNCERTAIN
     model(years[1:3, 1:])
-    with pytest.warns(NumericalWarning, match="baseline year"):
+    with pytest.raises(ValueError, match=r"Point 0 has no estimable mean. It depends on mean_module.weights\[0\]"):
         model(years[:3, 1:])
 
 
