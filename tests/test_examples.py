@@ -107,6 +107,12 @@ def test_the_study_of_intervals(tmp_path, capsys):
 
 
 @pytest.mark.slow
+def test_the_benchmark_of_mixed_models(tmp_path):
+    found = quick("benchmarks.mixed", tmp_path)
+    assert len(found) == 6 and all(0 < seconds < math.inf for seconds in found.values())
+
+
+@pytest.mark.slow
 def test_totals_with_uncertain_parameters_agree_with_a_long_chain():
     """The ends are those of `sampled_totals.by_nuts` with 6,000 steps."""
     x, y, cells, regions = sampled_totals.data(0)

@@ -1,0 +1,48 @@
+"""Blocks are independent given the dense part, which they all share."""
+
+import copy
+
+import gpytorch
+import pytest
+import torch
+from torch.testing import assert_close
+
+from gpytorch_vecchia import block_rows
+from tests.model.blocks.helpers import ANY_REACH, EXACT
+from tests.models import K, evaluate, gradient, make_model, matern, rand, slope_and_difference
+from tests.reference import DenseLaplace
+
+pytestmark = ANY_REACH
+
+
+def test_the_objective_is_that_of_a_field_cut_at_the_borders():
+    kernel = matern(0.1, active_dims=[0, 1]) + K.ScaleKernel(K.PolynomialKernel(2, active_dims=[2]))
+    model = make_model(rand(160, 3), "gaussian", kernel, block_size=50, **EXACT)
+    (x,), labels = model.train_inputs, torch.zeros(160)
+    for k, rows in enumerate(block_rows(model)):
+        labels[rows] = k
+    field, shared = (part(x).to_dense() for part in model.covar_module.kernels)
+    covariance = field * (labels[:, None] == labels) + shared + model.likelihood.noise * torch.eye(160)
+    right = torch.distributions.MultivariateNormal(model.mean_module(x), covariance).log_prob(model.train_targets) / 160
+    assert_close(value := evaluate(model), right, rtol=0, atol=1e-6)
+    assert_close(gradient(value, model), gradient(right, model), rtol=1e-4, atol=1e-6)
+
+
+def test_a_kernel_of_low_rank_loses_nothing_to_blocks():
+    kernel = K.ScaleKernel(K.PolynomialKernel(3))
+    model, x_test = make_model(300, "poisson", kernel, mean=gpytorch.means.ZeroMean(), block_size=80), rand(8, 2)
+    original = copy.deepcopy(model)
+    dense, value = DenseLaplace(original, x_test), evaluate(model)
+    assert_close(value, dense.value, rtol=0, atol=2e-5)
+    assert_close(gradient(value, model), gradient(dense.value, original), rtol=0.01, atol=1e-4)
+    latent, scale = model.eval()(x_test), dense.covariance.diagonal().sqrt()
+    assert ((latent.mean - dense.mean) / scale).abs().max() < 0.02
+    assert_close(latent.stddev, scale, rtol=0.02, atol=0)
+    draws = latent.sample(torch.Size([4000]))
+    assert ((draws.T.cov() - dense.covariance) / scale.outer(scale)).abs().max() < 0.1
+
+
+def test_the_gradient_under_counts_matches_differences():
+    kernel = matern(0.1, active_dims=[0, 1]) + K.ScaleKernel(K.RFFKernel(5, num_dims=1, active_dims=[2]))
+    slope, difference = slope_and_difference(make_model(rand(200, 3), "poisson", kernel, block_size=60, **EXACT), 1e-2)
+    assert slope == pytest.approx(difference, rel=0.01)
