@@ -19,8 +19,6 @@ from torch import Tensor
 
 from ..analysis.fitting import FitResult
 from ..analysis.fitting.fit import announce, fit_in_silence
-from ..analysis.fitting.problem import Problem, steady_training
-from ..analysis.fitting.unrestricted import maximise_likelihood
 from ..analysis.reporting import Aggregate, Summary, plot_residuals
 from ..analysis.reporting.comparison import Fitted
 from ..analysis.reporting.estimates import summary_of
@@ -262,6 +260,8 @@ class VecchiaEstimator(BaseEstimator):
             raise ValueError(
                 f"The fixed effect {many[0]} has too many levels to be shared by blocks. Leave out block_size."
             )
+        if many and not self.reml:
+            raise ValueError(f"The fixed effect {many[0]} has too many levels for maximum likelihood. Use reml=True.")
         return table, Encoding(table.frame, table.weights, table.predictors, self._scales_inputs(), self.adjacency)
 
     def _seed(self) -> int:
@@ -313,10 +313,6 @@ class VecchiaEstimator(BaseEstimator):
         while self.max_iter and evidence is not None and refine_smooths(model, evidence):
             earlier, (result, findings, evidence) = result, fit_in_silence(objective_of(model), *options)
             result = replace(result, iterations=earlier.iterations + result.iterations)
-        if model._num_levels() and not self.reml:
-            with steady_training(mll := objective_of(model)):
-                maximise_likelihood(Problem(mll), lambda: None)
-            evidence = None
         announce(result, findings)
         return Outcome(result, evidence)
 

@@ -18,7 +18,7 @@ from ..likelihoods import CategoricalLogitLikelihood
 from ..numerics.latent import Design
 from .encoding import Encoding, Placed
 from .models import TableGP
-from .results import FixedEffects
+from .results import FixedEffects, SparseLevels
 from .terms import Levels, Smooth, Term
 
 _RANGE = 2.0  # Lengthscales, over which a Matérn correlation falls to about 0.13
@@ -84,11 +84,14 @@ class Description(FixedEffects):
                 result.append(each)
         return result
 
+    def level_keys(self, levels: SparseLevels) -> list[str]:
+        return [self._prefixes[levels.output] + name for name in levels.names]
+
     def latent_rows(self, model: Any, latent: Tensor, design: Design) -> list[LatentRows]:
         result = []
         for each, origin in zip(self.levels, self.origins(model, latent), strict=True):
             kept, component = slice(not each.term.is_absolute, None), design.components[each.place_in(design)]
-            keys = [self._prefixes[each.output] + name for name in each.names[kept]]
+            keys = self.level_keys(each)[kept]
             places = each.entries(design)[kept], each.rows[kept], each.output
             result.append(LatentRows(keys, *places, component, self.y_scale, origin))
         return result

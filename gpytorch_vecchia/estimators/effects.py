@@ -88,7 +88,9 @@ def effect_of(
         outputs = [k for k, each in enumerate(description.predictors) if each is placed]
         is_curve = all(isinstance(placed.predictor.terms[k], Smooth) for k in part.summands) and bool(points.axes)
         reference, centring = _centring(description, placed, part, training, is_curve)
-        if part.summands:
+        if any(isinstance(placed.predictor.terms[k], Levels) for k in part.summands):
+            numbers = [_of_levels(summary(), description, k, placed, part, points.x, level) for k in outputs]
+        elif part.summands:
             random = Randomness(seed, engine.input_kinds[0].device)
             draws = _draws(
                 model, description, part, points.x, reference, centring, num_samples, random, parameter_uncertainty
@@ -116,9 +118,6 @@ def _centring(
     own = [each for k, each in description.centring if description.predictors[k] is placed]
     own = [each for each in own if each.summand in part.summands and each.levels]
     levels = list(dict.fromkeys([*(level for each in own for level in each.levels), *[None] * is_curve]))
-    for k in part.summands:
-        if isinstance(placed.predictor.terms[k], Levels):  # Against the first, as in the summary
-            return training[training[:, placed.terms[k]["by"][0]] == 0][:1], partial(constants, [None], [])
     rows = sampled_rows(len(training), _REFERENCE_ROWS * bool(levels)).numpy()
     return training[rows], partial(constants, levels or [None], own[0].slope if own else [])
 
@@ -159,6 +158,22 @@ def _draws(
 def _of_draws(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
     mean, (lower, upper) = draws.mean(0), np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return mean, draws.std(0, ddof=1), np.minimum(lower, mean), np.maximum(upper, mean)
+
+
+def _of_levels(
+    summary: Summary,
+    description: Description,
+    output: int,
+    placed: Placed,
+    part: Part,
+    points: np.ndarray,
+    level: float,
+) -> tuple[np.ndarray, ...]:
+    """The summary's own rows for a fixed effect of many levels. A baseline has none, and is zero."""
+    term, codes = placed.predictor.terms[part.summands[0]], points[:, placed.terms[part.summands[0]]["by"][0]]
+    (levels,) = (each for each in description.levels if each.output == output and each.term is term)
+    table = summary.to_frame(level)[list(ESTIMATES)].reindex(description.level_keys(levels), fill_value=0.0)
+    return tuple(table.to_numpy()[codes.astype(int)].T)
 
 
 def _of_coefficients(

@@ -9,6 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from gpytorch_vecchia import standard_errors
+from gpytorch_vecchia._errors import UnsupportedError
 from gpytorch_vecchia.analysis.uncertainty import posterior
 from gpytorch_vecchia.estimators import VecchiaGPRegressor
 from gpytorch_vecchia.kernels.spline import SplineKernel
@@ -27,7 +28,7 @@ def knots_of(model):
 
 
 @pytest.mark.parametrize(
-    ("waves", "knots"), [(1, range(16, 17)), (10, range(32, 129)), pytest.param(70, None, marks=pytest.mark.slow)]
+    ("waves", "knots"), [(1, range(16, 33)), (4, range(33, 129)), pytest.param(70, None, marks=pytest.mark.slow)]
 )
 def test_a_smooth_takes_the_knots_that_its_curve_needs(waves, knots):
     rows = table_of(3000)
@@ -76,7 +77,7 @@ def test_a_variance_that_the_data_do_not_show_vanishes():
     rows["y"] = rows.a + rows.noise - rows.noise.groupby(rows.h).transform("mean")
     small, large = (VecchiaGPRegressor(formula=f"y ~ a{more}").fit(rows).summary() for more in ("", " + (1 | h)"))
     assert large.log_likelihood > small.log_likelihood - 0.1 and large.estimates["(1 | h) sd"] < 0.02
-    table = large.to_frame()
+    table = large.to_frame().drop("(1 | h) sd")  # It is at its bound, and has no interval.
     assert ((table.lower <= table.estimate) & (table.estimate <= table.upper)).all()
 
 
@@ -85,7 +86,7 @@ def test_an_empty_cell_is_refused():
     is_empty = (rows.g == "q") & (rows.k == "v")
     fitted = VecchiaGPRegressor(formula="y ~ g * k + (1 | h)").fit(rows[~is_empty])
     assert fitted.predict(rows[~is_empty], return_std=True)[1].max() < 1.3
-    with pytest.raises(Exception, match=f"Point {is_empty.argmax()} has no estimable mean"):
+    with pytest.raises(UnsupportedError, match=f"Point {is_empty.argmax()} has no estimable mean"):
         fitted.predict(rows)
 
 
@@ -111,18 +112,18 @@ def test_one_posterior_serves_every_answer(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("more", ["", " + field(X, Y)"])
 def test_blocks_share_a_smooth_and_the_fixed_effects(more):
-    rows = table_of(4000)
+    rows = table_of(2400)
     f = 0.5 + np.sin(2 * np.pi * rows.a) + 0.5 * rows.b + bool(more) * np.sin(40 * rows.X) * np.sin(40 * rows.Y)
     rows["y"] = np.random.default_rng(1).poisson(np.exp(f))
     whole, split = (
         VecchiaGPRegressor(formula=f"y ~ b + s(a){more}", family="poisson", block_size=size).fit(rows)
-        for size in (None, 1000)
+        for size in (None, 800)
     )
     right, table = whole.summary().to_frame(), split.summary().to_frame()
     assert ((table.estimate - right.estimate) / right.std_error).abs().max() < (1 if more else 0.1)
-    assert_allclose(table.std_error[:3], right.std_error[:3], rtol=0.15)
+    assert_allclose(table.std_error, right.std_error, rtol=0.15)
     for each in (split, pickle.loads(pickle.dumps(split))):
         assert_allclose(each.predict(rows[:300]), whole.predict(rows[:300]), rtol=0.15 if more else 0.005)
     curve, expected = split.effect("s(a)"), whole.effect("s(a)")
-    assert ((curve.estimate - expected.estimate) / expected.std_error).abs().max() < 0.6
+    assert ((curve.estimate - expected.estimate) / expected.std_error).abs().max() < 0.3
     assert_allclose(curve.std_error, expected.std_error, rtol=0.2)

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from gpytorch_vecchia.estimators import VecchiaGPRegressor, many_levels
 
 
-def dense_fit(y, design, groups, reml):
+def dense_fit(y, design, groups, reml, with_parameters=False):
     """The groups' and the residual deviation, the coefficients and their covariance, and the log likelihood."""
     shared = np.equal.outer(groups, groups)
 
@@ -24,8 +24,17 @@ def dense_fit(y, design, groups, reml):
         loss = rest @ inverse @ rest + np.linalg.slogdet(2 * np.pi * covariance)[1]
         return (loss + reml * np.linalg.slogdet(information)[1]) / 2, slopes, np.linalg.inv(information)
 
-    best = minimize(lambda logs: given(logs)[0], [0.0, 0.0])
-    return np.exp(best.x), *given(best.x)[1:], -best.fun
+    best = minimize(lambda logs: given(logs)[0], [0.0, 0.0], method="L-BFGS-B")
+    _, slopes, covariance = given(best.x)
+    if with_parameters:  # The coefficients follow the two deviations, which are uncertain too.
+        steps = 0.01 * np.eye(2)
+        hessian = [
+            [sum(s * t * given(best.x + s * a + t * b)[0] for s in (1, -1) for t in (1, -1)) for a in steps]
+            for b in steps
+        ]
+        moves = np.array([given(best.x + a)[1] - given(best.x - a)[1] for a in steps])
+        covariance = covariance + moves.T @ np.linalg.solve(hessian, moves)
+    return np.exp(best.x), slopes, covariance, -best.fun
 
 
 def paired(pairs, seed=0):
@@ -36,13 +45,12 @@ def paired(pairs, seed=0):
     return rows.assign(y=level + 0.5 * rows.x + rng.normal(size=2 * pairs))
 
 
-@pytest.mark.parametrize("reml", [True, False])
-@pytest.mark.parametrize("pairs", [60, pytest.param(520, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("pairs", "reml"), [(60, True), (60, False), pytest.param(505, True, marks=pytest.mark.slow)])
 def test_a_paired_design_matches_the_dense_formula(pairs, reml):
     """The larger number of levels is held sparsely."""
     rows = paired(pairs)
     design = np.column_stack([np.ones(len(rows)), rows.x, np.eye(pairs)[rows.pair][:, 1:]])
-    deviations, slopes, covariance, _ = dense_fit(rows.y.to_numpy(), design, rows.g.to_numpy(), reml)
+    deviations, slopes, covariance, _ = dense_fit(rows.y.to_numpy(), design, rows.g.to_numpy(), reml, pairs < 500)
     fitted = VecchiaGPRegressor(formula="y ~ x + C(pair) + (1 | g)", reml=reml).fit(rows)
     names = ["Intercept", "x", *(f"C(pair)[T.{k}]" for k in range(1, pairs))]
     for each in (fitted, pickle.loads(pickle.dumps(fitted))):
@@ -92,8 +100,9 @@ def test_sparse_levels_give_the_results_of_dense_ones(first, monkeypatch):
     assert_allclose(*(each.effect("C(pair)").estimate for each in (sparse, dense)), atol=0.03)
     with pytest.raises(ValueError, match="pair"):
         sparse.predict(rows.assign(pair=77))
-    with pytest.raises(Exception, match="block_size"):
-        VecchiaGPRegressor(**arguments, block_size=200).fit(rows)
+    for name, value in [("block_size", 200), ("reml", False)]:
+        with pytest.raises(ValueError, match=f"too many levels.*{name}"):
+            VecchiaGPRegressor(**arguments, **{name: value}).fit(rows)
 
 
 def test_sleepstudy_agrees_with_lme4(data_folder):

@@ -95,6 +95,16 @@ def test_an_estimator_of_the_first_numbered_format_opens():
     assert_laid_out_as_today(classifier)
 
 
+@pytest.mark.slow
+def test_an_estimator_of_the_second_numbered_format_opens():
+    """It has splines, a centred field and a fixed effect of sparse levels."""
+    regressor, columns, moments, slopes = load("estimator_2.pickle.gz")
+    assert_allclose(regressor.predict(pd.DataFrame(columns), return_std=True), moments, rtol=1e-4)
+    assert regressor.reml and regressor.slopes_ == slopes
+    assert regressor.summary().estimates["a"].item() == pytest.approx(slopes["a"], rel=1e-3)
+    assert_laid_out_as_today(regressor)
+
+
 def test_estimators_pickled_in_format_3_still_open():
     classifier, regressor, x, probabilities, moments = load("format_3.pickle")
     assert classifier.classes_.tolist() == ["no", "yes"]

@@ -106,7 +106,7 @@ class Simulation:
                     by_row = None if self._linking else posterior.design.matmul(sparse)[weak.rows.places]
                     numbers = weak.redrawn(numbers, by_row)[0]
                 latent = latent + response @ numbers
-                drawn[samples.start] = numbers if coefficients is self._coefficients else coefficients.root @ numbers
+                drawn[samples.start] = numbers if coefficients is self._coefficients else coefficients.to_near @ numbers
             return mode[:, None] + latent
 
         last, moves = None, None

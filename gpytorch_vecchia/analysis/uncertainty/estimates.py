@@ -1,5 +1,7 @@
 """The normal distribution of fitted parameters, from the objective's curvature."""
 
+import copy
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -32,8 +34,6 @@ class Estimates:
         root: (free, k), a root of the covariance of the free coordinates.
         slope: the gradient of the loss in those, once the linear mean has followed them.
         gain: what one Newton step would add to the log likelihood. It is infinite at a saddle.
-        is_sandwich: whether the `root` allows for correlation that the objective ignores.
-        is_strict: whether the Hessian is positive definite, with nothing at a bound.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -62,19 +62,36 @@ class Estimates:
         self.slope = centre.gradient[:free] - across @ mean_slope
         constrained = [problem.constraints[p] is not None for p in coordinates.parameters for _ in range(p.numel())]
         flat = (own.diagonal().abs() < _FLAT) & (centre.gradient[:free].abs() < _FLAT)
-        moving = ~(flat & flat.new_tensor(constrained[:free]))
-        # Scaled to a unit diagonal before the linear mean takes its share
-        units = (own.diagonal().abs().sqrt().clamp_min(1e-100).reciprocal()).diag()[:, moving]
-        eigenvalues, vectors = torch.linalg.eigh(units.T @ (own - across @ across.T) @ units)
-        self.is_strict = bool(moving.all() & (eigenvalues > _REDUNDANT).all())
-        axes, curved = units @ vectors, eigenvalues > _REDUNDANT
+        self._hessian, self._sizes = own - across @ across.T, own.diagonal().abs().sqrt().clamp_min(1e-100)
+        eigenvalues, axes = self._axes(~(flat & flat.new_tensor(constrained[:free])))
+        curved = eigenvalues > _REDUNDANT
         gain = ((self.slope @ axes).square() / eigenvalues.clamp_min(1e-3)).sum() + mean_slope.square().sum()
         self.gain = torch.inf if bool((eigenvalues < _SADDLE).any()) else float(gain) / 2
         self.root, self._null = axes[:, curved] * eigenvalues[curved].rsqrt(), axes[:, ~curved]
         shared = engine.shared_prior() if self.coefficients is None else self.coefficients.coarse
-        self.is_sandwich = shared is not None
-        if shared is not None and self.root.shape[1]:
-            self.root = widened(self.root, between_blocks(problem, coordinates, shared))
+        self._between = None if shared is None or not free else between_blocks(problem, coordinates, shared)
+        self.root = self._widened(self.root)
+
+    def _axes(self, moving: Tensor) -> tuple[Tensor, Tensor]:
+        """The Hessian's eigenvalues and axes, scaled to a unit diagonal before the linear mean takes its share."""
+        units = self._sizes.reciprocal().diag()[:, moving]
+        eigenvalues, vectors = torch.linalg.eigh(units.T @ self._hessian @ units)
+        return eigenvalues, units @ vectors
+
+    def _widened(self, root: Tensor) -> Tensor:
+        return root if self._between is None or not root.shape[1] else widened(root, self._between)
+
+    def strictly(self) -> "Estimates":
+        """The same with nothing held fixed, or an error unless the Hessian is positive definite."""
+        eigenvalues, axes = self._axes(torch.ones_like(self._sizes, dtype=torch.bool))
+        if not bool((eigenvalues > _REDUNDANT).all()):
+            raise ValueError(
+                "The objective is not at a strict maximum, so there are no standard errors. Call fit first, and freeze "
+                "parameters that are redundant or that have run to a bound."
+            )
+        result = copy.copy(self)
+        result.root, result._null = self._widened(axes * eigenvalues.rsqrt()), axes[:, :0]
+        return result
 
     def spread(self, profiled: bool = True, further: tuple[Tensor, Tensor] | None = None) -> Spread:
         """Of the coordinates.

@@ -117,7 +117,7 @@ class ParameterPosterior:
     def _points(self) -> list[DesignPoint] | Exception:
         estimates = self.estimates
         assert isinstance(estimates, Estimates)
-        is_normal = bool(self.bulky) or estimates.is_sandwich or estimates.gain > _MOST_GAIN
+        is_normal = bool(self.bulky) or estimates.evidence is None or estimates.gain > _MOST_GAIN
         return self._attempted(lambda: design_points(self.problem, estimates, is_normal))
 
     def points(self, is_trained: bool, insisting: bool) -> list[DesignPoint]:
@@ -189,14 +189,9 @@ def standard_errors(mll: Objective) -> dict[str, Tensor]:
         return {}
     if isinstance(estimates := posterior.estimates, Exception):
         raise estimates
-    if not estimates.is_strict:
-        raise ValueError(
-            "The objective is not at a strict maximum, so there are no standard errors. Call fit first, and freeze "
-            "parameters that are redundant or that have run to a bound."
-        )
     coordinates = estimates.whole
     jacobian = posterior.work(lambda: torch.autograd.functional.jacobian(coordinates.natural, coordinates.start))
-    errors = estimates.spread(profiled=False).through(jacobian).errors
+    errors = estimates.strictly().spread(profiled=False).through(jacobian).errors
     if problem.linear is not None:
         errors[coordinates.free :].masked_fill_(problem.linear.unidentified, torch.inf)
     sizes = [p.numel() for p in coordinates.parameters]

@@ -36,13 +36,15 @@ class Coefficients:
     Args:
         linear: None if the mean counts as known.
         evidence: of an evaluation at the present parameters, if one is at hand.
-        near: the same at nearby values of the other parameters. Its `steps` then serve as the basis.
+        near: the same at nearby values of the other parameters. Without a shared dense part, its `steps` serve as the
+            basis.
 
     Attributes:
         root: `steps` in the basis, which by default is the linear mean's.
         curvature_root: the same if blocks were independent, which is a root of the inverse of `information`.
         pull: the slope of the log likelihood in the basis.
         shift: the mean of z, by which the coefficients follow the other parameters away from `near`.
+        to_near: from z to the numbers by which `near` would move the mean alike.
     """
 
     root: Tensor
@@ -57,9 +59,11 @@ class Coefficients:
         evidence: Evidence | None = None,
         near: "Coefficients | None" = None,
     ) -> None:
-        self.linear, self._engine, self._evidence, self._near = linear, engine, evidence, near
+        self.linear, self._engine, self._evidence = linear, engine, evidence
         nothing = engine.input_kinds[0].new_zeros(0, 0, dtype=torch.float64)
         self._basis, self._prior = (nothing, nothing) if linear is None else (linear.basis, linear.prior_information)
+        near, other = (None, near) if near is not None and near._shares else (near, None)
+        self._near = near
         if near is not None:
             self._basis, self._prior = near.steps, near.root.T @ near._prior @ near.root
         self._prior = torch.block_diag(self._prior, nothing.new_ones(engine.num_shared({})).diag())
@@ -76,18 +80,22 @@ class Coefficients:
             self.root = widened(self.root, shared[0].T @ shared[0] - shared[1])
         self.steps = self._basis @ self.of_mean(self.root)
         self.shift = 0 * self.pull if near is None else self.root.T @ (self.pull - near.root.T @ near.pull)
+        self.to_near = self.root
+        if other is not None:  # The dense part has other columns here, and is at its mode.
+            self.shift = self.of_mean(self.root).T @ self.of_mean(self.pull - other.pull)
+            self.to_near = torch.linalg.pinv(other.of_mean(other.root), rtol=0) @ self.of_mean(self.root)
+
+    @property
+    def _shares(self) -> bool:
+        return len(self._prior) > self._basis.shape[1]
 
     def of_mean(self, x: Tensor) -> Tensor:
         """The rows that belong to the mean's coefficients."""
         return x[: self._basis.shape[1]]
 
     def at(self, moved: Engine) -> "Coefficients":
-        """Under other parameters nearby. A sandwich would take a pass over all the rows, so it stays as it is."""
-        return (
-            self
-            if self.coarse or len(self._prior) > self._basis.shape[1]
-            else Coefficients(self.linear, moved, near=self)
-        )
+        """Under other parameters nearby. A sandwich takes a pass over all the rows, so it stays as it is if it can."""
+        return self if self.coarse and not self._shares else Coefficients(self.linear, moved, near=self)
 
     def _columns(self, engine: Engine, posterior: Approximation) -> Tensor:
         """(n, c, p): how the basis and then any shared dense part move f."""

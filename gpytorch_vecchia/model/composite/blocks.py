@@ -17,8 +17,10 @@ from ..._errors import UnsupportedError, renumbered
 from ..._inputs import as_inputs_like, as_targets, borrowed, row_chunks
 from ..._warnings import is_quiet
 from ...adapter.insides import version_of
+from ...adapter.terms import Reading
 from ...numerics.inference import Evidence
-from ...numerics.latent import Pinned
+from ...numerics.latent import Pinned, Structure
+from ...numerics.latent.dense import columns_of
 from ..engine import Engine, Model
 from ..engine.checksum import checksum
 from ..engine.choices import Choices, Trial
@@ -44,6 +46,7 @@ from .shared import Pass, integrated_over
 from .total import Tally
 
 _T = TypeVar("_T")
+_MIXING_ROWS = 2000  # They show how the parameters mix the dense part's columns.
 _SETTLING = 128  # Evaluations, within which training moves a default lengthscale to the data's scale
 _LEAST_SAMPLE, _LEAST_BLOCKS = 50_000, 4  # Rows and blocks
 _GROWTH = 8  # From one sample to the next
@@ -280,14 +283,16 @@ class BlockEngine(Engine):
             total = (
                 add_up(held, [])[0]
                 if held is not None
-                else self._sharing(call.kwargs, data, run) or add_up(None, [])[0]
+                else self._sharing(call.kwargs, data, run, is_tracked) or add_up(None, [])[0]
             )
             model.diagnostics = total.diagnostics
             self._review_now_and_then(call.kwargs)
             return total
 
     @torch.inference_mode(False)
-    def _sharing(self, kwargs: dict[str, Any], data: TrainingData, run: Callable[[Pinned], Pass]) -> Total | None:
+    def _sharing(
+        self, kwargs: dict[str, Any], data: TrainingData, run: Callable[[Pinned], Pass], is_tracked: bool
+    ) -> Total | None:
         """The total over a dense part, or None if there is none."""
         model, cache, fixed = self.model, self.cache, self._fixed_at(None, kwargs, data)
         flat, terms = model._integrated and model._integrated(data.inputs_at(few_rows(data))), fixed.dense_size
@@ -301,7 +306,16 @@ class BlockEngine(Engine):
                 covariance if last.covariance is None or len(last.values) != size else last.covariance.to(values)
             )
         tolerance = model.solver.accuracy.tolerance_or(1e-3)
-        total, cache.shared = integrated_over(run, Pinned(values, covariance), terms, flat, tolerance)
+        columns = values.new_zeros(0, terms)
+        if terms and is_tracked:
+            with renumbered(rows := sampled_rows(data.size, min(_MIXING_ROWS, cache.size))):
+                structure = Structure(
+                    Reading(Engine(model).prior(*data.inputs_at(rows), **kwargs).lazy_covariance_matrix)
+                )
+                columns = torch.cat(
+                    [columns_of(term, structure.features) for term in structure.dense_terms], 2
+                ).flatten(0, 1)
+        total, cache.shared = integrated_over(run, Pinned(values, covariance), columns, flat, tolerance)
         cache.shared_at = None if flat or total.share < 1 else freeze(model)
         return total
 

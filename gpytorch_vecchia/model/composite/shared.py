@@ -28,11 +28,28 @@ class Pass(NamedTuple):
     information: Tensor
 
 
+def _correction(columns: Tensor, information: Tensor, c: Tensor, slope: Tensor, change: Tensor) -> Tensor:
+    """Zero, with the gradient that a pass lacks for ending with this `slope` in c, and this `change` of S⁻¹ to come.
+
+    The parameters mostly mix a term's columns, U → UM, and c would undo that. At a fixed c they move f itself instead,
+    which magnifies any slope that is left by the whole signal. M is found by ridge regression on a sample of the rows.
+    """
+    own, known = slice(columns.shape[1]), columns.detach()
+    weighted = known * (information.diagonal()[own].sum() / known.square().sum().clamp_min(1e-100)).abs()
+    mixing = torch.linalg.solve(weighted.T @ known + torch.ones_like(c[own]).diag(), weighted.T @ (columns - known))
+    return -(mixing * (slope.outer(c) + information @ change)[own, own]).sum()
+
+
 def integrated_over(
-    run: Callable[[Pinned], Pass], start: Pinned, terms: int, flat: Integrated | None, tolerance: float
+    run: Callable[[Pinned], Pass], start: Pinned, columns: Tensor, flat: Integrated | None, tolerance: float
 ) -> tuple[Total, Pinned]:
-    """The total, and where the passes ended. The first so many entries of c are the dense `terms`', the rest `flat`."""
+    """The total, and where the passes ended.
+
+    Args:
+        columns: the dense terms', on a sample of the rows and with gradients. The other entries of c are `flat`.
+    """
     assert start.covariance is not None
+    terms = columns.shape[1]
     prior, slack = torch.ones_like(start.values), torch.zeros_like(start.values)
     if flat is not None:
         prior[terms:], slack[terms:] = flat.precision, flat.slack
@@ -45,11 +62,12 @@ def integrated_over(
             continue
         factor = definite_factor(information + prior.diag())[0]
         stale = torch.linalg.matrix_norm(factor.T @ covariance @ factor - torch.ones_like(c).diag(), 2)
-        step = torch.cholesky_solve((slope - pull)[:, None], definite_factor(information + (prior - slack).diag())[0])[
-            :, 0
-        ]
-        gain, covariance = float(step @ (slope - pull)) / 2, torch.cholesky_inverse(factor)
+        unbounded = definite_factor(information + (prior - slack).diag())[0]
+        step = torch.cholesky_solve((slope - pull)[:, None], unbounded)[:, 0]
+        gain, used, covariance = float(step @ (slope - pull)) / 2, covariance, torch.cholesky_inverse(factor)
         added = gain - float(c @ pull) / 2 - factor.diagonal().log().sum()
+        if terms and columns.requires_grad:
+            added = added + _correction(columns, information, c, slope - pull, covariance - used)
         # A term's columns move with the parameters, so a gradient at the last c would be that of another function.
         is_near = gain < 5 * tolerance and (count > 1 or not terms or gain < 1e-10)
         c, best = c + step, value

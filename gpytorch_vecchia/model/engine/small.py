@@ -33,6 +33,8 @@ def exact_locations(
     Args:
         known: the graphs that these rows have so far. A model that has been searched stays sparse.
     """
+    if any(each.is_flat for each in structure.components):  # Tables read such levels off the sparse part.
+        return None
     widths = {each.signature: each.num_neighbors(choices.num_neighbors) for each in geometries}
 
     def if_suited(found: dict[Signature, Locations]) -> dict[Signature, Locations] | None:
