@@ -294,7 +294,8 @@ class VecchiaEstimator(BaseEstimator):
         model = TableGP(x, y, likelihood.double(), kernels, encoding, outputs, **options).double().to(device)
         observations = Engine(model).observations(outputs if outputs > 1 else None)
         model.bound_levels(observations.is_gaussian)
-        model.reml = bool(self.reml)
+        # A two-part family's second part may rest on a few rows, where REML's larger variance inflates the mean.
+        model.reml = bool(self.reml) and not isinstance(likelihood, HurdleLikelihood | ZeroInflatedLikelihood)
         if self.inference == "auto":
             model._choices = model._choices.with_advice(observations)
         model.prediction_options = PredictionOptions(progress=bool(self.verbose), mean_uncertainty=True)

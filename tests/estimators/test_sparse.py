@@ -77,7 +77,9 @@ def test_smooth_targets_of_many_inputs_get_more_neighbours():
     x = np.random.default_rng(0).random((900, 6))
     y = np.sin(3 * x).sum(1) + np.cos(4 * x[:, 0] * x[:, 1])
     kernel = ScaleKernel(RBFKernel())
-    chosen, fixed = (VecchiaGPRegressor(kernel, num_neighbors=m).fit(x[:600], y[:600]) for m in ("auto", 20))
+    chosen = VecchiaGPRegressor(kernel).fit(x[:600], y[:600])
+    with pytest.warns(NumericalWarning, match="20 neighbours are too few"):
+        fixed = VecchiaGPRegressor(kernel, num_neighbors=20).fit(x[:600], y[:600])
     assert chosen.model_.num_neighbors > 20 == fixed.model_.num_neighbors
     assert_allclose(pickle.loads(pickle.dumps(chosen)).predict(x[600:]), chosen.predict(x[600:]), atol=1e-4)
     assert chosen.score(x[600:], y[600:]) > 0.99

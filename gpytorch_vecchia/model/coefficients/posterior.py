@@ -263,14 +263,13 @@ def predicted(
 ) -> list[MultivariateNormal]:
     """`Engine.predict`, with the coefficients' uncertainty if the model's options ask for it."""
     of_mean = engine.model.prediction_options.mean_uncertainty
-    if not (of_mean or engine.num_shared(kwargs)):
-        return engine.predict(inputs, kwargs, split)
-    if kwargs:
-        raise UnsupportedError(
-            f"{'mean_uncertainty' if of_mean else 'A kernel of low rank in blocks'} needs a `forward` that takes only "
-            f"inputs, and this call passes {sorted(kwargs)}. Make them inputs or attributes of the model"
-            + ", or turn the option off."
-            * of_mean
-        )
     with engine.together():
+        if not (of_mean or engine.num_shared(kwargs)):
+            return engine.predict(inputs, kwargs, split)
+        if kwargs:
+            cause = "mean_uncertainty" if of_mean else "A kernel of low rank in blocks"
+            raise UnsupportedError(
+                f"{cause} needs a `forward` that takes only inputs, and this call passes {sorted(kwargs)}. Make them "
+                f"inputs or attributes of the model{', or turn the option off' if of_mean else ''}."
+            )
         return engine.predict(inputs, kwargs, split, coefficients_of(engine, of_mean))

@@ -64,7 +64,7 @@ def test_weights_that_divide_the_noise_belong_to_the_model_and_copies_to_the_dat
     fits = [VecchiaGPRegressor(formula="y ~ a").fit(frame, sample_weight=each) for each in (weights, None)]
     slopes = np.linalg.lstsq(design * weights[:, None] ** 0.5, frame.y * weights**0.5)[0]
     noise = np.mean(weights * (frame.y - design @ slopes) ** 2) / weights
-    precision = np.linalg.inv(np.diag(noise) + 1e7 * design @ design.T)
+    precision = np.linalg.inv(np.diag(noise * 60 / 58) + 1e7 * design @ design.T)  # Predictions use REML's noise.
     scores = stats.norm.logpdf(precision @ frame.y / precision.diagonal(), scale=precision.diagonal() ** -0.5)
     expected, found = stats.norm.logpdf(frame.y, design @ slopes, noise**0.5).sum(), compare(fits).loc[0]
     assert_allclose([found.log_likelihood, fits[0].summary().log_likelihood], expected, atol=1e-3)

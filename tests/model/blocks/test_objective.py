@@ -51,8 +51,9 @@ def test_it_is_the_sum_of_dense_blocks(family, device):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SUMS)
+@pytest.mark.parametrize("name", [name for name in SUMS if name != "constant_and_linear"])
 def test_sums_of_kernels(name):
+    """Kernels of low rank are not cut, and `test_shared` has them."""
     model = sum_model(SUMS[name](), rows(90), block_size=30, **EXACT)
     assert_same(total(model), sum(DenseJointLaplace(part, rows(1)).value for part in parts_of(model)), model, 1e-5)
 
