@@ -36,7 +36,7 @@ def test_a_kernel_of_low_rank_loses_nothing_to_blocks():
     assert 0 < 300 * (value - dense.value) < 0.05  # The shared values maximise the determinant's term too.
     assert_close(gradient(value, model), gradient(dense.value, original), rtol=0.01, atol=1e-4)
     latent, scale = model.eval()(x_test), dense.covariance.diagonal().sqrt()
-    original.inference = "ep"  # That makes them a posterior mean, rather than a mode.
+    original.inference, original.block_size = "ep", None  # That makes them a posterior mean, rather than a mode.
     assert ((latent.mean - original.eval()(x_test).mean) / scale).abs().max() < 0.02
     assert_close(latent.stddev, scale, rtol=0.02, atol=0)
     draws = latent.sample(torch.Size([4000]))
