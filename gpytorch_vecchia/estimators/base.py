@@ -43,6 +43,8 @@ from .tables import as_frame, column_labels, column_of, require_same_labels
 from .term_kernels import covariance
 from .terms import Levels
 
+_TWO_PARTS = HurdleLikelihood, ZeroInflatedLikelihood
+
 
 class Rows(NamedTuple):
     """Encoded training data."""
@@ -220,7 +222,7 @@ class VecchiaEstimator(BaseEstimator):
     def _description(self) -> Description:
         check_is_fitted(self)
         model = self._placed_model().eval()
-        is_two_part = isinstance(model.likelihood, HurdleLikelihood | ZeroInflatedLikelihood)
+        is_two_part = isinstance(model.likelihood, _TWO_PARTS)
         return Description(model, self.encoding_, *self._units(), self._outputs(), is_two_part, self.kernel is not None)
 
     def _in_units(self) -> Fitted:
@@ -294,8 +296,9 @@ class VecchiaEstimator(BaseEstimator):
         model = TableGP(x, y, likelihood.double(), kernels, encoding, outputs, **options).double().to(device)
         observations = Engine(model).observations(outputs if outputs > 1 else None)
         model.bound_levels(observations.is_gaussian)
-        # A two-part family's second part may rest on a few rows, where REML's larger variance inflates the mean.
-        model.reml = bool(self.reml) and not isinstance(likelihood, HurdleLikelihood | ZeroInflatedLikelihood)
+        # Two parts with only intercepts have little to gain, and where few targets are positive their mean would rise.
+        is_plain_pair = model.slopes is None and not encoding.placed[1:] and not model._sparse_levels()
+        model.reml = bool(self.reml) and not (is_plain_pair and isinstance(likelihood, _TWO_PARTS))
         if self.inference == "auto":
             model._choices = model._choices.with_advice(observations)
         model.prediction_options = PredictionOptions(progress=bool(self.verbose), mean_uncertainty=True)

@@ -73,7 +73,8 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         adjacency: for a term ``areal(...)``, a mapping from each area to its neighbours, or a sparse matrix.
         block_size: as for :class:`~gpytorch_vecchia.VecchiaGP`.
         reml: whether the fixed effects are integrated out when the other parameters are estimated. The log likelihood,
-            AIC and `compare` are those of maximum likelihood in either case.
+            AIC and `compare` are those of maximum likelihood in either case. ``"dirichlet"`` ignores it, and
+            so does a family of two parts whose only fixed effects are its intercepts.
 
     Attributes:
         classes_: the labels, in the order of `predict_proba`'s columns.

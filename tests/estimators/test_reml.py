@@ -5,9 +5,12 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from linear_operator.utils.warnings import NumericalWarning
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
+from gpytorch_vecchia import settings
+from gpytorch_vecchia.analysis.fitting import unrestricted
 from gpytorch_vecchia.estimators import VecchiaGPRegressor, many_levels
 
 
@@ -50,7 +53,7 @@ def test_a_paired_design_matches_the_dense_formula(pairs, reml):
     """The larger number of levels is held sparsely."""
     rows = paired(pairs)
     design = np.column_stack([np.ones(len(rows)), rows.x, np.eye(pairs)[rows.pair][:, 1:]])
-    deviations, slopes, covariance, _ = dense_fit(rows.y.to_numpy(), design, rows.g.to_numpy(), reml, pairs < 500)
+    deviations, slopes, covariance, _ = dense_fit(rows.y.to_numpy(), design, rows.g.to_numpy(), reml, True)
     fitted = VecchiaGPRegressor(formula="y ~ x + C(pair) + (1 | g)", reml=reml).fit(rows)
     names = ["Intercept", "x", *(f"C(pair)[T.{k}]" for k in range(1, pairs))]
     for each in (fitted, pickle.loads(pickle.dumps(fitted))):
@@ -62,6 +65,31 @@ def test_a_paired_design_matches_the_dense_formula(pairs, reml):
     highest = dense_fit(rows.y.to_numpy(), design, rows.g.to_numpy(), False)[-1]
     assert summary.log_likelihood == pytest.approx(highest, abs=0.02)
     assert summary.aic == pytest.approx(2 * (pairs + 3) - 2 * highest, abs=0.04)
+
+
+def test_a_hurdles_amounts_get_the_restricted_noise():
+    """The bound on each coefficient's spread takes about 1% off, where maximum likelihood takes 30%."""
+    rows = paired(40)
+    design = np.column_stack([np.ones(80), rows.x, np.eye(40)[rows.pair][:, 1:]])
+    right = dense_fit(rows.y.to_numpy(), design, rows.g.to_numpy(), True)[0]
+    rows = pd.concat([rows.assign(y=np.exp(rows.y)), rows[::2].assign(y=0.0)])
+    fitted = VecchiaGPRegressor(formula="y ~ x + C(pair) + (1 | g)", zero_formula="~ 1", family="hurdle_lognormal")
+    assert fitted.fit(rows).model_.likelihood.positive.noise.item() ** 0.5 == pytest.approx(right[1], rel=0.02)
+
+
+def test_fixed_effects_that_do_not_fit_in_memory_are_refused():
+    with settings.memory_limit(400_000), pytest.raises(MemoryError, match="101 coefficients"):
+        VecchiaGPRegressor(formula="y ~ x + C(pair) + (1 | g)").fit(paired(100))
+
+
+def test_a_descent_that_is_cut_short_says_so(monkeypatch):
+    rows = paired(20)
+    fitted = VecchiaGPRegressor(formula="y ~ x + C(pair) + (1 | g)").fit(rows)
+    monkeypatch.setattr(unrestricted, "_MOST_ITERATIONS", 1)
+    with pytest.warns(NumericalWarning, match="maximum likelihood did not converge"):
+        fitted.summary()
+    with pytest.warns(NumericalWarning, match="fixed effects did not settle"):
+        assert not fitted.set_params(family="poisson").fit(rows.assign(y=(rows.y**2).round())).converged_
 
 
 def test_counts_match_the_dense_laplace_integral():

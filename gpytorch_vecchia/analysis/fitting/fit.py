@@ -30,6 +30,7 @@ from .unrestricted import finish_restricted
 from .warm_up import warm_up
 
 _CHECK_INTERVAL = 16  # Iterations
+_UNSETTLED = "The fixed effects did not settle once the variances were found. Drop some, or pass reml=False."
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,10 @@ def fit_in_silence(
             )
             findings, evidence = search.run(earlier)
             if problem.integration and max_iterations and not evidence.data.rows.is_gaussian:
-                evidence = finish_restricted(problem) or evidence
+                descents = finish_restricted(problem)
+                evidence = descents[-1].point.evidence or evidence
+                if not (all(each.converged for each in descents) or any(each.is_failure for each in findings)):
+                    findings.append(Finding(_UNSETTLED, is_failure=True))
         problem.engine.review()
     point = search.leader.point
     mll.model.diagnostics = point.diagnostics

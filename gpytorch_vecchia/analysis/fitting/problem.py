@@ -123,7 +123,8 @@ class Problem:
         with renumbered(self.pilot.rows):
             self.outputs = outputs_of(self.pilot.whole_prior())
         self.linear, self.integration = None, None
-        with suppress(MemoryLimitError):  # The coefficients then count as any other large table.
+        # Too many coefficients count as any other large table, unless the model declares them as its fixed effects.
+        with nullcontext() if self.model._declared_mean() else suppress(MemoryLimitError):
             self.linear = LinearMean.find(self.engine, self.pilot, mll.likelihood)
         linear = self.linear
         if linear and linear.declared and linear.declared.is_integrated and linear.basis.shape[1]:

@@ -1,42 +1,43 @@
 """From the restricted optimum to that of the likelihood itself, in the mean's coefficients or in everything."""
 
-from collections.abc import Callable
-from typing import TypeVar
+import torch
 
-from ...numerics.inference import Evidence
+from ..._warnings import warn_numerical
+from ...model.engine import Total
 from .descent import Descent
-from .problem import Point, Problem
+from .problem import Problem
 
-_T = TypeVar("_T")
-_MOST_ITERATIONS = 100
+_MOST_ITERATIONS = 200
 
 
-def _descended(problem: Problem) -> Point:
+def _descended(problem: Problem) -> Descent:
     descent = Descent(problem)
     descent.begin()
     for _ in range(_MOST_ITERATIONS):
         if not descent.advance():
             break
     descent.settle()
-    return descent.point
+    return descent
 
 
-def finish_restricted(problem: Problem) -> Evidence | None:
+def finish_restricted(problem: Problem) -> list[Descent]:
     """Under a link, a mode or a mean of the coefficients is off, so they go to their maximum given the others.
 
     A local integral has waited for that of all the parameters, and has its own descent first.
     """
     assert problem.linear is not None and problem.integration is not None
-    if problem.integration.is_local:
-        _descended(problem)
-    return _descended(problem.unrestricted(problem.linear.parameters)).evidence
+    first = [_descended(problem)] if problem.integration.is_local else []
+    return [*first, _descended(problem.unrestricted(problem.linear.parameters))]
 
 
-def maximise_likelihood(problem: Problem, at_end: Callable[[], _T]) -> _T:
-    """Move all the parameters there, and give the result of `at_end`, for which any sparse levels are still held."""
-    free, results = problem.unrestricted(problem.parameters), []
+def maximum_likelihood(problem: Problem) -> Total:
+    """It moves all the parameters there. A fit by maximum likelihood is taken as it is."""
+    engine, free, converged = problem.engine, problem.unrestricted(problem.parameters), True
     for _ in problem.model._holding_levels():
-        if free.constraints:
-            _descended(free)
-        results.append(at_end())
-    return results[-1]
+        if free.constraints and (problem.integration or problem.model._num_levels()):
+            converged = _descended(free).converged
+        with torch.no_grad():
+            total = engine.total(engine.whole_prior(), problem.mll.likelihood, engine.data.targets)
+    if not converged:
+        warn_numerical("The fit by maximum likelihood did not converge, so the log likelihood and AIC are too poor.")
+    return total._replace(evidence=None)

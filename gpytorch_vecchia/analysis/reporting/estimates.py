@@ -107,7 +107,7 @@ def _notes(posterior: ParameterPosterior) -> Iterator[str]:
         yield "The estimates are REML's. The log marginal likelihood and AIC are those of maximum likelihood."
     if any(True for _ in model.named_priors()):
         yield "The standard errors include the priors. The log marginal likelihood and AIC do not."
-    if size := problem.engine.independent_size() or 0:
+    if size := problem.engine.independent_size():
         yield (
             f"The rows are in blocks of about {size:,}, which the likelihood and AIC treat as independent. "
             "The standard errors allow for that. Compare AIC only between models with the same block_size."
@@ -235,9 +235,9 @@ def _spread_of_leaves(
     if estimates is None:
         return Spread(nothing, nothing, nothing)
     found = latent_spread(problem, estimates, view.functionals, further) if view and size else None
-    coordinates, spread = estimates.whole, estimates.spread(further=found and found[:2])
+    coordinates, spread = estimates.whole, estimates.spread(further=found and found[0])
     jacobian = torch.autograd.functional.jacobian(coordinates.raw, coordinates.start, vectorize=True)
     normal, weak, null = (torch.cat([jacobian @ x[: jacobian.shape[1]], x[jacobian.shape[1] :]]) for x in spread[:3])
     if problem.linear is not None:  # These lie outside the coordinates, and outweigh any error.
         null = torch.cat([null, pad(1e6 * problem.linear.unseen.T, (coordinates.free, size)).T], 1)
-    return Spread(normal, weak, null, spread.profiles, found[2] if found and further else None)
+    return Spread(normal, weak, null, spread.profiles, found[1] if found and further else None)

@@ -7,11 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...adapter.vectors import restoring
 from ...model.engine import Engine
 from ...numerics.inference import Approximation
 from ...numerics.latent import Component, Design
 from ..fitting.problem import Problem
-from ..uncertainty.estimates import Estimates
+from ..uncertainty.estimates import Dependent, Estimates
+
+_STEP = 0.05  # In the logarithm of a parameter
 
 
 class LatentRows(NamedTuple):
@@ -38,14 +41,26 @@ def _flat_variances(engine: Engine, each: LatentRows) -> Tensor:
     return 1 / (1 / variances - 1 / each.component.scale_or_one).clamp_min(1e-8)
 
 
+def _moves(problem: Problem, estimates: Estimates, read: Callable[[Engine, Approximation], Tensor]) -> Tensor:
+    """How what is `read` off the posterior changes along each of the parameters' steps. It moves the parameters."""
+    coordinates, steps = estimates.coordinates, estimates.steps
+
+    def at(step: Tensor) -> Tensor:
+        coordinates.assign(coordinates.start + step)
+        assert (evidence := problem.total().evidence) is not None  # Sparse levels are never in blocks.
+        return read(problem.engine, evidence.approximation)
+
+    lengths = (_STEP / steps[: coordinates.free].abs().amax(0)).clamp_max(1)
+    with restoring(coordinates.parameters):
+        centre, *others = map(at, pad(steps * lengths, (1, 0)).T)
+    return (torch.stack(others, 1) - centre[:, None]) / lengths
+
+
 @torch.no_grad()
 def latent_spread(
     problem: Problem, estimates: Estimates, functionals: Callable[[Engine, Design], Tensor], further: list[LatentRows]
-) -> tuple[Tensor, Tensor, Tensor]:
-    """For the functionals and then the `further` values: the two parts that `Estimates.spread` takes.
-
-    The third result is what those leave of each further value's standard deviation.
-    """
+) -> tuple[Dependent, Tensor]:
+    """For the functionals and then the `further` values, with what that leaves of each of those's deviation."""
     coefficients = estimates.coefficients
 
     def work(engine: Engine, posterior: Approximation) -> tuple[Tensor, Tensor]:
@@ -56,6 +71,10 @@ def latent_spread(
         first, second = (torch.cat([own.T @ x, *(x[each.entries] for each in further)]) for x in moves)
         return first, second
 
+    def means(engine: Engine, posterior: Approximation) -> Tensor:
+        mode = posterior.mode
+        return torch.cat([mode @ functionals(engine, posterior.design), *(mode[each.entries] for each in further)])
+
     response, covariances = problem.engine.fold_posteriors(
         "reading levels and trends", work, evidence=estimates.evidence
     )
@@ -64,4 +83,5 @@ def latent_spread(
     kept = eigenvalues > 1e-14 * eigenvalues[-1]
     root = covariances @ (vectors[:, kept] * eigenvalues[kept].rsqrt())
     variances = torch.cat([root.new_zeros(0), *(_flat_variances(problem.engine, each) for each in further)])
-    return response, root, (variances - root[count:].square().sum(1)).clamp_min(0).sqrt()
+    moves = _moves(problem, estimates, means) if further and estimates.root.shape[1] else None
+    return Dependent(response, root, moves), (variances - root[count:].square().sum(1)).clamp_min(0).sqrt()

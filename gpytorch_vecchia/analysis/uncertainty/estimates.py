@@ -1,6 +1,7 @@
 """The normal distribution of fitted parameters, from the objective's curvature."""
 
 import copy
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,20 @@ from .spread import Profiles, Spread
 _REDUNDANT = 1e-6  # The share of a parameter's curvature that the others must leave unexplained
 _FLAT = 0.1  # The most slope and curvature, in the logarithm of the distance from a bound, of a parameter at it
 _SADDLE = -0.01  # The least eigenvalue of the Hessian, scaled to a unit diagonal, that noise can explain
+
+
+class Dependent(NamedTuple):
+    """The uncertainty of quantities that depend on the latent values.
+
+    Attributes:
+        response: how they move with the coefficients' standard normal numbers.
+        rest: a root of their covariance, given all the parameters.
+        moves: how they move with each of the `Estimates.steps`. Without it, they follow only the coefficients.
+    """
+
+    response: Tensor
+    rest: Tensor
+    moves: Tensor | None
 
 
 class Estimates:
@@ -93,13 +108,17 @@ class Estimates:
         result.root, result._null = self._widened(axes * eigenvalues.rsqrt()), axes[:, :0]
         return result
 
-    def spread(self, profiled: bool = True, further: tuple[Tensor, Tensor] | None = None) -> Spread:
+    @property
+    def steps(self) -> Tensor:
+        """`root` in all the `coordinates`, with any linear mean among them following."""
+        return (self._following @ self.root)[: len(self.coordinates.start)]
+
+    def spread(self, profiled: bool = True, further: Dependent | None = None) -> Spread:
         """Of the coordinates.
 
         Args:
             profiled: whether weak directions of the coefficients are to follow their likelihood.
-            further: for more rows below, which depend on the latent values: how they move with the coefficients'
-                standard normal numbers, and a root of the rest of their covariance.
+            further: more rows, to go below.
         """
         normal, null, coefficients = self._following @ self.root, self._following @ self._null, self.coefficients
         mean = (
@@ -108,12 +127,14 @@ class Estimates:
             else pad(coefficients.of_mean(coefficients.root).T, (self.coordinates.free, 0)).T
         )
         if further is not None:
-            response, rest = further
+            response, rest, moves = further
             if coefficients is not None:  # The latent values make up for the coefficients, whatever moves those.
                 to_numbers = response @ torch.linalg.pinv(coefficients.of_mean(coefficients.root), rtol=0)
                 normal, null = (torch.cat([x, to_numbers @ x[self.coordinates.free :]]) for x in (normal, null))
             else:
                 normal, null = (pad(x.T, (0, len(rest))).T for x in (normal, null))
+            if moves is not None:
+                normal[len(mean) :] = moves
             mean, normal = torch.cat([mean, response]), torch.cat([normal, pad(rest.T, (len(mean), 0)).T], 1)
         if not profiled or coefficients is None or (weak := coefficients.weak) is None:
             return Spread(torch.cat([normal, mean], 1), mean[:, :0], null)

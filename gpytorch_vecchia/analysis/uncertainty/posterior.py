@@ -18,7 +18,7 @@ from ...model.engine import Engine, Total
 from ...model.objective import Objective, objective_of
 from ..fitting.modes import running_statistics
 from ..fitting.problem import Problem, on_copy, together
-from ..fitting.unrestricted import maximise_likelihood
+from ..fitting.unrestricted import maximum_likelihood
 from .estimates import Estimates
 from .integration import DesignPoint, design_points
 
@@ -98,18 +98,8 @@ class ParameterPosterior:
     @cached_property
     def likelihood(self) -> Likelihood:
         """A restricted fit is made again by maximum likelihood. Any other is taken as it is."""
-        problem, linear = self.problem, self.problem.linear
-        engine, levels = problem.engine, problem.model._num_levels()
-
-        @torch.no_grad()
-        def evaluate() -> Total:
-            return engine.total(engine.whole_prior(), problem.mll.likelihood, engine.data.targets)._replace(
-                evidence=None
-            )
-
-        total = self.work(
-            lambda: maximise_likelihood(problem, evaluate) if problem.integration or levels else evaluate()
-        )
+        problem, linear, levels = self.problem, self.problem.linear, self.problem.model._num_levels()
+        total = self.work(lambda: maximum_likelihood(problem))
         redundant = len(linear.basis) - linear.basis.shape[1] if linear else 0
         return Likelihood(total, sum(p.numel() for p in problem.parameters) - redundant + levels)
 

@@ -17,10 +17,9 @@ from ..._errors import UnsupportedError, renumbered
 from ..._inputs import as_inputs_like, as_targets, borrowed, row_chunks
 from ..._warnings import is_quiet
 from ...adapter.insides import version_of
-from ...adapter.terms import Reading
 from ...numerics.inference import Evidence
-from ...numerics.latent import Pinned, Structure
-from ...numerics.latent.dense import columns_of
+from ...numerics.latent import Pinned
+from ...numerics.latent.dense import term_columns
 from ..engine import Engine, Model
 from ..engine.checksum import checksum
 from ..engine.choices import Choices, Trial
@@ -302,19 +301,13 @@ class BlockEngine(Engine):
         covariance = values.diag()
         if last is not None and len(last.values) >= terms:
             values[:terms] = last.values[:terms]
-            covariance = (
-                covariance if last.covariance is None or len(last.values) != size else last.covariance.to(values)
-            )
+            covariance = last.covariance.to(values) if len(last.values) == size else covariance
         tolerance = model.solver.accuracy.tolerance_or(1e-3)
         columns = values.new_zeros(0, terms)
         if terms and is_tracked:
             with renumbered(rows := sampled_rows(data.size, min(_MIXING_ROWS, cache.size))):
-                structure = Structure(
-                    Reading(Engine(model).prior(*data.inputs_at(rows), **kwargs).lazy_covariance_matrix)
-                )
-                columns = torch.cat(
-                    [columns_of(term, structure.features) for term in structure.dense_terms], 2
-                ).flatten(0, 1)
+                structure = Engine(model, data.part(rows)).structure(**kwargs)
+                columns = term_columns(structure, structure.features).flatten(0, 1)
         total, cache.shared = integrated_over(run, Pinned(values, covariance), columns, flat, tolerance)
         cache.shared_at = None if flat or total.share < 1 else freeze(model)
         return total
@@ -329,7 +322,7 @@ class BlockEngine(Engine):
                 self.total(self.training_prior(self.data.inputs, kwargs), self.model.likelihood, self.data.targets)
             self.model.diagnostics = diagnostics
         assert self.cache.shared is not None
-        return Pinned(self.cache.shared.values)
+        return self.cache.shared
 
     def _review_now_and_then(self, kwargs: dict[str, Any]) -> None:
         """After 1, 2, 4, ... evaluations until it has warned, but not while default lengthscales are settling."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._errors import renumbered
 from ...adapter.terms import Reading, features_of
 from ...numerics.latent import Structure
-from ...numerics.latent.dense import columns_of
+from ...numerics.latent.dense import term_columns
 from ..engine import Engine, Model, working_copy
 from ..engine.data import TrainingData
 from ..engine.forward import outputs_of
@@ -90,7 +90,7 @@ class FixedModel:
     @property
     @torch.no_grad()
     def dense_size(self) -> int:
-        return sum(columns_of(term, self.structure.features[:1]).shape[2] for term in self.structure.dense_terms)
+        return term_columns(self.structure, self.structure.features[:1]).shape[2] if self.structure.dense_terms else 0
 
     def posterior_bytes(self, rows: int) -> int:
         """About the most that a posterior of so many rows takes."""

@@ -48,14 +48,13 @@ def integrated_over(
     Args:
         columns: the dense terms', on a sample of the rows and with gradients. The other entries of c are `flat`.
     """
-    assert start.covariance is not None
     terms = columns.shape[1]
     prior, slack = torch.ones_like(start.values), torch.zeros_like(start.values)
     if flat is not None:
         prior[terms:], slack[terms:] = flat.precision, flat.slack
     c, covariance, step, best, before = start.values, start.covariance, slack * 0, -math.inf, math.inf
     for count in range(1, _MOST_PASSES + 1):
-        total, slope, information = run(Pinned(c, covariance))
+        total, slope, information = run(Pinned(c, covariance, is_measured=True))
         pull, value = (prior - slack) * c, float(total.value.detach())
         if not (value := value - float(c @ pull) / 2) > best - 1 - total.diagnostics.standard_error:
             c, step = c - step / 2, step / 2

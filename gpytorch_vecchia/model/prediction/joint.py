@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from ..._progress import progress_bar
 from ...adapter.metric import canonical
 from ...numerics.latent import Covariance, DefiniteMatrix, Geometry, Signature, SparseFactor, loadings_of, unit_columns
-from ...numerics.latent.dense import columns_of, side_by_side
+from ...numerics.latent.dense import term_columns
 from ...numerics.neighbors.graph import distinct_rows, on_host
 from ...numerics.operators.base import columns_per_batch
 from . import projection
@@ -169,9 +169,7 @@ class Joint:
 
         def of(features: Tensor) -> Tensor:
             with torch.set_grad_enabled(self._is_tracked):
-                return side_by_side(
-                    [columns_of(term, features) for term in self.posterior.design.structure.dense_terms]
-                )
+                return term_columns(self.posterior.design.structure, features)
 
         if len(self._features) > self._rows_per_part:
             return map(of, self._features.split(self._rows_per_part))

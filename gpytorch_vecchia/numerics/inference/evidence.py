@@ -9,7 +9,7 @@ from torch import Tensor
 from ..latent import Curvature, Precision
 from ..operators.system import SystemLinearOperator
 from ..solvers import IterativeSolver, Solver
-from ..solvers.border import border_logdet, border_tangent, eliminate
+from ..solvers.border import border_logdet, border_tangent, eliminate_pinned
 from ..solvers.exact import Exact
 from ..solvers.system import LogdetEstimate
 from .approximation import Approximation
@@ -110,13 +110,13 @@ def _evidence_at(
             border = mode.system.border(solver.accuracy.border_error(len(precision)))
             fit = fit - 0.5 * border_logdet(precision, data.pooled(weights), border)
     information, pinned = None, data.design.pinned
-    if pinned is not None and pinned.covariance is not None:
-        whole = Precision(precision.sparse, data.design.released.dense_precision())
-        curvature = data.pooled(weights).on(data.design.released)
+    if pinned is not None and pinned.is_measured:
         with torch.no_grad():
             sparse = mode.system.reweighted(data.pooled(weights.detach())).sparse
-        border = eliminate(whole.detach(), curvature, sparse, solver.accuracy.border_error(len(precision)))
-        information, fit = border.information, fit - 0.5 * border_tangent(whole, curvature, border, pinned.covariance)
+        curvature = data.pooled(weights)
+        border = eliminate_pinned(precision, curvature, sparse, solver.accuracy.border_error(len(precision)))
+        tangent = border_tangent(precision, curvature.on(data.design.released), border, pinned.covariance)
+        information, fit = border.information, fit - 0.5 * tangent
     diagnostics = Diagnostics(
         converged=mode.converged and logdet.converged,
         preconditioner=logdet.preconditioner,

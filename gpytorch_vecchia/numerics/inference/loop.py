@@ -21,7 +21,7 @@ from ..preconditioners import Preconditioner
 from ..solvers import Solver
 from ..solvers.whole import System
 from .latent_observations import LatentObservations
-from .marginals import Marginals, cavity_variances, marginal_variances
+from .marginals import Marginals, cavity_variances, marginal_variances, with_pinned_part
 from .mode import Mode, find_mode
 from .sites import Inference, Sites, Start, diagonal_of, tangent_sites
 
@@ -93,7 +93,7 @@ class Loop:
     ) -> None:
         self._kind = kind
         self._precision, self._data, self._solver, self._seed = precision, data, solver, seed
-        self._prior, n = diagonal_of(data.design.prior_variances()).reshape(data.mean.shape), len(data.mean)
+        self._prior, n = diagonal_of(data.design.released.prior_variances()).reshape(data.mean.shape), len(data.mean)
         # The root mean square change, in posterior standard deviations, at which the sites count as settled. Small
         # problems can afford more digits.
         least, most = kind.tolerances
@@ -123,6 +123,7 @@ class Loop:
                 if marginals.converged or self._data.rows.log_concave or retreat == _RETREATS:
                     break
             sites = _less_negative(sites)
+        marginals = with_pinned_part(marginals, self._accuracy)
         if not self._data.rows.family.factorises:
             old = marginals.variances if sites.covariances is None else sites.covariances
             return sites._replace(covariances=old.lerp(marginals.variances, damping)), marginals

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ...likelihoods.derivatives import ordinary
+from ...likelihoods.predictive.points import square_root
 from ..latent import Design, Loadings, Precision, SparseFactor, SparseRows
 from ..preconditioners import Preconditioner
 from ..preconditioners.coupled import Rearranged
 from ..preconditioners.reweighted import Reweighted
 from ..solvers.accuracy import Accuracy
-from ..solvers.border import eliminate
+from ..solvers.border import eliminate, eliminate_pinned
 from ..solvers.selection import Choice, build_system
 from ..solvers.system import LaplaceSystem
 from ..solvers.whole import System
@@ -97,11 +98,28 @@ def marginal_variances(
         options = choice, accuracy, seed, hint, jointly
         variances, sparse, converged = _of_sparse_part(precision.sparse, data, weights, *options)
     curvature, border = data.pooled(weights), None
-    if size := len(precision.dense):  # Its share of W times the variance averages at most its size over the rows'.
-        drift = accuracy.border_error(len(weights)) * len(weights) / size
-        border = eliminate(precision, curvature, sparse, accuracy.border_error(len(precision)) ** 0.5, min(drift, 0.05))
+    if size := len(precision.dense):
+        border = eliminate(precision, curvature, sparse, *_roughly(accuracy, precision, len(weights), size))
         variances = variances + border.variances.view_as(weights)
     return Marginals(variances, System(precision, curvature, sparse, border), converged)
+
+
+def _roughly(accuracy: Accuracy, precision: Precision, rows: int, size: int) -> tuple[float, float]:
+    """A border's error and drift. Its share of W times the variance averages at most its `size` over the rows'."""
+    return accuracy.border_error(len(precision)) ** 0.5, min(accuracy.border_error(rows) * rows / size, 0.05)
+
+
+@torch.no_grad()
+def with_pinned_part(marginals: Marginals, accuracy: Accuracy) -> Marginals:
+    """With the uncertainty of any dense part that other rows share."""
+    variances, system, _ = marginals
+    if (pinned := system.curvature.design.pinned) is None:
+        return marginals
+    limits = _roughly(accuracy, system.precision, len(variances), len(pinned.values))
+    border = eliminate_pinned(system.precision, system.curvature, system.sparse, *limits)
+    return marginals._replace(
+        variances=variances + border.variances_under(square_root(pinned.covariance)).view_as(variances)
+    )
 
 
 def cavity_variances(variances: Tensor, weights: Tensor, prior: Tensor) -> Tensor:

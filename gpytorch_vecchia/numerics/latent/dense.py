@@ -11,7 +11,7 @@ from ...adapter.bases import roots_of
 from ...adapter.copies import original
 from ...adapter.terms import Term
 from ...kernels.spline import SplineKernel
-from .structure import slope_of
+from .structure import Structure, slope_of
 
 _COPIES = 6  # Of U, that an evaluation holds at once
 
@@ -34,11 +34,13 @@ class Pinned(NamedTuple):
     """The `values` at which some rows take a dense part as known, because other rows share it.
 
     Attributes:
-        covariance: that of the values given all the rows, if the evidence is to measure its own share of their S.
+        covariance: that of the values given all the rows, which the sites allow for.
+        is_measured: whether the evidence is to measure its own share of their S.
     """
 
     values: Tensor
-    covariance: Tensor | None = None
+    covariance: Tensor
+    is_measured: bool = False
 
 
 def require_columns(entries: int, width: int) -> None:
@@ -68,3 +70,8 @@ def columns_of(term: Term, features: Tensor, kept: dict[Any, Any] | None = None)
 
 def side_by_side(parts: Sequence[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(list(parts), 2)
+
+
+def term_columns(structure: Structure, features: Tensor) -> Tensor:
+    """Those of all its dense terms, of which there must be some."""
+    return side_by_side([columns_of(term, features) for term in structure.dense_terms])

@@ -193,7 +193,7 @@ class Design:
         slack = dense.new_zeros(self._head + len(dense))
         slack[self.kernel_size :] = self.integrated.slack if self.integrated else 0
         for component, span in flat:
-            slack[span] = (1 - _NEGLIGIBLE) / (float(component.scale_or_one) if self._head else 1)
+            slack[span] = (1 - _NEGLIGIBLE) / float(component.scale_or_one)
         return slack
 
     def dense_precision(self) -> Tensor:

@@ -79,7 +79,10 @@ class Border:
     @cached_property
     def variances(self) -> Tensor:
         """(n, c, c): what the dense part adds to the covariance of each row's f."""
-        root = self.root
+        return self.variances_under(self.root)
+
+    def variances_under(self, root: Tensor) -> Tensor:
+        """The same, given another `root` of its covariance."""
         return torch.cat([_by_row(spread := part @ root, spread) for part in _in_cache(self.rest)])
 
 
@@ -122,6 +125,15 @@ def eliminate(
     precision.borders.clear()
     precision.borders.append(_eliminated(precision, curvature, sparse, error, last and last.smooth))
     return precision.borders[0]
+
+
+def eliminate_pinned(
+    precision: Precision, curvature: Curvature, sparse: LaplaceSystem | None, error: float, drift: float = 0.0
+) -> Border:
+    """As `eliminate`, for the dense part that the design has pinned."""
+    released = curvature.design.released
+    whole = replace(precision.detach(), dense=released.dense_precision(), slack=None)
+    return eliminate(whole, curvature.on(released), sparse, error, drift)
 
 
 def _eliminated(

@@ -43,6 +43,19 @@ def test_a_kernel_of_low_rank_loses_nothing_to_blocks():
     assert ((draws.T.cov() - dense.covariance) / scale.outer(scale)).abs().max() < 0.1
 
 
+@pytest.mark.parametrize("inference", ["ep", "variational"])
+def test_the_sites_allow_for_the_shared_uncertainty(inference):
+    """Given that part, a row has no variance at all."""
+    kernel, x_test = K.ScaleKernel(K.PolynomialKernel(3)), rand(8, 2)
+    model = make_model(120, "logit", kernel, block_size=40, inference=inference)
+    (whole := copy.deepcopy(model)).block_size = None
+    value, right = evaluate(model), evaluate(whole)
+    assert_close(value, right, rtol=0, atol=1e-5)
+    assert_close(gradient(value, model), gradient(right, whole), rtol=0.01, atol=1e-5)
+    latent, right = model.eval()(x_test), whole.eval()(x_test)
+    assert_close((latent.mean, latent.stddev), (right.mean, right.stddev), rtol=0, atol=2e-3)
+
+
 def test_the_gradient_under_counts_matches_differences():
     kernel = matern(0.1, active_dims=[0, 1]) + K.ScaleKernel(K.RFFKernel(5, num_dims=1, active_dims=[2]))
     slope, difference = slope_and_difference(make_model(rand(200, 3), "poisson", kernel, block_size=60, **EXACT), 1e-2)
