@@ -121,10 +121,11 @@ class Exact(gpytorch.models.ExactGP):
 
 
 def step(args):
-    """The two take turns, so that both meet the same noise."""
+    """Both have their defaults. They take turns, so that both meet the same noise."""
     x = torch.rand(200, 2, generator=torch.Generator().manual_seed(0)).double()
     y = (5 * x[:, 0]).sin() + 0.3 * (97 * x[:, 1]).sin()
-    model = common.SpatialGP(x, y, gpytorch.likelihoods.GaussianLikelihood(), common.matern()).double()
+    parts = gpytorch.likelihoods.GaussianLikelihood(), common.matern(), gpytorch.means.ConstantMean()
+    model = common.SpatialGP(x, y, *parts, num_neighbors="auto", inference="auto").double()
     exact = Exact(x, y).double()
     pairs = (model, common.objective(model)), (exact, gpytorch.mlls.ExactMarginalLogLikelihood(exact.likelihood, exact))
     runs = [(each.train(), mll, torch.optim.Adam(each.parameters(), 0.01), []) for each, mll in pairs]

@@ -26,7 +26,8 @@ _Module = TypeVar("_Module", bound=nn.Module)
 _LIVE = "_shadow_of"  # The attribute in which a copy holds the user's module
 _DEPTH = 3  # Of the containers and plain objects in which references to the tree are looked for
 _REGISTERED = {_LIVE, "_modules", "_parameters", "_buffers"}
-_OPAQUE = (bool, int, float, str, set, type(None), type, FunctionType, ModuleType, Tensor, nn.Module)
+_PLAIN, _TABLES = {bool, int, float, str, set, type(None), torch.Size}, (dict, OrderedDict)
+_OPAQUE = (*_PLAIN, type, FunctionType, ModuleType, Tensor, nn.Module)
 
 
 class EagerKernel(Kernel):
@@ -133,8 +134,10 @@ def shadow(module: _Module, convert: Callable[[Tensor], Tensor] | None, kernels:
 
     result = module_twin(module)
     for state in states:
-        own = {name: value for name, value in state.items() if type(value) is not OrderedDict or value}  # No idle hooks
-        state.update({name: _redirected(value, twins) for name, value in own.items() if name not in _REGISTERED})
+        for name, value in state.items():
+            is_idle = type(value) in _PLAIN or (type(value) in _TABLES and not value)  # As most hooks are
+            if not is_idle and name not in _REGISTERED:
+                state[name] = _redirected(value, twins)
     return result
 
 

@@ -17,6 +17,7 @@ from ...adapter.vectors import restoring, set_within
 from ...likelihoods.families import Family, behaves_as
 from ...numerics.inference import Observations
 from ...numerics.latent import Structure
+from ...numerics.latent.structure import is_field
 from .defaults import is_default
 
 _DEFAULT = math.log(2)  # The value at which GPyTorch starts a positive parameter
@@ -73,9 +74,9 @@ def _start_noise(whole: Family, variances: Tensor) -> None:
     first = whole.gated or next(iter(whole.columns), whole)
     for family, own in zip(whole.columns, variances, strict=True) if is_list else [(first, variances)]:
         for module in family.likelihood.modules() if bool(own.isfinite().any()) else ():
-            _suggest_noise(module, "noise", 0.1 * own, family)
-            _suggest_noise(module, "task_noises", 0.1 * own, family)
-            _suggest_noise(module, "concentration", 10 / own, family)
+            _suggest_noise(module, "noise", own, family)
+            _suggest_noise(module, "task_noises", own, family)
+            _suggest_noise(module, "concentration", 1 / own, family)
         if family.weights is not None:  # What the targets say nothing about starts at its default, at the usual weight.
             name = "scale" if behaves_as(family.likelihood, BetaLikelihood) else "concentration"
             _suggest(family.likelihood, name, _DEFAULT / family.weights.median())
@@ -106,13 +107,17 @@ def start_amplitudes(
 ) -> None:
     """Give a tenth of the residual variance to the noise, and share the rest among the kernel's summands.
 
+    Beside groups alone, the noise gets a share like each of theirs.
+
     Where the targets do not show that variance, only slopes move, so that their covariates' units do not matter.
     """
     variances, structure = _residual_variances(observations, mean), read()
+    count = len({term.summand for term in structure.terms})
+    share = 0.1 if structure.dense_terms or any(map(is_field, structure.signatures)) else 1 / (count + 1)
     with restoring(kept):
         start_likelihood(observations, mean)
-        _start_noise(observations.family, variances)
-    shares = 0.9 * variances / len({term.summand for term in structure.terms})
+        _start_noise(observations.family, share * variances)
+    shares = (1 - share) * variances / count
     wanted: dict[tuple[nn.Module, str], list[Tensor]] = {}
     for term in structure.terms:
         source = 0 if term.mixing is None else term.mixing.source

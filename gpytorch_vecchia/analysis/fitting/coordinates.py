@@ -3,6 +3,8 @@
 import torch
 from gpytorch.constraints import Interval
 from torch import Tensor, nn
+from torch.distributions import Transform, biject_to
+from torch.distributions import constraints as kinds
 
 from ...adapter.vectors import assign, flatten
 from ...model.coefficients import LinearMean
@@ -16,17 +18,18 @@ class _Transform:
 
     def __init__(self, parameter: nn.Parameter, constraint: Interval | None, unit: Tensor | None) -> None:
         self._unit = 1 if unit is None else unit.double()
-        self.parameter, self.constraint, self._bijection = parameter, constraint, None
+        self.parameter, self.constraint = parameter, constraint
+        self._bijection: Transform | None = None
         if constraint is None:
             return
         low, high = constraint.lower_bound.to(parameter).double(), constraint.upper_bound.to(parameter).double()
-        kinds = torch.distributions.constraints
-        if bool(low.isfinite().all() & high.isfinite().all()):
-            self._bijection = None if constraint.enforced else torch.distributions.biject_to(kinds.interval(low, high))
-        elif bool(low.isfinite().all()):
-            self._bijection = torch.distributions.biject_to(kinds.greater_than(low))
-        elif bool(high.isfinite().all()):
-            self._bijection = torch.distributions.biject_to(kinds.less_than(high))
+        has_low, has_high = bool(low.isfinite().all()), bool(high.isfinite().all())
+        if has_low and has_high:
+            self._bijection = None if constraint.enforced else biject_to(kinds.interval(low, high))
+        elif has_low:
+            self._bijection = biject_to(kinds.greater_than(low) if bool(low.any()) else kinds.positive)
+        elif has_high:
+            self._bijection = biject_to(kinds.less_than(high))
 
     @property
     def is_logarithm(self) -> bool:
@@ -65,6 +68,7 @@ class Coordinates:
         if linear is not None:
             self._origin = linear.values
         self.start, self._initial = self.read(), flatten(self.parameters)
+        self._last = self.start, self._initial
 
     def read(self) -> Tensor:
         """The parameters' present position."""
@@ -83,7 +87,9 @@ class Coordinates:
 
     def assign(self, point: Tensor) -> None:
         """Move the parameters to `point`. At `start`, they get back their values to the last bit."""
-        assign(self.parameters, self._initial if point is self.start else self.raw(point))
+        if point is not self._last[0]:
+            self._last = point, self._initial if point is self.start else self.raw(point)
+        assign(self.parameters, self._last[1])
 
     def raw(self, point: Tensor) -> Tensor:
         """The flattened values of `parameters`, differentiable in `point`."""

@@ -45,37 +45,45 @@ def _information(problem: Problem, coordinates: Coordinates, position: Tensor, e
     score, of_likelihood = sites.score.reshape(len(sites.score), -1, 1), set(problem.mll.likelihood.parameters())
 
     @torch.no_grad()
-    def of_model() -> Tensor:
+    def of_model(structure: Structure, mean: Tensor) -> Tensor:
         """ZQ⁻¹Zᵀs, and the mean."""
-        prior = problem.engine.whole_prior()
-        structure = Structure(Reading(prior.lazy_covariance_matrix))
-        return torch.stack([products(structure, score), prior.mean.double().reshape(score.shape)])
+        return torch.stack([products(structure, score), mean.double().reshape(score.shape)])
 
-    def of_rows(at: Tensor, with_rows: bool) -> tuple[Tensor, Tensor]:
-        """The gradient of the log prior, plus that of the log likelihood if asked for, and the latter's score."""
-        value, slopes = problem.log_prior(), torch.zeros_like(score)
-        if with_rows:
-            rows = problem.observations()
-            value = value + rows.log_prob(sites.centre)
-            with torch.no_grad():
-                slopes = rows.derivatives(sites.centre)[0].reshape(score.shape)
-        return coordinates.gradient(value, at)[:free], slopes
+    def of_rows(at: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient of the log likelihood, and its score."""
+        rows = problem.observations()
+        with torch.no_grad():
+            slopes = rows.derivatives(sites.centre)[0].reshape(score.shape)
+        return coordinates.gradient(rows.log_prob(sites.centre), at)[:free], slopes
 
-    coordinates.assign(position)
+    def of_priors(at: Tensor) -> Tensor:
+        coordinates.assign(at)
+        return coordinates.gradient(problem.log_prior(), at)[:free]
+
+    # Few priors couple parameters, so one step in all of them gives their curvature.
+    ahead = of_priors(torch.cat([position[:free] + _STEP, position[free:]]))
+    curvature = (of_priors(position) - ahead).diag()
+    with torch.no_grad():
+        mean = problem.engine.whole_prior().mean
     products = CovarianceProducts(evidence.data.design)
     kinds = [p in of_likelihood for p in coordinates.parameters for _ in range(p.numel())][:free]
-    model, bases = of_model(), {kind: of_rows(position, kind) for kind in set(kinds)}
-    columns, curvatures = [], []
-    for kind, step in zip(kinds, _STEP * torch.diag(torch.ones_like(position)), strict=False):
-        coordinates.assign(position + step)
-        gradient, slopes = of_rows(position + step, kind)
-        moved = torch.zeros_like(model) if kind else of_model() - model
-        columns.append(torch.cat([moved, (slopes - bases[kind][1])[None]]) / _STEP)
-        curvatures.append((bases[kind][0] - gradient) / _STEP)
+    model = of_model(evidence.data.design.structure, mean)
+    gradient, slopes = of_rows(position) if any(kinds) else (position[:free], score)
+    columns = score.new_zeros(free, 3, *score.shape)
+    for k, at in enumerate(position + _STEP * torch.diag(torch.ones_like(position))[:free]):
+        coordinates.assign(at)
+        if kinds[k]:
+            moved = of_rows(at)
+            curvature[k] += gradient - moved[0]
+            columns[k, 2] = moved[1] - slopes
+        else:
+            with torch.no_grad():
+                prior = problem.engine.whole_prior()
+                columns[k, :2] = of_model(Structure(Reading(prior.lazy_covariance_matrix)), prior.mean) - model
 
-    x, means, v = torch.cat(columns, -1)
+    x, means, v = (columns[..., 0].movedim(0, -1) / _STEP).contiguous()
     posterior = evidence.approximation
-    total = posterior.information(x, posterior.smooth(x, 1e-3, v), v) / 2 + torch.stack(curvatures)
+    total = posterior.information(x, posterior.smooth(x, 1e-3, v), v) / 2 + curvature / _STEP
     if bool(means.any()):
         total = total + posterior.information(means, posterior.smooth(means, 1e-3))
     return (total + total.T) / 2

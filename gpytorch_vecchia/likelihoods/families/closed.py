@@ -15,6 +15,9 @@ class OneNoise(ScalarFamily):
         own = 1 / self._in_double.noise_covar.noise[0]
         return own if self.weights is None else own * self.weights
 
+    def checked(self, y: Tensor, name: str) -> Tensor:
+        return y if y.dim() == 1 and bool(y.sum().isfinite()) else super().checked(y, name)
+
     def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
         precisions = self._precisions()
         return ((precisions / math.tau).log() - precisions * (y - f).square()) / 2

@@ -27,6 +27,7 @@ from ...numerics.inference import (
     evidence_of,
 )
 from ...numerics.latent import Design, Geometry, Integrated, Signature, Structure
+from ...numerics.latent.structure import is_field
 from ...numerics.neighbors import Locations, NeighborGraph
 from .cache import Cache, WarmStart
 from .checksum import checksum
@@ -158,9 +159,8 @@ class Evaluator:
     def search_if_stale(self) -> bool:
         """Find new neighbours if the metric has moved enough, and say whether it had."""
         before = self.cache.graphs
-        if self.model.refresh_schedule is None or not any(
-            isinstance(each.graph, NeighborGraph) for each in before.values()
-        ):
+        fields = (each.graph for key, each in before.items() if key is None or is_field(key))
+        if self.model.refresh_schedule is None or not any(isinstance(each, NeighborGraph) for each in fields):
             return False
         self.graphs(self.structure(), WORTH_A_SEARCH)
         return self.cache.graphs is not before

@@ -76,7 +76,7 @@ def offset_evidence(
     solver = IterativeSolver(solver.choice, num_probes=solver.accuracy.num_probes, tolerance=1e-8)
     precision, _ = data.design.precision()
     with torch.no_grad():
-        mode, sites = Loop(kind, precision.detach(), data, solver, seed).sweep(mode.system, mode.value, sites)
+        mode, sites = Loop(kind, precision.detach(), data, solver, seed).sweep(mode.value, sites)
     return _evidence_at(kind, data, precision, 0.0, mode, sites, solver, seed).value
 
 

@@ -53,16 +53,14 @@ def _settle(
     loop, sweeps = Loop(kind, precision, data, solver, seed, start.tolerance), 0
     if start.b is not None and start.sites is not None and start.sites.centre.shape == data.mean.shape:
         last = start.sites._replace(halvings=max(start.sites.halvings - 1, 0))
-        system = solver.newton_system(precision, data.pooled(last.weights), None)
-        b, sites = loop.solve(system, start.b, last.centred(data.latent(start.b)))
-        if math.isfinite(data.rows.trial_log_prob(sites.centre)):
-            mode, sites = loop.sweep(system, b, sites, _WARM_SWEEPS)
+        with suppress(NotPSDError):
+            mode, sites = loop.sweep(start.b, last.centred(data.latent(start.b)), _WARM_SWEEPS, is_stale=True)
             if mode.converged:
                 return mode, sites
             sweeps = mode.iterations
     with quietly():
-        mode = find_mode(precision, data, solver, None)
-    mode, sites = loop.sweep(mode.system, mode.value, tangent_sites(data, mode.value), _MAX_SWEEPS)
+        mode = find_mode(precision, data, solver, None, roughly=data.rows.log_concave)
+    mode, sites = loop.sweep(mode.value, tangent_sites(data, mode.value), _MAX_SWEEPS)
     if not bool((mode.value.sum() + sites.weights.sum()).isfinite()):
         raise NonFiniteError(f"The sites of {kind.title} diverged. Start with a smaller output scale, as `fit` does.")
     if not mode.converged:
@@ -137,23 +135,35 @@ class Loop:
         moved = (updated.centre - sites.centre) / sites.deviations / damping
         return b, updated, float((mismatch + moved.square()).mean().sqrt())
 
-    def sweep(self, system: System, b: Tensor, sites: Sites, most: int = _MAX_SWEEPS) -> tuple[Mode, Sites]:
+    def sweep(self, b: Tensor, sites: Sites, most: int = _MAX_SWEEPS, is_stale: bool = False) -> tuple[Mode, Sites]:
+        """Until the sites have settled. If b `is_stale`, it is their posterior mean under other parameters."""
         damping, before, least, stalled = 1.0, math.inf, math.inf, 0
         last_step: Tensor | None = None
+        hint: Preconditioner | None = None
         for sweep in range(1, most + 1):
-            old, hint = sites, system.preconditioner if sweep > _FREE_SWEEPS else None
-            sites, (_, system, converged) = self.measure(sites, hint, damping)
+            old, (sites, (_, system, converged)) = sites, self.measure(sites, hint, damping)
+            hint = system.preconditioner if sweep >= _FREE_SWEEPS else None
+            if is_stale and sweep == 1:
+                b, sites = self.solve(system, b, sites)
+                old = old._replace(centre=sites.centre)
+                if not math.isfinite(self._data.rows.trial_log_prob(sites.centre)):
+                    return Mode(b, system, 0, False), sites
             old = sites if old.cavity is None and old.covariances is None else old
             b, sites, change = self.update(system, b, sites, damping)
             least, stalled = (change, 0) if change < 0.9 * least else (least, stalled + 1)
             at_rounding = stalled >= _STALLED and change < self._kind.tolerances[1] * damping
             if change < self._tolerance * damping or at_rounding or not math.isfinite(change):
                 return Mode(b, system, sweep, converged and self._solved and math.isfinite(change)), sites
-            # Damping helps against steps that undo each other, and only slows a steady drift.
+            # Damping helps against steps that undo each other or go in circles, and only slows a steady drift.
             step = torch.cat(
                 [(sites.centre - old.centre) / sites.deviations, (sites.deviations / old.deviations).log()]
             )
-            swings = last_step is not None and bool((step * last_step).sum() < 0) and change > 0.6 * before
+            turn = (
+                1.0
+                if last_step is None
+                else float(torch.cosine_similarity(step.flatten(), last_step.flatten(), 0, 1e-300))
+            )
+            swings = (turn < 0 and change > 0.6 * before) or (turn < 0.7 and stalled >= _STALLED)
             damping = max(0.6 * damping, 0.1) if swings or change > 2 * before else min(1.3 * damping, 1.0)
             before, last_step = change, step
             b, sites = self._refine(system, b, sites, damping, change)

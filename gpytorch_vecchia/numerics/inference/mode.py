@@ -17,6 +17,7 @@ from .latent_observations import LatentObservations
 
 _MAX_ITERATIONS = 200
 _ROUNDING = 5e-14  # Of W. The log likelihood of a count y has terms of size y log y that cancel, and W is near y.
+_NEAR = 1e-3  # The squared decrement for each latent value, at which sweeps may as well take over
 _STALE = 0.3  # The preconditioner is rebuilt once W has moved by this fraction.
 
 
@@ -61,7 +62,9 @@ def _has_moved(old: Tensor, new: Tensor) -> bool:
 
 
 @torch.no_grad()
-def find_mode(precision: Precision, data: LatentObservations, solver: Solver, start: Tensor | None) -> Mode:
+def find_mode(
+    precision: Precision, data: LatentObservations, solver: Solver, start: Tensor | None, roughly: bool = False
+) -> Mode:
     """Start from zero, or from `start` if that is better. With several modes possible, always start from zero."""
     accuracy, n = solver.accuracy, len(precision)
     # The squared Newton decrement below which the next step is the last. Small problems can afford more digits.
@@ -101,6 +104,8 @@ def find_mode(precision: Precision, data: LatentObservations, solver: Solver, st
         length, value = step_length(partial(_objective, data, b, pull, step, push), value, decrement, rounding)
         b, pull = b + length * step, pull + length * push
         damping = min(damping * (0.3 if length >= 1 else 3), 1.0)
+        if roughly and decrement < _NEAR * n:
+            return Mode(b, system, iterations, False)
         # A loose solve understates the decrement, so only a tight one may end the search.
         if length == 0 or (decrement < threshold and (tolerance < 0.05 or decrement < 1e-4 * threshold)):
             converged = result.converged and (length > 0 or decrement < 1e-6 * n)

@@ -24,6 +24,11 @@ class CGResult:
     converged: bool
     indefinite: bool  # Some column met a direction whose curvature is not positive, and stopped there.
 
+    @classmethod
+    def direct(cls, rhs: Tensor, solution: Tensor) -> "CGResult":
+        """Where P is A itself."""
+        return cls(solution, solution, torch.linalg.vecdot(rhs, solution, dim=0), [], [], True, False)
+
     @property
     def iterations(self) -> int:
         return len(self.steps)

@@ -37,4 +37,6 @@ def with_derivative(
     `derivative` takes the results' gradients and then the `saved` tensors, and returns a gradient for each input.
     Unlike the tensors that it closes over, `saved` ones are freed by the backward pass.
     """
+    if not torch.is_grad_enabled():
+        return compute()
     return _Attached.apply(compute, derivative, saved, *inputs)

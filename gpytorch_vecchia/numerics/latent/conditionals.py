@@ -27,6 +27,9 @@ class Conditionals(NamedTuple):
 
 def prior_conditionals(covariance: Covariance, pattern: Pattern, rows: Tensor) -> Conditionals:
     """Regress the features' `rows` on their neighbours, with the least jitter that works for all of them at once."""
+    if covariance.is_identity:
+        features = covariance.features
+        return Conditionals(features.new_zeros(pattern.neighbors.shape), features.new_ones(len(pattern)), 0.0)
     matrices = matrices_of(covariance, covariance.features.index_select(0, rows), pattern, rows)
     variances, silent = matrices.variances, matrices.silent
     approximate, least = pattern.neighbors.shape[1] < len(pattern) - 1, 0.0

@@ -14,12 +14,12 @@ from torch.utils.checkpoint import checkpoint
 from ...adapter.copies import original
 from ...adapter.terms import Leaf, Reading, Term
 from ...backends import backend_for
-from ...kernels import GroupKernel
+from ...kernels.group import FlatKernel, GroupKernel
 
 _PAIRS_KEPT_FOR_BACKWARD = 2**24  # With more, the kernel runs again in the backward pass and keeps no temporaries.
 _PAIRS_PER_MATRIX = 128
 
-_UNIT = MaternKernel, RBFKernel, GroupKernel  # Kernels that are one at distance zero
+_UNIT = MaternKernel, RBFKernel, GroupKernel, FlatKernel  # Kernels that are one at distance zero
 _Evaluate = Callable[..., Tensor]
 _Strategy = Callable[[_Evaluate, Tensor, Tensor], Tensor]
 
@@ -82,6 +82,11 @@ class Covariance:
     def _has_unit_variance(self) -> bool:
         own = (original(leaf.kernel) for leaf in self.leaves)
         return self.is_product and all(type(each) in _UNIT and "forward" not in vars(each) for each in own)
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether it is that of independent levels with variance one."""
+        return self._has_unit_variance and all(isinstance(leaf.kernel, GroupKernel) for leaf in self.leaves)
 
     @cached_property
     @torch.no_grad()

@@ -104,24 +104,32 @@ class Weights:
         values: (cells, K, K), each cell's symmetric share of H. Without `cells` there is one component, and this is
             the diagonal.
         plan: what solvers have chosen for other weights of the same pattern.
-
-    Attributes:
-        lower, upper: each component's rows of L and of Lᵀ, or None where they are empty.
     """
 
     def __init__(self, values: Tensor, cells: Cells | None = None, plan: Plan | None = None) -> None:
         self.values, self.cells, self.diagonal, self.plan = values, cells, values, plan or Plan()
-        self.lower: list[_Strip | None] = []
-        self.upper: list[_Strip | None] = []
-        if cells is None:
-            return
-        diagonals = []
-        for component, row in enumerate(values.unbind(1)):
-            diagonals.append(cells.collect(component, row[:, component, None])[:, 0])
-            for strips, side in zip((self.lower, self.upper), cells.sides[component], strict=True):
-                matrix = side and SparseRows(side[1], row.index_select(1, side[0]), cells.spans[-1].stop)
-                strips.append(None if matrix is None else _Strip(cells, component, matrix))
-        self.diagonal = torch.cat(diagonals)
+        if cells is not None:
+            own = values.diagonal(0, 1, 2).flatten()
+            self.diagonal = own.new_zeros(cells.spans[-1].stop).index_add(0, cells.locations.flatten(), own)
+
+    def _strips(self, side: int) -> list[_Strip | None]:
+        if (cells := self.cells) is None:
+            return []
+        size = cells.spans[-1].stop
+        with torch.inference_mode(False), torch.set_grad_enabled(self.values.requires_grad):
+            found = ((k, each[side], self.values[:, k]) for k, each in enumerate(cells.sides))
+            return [
+                own and _Strip(cells, k, SparseRows(own[1], row.index_select(1, own[0]), size)) for k, own, row in found
+            ]
+
+    @cached_property
+    def lower(self) -> list[_Strip | None]:
+        """Each component's rows of L, or None where they are empty."""
+        return self._strips(0)
+
+    @cached_property
+    def upper(self) -> list[_Strip | None]:
+        return self._strips(1)
 
     @property
     def coupled(self) -> bool:

@@ -145,12 +145,15 @@ def _eliminated(
     if sparse is None:
         return _border(precision, weights, None, columns, _gram(weights, columns))
     sparse = sparse.on_precision()
-    if smooth is None:
-        smooth = sparse.solve(design.sparse_t_matmul(weighted(weights, columns)), error**0.5 / 100, 1000).solution
+    is_direct = sparse.is_solved_within(tolerance := error**0.5 / 100)
+    if smooth is None or is_direct:
+        smooth = sparse.solve(design.sparse_t_matmul(weighted(weights, columns)), tolerance, 1000).solution
     for _ in range(_MOST_ROUNDS):
         rest = columns - design.sparse_matmul(smooth)
         pull, push = weighted(weights, rest), sparse.precision.matmul(smooth)
         border = _border(precision, weights, smooth, rest, rest.flatten(0, 1).T @ pull.flatten(0, 1) + smooth.T @ push)
+        if is_direct:
+            return replace(border, error=error / 1e4)
         left = design.sparse_t_matmul(pull).sub_(push)
         shares = (left * sparse.approximation.solve(left)).sum(0) * torch.cholesky_inverse(border.bounded).diagonal()
         if (found := float(shares.abs().max())) <= error:

@@ -93,7 +93,7 @@ class CholeskyFactor(DefiniteMatrix):
     """
 
     def __init__(self, precision: SparseFactor, weights: Weights, may_be_stale: bool = False) -> None:
-        self._precision, self._weights, self._couplings = precision, weights, weights.couplings()
+        self._precision, self.weights, self._couplings = precision, weights, weights.couplings()
         self._structure = structure = analysis_of(precision, weights).structure
         last = structure.last
         if last is None or not (may_be_stale and last.is_near(precision.scale, weights.diagonal)):
@@ -104,7 +104,7 @@ class CholeskyFactor(DefiniteMatrix):
 
     @torch.no_grad()
     def _factored(self) -> _Factored:
-        precision, weights, structure = self._precision, self._weights.diagonal, self._structure
+        precision, weights, structure = self._precision, self.weights.diagonal, self._structure
         a, scaled = precision.values, precision.scale[:, None] * precision.values
         pairs = backend_for(a).add_to_pairs(precision.pattern, scaled / 2, a, -scaled)[:-1]
         entries = torch.cat([pairs, self._couplings, precision.diagonal() + weights]).cpu()
@@ -129,13 +129,13 @@ class CholeskyFactor(DefiniteMatrix):
         return self._solved(x, forward=True)
 
     def matmul(self, x: Tensor) -> Tensor:
-        return self._weights.plus(self._precision, x)
+        return self.weights.plus(self._precision, x)
 
     def root_matmul(self, x: Tensor) -> Tensor:
         return self.matmul(self._solved(x, forward=False))
 
     def logdet(self) -> Tensor:
-        inputs = self._precision.values, self._precision.scale, self._weights.diagonal, self._couplings
+        inputs = self._precision.values, self._precision.scale, self.weights.diagonal, self._couplings
         value = torch.as_tensor(np.log(self._pivots).sum(), device=self._couplings.device)
         return with_derivative(value.detach, self._logdet_gradient, inputs)
 

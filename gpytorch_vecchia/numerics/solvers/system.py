@@ -15,6 +15,7 @@ from ..latent import DefiniteMatrix, SparseFactor, Weights, weight_roots
 from ..preconditioners import Preconditioner, VADUPreconditioner
 from ..preconditioners.two_level import TwoLevelFactor
 from .accuracy import Accuracy
+from .exact import CholeskyFactor
 
 TRIAL_TOLERANCE = 1e-3
 
@@ -56,6 +57,12 @@ class LaplaceSystem:
     def on_covariance(self) -> bool:
         return self.preconditioner.form == "covariance"
 
+    def is_solved_within(self, tolerance: float) -> bool:
+        """Whether P is the factor of these very weights, and its rounding leaves nothing to iterate on."""
+        own = self.approximation
+        is_exact = isinstance(own, CholeskyFactor) and self.preconditioner.exact
+        return is_exact and own.weights is self.weights and 1e3 * own.rounding < tolerance
+
     def on_precision(self) -> "LaplaceSystem":
         """This system, with VADU in place of a preconditioner that does not apply to A."""
         return self.build(self.precision, self.weights, VADUPreconditioner()) if self.on_covariance else self
@@ -92,6 +99,8 @@ class LaplaceSystem:
     @entry_point  # Backward passes come here too, and may run inside a compiled step.
     def solve(self, rhs: Tensor, tolerance: float, max_iterations: int) -> CGResult:
         """Solve with A."""
+        if self.is_solved_within(tolerance):
+            return CGResult.direct(rhs, self.approximation.solve(rhs))
         if not self.on_covariance:
             result = self.iterate(rhs if self.preconditioner.exact else whole_lanes(rhs), tolerance, max_iterations)
             return dataclasses.replace(result, solution=result.solution[:, : rhs.shape[1]].contiguous())

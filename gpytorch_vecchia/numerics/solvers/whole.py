@@ -108,8 +108,7 @@ class System:
             return self.sparse.solve(rhs, tolerance, max_iterations)
         precondition = self._preconditioning()
         if self.sparse is None and self._is_current and self._rough_border().is_definite:
-            solution = precondition(rhs)
-            return CGResult(solution, solution, (rhs * solution).sum(0), [], [], True, False)
+            return CGResult.direct(rhs, precondition(rhs))
         return conjugate_gradients(self.matmul, precondition, rhs, tolerance, max_iterations, dots=_column_dots)
 
     def draws(self, accuracy: Accuracy, noise: Callable[[int], Tensor]) -> Tensor:
