@@ -18,8 +18,9 @@ def _under_stock_floor(likelihood: nn.Module) -> Iterator[tuple[Tensor, GreaterT
     for module in likelihood.modules():
         for name in NOISES:
             raw, floor = getattr(module, name, None), getattr(module, f"{name}_constraint", None)
-            is_stock = isinstance(floor, GreaterThan) and bool((floor.lower_bound / _STOCK - 1).abs().max() < 1e-6)
-            if is_stock and raw is not None and raw.requires_grad:
+            if not (isinstance(floor, GreaterThan) and raw is not None and raw.requires_grad):
+                continue
+            if all(abs(bound / _STOCK - 1) < 1e-6 for bound in floor.lower_bound.flatten().tolist()):
                 yield raw, floor
 
 

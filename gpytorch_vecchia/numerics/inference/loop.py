@@ -59,7 +59,7 @@ def _settle(
                 return mode, sites
             sweeps = mode.iterations
     with quietly():
-        mode = find_mode(precision, data, solver, None, roughly=data.rows.log_concave)
+        mode = find_mode(precision, data, solver, None, roughly=data.rows.log_concave and data.rows.family.factorises)
     mode, sites = loop.sweep(mode.value, tangent_sites(data, mode.value), _MAX_SWEEPS)
     if not bool((mode.value.sum() + sites.weights.sum()).isfinite()):
         raise NonFiniteError(f"The sites of {kind.title} diverged. Start with a smaller output scale, as `fit` does.")
@@ -154,16 +154,11 @@ class Loop:
             at_rounding = stalled >= _STALLED and change < self._kind.tolerances[1] * damping
             if change < self._tolerance * damping or at_rounding or not math.isfinite(change):
                 return Mode(b, system, sweep, converged and self._solved and math.isfinite(change)), sites
-            # Damping helps against steps that undo each other or go in circles, and only slows a steady drift.
+            # Damping helps against steps that undo each other, and only slows a steady drift.
             step = torch.cat(
                 [(sites.centre - old.centre) / sites.deviations, (sites.deviations / old.deviations).log()]
             )
-            turn = (
-                1.0
-                if last_step is None
-                else float(torch.cosine_similarity(step.flatten(), last_step.flatten(), 0, 1e-300))
-            )
-            swings = (turn < 0 and change > 0.6 * before) or (turn < 0.7 and stalled >= _STALLED)
+            swings = last_step is not None and bool((step * last_step).sum() < 0) and change > 0.6 * before
             damping = max(0.6 * damping, 0.1) if swings or change > 2 * before else min(1.3 * damping, 1.0)
             before, last_step = change, step
             b, sites = self._refine(system, b, sites, damping, change)

@@ -71,7 +71,8 @@ def find_mode(
     threshold = n * max(min(1e-8, 1e-12 * n, 1e-2 * accuracy.tolerance_or(1e-3) ** 2), 1e-14)
     b = pull = precision.dense.new_zeros(n)
     value = data.rows.trial_log_prob(data.mean)
-    if data.rows.log_concave and start is not None:
+    is_direct = precision.sparse is None and data.rows.is_gaussian  # One exact step ends a quadratic problem.
+    if start is not None and not is_direct and data.rows.log_concave:
         push = precision.matmul(start[:, None])[:, 0]
         if (warm := _objective(data, b, pull, start, push, 1.0)) > value:
             b, pull, value = start, push, warm
@@ -96,7 +97,7 @@ def find_mode(
             # W overrates outliers and would creep, so it only sets a floor, which sinks while full steps succeed.
             floored = data.pooled(data.rows.floored(curvature, weights, damping))
             result = system.reweighted(floored).solve(gradient, tolerance, accuracy.iterations)
-        if data.rows.is_gaussian and precision.sparse is None:  # One exact step ends a quadratic problem.
+        if is_direct:
             return Mode(b + result.solution[:, 0], system, iterations, result.converged)
         step, push = result.solution[:, 0], precision.matmul(result.solution)[:, 0]
         decrement = float(step @ gradient[:, 0])

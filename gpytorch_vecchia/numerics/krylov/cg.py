@@ -19,6 +19,7 @@ class CGResult:
     solution: Tensor
     preconditioned: Tensor  # P⁻¹Z
     norms: Tensor  # zᵀP⁻¹z of each column
+    remaining: Tensor  # The same of its residual
     steps: list[Tensor]  # α of each iteration and column; zero once the column has stopped
     ratios: list[Tensor]  # β of each iteration and column, zero in the same places
     converged: bool
@@ -27,7 +28,8 @@ class CGResult:
     @classmethod
     def direct(cls, rhs: Tensor, solution: Tensor) -> "CGResult":
         """Where P is A itself."""
-        return cls(solution, solution, torch.linalg.vecdot(rhs, solution, dim=0), [], [], True, False)
+        norms = torch.linalg.vecdot(rhs, solution, dim=0)
+        return cls(solution, solution, norms, torch.zeros_like(norms), [], [], True, False)
 
     @property
     def iterations(self) -> int:
@@ -82,12 +84,14 @@ def conjugate_gradients(
     max_iterations: int,
     bounds: Tensor | None = None,
     dots: Callable[[Tensor, Tensor], Tensor] | None = None,
+    enough: Tensor | None = None,
 ) -> CGResult:
     """Solve for each column of `rhs` until its residual has fallen by `tolerance` in the P⁻¹ norm.
 
     With `bounds`, go on instead until its squared Euclidean norm is below ``tolerance² × bounds``. A column stops
     moving when it converges, so it does not depend on the others. The host waits for the device once an iteration.
-    `dots` gives the inner products of two matrices' columns, by default through the back end.
+    `dots` gives the inner products of two matrices' columns, by default through the back end. A column also
+    stops once its squared P⁻¹ norm is small `enough`.
     """
     dots = dots or backend_for(rhs).column_dots
     residual = copy_of(rhs)
@@ -98,7 +102,8 @@ def conjugate_gradients(
     solution = empty_like(residual).zero_()
     norms = current = dots(residual, direction)
     targets = tolerance**2 * (norms if bounds is None else bounds)
-    active = norms > 0
+    targets = targets if enough is None else targets.maximum(enough)
+    active = norms > (0 if enough is None else enough)
     broken = ~(norms >= 0)
     zero = norms.new_zeros(())  # A Python number would take a launch each time.
     steps: list[Tensor] = []
@@ -123,4 +128,4 @@ def conjugate_gradients(
     unfinished, indefinite = torch.stack([(active | ~current.isfinite()).any(), broken.any()]).tolist()
     del residual, direction
     preconditioned = precondition(rhs) if first is None else first
-    return CGResult(solution, preconditioned, norms, steps, ratios, not (unfinished or indefinite), indefinite)
+    return CGResult(solution, preconditioned, norms, current, steps, ratios, not (unfinished or indefinite), indefinite)

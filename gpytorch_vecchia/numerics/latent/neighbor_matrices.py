@@ -116,7 +116,9 @@ def jittered_root(matrices: Tensor, least: float, variances: Tensor | None = Non
     failed = torch.ones_like(jitter, dtype=torch.bool)
     for level in (level for level in JITTERS if level >= least):
         jitter = jitter.masked_fill(failed, level)
-        root, info = torch.linalg.cholesky_ex(matrices + (jitter[..., None] * variances).diag_embed())
+        root, info = torch.linalg.cholesky_ex(
+            matrices + (jitter[..., None] * variances).diag_embed() if level else matrices
+        )
         failed = (info > 0) | ~(root.diagonal(0, -2, -1).square() >= 1e-13 * variances).all(-1)
         if not bool(failed.any()):
             return root, jitter

@@ -6,7 +6,7 @@ constant in the gradient.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -16,7 +16,7 @@ from ..latent import Curvature, Precision, weighted
 from .system import LaplaceSystem
 
 _MOST_ROUNDS, _ENTRIES = 6, 2**17
-_LOOSEST, _TIGHTEST = 0.3, 1e-9  # Of one round's solve
+_TIGHTEST, _MARGIN = 1e-9, 0.5  # The tolerance of one round's solve, and the share of the error that it aims at
 
 
 def _in_cache(x: Tensor) -> tuple[Tensor, ...]:
@@ -30,10 +30,8 @@ def _by_row(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _gram(weights: Tensor, x: Tensor) -> Tensor:
-    parts, total = _in_cache(x), x.new_zeros(x.shape[2], x.shape[2])
-    for part, own in zip(parts, weights.split(len(parts[0])), strict=True):
-        total.addmm_(part.flatten(0, 1).T, weighted(own, part).flatten(0, 1))
-    return total
+    pairs = zip(parts := _in_cache(x), weights.split(len(parts[0])), strict=True)
+    return reduce(Tensor.add_, (part.flatten(0, 1).T @ weighted(own, part).flatten(0, 1) for part, own in pairs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +69,11 @@ class Border:
         """(k, k): one of the dense part's posterior covariance."""
         identity = torch.ones_like(self.bounded[0]).diag()
         return torch.linalg.solve_triangular(self.checked.T, identity, upper=True)
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """S⁻¹."""
+        return torch.cholesky_inverse(self.bounded)
 
     def lifted(self, x: Tensor) -> Tensor:
         """The whole latent vectors with these dense parts, and the sparse parts that make up for them."""
@@ -123,7 +126,7 @@ def eliminate(
     ):
         return last
     precision.borders.clear()
-    precision.borders.append(_eliminated(precision, curvature, sparse, error, last and last.smooth))
+    precision.borders.append(_eliminated(precision, curvature, sparse, error, last))
     return precision.borders[0]
 
 
@@ -137,28 +140,30 @@ def eliminate_pinned(
 
 
 def _eliminated(
-    precision: Precision, curvature: Curvature, sparse: LaplaceSystem | None, error: float, smooth: Tensor | None
+    precision: Precision, curvature: Curvature, sparse: LaplaceSystem | None, error: float, last: Border | None
 ) -> Border:
+    """A column's residual in the norm of P⁻¹ is about what its error adds to S."""
     design, weights = curvature.design, curvature.rows
     assert design.columns is not None
     columns = design.columns.detach()
     if sparse is None:
         return _border(precision, weights, None, columns, _gram(weights, columns))
     sparse = sparse.on_precision()
-    is_direct = sparse.is_solved_within(tolerance := error**0.5 / 100)
-    if smooth is None or is_direct:
-        smooth = sparse.solve(design.sparse_t_matmul(weighted(weights, columns)), tolerance, 1000).solution
+    border = None if sparse.is_solved_within(tolerance := error**0.5 / 100) else last
     for _ in range(_MOST_ROUNDS):
+        left = design.sparse_t_matmul(weighted(weights, columns if border is None else border.rest))
+        if border is None or border.smooth is None:
+            smooth = (result := sparse.solve(left, tolerance, 1000)).solution
+        else:
+            left -= sparse.precision.matmul(border.smooth)
+            result = sparse.solve(left, _TIGHTEST, 1000, enough=_MARGIN * error / border.covariance.diagonal())
+            smooth = border.smooth + result.solution
         rest = columns - design.sparse_matmul(smooth)
-        pull, push = weighted(weights, rest), sparse.precision.matmul(smooth)
-        border = _border(precision, weights, smooth, rest, rest.flatten(0, 1).T @ pull.flatten(0, 1) + smooth.T @ push)
-        if is_direct:
-            return replace(border, error=error / 1e4)
-        left = design.sparse_t_matmul(pull).sub_(push)
-        shares = (left * sparse.approximation.solve(left)).sum(0) * torch.cholesky_inverse(border.bounded).diagonal()
-        if (found := float(shares.abs().max())) <= error:
+        information = torch.addmm(_gram(weights, rest), smooth.T, sparse.precision.matmul(smooth))
+        border = _border(precision, weights, smooth, rest, information)
+        if (found := float((result.remaining * border.covariance.diagonal()).abs().max())) <= error:
             break
-        smooth = smooth + sparse.solve(left, min(max((error / found) ** 0.5 / 3, _TIGHTEST), _LOOSEST), 1000).solution
+    assert border is not None
     return replace(border, error=min(found, error))
 
 
@@ -167,7 +172,7 @@ def border_logdet(precision: Precision, curvature: Curvature, border: Border) ->
     value = 2 * border.checked.diagonal().log().sum()
     if not torch.is_grad_enabled():
         return value
-    return value + border_tangent(precision, curvature, border, torch.cholesky_inverse(border.bounded))
+    return value + border_tangent(precision, curvature, border, border.covariance)
 
 
 def border_tangent(precision: Precision, curvature: Curvature, border: Border, inverse: Tensor) -> Tensor:

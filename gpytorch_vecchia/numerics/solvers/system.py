@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._entry import entry_point
 from ...backends import whole_lanes
@@ -97,13 +98,17 @@ class LaplaceSystem:
 
     @torch.no_grad()
     @entry_point  # Backward passes come here too, and may run inside a compiled step.
-    def solve(self, rhs: Tensor, tolerance: float, max_iterations: int) -> CGResult:
-        """Solve with A."""
+    def solve(self, rhs: Tensor, tolerance: float, max_iterations: int, enough: Tensor | None = None) -> CGResult:
+        """Solve with A. `enough` is as for `conjugate_gradients`, and needs a preconditioner of A itself."""
         if self.is_solved_within(tolerance):
             return CGResult.direct(rhs, self.approximation.solve(rhs))
         if not self.on_covariance:
-            result = self.iterate(rhs if self.preconditioner.exact else whole_lanes(rhs), tolerance, max_iterations)
-            return dataclasses.replace(result, solution=result.solution[:, : rhs.shape[1]].contiguous())
+            wide, count = rhs if self.preconditioner.exact else whole_lanes(rhs), rhs.shape[1]
+            enough = None if enough is None else pad(enough, (0, wide.shape[1] - count))
+            operations = self.iterated_matmul, self.approximation.solve
+            result = conjugate_gradients(*operations, wide, tolerance, max_iterations, enough=enough)
+            solution, remaining = result.solution[:, :count].contiguous(), result.remaining[:count]
+            return dataclasses.replace(result, solution=solution, remaining=remaining)
         # A⁻¹b = Q⁻¹(b − √W M⁻¹ √W Q⁻¹b). The error's A-norm is at most the Euclidean norm of M's residual, and
         # `bounds` is at most the solution's squared A-norm, so the tolerance holds for A although terms cancel.
         roots, prior = weight_roots(self.weights.diagonal), self.precision.solve(rhs)
