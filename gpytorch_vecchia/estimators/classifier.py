@@ -130,7 +130,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
                 f"multi_class must be 'auto', 'softmax', 'dirichlet' or 'ordinal', not {self.multi_class!r}."
             )
         table, encoding = self._read(X, y, sample_weight)
-        rows = Rows(encoding(table.frame), class_labels(table.y), table.weights)
+        rows = Rows(encoding.take_training_rows(), class_labels(table.y), table.weights)
         check_classification_targets(rows.y)
         classes, labels = np.unique(rows.y, return_inverse=True)
         rows, count, kernels = rows._replace(y=labels), len(classes), [self._covariance(encoding, rows.x)]

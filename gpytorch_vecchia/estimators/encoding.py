@@ -65,6 +65,7 @@ class Encoding:
         self.centre, self.scale, self.adjacency = np.zeros(0), np.zeros(0), None
         layout = _Layout(self, frame, weights, scale_inputs, adjacency)
         self.placed = [layout.place(predictor) for predictor in predictors]
+        self._read = layout.values, len(frame)
         if adjacency is not None and self.adjacency is None:
             raise ValueError("adjacency was given, but the formula has no term areal(...).")
 
@@ -72,11 +73,18 @@ class Encoding:
         return vars(self) | {"adjacency": None}
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
-        values = np.hstack([reader(frame) for reader in self.readers] or [np.zeros((len(frame), 0))])
+        return self._scaled([reader(frame) for reader in self.readers], len(frame))
+
+    def take_training_rows(self) -> np.ndarray:
+        """Those that it was made from. They are given only once, and not kept."""
+        return self._scaled(*vars(self).pop("_read"))
+
+    def _scaled(self, parts: list[np.ndarray], rows: int) -> np.ndarray:
+        values = np.hstack(parts or [np.zeros((rows, 0))])
         values = np.nan_to_num((values - self.centre) / self.scale)
         for placed in self.placed:  # A column that varies only by rounding is constant.
             (own := values[:, placed.slopes])[np.abs(own) < 1e-13] = 0
-        return values if values.shape[1] else np.zeros((len(frame), 1))
+        return values if values.shape[1] else np.zeros((rows, 1))
 
     def mark_as_training(self, x: np.ndarray) -> np.ndarray:
         """Add a last column, which is one in these encoded rows and zero in any later table."""
@@ -122,12 +130,13 @@ class _Layout:
         self._encoding, self._frame, self._weights = encoding, frame, weights
         self._scale_inputs, self._adjacency = scale_inputs, adjacency
         self._known: dict[Hashable, list[int]] = {}
+        self.values: list[np.ndarray] = []
 
     def _add(self, readers: Sequence[Reader], scaling: Scaling, is_fixed: bool = False) -> list[int]:
         encoding, start = self._encoding, len(self._encoding.names)
         if not (readers := [reader for reader in readers if reader.names]):
             return []
-        values = np.hstack([reader(self._frame) for reader in readers])
+        self.values.append(values := np.hstack([reader(self._frame) for reader in readers]))
         centre, spread = location_and_scale(values, self._weights)
         if scaling == "together":
             spread[:] = np.sqrt(np.mean(spread**2))
@@ -217,7 +226,7 @@ class _Layout:
         ):  # Any covariance allows for a shift.
             slopes, (centre, spread) = (
                 roles["effects"][1:],
-                location_and_scale(effects[0](self._frame)[:, 1:], self._weights),
+                location_and_scale(self.values[-1][:, 1:], self._weights),
             )
             self._encoding.centre[slopes], self._encoding.scale[slopes] = centre, np.where(spread, spread, np.inf)
         return roles

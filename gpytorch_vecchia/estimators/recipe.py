@@ -56,7 +56,6 @@ class Recipe:
                 name: (column.tolist(), column.cat.categories.tolist() if column.dtype == "category" else None)
                 for name, column in rows.items()
             }
-            recipe.expected = recipe._of_witnesses()
         return recipe
 
     @classmethod
@@ -84,6 +83,8 @@ class Recipe:
         return self(pd.DataFrame(columns))
 
     def __getstate__(self) -> dict[str, Any]:
+        if self.witnesses is not None and self.expected is None:
+            self.expected = self._of_witnesses()
         return plain(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -146,7 +146,7 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
             if name not in getattr(likelihood, "row_data", ()):
                 raise ValueError(f"{name} was given, but family={self.family!r} has no use for it.")
             setattr(likelihood, name, likelihood.row_data[name].read(values))
-        rows, main = Rows(encoding(table.frame), numbers(table.y), table.weights), encoding.placed[0]
+        rows, main = Rows(encoding.take_training_rows(), numbers(table.y), table.weights), encoding.placed[0]
         if isinstance(self.family, str) and self.family in _STANDARDISED:
             centre, scale = map(float, location_and_scale(rows.y - rows.x[:, main.offsets].sum(1), rows.weights))
             centre, scale = centre * main.predictor.intercept, _residual_scale(rows, main) if scale else 0.0

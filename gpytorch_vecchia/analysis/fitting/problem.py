@@ -26,6 +26,7 @@ from .coordinates import Coordinates
 from .modes import start_training, train_like
 
 _T = TypeVar("_T")
+_SITES_IN_A_FIT = 1e-3  # Small problems otherwise settle to more digits, which the optimum does not feel.
 
 
 class Point(NamedTuple):
@@ -68,7 +69,8 @@ def together(mll: Objective) -> Iterator[bool]:
 @contextmanager
 def steady_training(mll: Objective) -> Iterator[None]:
     """Training mode from the first rank's parameters, with gradients on and no scheduled neighbour search."""
-    with together(mll), (engine := engine_of(mll.model)).holding_neighbors(), torch.enable_grad():
+    tolerance = 0.0 if mll.model.solver.accuracy.tolerance else _SITES_IN_A_FIT
+    with together(mll), (engine := engine_of(mll.model)).holding_neighbors(tolerance), torch.enable_grad():
         start_training(mll)
         engine.share_parameters()
         yield

@@ -41,6 +41,7 @@ class Cache:
         calls: of the objective outside `fit`, by which the model's choices are checked.
         keeps_choices: whether predictions leave the model's choices unchecked, as those of a nearby copy do.
         held: while set, evaluations do not count as steps, so no scheduled search happens.
+        tolerance: as in `Start`, for evaluations.
         predictor: the posterior, in the form that the engine keeps it in.
         analysis: what `Engine.of_parameters` keeps, with the snapshot that it holds for.
         pinned: for a part of a model in blocks, the dense part that all share.
@@ -56,6 +57,7 @@ class Cache:
     calls: int = 0
     keeps_choices: bool = False
     held: bool = False
+    tolerance: float = 0.0
     warm_start: WarmStart | None = None
     predictor: Any = None
     nearby: WarmStart | None = None
@@ -80,7 +82,7 @@ class Cache:
 
     def copy(self) -> Self:
         """With the same neighbours and no posterior. Work on a copy is not training, so its neighbours are held."""
-        twin = replace(self, held=True, lock=threading.RLock())
+        twin = replace(self, held=True, tolerance=0.0, lock=threading.RLock())
         twin.forget_posterior()
         return twin
 

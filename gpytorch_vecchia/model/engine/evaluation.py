@@ -143,13 +143,18 @@ class Evaluator:
             return self.evidence(self.prior(*self.data.inputs, **kwargs), self.model.likelihood, self.data.targets)
 
     @contextmanager
-    def holding_neighbors(self) -> Iterator[None]:
-        """Within this block, evaluations do not count as steps, so no scheduled search happens."""
-        before, self.cache.held = self.cache.held, True
+    def holding_neighbors(self, tolerance: float = 0.0) -> Iterator[None]:
+        """Within this block, evaluations do not count as steps, so no scheduled search happens.
+
+        Args:
+            tolerance: as in `Start`.
+        """
+        cache = self.cache
+        before, cache.held, cache.tolerance = (cache.held, cache.tolerance), True, tolerance
         try:
             yield
         finally:
-            self.cache.held = before
+            cache.held, cache.tolerance = before
 
     def step(self) -> bool:
         """Count a training step, and say whether a search is due."""
@@ -282,6 +287,7 @@ class Evaluator:
             design = self.design(structure, graphs, model._integrated and model._integrated(inputs))
             data = LatentObservations(observations, finite_mean(prior), design)
             start = Start() if cache.warm_start is None else cache.warm_start.on(data.design)
+            start = start._replace(tolerance=max(start.tolerance, cache.tolerance))
         evidence = evidence_of(model._choices.kind(observations), data, model.solver, own.seed, start)
         evidence = evidence._replace(diagnostics=replace(evidence.diagnostics, inference=self.inference))
         sites = evidence.sites if evidence.kind.uses_variances and evidence.mode.converged else None

@@ -97,7 +97,7 @@ class Loop:
         least, most = kind.tolerances
         self._tolerance = max(min(most * min(1e-5 * n**1.5, 1), solver.accuracy.tolerance_or(most)), least, enough)
         self._solved, self._accuracy = True, solver.accuracy
-        if enough:  # Rough sites need only rough variances.
+        if enough > most:  # Rough sites need only rough variances.
             probes, tolerance = -(-solver.accuracy.probes // 2), max(solver.accuracy.tolerance_or(0), enough / 5)
             self._accuracy = replace(solver.accuracy, num_probes=probes, tolerance=tolerance)
 

@@ -1,6 +1,7 @@
 """The posterior's precision on the whole latent vector. Without a dense part, it only passes its work on."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -24,13 +25,18 @@ class System:
     """It is preconditioned by eliminating the dense part, for this W or a `known` one nearby.
 
     Args:
-        sparse: Q + ZᵀWZ with its preconditioner, or None if the whole model is dense.
+        sparse: Q + ZᵀWZ with its preconditioner, for this W or another. None if the whole model is dense.
     """
 
     def __init__(
         self, precision: Precision, curvature: Curvature, sparse: LaplaceSystem | None, known: Border | None = None
     ) -> None:
-        self.precision, self.curvature, self.sparse, self._known = precision, curvature, sparse, known
+        self.precision, self.curvature, self._given, self._known = precision, curvature, sparse, known
+
+    @cached_property
+    def sparse(self) -> LaplaceSystem | None:
+        """For this W. Solves with a dense part never ask for it."""
+        return None if self._given is None else self._given.reweighted(self.curvature.sparse)
 
     @classmethod
     def build(
@@ -52,7 +58,7 @@ class System:
     @property
     def preconditioner(self) -> Preconditioner:
         """The sparse part's."""
-        return Exact() if self.sparse is None else self.sparse.preconditioner
+        return Exact() if self._given is None else self._given.preconditioner
 
     def _with(self, curvature: Curvature, sparse: LaplaceSystem | None) -> "System":
         return System(self.precision, curvature, sparse, self._rough_border() if len(self.precision.dense) else None)
@@ -63,7 +69,7 @@ class System:
 
     def reweighted(self, curvature: Curvature) -> "System":
         """Another W under the same preconditioner."""
-        return self._with(curvature, None if self.sparse is None else self.sparse.reweighted(curvature.sparse))
+        return self._with(curvature, self._given)
 
     def on_precision(self) -> "System":
         return self if self.sparse is None else self._with(self.curvature, self.sparse.on_precision())
@@ -87,12 +93,12 @@ class System:
         return self.curvature.plus(self.precision, x)
 
     def _preconditioning(self) -> Callable[[Tensor], Tensor]:
-        if self.sparse is not None and not len(self.precision.dense):
+        if not len(self.precision.dense) and self.sparse is not None:
             return self.sparse.on_precision().approximation.solve
         border = self._rough_border()
-        if self.sparse is None or (smooth := border.smooth) is None:
+        if self._given is None or (smooth := border.smooth) is None:
             return lambda x: torch.cholesky_solve(x, border.factor)
-        inner = self.sparse.on_precision().approximation
+        inner = self._given.on_precision().approximation
 
         def precondition(x: Tensor) -> Tensor:
             head, tail = x[: len(smooth)], x[len(smooth) :]
@@ -104,10 +110,10 @@ class System:
     @torch.no_grad()
     @entry_point
     def solve(self, rhs: Tensor, tolerance: float, max_iterations: int) -> CGResult:
-        if self.sparse is not None and self.precision.is_plain:
+        if self.precision.is_plain and self.sparse is not None:
             return self.sparse.solve(rhs, tolerance, max_iterations)
         precondition = self._preconditioning()
-        if self.sparse is None and self._is_current and self._rough_border().is_definite:
+        if self._given is None and self._is_current and self._rough_border().is_definite:
             return CGResult.direct(rhs, precondition(rhs))
         return conjugate_gradients(self.matmul, precondition, rhs, tolerance, max_iterations, dots=_column_dots)
 
