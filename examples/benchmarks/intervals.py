@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import torch
@@ -101,17 +102,16 @@ def nuts(args):
 
 
 def speed(args):
-    table = common.Table("model", "rows", "cells", "fit (s)", "aggregate (s)", "ratio")
+    table = common.Table("model", "rows", "cells", "fit (s)", "first total, in fits", "a later one")
     for name, (design, formula) in TIMED.items():
         survey, (surveyed, years) = VecchiaGPRegressor(formula=formula, family="tweedie"), LARGE[design]
         sizes = [(160, (3, 3))] if args.quick else [(2400, (3, 3)), (10_000, (70, 50))]  # The first compiles.
         for rows, shape in sizes:
             tows, grid, _ = simulate(design, 0, surveyed, years, rows // len(surveyed), shape)
             fitting, _ = common.timed(survey.fit, tows)
-            with common.stopwatch() as clock:
-                survey.aggregate(grid, by="year", seed=0, num_samples=1000 if len(grid) > 1000 else 20)
-        seconds = clock.seconds
-        table.row(name, len(tows), len(grid), f"{fitting:.1f}", f"{seconds:.1f}", f"{seconds / fitting:.2f}")
+            total = partial(survey.aggregate, grid, by="year", seed=0, num_samples=1000 if len(grid) > 1000 else 20)
+            times = [common.timed(total)[0] for _ in range(1 + (len(grid) > 1000))]
+        table.row(name, len(tows), len(grid), f"{fitting:.1f}", *(f"{times[k] / fitting:.2f}" for k in (0, -1)))
 
 
 STUDIES = {study.__name__: study for study in (cover, nuts, speed)}

@@ -19,7 +19,7 @@ WARMTH, DISPERSION, PERSISTENCE = 0.3, 5.0, 0.7
 class Survey(NamedTuple):
     tows: pd.DataFrame
     grid: pd.DataFrame  # A row for each cell and year, with its true density
-    year_effects: np.ndarray
+    levels: np.ndarray  # Of each year, with the mean of the fields over the tows, which a fit counts as theirs
 
 
 def depth_effect(depth):
@@ -62,7 +62,10 @@ def simulate(design, seed, surveyed, years, tows_a_year, shape):
         return pd.DataFrame(columns | {"density": np.exp(log)})
 
     tows = rows(np.arange(len(cells), len(places)), np.repeat(surveyed, tows_a_year))
+    of_lasting = lasting[len(cells) :].mean()
+    of_changing = changing[tows.year, np.arange(len(cells), len(places))].reshape(len(surveyed), -1).mean(1)
     scale = DISPERSION / 2 * tows.density**0.5  # A Tweedie of power 1.5 adds up a Poisson number of exponentials.
     tows["catch"] = random.gamma(random.poisson(tows.density / scale), scale)
     grid = rows(np.tile(np.arange(len(cells)), years), np.repeat(np.arange(years), len(cells)))
-    return Survey(tows, grid, levels)
+    of_changing = of_changing if design == "yearly" else of_changing.mean()
+    return Survey(tows, grid, levels[list(surveyed)] + of_lasting + of_changing)

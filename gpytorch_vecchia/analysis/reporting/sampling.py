@@ -15,14 +15,13 @@ from ...model.coefficients.posterior import reached_parameters
 from ...model.composite import engine_of
 from ...model.engine import Engine, working_copy
 from ...model.prediction import Randomness
-from ..uncertainty.integration import DesignPoint
+from ..uncertainty.integration import ROUGHLY, DesignPoint
 from ..uncertainty.posterior import points_of
 from .names import changed_entries
 from .simulation import Draws, Simulation
 
 # From a change of the mean's parameters, by their places among the model's, to the size of each named coefficient's
 Naming = Callable[[dict[int, Tensor]], dict[str, float]]
-_ROUGHLY = 0.1  # Posterior standard deviations, by which sites may still move at a design point
 _NO_LIMIT = 1.96  # A root likelihood ratio
 
 
@@ -31,7 +30,7 @@ def _moved(engine: Engine, point: DesignPoint) -> Engine:
     values = {parameters[place]: value for place, value in point.values.items()}
     twin = working_copy(engine.model, lambda tensor: values.get(tensor, tensor.detach()))
     twin.refresh_schedule = None
-    (moved := engine_of(twin)).start_from(engine, _ROUGHLY)
+    (moved := engine_of(twin)).start_from(engine, ROUGHLY)
     return moved
 
 

@@ -20,6 +20,7 @@ from ..fitting.coordinates import Coordinates
 from ..fitting.problem import Problem
 from .estimates import Estimates
 
+ROUGHLY = 0.1  # Posterior standard deviations, by which sites may still move at a design point
 _MOST_POINTS, _POINTS_PER_WIDTH = 64, 100  # The width is the axes' typical standard deviation in the coordinates.
 _NARROW = 0.25  # Such a deviation, up to which an axis counts as normal
 _PROBE = 1.75  # Standard deviations, at which each side of an axis is measured
@@ -57,23 +58,34 @@ def design_points(problem: Problem, estimates: Estimates, is_normal: bool) -> li
     wanted = min(int(_POINTS_PER_WIDTH * float(widths.log().mean().exp())), _MOST_POINTS)
     if is_normal:
         numbers, weights = _simplex(count).to(start) + tilts.clamp(-_MOST_TILT, _MOST_TILT), start.new_ones(count + 1)
-        numbers = torch.stack([own * _plausible_share(problem, estimates, own @ axes, own) for own in numbers])
+        numbers = torch.stack([own * _plausible_share(problem, estimates, own @ axes, own, 0.0) for own in numbers])
     else:
         normal = (_simplex(count) if wanted <= 2 * count else normal_nodes(count, 2 * (wanted // 2))).to(start)
         margins = [_skewed(problem, estimates, *arguments) for arguments in zip(axes, tilts, strict=True)]
         normal, weights = _corrected(problem, estimates, axes, margins, normal)
         numbers = _quantiles(margins, normal)[0]
+        if bool((weights == 1).all()):  # Each axis was measured alone, and a step along several may go far wrong.
+            with problem.engine.holding_neighbors(ROUGHLY):
+                steps = zip(numbers @ axes, normal, (numbers @ tilts).tolist(), strict=True)
+                numbers = (
+                    numbers * start.new_tensor([_plausible_share(problem, estimates, *own) for own in steps])[:, None]
+                )
     places = {p: k for k, p in enumerate(problem.model.parameters())}
     raws = (split_like(coordinates.parameters, coordinates.raw(start + own @ axes).detach()) for own in numbers)
     values = ({places[p]: value for p, value in raw.items()} for raw in raws)
     return list(map(DesignPoint, (weights / weights.sum()).tolist(), values))
 
 
-def _plausible_share(problem: Problem, estimates: Estimates, step: Tensor, numbers: Tensor) -> float:
-    """How much of a long `step` the objective allows. Its curvature says little about the far end of a weak axis."""
+def _plausible_share(problem: Problem, estimates: Estimates, step: Tensor, numbers: Tensor, tilt: float) -> float:
+    """How much of a long `step` the objective allows. Its curvature says little about the far end of a weak axis.
+
+    Args:
+        numbers: the standard normal ones that the step stands for.
+        tilt: what the priors' volume gains over it.
+    """
     free, expected, share = estimates.coordinates.free, float(numbers.square().sum()) / 2, 1.0
     while share * float(step.abs().max()) > _SHORT_STEP:
-        loss = _measured(problem, estimates, share * step)[0] - share * float(estimates.slope @ step[:free])
+        loss = _measured(problem, estimates, share * step)[0] - share * (float(estimates.slope @ step[:free]) + tilt)
         if loss < 2 * expected + 2:
             break
         share *= 0.6

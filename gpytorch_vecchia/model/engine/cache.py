@@ -46,6 +46,7 @@ class Cache:
         analysis: what `Engine.of_parameters` keeps, with the snapshot that it holds for.
         pinned: for a part of a model in blocks, the dense part that all share.
         nearby: if set, the predictor starts here, and keeps the solvers' choices that `layout` has.
+        widths: if set, the numbers of a test point's neighbours, which then need no judging.
     """
 
     NEIGHBORS: ClassVar[tuple[str, ...]] = "graphs", "layout", "checksum", "steps"  # The fields that a search sets
@@ -61,6 +62,7 @@ class Cache:
     warm_start: WarmStart | None = None
     predictor: Any = None
     nearby: WarmStart | None = None
+    widths: dict[Signature, int] | None = None
     analysis: Any = None
     pinned: Pinned | None = None
     lock: Any = field(default_factory=threading.RLock)
@@ -78,7 +80,7 @@ class Cache:
 
     def forget_posterior(self) -> None:
         """Drop all that depends on the targets or on the dtype, and keep the neighbours."""
-        self.warm_start = self.predictor = self.nearby = self.analysis = None
+        self.warm_start = self.predictor = self.nearby = self.widths = self.analysis = None
 
     def copy(self) -> Self:
         """With the same neighbours and no posterior. Work on a copy is not training, so its neighbours are held."""

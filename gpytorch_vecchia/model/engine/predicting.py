@@ -97,7 +97,7 @@ class Predicting(Evaluator):
         cache.graphs, cache.checksum, cache.layout = other.cache.graphs, other.cache.checksum, posterior.design.layout
         start = WarmStart.at(posterior.design, posterior.mode, posterior.sites)
         cache.warm_start = cache.nearby = start._replace(tolerance=tolerance)
-        cache.keeps_choices = True
+        cache.keeps_choices, cache.widths = True, {key: each.num_neighbors for key, each in posterior.lookups.items()}
 
     def remembered(self, name: str, build: Callable[[], _T]) -> _T:
         """The result of `build`, which is kept for as long as the posterior is, and the same parameters train."""
@@ -205,7 +205,8 @@ class Predicting(Evaluator):
         else:
             start = self.cache.nearby.on(data.design)
         kind, options = model._choices.kind(observations), _prediction_options(model)
-        posterior = Posterior(data, geometries, kind, model.solver, options, model.num_neighbors, self.data.seed, start)
+        widths = self.cache.widths or model.num_neighbors
+        posterior = Posterior(data, geometries, kind, model.solver, options, widths, self.data.seed, start)
         refuse_white_noise(model, data.design, posterior.precision, posterior.mode, is_final=True)
         if self._part is None and model._choices.is_open and not (split or self.cache.keeps_choices):
             trial = Trial(data, geometries, posterior.precision, posterior.mode, posterior.sites)

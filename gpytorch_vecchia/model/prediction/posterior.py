@@ -17,7 +17,7 @@ from ...numerics.inference.laplace import tracked_mode
 from ...numerics.inference.mode import Mode
 from ...numerics.inference.response import responding
 from ...numerics.inference.sites import tangent_sites
-from ...numerics.latent import Geometry
+from ...numerics.latent import Geometry, Signature
 from ...numerics.latent.screening import screenings
 from ...numerics.neighbors import NeighborIndex
 from ...numerics.operators.base import columns_per_batch
@@ -65,7 +65,7 @@ class Posterior:
     Args:
         data: the observations, with a design that is detached from the parameters.
         geometries: the geometry of each of the design's graphs.
-        num_neighbors: the model's, from which the default for test points follows.
+        num_neighbors: the model's, from which the default for test points follows, or theirs in each graph.
     """
 
     is_tracked = False  # Whether it carries gradients in the parameters
@@ -78,7 +78,7 @@ class Posterior:
         kind: Inference,
         solver: Solver,
         options: PredictionOptions,
-        num_neighbors: int,
+        num_neighbors: int | dict[Signature, int],
         seed: int,
         start: Start,
     ) -> None:
@@ -88,11 +88,7 @@ class Posterior:
         mode, self.sites = settle_sites(kind, self.precision, data, solver, seed, start)
         self.mode, self._weights = mode.value, data.pooled(self.sites.weights)
         graphs = {c.signature: each for c, each in zip(data.design.components, data.design.layout.graphs, strict=True)}
-        wanted = dict.fromkeys(graphs, options.least_neighbors(num_neighbors))
-        most = max(_MOST_IF_SMOOTH if options.smooth else _MOST_NEIGHBORS, num_neighbors)
-        for field in screenings(data.design, self._weights, geometries) if options.num_neighbors == "auto" else ():
-            key = field.geometry.signature
-            wanted[key] = field.for_prediction(min(wanted[key], most), most)
+        wanted = num_neighbors if isinstance(num_neighbors, dict) else self._widths(geometries, num_neighbors)
         self.lookups = {
             each.signature: _lookup(
                 each, graphs[each.signature].rows, wanted[each.signature], self.precision.sparse is None
@@ -102,6 +98,15 @@ class Posterior:
         self._choice, self._accuracy = solver.choice, solver.accuracy
         self._lock = threading.RLock()
         self._built: dict[tuple[Callable[..., Any], bool], Any] = {}
+
+    def _widths(self, geometries: Sequence[Geometry], of_model: int) -> dict[Signature, int]:
+        options = self.options
+        wanted = {each.signature: options.least_neighbors(of_model) for each in geometries}
+        most = max(_MOST_IF_SMOOTH if options.smooth else _MOST_NEIGHBORS, of_model)
+        for field in screenings(self.design, self._weights, geometries) if options.num_neighbors == "auto" else ():
+            key = field.geometry.signature
+            wanted[key] = field.for_prediction(min(wanted[key], most), most)
+        return wanted
 
     def tracking(
         self, read: Callable[[], LatentObservations], kind: Inference, solver: Solver, parameters: Sequence[Tensor]
