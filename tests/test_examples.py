@@ -17,8 +17,9 @@ import torch
 from scipy import stats
 
 from examples import common, custom_preconditioner, deep_kernel, quickstart
-from examples.benchmarks import datasets, sampled_totals
+from examples.benchmarks import datasets, sampled_totals, simulated_survey
 from gpytorch_vecchia import aggregate, fit
+from gpytorch_vecchia.estimators import VecchiaGPRegressor
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -104,6 +105,15 @@ def test_the_study_of_intervals(tmp_path, capsys):
     truth, _, lower, upper = np.concatenate([rows[:, :4] for kind in found["cover"].values() for rows in kind]).T
     assert len(found["cover"]) == 7 and ((lower < truth) & (truth < upper)).mean() > 0.7
     assert math.isfinite(found["nuts"]) and " nan" not in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_barely_seen_field_leaves_a_total_its_size():
+    """Its variance, range and persistence are each wide, and most of their joint extremes are ruled out."""
+    tows, grid, _ = simulated_survey.simulate("persistent", 83, [0, 1, 2, 4, 6], 8, 120, (14, 14))
+    survey = VecchiaGPRegressor(formula=simulated_survey.FORMULAS["persistent"], family="tweedie").fit(tows)
+    index = survey.aggregate(grid, by="year", seed=83)
+    assert (index.mean / index.estimate - 1).abs().max() < 0.25
 
 
 @pytest.mark.slow

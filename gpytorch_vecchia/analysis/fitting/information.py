@@ -63,7 +63,7 @@ def _information(problem: Problem, coordinates: Coordinates, position: Tensor, e
     # Few priors couple parameters, so one step in all of them gives their curvature.
     ahead = of_priors(torch.cat([position[:free] + _STEP, position[free:]]))
     curvature = (of_priors(position) - ahead).diag()
-    with torch.no_grad():
+    with torch.no_grad():  # An integrated mean has moved since the evidence was found.
         mean = problem.engine.whole_prior().mean
     products = CovarianceProducts(evidence.data.design)
     kinds = [p in of_likelihood for p in coordinates.parameters for _ in range(p.numel())][:free]

@@ -107,9 +107,9 @@ def _notes(posterior: ParameterPosterior) -> Iterator[str]:
         yield "The estimates are REML's. The log marginal likelihood and AIC are those of maximum likelihood."
     if any(True for _ in model.named_priors()):
         yield "The standard errors include the priors. The log marginal likelihood and AIC do not."
-    if size := problem.engine.independent_size():
+    if rows := problem.engine.independent_size():
         yield (
-            f"The rows are in blocks of about {size:,}, which the likelihood and AIC treat as independent. "
+            f"The rows are in blocks of about {rows:,}, which the likelihood and AIC treat as independent. "
             "The standard errors allow for that. Compare AIC only between models with the same block_size."
         )
 

@@ -105,7 +105,8 @@ def _evidence_at(
         logdet = _sparse_log_ratio(precision, data.pooled(weights), solver, seed)
     if len(precision.dense):
         with torch.no_grad():
-            mode = mode._replace(system=mode.system.reweighted(data.pooled(weights.detach())))
+            curvature = data.pooled(weights.detach())
+            mode = mode._replace(system=mode.system.reweighted(curvature).up_to_date(curvature))
         with torch.set_grad_enabled(fit.requires_grad):
             border = mode.system.border(solver.accuracy.border_error(len(precision)))
             fit = fit - 0.5 * border_logdet(precision, data.pooled(weights), border)

@@ -132,7 +132,8 @@ def exact_system(
 
 def up_to_date(system: LaplaceSystem, weights: Weights) -> LaplaceSystem:
     """Replaces an exact factor that may be stale by that of these `weights`, which the log-determinant will share."""
-    if isinstance(system.preconditioner, Exact) and not system.preconditioner.exact:
+    is_same = getattr(system.approximation, "weights", None) is weights
+    if isinstance(system.preconditioner, Exact) and not (system.preconditioner.exact and is_same):
         with suppress(NotPSDError):
             return LaplaceSystem.build(system.precision, weights, Exact())
     return system

@@ -61,8 +61,9 @@ class LaplaceSystem:
     def is_solved_within(self, tolerance: float) -> bool:
         """Whether P is the factor of these very weights, and its rounding leaves nothing to iterate on."""
         own = self.approximation
-        is_exact = isinstance(own, CholeskyFactor) and self.preconditioner.exact
-        return is_exact and own.weights is self.weights and 1e3 * own.rounding < tolerance
+        if not (isinstance(own, CholeskyFactor) and self.preconditioner.exact):
+            return False
+        return own.weights is self.weights and 1e3 * own.rounding < tolerance
 
     def on_precision(self) -> "LaplaceSystem":
         """This system, with VADU in place of a preconditioner that does not apply to A."""
