@@ -17,8 +17,9 @@ from ..._errors import UnsupportedError, renumbered
 from ..._inputs import as_inputs_like, as_targets, borrowed, row_chunks
 from ..._warnings import is_quiet
 from ...adapter.insides import version_of
+from ...adapter.terms import Reading
 from ...numerics.inference import Evidence
-from ...numerics.latent import Pinned
+from ...numerics.latent import Pinned, Structure
 from ...numerics.latent.dense import term_columns
 from ..engine import Engine, Model
 from ..engine.checksum import checksum
@@ -303,12 +304,15 @@ class BlockEngine(Engine):
             values[:terms] = last.values[:terms]
             covariance = last.covariance.to(values) if len(last.values) == size else covariance
         tolerance = model.solver.accuracy.tolerance_or(1e-3)
-        columns = values.new_zeros(0, terms)
+        columns = values.new_zeros(0, terms + 1)
         if terms and is_tracked:
             with renumbered(rows := sampled_rows(data.size, min(_MIXING_ROWS, cache.size))):
-                structure = Engine(model, data.part(rows)).structure(**kwargs)
+                prior = Engine(model).prior(*data.inputs_at(rows), **kwargs)
+                structure = Structure(Reading(prior.lazy_covariance_matrix))
                 columns = term_columns(structure, structure.features).flatten(0, 1)
-        total, cache.shared = integrated_over(run, Pinned(values, covariance), columns, flat, tolerance)
+                columns = torch.cat([columns, prior.mean.double().reshape(-1, 1)], 1)
+        precisely = is_tracked and cache.held and not cache.tolerance  # Neither a step of training nor one of a fit
+        total, cache.shared = integrated_over(run, Pinned(values, covariance), columns, flat, tolerance, precisely)
         cache.shared_at = None if flat or total.share < 1 else freeze(model)
         return total
 

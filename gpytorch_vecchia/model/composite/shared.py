@@ -31,24 +31,32 @@ class Pass(NamedTuple):
 def _correction(columns: Tensor, information: Tensor, c: Tensor, slope: Tensor, change: Tensor) -> Tensor:
     """Zero, with the gradient that a pass lacks for ending with this `slope` in c, and this `change` of S⁻¹ to come.
 
-    The parameters mostly mix a term's columns, U → UM, and c would undo that. At a fixed c they move f itself instead,
-    which magnifies any slope that is left by the whole signal. M is found by ridge regression on a sample of the rows.
+    The parameters mostly mix a term's columns, U → UM, or move the mean along them, and c would undo that. At a fixed c
+    they move f itself instead, which magnifies any slope that is left by the whole signal. M is found by ridge
+    regression on a sample of the rows.
     """
-    own, known = slice(columns.shape[1]), columns.detach()
+    own, known, moves = slice(columns.shape[1] - 1), columns[:, :-1].detach(), columns - columns.detach()
     weighted = known * (information.diagonal()[own].sum() / known.square().sum().clamp_min(1e-100)).abs()
-    mixing = torch.linalg.solve(weighted.T @ known + torch.ones_like(c[own]).diag(), weighted.T @ (columns - known))
-    return -(mixing * (slope.outer(c) + information @ change)[own, own]).sum()
+    mixing = torch.linalg.solve(weighted.T @ known + torch.ones_like(c[own]).diag(), weighted.T @ moves)
+    return -(mixing[:, :-1] * (slope.outer(c) + information @ change)[own, own]).sum() - mixing[:, -1] @ slope[own]
 
 
 def integrated_over(
-    run: Callable[[Pinned], Pass], start: Pinned, columns: Tensor, flat: Integrated | None, tolerance: float
+    run: Callable[[Pinned], Pass],
+    start: Pinned,
+    columns: Tensor,
+    flat: Integrated | None,
+    tolerance: float,
+    precisely: bool,
 ) -> tuple[Total, Pinned]:
     """The total, and where the passes ended.
 
     Args:
-        columns: the dense terms', on a sample of the rows and with gradients. The other entries of c are `flat`.
+        columns: the dense terms' and then the mean, on a sample of the rows and with gradients. The other entries of c
+            are `flat`.
+        precisely: whether to take a pass more, since a difference of two gradients magnifies their errors.
     """
-    terms = columns.shape[1]
+    terms = columns.shape[1] - 1
     prior, slack = torch.ones_like(start.values), torch.zeros_like(start.values)
     if flat is not None:
         prior[terms:], slack[terms:] = flat.precision, flat.slack
@@ -68,7 +76,7 @@ def integrated_over(
         if terms and columns.requires_grad:
             added = added + _correction(columns, information, c, slope - pull, covariance - used)
         # A term's columns move with the parameters, so a gradient at the last c would be that of another function.
-        is_near = gain < 5 * tolerance and (count > 1 or not terms or gain < 1e-10)
+        is_near = gain < 1e-10 or (max(gain, before if precisely else 0) < 5 * tolerance and (count > 1 or not terms))
         c, best = c + step, value
         if (is_near or before / 2 < gain < 0.5) and float(stale) < tolerance**0.5:
             return total._replace(value=total.value + added, integrated=c[terms:]), Pinned(c, covariance)

@@ -56,6 +56,17 @@ def test_the_sites_allow_for_the_shared_uncertainty(inference):
     assert_close((latent.mean, latent.stddev), (right.mean, right.stddev), rtol=0, atol=2e-3)
 
 
+def test_a_small_step_of_the_mean_gets_the_gradient_of_the_whole():
+    """The shared part all but undoes the step, so any slope that is left in it would swamp the mean's own."""
+    model = make_model(600, "poisson", K.ScaleKernel(K.PolynomialKernel(2)), block_size=200, inference="ep")
+    (whole := copy.deepcopy(model)).block_size = None
+    for _ in range(3):
+        for each in (model, whole):
+            each.mean_module.raw_constant.data += 0.02
+        slopes = [torch.autograd.grad(600 * evaluate(each), each.mean_module.raw_constant) for each in (model, whole)]
+        assert_close(*slopes, rtol=0, atol=0.003)
+
+
 def test_the_gradient_under_counts_matches_differences():
     kernel = matern(0.1, active_dims=[0, 1]) + K.ScaleKernel(K.RFFKernel(5, num_dims=1, active_dims=[2]))
     slope, difference = slope_and_difference(make_model(rand(200, 3), "poisson", kernel, block_size=60, **EXACT), 1e-2)
