@@ -69,7 +69,7 @@ def together(mll: Objective) -> Iterator[bool]:
 @contextmanager
 def steady_training(mll: Objective) -> Iterator[None]:
     """Training mode from the first rank's parameters, with gradients on and no scheduled neighbour search."""
-    tolerance = 0.0 if mll.model.solver.accuracy.tolerance else _SITES_IN_A_FIT
+    tolerance = 0.0 if mll.model.solver.accuracy.resolved().tolerance else _SITES_IN_A_FIT
     with together(mll), (engine := engine_of(mll.model)).holding_neighbors(tolerance), torch.enable_grad():
         start_training(mll)
         engine.share_parameters()

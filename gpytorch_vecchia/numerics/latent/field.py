@@ -46,9 +46,10 @@ class Field:
             require_memory(48 * len(self.points) ** 2, request, "Lower the prediction's num_neighbors")
             variances = self.covariance.variances(self.points)
             if self.covariance.is_identity:
-                return variances.diag(), variances.new_zeros(())
-            matrix = self.between(self.points, self.points, with_diagonal=False)
-            self._root = jittered_root(matrix.diagonal_scatter(variances + (variances == 0)), self.jitter)
+                self._root = variances.diag(), variances.new_zeros(())
+            else:
+                matrix = self.between(self.points, self.points, with_diagonal=False)
+                self._root = jittered_root(matrix.diagonal_scatter(variances + (variances == 0)), self.jitter)
         return self._root
 
     @torch.inference_mode(False)

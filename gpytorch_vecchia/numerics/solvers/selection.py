@@ -1,5 +1,6 @@
 """Preconditioners by name, and the automatic choice."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -132,8 +133,7 @@ def exact_system(
 
 def up_to_date(system: LaplaceSystem, weights: Weights) -> LaplaceSystem:
     """Replaces an exact factor that may be stale by that of these `weights`, which the log-determinant will share."""
-    is_same = getattr(system.approximation, "weights", None) is weights
-    if isinstance(system.preconditioner, Exact) and not (system.preconditioner.exact and is_same):
+    if isinstance(system.preconditioner, Exact) and not system.reweighted(weights).is_solved_within(math.inf):
         with suppress(NotPSDError):
             return LaplaceSystem.build(system.precision, weights, Exact())
     return system

@@ -91,10 +91,17 @@ class LaplaceSystem:
             return covariance_form_matmul(self.precision, self.weights.diagonal, x)
         return self.weights.plus(self.precision, x)
 
-    def iterate(self, rhs: Tensor, tolerance: float, max_iterations: int, bounds: Tensor | None = None) -> CGResult:
+    def iterate(
+        self,
+        rhs: Tensor,
+        tolerance: float,
+        max_iterations: int,
+        bounds: Tensor | None = None,
+        enough: Tensor | None = None,
+    ) -> CGResult:
         """Solve with A or M."""
         return conjugate_gradients(
-            self.iterated_matmul, self.approximation.solve, rhs, tolerance, max_iterations, bounds
+            self.iterated_matmul, self.approximation.solve, rhs, tolerance, max_iterations, bounds, enough=enough
         )
 
     @torch.no_grad()
@@ -106,8 +113,7 @@ class LaplaceSystem:
         if not self.on_covariance:
             wide, count = rhs if self.preconditioner.exact else whole_lanes(rhs), rhs.shape[1]
             enough = None if enough is None else pad(enough, (0, wide.shape[1] - count))
-            operations = self.iterated_matmul, self.approximation.solve
-            result = conjugate_gradients(*operations, wide, tolerance, max_iterations, enough=enough)
+            result = self.iterate(wide, tolerance, max_iterations, enough=enough)
             solution, remaining = result.solution[:, :count].contiguous(), result.remaining[:count]
             return dataclasses.replace(result, solution=solution, remaining=remaining)
         # A⁻¹b = Q⁻¹(b − √W M⁻¹ √W Q⁻¹b). The error's A-norm is at most the Euclidean norm of M's residual, and
