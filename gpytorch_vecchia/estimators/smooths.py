@@ -46,14 +46,23 @@ def smooth_kernel(x: np.ndarray, coordinates: list[int], by: list[int], count: f
 
 
 def _unseen_detail(positions: Tensor, levels: Tensor, score: Tensor, weights: Tensor, least: int) -> int:
-    """The number of bins, from twice the `least`, at which adjacent bins' residuals are most alike. Zero if at none."""
+    """The number of bins, from twice the `least`, at which adjacent bins' residuals are most alike. Zero if at none.
+
+    A row's weight may depend on its target, so scaling its score by that alone would give all residuals a common bias.
+    The weights of the widest bins scale them.
+    """
     order = positions.argsort(stable=True)
     order = order[levels[order].argsort(stable=True)]
     count, found = int(levels.max()) + 1, {0: _SIGNIFICANT}
+
+    def binned(values: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        bins = torch.arange(len(order), device=order.device) * (size * count) // len(order)
+        return values.new_zeros(size * count).index_add(0, bins, values), bins
+
+    sizes, widest = binned(weights[order].abs(), 2 * least)
+    scaled = (score[order] / sizes[widest].sqrt()).nan_to_num(0, 0, 0)
     while (least := 2 * least) * count <= len(order):
-        bins = torch.arange(len(order), device=order.device) * (least * count) // len(order)
-        sums, sizes = (each.new_zeros(least * count).index_add(0, bins, each[order]) for each in (score, weights.abs()))
-        products = (residuals := (sums / sizes.sqrt()).nan_to_num(0, 0, 0))[1:] * residuals[:-1]
+        products = (residuals := binned(scaled, least)[0])[1:] * residuals[:-1]
         found[least] = float((products.sum() / products.norm()).nan_to_num(0))
     return max(found, key=found.__getitem__)
 

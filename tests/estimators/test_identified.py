@@ -39,6 +39,15 @@ def test_a_smooth_takes_the_knots_that_its_curve_needs(waves, knots):
     assert np.abs(fitted.predict(rows) - truth).max() < 0.06 * (1 + waves**0.5)
 
 
+@pytest.mark.parametrize("family", ["gamma", "tweedie"])
+def test_weights_that_depend_on_the_targets_show_no_detail(family):
+    rows, rng = table_of(10_000), np.random.default_rng(1)
+    mean = np.exp(np.sin(2 * np.pi * rows.a))
+    shapes = 1 if family == "gamma" else rng.poisson(mean**0.5 / 2)
+    rows["y"] = rng.gamma(shapes, mean if family == "gamma" else 2 * mean**0.5)
+    assert knots_of(VecchiaGPRegressor(formula="y ~ s(a)", family=family).fit(rows).model_) in ([20], [40])
+
+
 @pytest.mark.parametrize("term", ["s(a)", "s(a, by=g)", "s(a, period=1)"])
 def test_the_restricted_objective_of_a_smooth_has_its_gradient(term):
     rows = table_of(500)

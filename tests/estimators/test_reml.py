@@ -9,7 +9,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
-from gpytorch_vecchia import settings
+from gpytorch_vecchia import compare, settings
 from gpytorch_vecchia.analysis.fitting import unrestricted
 from gpytorch_vecchia.estimators import VecchiaGPRegressor, many_levels
 
@@ -86,8 +86,11 @@ def test_a_descent_that_is_cut_short_says_so(monkeypatch):
     rows = paired(20)
     fitted = VecchiaGPRegressor(formula="y ~ x + C(pair) + (1 | g)").fit(rows)
     monkeypatch.setattr(unrestricted, "_MOST_ITERATIONS", 1)
-    with pytest.warns(NumericalWarning, match="maximum likelihood did not converge"):
-        fitted.summary()
+    table = fitted.summary()
+    assert np.isnan(table.aic) and "maximum likelihood did not converge" in str(table)
+    assert table.to_frame().std_error.notna().all()
+    with pytest.raises(ValueError, match="'paired' cannot be compared"):
+        compare({"paired": fitted})
     with pytest.warns(NumericalWarning, match="fixed effects did not settle"):
         assert not fitted.set_params(family="poisson").fit(rows.assign(y=(rows.y**2).round())).converged_
 

@@ -2,12 +2,12 @@
 
 import torch
 
-from ..._warnings import warn_numerical
 from ...model.engine import Total
 from .descent import Descent
 from .problem import Problem
 
 _MOST_ITERATIONS = 200
+NO_MAXIMUM = "The refit by maximum likelihood did not converge, so there is no AIC. Fit with reml=False to see why."
 
 
 def _descended(problem: Problem) -> Descent:
@@ -31,13 +31,11 @@ def finish_restricted(problem: Problem) -> list[Descent]:
 
 
 def maximum_likelihood(problem: Problem) -> Total:
-    """It moves all the parameters there. A fit by maximum likelihood is taken as it is."""
+    """It moves all the parameters there, or gives NaN if it cannot. A fit by maximum likelihood is taken as it is."""
     engine, free, converged = problem.engine, problem.unrestricted(problem.parameters), True
     for _ in problem.model._holding_levels():
         if free.constraints and (problem.integration or problem.model._num_levels()):
             converged = _descended(free).converged
         with torch.no_grad():
             total = engine.total(engine.whole_prior(), problem.mll.likelihood, engine.data.targets)
-    if not converged:
-        warn_numerical("The fit by maximum likelihood did not converge, so the log likelihood and AIC are too poor.")
-    return total._replace(evidence=None)
+    return total._replace(value=total.value if converged else total.value * torch.nan, evidence=None)

@@ -15,6 +15,7 @@ from ...model.composite import engine_of
 from ...model.engine import Engine
 from ...model.gp import VecchiaGP
 from ...model.objective import Objective, objective_of
+from ..fitting.unrestricted import NO_MAXIMUM
 from ..uncertainty.posterior import posterior_of
 from .leave_one_out import left_out
 
@@ -146,6 +147,9 @@ def compare(models: Mapping[Any, Any] | Sequence[Any]) -> "pd.DataFrame":
     _require_same_blocks(fits)
     results = {name: _scores(fit) for name, fit in fits.items()}
     _require_same_counts(results)
+    for name, each in results.items():
+        if math.isnan(each.log_likelihood):
+            raise ValueError(f"Model {name!r} cannot be compared. {NO_MAXIMUM}")
     likelihoods, counts, errors, scores, _ = zip(*results.values(), strict=True)
     aic = [2 * count - 2 * likelihood for count, likelihood in zip(counts, likelihoods, strict=True)]
     least, best = aic.index(min(aic)), max(scores, key=lambda each: float(each.sum()))

@@ -19,6 +19,7 @@ from ...model.objective import Objective
 from ...numerics.inference import Evidence, kind_named
 from ...numerics.latent import Design
 from ..fitting.problem import Problem
+from ..fitting.unrestricted import NO_MAXIMUM
 from ..uncertainty.estimates import Estimates
 from ..uncertainty.posterior import ParameterPosterior, posterior_of
 from ..uncertainty.spread import Spread
@@ -116,6 +117,7 @@ def _notes(posterior: ParameterPosterior) -> Iterator[str]:
 
 def _summarise(view: View | None, posterior: ParameterPosterior) -> Summary:
     problem, (total, count), notes = posterior.problem, posterior.likelihood, list(_notes(posterior))
+    notes += [NO_MAXIMUM] if total.value.isnan() else []
     model, linear, estimates = problem.model, problem.linear, _usable(posterior, notes)
     evidence = posterior.estimates.evidence if isinstance(posterior.estimates, Estimates) else None
     latent, further = problem.pilot.input_kinds[0].new_zeros(0, dtype=torch.float64), list[LatentRows]()

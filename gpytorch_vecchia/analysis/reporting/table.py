@@ -39,7 +39,8 @@ class Summary:
         estimates: each parameter on its natural scale, by its name in the model without ``raw_``. A network's weights
             are left out. An estimator's are by the names in its table, and in the data's units.
         standard_errors: the same for the trainable ones. NaN where there is none, and infinite if not identified.
-        log_likelihood: the total log marginal likelihood, without priors and added loss terms.
+        log_likelihood: the total log marginal likelihood, without priors and added loss terms. After REML it is the
+            maximum of the likelihood itself, or NaN with a note if that was not found.
         num_parameters: the trainable scalars, with a network's weights but without redundant coefficients of the mean.
         num_rows: of the training data.
         diagnostics: of that evaluation. Its `standard_error` is the Monte Carlo error of `log_likelihood`.
