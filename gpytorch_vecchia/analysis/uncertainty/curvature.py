@@ -1,4 +1,9 @@
-"""The loss's Hessian in the free coordinates, by central differences of the gradient."""
+"""The loss's Hessian in the free coordinates, by central differences of the gradient.
+
+One-sided differences would halve the work, but sites that have not quite settled then spoil the errors.
+"""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -7,15 +12,22 @@ from ..._errors import require_memory
 from ..fitting.coordinates import Coordinates
 from ..fitting.problem import Point, Problem
 
-_STEP = 0.01
-_LENGTHS = 1.0, 0.1, 0.01, 1e-3, 1e-4  # Multiples of a step, tried in turn where the objective does not exist
+# Tried in turn, where the objective does not exist or is far from quadratic, as it is in the period of many cycles
+_STEPS = 0.02, 2e-3, 2e-4, 2e-5, 2e-6
+_MISFIT = 0.01  # The share of the loss's rise that a parabola may miss
 
 
 def differences(problem: Problem, coordinates: Coordinates, centre: Point) -> tuple[Tensor, Tensor]:
     """The Hessian's rows for the free coordinates, and how an integrated mean follows each. It moves the parameters."""
-    start, free = coordinates.start, coordinates.free
+    start, free, cache = coordinates.start, coordinates.free, problem.engine.cache
     require_memory(24 * len(start) ** 2, f"The Hessian of {len(start):,} parameters", "Freeze some of them")
-    changes = [_change(problem, coordinates, centre, step) for step in torch.ones_like(start).diag()[:free]]
+    settled = cache.warm_start
+
+    def evaluate(step: Tensor) -> Point:
+        cache.warm_start = settled  # Sites that had followed another step would leave a trace of it in this one.
+        return problem.evaluate(coordinates, centre.position + step)._replace(evidence=None)
+
+    changes = [_change(problem, evaluate, centre, axis) for axis in torch.ones_like(start).diag()[:free]]
     rows = torch.stack(changes) if changes else _outcome(centre).expand(0, -1)
     own, others = rows[:, :free], rows[:, free : len(start)]
     return torch.cat([(own + own.T) / 2, others], 1), rows[:, len(start) :]
@@ -25,11 +37,15 @@ def _outcome(point: Point) -> Tensor:
     return point.gradient if point.mean is None else torch.cat([point.gradient, point.mean])
 
 
-def _change(problem: Problem, coordinates: Coordinates, centre: Point, axis: Tensor) -> Tensor:
-    for length in _LENGTHS:
+def _change(problem: Problem, evaluate: Callable[[Tensor], Point], centre: Point, axis: Tensor) -> Tensor:
+    result, noise = None, 0.1 + centre.diagnostics.standard_error
+    for step in _STEPS:
         with problem.attempt() as attempt:
-            ends = (problem.evaluate(coordinates, centre.position + t * length * axis) for t in (_STEP, -_STEP))
-            ahead, behind = map(_outcome, ends)
-            return (ahead - behind) / (2 * _STEP * length)
-    assert attempt.error is not None
-    raise attempt.error
+            ahead, behind = evaluate(step * axis), evaluate(-step * axis)
+            result, rise = (_outcome(ahead) - _outcome(behind)) / (2 * step), ahead.loss + behind.loss - 2 * centre.loss
+            if abs(rise - step**2 * float(result[: len(axis)] @ axis)) <= _MISFIT * abs(rise) + noise:
+                break
+    if result is None:
+        assert attempt.error is not None
+        raise attempt.error
+    return result

@@ -11,7 +11,7 @@ from gpytorch_vecchia.analysis.fitting.information import average_information
 from gpytorch_vecchia.analysis.fitting.problem import Problem
 from gpytorch_vecchia.analysis.uncertainty.curvature import differences
 from tests.analysis.fitting.test_bad_ends import Covariates
-from tests.models import K, gradient, make_model, matern, moments, objective, rand
+from tests.models import K, Model, gradient, make_model, matern, moments, objective, rand
 from tests.reference import DenseLaplace
 
 
@@ -79,6 +79,19 @@ def test_standard_errors_match_the_dense_hessian():
     expected = hessian.inverse().diagonal().sqrt() * torch.where(torch.arange(4) == 1, 1, raw.sigmoid())
     assert list(errors)[:2] == ["likelihood.concentration", "mean_module.constant"]
     assert_close(torch.cat([error.flatten() for error in errors.values()]), expected, rtol=0.01, atol=0)
+
+
+def test_the_period_of_many_cycles_has_the_error_of_a_sinusoids():
+    x = 120 * rand(150, 1)
+    torch.manual_seed(0)
+    kernel, phases = K.ScaleKernel(K.PeriodicKernel()), 2 * torch.pi * x[:, 0]
+    kernel.base_kernel.period_length = 1.0
+    model = Model(x, phases.sin() + 0.2 * torch.randn(150), gpytorch.likelihoods.GaussianLikelihood(), kernel).double()
+    model.num_neighbors = 150
+    fit(objective(model), progress=False)
+    expected = model.likelihood.noise.sqrt() / ((phases - phases.mean()) * phases.cos()).norm()
+    error = standard_errors(objective(model))["covar_module.base_kernel.period_length"]
+    assert error.item() == pytest.approx(expected.item(), rel=0.05)
 
 
 def test_the_means_coefficients_take_no_evaluations():
