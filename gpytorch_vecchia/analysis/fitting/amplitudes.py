@@ -95,6 +95,25 @@ def _start_tasks(tasks: IndexKernel, variances: Tensor, score: Tensor, kept: Set
     set_within(tasks.raw_var, tasks.raw_var_constraint, variances * (1 - 0.6 * leading.square().sum(1)))
 
 
+def _start_slopes(term: Term, features: Tensor, residuals: Tensor, variance: Tensor) -> Tensor:
+    """Start correlated slopes from the products of residuals within each level, and give the variance they explain."""
+    ((kernel, _), columns, _), present = term.blends[0], residuals.isfinite()
+    x, size = features[present][:, list(columns)], len(columns)
+    levels = features[present][:, list(term.leaves[0].columns)].unique(dim=0, return_inverse=True)[1]
+
+    def over_pairs(values: Tensor) -> Tensor:
+        sums = torch.zeros_like(values).index_add(0, levels, values)
+        return sums.T @ sums - values.T @ values
+
+    matrix = over_pairs((x[:, :, None] * x[:, None]).flatten(1)).view(4 * (size,)).transpose(1, 2).reshape(size**2, -1)
+    covariance = torch.linalg.pinv(matrix, 1e-9, hermitian=True) @ over_pairs(x * residuals[present, None]).flatten()
+    eigenvalues, vectors = torch.linalg.eigh(covariance.view(size, size))
+    root = torch.linalg.cholesky(vectors * eigenvalues.clamp(0.03 * variance, variance) @ vectors.T)
+    set_within(kernel.raw_variance, kernel.raw_variance_constraint, root.diagonal().square())
+    kernel.regressions.copy_((root / root.diagonal())[tuple(torch.tril_indices(size, size, -1, device=x.device))])
+    return (x @ root).square().sum(1).mean()
+
+
 def _is_new(term: Term) -> bool:
     """An index kernel starts at random, so only the defaults around it show that it has never been fitted."""
     return any(
@@ -107,17 +126,22 @@ def start_amplitudes(
 ) -> None:
     """Give a tenth of the residual variance to the noise, and share the rest among the kernel's summands.
 
-    Beside groups alone, the noise gets a share like each of theirs.
+    Correlated slopes first take what they explain. Beside groups alone, the noise gets a share like each of theirs.
 
     Where the targets do not show that variance, only slopes move, so that their covariates' units do not matter.
     """
     variances, structure = _residual_variances(observations, mean), read()
-    count = len({term.summand for term in structure.terms})
+    count, direct = len({term.summand for term in structure.terms}), observations.on_latent_scale()
+    if direct is not None and observations.outputs is None and bool(variances > 0):
+        for term in (term for term in structure.terms if term.blends):
+            if all(p.requires_grad and is_default(p, kept) for p in term.amplitudes[0][0].parameters()):
+                explained = _start_slopes(term, structure.features, direct - mean, variances[0])
+                variances, count = (variances - explained).maximum(0.1 * variances), count - 1
     share = 0.1 if structure.dense_terms or any(map(is_field, structure.signatures)) else 1 / (count + 1)
     with restoring(kept):
         start_likelihood(observations, mean)
         _start_noise(observations.family, share * variances)
-    shares = (1 - share) * variances / count
+    shares = (1 - share) * variances / max(count, 1)
     wanted: dict[tuple[nn.Module, str], list[Tensor]] = {}
     for term in structure.terms:
         source = 0 if term.mixing is None else term.mixing.source
