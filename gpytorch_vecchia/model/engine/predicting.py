@@ -175,7 +175,9 @@ class Predicting(Evaluator):
 
         def read() -> LatentObservations:
             prior = self.prior(*self.data.inputs, **kwargs)
-            design = Design(Structure(Reading(prior.lazy_covariance_matrix), split), graphs, known.layout)
+            design = Design(
+                Structure(Reading(prior.lazy_covariance_matrix), split), graphs, known.layout, is_tracked=True
+            )
             return LatentObservations(self.observations(outputs_of(prior)), finite_mean(prior), design)
 
         kind = model._choices.kind(self.observations(predictor.outputs))

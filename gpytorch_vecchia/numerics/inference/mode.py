@@ -70,8 +70,8 @@ def find_mode(
     # The squared Newton decrement below which the next step is the last. Small problems can afford more digits.
     threshold = n * max(min(1e-8, 1e-12 * n, 1e-2 * accuracy.tolerance_or(1e-3) ** 2), 1e-14)
     b = pull = precision.dense.new_zeros(n)
-    value = data.rows.trial_log_prob(data.mean)
     is_direct = precision.sparse is None and data.rows.is_gaussian  # One exact step ends a quadratic problem.
+    value = 0.0 if is_direct else data.rows.trial_log_prob(data.mean)
     if start is not None and not is_direct and data.rows.log_concave:
         push = precision.matmul(start[:, None])[:, 0]
         if (warm := _objective(data, b, pull, start, push, 1.0)) > value:

@@ -113,6 +113,7 @@ class Design:
     Args:
         layout: an earlier design's, which is used again if the graphs are the same.
         pinned: with this, Uc is known. It is then no part of the latent vector, and `released` has it.
+        is_tracked: whether gradients will flow through a posterior, and not only through the evidence.
 
     Attributes:
         places: each component's place in the structure, which is the same for any rows.
@@ -128,6 +129,7 @@ class Design:
         layout: Layout | None = None,
         integrated: Integrated | None = None,
         pinned: Pinned | None = None,
+        is_tracked: bool = False,
     ) -> None:
         self.structure, self.integrated, self.places = structure, integrated, _places(structure, graphs)
         self.components = [structure.components[k] for k in self.places]
@@ -136,7 +138,7 @@ class Design:
         require_memory(8 * n * len(own) * (len(own) - 1), request, remedy)
         self.layout = layout if layout is not None and layout.serves(own) else Layout(own)
         self.loadings = loadings_of(self.components, structure.features, training=True)
-        self._fields = {} if self.layout.is_sparse else self._new_fields([0.0] * len(own))
+        self._fields = {} if self.layout.is_sparse else self._new_fields([0.0] * len(own), is_tracked)
         self.roots = list(map(self._root_of, self.components)) if self._fields else []
         self.summands: list[int] = []
         parts = [self._columns_of(k, root) for k, root in enumerate(self.roots)]
@@ -167,9 +169,11 @@ class Design:
         assert self.pinned is not None and self.released.columns is not None
         return self.released.columns @ self.pinned.values
 
-    def _new_fields(self, jitters: list[float]) -> dict[Covariance, Field]:
+    def _new_fields(self, jitters: list[float], is_tracked: bool = True) -> dict[Covariance, Field]:
         parts = zip((component.covariance for component in self.components), self.layout.graphs, jitters, strict=True)
-        return {own: Field(own, own.features[graph.rows], jitter, graph.rows) for own, graph, jitter in parts}
+        return {
+            own: Field(own, own.features[graph.rows], jitter, graph.rows, is_tracked) for own, graph, jitter in parts
+        }
 
     def fields(self, jitters: list[float]) -> dict[Covariance, Field]:
         """Each covariance at its locations, given the `precision`'s jitters."""

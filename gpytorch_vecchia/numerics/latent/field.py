@@ -6,10 +6,23 @@ import torch
 from torch import Tensor
 
 from ..._errors import NonFiniteError, Row, require_memory
+from .autograd import with_derivative
 from .covariance import Covariance
 from .neighbor_matrices import jittered_root
 
 _NEARLY_ONE = 1 - 1e-5
+
+
+def _any_root(matrix: Tensor, least: float) -> tuple[Tensor, Tensor]:
+    """As `jittered_root`, with the derivative ½ dK L⁻ᵀ. That is not triangular, but costs a quarter as much."""
+    root, jitter = jittered_root(matrix.detach(), least)
+
+    def derivative(grad: Tensor) -> list[Tensor]:
+        result = torch.linalg.solve_triangular(root, grad / 2, upper=False, left=False)
+        result.diagonal().mul_(1 + jitter)
+        return [result]
+
+    return with_derivative(root.detach, derivative, [matrix]), jitter
 
 
 @dataclass
@@ -20,6 +33,7 @@ class Field:
     points: Tensor  # Its features at the graph's locations
     jitter: float
     rows: Tensor | None = None  # A training row at each location, for messages
+    is_tracked: bool = True  # Whether gradients reach the root L itself. If not, they depend on LLᵀ alone.
     _root: tuple[Tensor, Tensor] | None = None
 
     def between(self, first: Tensor, second: Tensor, with_diagonal: bool = True) -> Tensor:
@@ -49,7 +63,8 @@ class Field:
                 self._root = variances.diag(), variances.new_zeros(())
             else:
                 matrix = self.between(self.points, self.points, with_diagonal=False)
-                self._root = jittered_root(matrix.diagonal_scatter(variances + (variances == 0)), self.jitter)
+                matrix = matrix.diagonal_scatter(variances + (variances == 0))
+                self._root = (jittered_root if self.is_tracked else _any_root)(matrix, self.jitter)
         return self._root
 
     @torch.inference_mode(False)
