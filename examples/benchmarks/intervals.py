@@ -102,7 +102,8 @@ def nuts(args):
 
 
 def speed(args):
-    table = common.Table("model", "rows", "cells", "fit (s)", "first total, in fits", "a later one")
+    calls = "first total, in fits", "a later one", "with known parameters"
+    table = common.Table("model", "rows", "cells", "fit (s)", *calls)
     for name, (design, formula) in TIMED.items():
         survey, (surveyed, years) = VecchiaGPRegressor(formula=formula, family="tweedie"), LARGE[design]
         sizes = [(160, (3, 3))] if args.quick else [(2400, (3, 3)), (10_000, (70, 50))]  # The first compiles.
@@ -110,8 +111,9 @@ def speed(args):
             tows, grid, _ = simulate(design, 0, surveyed, years, rows // len(surveyed), shape)
             fitting, _ = common.timed(survey.fit, tows)
             total = partial(survey.aggregate, grid, by="year", seed=0, num_samples=1000 if len(grid) > 1000 else 20)
-            times = [common.timed(total)[0] for _ in range(1 + (len(grid) > 1000))]
-        table.row(name, len(tows), len(grid), f"{fitting:.1f}", *(f"{times[k] / fitting:.2f}" for k in (0, -1)))
+            flags = (True, True, False) if len(grid) > 1000 else (True,)
+            times = [common.timed(partial(total, parameter_uncertainty=flag))[0] / fitting for flag in flags]
+        table.row(name, len(tows), len(grid), f"{fitting:.1f}", *(f"{each:.2f}" for each in (3 * times)[:3]))
 
 
 STUDIES = {study.__name__: study for study in (cover, nuts, speed)}
