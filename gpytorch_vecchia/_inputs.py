@@ -135,15 +135,17 @@ def as_targets(value: Any, name: str, like: Tensor, like_name: str = "train_inpu
     targets, n = _as_real(value, name), len(like)
     if targets.dim() > 2:
         raise UnsupportedError(
-            f"{name} has shape {tuple(targets.shape)}, but batched models are not supported. Pass shape (n,), or "
-            "(n, c) for a multi-output model."
+            f"{name} has shape {tuple(targets.shape)}, but {like_name} {tuple(like.shape)}. Pass shape (n,), or (n, c) "
+            "for a multi-output model. A batch of data sets has the same first dimensions in both."
         )
     targets = targets.mT if targets.dim() == 2 and len(targets) != n and targets.shape[1] == n else targets
     targets = targets[:, 0] if targets.dim() == 2 and targets.shape[1] == 1 else targets
     targets = as_table(targets, name) if targets.dim() == 2 else _finite(targets, name)
     if targets.shape[:1] != (n,):
         size = f"shape {tuple(targets.shape)}" if targets.dim() == 2 else f"length {targets.numel()}"
-        hint = " The first dimension counts the rows, and batched models are not supported." * (like.dim() > 2)
+        hint = " The first dimension counts the rows. A batch of data sets needs targets with that batch." * (
+            like.dim() > 2
+        )
         raise ValueError(f"{name} has {size}, but {like_name} has {n} rows. Pass one target for each row.{hint}")
     if targets.dim() == 2 and n and _first_failing(targets, torch.isnan) is None:
         raise ValueError(f"{name} has no targets: every entry is missing.")

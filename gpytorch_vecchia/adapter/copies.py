@@ -167,6 +167,13 @@ def original(module: _Module) -> _Module:
     return vars(module).get(_LIVE, module)
 
 
+def independent(twin: _Module) -> _Module:
+    """A shadow, made a user's module in its own right."""
+    for module in twin.modules():
+        vars(module).pop(_LIVE, None)
+    return twin
+
+
 def batch_member(kernel: Kernel, member: int) -> Kernel:
     """One kernel of a batch, with gradients that reach the batch's parameters."""
     if not kernel.batch_shape:

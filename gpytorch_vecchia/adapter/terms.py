@@ -152,7 +152,7 @@ def _pieces(operator: LinearOperator) -> list[_Piece]:
     for lazy, _, _ in pieces:
         if len(lazy.batch_shape) > depth:
             raise UnsupportedError(
-                f"Batched models are not supported, and the kernel gave shape {tuple(lazy.shape)}. For several "
+                f"The kernel gave shape {tuple(lazy.shape)}, but the training data have no such batch. For several "
                 "outputs, return `MultitaskMultivariateNormal.from_batch_mvn(...)` from forward."
             )
     return pieces

@@ -2,19 +2,20 @@
 
 from copy import deepcopy
 from dataclasses import dataclass, field
+from functools import partial
+from inspect import signature
 from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from .._errors import UnsupportedError
-from .._inputs import as_inputs_like, as_parts, as_table, as_tensor, points_shape
+from .._inputs import as_inputs_like, as_parts, as_table, points_shape
 from ..adapter.insides import replace_children
-from ..likelihoods.families import Declarations
-from ..likelihoods.row_data import for_new_rows, with_neutral_data
+from ..likelihoods.row_data import for_new_rows
 from ..numerics.inference import Observations
 from .coefficients import predicted
 from .composite import BlockCache, block_size_of
@@ -23,29 +24,22 @@ from .engine.forward import outputs_of
 from .engine.gradients import refusing_gradients
 from .engine.predicting import Predictor
 from .engine.snapshot import Snapshot
+from .migration.attributes import fantasy_state
+from .new_rows import (
+    given_noise,
+    held_by,
+    keywords_of,
+    members_of,
+    new_row_data,
+    row_data_of,
+    with_given_noise,
+    with_row_data,
+)
 from .prediction.conditioning import Update, conditioned, update_from
 
 _MOST_ROWS = 512  # With more, a new posterior costs less.
+_TOGETHER = 128  # Latent values of a batch's new rows
 _DATA = "train_inputs", "train_targets", "_train_weights"
-
-
-def _row_data(likelihood: Likelihood) -> list[tuple[str, Any, str]]:
-    """For each thing that it may hold by training row: its keyword, and the module and the attribute that hold it."""
-    found: list[tuple[str, Any, str]] = []
-    for module in likelihood.modules():
-        if isinstance(module, FixedNoiseGaussianLikelihood):
-            found.append(("noise", module.noise_covar, "noise"))
-        found += [(name, module, name) for name in (module.row_data if isinstance(module, Declarations) else ())]
-    return found
-
-
-def _with_row_data(likelihood: Likelihood, values: list[Tensor]) -> Likelihood:
-    """A copy that shares the parameters."""
-    held = [getattr(module, name) for _, module, name in _row_data(likelihood)]
-    twin = deepcopy(likelihood, {id(each): each for each in (*likelihood.parameters(), *held)})
-    for (_, module, name), value in zip(_row_data(twin), values, strict=True):
-        setattr(module, name, value)
-    return twin
 
 
 @dataclass
@@ -53,7 +47,8 @@ class Fantasy:
     """The rows from `before`, with their likelihood and cache, and the new ones. Those may have a batch.
 
     Attributes:
-        row_data: for each of `_row_data`, and then for the weights, the new rows' in the shape `shape`.
+        row_data: for each of `row_data_of`, and then for the weights, the new rows' in the shape `shape`.
+        noise: as from `given_noise`.
     """
 
     before: dict[str, Any]
@@ -61,6 +56,7 @@ class Fantasy:
     inputs: tuple[Tensor, ...]
     targets: Tensor
     row_data: list[Tensor]
+    noise: Tensor
     cache: Cache = field(default_factory=Cache)
 
     @property
@@ -71,9 +67,17 @@ class Fantasy:
     def require_single(self, action: str) -> None:
         if len(self.shape) > 1:
             raise UnsupportedError(f"A batch of fantasies can only predict. To {action}, use the model it came from.")
+        if self.noise.shape[-1] > 1 and not bool(self.noise.isnan().all()):
+            raise UnsupportedError(
+                "With a noise in place of the learned one, a fantasy of several outputs can only predict. "
+                f"To {action}, build a model in which all rows have a known noise."
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"cache": Cache()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(fantasy_state(state))
 
     def engine(self, model: Model) -> Engine:
         """That of the rows from before, at the model's present parameters."""
@@ -82,40 +86,52 @@ class Fantasy:
         replace_children(view, likelihood=model.likelihood if self.likelihood is None else self.likelihood)
         return Engine(view)
 
-    def observations(self, model: Model, outputs: int | None) -> Observations:
-        *values, weights = (each.flatten() for each in self.row_data)
-        likelihood = _with_row_data(model.likelihood, values) if values else model.likelihood
-        rows = (
-            x.expand(*self.shape, *like.shape[1:]) for x, like in zip(self.inputs, self.before[_DATA[0]], strict=True)
-        )
-        inputs = tuple(x.flatten(0, len(self.shape) - 1) for x in rows)
-        targets = self.targets.flatten(0, len(self.shape) - 1)
-        return Observations(
-            likelihood, inputs, targets, "targets", outputs, None if bool((weights == 1).all()) else weights
-        )
+    def _flat(self, values: Tensor, row_dims: int, members: slice) -> Tensor:
+        """The rows of these members of the batch, one after another."""
+        row = values.shape[values.dim() - row_dims :]
+        return values.expand(*self.shape, *row).reshape(-1, self.shape[-1], *row)[members].flatten(0, 1)
+
+    def _targets_of(self, members: slice) -> Tensor:
+        return self._flat(self.targets, self.targets.dim() - len(self.shape), members)
+
+    def observations(self, model: Model, outputs: int | None, members: slice = slice(None)) -> Observations:
+        *values, weights = (self._flat(each, 0, members) for each in self.row_data)
+        likelihood = with_row_data(model.likelihood, values) if values else model.likelihood
+        likelihood = with_given_noise(likelihood, self._flat(self.noise, 1, members))
+        pairs = zip(self.inputs, self.before[_DATA[0]], strict=True)
+        inputs = tuple(self._flat(x, like.dim() - 1, members) for x, like in pairs)
+        own = None if bool((weights == 1).all()) else weights
+        return Observations(likelihood, inputs, self._targets_of(members), "targets", outputs, own)
+
+    def _update(self, model: Model, outputs: int | None, is_tracked: bool, mean: Tensor, covariance: Tensor) -> Update:
+        """Members whose sites must settle go through the loop a few at a time."""
+        batch, size, rows = self.shape[:-1], mean.shape[-1], self.observations(model, outputs)
+        mean = mean.expand(*batch, -1).reshape(-1, size).contiguous()
+        covariance = covariance.expand(*batch, -1, -1).reshape(-1, size, size)
+        kind, step, parts = model._choices.kind(rows), len(mean) if rows.is_gaussian else -(-_TOGETHER // size), []
+        for own in (slice(first, first + step) for first in range(0, len(mean), step)):
+            rows = rows if step >= len(mean) else self.observations(model, outputs, own)
+            parts.append(update_from(kind, rows, mean[own], covariance[own], self._targets_of(own), is_tracked))
+        return Update(*(torch.cat(each).view(*batch, size, -1) for each in zip(*parts, strict=True)))
 
     def predict(self, model: Model, values: tuple[Any, ...], kwargs: dict[str, Any]) -> MultivariateNormal:
         engine = self.engine(model)
-        unknown: list[Tensor] = []  # Tensors whose gradient is not known
-        outputs = engine.predictor(kwargs).outputs
+        outputs, rank = engine.predictor(kwargs).outputs, engine.input_kinds[0].dim()
         model._choices = engine.model._choices
-
-        def update(mean: Tensor, covariance: Tensor) -> Update:
-            rows = self.observations(model, outputs)
-            kind, mean = model._choices.kind(rows), mean.expand(*self.shape[:-1], -1)
-            if self.targets.requires_grad and not rows.is_gaussian:
-                unknown.append(self.targets)
-            return update_from(kind, rows, mean, covariance, self.targets, moves)
-
         inputs = as_inputs_like(values, engine.input_kinds)
+        if not self.shape[-1]:
+            latent = predicted(engine, inputs, kwargs)[0]
+            return latent.expand(torch.broadcast_shapes(self.shape[:-1], latent.batch_shape))
         moves = any(x.requires_grad for x in self.inputs) or gpytorch.settings.detach_test_caches.off()
         tracked = moves or any(x.requires_grad for x in (*inputs, self.targets))
         with torch.set_grad_enabled(torch.is_grad_enabled() and tracked):
-            latent = conditioned(
-                lambda x: predicted(engine, x, kwargs)[0], update, self.inputs, inputs, engine.input_kinds[0].dim()
-            )
-            message = "Gradients in a fantasy's targets need Gaussian noise."
-            return refusing_gradients(latent, unknown, message) if unknown else latent
+            update = partial(self._update, model, outputs, moves)
+            latent = conditioned(lambda x: predicted(engine, x, kwargs)[0], update, self.inputs, inputs, rank)
+            if self.targets.requires_grad and not self.observations(model, outputs).is_gaussian:
+                return refusing_gradients(
+                    latent, [self.targets], "Gradients in a fantasy's targets need Gaussian noise."
+                )
+            return latent
 
 
 def _joined(old: Tensor, new: Tensor, row_dims: int) -> Tensor:
@@ -125,33 +141,24 @@ def _joined(old: Tensor, new: Tensor, row_dims: int) -> Tensor:
     return torch.cat([x.to(dtype).expand(*batch, *x.shape[-1 - row_dims :]) for x in (old, new)], -1 - row_dims)
 
 
-def _new_row_data(likelihood: Likelihood, shape: torch.Size, like: Tensor, kwargs: dict[str, Any]) -> list[Tensor]:
-    found = _row_data(likelihood)
-    if unknown := sorted(set(kwargs) - {keyword for keyword, _, _ in found} - {"weights"}):
-        raise TypeError(f"get_fantasy_model does not know the arguments {unknown} for this likelihood.")
-    values = []
-    for k, (keyword, module, name) in enumerate(found):
-        if (value := kwargs.get(keyword)) is None and keyword == "noise":
-            raise ValueError("The training rows have their own noise. Give these rows' too, as noise=...")
-        if value is None:
-            value = getattr(_row_data(with_neutral_data(likelihood, kwargs))[k][1], name)
-        elif isinstance(value, list):  # One for each of a LikelihoodList's members, or a list of numbers
-            value = value[k] if isinstance(value[0], Tensor) else value
-        values.append(as_tensor(value, keyword) if keyword == "noise" else module.row_data[name].read(value))
-    values.append(as_tensor(1.0 if kwargs.get("weights") is None else kwargs["weights"], "weights").double())
+def _forward_keywords(model: Model, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Those that are not about the new rows."""
+    rest = {name: value for name, value in kwargs.items() if name not in keywords_of(model.likelihood)}
     try:
-        return [value.to(like.device).expand(shape) for value in values]
-    except RuntimeError:
-        raise ValueError(
-            f"{sorted(kwargs)} must each be a number or suit the new rows' shape {tuple(shape)}."
+        signature(model.forward).bind(*model.train_inputs or (), **rest)
+    except TypeError as error:
+        raise TypeError(
+            f"get_fantasy_model does not know the arguments {sorted(rest)} for this likelihood, or forward cannot be "
+            f"called with them: {error}."
         ) from None
+    return rest
 
 
 def _copy_without_data(model: Model) -> Any:
     twin: Any = object.__new__(type(model))
     state = vars(model) | {"_vecchia_cache": None, "_fantasy": None}
     tensors = (each for each in vars(model).values() if isinstance(each, Tensor))
-    shared = [*tensors, model.train_inputs, *(getattr(module, name) for _, module, name in _row_data(model.likelihood))]
+    shared = [*tensors, model.train_inputs, *held_by(model.likelihood)]
     vars(twin).update(deepcopy(state, {id(each): each for each in shared} | {id(model): twin}))
     return twin
 
@@ -171,19 +178,27 @@ def fantasy_model(model: Any, inputs: Any, targets: Any, kwargs: dict[str, Any])
             f"{tuple(given)}."
         )
     shape = torch.broadcast_shapes(shape, rows)
-    targets, twin = targets.expand(*shape, *width), _copy_without_data(model)
-    row_data = _new_row_data(model.likelihood, shape, inputs[0], kwargs)
+    targets, twin, of_forward = (
+        targets.expand(*shape, *width),
+        _copy_without_data(model),
+        _forward_keywords(model, kwargs),
+    )
+    noise = given_noise(model.likelihood, shape, inputs[0], kwargs.get("noise"))
+    row_data = new_row_data(model.likelihood, shape, inputs[0], kwargs)
     old_likelihood = twin.likelihood
     if len(shape) == 1 and model.train_targets.dim() == data.targets.dim():
-        n, held = len(model.train_targets), [getattr(module, name) for _, module, name in _row_data(twin.likelihood)]
+        n, held = len(model.train_targets), held_by(twin.likelihood)
         if held:
             joined = (_joined(old.expand(n), new, 0) for old, new in zip(held, row_data, strict=False))
-            twin.likelihood = _with_row_data(
+            twin.likelihood = with_row_data(
                 twin.likelihood, [_one_if_equal(*each) for each in zip(joined, held, strict=True)]
             )
-        if model._train_weights is not None or "weights" in kwargs:
-            old = row_data[-1].new_ones(n) if model._train_weights is None else model._train_weights
-            twin._train_weights = _joined(old, row_data[-1], 0)
+        weights = row_data[-1]
+        if noise.shape[-1] == 1 and not bool(noise.isnan().all()):  # Once it trains, these rows keep their ratio.
+            weights = weights * (members_of(model.likelihood)[0].noise / noise[:, 0]).detach()
+        if model._train_weights is not None or not bool((weights == 1).all()):
+            old = weights.new_ones(n) if model._train_weights is None else model._train_weights
+            twin._train_weights = _joined(old, weights, 0)
     parts = zip(model.train_inputs, inputs, data.kinds, strict=True)
     twin.train_inputs = tuple(_joined(old, new.to(old.device), kind.dim() - 1) for old, new, kind in parts)
     twin.train_targets = _joined(model.train_targets, targets.to(model.train_targets.device), len(width))
@@ -193,11 +208,11 @@ def fantasy_model(model: Any, inputs: Any, targets: Any, kwargs: dict[str, Any])
     )
     twin._vecchia_cache = Cache() if (size := block_size_of(model)) is None else BlockCache(size=size)
 
-    fantasy = Fantasy({name: getattr(engine.model, name) for name in _DATA}, None, inputs, targets, row_data)
+    fantasy = Fantasy({name: getattr(engine.model, name) for name in _DATA}, None, inputs, targets, row_data, noise)
     with torch.no_grad():
-        prior = engine.prior(*(x.flatten(0, len(rows) - 1) for x in inputs))
         if shape[-1]:
-            if not _row_data(model.likelihood):  # A user's likelihood may hold data for each training row.
+            prior = engine.prior(*(x.flatten(0, len(rows) - 1) for x in inputs), **of_forward)
+            if not row_data_of(model.likelihood):  # A user's likelihood may hold data for each training row.
                 for_new_rows(model.likelihood, prior.mean.double(), outputs_of(prior), (), {})
             fantasy.observations(model, outputs_of(prior))
     if earlier is not None:
@@ -205,17 +220,18 @@ def fantasy_model(model: Any, inputs: Any, targets: Any, kwargs: dict[str, Any])
         fantasy.inputs = tuple(_joined(old, new, kind.dim() - 1) for old, new, kind in parts)
         fantasy.targets = _joined(earlier.targets, targets, len(width))
         fantasy.row_data = [_joined(old, new, 0) for old, new in zip(earlier.row_data, row_data, strict=True)]
-    if size is not None or not 0 < fantasy.shape[-1] <= _MOST_ROWS:
-        if batch:
-            raise UnsupportedError(f"A batch of fantasies needs 1 to {_MOST_ROWS} new rows, and no block_size.")
+        fantasy.noise = noise = _joined(earlier.noise.expand(*earlier.shape, noise.shape[-1]), noise, 1)
+    if size is not None or fantasy.shape[-1] > _MOST_ROWS:
+        fantasy.require_single(f"add over {_MOST_ROWS} rows or work in blocks")
         return twin
-    if held := [getattr(module, name) for _, module, name in _row_data(engine.model.likelihood)]:
-        fantasy.likelihood = _with_row_data(old_likelihood, held)
-    predictor: Predictor = engine.predictor({})
+    if held := held_by(engine.model.likelihood):
+        fantasy.likelihood = with_row_data(old_likelihood, held)
+    predictor: Predictor = engine.predictor(of_forward)
     twin._choices, twin.diagnostics = engine.model._choices, engine.model.diagnostics
     fantasy.cache, twin._fantasy = engine.cache.copy(), fantasy
     own = fantasy.engine(torch.nn.Module.train(twin, False))
-    fantasy.cache.predictor = predictor._replace(snapshot=Snapshot(own.model, *own.watched({})), split=[], derived={})
+    snapshot = Snapshot(own.model, *own.watched(of_forward), written=fantasy.cache.written)
+    fantasy.cache.predictor = predictor._replace(snapshot=snapshot, split=[], derived={})
     return twin
 
 

@@ -19,7 +19,7 @@ from ..likelihoods.row_data import of_training_rows
 from ..numerics.inference.observations import check_likelihood
 from ..numerics.neighbors import Ordering, check_ordering
 from ..numerics.solvers import IterativeSolver, Solver
-from . import columns, intake, saving, unsigned
+from . import columns, intake, members, saving, unsigned
 from .coefficients import predicted
 from .composite import BlockCache, batch_prior, block_size_of, engine_of
 from .composite.wrapping import check_wrapper, warn_of_lost_hooks
@@ -52,6 +52,9 @@ class VecchiaGP(Model):
 
     For a mini-batch, call it in training mode as ``model(x_batch, train_rows=rows)``, with the batch's places in the
     training data. The objective then treats the batch as a data set of its own.
+
+    Inputs of (..., n, d) with targets of (..., n) are a batch of independent data sets, as in `ExactGP`. The objective
+    then has the batch's shape. Such a model takes no weights, blocks or mini-batches.
 
     Args:
         train_inputs: (n, d), (n,), or (n, ...) for images and the like, or a tuple of such. NumPy arrays and pandas
@@ -161,7 +164,10 @@ class VecchiaGP(Model):
         weights = self._train_weights if weights is None else weights
         new_weights = None if weights is None else intake.read_weights(weights, new_inputs[0], in_place)
         new_targets = self.train_targets if targets is None else targets
-        if new_targets is not None:
+        batch = None if chunk or weights is not None else intake.read_batch(new_inputs, new_targets, self.likelihood)
+        if batch is not None:
+            new_targets = batch
+        elif new_targets is not None:
             new_targets = intake.read_targets(new_targets, new_inputs[0], in_place)
             data = TrainingData(new_inputs, new_targets, None, kinds or new_inputs)
             intake.check_data(data, self.likelihood, self._choices.objective, chunk)
@@ -196,7 +202,8 @@ class VecchiaGP(Model):
     @entry_point
     def refresh_neighbors(self) -> None:
         """Order the points and search for neighbours again, in the kernel's present inputs and metric."""
-        engine_of(self).refresh()
+        for model in (own for _, own in members.members(self, shape)) if (shape := self._data_batch()) else [self]:
+            engine_of(model).refresh()
 
     @entry_point
     def components(self, *args: Any, **kwargs: Any) -> list[MultivariateNormal]:
@@ -219,9 +226,11 @@ class VecchiaGP(Model):
             inputs: (..., m, d), or a list of such if `forward` takes several.
             targets: (..., m), or (..., m, c). One more dimension in front gives a batch of fantasies.
             **kwargs: the new rows' ``weights``, and what the likelihood holds by row, such as ``noise`` or ``trials``.
+                A ``noise`` also takes the place of a learned one. Any other keywords go to `forward`.
         """
         if self.training or self.train_targets is None:
             raise RuntimeError("get_fantasy_model updates a posterior. Give the model data, and call model.eval().")
+        engine_of(self)  # It refuses a batch of data sets.
         parts = columns.aligned(as_parts(inputs), self._column_labels, "inputs")
         return fantasy_model(self, tuple(as_tensor(part, "inputs") for part in parts), targets, kwargs)
 
@@ -245,6 +254,10 @@ class VecchiaGP(Model):
 
     @entry_point
     def _vecchia_call(self, args: tuple[Any, ...], train_rows: Any, kwargs: dict[str, Any]) -> MultivariateNormal:
+        if train_rows is None and (shape := self._data_batch(kwargs)):
+            if self.training:
+                return members.prior_of_batch(self, args, kwargs)
+            return members.predictions(self, shape, args, lambda own, *inputs: own(*inputs, **kwargs))
         engine = engine_of(self)
         if self.train_inputs is None:
             if self.training:
@@ -267,8 +280,12 @@ class VecchiaGP(Model):
         latent = predicted(engine, inputs, kwargs)[0]
         return of_training_rows(latent) if engine.data.has_inputs(inputs) else latent
 
+    def _data_batch(self, kwargs: dict[str, Any] | None = None) -> torch.Size:
+        return members.batch_of(self, kwargs) if self._fantasy is None and not block_size_of(self) else torch.Size()
+
     def _clear_cache(self) -> None:
-        self._vecchia_cache.predictor = None
+        for cache in (self._vecchia_cache, *(self._vecchia_cache.members or {}).values()):
+            cache.predictor = None
 
     def _promote_inputs(self, convert: Callable[[Tensor], Tensor]) -> None:
         warn_of_lost_hooks()  # It may be set to raise, and the inputs cannot go back.

@@ -10,12 +10,25 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from .._digits import require_resolution
-from .._errors import UnsupportedError, renumbered, require_memory
-from .._inputs import as_inputs, as_rows, as_targets, as_tensor, as_weights, borrowed, floating_dtype
+from .._errors import renumbered, require_memory
+from .._inputs import (
+    as_inputs,
+    as_rows,
+    as_table,
+    as_targets,
+    as_tensor,
+    as_weights,
+    borrowed,
+    floating_dtype,
+    require_device,
+)
+from ..adapter.members import member_of
 from ..backends.pattern import require_tables
+from ..likelihoods.families import needs_several_outputs
 from ..numerics.inference import kind_for
 from ..numerics.inference.observations import check_targets
 from .engine.data import TrainingData
+from .members import indices, possible_batch
 
 _LEAST_CHUNK = 1024  # Rows
 
@@ -81,9 +94,33 @@ def check_data(data: TrainingData, likelihood: Likelihood, inference: str, chunk
                 with renumbered(rows):
                     check(check_targets(part.narrowed(likelihood), part.inputs, part.targets, "train_targets"))
     except ValueError as error:
-        if data.inputs[0].dim() < 3 or data.inputs[0].shape[:-1] != data.targets.shape:
+        if not possible_batch(data.inputs[0], data.targets):
             raise
-        raise UnsupportedError(
-            f"train_inputs has shape {tuple(data.inputs[0].shape)} and train_targets {tuple(data.targets.shape)}, but "
-            f"batched models are not supported. Build one model for each batch. Read as rows, they fail too: {error}"
+        raise ValueError(
+            f"train_inputs has shape {tuple(data.inputs[0].shape)} and train_targets {tuple(data.targets.shape)}. A "
+            f"batch of data sets takes no weights or block_size, and read as rows they fail: {error}"
         ) from error
+
+
+def read_batch(inputs: tuple[Tensor, ...], targets: Any, likelihood: Likelihood) -> Tensor | None:
+    """The targets of a batch of data sets, or None if the data are no such batch."""
+    if targets is None or inputs[0].dim() < 3:
+        return None
+    table = as_table(targets, "train_targets")
+    shape, is_ambiguous = possible_batch(inputs[0], table), table.dim() == 2
+    if not shape or (is_ambiguous and (table.shape[1] == 1 or needs_several_outputs(likelihood))):
+        return None
+    if isinstance(targets, Tensor):
+        require_device(table, "train_targets", inputs[0])
+    table = table.to(inputs[0].device)
+    table = table.squeeze(-1) if table.dim() == inputs[0].dim() else table
+    for index in indices(shape):
+        own = tuple(x[index] for x in inputs)
+        try:
+            data = TrainingData(own, read_targets(table[index], own[0], False), None, own)
+            check_data(data, member_of(likelihood, shape, index), "laplace", None)
+        except ValueError as error:
+            if is_ambiguous and bool(table.isnan().any()):  # They may be rows with missing targets.
+                return None
+            raise ValueError(f"In member {index} of the batch: {error}") from error
+    return table

@@ -15,8 +15,10 @@ from ..adapter.priors import log_priors
 from ..numerics.inference.observations import check_likelihood
 from .composite import engine_of
 from .engine import Engine, Measure, Total
+from .engine.data import TrainingData
 from .engine.noise_floor import lower_noise_floor
 from .gp import VecchiaGP
+from .members import objectives
 from .prediction.distribution import PredictiveCovarianceLinearOperator
 
 
@@ -42,7 +44,7 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
 
     @entry_point
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
-        """The objective, as a scalar.
+        """The objective, as a scalar, or in the shape of a batch of data sets.
 
         Args:
             function_dist: ``model(train_x)`` in training mode, or ``model(x_batch, train_rows=rows)``.
@@ -54,8 +56,17 @@ class Objective(gpytorch.mlls.MarginalLogLikelihood):
                 f"Unexpected arguments {sorted(kwargs)}. Give the training rows' trials or noise to the likelihood's "
                 "constructor, so that predictions know them too."
             )
+        if shape := self.model._data_batch():
+            self._lower_floor_of_batch(shape)
+            return objectives(self, shape, function_dist, target, *params)
         total = self.total(function_dist, target, *params)
         return (total.value / total.targets).to(total.dtype)
+
+    def _lower_floor_of_batch(self, shape: torch.Size, mean: Tensor | None = None) -> None:
+        """The members share the bound on their noise, so the one with the least variance sets it."""
+        assert self.model.train_targets is not None
+        by_row = self.model.train_targets.movedim(len(shape), 0)
+        lower_noise_floor(self.likelihood, TrainingData((), by_row, None, ()), mean)
 
     @entry_point
     def pyro_factor(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> None:

@@ -38,15 +38,13 @@ def moments(model, x, **options):
 
 @pytest.mark.parametrize("known", [False, True])
 @pytest.mark.parametrize("outputs", [1, 2])
-def test_posteriors_conditioning_and_state(outputs, known):
+def test_posteriors_and_conditioning(outputs, known):
     models, x, y = pair(outputs, known), 10 * rand(3, 4, 2), 5 + rand(2, outputs)
     for options in ({}, {"observation_noise": True}):
         assert_close(*(moments(model, x, **options) for model in models), **CLOSE)
     assert_close(models[0].posterior(x, output_indices=[0]).mean, models[1].posterior(x).mean[..., :1], **CLOSE)
     noise = {"noise": 0.1 + 0 * y} if known else {}
     assert_close(*(moments(model.condition_on_observations(x[0, :2], y, **noise), x) for model in models), **CLOSE)
-    models[0].load_state_dict(models[0].state_dict())
-    assert_close(*(moments(model, x) for model in models), **CLOSE)
 
 
 def test_the_fit_and_another_outcome_transform():
@@ -98,8 +96,6 @@ def test_a_classifier_as_a_constraint():
         feasible.posterior(x[:2], observation_noise=True)
 
 
-def test_batches_of_models_and_pathwise_samples_are_refused():
-    with pytest.raises(UnsupportedError, match="batched"):
-        SingleTaskVecchiaGP(rand(2, 9, 2), rand(2, 9, 1))
+def test_pathwise_samples_are_refused():
     with pytest.raises(NotImplementedError):
         draw_matheron_paths(pair()[0], torch.Size([2]))

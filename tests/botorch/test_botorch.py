@@ -42,7 +42,11 @@ def test_fit_gpytorch_mll_fits_and_operators_stay_sparse():
 @pytest.mark.skipif(find_spec("botorch") is None, reason="BoTorch is optional")
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "command", ["pytest -q -o filterwarnings= tests/botorch/features.py", "examples.benchmarks.optimisation --quick"]
+    "command",
+    [
+        *(f"pytest -q -o filterwarnings= tests/botorch/{name}.py" for name in ("features", "contracts")),
+        "examples.benchmarks.optimisation --quick",
+    ],
 )
 def test_the_single_task_model_and_its_benchmark(command):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST")}

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia._errors import UnsupportedError
-from gpytorch_vecchia.numerics.inference import loop
+from gpytorch_vecchia.model.prediction import Posterior
 from tests.models import LIKELIHOODS, evaluate, field, make_model, matern, moments, rand
 from tests.numerics.inference.test_components import build
 from tests.structured import rows
@@ -34,7 +34,7 @@ def test_it_matches_a_new_posterior_without_finding_one(family, inference, monke
     x, y = torch.cat([new, new + 0.02, rand(20, 2)]), LIKELIHOODS[family](5).double()(field(new) + 2).sample()
     before = moments(model, x)
     with monkeypatch.context() as patch:
-        patch.setattr(loop, "find_mode", None)
+        patch.setattr(Posterior, "__init__", None)
         fantasy = model.get_fantasy_model(new, y)
         found = moments(fantasy, x)
         assert_close(moments(fantasy, x[7:8]), found[:, 7:8], rtol=1e-3, atol=1e-4)

@@ -6,22 +6,27 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from statistics import fmean
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._entry import entry_point
-from ..._errors import require_count
+from ..._errors import UnsupportedError, require_count
 from ..._progress import progress_bar
 from ..._warnings import warn_numerical
 from ...adapter.vectors import assign, flatten
+from ...model.engine import Engine
+from ...model.engine.choices import Choices
 from ...model.objective import Objective
 from ...numerics.inference import Evidence
 from . import review
 from .checkpoint import Checkpoint
 from .defaults import Keep, kept_parameters
 from .descent import Descent
+from .members import JointProblem, fitted_members, shares_parameters
+from .modes import start_training
 from .problem import Problem, steady_training, together
 from .review import Finding
 from .scales import ScaleTrials, Scan
@@ -72,6 +77,8 @@ def fit(
     What the model leaves to ``"auto"`` is checked at the end, and now and then in a long fit. If Laplace's method gives
     way to another kind of inference, the fit begins again under that. With more neighbours, it goes on.
 
+    The members of a batch of data sets are fitted one by one, or together if they share a parameter.
+
     A layer in evaluation mode within a model in training mode, such as a frozen `BatchNorm1d`, stays so. If the whole
     model is in evaluation mode, all layers train but those that were frozen in its last fit. Kernels and likelihoods
     always train.
@@ -85,9 +92,56 @@ def fit(
         keep: parameters that start where they are even if they look like defaults, as a raw value of zero does: True
             for all, or any of the model's parameters, modules and their names. They are still fitted.
     """
-    result, findings, _ = fit_in_silence(mll, max_iterations, progress, checkpoint, keep)
+    if isinstance(mll, Objective) and (shape := mll.model._data_batch()):
+        if checkpoint is not None:
+            raise UnsupportedError("A batch of data sets takes no checkpoint. Fit its members as models of their own.")
+        require_count(max_iterations, "max_iterations", least=0)
+        result, findings = _fit_batch(mll, shape, max_iterations, progress, kept_parameters(mll, keep))
+    else:
+        result, findings, _ = fit_in_silence(mll, max_iterations, progress, checkpoint, keep)
     announce(result, findings)
     return result
+
+
+def _fit_batch(
+    mll: Objective, shape: torch.Size, max_iterations: int, progress: bool, kept: set[Tensor]
+) -> tuple[FitResult, list[Finding]]:
+    """The loss is the members' mean. They share one kind of inference, so the fit goes on if that has changed."""
+    start_training(mll)
+    mll._lower_floor_of_batch(shape, torch.zeros(()))
+    if shares_parameters(mll, shape):
+        return _fit_jointly(JointProblem(mll, shape, kept), max_iterations)
+    choices: list[Choices] = []
+    while not choices or choices[0] != choices[-1]:
+        results, findings, choices = [], [], []
+        for index, own, names in progress_bar(progress, iterable=fitted_members(mll, shape, kept), total=shape.numel()):
+            result, found, _ = fit_in_silence(own, max_iterations, False, None, names)
+            choices.append(own.model._choices)
+            findings += [each._replace(message=f"In member {index}: {each.message}") for each in found]
+            results.append(result)
+    steps = range(max(len(each.history) for each in results))
+    history = [fmean(each.history[min(k, each.iterations)] for each in results) for k in steps]
+    converged, evaluations = all(each.converged for each in results), sum(each.evaluations for each in results)
+    return FitResult(converged, len(history) - 1, evaluations, history[-1], history), findings
+
+
+def _fit_jointly(problem: JointProblem, max_iterations: int) -> tuple[FitResult, list[Finding]]:
+    with torch.enable_grad():
+        (descent := Descent(problem)).begin()
+        losses = [descent.point.loss]
+        try:
+            while len(losses) <= max_iterations:
+                if not descent.advance():
+                    problem.move_to(descent.coordinates, descent.point)
+                    if not problem.engine.any_of(Engine.reconsider):
+                        break
+                    descent.go_on()
+                losses.append(descent.point.loss)
+        finally:
+            problem.move_to(descent.coordinates, descent.point)
+    history = [loss / problem.count for loss in losses]
+    findings = [] if descent.converged else [Finding("Raise max_iterations, or call fit again.", is_failure=True)]
+    return FitResult(descent.converged, len(history) - 1, problem.evaluations, history[-1], history), findings
 
 
 def announce(result: FitResult, findings: list[Finding]) -> None:

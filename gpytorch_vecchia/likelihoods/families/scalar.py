@@ -112,7 +112,7 @@ class ScalarFamily(Family):
         if given.batch_shape != y.shape or given.event_shape:
             raise UnsupportedError(
                 f"The likelihood gives batch shape {tuple(given.batch_shape)} for {len(y)} latent values. Batched "
-                "likelihoods are not supported, and for a multi-output one the model's `forward` must return a "
+                "likelihoods need a batch of data sets, and for a multi-output one the model's `forward` must return a "
                 "MultitaskMultivariateNormal."
             )
         return given

@@ -45,7 +45,7 @@ def _maps_vectors(member: Family, f: Tensor) -> bool:
 
 def _multitask(likelihood: stock.MultitaskGaussianLikelihood, outputs: int) -> Family:
     if any(p.dim() > 1 + name.endswith("factor") for name, p in likelihood.named_parameters(recurse=False)):
-        raise UnsupportedError("Batched likelihoods are not supported. Leave out the likelihood's batch_shape.")
+        raise UnsupportedError("Batched likelihoods need a batch of data sets. Leave out the likelihood's batch_shape.")
     return (CorrelatedNoise if likelihood.has_task_noise and likelihood.rank else IndependentNoise)(likelihood, outputs)
 
 

@@ -29,7 +29,6 @@ from ..engine.engine import Combine, PosteriorWork
 from ..engine.evaluation import NOT_TRAINING_INPUTS, AddedLoss, Measure, Total
 from ..engine.neighborhood import WORTH_A_SEARCH, distortion, sketch
 from ..engine.predicting import Predicting, UncertainMean
-from ..engine.snapshot import Snapshot
 from ..prediction import Sources
 from .agreement import require_agreement
 from .cache import BlockCache
@@ -374,7 +373,7 @@ class BlockEngine(Engine):
             review(fixed, division)
             self._choose(division, kwargs, not self.cache.keeps_choices)
             fixed.engine.model._choices, pinned = model._choices, self._pinned(kwargs)
-            self.cache.predictor = Regions(fixed, division, Snapshot(model, *self.watched(kwargs)), pinned)
+            self.cache.predictor = Regions(fixed, division, self.snapshot(kwargs), pinned)
             return self.cache.predictor
 
     def start_from(self, other: Predicting, tolerance: float = 0.0) -> None:

@@ -10,6 +10,7 @@ from ...numerics.inference import Sites, Start
 from ...numerics.latent import Design, Layout, Pinned, Signature
 from ...numerics.neighbors import Locations
 from .neighborhood import Searched
+from .snapshot import Key
 
 Graphs = dict[Signature | None, Searched]
 
@@ -44,6 +45,9 @@ class Cache:
         tolerance: as in `Start`, for evaluations.
         predictor: the posterior, in the form that the engine keeps it in.
         analysis: what `Engine.of_parameters` keeps, with the snapshot that it holds for.
+        written: as for `Snapshot`.
+        members: the caches of a batch of data sets. It is empty for one data set, and None until that is known.
+        output_dims: for such a batch, as for `member_of`.
         pinned: for a part of a model in blocks, the dense part that all share.
         nearby: if set, the predictor starts here, and keeps the solvers' choices that `layout` has.
         widths: if set, the numbers of a test point's neighbours, which then need no judging.
@@ -64,6 +68,9 @@ class Cache:
     nearby: WarmStart | None = None
     widths: dict[Signature, int] | None = None
     analysis: Any = None
+    written: frozenset[Key] = frozenset()
+    members: dict[tuple[int, ...], "Cache"] | None = None
+    output_dims: int = 0
     pinned: Pinned | None = None
     lock: Any = field(default_factory=threading.RLock)
 
@@ -80,7 +87,7 @@ class Cache:
 
     def forget_posterior(self) -> None:
         """Drop all that depends on the targets or on the dtype, and keep the neighbours."""
-        self.warm_start = self.predictor = self.nearby = self.widths = self.analysis = None
+        self.warm_start = self.predictor = self.nearby = self.widths = self.analysis = self.members = None
 
     def copy(self) -> Self:
         """With the same neighbours and no posterior. Work on a copy is not training, so its neighbours are held."""

@@ -44,8 +44,8 @@ def checked_prior(model: Model, inputs: tuple[Tensor, ...], kwargs: dict[str, An
     multitask = isinstance(prior, MultitaskMultivariateNormal)
     if prior.mean.shape[: -1 if multitask else None] != inputs[0].shape[:1]:
         raise UnsupportedError(
-            f"forward must give one mean for each of {len(inputs[0])} rows, not {tuple(prior.mean.shape)}. Batched "
-            "models are not supported. For several outputs, return a MultitaskMultivariateNormal, as "
+            f"forward must give one mean for each of {len(inputs[0])} rows, not {tuple(prior.mean.shape)}. The "
+            "training data have no batch. For several outputs, return a MultitaskMultivariateNormal, as "
             "`MultitaskMultivariateNormal.from_batch_mvn` makes from a batch."
         )
     by_output = isinstance(prior.lazy_covariance_matrix, BlockDiagLinearOperator)

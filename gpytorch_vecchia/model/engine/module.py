@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import gpytorch
+import torch
 from torch import Tensor, nn
 
 from ...adapter.copies import shadow
@@ -75,6 +76,13 @@ class Model(gpytorch.models.GP):
     def _declared_mean(self) -> DeclaredMean | None:
         """Without one, the mean is found by running `forward`."""
         return None
+
+    def _data_batch(self) -> torch.Size:
+        """The shape of a batch of data sets."""
+        return torch.Size()
+
+    def _become_member(self) -> None:
+        """This is a copy that stands for one member of such a batch."""
 
     def _holding_levels(self) -> Iterator[None]:
         """Rounds of maximum likelihood, in each of which any `FlatKernel`'s effects are held at their best values."""

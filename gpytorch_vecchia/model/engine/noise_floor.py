@@ -6,6 +6,7 @@ import torch
 from gpytorch.constraints import GreaterThan
 from torch import Tensor, nn
 
+from ...adapter.copies import original
 from .data import TrainingData
 
 NOISES = "raw_noise", "raw_task_noises"  # The parameters that a likelihood's `noise_constraint` bounds
@@ -15,12 +16,15 @@ _ROWS = 4096
 
 
 def _under_stock_floor(likelihood: nn.Module) -> Iterator[tuple[Tensor, GreaterThan]]:
+    """A copy shares the noise but not the bound, so only the user's own likelihood counts."""
     for module in likelihood.modules():
         for name in NOISES:
             raw, floor = getattr(module, name, None), getattr(module, f"{name}_constraint", None)
             if not (isinstance(floor, GreaterThan) and raw is not None and raw.requires_grad):
                 continue
-            if all(abs(bound / _STOCK - 1) < 1e-6 for bound in floor.lower_bound.flatten().tolist()):
+            if original(floor) is floor and all(
+                abs(bound / _STOCK - 1) < 1e-6 for bound in floor.lower_bound.flatten().tolist()
+            ):
                 yield raw, floor
 
 

@@ -1,6 +1,7 @@
 """From the posterior of one set of rows to test points."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from operator import is_
@@ -116,7 +117,7 @@ class Predicting(Evaluator):
             return build()
         with cache.lock:
             if cache.analysis is None or not cache.analysis[0].matches(owner, *self.watched({})):
-                cache.analysis = Snapshot(owner, *self.watched({}), in_any_mode=True), {}
+                cache.analysis = Snapshot(owner, *self.watched({}), in_any_mode=True, written=cache.written), {}
             if key not in (known := cache.analysis[1]):
                 known[key] = build()
             return known[key]
@@ -124,6 +125,15 @@ class Predicting(Evaluator):
     def _posteriors(self) -> Any:
         """What the cache keeps as its `predictor`, brought up to date."""
         return self.predictor({})
+
+    def snapshot(self, kwargs: dict[str, Any]) -> Snapshot:
+        """Two more calls of `forward` show what that changes by itself. The first may only set something up."""
+        with suppress(RuntimeError, ValueError, IndexError), torch.no_grad():  # It may need all the training rows.
+            self.prior(*self.data.inputs_at(torch.zeros(3, dtype=torch.long, device="cpu")), **kwargs)
+            before = Snapshot(self.model)
+            self.prior(*self.data.inputs_at(torch.full((2,), self.data.size - 1, device="cpu")), **kwargs)
+            self.cache.written = frozenset(before.changes(self.model))
+        return Snapshot(self.model, *self.watched(kwargs), written=self.cache.written)
 
     def is_outdated(self, snapshot: Snapshot | None, kwargs: dict[str, Any]) -> bool:
         return snapshot is not None and not snapshot.matches(self.model, *self.watched(kwargs))
@@ -214,5 +224,5 @@ class Predicting(Evaluator):
             trial = Trial(data, geometries, posterior.precision, posterior.mode, posterior.sites)
             if self.adopt(self.judged([trial])):
                 return self._new_predictor(kwargs, split)
-        snapshot = Snapshot(model, *self.watched(kwargs)) if self._part is None else None
+        snapshot = self.snapshot(kwargs) if self._part is None else None
         return Predictor(snapshot, posterior, geometries, structure, [], outputs_of(prior), {})

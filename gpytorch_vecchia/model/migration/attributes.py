@@ -20,3 +20,8 @@ def table_model_state(state: State) -> State:
     defaults["offset_columns"] = [-1] * state.get("has_offset", 0)
     defaults["_names"] = [f"column {j}" for j in range(state["train_inputs"][0].shape[1])]
     return defaults | {name: value for name, value in state.items() if name != "has_offset"}
+
+
+def fantasy_state(state: State) -> State:
+    """Earlier fantasies had no noise in place of a learned one."""
+    return {"noise": state["row_data"][-1][..., None] * float("nan")} | state

@@ -10,17 +10,16 @@ from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
 from ..._entry import entry_points
-from ..._warnings import warn_numerical
+from ...likelihoods.predictive.points import square_root
 from ...likelihoods.semidefinite import positive_part
-from ...numerics.inference import Inference, Observations, Sites
-from ...numerics.inference.mode import step_length
+from ...numerics.inference import Inference, LatentObservations, Observations, Sites, Start, settle_sites
 from ...numerics.inference.response import Offset, responding
-from ...numerics.inference.sites import diagonal_of
+from ...numerics.latent.given import GivenDesign
 from ...numerics.operators.base import require_dense
+from ...numerics.solvers import IterativeSolver
 from .distribution import PredictiveCovarianceLinearOperator
 from .noisy import SampledLinearOperator
 
-_MOST_STEPS = 200
 _MOST_EXACT = 256  # Points whose variance is found by solves, because the new rows explain most of it
 _MOSTLY = 0.8
 
@@ -45,55 +44,28 @@ def _update(sites: Sites, mean: Tensor, covariance: Tensor) -> Update:
     return Update(solved[:, :, :1], (solved[:, :, 1:] + solved[:, :, 1:].mT) / 2)
 
 
-def _at_mode(rows: Observations, mean: Tensor, covariance: Tensor, shape: tuple[int, ...]) -> Sites:
-    def latent(pull: Tensor) -> Tensor:
-        return (mean + (covariance @ pull)[:, :, 0]).view(shape)
-
-    def tangent(f: Tensor) -> Sites:
-        return Sites(f, *rows.derivatives(f)[::2])
-
-    def objective(pull: Tensor) -> float:
-        return rows.trial_log_prob(latent(pull)) - float((pull * (covariance @ pull)).sum()) / 2
-
-    if rows.is_gaussian:
-        return tangent(mean.view(shape))
-    with torch.no_grad():
-        pull = torch.zeros_like(mean)[:, :, None]
-        for _ in range(_MOST_STEPS):
-            step = _update(sites := tangent(latent(pull)), mean, covariance).pull - pull
-            slope = float(((sites.score.view_as(pull) - pull) * (covariance @ step)).sum())
-            if slope < 1e-14:
-                break
-            pull += step * step_length(lambda t, at=pull, by=step: objective(at + t * by), objective(pull), slope)[0]  # type: ignore[misc]
-    return tangent(latent(_update(sites, mean, covariance).pull))  # This last step carries the mode's derivative.
-
-
 @torch.no_grad()
 def _settled(
-    kind: Inference, rows: Observations, sites: Sites, mean: Tensor, covariance: Tensor, tolerance: float = 3e-4
+    kind: Inference, rows: Observations, mean: Tensor, covariance: Tensor, start: Sites | None = None
 ) -> Sites:
-    c, damping = rows.outputs or 1, 0.5
-    for _ in range(_MOST_STEPS):
-        pull, gain = _update(sites, mean, covariance)
-        sites = sites.centred((mean + (covariance @ pull)[:, :, 0]).view_as(sites.centre))
-        joint = (covariance - covariance @ gain @ covariance).view(len(mean), -1, c, mean.shape[1] // c, c)
-        own = joint.diagonal(0, 1, 3).movedim(-1, 1).reshape(sites.weights.shape)
-        if rows.family.factorises:
-            variances = diagonal_of(own).clamp_min(1e-12)
-            sites = sites._replace(cavity=variances / (1 - variances * sites.own_weights).clamp_min(1e-9))
-        else:
-            sites = sites._replace(covariances=own)
-        sites, mismatch = kind.update(rows, sites, damping)
-        if bool(mismatch.max() < tolerance**2):
-            break
-    if not bool(mismatch.max() < 1e-3):
-        warn_numerical("The sites of the new rows did not settle. Add them with set_train_data instead.")
-    return sites
+    """By the loop that the training rows go through, with the members as independent parts of one dense model."""
+    root = torch.block_diag(*square_root(covariance))
+    design = GivenDesign(root.view(len(rows.targets), -1, len(root)))
+    data = LatentObservations(rows, _by_row(rows, mean.detach()), design)
+    return settle_sites(kind, design.precision()[0], data, IterativeSolver(), 0, Start(0 * root[0], start))[1]
+
+
+def _by_row(rows: Observations, values: Tensor) -> Tensor:
+    return values.view(-1) if rows.outputs is None else values.view(-1, rows.outputs)
+
+
+def _tangent(rows: Observations, f: Tensor) -> Sites:
+    return Sites(f := _by_row(rows, f), *rows.derivatives(f)[::2])
 
 
 def _offset_evidence(rows: Observations, sites: Sites, mean: Tensor, covariance: Tensor, kind: Offset) -> Tensor:
     """What `responding` asks for."""
-    sites = _settled(kind, rows, sites, mean, covariance, kind.tolerances[0])
+    sites = _settled(kind, rows, mean, covariance, sites)
     with torch.no_grad():
         pull, gain = _update(sites, mean, covariance)
     return kind.log_ratio(rows, sites) + (pull[:, :, 0] * mean).sum() + ((pull * pull.mT - gain) * covariance).sum() / 2
@@ -102,28 +74,27 @@ def _offset_evidence(rows: Observations, sites: Sites, mean: Tensor, covariance:
 def update_from(
     kind: Inference, rows: Observations, mean: Tensor, covariance: Tensor, targets: Tensor, is_tracked: bool
 ) -> Update:
-    """For new rows whose latent values have this (..., size) `mean` and `covariance` under the posterior so far.
+    """For new rows whose latent values have this (members, size) `mean` and `covariance` under the posterior so far.
 
     Args:
         is_tracked: whether any gradient that is wanted passes through those two, or through the likelihood.
     """
-    batch, size = mean.shape[:-1], mean.shape[-1]
-    mean = mean.reshape(-1, size).contiguous()
-    covariance = covariance.expand(*batch, size, size).reshape(-1, size, size)
-    sites = _at_mode(rows, mean, covariance, (-1,) if rows.outputs is None else (-1, rows.outputs))
-    if kind.uses_variances and not rows.is_gaussian:
-        sites = _settled(kind, rows, sites.detach(), mean, covariance)
-        if is_tracked:
-            own = [each.detach().requires_grad_() for each in (mean, covariance)]
-            trainable = [each for each in rows.family.likelihood.parameters() if each.requires_grad]
-            evidence = partial(_offset_evidence, rows, sites, own[0], own[1])
-            sites = responding(kind, sites, evidence, [mean, covariance, *trainable], [*own, *trainable])
-    elif targets.requires_grad and rows.is_gaussian:  # The score is W (y − f).
-        direct = rows.family.on_latent_scale(targets.double().reshape(sites.centre.shape))
-        assert direct is not None
-        sites = sites._replace(score=sites.centred(sites.centre - (direct - direct.detach()).nan_to_num(0)).score)
-    pull, gain = _update(sites, mean, covariance)
-    return Update(pull.view(*batch, size, 1), gain.view(*batch, size, size))
+    if rows.is_gaussian:
+        sites = _tangent(rows, mean)
+        if targets.requires_grad:  # The score is W (y − f).
+            direct = rows.family.on_latent_scale(targets.double().reshape(sites.centre.shape))
+            assert direct is not None
+            sites = sites._replace(score=sites.centred(sites.centre - (direct - direct.detach()).nan_to_num(0)).score)
+        return _update(sites, mean, covariance)
+    sites = _settled(kind, rows, mean, covariance)
+    if not kind.uses_variances:  # One more step of Newton's method carries the mode's derivative.
+        sites = _tangent(rows, mean + (covariance @ _update(sites, mean, covariance).pull)[:, :, 0])
+    elif is_tracked:
+        own = [each.detach().requires_grad_() for each in (mean, covariance)]
+        trainable = [each for each in rows.family.likelihood.parameters() if each.requires_grad]
+        evidence = partial(_offset_evidence, rows, sites, own[0], own[1])
+        sites = responding(kind, sites, evidence, [mean, covariance, *trainable], [*own, *trainable])
+    return _update(sites, mean, covariance)
 
 
 @entry_points
@@ -142,7 +113,16 @@ class ConditionedLinearOperator(SampledLinearOperator):
         return self
 
     def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
-        return DenseLinearOperator(self.to_dense().expand(*batch_shape, -1, -1))
+        return self._with_gain(self._gain.expand(*batch_shape, -1, -1))
+
+    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
+        return self._with_gain(self._gain.unsqueeze(dim))
+
+    def _permute_batch(self, *dims: int) -> LinearOperator:
+        return self._with_gain(self._gain.permute(*dims, -2, -1))
+
+    def _with_gain(self, gain: Tensor) -> LinearOperator:
+        return ConditionedLinearOperator(*self._args[:2], gain, self._outputs)
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         return DenseLinearOperator(self.to_dense()[(*batch_indices, ...)][..., row_index, :][..., col_index])

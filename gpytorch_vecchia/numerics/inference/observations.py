@@ -184,7 +184,7 @@ class Observations:
     def is_gaussian(self) -> bool:
         """Whether the log likelihood is quadratic in f, as under normal noise of the targets or of their logarithms."""
         kinds = stock.GaussianLikelihood, stock.MultitaskGaussianLikelihood, LogNormalLikelihood
-        return behaves_as(self.family.likelihood, *kinds)
+        return all(behaves_as(each.likelihood, *kinds) for each in self.family.columns or [self.family])
 
     def on_latent_scale(self) -> Tensor | None:
         """The targets as noisy values of f, with NaN where they are missing or are not such. None if none is."""

@@ -96,7 +96,8 @@ class _Approximation(WeightedOperator):
         return self._new_system().approximation.matmul(x)
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        return self.frame.outward(self._system().probes(num_samples, self._seed)).T
+        draws = self._system().probes(num_samples * self.batch_shape.numel(), self._seed)
+        return self.frame.outward(draws).T.reshape(num_samples, *self.shape[:-1])
 
 
 class HookedOperator(WeightedOperator):
@@ -122,23 +123,31 @@ class HookedOperator(WeightedOperator):
 
     def _probe_vectors_and_norms(self) -> tuple[Tensor, Tensor]:
         probes = self.frame.outward(self._hooked(self._system()).probes(self._accuracy.probes, self._seed))
-        norms = probes.norm(dim=0, keepdim=True)
+        probes = probes.expand(*self.batch_shape, -1, -1)
+        norms = probes.norm(dim=-2, keepdim=True)
         return probes / norms, norms
 
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
+        if rhs.dim() == 1:
+            return self._solve(rhs[:, None], preconditioner)[..., 0]
         system, frame, results = self._hooked(self._system()), self.frame, []
+        batch = torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
 
         def precondition(x: Tensor) -> Tensor:
             if preconditioner is None:
                 return system.approximation.solve(x)
-            return frame.inward(preconditioner(frame.outward(x)))
+            by_member = frame.outward(x).unflatten(1, (*batch, -1)).movedim(0, -2)
+            return frame.inward(preconditioner(by_member).movedim(-2, 0).flatten(1))
 
         def solve(x: Tensor) -> Tensor:
             results.append(conjugate_gradients(self._product, precondition, x, *self._accuracy.solve_limits))
             return checked(results[-1], system)
 
-        solution = frame.apply(solve, rhs)
-        return (solution, results[0].tridiagonals()[:num_tridiag].to(self.dtype)) if num_tridiag else solution
+        solution = frame.apply(solve, rhs.expand(*batch, -1, -1))
+        if not num_tridiag:
+            return solution
+        matrices = results[0].tridiagonals().unflatten(0, (*batch, -1)).movedim(-3, 0)
+        return solution, matrices[:num_tridiag].to(self.dtype)
 
 
 class CovarianceForm(HookedOperator):
