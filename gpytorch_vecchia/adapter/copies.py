@@ -167,10 +167,11 @@ def original(module: _Module) -> _Module:
     return vars(module).get(_LIVE, module)
 
 
-def independent(twin: _Module) -> _Module:
-    """A shadow, made a user's module in its own right."""
+def independent(twin: _Module, *skipped: type) -> _Module:
+    """A shadow, made a user's module in its own right, but for its modules of the `skipped` classes."""
     for module in twin.modules():
-        vars(module).pop(_LIVE, None)
+        if not isinstance(module, skipped):
+            vars(module).pop(_LIVE, None)
     return twin
 
 

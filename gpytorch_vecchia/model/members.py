@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator.operators import BlockLinearOperator, CatLinearOperator
+from linear_operator.operators import BlockLinearOperator
 from torch import Tensor, nn
 
 from .._errors import UnsupportedError
@@ -14,7 +14,7 @@ from .._inputs import as_inputs_like
 from ..adapter.members import member_of
 from .engine import Cache, Model, working_copy
 from .engine.forward import run_forward
-from .prediction.noisy import SampledLinearOperator
+from .prediction.stacked import StackedLinearOperator
 
 _Module = TypeVar("_Module", bound=nn.Module)
 Index = tuple[int, ...]
@@ -69,7 +69,7 @@ def _require_alike(model: Model, shape: torch.Size, index: Index, kwargs: dict[s
         ) from error
 
 
-def _model_in(module: nn.Module) -> Model:
+def _model_in(module: Any) -> Model:
     return module if isinstance(module, Model) else module.model
 
 
@@ -111,18 +111,6 @@ def objectives(mll: Any, shape: torch.Size, prior: MultivariateNormal, targets: 
     return torch.stack(list(each)).view(shape)
 
 
-class _Stacked(SampledLinearOperator, CatLinearOperator):
-    """Covariances along a dimension of the batch, each with its own sampler."""
-
-    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        if self.cat_dim > -3:
-            return super().zero_mean_mvn_samples(num_samples)
-        return torch.cat([each.zero_mean_mvn_samples(num_samples) for each in self.linear_ops], self.cat_dim + 1)
-
-    def _choose_root_method(self) -> str:
-        return "cholesky"
-
-
 def predictions(
     model: Model, shape: torch.Size, values: tuple[Any, ...], call: Callable[..., MultivariateNormal]
 ) -> MultivariateNormal:
@@ -134,9 +122,7 @@ def predictions(
         raise ValueError(f"The input x has the batch {tuple(inputs[0].shape[:-2])}, and the model {tuple(shape)}.")
     inputs = tuple(x.expand(*batch, *x.shape[-kind.dim() :]) for x, kind in zip(inputs, kinds, strict=True))
     lead = len(batch) - len(shape)
-    latents = [call(own, *(x[(*[slice(None)] * lead, *k)] for x in inputs)) for k, own in members(model, shape)]
-    parts = [each.lazy_covariance_matrix for each in latents]
-    for size in reversed(shape):
-        runs = ([each.unsqueeze(lead) for each in parts[k : k + size]] for k in range(0, len(parts), size))
-        parts = [_Stacked(*run, dim=lead, output_device=run[0].device) if size > 1 else run[0] for run in runs]
-    return type(latents[0])(torch.stack([each.mean for each in latents], lead).unflatten(lead, shape), parts[0])
+    whole: tuple[Any, ...] = (slice(None),) * lead
+    latents = [call(own, *(x[whole + k] for x in inputs)) for k, own in members(model, shape)]
+    covariance = StackedLinearOperator(*(each.lazy_covariance_matrix for each in latents), shape=tuple(shape))
+    return type(latents[0])(torch.stack([each.mean for each in latents], lead).unflatten(lead, shape), covariance)

@@ -12,6 +12,7 @@ from botorch.generation import MaxPosteriorSampling
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log, Normalize, Standardize
 from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
@@ -31,6 +32,7 @@ class Case(NamedTuple):
     listed: bool = False  # Whether each output has its own model
     data_batch: tuple = ()
     test_batch: tuple = ()
+    rows: int = 20
 
 
 def drawn(seed, **fixed):
@@ -42,7 +44,7 @@ def drawn(seed, **fixed):
 
 
 def models_of(case):
-    x = rand(*case.data_batch, 20, 2)
+    x = rand(*case.data_batch, case.rows, 2)
     y = 3 + torch.stack([((3 + k) * x[..., 0]).sin() + k * x[..., 1] for k in range(case.outputs)], -1)
     y, noise = y + 0.1 * torch.randn_like(y), 0.01 + 0.02 * torch.rand_like(y) if case.known else None
     scales = 0.2 + 0.3 * rand(*case.data_batch, case.outputs, 1, 2)
@@ -66,6 +68,12 @@ def models_of(case):
     return [whole(kind) for kind in (SingleTaskVecchiaGP, SingleTaskGP)]
 
 
+def with_known_noise(exact):
+    """Given a noise in place of its learned one, the exact model heeds it in the variance but not in the mean."""
+    for model in getattr(exact, "models", [exact]):
+        model.likelihood = FixedNoiseGaussianLikelihood(model.likelihood.noise.detach().expand_as(model.train_targets))
+
+
 def moments(model, x, **options):
     posterior = model.posterior(x, **options)
     return posterior.mean, posterior.variance
@@ -77,7 +85,7 @@ def sampler(count=3):
 
 @pytest.mark.parametrize("seed", range(24))
 def test_posteriors_of_any_batch_and_after_loading(seed):
-    case = drawn(seed, data_batch=[(), (2,), (3, 1)][seed % 3])
+    case = drawn(seed, data_batch=[(), (2,), (3, 2)][seed % 3])
     case = case._replace(outcome="log", listed=False) if seed % 4 == 0 and not case.known else case
     models, x = models_of(case), rand(*case.test_batch, *case.data_batch, 4, 2)
     for options in ({}, {"observation_noise": True}, {"observation_noise": 0.1 + rand(4, case.outputs)}):
@@ -98,13 +106,15 @@ def test_fantasies_of_fantasies(seed):
     case = drawn(seed)
     models, new, x = models_of(case), rand(2, *case.test_batch, 2, 2), rand(*case.test_batch, 4, 2)
     noise = {"observation_noise": 0.2 + rand(2, case.outputs)} if seed % 2 else {}
+    if noise:
+        with_known_noise(models[1])
     for model in models:
         model.posterior(x)
     first = [model.fantasize(new[0], sampler(), **noise) for model in models]
     second = [model.fantasize(new[1].expand(3, *new.shape[1:]), sampler(2), **noise) for model in first]
     # Several outputs take their random numbers in another order, which moves the fantasies' means.
     kept = slice(None) if case.outputs == 1 or case.listed else 1
-    for each in (first, second) if case.known or not noise else (first,):  # The exact model forgets the first noise.
+    for each in (first, second):
         assert_close(*(moments(model, x)[kept] for model in each), **CLOSE)
 
 
@@ -113,6 +123,8 @@ def test_conditioning_and_subsets(seed):
     case = drawn(seed, **{"normalised": False} if drawn(seed).listed else {})  # A list conditions on raw inputs.
     models, x, new, y = models_of(case), rand(*case.test_batch, 4, 2), rand(3, 2), 3 + rand(3, case.outputs)
     noise = {"noise": 0.1 + rand(3, case.outputs)} if case.known or seed % 2 else {}
+    if noise:
+        with_known_noise(models[1])
     for model in models:
         model.posterior(x)
     inputs = [new] * case.outputs if case.listed else new
@@ -159,7 +171,8 @@ def test_decoupled_evaluations(known):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_usual_fitting_line(seed):
-    case = drawn(seed, listed=False, outcome="standardised", data_batch=[(), (2,)][seed % 2])
+    """With 20 rows, the objective has several maxima."""
+    case = drawn(seed, listed=False, outcome="standardised", data_batch=[(), (2,)][seed % 2], rows=80)
     models, x = models_of(case), rand(5, 2)
     for model in models:
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))

@@ -40,7 +40,7 @@ def test_targets_outside_the_support(likelihood, good, bad, fix):
         ({"x": rand(0, 2), "y": rand(0)}, "at least one row"),
         ({"x": pd.DataFrame({"a": ["north"] * 10})}, "numbers only"),
         ({"y": torch.ones(10, dtype=torch.long, device="meta")}, "on device meta"),
-        ({"x": rand(2, 10, 2)}, "batched"),
+        ({"x": rand(2, 10, 2)}, "A batch of data sets needs targets with that batch"),
         ({"y": rand(10, 3), "likelihood": stock.MultitaskGaussianLikelihood(2)}, "2"),
         ({"likelihood": stock.SoftmaxLikelihood(2, 3)}, "row 0"),
         ({"likelihood": stock.GaussianLikelihood(batch_shape=torch.Size([2]))}, "Batched"),

@@ -83,7 +83,7 @@ def test_a_fit_is_that_of_each_member_and_is_saved(family):
     loaded.load_state_dict(model.state_dict())
     for twin in (loaded, pickle.loads(pickle.dumps(model))):
         assert_close(moments(twin, new), found)
-    assert model.likelihood(model(new)).mean.shape == (2, 6)
+    assert model.likelihood(model(new)).mean.shape[-2:] == (2, 6)
 
 
 def test_shared_parameters_reach_the_joint_optimum():

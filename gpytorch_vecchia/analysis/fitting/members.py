@@ -1,11 +1,14 @@
 """Fitting a batch of data sets: each member by itself, or all in one descent if they share a parameter."""
 
 from collections.abc import Callable, Iterator, Set
+from typing import Any
 
 import torch
+from gpytorch.constraints import Interval
 from torch import Tensor, nn
 
 from ..._warnings import quietly
+from ...adapter.copies import independent
 from ...adapter.insides import constraint_of
 from ...adapter.priors import log_priors
 from ...model.engine import Engine, Total
@@ -21,7 +24,8 @@ def fitted_members(
 ) -> Iterator[tuple[Index, Objective, list[str]]]:
     """Their parameters are views of the batch's. Each comes with the names of those that are `kept`."""
     names = [name for name, each in mll.model.named_parameters() if each in kept]
-    return ((index, own, names) for index, own in members(mll, shape, lambda part: nn.Parameter(part.detach())))
+    for index, own in members(mll, shape, lambda part: nn.Parameter(part.detach())):
+        yield index, independent(own, Interval), names  # The bounds remain the batch's.
 
 
 def shares_parameters(mll: Objective, shape: torch.Size) -> bool:
@@ -66,7 +70,8 @@ class JointProblem(Problem):
         return Coordinates(self.constraints, None, {})
 
     def total(self, informative: bool = False) -> Total:
-        totals, value = [], sum(log_priors(self.model))
+        totals: list[Total] = []
+        value: Any = sum(log_priors(self.model))
         for _, own in members(self.mll, self._shape):
             with quietly(), steady_training(own):
                 totals.append(own.total((engine := Engine(own.model)).whole_prior(), engine.data.targets))

@@ -122,7 +122,7 @@ class ConditionedLinearOperator(SampledLinearOperator):
         return self._with_gain(self._gain.permute(*dims, -2, -1))
 
     def _with_gain(self, gain: Tensor) -> LinearOperator:
-        return ConditionedLinearOperator(*self._args[:2], gain, self._outputs)
+        return ConditionedLinearOperator(self._args[0], self._args[1], gain, self._outputs)
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         return DenseLinearOperator(self.to_dense()[(*batch_indices, ...)][..., row_index, :][..., col_index])
@@ -216,5 +216,5 @@ def conditioned(
         tests = whole[..., size:, size:].reshape(*rest, *[shared.numel(), q * c] * 2).diagonal(0, -4, -2)
         across, tests = unfolded(whole[..., size:, :size]), tests.movedim(-1, 0).reshape(*batch, q * c, q * c)
         covariance = DenseLinearOperator((tests - across @ gain @ across.mT).to(dtype))
-    mean = (unfolded(mean[..., size:, None]) + across @ pull)[..., 0].to(dtype)
+    mean = (unfolded(mean[..., size:, None]) + across @ pull)[..., 0].to(dtype).contiguous()
     return type(latent)(mean if outputs is None else mean.unflatten(-1, (q, c)), covariance)
