@@ -342,6 +342,7 @@ class Reading:
         self.kernels = nn.ModuleList(piece.lazy.kernel for piece in pieces)
         copies = shadow(self.kernels, frozen_double if frozen else Tensor.double, EagerKernel)
         self.terms: list[Term] = []
+        self._identity = self.features.new_ones(self.outputs).diag()
         counts: dict[int | None, int] = {}
         for (lazy, output, member), kernel, own in zip(pieces, copies, columns, strict=True):
             expand = _Expansion(member, lazy.params)
@@ -363,5 +364,5 @@ class Reading:
     def _for_output(self, output: int | None) -> Term:
         if output is None:
             return Term()
-        support = [[i == output] for i in range(self.outputs)]
-        return Term(mixing=Mixing(output, self.features.new_tensor(support), support))
+        support = [[False]] * output + [[True]] + [[False]] * (self.outputs - output - 1)
+        return Term(mixing=Mixing(output, self._identity[:, output, None], support))

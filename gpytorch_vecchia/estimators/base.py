@@ -34,6 +34,7 @@ from .description import Description
 from .effects import Effect, effect_of
 from .encoding import Encoding
 from .intake import Table, read_table
+from .lengthscales import TRIAL_ITERATIONS, separate_if_better, shared_lengthscales
 from .models import TableGP
 from .readers import Numbers
 from .results import FixedEffects
@@ -305,7 +306,7 @@ class VecchiaEstimator(BaseEstimator):
         return model
 
     @torch.enable_grad()
-    def _optimise(self, model: TableGP) -> Outcome:
+    def _optimise(self, model: TableGP, encoding: Encoding) -> Outcome:
         """The fit goes on with more knots where a smooth needs them, and begins again if a field needs a nugget."""
         options, start = (self.max_iter, bool(self.verbose)), [p.detach().clone() for p in model.parameters()]
         result, findings, evidence = fit_in_silence(objective_of(model), *options)
@@ -314,6 +315,20 @@ class VecchiaEstimator(BaseEstimator):
                 parameter.detach().copy_(value)
             model.add_nugget()
             result, findings, evidence = fit_in_silence(objective_of(model), *options)
+        inputs = [own["inputs"] for own in encoding.placed[0].terms[:1] if "inputs" in own and self.kernel is None]
+        if self.max_iter and evidence is not None and inputs and (shared := shared_lengthscales(model, inputs[0])):
+            diagnostics = model.diagnostics
+
+            def descend() -> float:
+                trial = fit_in_silence(objective_of(model), min(TRIAL_ITERATIONS, self.max_iter), options[1])[2]
+                assert trial is not None
+                return float(trial.value)
+
+            if separate_if_better(model, shared, descend, float(evidence.value)):
+                earlier, (result, findings, evidence) = result, fit_in_silence(objective_of(model), *options)
+                result = replace(result, iterations=earlier.iterations + result.iterations)
+            else:
+                model.diagnostics = diagnostics
         while self.max_iter and evidence is not None and refine_smooths(model, evidence):
             earlier, (result, findings, evidence) = result, fit_in_silence(objective_of(model), *options)
             result = replace(result, iterations=earlier.iterations + result.iterations)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import DirichletClassificationLikelihood
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
@@ -23,9 +24,10 @@ from .intake import class_labels
 from .many_classes import calibration, stratified_sample
 from .models import TableGP
 from .roles import Selection
+from .terms import Levels
 
 _MOST_COUPLED = 4  # Classes
-_MOST_FITTED = 50_000  # Rows times classes
+_MOST_FITTED = 125_000  # Rows times classes
 _LEAST_ROWS = 2000
 _FEW_CLASSES, _MOST_CLASSES = 20, 256
 
@@ -54,7 +56,8 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         groups: columns with a random intercept for each level.
         offset: a column that is added to the log odds of the second of two classes.
         multi_class: for three classes or more, ``"softmax"``, or ``"dirichlet"``, which
-            is much cheaper for many classes. ``"auto"`` takes the softmax for up to four. ``"ordinal"`` is for
+            is much cheaper for many classes. ``"auto"`` takes the softmax for up to four, and wherever there
+            are fixed effects, whose slopes are then log odds ratios. ``"ordinal"`` is for
             ordered classes, which share one latent function.
         scale_inputs: whether the kernel's inputs are centred and divided by their standard deviations, with one
             divisor for all coordinates. ``"auto"`` does so unless the kernel has a `SphericalKernel` in it.
@@ -146,6 +149,9 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         ranks = _ranks(table.y, classes) if self.multi_class == "ordinal" and count > 2 else None
         if count > 2 and ranks is None and encoding.placed[0].offsets:
             raise ValueError(f"An offset shifts the log odds of two classes, but y has {count}. Name it in linear.")
+        main = encoding.placed[0]
+        has_slopes = main.slopes.stop > main.slopes.start or any(isinstance(t, Levels) for t in main.predictor.terms)
+        has_odds = count <= _MOST_COUPLED or has_slopes or not main.predictor.terms
         temperature, biases = None, np.zeros(count)
         tilt, weights = class_weights(self.class_weight, classes, labels, rows.weights), rows.weights
         factors = class_factors(rows.x, labels, weights, self._seed()) if table.predictors[0].terms else None
@@ -158,10 +164,10 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
                     "up. To favour some classes, pass class_weight instead, such as class_weight='balanced'."
                 )
             model = self._model(encoding, rows._replace(y=ranks[labels]), OrdinalLikelihood(count), kernels)
-            result = self._optimise(model)
-        elif count == 2 or self.multi_class == "softmax" or (self.multi_class == "auto" and count <= _MOST_COUPLED):
+            result = self._optimise(model, encoding)
+        elif count == 2 or self.multi_class == "softmax" or (self.multi_class == "auto" and has_odds):
             model = self._logit_model(encoding, rows, kernels, count, factors)
-            result = self._optimise(model)
+            result = self._optimise(model, encoding)
         else:
             model, result = self._fit_dirichlet(encoding, rows, kernels, count)
             temperature, biases = calibration(leave_one_out(model.eval()).mean.cpu().numpy(), labels, weights)
@@ -187,20 +193,27 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
     def _fit_dirichlet(
         self, encoding: Encoding, rows: Rows, kernels: list[Kernel], count: int
     ) -> tuple[TableGP, Outcome]:
-        """The learned noise absorbs the labels' overlap. With many rows, the parameters come from a sample."""
+        """The learned noise absorbs the labels' overlap. With many rows, the parameters come from a sample.
+
+        Without slopes, each class's constant is held at its targets' mean. Estimates would cost a solve for each class.
+        """
 
         def model_of(rows: Rows) -> TableGP:
             labels = torch.tensor(rows.y, device="cpu")
             likelihood = DirichletClassificationLikelihood(labels, learn_additional_noise=True, dtype=torch.float64)
+            likelihood.second_noise_covar = HomoskedasticNoise()  # One for all classes
             model = self._model(encoding, rows, likelihood, kernels, count)
-            model.reml = False  # It is no likelihood of the labels, and would cost a solve for each class.
+            model.reml = False  # It is no likelihood of the labels.
+            if model.slopes is None and any(model.intercepts):
+                means = np.average(likelihood.transformed_targets.cpu().numpy(), 1, rows.weights)
+                model.mean_module.requires_grad_(False).raw_constant.copy_(torch.from_numpy(means))
             return model
 
         model, chosen = model_of(rows), stratified_sample(rows.y, max(_MOST_FITTED // count, _LEAST_ROWS), self._seed())
         if len(chosen) == len(rows.y):
-            return model, self._optimise(model)
+            return model, self._optimise(model, encoding)
         small = model_of(Rows(rows.x[chosen], rows.y[chosen], None if rows.weights is None else rows.weights[chosen]))
-        result = self._optimise(small)
+        result = self._optimise(small, encoding)
         for name, parameter in small.named_parameters():
             model.get_parameter(name).detach().copy_(parameter.detach())
         return model, result._replace(evidence=None)

@@ -142,6 +142,8 @@ class Description(FixedEffects):
             elif isinstance(part, SplineKernel) or (part.has_lengthscale and read == columns.get("coordinates")):
                 unit = term.period / (2 * math.pi) if isinstance(term, Smooth) and term.period else scale[read[0]]
                 yield "range", _RANGE * unit * getattr(part, "base_kernel", part).lengthscale, 0
+            elif part.has_lengthscale and part.ard_num_dims is None and len(read) > 1:
+                yield "range (in each input's sd)", _RANGE * part.lengthscale, 0
             elif part.has_lengthscale:
                 for j, lengthscale in zip(read, part.lengthscale.flatten().expand(len(read)), strict=True):
                     if math.isfinite(scale[j]):

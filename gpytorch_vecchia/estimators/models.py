@@ -11,6 +11,7 @@ from gpytorch.kernels import (
 )
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import ConstantMean
+from linear_operator.operators import BlockDiagLinearOperator, CatLinearOperator
 from torch import Tensor, nn
 
 from ..adapter.vectors import assign, flatten, restoring
@@ -178,7 +179,9 @@ class TableGP(VecchiaGP):
         if not self.mean_module.batch_shape:
             return MultivariateNormal(means + offset + self._held, self.covar_module(x))
         means = torch.stack([*means[:-1], means[-1] + offset]) + self._held
-        listed = isinstance(self.covar_module, nn.ModuleList)
-        kernels = self.covar_module if listed else [self.covar_module] * len(means)
-        outputs = [MultivariateNormal(mean, kernel(x)) for mean, kernel in zip(means, kernels, strict=True)]
-        return MultitaskMultivariateNormal.from_independent_mvns(outputs)
+        if isinstance(self.covar_module, nn.ModuleList):
+            parts = [kernel(x).unsqueeze(0) for kernel in self.covar_module]
+        else:  # One call serves all, so that they share its factorisation.
+            parts = [self.covar_module(x).unsqueeze(0)] * len(means)
+        covariance = BlockDiagLinearOperator(CatLinearOperator(*parts, dim=0, output_device=x.device), block_dim=0)
+        return MultitaskMultivariateNormal(means.movedim(0, -1), covariance, interleaved=False)

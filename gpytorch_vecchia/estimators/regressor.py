@@ -162,7 +162,7 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         predictors = [1, 0] if self.zero_formula is not None else [0] * outputs
         kernels = [self._covariance(encoding, rows.x, isinstance(self.family, str), k) for k in predictors]
         model = self._model(encoding, rows, likelihood, kernels, outputs)
-        self._keep(X, table, encoding, model, self._optimise(model), centre, scale)
+        self._keep(X, table, encoding, model, self._optimise(model, encoding), centre, scale)
         self.y_mean_, self.y_scale_, self._trials = centre, scale, table.row_data.get("trials")
         return self
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..adapter.terms import Term
 from ..kernels import GroupKernel
 from ..kernels.spline import SplineKernel
+from ..likelihoods.row_weights import diagonal_of
 from ..model.engine import Engine, Model
 from ..numerics.inference import Evidence
 
@@ -72,7 +73,7 @@ def _knots_needed(term: Term, evidence: Evidence, rows: int) -> int:
     assert term.basis is not None
     sites, features, spline = evidence.sites, evidence.data.design.structure.features, term.basis.leaf.kernel
     output = 0 if term.mixing is None else term.mixing.source
-    score, weights = (each.reshape(len(features), -1)[:, output] for each in (sites.score, sites.own_weights))
+    score, weights = (each.reshape(len(features), -1)[:, output] for each in (sites.score, diagonal_of(sites.weights)))
     own = features[:, list(term.basis.leaf.columns)]
     columns = spline.basis(own).view(len(own), spline.levels + 1, -1).movedim(1, 0)
     strengths = torch.linalg.eigvalsh(columns.mT @ (weights.abs()[:, None] * columns)) * term.scale * rows / len(own)

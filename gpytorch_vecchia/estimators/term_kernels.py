@@ -20,6 +20,7 @@ from ..kernels import AnisotropicKernel, ArealKernel, GeneralMaternKernel, Group
 from ..kernels.group import FlatKernel
 from ..kernels.slopes import CorrelatedSlopesKernel
 from .encoding import Encoding, Placed
+from .lengthscales import MANY_INPUTS
 from .models import _raw_mixing_of, _variance_of
 from .priors import WIDTH, Ceiling, weak_prior
 from .smooths import smooth_kernel
@@ -37,15 +38,16 @@ def _matern(columns: list[int], mode: float | None, nu: float = 1.5, ard: bool =
 
 
 def _field(term: Field, columns: dict[str, list[int]], scaled: bool) -> list[Kernel]:
-    """The factors of a field, with one lengthscale for the coordinates and one for each other input."""
+    """The factors of a field, with one lengthscale for the coordinates and one for each other input, if few."""
     places, inputs = columns["coordinates"], columns["inputs"]
     mode = (len(places) + len(inputs)) ** 0.5 if scaled and not term.sphere else None
+    are_few = len(inputs) <= MANY_INPUTS
     if term.sphere or term.anisotropic:
         factors = [
             (SphericalKernel if term.sphere else AnisotropicKernel)(_matern([], mode, term.nu), active_dims=places)
         ]
     else:
-        factors = [_matern(own, mode, term.nu, ard) for own, ard in ((places, False), (inputs, True)) if own]
+        factors = [_matern(own, mode, term.nu, ard) for own, ard in ((places, False), (inputs, are_few)) if own]
     factors += [_matern(columns["ar1"], 1.0, nu=0.5)] if columns["ar1"] else []
     return factors + ([_unit_slope(columns["slope"])] if columns["slope"] else [])
 

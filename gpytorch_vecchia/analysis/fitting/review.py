@@ -10,9 +10,10 @@ from torch.nn.functional import pad
 
 from ...kernels.areal import Share
 from ...likelihoods import TweedieLikelihood
+from ...likelihoods.row_weights import weighted
 from ...model.engine.choices import most_neighbors
 from ...model.engine.noise_floor import NOISES
-from ...numerics.inference import Evidence, weighted
+from ...numerics.inference import Evidence
 from ...numerics.latent.screening import TOLERABLE_SHIFT, screenings
 from .descent import Descent
 from .problem import Problem

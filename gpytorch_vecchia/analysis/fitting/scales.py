@@ -23,7 +23,6 @@ from ..._errors import NonFiniteError
 from ...adapter.copies import batch_member, original
 from ...adapter.metric import inner_kernels, inner_parts
 from ...adapter.vectors import restoring, set_within
-from ...numerics.inference import LatentObservations
 from ...numerics.latent import Component, Covariance, Geometry, Signature, Structure, loadings_of
 from ...numerics.neighbors.graph import distinct_rows, on_host
 from .defaults import is_default
@@ -282,10 +281,9 @@ class ScaleTrials:
     def _products_of(self, score: Tensor, weights: Tensor) -> dict[Scan, Tensor]:
         """For each scan, the products of its components' residuals."""
         score = self._loadings.t_matmul(score.reshape(len(score), -1, 1))[:, :, 0]
-        weights = self._loadings.of_components(LatentObservations.as_matrices(weights))
+        weights = self._loadings.own_weights(weights)
         return {
-            scan: torch.stack([scan.pairs.products(score[:, k], weights[:, k, k]) for k in own]).sum(0)
-            / len(own) ** 0.5
+            scan: torch.stack([scan.pairs.products(score[:, k], weights[:, k]) for k in own]).sum(0) / len(own) ** 0.5
             for scan, own in self._components.items()
         }
 

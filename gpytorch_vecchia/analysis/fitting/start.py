@@ -13,10 +13,11 @@ from torch import Tensor
 
 from ..._errors import renumbered
 from ...adapter.vectors import assign, flatten
+from ...likelihoods.row_weights import weighted
 from ...model.coefficients.linear_mean import LinearMean, whitening, without_null_part
 from ...model.engine import Engine
 from ...model.engine.noise_floor import lower_noise_floor
-from ...numerics.inference import Observations, weighted
+from ...numerics.inference import Observations
 from ...numerics.inference.mode import step_length
 from ...numerics.latent import Structure
 from .amplitudes import at_usual_weight, start_amplitudes

@@ -6,6 +6,7 @@ SciPy partitions the points. It cannot restrict a query to earlier points, so th
 from itertools import starmap
 
 import numpy as np
+import torch
 from numpy import ndarray
 from scipy.spatial import KDTree
 
@@ -13,6 +14,7 @@ from ..compiled.simd import LANES, load, total
 from ..jit import inlined
 from ..jobs import Job, Jobs
 from ..threads import map_on_threads
+from .exhaustive import leading_axes, nearest_of_all
 
 _LEAF_SIZE = 24
 
@@ -115,6 +117,9 @@ def _curve(points: ndarray, depth: int) -> ndarray:
 class Tree:
     """A k-d tree over (n, d) float64 points. Nodes are numbered as in a heap.
 
+    Points that fill many dimensions defeat any tree. It then holds their `leading_axes`, which are good enough to order
+    them by, and `nearest` compares all pairs.
+
     Args:
         depth: of the subtrees that are built side by side. It decides which of several equally near points is taken.
 
@@ -125,6 +130,9 @@ class Tree:
     """
 
     def __init__(self, points: ndarray, depth: int = 0) -> None:
+        self._whole = None
+        if (leading := leading_axes(points)) is not None:
+            self._whole, points = points, leading
         self.curve, self.depth = _curve(points, depth), depth
         self.points, cuts = np.ascontiguousarray(points).take(self.curve, 0), [np.array([0, len(points)])]
         while np.diff(cuts[-1]).max() > _LEAF_SIZE:
@@ -144,6 +152,9 @@ class Tree:
 
     def nearest(self, queries: ndarray, m: int, ranks: ndarray, limits: ndarray) -> ndarray:
         """For each query, the `ranks` of the m nearest points ranked below its limit: nearest first, −1 for none."""
+        if self._whole is not None:
+            given = (torch.from_numpy(np.ascontiguousarray(each)) for each in (self._whole, queries, ranks, limits))
+            return nearest_of_all(*given, m).numpy()
         ranks, out = ranks.astype(np.int32)[self.curve], np.empty((len(queries), m), np.int32)
         tree = self.points, self.spans, self.bounds, ranks, self._by_node(np.minimum, ranks)
         _nearest.each(len(queries), *tree, np.ascontiguousarray(queries), limits.astype(np.int32), out, grain=256)

@@ -45,12 +45,13 @@ class Factor(NamedTuple):
 class Family(ABC):
     """p(y | f) in float64: a likelihood with the extra arguments of its `forward` bound. `family_of` makes one.
 
-    With `outputs` None, f has shape (..., n) and a curvature (n,). With a number c, they have shapes (..., n, c) and
-    (n, c, c). The targets y have shape (n,) for one response, and else (n, k) with NaN for missing.
+    With `outputs` None, f has shape (..., n) and a curvature (n,). With a number c, f has shape (..., n, c), and
+    a curvature one of the forms in `row_weights`. The targets y have shape (n,) for one response, and else (n, k) with
+    NaN for missing.
 
     Attributes:
         known_log_concave: whether the curvature is positive semi-definite for every f and y.
-        separate: whether the curvature and its substitute are diagonal for every f and y.
+        separate: whether the curvature and its substitute are diagonal for every f and y, and are held so.
         factorises: whether each row's likelihood is the product of its `factors`.
         adds_normal_noise: whether y is f plus normal noise that does not depend on f.
         ignores_shift: whether adding one number to all of a row's outputs changes nothing.

@@ -69,14 +69,14 @@ class Factorised(Family):
         scores, curvatures = zip(
             *(each.family.derivatives(each.latent(f), each.targets) for each in self.factors(y)), strict=True
         )
-        return self._table(scores, y), torch.diag_embed(self._table(curvatures, y))
+        return self._table(scores, y), self._table(curvatures, y)
 
     def positive_curvature(self, f: Tensor, y: Tensor, curvature: Tensor) -> Tensor:
         weights = (
-            each.family.positive_curvature(each.latent(f), each.targets, curvature[:, j, j])
+            each.family.positive_curvature(each.latent(f), each.targets, curvature[:, j])
             for j, each in enumerate(self.factors(y))
         )
-        return torch.diag_embed(self._table(weights, y))
+        return self._table(weights, y)
 
     def on_latent_scale(self, y: Tensor) -> Tensor | None:
         direct = [each.family.on_latent_scale(each.targets) for each in self.factors(y)]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..row_weights import as_matrices, diagonal_of
 from .base import Family
 
 _LEVELS = (-10.0, -3.0, -1.0, -0.1, 0.1, 1.0, 3.0, 10.0)
@@ -53,6 +54,7 @@ def _probes(family: Family, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
             for k in range(len(levels)):
                 f = origin + unit * levels[(k + step * places) % len(levels)]
                 score, curvature = family.derivatives(f.expand(shape).contiguous(), y)
+                curvature = curvature if family.outputs is None else as_matrices(curvature)
                 yield (score * unit).nan_to_num(), (curvature * squares).nan_to_num()
 
 
@@ -65,7 +67,7 @@ def _frames(family: Family, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         origin = located.reshape(len(y), -1).nanmean(0)
         spread = (located - origin).square().nanmean(0).sqrt()
         curvature = family.derivatives(located.where(~located.isnan(), origin.nan_to_num()), y)[1]
-        width = (curvature if family.outputs is None else curvature.diagonal(dim1=-2, dim2=-1)).amax(0).rsqrt()
+        width = diagonal_of(curvature).amax(0).rsqrt()
         unit = spread.maximum(width.nan_to_num(0, 0))  # The noise may be wider than the targets' spread.
         yield origin.nan_to_num(), unit.where(unit > 0, 1)
 

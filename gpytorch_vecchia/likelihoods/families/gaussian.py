@@ -37,7 +37,7 @@ class IndependentNoise(Family):
 
     def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         precision = ~y.isnan() / self._variances()
-        return precision * _residual(f, y), torch.diag_embed(precision)
+        return precision * _residual(f, y), precision
 
     def on_latent_scale(self, y: Tensor) -> Tensor:
         return y

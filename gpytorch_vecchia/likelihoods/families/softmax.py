@@ -55,6 +55,6 @@ class Softmax(Family):
         p = self.response_mean(f)
         score = torch.zeros_like(p).scatter_(-1, y.long()[:, None], 1.0) - p
         if self.mixing is None:
-            return score, torch.diag_embed(p).addcmul_(p[:, :, None], p[:, None, :], value=-1)
+            return score, p[:, :, None]
         centred = self.mixing - (p @ self.mixing)[:, None, :]  # A Gram matrix stays semi-definite under rounding.
         return score @ self.mixing, centred.mT @ (p[:, :, None] * centred)

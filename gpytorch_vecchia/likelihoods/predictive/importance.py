@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..families import Family
+from ..row_weights import weighted
 from .points import NUM_NODES, Points, shifted
 
 _WIDENING = 1.5
@@ -47,7 +48,7 @@ def _peak(family: Family, points: Points, y: Tensor, u: Tensor) -> tuple[Tensor,
     for _ in range(_NEWTON_STEPS):
         f = loc + _times(root, u)
         score, curvature = family.derivatives(f, y)
-        precision = eye + root.mT @ family.positive_curvature(f, y, curvature) @ root
+        precision = eye + root.mT @ weighted(family.positive_curvature(f, y, curvature), root)
         factor, failures = torch.linalg.cholesky_ex(precision)
         factor = factor.where(((failures == 0) & factor.sum((-2, -1)).isfinite())[..., None, None], eye)
         gradient = (_times(root.mT, score) - u).nan_to_num(0, 0, 0)

@@ -14,6 +14,7 @@ from ...adapter.insides import constraint_of
 from ...adapter.priors import log_priors
 from ...adapter.terms import Reading
 from ...adapter.vectors import assign, flatten, restoring
+from ...likelihoods.row_weights import summed_matrix
 from ...numerics.inference import Observations
 from ..engine import Engine, outputs_of
 
@@ -239,7 +240,8 @@ def _seen_part(rows: Observations, size: int) -> Callable[[Tensor], Tensor]:
     if rows.outputs is None:
         return lambda mean: mean
     entries = torch.arange(len(rows.targets) * rows.outputs, dtype=torch.float64, device=rows.targets.device)
-    weights = rows.derivatives(entries.sin().view(-1, rows.outputs))[2].nan_to_num(0, 0, 0).sum(0)
+    weights = rows.derivatives(entries.sin().view(-1, rows.outputs))[2].nan_to_num(0, 0, 0)
+    weights = summed_matrix(weights)
     # An output that is rare may have no target among the pilot's rows.
     unseen = (weights.diagonal() == 0) & (len(rows.targets) < size)
     weights = weights + torch.diag(unseen.double())

@@ -13,7 +13,7 @@ from ...adapter.graph import leaves_of
 from ...adapter.terms import Reading
 from ...adapter.vectors import split_like
 from ...likelihoods.derivatives import ordinary
-from ...numerics.inference import Approximation, Evidence, LatentObservations, Observations
+from ...numerics.inference import Approximation, Evidence, Observations
 from ...numerics.latent import Design
 from ..composite import engine_of
 from ..composite.coarse import widened
@@ -164,7 +164,7 @@ class Coefficients:
             latent = posterior.draws(engine.model.solver.accuracy, lambda rows: random.normal(rows, _DRAWS))
             draws = posterior.design.matmul(latent)[kept]
         centre, score = (each.reshape(spread.shape[:2])[kept] for each in (sites.centre, sites.score))
-        weights = LatentObservations.as_matrices(sites.weights)[kept]
+        weights = sites.weights[kept]
         return WeakRows(engine.rows.to(kept.device)[kept], spread[kept], centre, score, weights, draws)
 
     @cached_property

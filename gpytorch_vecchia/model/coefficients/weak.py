@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...numerics.inference import Observations, weighted
+from ...likelihoods.row_weights import weighted
+from ...numerics.inference import Observations
 
 WEAK = 0.4  # A standard deviation of f, due to the coefficients, beyond which a link bends
 _FIRST_MOVE, _GROWTH, _MOST_MOVES = 0.1, 1.4, 60  # Of f, in the search for the ends of a profile

@@ -227,13 +227,22 @@ class Evaluator:
         kept = self.cache.graphs if rows == self.cache.checksum else {}
         if self.may_be_small and model.solver.takes_dense:
             known = {key: each.graph for key, each in kept.items()}
-            exact = exact_locations(known, data, structure, geometries, model._choices)
+            exact = exact_locations(
+                known, data, structure, geometries, model._choices, partial(self._is_compact, structure)
+            )
         if exact is None:
             found = update_graphs(kept, data, geometries, model.num_neighbors, tolerance, structure.is_one_field)
         else:
             found = {key: Searched(each, each.rows[:0]) for key, each in exact.items()}
         self.cache.keep(found, rows)
         return {signature: found[signature].graph for signature in structure.signatures}
+
+    def _is_compact(self, structure: Structure) -> bool:
+        """Whether the outputs of a small model can be worked on one by one. Integrated coefficients would join them."""
+        if (mean := self.model._declared_mean()) is not None and mean.is_integrated:
+            return False
+        rows = self.observations(structure.outputs)
+        return rows.is_compact and rows.family.known_log_concave
 
     def design(
         self,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._entry import entry_points
 from ...likelihoods.predictive.points import square_root
+from ...likelihoods.row_weights import as_matrices
 from ...likelihoods.semidefinite import positive_part
 from ...numerics.inference import Inference, LatentObservations, Observations, Sites, Start, settle_sites
 from ...numerics.inference.response import Offset, responding
@@ -34,8 +35,7 @@ class Update(NamedTuple):
 def _update(sites: Sites, mean: Tensor, covariance: Tensor) -> Update:
     """The sites' rows are those of all the members of a batch, and `mean` is (members, rows × outputs)."""
     members, size = mean.shape
-    c = 1 if sites.weights.dim() == 1 else sites.weights.shape[-1]
-    own = sites.weights.view(members, -1, c, c).permute(0, 2, 3, 1).diag_embed()
+    own = as_matrices(sites.weights).unflatten(0, (members, -1)).permute(0, 2, 3, 1).diag_embed()
     weights = own.permute(0, 3, 1, 4, 2).reshape(members, size, size)
     score = sites.centred(mean.view_as(sites.centre)).score.view(members, size, 1)
     solved = torch.linalg.solve(

@@ -300,12 +300,13 @@ class Joint:
         residuals = _stacked(
             [each.scale * each.spread(each.projection.residual_variances()) for each in self._components]
         )
-        total = self.loadings.of_outputs(torch.diag_embed(residuals))
+        total = self.loadings.of_outputs(residuals.diag_embed())
         if posterior.precision.sparse is not None:
             total = total + posterior.estimator(for_parts=self._summand is not None).covariances(self)
-        if len(posterior.precision.dense):
-            total = total + (spread := self.by_output(posterior.dense_root)) @ spread.mT
-        return total
+        root, apart = posterior.dense_roots if len(posterior.precision.dense) else (None, None)
+        if root is not None:
+            total = total + (spread := self.by_output(root)) @ spread.mT
+        return total if apart is None else total + self.by_output(apart).square().sum(2).diag_embed()
 
     def _in_parts(self, parts: Sequence[Tensor]) -> Iterator[Tensor]:
         shown = self.posterior.options.progress and len(self._features) > projection.MOST_KEPT

@@ -54,9 +54,8 @@ def _inverse(system: System) -> Tensor:
     return system.solve(system.precision.dense.new_ones(len(system)).diag(), 1e-10, 1000).solution
 
 
-def _dense_root(system: System, error: float) -> Tensor:
-    border = system.border(error)
-    return border.lifted(border.root)
+def _dense_roots(system: System, error: float) -> tuple[Tensor | None, Tensor | None]:
+    return system.border(error).roots()
 
 
 class Posterior:
@@ -162,9 +161,14 @@ class Posterior:
         return self._once(make_estimator, self.system.sparse, self.design, *choices, variant=for_parts)
 
     @property
-    def dense_root(self) -> Tensor:
-        """Y, where YYᵀ is what the dense part adds to the latent vector's covariance."""
-        return self._once(_dense_root, self.system, self._accuracy.border_error(len(self.mode)) / 100)
+    def dense_roots(self) -> tuple[Tensor | None, Tensor | None]:
+        """As `Border.roots`."""
+        return self._once(_dense_roots, self.system, self._accuracy.border_error(len(self.mode)) / 100)
+
+    def _dense_matmul(self, x: Tensor) -> Tensor:
+        root, apart = self.dense_roots
+        assert root is not None and apart is None
+        return root @ (root.T @ x)
 
     @property
     def _for_draws(self) -> Accuracy:
@@ -172,11 +176,11 @@ class Posterior:
 
     def covariance_matmul(self, x: Tensor, roughly: bool = False) -> Tensor:
         """A⁻¹x, or a low-rank estimator's stand-in for it. Differentiable in x, and if it `is_tracked` in A."""
-        if (sparse := self.precision.sparse) is None and not self.is_tracked:
-            return self.dense_root @ (self.dense_root.T @ x)
+        if (sparse := self.precision.sparse) is None and self.design.by_output is None and not self.is_tracked:
+            return self._dense_matmul(x)
         if self.options.variance != "auto" and sparse is not None and not self.is_tracked:
             own = pad(self._low_rank.matmul(x[: len(sparse)]), (0, 0, 0, len(x) - len(sparse)))
-            return own + self.dense_root @ (self.dense_root.T @ x) if len(x) > len(sparse) else own
+            return own + self._dense_matmul(x) if len(x) > len(sparse) else own
         if len(x) <= _MOST_INVERTED and self.system.preconditioner.exact and not self.is_tracked:
             return self._once(_inverse, self.system) @ x
         accuracy = self._rough if roughly else self._accuracy

@@ -206,7 +206,6 @@ class _Blended(_OnObserved):
     def _compute(self) -> Iterator[_Chunk]:
         field, n, m = self.field, len(self.field.points), self.search.lookup.num_neighbors
         most = min(m + m // 2 + 2, len(self.search.lookup.index))
-        later, earlier = torch.tril_indices(most, most, -1, device=self.features.device)
         variances = field.covariance.variances(field.points)
         variances = variances.masked_fill(variances == 0, 1)
         for points in self.search.order.split(max(_PAIRS_PER_CHUNK // 8 // most**2, 1)):
@@ -218,10 +217,8 @@ class _Blended(_OnObserved):
             nearness, order = (across.abs() / variances[columns].sqrt()).sort(descending=True, stable=True)
             columns, across, beyond = columns.gather(1, order), across.gather(1, order), nearness - nearness[:, -1:]
             fading = ((beyond + 1e-100) / (beyond[:, m - 1 : m] + 1e-100)).clamp_max(1)[:, :, None]
-            pairs = field.covariance.pairs(field.points, columns[:, later].flatten(), columns[:, earlier].flatten())
-            lower = own.new_zeros(len(own), most, most)
-            lower[:, later, earlier] = pairs[:-1].view(len(own), -1)
-            root, jitter = jittered_root(lower + lower.mT + variances[columns].diag_embed(), max(field.jitter, 1e-10))
+            matrices = field.covariance.among(field.points, columns)
+            root, jitter = jittered_root(matrices + variances[columns].diag_embed(), max(field.jitter, 1e-10))
             half = torch.linalg.solve_triangular(root, across[:, :, None], upper=False)
             values = torch.linalg.solve_triangular(root.mT, fading * half, upper=True)[:, :, 0].contiguous()
             explained = (fading * (2 - fading) * half.square()).sum((1, 2))

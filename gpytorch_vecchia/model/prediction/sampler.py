@@ -17,8 +17,8 @@ from torch import Tensor
 from ... import settings
 from ...backends.search.tree import Tree
 from ...likelihoods.predictive.points import square_root
+from ...likelihoods.row_weights import as_matrices
 from ...likelihoods.semidefinite import positive_part
-from ...numerics.inference import LatentObservations
 from ...numerics.krylov import inverse_root
 from ...numerics.latent import Covariance, Curvature, Geometry
 from ...numerics.neighbors.graph import on_host
@@ -183,12 +183,12 @@ class _RegionDraws:
         )
         if not self._is_part:
             return lambda _, count: system.draws(accuracy, lambda rows: own.coarse_normal(rows, count))
-        weights = LatentObservations.as_matrices(posterior.sites.weights)
+        weights = as_matrices(posterior.sites.weights)
         positive, priors = positive_part(weights), []
         roots, nearby = square_root(positive), None
         if bool((positive - weights).abs().max() > 1e-9 * weights.abs().max()):
             system = system.on_precision()
-            nearby = System.build(system.precision, Curvature(design, positive, False), system.preconditioner)
+            nearby = System.build(system.precision, Curvature(design, positive), system.preconditioner)
         for k, place in enumerate(design.places):
             features = self._geometries[k].features[design.layout.graphs[k].rows]
             links = self._sampler.anchors[self._twins[k]].links(features)

@@ -1,6 +1,5 @@
 """Gaussian approximations of the posterior under a Vecchia prior, and their marginal likelihoods."""
 
-from ..latent import weighted
 from .approximation import Approximation
 from .evidence import Diagnostics, Evidence, evidence_of
 from .kinds import advised_kind, kind_for, kind_named
@@ -23,5 +22,4 @@ __all__ = [
     "kind_for",
     "kind_named",
     "settle_sites",
-    "weighted",
 ]

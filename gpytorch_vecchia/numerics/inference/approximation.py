@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..latent import Design, weighted
+from ...likelihoods.row_weights import weighted
+from ..latent import Design
 from ..solvers.accuracy import Accuracy
 from ..solvers.whole import System
 from .sites import Sites

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...likelihoods.row_weights import diagonal_of
 from ..latent import Precision
 from ..solvers import Solver
 from .kinds import advised_kind
@@ -44,11 +45,12 @@ def laplace_error(
     loop, n = Loop(advised_kind(data.rows), precision, data, solver, 0), len(data.mean)
     sites, marginals = loop.measure(sites, None, 1.0)
     moves = loop.update(marginals.system, b, sites, 1.0)[1].centre - sites.centre
-    shifts, scores = moves / sites.deviations, expected_scores(data.rows, sites) - sites.score
+    shifts, scores = sites.standardised(moves), expected_scores(data.rows, sites) - sites.score
     if (direct := data.rows.on_latent_scale()) is not None:  # An output in the targets' own units has no such shares.
         has_link = ~(torch.isin(direct, data.rows.targets) & (direct != 0)).any(0)
         moves, scores = moves * has_link, scores * has_link
-    return LaplaceError(n, *(each.reshape(n, -1).sum(0) for each in (shifts**4, moves**2, scores, sites.own_weights)))
+    sums = shifts**4, moves**2, scores, diagonal_of(sites.weights)
+    return LaplaceError(n, *(each.reshape(n, -1).sum(0) for each in sums))
 
 
 def laplace_is_right(errors: Sequence[LaplaceError]) -> bool:

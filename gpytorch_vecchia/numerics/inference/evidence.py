@@ -9,7 +9,7 @@ from torch import Tensor
 from ..latent import Curvature, Precision
 from ..operators.system import SystemLinearOperator
 from ..solvers import IterativeSolver, Solver
-from ..solvers.border import border_logdet, border_tangent, eliminate_pinned
+from ..solvers.border import border_tangent, eliminate_pinned
 from ..solvers.exact import Exact
 from ..solvers.system import LogdetEstimate
 from .approximation import Approximation
@@ -109,15 +109,15 @@ def _evidence_at(
             mode = mode._replace(system=mode.system.reweighted(curvature).up_to_date(curvature))
         with torch.set_grad_enabled(fit.requires_grad):
             border = mode.system.border(solver.accuracy.border_error(len(precision)))
-            fit = fit - 0.5 * border_logdet(precision, data.pooled(weights), border)
+            fit = fit - 0.5 * border.logdet(precision, data.pooled(weights))
     information, pinned = None, data.design.pinned
     if pinned is not None and pinned.is_measured:
         with torch.no_grad():
             sparse = mode.system.reweighted(data.pooled(weights.detach())).sparse
         curvature = data.pooled(weights)
-        border = eliminate_pinned(precision, curvature, sparse, solver.accuracy.border_error(len(precision)))
-        tangent = border_tangent(precision, curvature.on(data.design.released), border, pinned.covariance)
-        information, fit = border.information, fit - 0.5 * tangent
+        shared = eliminate_pinned(precision, curvature, sparse, solver.accuracy.border_error(len(precision)))
+        tangent = border_tangent(precision, curvature.on(data.design.released), shared, pinned.covariance)
+        information, fit = shared.information, fit - 0.5 * tangent
     diagnostics = Diagnostics(
         converged=mode.converged and logdet.converged,
         preconditioner=logdet.preconditioner,

@@ -28,14 +28,9 @@ class LatentObservations:
         """Zᵀ times `values`."""
         return self.design.t_matmul(values.reshape(len(values), -1, 1))[:, 0]
 
-    @staticmethod
-    def as_matrices(weights: Tensor) -> Tensor:
-        """The rows' W as (n, c, c), whether or not there are several outputs."""
-        return weights[:, None, None] if weights.dim() == 1 else weights
-
     def pooled(self, weights: Tensor) -> Curvature:
         """ZᵀWZ, given the rows' W."""
-        return Curvature(self.design, self.as_matrices(weights), self.rows.outputs is not None and self.rows.separate)
+        return Curvature(self.design, weights[:, None] if weights.dim() == 1 else weights)
 
     def derivatives(self, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The score in b, and the rows' curvature and W."""

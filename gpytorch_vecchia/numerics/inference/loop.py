@@ -8,6 +8,7 @@ updates the sites and the means a few times with those held fixed.
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from ..._errors import NonFiniteError
 from ..._warnings import quietly, warn_numerical
+from ...likelihoods.row_weights import are_matrices, entries_of
 from ...likelihoods.semidefinite import positive_part
 from ..latent import Precision
 from ..preconditioners import Preconditioner
@@ -23,7 +25,7 @@ from ..solvers.whole import System
 from .latent_observations import LatentObservations
 from .marginals import Marginals, cavity_variances, marginal_variances, with_pinned_part
 from .mode import Mode, find_mode
-from .sites import Inference, Sites, Start, diagonal_of, tangent_sites
+from .sites import LONGEST, Inference, Sites, Start, tangent_sites
 
 _MAX_SWEEPS = 60
 _WARM_SWEEPS = 15
@@ -59,7 +61,7 @@ def _settle(
                 return mode, sites
             sweeps = mode.iterations
     with quietly():
-        mode = find_mode(precision, data, solver, None, roughly=data.rows.log_concave and data.rows.family.factorises)
+        mode = find_mode(precision, data, solver, None, roughly=data.rows.log_concave and data.rows.is_compact)
     mode, sites = loop.sweep(mode.value, tangent_sites(data, mode.value), _MAX_SWEEPS)
     if not bool((mode.value.sum() + sites.weights.sum()).isfinite()):
         raise NonFiniteError(f"The sites of {kind.title} diverged. Start with a smaller output scale, as `fit` does.")
@@ -73,7 +75,7 @@ def _settle(
 
 def _less_negative(sites: Sites) -> Sites:
     """With half of the weights' negative part."""
-    positive = sites.weights.clamp_min(0) if sites.weights.dim() == 1 else positive_part(sites.weights)
+    positive = positive_part(sites.weights) if are_matrices(sites.weights) else sites.weights.clamp_min(0)
     return sites._replace(weights=(sites.weights + positive) / 2)
 
 
@@ -91,7 +93,9 @@ class Loop:
     ) -> None:
         self._kind = kind
         self._precision, self._data, self._solver, self._seed = precision, data, solver, seed
-        self._prior, n = diagonal_of(data.design.released.prior_variances()).reshape(data.mean.shape), len(data.mean)
+        self._prior, n = data.design.released.prior_variances().reshape(data.mean.shape), len(data.mean)
+        if data.rows.family.ignores_shift:
+            self._prior, n = 2 * self._prior.amax(1, keepdim=True), data.mean.numel()
         # The root mean square change, in posterior standard deviations, at which the sites count as settled. Small
         # problems can afford more digits.
         least, most = kind.tolerances
@@ -114,7 +118,7 @@ class Loop:
 
     def measure(self, sites: Sites, hint: Preconditioner | None, damping: float) -> tuple[Sites, Marginals]:
         """The sites with their variances moved towards new estimates. Sites that leave A indefinite are raised."""
-        choices = self._solver.choice, self._accuracy, self._seed, hint, not self._data.rows.family.factorises
+        choices = self._solver.choice, self._accuracy, self._seed, hint
         for retreat in range(_RETREATS + 1):
             with suppress(*([NotPSDError] if retreat < _RETREATS else [])):
                 marginals = marginal_variances(self._precision, self._data, sites.weights, *choices)
@@ -122,22 +126,43 @@ class Loop:
                     break
             sites = _less_negative(sites)
         marginals = with_pinned_part(marginals, self._accuracy)
-        if not self._data.rows.family.factorises:
+        if are_matrices(sites.weights):
             old = marginals.variances if sites.covariances is None else sites.covariances
             return sites._replace(covariances=old.lerp(marginals.variances, damping)), marginals
-        cavity = cavity_variances(diagonal_of(marginals.variances), sites.own_weights, self._prior)
+        lever = sites.lever
+        cavity = cavity_variances(entries_of(marginals.variances) / lever**2, sites.own_weights * lever, self._prior)
         return sites._replace(cavity=cavity if sites.cavity is None else sites.cavity.lerp(cavity, damping)), marginals
 
     def update(self, system: System, b: Tensor, sites: Sites, damping: float) -> tuple[Tensor, Sites, float]:
         """Update every site and the mean, and say how far that was from leaving them alone."""
         updated, mismatch = self._kind.update(self._data.rows, sites, damping)
-        b, updated = self.solve(system, b, updated)
-        moved = (updated.centre - sites.centre) / sites.deviations / damping
-        return b, updated, float((mismatch + moved.square()).mean().sqrt())
+        new, updated = self.solve(system, b, updated)
+        moved = sites.standardised(updated.centre - sites.centre)
+        if self._data.rows.family.ignores_shift:
+            longest = float((moved * sites.deviations.clamp_max(1)).abs().max())
+            new, updated = self._uphill(b, sites, new, updated, longest)
+        return new, updated, float((mismatch + (moved / damping).square()).mean().sqrt())
+
+    def _uphill(self, b: Tensor, sites: Sites, new: Tensor, updated: Sites, longest: float) -> tuple[Tensor, Sites]:
+        """Halve a long move of the means while that raises the bound. A softmax is all but flat on either side."""
+
+        def at(share: float) -> tuple[Tensor, Sites]:
+            centre, score = sites.centre.lerp(updated.centre, share), sites.score.lerp(updated.score, share)
+            return b.lerp(new, share), updated._replace(centre=centre, score=score)
+
+        @cache
+        def bound(share: float) -> float:
+            mean, own = at(share)
+            return float(self._kind.log_ratio(self._data.rows, own) - mean @ self._precision.matmul(mean[:, None]) / 2)
+
+        share = 1.0
+        while share * longest > LONGEST / 2 and bound(share / 2) > bound(share):
+            share /= 2
+        return (new, updated) if share == 1 else at(share)
 
     def sweep(self, b: Tensor, sites: Sites, most: int = _MAX_SWEEPS, is_stale: bool = False) -> tuple[Mode, Sites]:
         """Until the sites have settled. If b `is_stale`, it is their posterior mean under other parameters."""
-        damping, before, least, stalled = 1.0, math.inf, math.inf, 0
+        damping, ceiling, before, least, stalled = 1.0, 1.0, math.inf, math.inf, 0
         last_step: Tensor | None = None
         hint: Preconditioner | None = None
         for sweep in range(1, most + 1):
@@ -149,17 +174,20 @@ class Loop:
                 if not math.isfinite(self._data.rows.trial_log_prob(sites.centre)):
                     return Mode(b, system, 0, False), sites
             old = sites if old.cavity is None and old.covariances is None else old
-            b, sites, change = self.update(system, b, sites, damping)
+            measured, (b, sites, change) = sites.weights, self.update(system, b, sites, damping)
             least, stalled = (change, 0) if change < 0.9 * least else (least, stalled + 1)
             at_rounding = stalled >= _STALLED and change < self._kind.tolerances[1] * damping
             if change < self._tolerance * damping or at_rounding or not math.isfinite(change):
+                if self._data.design.by_output is not None:  # The last factors then serve the evidence too.
+                    sites = sites._replace(weights=measured)
                 return Mode(b, system, sweep, converged and self._solved and math.isfinite(change)), sites
             # Damping helps against steps that undo each other, and only slows a steady drift.
-            step = torch.cat(
-                [(sites.centre - old.centre) / sites.deviations, (sites.deviations / old.deviations).log()]
-            )
+            step = torch.cat([sites.standardised(sites.centre - old.centre), (sites.deviations / old.deviations).log()])
             swings = last_step is not None and bool((step * last_step).sum() < 0) and change > 0.6 * before
-            damping = max(0.6 * damping, 0.1) if swings or change > 2 * before else min(1.3 * damping, 1.0)
+            if swings or change > 2 * before:  # Late in the day, a damping that has failed is not tried again.
+                damping, ceiling = max(0.6 * damping, 0.1), max(0.8 * damping, 0.2) if sweep > _WARM_SWEEPS else 1.0
+            else:
+                damping = min(1.3 * damping, ceiling)
             before, last_step = change, step
             b, sites = self._refine(system, b, sites, damping, change)
         return Mode(b, system, most, False), sites

@@ -9,12 +9,15 @@ from torch import Tensor
 
 from ...likelihoods.derivatives import ordinary
 from ...likelihoods.predictive.points import square_root
+from ...likelihoods.row_weights import are_matrices, diagonal_of, entries_of, on_contrasts, shares_of
 from ..latent import Design, Loadings, Precision, SparseFactor, SparseRows
+from ..latent.contrasts import ContrastWeights
 from ..preconditioners import Preconditioner
 from ..preconditioners.coupled import Rearranged
 from ..preconditioners.reweighted import Reweighted
 from ..solvers.accuracy import Accuracy
-from ..solvers.border import eliminate, eliminate_pinned
+from ..solvers.border import eliminate_pinned
+from ..solvers.by_output import border_of
 from ..solvers.selection import Choice, build_system
 from ..solvers.system import LaplaceSystem
 from ..solvers.whole import System
@@ -22,17 +25,18 @@ from .latent_observations import LatentObservations
 
 
 class Marginals(NamedTuple):
-    variances: Tensor  # In the shape of the rows' W
+    variances: Tensor  # In the form of the rows' W
     system: System
     converged: bool
 
 
-def _rank_one_terms(design: Design, weights: Tensor, jointly: bool) -> tuple[Tensor, SparseRows]:
-    """ω and R with ZᵀWZ = Rᵀ diag(ω) R. R has a row for each output, and if `jointly` for each difference of two."""
-    locations, weights = design.layout.locations, LatentObservations.as_matrices(weights)
+def _rank_one_terms(design: Design, weights: Tensor) -> tuple[Tensor, SparseRows]:
+    """ω and R with ZᵀWZ = Rᵀ diag(ω) R. R has a row for each output or contrast, or for matrices each difference."""
+    locations, terms = design.layout.locations, entries_of(weights)
     combinations = torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
-    terms = weights.diagonal(0, 1, 2)
-    if jointly:
+    if on_contrasts(weights):
+        combinations = combinations - shares_of(weights.detach())
+    elif are_matrices(weights):
         first, second = torch.triu_indices(len(combinations), len(combinations), 1, device=weights.device)
         weights = (weights + weights.mT) / 2
         terms = torch.cat([weights.sum(2), -weights[:, first, second]], 1)
@@ -52,7 +56,6 @@ def _of_sparse_part(
     accuracy: Accuracy,
     seed: int,
     hint: Preconditioner | None,
-    jointly: bool,
 ) -> tuple[Tensor, LaplaceSystem, bool]:
     """ZA⁻¹Zᵀ on the diagonal, as the derivative of log det A in the rows' W.
 
@@ -66,15 +69,17 @@ def _of_sparse_part(
         values, scale, leaf = map(ordinary, (precision.values, precision.scale, weights))
     factor = SparseFactor(precision.pattern, values, scale)
     leaf, exact = leaf.requires_grad_(), isinstance(choice, Preconditioner) and choice.exact
-    system = build_system(factor, data.pooled(leaf).sparse, choice if exact else "auto", hint, "marginals")
+    curvature = data.pooled(leaf)
+    system = build_system(factor, curvature.sparse, choice if exact else "auto", hint, "marginals")
     if isinstance(system.approximation, Rearranged):
-        terms = _rank_one_terms(design, leaf, jointly)
+        is_near = isinstance(curvature.sparse, ContrastWeights)
+        terms = _rank_one_terms(design, diagonal_of(leaf) if is_near else curvature.rows)
         system = replace(system, approximation=Reweighted(system.approximation, *terms))
     if isinstance(system.approximation, Reweighted):  # One factor leaves little for the probes to correct.
         accuracy = replace(accuracy, num_probes=min(accuracy.probes, max(accuracy.probes // 2, 16)))
     estimate = system.logdet(accuracy, seed)
     (variances,) = torch.autograd.grad(estimate.value, leaf)
-    return variances if variances.dim() == 1 else (variances + variances.mT) / 2, system, estimate.converged
+    return (variances + variances.mT) / 2 if are_matrices(variances) else variances, system, estimate.converged
 
 
 @torch.no_grad()
@@ -86,20 +91,14 @@ def marginal_variances(
     accuracy: Accuracy,
     seed: int,
     hint: Preconditioner | None = None,
-    jointly: bool = True,
 ) -> Marginals:
-    """A `choice` that is not exact is ignored, since only the sparse factors are near enough to A row by row.
-
-    Args:
-        jointly: whether the covariances between a row's outputs are needed too.
-    """
+    """A `choice` that is not exact is ignored, since only the sparse factors are near enough to A row by row."""
     variances, sparse, converged = torch.zeros_like(weights), None, True
     if precision.sparse is not None:
-        options = choice, accuracy, seed, hint, jointly
-        variances, sparse, converged = _of_sparse_part(precision.sparse, data, weights, *options)
+        variances, sparse, converged = _of_sparse_part(precision.sparse, data, weights, choice, accuracy, seed, hint)
     curvature, border = data.pooled(weights), None
     if size := len(precision.dense):
-        border = eliminate(precision, curvature, sparse, *_roughly(accuracy, precision, len(weights), size))
+        border = border_of(precision, curvature, sparse, *_roughly(accuracy, precision, len(weights), size))
         variances = variances + border.variances.view_as(weights)
     return Marginals(variances, System(precision, curvature, sparse, border), converged)
 

@@ -77,7 +77,7 @@ def find_mode(
         if (warm := _objective(data, b, pull, start, push, 1.0)) > value:
             b, pull, value = start, push, warm
 
-    system, tolerance, damping, converged, iterations = None, 0.05, 1.0, False, 0
+    system, tolerance, damping, converged, iterations = None, 1e-10 if is_direct else 0.05, 1.0, False, 0
     while iterations < _MAX_ITERATIONS:
         iterations += 1
         score, curvature, weights = data.derivatives(b) if math.isfinite(value) else (b + math.nan,) * 3

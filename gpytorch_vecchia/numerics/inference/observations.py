@@ -76,7 +76,7 @@ class Observations:
 
     Args:
         outputs: with None, f, the score, the curvature and W have shape (n,). With a number c, the first two have
-            shape (n, c) and the others (n, c, c).
+            shape (n, c), and the others one of the forms in `row_weights`.
         weights: (n,), the user's. They divide the family's noise or dispersion, or else count copies of the rows.
 
     Attributes:
@@ -84,7 +84,6 @@ class Observations:
         multipliers: how often each log likelihood counts, or None if all count once. The shape is (n,) for a scalar
             f, and else (n, 1), or (n, c) for the factors of the outputs.
         count: the number of targets present.
-        separate: whether the curvature and W are diagonal in every row.
     """
 
     def __init__(
@@ -97,9 +96,10 @@ class Observations:
         weights: Tensor | None = None,
     ) -> None:
         self.outputs, targets = outputs, targets.detach().double()
-        require_outputs(len(targets), outputs or 1)
         self._zeros = targets.new_zeros(()).expand(len(targets), *([] if outputs is None else [outputs]))
         self.family = family_of(likelihood, outputs, self._zeros, inputs)
+        if not self.is_compact:
+            require_outputs(len(targets), outputs or 1)
         with torch.no_grad():
             self.targets = self.family.checked(targets, name)
         self.multipliers: Tensor | None = None
@@ -108,8 +108,12 @@ class Observations:
                 self.family, counts = self.family.weighted(ordinary(weights.detach().double()), self.targets)
                 if not bool((counts == 1).all()):
                     self.multipliers = counts if outputs is None else counts.view(len(counts), -1)
-        self.separate = outputs == 1 or self.family.separate
         self.count = len(targets) if self.targets.dim() == 1 else int((~self.targets.isnan()).sum())
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether W has only one number for each output in each row."""
+        return self.family.separate or self.family.ignores_shift
 
     @cached_property
     @torch.no_grad()
@@ -164,7 +168,7 @@ class Observations:
         score, curvature, weights = self._unweighted_derivatives(self._where_counted(f))
         if self.multipliers is None:
             return score, curvature, weights
-        counts = self.multipliers if self.outputs is None else self.multipliers[:, :, None]
+        counts = self.multipliers if weights.dim() < 3 else self.multipliers[:, :, None]
         return score * self.multipliers, curvature * counts, weights * counts
 
     def _unweighted_derivatives(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -178,7 +182,7 @@ class Observations:
     def floored(self, curvature: Tensor, weights: Tensor, damping: float) -> Tensor:
         """The curvature, raised to `damping` times W in the directions where it is less."""
         floor = damping * weights
-        return torch.maximum(curvature, floor) if self.separate else floor + positive_part(curvature - floor)
+        return torch.maximum(curvature, floor) if weights.dim() < 3 else floor + positive_part(curvature - floor)
 
     @property
     def is_gaussian(self) -> bool:

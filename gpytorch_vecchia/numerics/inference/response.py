@@ -11,9 +11,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ...likelihoods.row_weights import are_matrices, entries_of
 from ..latent.autograd import with_derivative
 from .observations import Observations
-from .sites import Inference, Sites, diagonal_of
+from .sites import Inference, Sites
 
 _STEP = 0.02  # The most that a mean moves, in standard deviations, or a variance, as a share of itself
 _ERROR = 1e-4  # Of the sites' response
@@ -34,8 +35,8 @@ class Offset(Inference):
         moved = sites.centred(sites.centre + self._means)
         if sites.covariances is not None:
             return moved._replace(covariances=sites.covariances + self._variances)
-        variances = sites.deviations.square() + diagonal_of(self._variances)
-        return moved._replace(cavity=variances / (1 - sites.own_weights * variances))
+        variances = (sites.deviations.square() + entries_of(self._variances)) / sites.lever**2
+        return moved._replace(cavity=variances / (1 - sites.own_weights * sites.lever * variances))
 
     def update(self, rows: Observations, sites: Sites, damping: float) -> tuple[Sites, Tensor]:
         updated, mismatch = self._kind.update(rows, self._moved(sites), damping)
@@ -61,10 +62,10 @@ def responding(
     """
 
     def derivative(of_score: Tensor, of_weights: Tensor) -> Sequence[Tensor | None]:
-        variances = -2 * of_weights if of_weights.dim() == 1 else -(of_weights + of_weights.mT)
+        variances = -(of_weights + of_weights.mT) if are_matrices(of_weights) else -2 * of_weights
         deviations = sites.deviations
-        room = deviations.square() * (1 - sites.own_weights * deviations.square()).clamp(1e-6, 1)
-        sizes = torch.maximum((of_score / deviations).abs(), (diagonal_of(variances) / room).abs())
+        room = deviations.square() * (1 - sites.own_weights * deviations.square() / sites.lever).clamp(1e-6, 1)
+        sizes = torch.maximum(sites.standardised(of_score).abs(), (entries_of(variances) / room).abs())
         if not (largest := float(sizes.max())) > 0:
             return [None] * len(inputs)
         step = _STEP / largest

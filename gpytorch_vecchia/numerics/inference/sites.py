@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from ...likelihoods.row_weights import as_weighed, entries_of, on_contrasts, shares_of, weighted
 from ..solvers import Solver
 from .latent_observations import LatentObservations
 from .mode import Mode
@@ -18,8 +18,9 @@ class Sites(NamedTuple):
     """A row's site is exp(`score`ᵀ(f − `centre`) − ½ (f − `centre`)ᵀ `weights` (f − `centre`)), about the mean of f.
 
     Attributes:
-        cavity: in the shape of f, each latent value's variance without its own site, if the likelihood factorises.
-        covariances: otherwise, (n, c, c), each row's posterior covariance. Sites at the mode have neither.
+        cavity: in the shape of f, the variance of each latent value, or of a softmax's leads, without its own site.
+        covariances: in its place if the weights are matrices, each row's posterior covariance. Sites at the mode
+            have neither.
         halvings: of the quadrature's step, which follows a likelihood that is sharp beside the posterior.
     """
 
@@ -33,7 +34,7 @@ class Sites(NamedTuple):
     def centred(self, f: Tensor) -> "Sites":
         """The same factors about another point."""
         step = f - self.centre
-        pull = self.weights * step if f.dim() == 1 else (self.weights * step[:, None, :]).sum(-1)
+        pull = weighted(self.weights, step.reshape(len(f), -1, 1)).view_as(f)
         return self._replace(centre=f, score=self.score - pull)
 
     def detach(self) -> "Sites":
@@ -41,28 +42,48 @@ class Sites(NamedTuple):
 
     @property
     def own_weights(self) -> Tensor:
-        return diagonal_of(self.weights)
+        return entries_of(self.weights)
 
     @property
     def deviations(self) -> Tensor:
-        """The posterior standard deviations of f."""
+        """The posterior standard deviations of f, or of its contrasts."""
         if self.covariances is not None:
-            return diagonal_of(self.covariances).clamp_min(1e-10).sqrt()
+            return entries_of(self.covariances).clamp_min(1e-10).sqrt()
         assert self.cavity is not None
-        return (self.cavity / (1 + self.cavity * self.own_weights).clamp_min(0.01)).sqrt()
+        lever = self.lever
+        return lever * (self.cavity / (1 + self.cavity * self.own_weights * lever).clamp_min(0.01)).sqrt()
+
+    @property
+    def lever(self) -> Tensor | float:
+        """A contrast is this multiple of its class's lead over the others, on which its weight is as much smaller."""
+        return (1 - shares_of(self.weights)[:, :, 0]).clamp_min(1e-6) if on_contrasts(self.weights) else 1.0
+
+    def standardised(self, move: Tensor) -> Tensor:
+        """A change of f, in those `deviations`."""
+        return as_weighed(self.weights, move[..., None])[..., 0] / self.deviations
 
     def towards(self, shift: Tensor, ratio: Tensor, damping: float) -> tuple["Sites", Tensor]:
         """As `Inference.update`, for targets that move each mean by `shift` deviations and its variance by `ratio`."""
         deviations, shift, ratio = self.deviations, shift.clamp(-LONGEST, LONGEST), ratio.clamp(1 / WIDEST, WIDEST)
         weights = self.own_weights + damping * (1 / ratio - 1) / deviations.square()
-        weights = weights if weights.dim() == 1 else torch.diag_embed(weights)
         moved = self._replace(score=self.score + damping * shift / ratio / deviations, weights=weights)
         return moved, shift.square() + (ratio - 1).square() / 2
 
 
-def diagonal_of(matrices: Tensor) -> Tensor:
-    """In the shape of f, from the shape of the rows' W."""
-    return matrices if matrices.dim() == 1 else matrices.diagonal(0, 1, 2)
+def newton_step(sites: Sites, first: Tensor, second: Tensor, third: Tensor, fourth: Tensor) -> tuple[Tensor, Tensor]:
+    """A variational step in each mean and in the logarithm of each standard deviation, with the cavities held fixed.
+
+    The arguments are the log likelihood's expected derivatives. They and the first result are in standard deviations.
+    """
+    deviations = sites.deviations
+    own = sites.own_weights * deviations.square()
+    of_mean, of_spread = first - sites.score * deviations, second + own
+    a = (1 - own - second).clamp_min(0.25)
+    c = (2 - own - second - fourth).clamp_min(1)
+    limit = 0.9 * (a * c).sqrt()  # Keeps the step uphill where the likelihood is not log-concave.
+    b = (-third).clamp(-limit, limit)
+    shift, stretch = ((c * of_mean - b * of_spread) / (a * c - b**2), (a * of_spread - b * of_mean) / (a * c - b**2))
+    return shift, stretch.clamp(-1, 0.5)
 
 
 def tangent_sites(data: LatentObservations, b: Tensor) -> Sites:

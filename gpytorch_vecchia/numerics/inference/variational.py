@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ...likelihoods.predictive.points import square_root
+from . import softmax
 from .observations import Observations
 from .rules import MOST_HALVINGS, joint_rule, line_rule
-from .sites import LONGEST, WIDEST, Inference, Sites
+from .sites import LONGEST, WIDEST, Inference, Sites, newton_step
 from .tilted import parameter_tangent
 
 _DISAGREEMENT = 0.02  # Between the even and the odd nodes, as a root mean square, above which the step is halved
@@ -24,10 +25,14 @@ class Variational(Inference):
     tolerances = 2e-5, 5e-3
 
     def update(self, rows: Observations, sites: Sites, damping: float) -> tuple[Sites, Tensor]:
+        if rows.family.ignores_shift:
+            return softmax.update(rows, sites, damping)
         return (_update_factors if rows.family.factorises else _update_rows)(rows, sites, damping)
 
     def log_ratio(self, rows: Observations, sites: Sites) -> Tensor:
         """Σ E log [p(y | f) / site] under the rows' marginals."""
+        if rows.family.ignores_shift:
+            return softmax.log_ratio(rows, sites)
         return (_expected_by_factor if rows.family.factorises else _expected_by_row)(rows, sites)
 
 
@@ -36,8 +41,9 @@ def expected_scores(rows: Observations, sites: Sites) -> Tensor:
     """The slope of the log likelihood in each value of f, averaged over its row's marginal."""
     if rows.family.factorises:
         return _hermite_moments(rows, sites)[0][1] / sites.deviations
-    basis, root = _frame(rows, sites)
-    terms = (torch.tensordot(weights, rows.scores(f), 1) for _, f, weights in _nodes(sites, basis @ root))
+    if rows.family.ignores_shift:
+        return softmax.expected_scores(rows, sites)
+    terms = (torch.tensordot(weights, rows.scores(f), 1) for _, f, weights in _nodes(sites, _root(sites)))
     return sum(terms, torch.zeros_like(sites.centre))
 
 
@@ -66,16 +72,10 @@ def _hermite_moments(rows: Observations, sites: Sites, limit: float = _DISAGREEM
 
 def _update_factors(rows: Observations, sites: Sites, damping: float) -> tuple[Sites, Tensor]:
     """One Newton step in each latent value's mean and standard deviation, with its cavity held fixed."""
-    (_, first, second, third, fourth), sites = _hermite_moments(rows, sites)
-    deviations = sites.deviations
-    own = sites.own_weights * deviations.square()
-    of_mean, of_spread = first - sites.score * deviations, second + own
-    a = (1 - own - second).clamp_min(0.25)
-    c = (2 - own - second - fourth).clamp_min(1)
-    limit = 0.9 * (a * c).sqrt()  # Keeps the step uphill where the likelihood is not log-concave.
-    b = (-third).clamp(-limit, limit)
-    shift, stretch = ((c * of_mean - b * of_spread) / (a * c - b**2), (a * of_spread - b * of_mean) / (a * c - b**2))
-    return sites.towards(shift, (2 * stretch.clamp(-1, 0.5)).exp(), damping)
+    moments, sites = _hermite_moments(rows, sites)
+    shift, stretch = newton_step(sites, *moments[1:])
+    updated, mismatch = sites.towards(shift, (2 * stretch).exp(), damping)
+    return updated._replace(weights=updated.weights.clamp_min(0)) if rows.log_concave else updated, mismatch
 
 
 def _expected_by_factor(rows: Observations, sites: Sites) -> Tensor:
@@ -86,17 +86,14 @@ def _expected_by_factor(rows: Observations, sites: Sites) -> Tensor:
     return total
 
 
-def _frame(rows: Observations, sites: Sites) -> tuple[Tensor, Tensor]:
-    """(c, d) orthonormal directions of f that the likelihood feels, and a root of each row's covariance along them."""
+def _root(sites: Sites) -> Tensor:
+    """One of each row's covariance."""
     assert sites.covariances is not None
-    basis = torch.eye(sites.centre.shape[1], dtype=torch.float64, device=sites.centre.device)
-    if rows.family.ignores_shift:
-        basis = torch.linalg.qr(basis - 1 / len(basis)).Q[:, :-1]
-    return basis, square_root(basis.T @ sites.covariances @ basis + _LEAST_VARIANCE * basis.T @ basis)
+    return square_root(sites.covariances + _LEAST_VARIANCE * torch.ones_like(sites.centre[0]).diag())
 
 
 def _nodes(sites: Sites, spread: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """As `_line`, for f = centre + `spread` z with an (n, c, d) `spread`."""
+    """As `_line`, for f = centre + `spread` z with an (n, c, c) `spread`."""
     flat = spread.flatten(0, 1).T.contiguous()
     for nodes, weights in joint_rule(spread.shape[2], sites.centre):
         yield nodes, torch.addmm(sites.centre.flatten(), nodes, flat).view(-1, *sites.centre.shape), weights
@@ -105,15 +102,14 @@ def _nodes(sites: Sites, spread: Tensor) -> Iterator[tuple[Tensor, Tensor, Tenso
 def _update_rows(rows: Observations, sites: Sites, damping: float) -> tuple[Sites, Tensor]:
     """The targets are the exact derivatives of the rule's own sum, so the gradient is exact however coarse that is."""
     assert sites.covariances is not None
-    basis, root = _frame(rows, sites)
-    spread, (n, c), d = basis @ root, sites.centre.shape, root.shape[1]
-    sums = root.new_zeros(1 + d, n * c)
+    spread, (n, c) = _root(sites), sites.centre.shape
+    sums = spread.new_zeros(1 + c, n * c)
     for nodes, f, weights in _nodes(sites, spread):
         scores = rows.scores(f).nan_to_num_(0, -_LEAST_LOG, _LEAST_LOG)
         sums += (torch.cat([torch.ones_like(nodes[:, :1]), nodes], 1).T * weights) @ scores.flatten(1)
     # From here on, all is in coordinates in which the row's marginal is a standard normal.
-    slopes = spread.mT @ sums.T.view(n, c, 1 + d)
-    lower, eye = slopes[:, :, 1:].tril(), torch.eye(d, dtype=root.dtype, device=root.device)
+    slopes = spread.mT @ sums.T.view(n, c, 1 + c)
+    lower, eye = slopes[:, :, 1:].tril(), torch.eye(c, dtype=spread.dtype, device=spread.device)
     gap = -(lower + lower.tril(-1).mT) - spread.mT @ sites.weights @ spread
     pull = slopes[:, :, :1] - spread.mT @ sites.score[:, :, None]
     size = torch.linalg.matrix_norm(gap)[:, None, None]
@@ -122,20 +118,18 @@ def _update_rows(rows: Observations, sites: Sites, damping: float) -> tuple[Site
     precision = eye + share * gap
     shift = torch.linalg.solve(precision, share * pull)
     share_of_pull = share * (LONGEST / shift.norm(dim=1, keepdim=True)).clamp_max(1)
-    back = torch.linalg.solve_triangular(root, basis.T.expand(n, d, c), upper=False)
+    back = torch.linalg.solve_triangular(spread, eye, upper=False)
     change = back.mT @ (damping * share * gap) @ back
     change, score = (change + change.mT) / 2, sites.score + (back.mT @ (damping * share_of_pull * pull))[:, :, 0]
-    full = torch.eye(c, dtype=root.dtype, device=root.device)
-    covariances = torch.linalg.solve(full + sites.covariances @ change, sites.covariances)
+    covariances = torch.linalg.solve(eye + sites.covariances @ change, sites.covariances)
     updated = sites._replace(
         score=score, weights=sites.weights + change, covariances=(covariances + covariances.mT) / 2
     )
     mismatch = shift.square().sum(1).clamp_max(LONGEST**2) + (share * size)[:, 0].clamp_max(2).square() / 2
-    return updated, mismatch / d
+    return updated, mismatch / c
 
 
 def _expected_by_row(rows: Observations, sites: Sites) -> Tensor:
-    basis, root = _frame(rows, sites)
-    spread = basis @ root
+    spread = _root(sites)
     terms = (weights @ rows.row_log_probs(f).sum(1) for _, f, weights in _nodes(sites, spread))
     return sum(terms, (spread * (sites.weights @ spread)).sum() / 2)

@@ -14,4 +14,4 @@ from .plan import Plan
 from .sparse import SparseRows, unit_columns
 from .structure import Component, Signature, Structure, loadings_of
 from .weights import Cells, Weights, weight_roots
-from .whole import Curvature, Precision, weighted
+from .whole import Curvature, Precision

@@ -18,6 +18,7 @@ from ...kernels.group import FlatKernel, GroupKernel
 
 _PAIRS_KEPT_FOR_BACKWARD = 2**24  # With more, the kernel runs again in the backward pass and keeps no temporaries.
 _PAIRS_PER_MATRIX = 128
+_FEW_COLUMNS = 8
 
 _UNIT = MaternKernel, RBFKernel, GroupKernel, FlatKernel  # Kernels that are one at distance zero
 _Evaluate = Callable[..., Tensor]
@@ -115,13 +116,29 @@ class Covariance:
         def evaluate(rows1: Tensor, rows2: Tensor) -> Tensor:
             return strategy(self._evaluate, points.index_select(0, rows1), points.index_select(0, rows2))
 
-        size = backend_for(points).PAIRS_PER_CHUNK
+        size = backend_for(points).PAIRS_PER_CHUNK * _FEW_COLUMNS // max(points.shape[1], _FEW_COLUMNS)
         chunks = zip(first.split(size), second.split(size), strict=True)
         if torch.is_grad_enabled() and len(first) > _PAIRS_KEPT_FOR_BACKWARD:
             values = [checkpoint(evaluate, *chunk, use_reentrant=False) for chunk in chunks]
         else:
             values = [evaluate(*chunk) for chunk in chunks]
         return torch.cat([*values, points.new_zeros(1)])
+
+    def among(self, points: Tensor, members: Tensor) -> Tensor:
+        """(q, m, m): the matrix of each row of `members`, with zeros on its diagonal.
+
+        Pairs keep the digits of nearly equal points. With many columns there are few such, and gathering them is slow.
+        """
+        size = members.shape[1]
+        if points.shape[1] > 4 * _FEW_COLUMNS:
+            lower = torch.stack([self.dense(own := points[each], own) for each in members]).tril(-1)
+        else:
+            later, earlier = torch.tril_indices(size, size, -1, device=members.device)
+            lower, ends = points.new_zeros(len(members), size, size), (members[:, later], members[:, earlier])
+            lower[:, later, earlier] = self.pairs(points, *(each.flatten() for each in ends))[:-1].view(
+                len(members), -1
+            )
+        return lower + lower.mT
 
     def dense(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The matrix k(x1, x2)."""

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from copy import copy
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, cast
 
@@ -13,18 +14,22 @@ from torch.nn.functional import pad
 
 from ..._errors import require_memory
 from ...backends import Pattern
+from ...likelihoods.row_weights import as_matrices, entries_of, on_contrasts
 from ..neighbors import Locations, NeighborGraph
 from ..neighbors.graph import distinct_rows, on_host
+from .by_output import ByOutput, Run, count_apart
 from .conditionals import Conditionals, prior_conditionals
+from .contrasts import ContrastCells
 from .covariance import Covariance
 from .dense import Integrated, Pinned, columns_of, require_columns, side_by_side
 from .factor import SparseFactor
 from .field import Field
 from .plan import Plan
 from .structure import Component, Signature, Structure, is_field, loadings_of
-from .weights import Cells, Links, Weights
+from .weights import Cells, Links, Weights, summed
 from .whole import Precision
 
+_MOST_SPELLED_OUT = 8  # Classes of a softmax whose couplings are formed, so that one factor can take them in
 _NEGLIGIBLE = 1e-6  # The share of a flat component's prior that keeps its best values finite
 
 
@@ -46,6 +51,7 @@ class Layout:
         self.spans = [slice(*bounds) for bounds in pairwise(starts)]
         self.locations = torch.stack([graph.locations + starts[k] for k, graph in enumerate(graphs)], 1)
         self._cells: dict[Links, Cells] = {}
+        self._contrasts: dict[Links, ContrastCells] = {}
         self.plans: dict[Links | None, Plan] = defaultdict(Plan)
         self.splines: dict[Any, Any] = {}
         if not self.is_sparse:
@@ -65,12 +71,12 @@ class Layout:
         """Add up (n K, k) values, one for each entry of `locations`. With nothing to add, that runs on all threads."""
         if len(self.graphs) == 1 and len(self) == len(values):
             return _rows_of(values, self.graphs[0].rows)
-        return _summed(values, self.locations.flatten(), len(self))
+        return summed(values, self.locations.flatten(), len(self))
 
     def afresh(self) -> "Layout":
         """The same tables without any choice that depends on the values that solvers have met."""
         twin = copy(self)
-        twin.plans = defaultdict(Plan, {None: self.plans[None]})
+        twin.plans, twin._contrasts = defaultdict(Plan, {None: self.plans[None]}), {}
         return twin
 
     def serves(self, graphs: Sequence[Locations]) -> bool:
@@ -83,6 +89,11 @@ class Layout:
             aligned = [graph is last and len(last.rows) == len(self._cell_rows) for graph in self.graphs]
             self._cells[links] = Cells(self.locations[self._cell_rows].int(), self.spans, aligned, links)
         return self._cells[links]
+
+    def contrast_cells(self, within: Cells) -> ContrastCells:
+        if within.links not in self._contrasts:
+            self._contrasts[within.links] = ContrastCells(within, self.cell_of_row, Plan())
+        return self._contrasts[within.links]
 
 
 def _places(structure: Structure, graphs: Mapping[Signature, Locations]) -> list[int]:
@@ -118,6 +129,7 @@ class Design:
     Attributes:
         places: each component's place in the structure, which is the same for any rows.
         columns: U as (n, c, k), or None if there is no dense part.
+        by_output: U by its blocks, where it has them and they are cheaper. `columns` is then formed only if asked for.
         roots: each component's, or nothing unless the model is small.
         summands: the kernel's summand for each column of the dense terms.
     """
@@ -135,25 +147,47 @@ class Design:
         self.components = [structure.components[k] for k in self.places]
         own, n = [graphs[component.signature] for component in self.components], len(structure.features)
         request, remedy = f"Coupling {len(own)} components in {n:,} rows", "Move linear effects to the mean"
-        require_memory(8 * n * len(own) * (len(own) - 1), request, remedy)
+        each = count_apart(self.components, structure.outputs)
+        require_memory(8 * n * len(own) * ((each or len(own)) - 1), request, remedy)
         self.layout = layout if layout is not None and layout.serves(own) else Layout(own)
         self.loadings = loadings_of(self.components, structure.features, training=True)
         self._fields = {} if self.layout.is_sparse else self._new_fields([0.0] * len(own), is_tracked)
-        self.roots = list(map(self._root_of, self.components)) if self._fields else []
+        self._is_tracked, self.by_output = torch.is_grad_enabled(), None
+        if each and self._fields and not structure.dense_terms and integrated is None:
+            size = len(self.layout)
+            if 2 * structure.outputs * n**3 < (n * structure.outputs + size) * size**2:
+                self.by_output = ByOutput([self._run(k * structure.outputs) for k in range(each)])
         self.summands: list[int] = []
-        parts = [self._columns_of(k, root) for k, root in enumerate(self.roots)]
+        parts = [] if self.by_output else [self._columns_of(k, root) for k, root in enumerate(self.roots)]
         for term in structure.dense_terms:
             parts.append(columns_of(term, structure.features, self.layout.splines))
             self.summands += [term.summand] * parts[-1].shape[2]
             require_columns(n * structure.outputs, len(self.summands))
         parts += [] if integrated is None else [integrated.columns]
-        self.columns = side_by_side(parts) if parts else None
+        self._columns = side_by_side(parts) if parts else None
         self._head, self._terms = len(self.layout) * self.layout.is_sparse, len(self.summands)
         self.pinned: Pinned | None = None
         self._released: Design | None = None
-        if pinned is not None and self.columns is not None:
+        if pinned is not None and self._columns is not None:
             self._released, self.pinned = copy(self), pinned
-            self.columns, self.integrated, self._terms = None, None, 0
+            self._columns, self.integrated, self._terms = None, None, 0
+
+    @property
+    def has_dense_part(self) -> bool:
+        return self.by_output is not None or self._columns is not None
+
+    @property
+    def columns(self) -> Tensor | None:
+        if self.by_output is not None and self._columns is None:
+            require_columns(len(self.structure.features) * self.structure.outputs, len(self.layout))
+            with torch.inference_mode(False), torch.set_grad_enabled(self._is_tracked):
+                self._columns = side_by_side([self._columns_of(k, root) for k, root in enumerate(self.roots)])
+        return self._columns
+
+    @cached_property
+    def roots(self) -> list[Tensor]:
+        with torch.inference_mode(False), torch.set_grad_enabled(self._is_tracked):
+            return list(map(self._root_of, self.components)) if self._fields else []
 
     @property
     def released(self) -> "Design":
@@ -182,6 +216,15 @@ class Design:
     def _root_of(self, component: Component) -> Tensor:
         root = self._fields[component.covariance].factorised()[0]
         return root if component.scale is None else root * component.scale.sqrt()
+
+    def _run(self, start: int) -> Run:
+        own = slice(start, start + self.structure.outputs)
+        components, slopes = self.components[own], self.loadings.slopes
+        roots = [self._fields[each.covariance].factorised()[0] for each in components]
+        root = roots[0] if all(each is roots[0] for each in roots) else torch.stack(roots)
+        root = root.index_select(-2, self.layout.graphs[start].locations)
+        scales = [root.new_ones(()) if each.scale is None else each.scale.reshape(()) for each in components]
+        return Run(root if slopes is None else root * slopes[:, own].T[:, :, None], torch.stack(scales).sqrt())
 
     def _columns_of(self, k: int, root: Tensor) -> Tensor:
         own, (slopes, mixing) = root.index_select(0, self.layout.graphs[k].locations)[:, None], self.loadings
@@ -218,20 +261,20 @@ class Design:
 
     @torch.no_grad()
     def prior_variances(self) -> Tensor:
-        """(n, c, c): the prior covariance of each row's outputs, with integrated coefficients at their bounds."""
+        """(n, c): those of f, with integrated coefficients at their bounds."""
+        if self.by_output is not None:
+            return self.by_output.variances().T
         total = self.structure.features.new_zeros(())
         if self.layout.is_sparse:
             own = {each: each.variances(each.features) for each in {each.covariance for each in self.components}}
             parts = [own[each.covariance] * each.scale_or_one for each in self.components]
-            total = self.loadings.of_outputs(torch.diag_embed(torch.stack(parts, 1)))
+            total = self.loadings.variances(torch.stack(parts, 1))
         if (columns := self.columns) is None:
             return total
         if self.integrated is not None:
             ones, count = columns.new_ones(self.kernel_size - self._head), self.integrated.columns.shape[2]
             columns = columns * pad(ones, (0, count), value=self.integrated.precision**-0.5)
-        return total + (
-            torch.linalg.vecdot(columns, columns)[:, None] if columns.shape[1] == 1 else columns @ columns.mT
-        )
+        return total + torch.linalg.vecdot(columns, columns)
 
     @property
     def kernel_size(self) -> int:
@@ -246,7 +289,7 @@ class Design:
     def portable(self, latent: Tensor) -> Tensor:
         """A latent vector with b by data row, so that it outlives the graphs, and without integrated coefficients."""
         head = self.by_component(latent[:, None]).flatten() if self._head else latent[:0]
-        return torch.cat([head, latent[self._head : self.kernel_size]]) if self.columns is not None else head
+        return torch.cat([head, latent[self._head : self.kernel_size]]) if self.has_dense_part else head
 
     def from_portable(self, values: Tensor | None) -> Tensor | None:
         """The latent vector, or None unless the `values` came from a design of the same form."""
@@ -267,6 +310,8 @@ class Design:
 
     def matmul(self, x: Tensor) -> Tensor:
         """[Z U]x, as (n, c, k)."""
+        if self.by_output is not None:
+            return self.by_output.matmul(x).transpose(0, 1).contiguous()
         if self.columns is None:
             return self.sparse_matmul(x)
         dense = (self.columns.flatten(0, 1) @ x[self._head :]).view(*self.columns.shape[:2], -1)
@@ -274,6 +319,8 @@ class Design:
 
     def t_matmul(self, x: Tensor) -> Tensor:
         """[Z U]ᵀx, from (n, c, k)."""
+        if self.by_output is not None:
+            return self.by_output.t_matmul(x.transpose(0, 1))
         if self.columns is None:
             return self.sparse_t_matmul(x)
         dense = self.columns.flatten(0, 1).T @ x.flatten(0, 1)
@@ -285,28 +332,36 @@ class Design:
         own = np.append(np.repeat([each.terms[0].summand for each in self.components], sizes), self.summands) == summand
         return x * pad(torch.from_numpy(own).to(x), (0, len(x) - len(own)))[:, None]
 
-    def weights(self, rows: Tensor, separate: bool) -> Weights:
-        """ZᵀWZ, given W as (n, c, c). If it is `separate`, only components that share an output are coupled."""
-        matrices = self.loadings.of_components(rows)
+    @cached_property
+    def _sharing(self) -> Links:
+        """Which components share an output."""
+        support = np.array([component.support for component in self.components], float)
+        return tuple(map(tuple, (support @ support.T > 0).tolist()))
+
+    @property
+    def keeps_outputs_apart(self) -> bool:
+        """Whether they are independent under the prior."""
+        mixings = (term.mixing for term in self.structure.terms)
+        return self.integrated is None and all(each is None or isinstance(each.source, int) for each in mixings)
+
+    def weights(self, rows: Tensor) -> Weights:
+        """ZᵀWZ, given the rows' W. If that is diagonal, only components that share an output are coupled."""
+        layout = self.layout
         if len(self.components) == 1:
-            return Weights(self.layout.by_location(matrices.reshape(-1, 1))[:, 0], None, self.layout.plans[None])
-        support = np.array([component.support for component in self.components])
-        cells = self.layout.cells(tuple(map(tuple, (support @ support.T | (not separate)).tolist())))
-        return Weights(
-            _summed(matrices, self.layout.cell_of_row, len(cells.locations)), cells, self.layout.plans[cells.links]
-        )
+            own = self.loadings.of_components(as_matrices(rows)).reshape(-1, 1)
+            return Weights(layout.by_location(own)[:, 0], None, layout.plans[None])
+        cells, is_structured = layout.cells(self._sharing), on_contrasts(rows) and rows.shape[1] > _MOST_SPELLED_OUT
+        if rows.dim() == 2 or is_structured:
+            by_row = self.loadings.of_diagonal(entries_of(rows), cells.partners)
+        else:
+            cells, by_row = layout.cells(cells.all_linked.links), self.loadings.of_components(as_matrices(rows))
+        values = summed(by_row, layout.cell_of_row, len(cells.locations))
+        if is_structured:
+            outer = self.loadings.t_matmul(rows * rows.sum(1, keepdim=True).clamp_min(1e-150).rsqrt())
+            cells, values = layout.contrast_cells(cells), torch.cat([values.flatten(), outer.flatten()])
+        return cells.weights(values, layout.plans[cells.links])
 
 
 def _rows_of(x: Tensor, index: Tensor) -> Tensor:
     """``x[index]``. A single column is gathered, since on the CPU `index_select` would take it on one thread."""
     return x[:, 0].gather(0, index)[:, None] if x.shape[1] == 1 else x.index_select(0, index)
-
-
-def _summed(values: Tensor, index: Tensor, size: int) -> Tensor:
-    """Rows with the same `index`, added up."""
-    flat = values.reshape(len(values), -1)
-    if flat.shape[1] == 1:
-        total = values.new_zeros(size).index_add(0, index, flat[:, 0])
-    else:  # On the CPU, `index_add` makes a call for each row of a matrix.
-        total = values.new_zeros(size, flat.shape[1]).scatter_add(0, index[:, None].expand_as(flat), flat)
-    return total.view(size, *values.shape[1:])

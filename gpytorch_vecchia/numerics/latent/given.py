@@ -10,11 +10,11 @@ class GivenDesign(Design):
     """f = mean + Uc, with the (n, c, k) `columns` as U."""
 
     def __init__(self, columns: Tensor) -> None:
-        self.columns: Tensor = columns
-        self.integrated, self.pinned, self._released, self._head = None, None, None, 0
+        self._columns: Tensor = columns
+        self.by_output, self.integrated, self.pinned, self._released, self._head = None, None, None, None, 0
 
     def precision(self) -> tuple[Precision, list[float]]:
-        return Precision(None, self.columns.new_ones(self.columns.shape[2])), []
+        return Precision(None, self._columns.new_ones(self._columns.shape[2])), []
 
     def prior_variances(self) -> Tensor:
-        return self.columns @ self.columns.mT
+        return self._columns.square().sum(2)

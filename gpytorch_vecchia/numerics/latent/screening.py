@@ -63,13 +63,9 @@ class Screening:
         if self._takes_all(m):
             return 0.0
         members = self._nearest(min(2 * m, len(self) - 1))
-        size = members.shape[1]
-        later, earlier = torch.tril_indices(size, size, -1, device=members.device)
-        pairs = self._covariance.pairs(self._points, members[:, later].flatten(), members[:, earlier].flatten())
-        lower = pairs.new_zeros(len(members), size, size)
-        lower[:, later, earlier] = pairs[:-1].view(len(members), -1)
+        matrices = self._covariance.among(self._points, members)
         variances = self._covariance.variances(self._points[members.flatten()]).view(members.shape)
-        root, _ = jittered_root(lower + lower.mT + variances.masked_fill(variances == 0, 1).diag_embed(), _JITTER)
+        root, _ = jittered_root(matrices + variances.masked_fill(variances == 0, 1).diag_embed(), _JITTER)
         squares = root[:, -1].square() * self._precisions[self._chosen, None]
         return float((squares[:, m:].sum(1).log1p() - squares[:, -1].log1p()).mean())
 

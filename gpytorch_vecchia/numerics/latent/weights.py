@@ -24,6 +24,16 @@ def weight_roots(weights: Tensor) -> Tensor:
     return (weights.where(positive, 1).sqrt() * positive)[:, None]
 
 
+def summed(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """Rows with the same `index`, added up."""
+    flat = values.reshape(len(values), -1)
+    if flat.shape[1] == 1:
+        total = values.new_zeros(size).index_add(0, index, flat[:, 0])
+    else:  # On the CPU, `index_add` makes a call for each row of a matrix.
+        total = values.new_zeros(size, flat.shape[1]).scatter_add(0, index[:, None].expand_as(flat), flat)
+    return total.view(size, *values.shape[1:])
+
+
 class Cells:
     """The distinct combinations of one location from each of K components that occur in the data.
 
@@ -32,33 +42,45 @@ class Cells:
         spans: each component's rows.
         aligned: for each component, whether its locations are the cells themselves, in the same order.
         links: for each two components, whether the data can couple them.
+
+    Attributes:
+        stride: the greatest g for which only components a multiple of g apart are linked, as g uncoupled outputs' are.
+        partners: (K, K / g), the components that are such a multiple from each.
     """
 
     @torch.inference_mode(False)
     def __init__(self, locations: Tensor, spans: list[slice], aligned: list[bool], links: Links) -> None:
-        self.locations, self.spans, self.links, self._aligned = locations, spans, links, aligned
+        self.locations, self.spans, self.links, self.aligned = locations, spans, links, aligned
         self.local = [(column - span.start).contiguous() for column, span in zip(locations.T, spans, strict=True)]
         self._ones = torch.ones(len(locations), 1, dtype=torch.float64, device=locations.device)
-        # For each component, the linked components before it and after it: their numbers, and their locations
-        self.sides: list[list[tuple[Tensor, Tensor] | None]] = []
-        for component, row in enumerate(links):
+        gaps = np.subtract(*np.nonzero(links))
+        self.coupled, self.stride = bool(gaps.any()), int(np.gcd.reduce(np.append(gaps, len(spans))))
+        own = torch.arange(len(spans), device=locations.device)
+        self.partners = own[:, None] % self.stride + own[:: self.stride]
+
+    @cached_property
+    @torch.inference_mode(False)
+    def sides(self) -> list[list[tuple[Tensor, Tensor] | None]]:
+        """For each component, the linked ones before it and after it: places among its partners, and locations."""
+        result = []
+        for component, row in enumerate(self.links):
             sides = [[k for k in side if row[k]] for side in (range(component), range(component + 1, len(row)))]
-            indices = [torch.tensor(side, device=locations.device) if side else None for side in sides]
-            self.sides.append([None if index is None else (index, locations[:, index]) for index in indices])
+            found = [torch.tensor(side, device=self.locations.device) if side else None for side in sides]
+            result.append([None if own is None else (own // self.stride, self.locations[:, own]) for own in found])
+        return result
+
+    def weights(self, values: Tensor, plan: Plan | None) -> "Weights":
+        return Weights(values, self, plan)
 
     def on(self, device: torch.device) -> "Cells":
         if device == self.locations.device:
             return self
-        return Cells(self.locations.to(device), self.spans, self._aligned, self.links)
-
-    @property
-    def coupled(self) -> bool:
-        return any(before is not None for before, _ in self.sides)
+        return Cells(self.locations.to(device), self.spans, self.aligned, self.links)
 
     @cached_property
     def all_linked(self) -> "Cells":
         links = ((True,) * len(self.spans),) * len(self.spans)
-        return self if links == self.links else Cells(self.locations, self.spans, self._aligned, links)
+        return self if links == self.links else Cells(self.locations, self.spans, self.aligned, links)
 
     @cached_property
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
@@ -72,11 +94,11 @@ class Cells:
 
     def spread(self, component: int, x: Tensor) -> Tensor:
         """From a row for each of the component's locations to a row for each cell."""
-        return x if self._aligned[component] else x.index_select(0, self.local[component])
+        return x if self.aligned[component] else x.index_select(0, self.local[component])
 
     def collect(self, component: int, x: Tensor) -> Tensor:
         """The transpose of :meth:`spread`, for (cells, k)."""
-        if self._aligned[component]:
+        if self.aligned[component]:
             return x
         span = self.spans[component]
         return SparseRows(self.local[component][:, None], self._ones, span.stop - span.start).matmul(x, transposed=True)
@@ -101,23 +123,41 @@ class Weights:
     """H = L + diag(`diagonal`) + Lᵀ. A data row touches one location of each component, so L lies between them.
 
     Args:
-        values: (cells, K, K), each cell's symmetric share of H. Without `cells` there is one component, and this is
-            the diagonal.
+        values: each cell's symmetric share of H, with each component's entries at its `partners`. Without `cells`
+            there is one component, and this is the diagonal.
         plan: what solvers have chosen for other weights of the same pattern.
     """
 
     def __init__(self, values: Tensor, cells: Cells | None = None, plan: Plan | None = None) -> None:
         self.values, self.cells, self.diagonal, self.plan = values, cells, values, plan or Plan()
         if cells is not None:
-            own = values.diagonal(0, 1, 2).flatten()
+            own = self._blocks.diagonal(0, 2, 3).mT.flatten()
             self.diagonal = own.new_zeros(cells.spans[-1].stop).index_add(0, cells.locations.flatten(), own)
+
+    @property
+    def _blocks(self) -> Tensor:
+        """(cells, g, K / g, K / g), for the cells' stride g."""
+        return self.values.unflatten(1, (self.values.shape[2], -1)).transpose(1, 2)
+
+    @property
+    def matrices(self) -> Tensor:
+        """(cells, K, K)."""
+        if self.cells is None or self.cells.stride == 1:
+            return self.values
+        whole = self.values.new_zeros(*self.values.shape[:2], self.values.shape[1])
+        return whole.scatter(2, self.cells.partners.expand_as(self.values), self.values)
+
+    @property
+    def entries(self) -> Tensor:
+        """Each component's, at its `partners`."""
+        return self.values
 
     def _strips(self, side: int) -> list[_Strip | None]:
         if (cells := self.cells) is None:
             return []
         size = cells.spans[-1].stop
         with torch.inference_mode(False), torch.set_grad_enabled(self.values.requires_grad):
-            found = ((k, each[side], self.values[:, k]) for k, each in enumerate(cells.sides))
+            found = ((k, each[side], self.entries[:, k]) for k, each in enumerate(cells.sides))
             return [
                 own and _Strip(cells, k, SparseRows(own[1], row.index_select(1, own[0]), size)) for k, own, row in found
             ]
@@ -144,12 +184,12 @@ class Weights:
         """Whether H is positive semi-definite, to rounding. Variational sites need not be."""
         if self.has_negative_diagonal or not self.coupled:
             return not self.has_negative_diagonal
-        values = self.values.detach()
+        values = self._blocks.detach().flatten(0, 1)
         slack = 1e-6 * values.diagonal(0, 1, 2).abs().sum(1, keepdim=True).expand(values.shape[:2]) + 1e-100
         return not bool(torch.linalg.cholesky_ex(values + torch.diag_embed(slack)).info.any())
 
     def detach(self) -> "Weights":
-        return Weights(self.values.detach(), self.cells, self.plan) if self.values.requires_grad else self
+        return type(self)(self.values.detach(), self.cells, self.plan) if self.values.requires_grad else self
 
     def couplings(self) -> Tensor:
         """The entries of L, at `Cells.ends`."""
@@ -172,6 +212,11 @@ class Weights:
         product = precision.matmul(x, self.diagonal)
         return self.add_sides(product.clone() if self.coupled and product.requires_grad else product, x)
 
+    def tangent(self, precision: SparseFactor, left: Tensor, right: Tensor) -> Tensor:
+        """A scalar with the gradient of ``(left * ((Q + H) @ right)).sum()`` in Q and H."""
+        between = self.lower_tangent(left, right) + self.lower_tangent(right, left)
+        return precision.tangent(left, right, self.diagonal) + between
+
     def lower_tangent(self, left: Tensor, right: Tensor) -> Tensor | float:
         """A scalar with the gradient of ``(left * (L @ right)).sum()`` in L."""
         return sum((strip.tangent(left, right) for strip in filter(None, self.lower)), 0.0)
@@ -184,16 +229,18 @@ class Weights:
         """Gives (`root_width`, k) white noise the covariance H."""
         if self.cells is None or not self.coupled:
             return weight_roots(self.diagonal) * noise
-        parts = (self._root @ noise.reshape(*self.values.shape[:2], -1)).unbind(1)
+        noise = noise.reshape(len(self.values), -1, self.cells.stride, noise.shape[1]).transpose(1, 2)
+        parts = (self._root.view(self._blocks.shape) @ noise).transpose(1, 2).flatten(1, 2).unbind(1)
         return torch.cat([self.cells.collect(component, part) for component, part in enumerate(parts)])
 
     @cached_property
     def _root(self) -> Tensor:
-        sizes = self.values.detach().diagonal(0, 1, 2).clamp_min(0).sqrt()
+        values = self._blocks.detach().flatten(0, 1)
+        sizes = values.diagonal(0, 1, 2).clamp_min(0).sqrt()
         inverse = 1 / sizes.where(sizes > 1e-100, torch.inf)
-        unit = self.values.detach() * inverse[:, :, None] * inverse[:, None, :]
+        unit = values * inverse[:, :, None] * inverse[:, None, :]
         root, failed = torch.linalg.cholesky_ex(unit + torch.diag_embed(torch.full_like(sizes, 1e-9)))
         if bool(failed.any()):  # Rounding has left some cell's matrix indefinite.
-            eigenvalues, vectors = batched_eigh(self.values.detach()[failed > 0])
+            eigenvalues, vectors = batched_eigh(values[failed > 0])
             root[failed > 0], sizes[failed > 0] = vectors * eigenvalues.clamp_min(0).sqrt()[:, None], 1
         return sizes[:, :, None] * root

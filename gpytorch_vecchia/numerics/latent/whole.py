@@ -7,16 +7,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from ...likelihoods.row_weights import diagonal_of, on_contrasts, weighted
 from .factor import SparseFactor
 from .weights import Weights
 
 if TYPE_CHECKING:
     from .design import Design
-
-
-def weighted(weights: Tensor, x: Tensor) -> Tensor:
-    """Each row's W, given as (n,) or (n, c, c), times (n, c, k)."""
-    return weights.view(-1, 1, 1) * x if x.shape[1] == 1 else weights @ x
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,29 +65,29 @@ class Precision:
 
 
 class Curvature:
-    """[Z U]ᵀW[Z U], given the rows' W as (n, c, c). It is `separate` if that is diagonal."""
+    """[Z U]ᵀW[Z U], given the rows' W in any of the forms of `row_weights` that has outputs."""
 
-    def __init__(self, design: "Design", rows: Tensor, separate: bool) -> None:
-        self.design, self.rows, self._separate = design, rows, separate
+    def __init__(self, design: "Design", rows: Tensor) -> None:
+        self.design, self.rows = design, rows
         self._is_tracked = torch.is_grad_enabled()
 
     def on(self, design: "Design") -> "Curvature":
-        return Curvature(design, self.rows, self._separate)
+        return Curvature(design, self.rows)
 
     @cached_property
     def sparse(self) -> Weights:
         """ZᵀWZ, if the design has a sparse part."""
         with torch.set_grad_enabled(self._is_tracked):
-            return self.design.weights(self.rows, self._separate)
+            return self.design.weights(self.rows)
 
     @property
     def values(self) -> Tensor:
         """What shows how far it has moved from another."""
-        return self.sparse.values if self.design.columns is None else self.rows
+        return self.rows if self.design.has_dense_part or on_contrasts(self.rows) else self.sparse.values
 
     @property
     def trace(self) -> Tensor:
-        return (self.sparse.diagonal if self.design.columns is None else self.rows.diagonal(0, 1, 2)).sum()
+        return (diagonal_of(self.rows) if self.design.has_dense_part else self.sparse.diagonal).sum()
 
     def plus(self, precision: Precision, x: Tensor) -> Tensor:
         """The posterior's precision times x."""

@@ -22,7 +22,7 @@ from .vecchia import VecchiaPrecisionLinearOperator
 
 
 class WeightedOperator(FramedOperator):
-    """Its tensors are a Vecchia precision's and the weights: a diagonal, or a matrix for each of `cells`."""
+    """Its tensors are a Vecchia precision's and the weights: a diagonal, or the values of `cells`."""
 
     _takes_negative_weights = False
 
@@ -72,7 +72,8 @@ class WeightedOperator(FramedOperator):
 
     @property
     def _parts(self) -> tuple[SparseFactor, Weights]:
-        return self.precision._factor, Weights(self.frame.inward(self.weights), self._cells, self._plan)
+        values, cells = self.frame.inward(self.weights), self._cells
+        return self.precision._factor, cells.weights(values, self._plan) if cells else Weights(values, None, self._plan)
 
     def _new_system(self, purpose: Purpose = "solves") -> LaplaceSystem:
         """A system that carries gradients."""

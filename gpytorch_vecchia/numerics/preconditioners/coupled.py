@@ -50,7 +50,9 @@ class Arrangement:
         self.position = self.order.argsort()
         starts = np.arange(0, len(self.order), _ROWS_PER_TILE) if interleaved else precision.pattern.tile_bounds[:-1]
         self.tiles = np.append(starts if interleaved else np.sort(self.position[starts]), len(self.order))
-        mean = on_host(weights.values.mean(0))
+        mean = on_host(
+            weights.entries.new_zeros(len(parts), len(parts)).scatter(1, cells.partners, weights.entries.mean(0))
+        )
         sizes = np.sqrt(np.abs(mean.diagonal())) + 1e-100
         signs = np.where(np.linalg.eigh(mean / sizes / sizes[:, None])[1][:, 0] < 0, -1.0, 1.0)
         self.signs = np.repeat(signs, [len(part) for part in parts])[self.order]

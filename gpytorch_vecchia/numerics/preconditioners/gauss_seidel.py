@@ -19,7 +19,8 @@ def absorbed(factors: Sequence[SparseFactor], weights: Weights) -> Weights:
     This matters where a group has a level for nearly every cell, and it is exact for an effect for each observation.
     A field's pivots understate what it explains, and treating it likewise makes the preconditioner worse.
     """
-    values, cells = weights.values, weights.cells
+    values = given = weights.matrices
+    cells = weights.cells
     assert cells is not None
     for block, factor in enumerate(factors):
         if weights.upper[block] is None or factor.values.shape[1] > 1:
@@ -32,7 +33,7 @@ def absorbed(factors: Sequence[SparseFactor], weights: Weights) -> Weights:
             pivots = cells.spread(block, factor.scale[:, None] + cells.collect(block, row[:, block, None]))
             later = pad(row[:, block + 1 :], (block + 1, 0))
             values = torch.addcmul(values, (later / pivots)[:, :, None], later[:, None, :], value=-1)
-    return weights if values is weights.values else Weights(values, cells)
+    return weights if values is given else Weights(values.gather(2, cells.partners.expand_as(weights.values)), cells)
 
 
 class GaussSeidel(DefiniteMatrix):

@@ -46,7 +46,7 @@ def _run(factors: Sequence[SparseFactor], blocks: slice, weights: Weights) -> Ru
     logs = torch.stack([factor.scale for factor in factors[blocks]]).log()
     roots = (logs.mean(1) / 2).exp()
     with torch.no_grad():
-        values = weights.values[:, blocks, blocks]
+        values = weights.matrices[:, blocks, blocks]
         sample = values[:: len(values) // 2048 + 1] / (roots * roots[:, None])
         average = sample.mean(0)
         spread = (logs - logs.mean(1, keepdim=True)).var(0).mean().sqrt()
@@ -74,7 +74,7 @@ def rotated(factors: Sequence[SparseFactor], weights: Weights) -> tuple[list[Run
         values = torch.tensordot(shares, torch.stack([factor.values for factor in own]), 1)
         result[blocks] = [SparseFactor(own[0].pattern, *each) for each in zip(values, scales, strict=True)]
         inverse[blocks, blocks] = turn.T / roots
-    return runs, result, Weights((weights.values @ inverse.T).mT @ inverse.T, weights.cells.all_linked)
+    return runs, result, Weights((weights.matrices @ inverse.T).mT @ inverse.T, weights.cells.all_linked)
 
 
 class Rotated(DefiniteMatrix):

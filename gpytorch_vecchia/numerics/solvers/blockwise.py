@@ -48,7 +48,9 @@ def blockwise_system(
         if not weights.has_negative_diagonal:
             return build(0, precision, weights)
         return build(0, precision, Weights(_raised(weights.diagonal))).reweighted(weights)
-    runs, factors, mixed = rotated(precision.components(), weights)
+    factors = precision.components()
+    is_apart = weights.cells.stride > 1 and len(factors) > _MOST_SWEPT
+    runs, factors, mixed = ([], factors, weights) if is_apart else rotated(factors, weights)
 
     def joined(within: Weights, sweeps: bool) -> LaplaceSystem:
         diagonals = _raised(within.diagonal).split([len(factor) for factor in factors])

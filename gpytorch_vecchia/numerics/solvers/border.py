@@ -5,6 +5,7 @@ precision. In this form S is positive for any V and stationary in it. So a loose
 constant in the gradient.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -12,7 +13,8 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ..latent import Curvature, Precision, weighted
+from ...likelihoods.row_weights import products, weighted
+from ..latent import Curvature, Precision
 from .system import LaplaceSystem
 
 _MOST_ROUNDS, _ENTRIES = 6, 2**17
@@ -22,11 +24,6 @@ _TIGHTEST, _MARGIN = 1e-9, 0.5  # The tolerance of one round's solve, and the sh
 def _in_cache(x: Tensor) -> tuple[Tensor, ...]:
     """Parts of (n, c, k) whose temporaries stay in a CPU's cache, which halves the time. A GPU takes all at once."""
     return x.split(max(_ENTRIES // x[0].numel(), 256)) if x.device.type == "cpu" else (x,)
-
-
-def _by_row(left: Tensor, right: Tensor) -> Tensor:
-    """left rightᵀ for each row."""
-    return torch.linalg.vecdot(left, right)[:, :, None] if left.shape[1] == 1 else left @ right.mT
 
 
 def _gram(weights: Tensor, x: Tensor) -> Tensor:
@@ -81,12 +78,30 @@ class Border:
 
     @cached_property
     def variances(self) -> Tensor:
-        """(n, c, c): what the dense part adds to the covariance of each row's f."""
+        """What the dense part adds to the variances of each row's f, in the form of the weights."""
         return self.variances_under(self.root)
 
     def variances_under(self, root: Tensor) -> Tensor:
         """The same, given another `root` of its covariance."""
-        return torch.cat([_by_row(spread := part @ root, spread) for part in _in_cache(self.rest)])
+        pairs = zip(parts := _in_cache(self.rest), self.weights.split(len(parts[0])), strict=True)
+        return torch.cat([products(own, spread := part @ root, spread) for part, own in pairs])
+
+    def solve(self, x: Tensor) -> Tensor:
+        """On the dense part alone."""
+        return torch.cholesky_solve(x, self.factor)
+
+    def logdet(self, precision: Precision, curvature: Curvature) -> Tensor:
+        """log det S, differentiable in Q, Z, U and W."""
+        value = 2 * self.checked.diagonal().log().sum()
+        return value + border_tangent(precision, curvature, self, self.covariance) if torch.is_grad_enabled() else value
+
+    def roots(self) -> tuple[Tensor | None, Tensor | None]:
+        """Y and Y′. The dense part adds YYᵀ to the latent vector's covariance, and Y′Y′ᵀ within each output."""
+        return self.lifted(self.root), None
+
+    def draws(self, noise: Callable[[int], Tensor]) -> Tensor:
+        """Latent vectors with that covariance."""
+        return self.lifted(self.root @ noise(len(self.factor)))
 
 
 def definite_factor(matrix: Tensor) -> tuple[Tensor, bool]:
@@ -119,8 +134,10 @@ def eliminate(
         drift: the share by which W may have moved since the last result, for that to serve again.
     """
     last = next(iter(precision.borders), None)
+    last = last if isinstance(last, Border) else None
     if (
         last
+        and last.weights.shape == curvature.rows.shape
         and last.error <= error
         and bool((curvature.rows - last.weights).abs().sum() <= drift * last.weights.abs().sum())
     ):
@@ -167,14 +184,6 @@ def _eliminated(
     return replace(border, error=min(found, error))
 
 
-def border_logdet(precision: Precision, curvature: Curvature, border: Border) -> Tensor:
-    """log det S, differentiable in Q, Z, U and W."""
-    value = 2 * border.checked.diagonal().log().sum()
-    if not torch.is_grad_enabled():
-        return value
-    return value + border_tangent(precision, curvature, border, border.covariance)
-
-
 def border_tangent(precision: Precision, curvature: Curvature, border: Border, inverse: Tensor) -> Tensor:
     """Zero, with the gradient of the trace of `inverse` times S."""
     design, weights = curvature.design, curvature.rows
@@ -185,7 +194,7 @@ def border_tangent(precision: Precision, curvature: Curvature, border: Border, i
         if any(each is not None and each.requires_grad for each in design.loadings):
             rest = rest - design.sparse_matmul(border.smooth)
     if weights.requires_grad:
-        tangent = tangent + (weights * _by_row(solved, border.rest)).sum()
+        tangent = tangent + (weights * products(weights.detach(), solved, border.rest)).sum()
     if rest.requires_grad:
         tangent = tangent + 2 * torch.dot(weighted(weights.detach(), solved).flatten(), rest.flatten())
     return tangent - tangent.detach()

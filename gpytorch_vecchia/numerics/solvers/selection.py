@@ -1,7 +1,7 @@
 """Preconditioners by name, and the automatic choice."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,6 +14,7 @@ from torch import Tensor
 from ... import preconditioners as kinds
 from ..._errors import MemoryLimitError, UnsupportedError
 from ..latent import SparseFactor, Weights
+from ..latent.contrasts import ContrastWeights
 from ..preconditioners import Preconditioner
 from ..preconditioners.reweighted import Reweighted
 from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
@@ -71,6 +72,19 @@ def build_system(
         purpose: the automatic choice spends the least on Newton's steps, and the most on variances. That for
             marginals is the log-determinant's, with a derivative in the weights that is sound in every row.
     """
+    if isinstance(weights, ContrastWeights) and not getattr(choice, "exact", False):
+        return _system(precision, weights.near, choice, hint, purpose, lambda *_: None).reweighted(weights)
+    return _system(precision, weights, choice, hint, purpose, partial(exact_system, may_be_stale=purpose == "steps"))
+
+
+def _system(
+    precision: SparseFactor,
+    weights: Weights,
+    choice: Choice,
+    hint: Preconditioner | None,
+    purpose: Purpose,
+    exact_if_cheap: Callable[..., LaplaceSystem | None],
+) -> LaplaceSystem:
     if choice != "auto":
         recipe = choice if isinstance(choice, Preconditioner) else NAMED[choice]
         if recipe.takes_coupling:
@@ -82,7 +96,6 @@ def build_system(
             )
         return blockwise_system(precision, weights, lambda _, factor, own: LaplaceSystem.build(factor, own, recipe))
     for_logdet = purpose in ("logdet", "marginals")
-    exact_if_cheap = partial(exact_system, may_be_stale=purpose == "steps")
     worth = _DRAWS_COST if purpose == "variances" and weights.coupled else None
     if (for_logdet or purpose == "variances" or weights.coupled) and (
         exact := exact_if_cheap(precision, weights, worth)
@@ -109,9 +122,11 @@ def build_system(
 
 def sparse_by_blocks(system: LaplaceSystem) -> LaplaceSystem:
     """The same matrix, with a preconditioner that has a sparse factor for each component."""
-    return blockwise_system(
-        system.precision, system.weights, lambda _, factor, own: choose_system(factor, own, sparse_only=True)
+    near = system.weights.near if isinstance(system.weights, ContrastWeights) else system.weights
+    built = blockwise_system(
+        system.precision, near, lambda _, factor, own: choose_system(factor, own, sparse_only=True)
     )
+    return built.reweighted(system.weights)
 
 
 def exact_system(

@@ -172,11 +172,7 @@ class LaplaceSystem:
         if self.on_covariance:
             trace = (solves * self.iterated_matmul(preconditioned)).sum() / count
         else:
-            trace = self.precision.tangent(solves, preconditioned, self.weights.diagonal)
-            between = self.weights.lower_tangent(solves, preconditioned) + self.weights.lower_tangent(
-                preconditioned, solves
-            )
-            trace = (trace + between) / count
+            trace = self.weights.tangent(self.precision, solves, preconditioned) / count
         if not self.preconditioner.differentiable:
             return trace
         with torch.no_grad():

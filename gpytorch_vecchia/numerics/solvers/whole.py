@@ -11,13 +11,19 @@ from ..krylov import CGResult, conjugate_gradients
 from ..latent import Curvature, Precision
 from ..preconditioners import Preconditioner
 from .accuracy import Accuracy
-from .border import Border, eliminate
+from .border import Border
+from .by_output import OutputBorder, border_of
 from .coupled import Purpose
 from .exact import Exact
 from .selection import Choice, build_system, up_to_date
 from .solves import posterior_draws
 from .system import LaplaceSystem
 
+AnyBorder = Border | OutputBorder
+_LOOSE, _PLAIN_STEPS = (
+    1e-3,
+    40,
+)  # So many steps without a preconditioner cost about as much as a factor for each output.
 _ROUGH = 0.01  # The error of a border that only preconditions
 
 
@@ -29,9 +35,10 @@ class System:
     """
 
     def __init__(
-        self, precision: Precision, curvature: Curvature, sparse: LaplaceSystem | None, known: Border | None = None
+        self, precision: Precision, curvature: Curvature, sparse: LaplaceSystem | None, known: AnyBorder | None = None
     ) -> None:
         self.precision, self.curvature, self._given, self._known = precision, curvature, sparse, known
+        self._first: list[AnyBorder] = []  # Found only on demand, by this system or by one reweighted from it
 
     @cached_property
     def sparse(self) -> LaplaceSystem | None:
@@ -61,7 +68,10 @@ class System:
         return Exact() if self._given is None else self._given.preconditioner
 
     def _with(self, curvature: Curvature, sparse: LaplaceSystem | None) -> "System":
-        return System(self.precision, curvature, sparse, self._rough_border() if len(self.precision.dense) else None)
+        is_needed = len(self.precision.dense) and self.curvature.design.by_output is None
+        result = System(self.precision, curvature, sparse, self._rough_border() if is_needed else self._known)
+        result._first = self._first
+        return result
 
     @property
     def _is_current(self) -> bool:
@@ -80,13 +90,15 @@ class System:
             return self
         return self._with(curvature, sparse)
 
-    def _rough_border(self) -> Border:
-        return self.border(_ROUGH) if self._known is None else self._known
+    def _rough_border(self) -> AnyBorder:
+        return self._known or next(iter(self._first), None) or self.border(_ROUGH)
 
-    def border(self, error: float) -> Border:
+    def border(self, error: float) -> AnyBorder:
         """That of this very W, with at most this `error`. There must be a dense part."""
+        self._known = self._known or next(iter(self._first), None)
         if self._known is None or not self._is_current or self._known.error > error:
-            self._known = eliminate(self.precision, self.curvature, self.sparse, error)
+            self._known = border_of(self.precision, self.curvature, self.sparse, error)
+            self._first[:] = [self._known] if isinstance(self._known, OutputBorder) else []
         return self._known
 
     def matmul(self, x: Tensor) -> Tensor:
@@ -97,12 +109,12 @@ class System:
             return self.sparse.on_precision().approximation.solve
         border = self._rough_border()
         if self._given is None or (smooth := border.smooth) is None:
-            return lambda x: torch.cholesky_solve(x, border.factor)
+            return border.solve
         inner = self._given.on_precision().approximation
 
         def precondition(x: Tensor) -> Tensor:
             head, tail = x[: len(smooth)], x[len(smooth) :]
-            tail = torch.cholesky_solve(tail - smooth.T @ head, border.factor)
+            tail = border.solve(tail - smooth.T @ head)
             return torch.cat([torch.addmm(inner.solve(head), smooth, tail, alpha=-1), tail])
 
         return precondition
@@ -112,8 +124,12 @@ class System:
     def solve(self, rhs: Tensor, tolerance: float, max_iterations: int) -> CGResult:
         if self.precision.is_plain and self.sparse is not None:
             return self.sparse.solve(rhs, tolerance, max_iterations)
+        if not (self._known or self._first) and self.curvature.design.by_output is not None and tolerance >= _LOOSE:
+            plain = conjugate_gradients(self.matmul, torch.clone, rhs, tolerance, _PLAIN_STEPS, dots=_column_dots)
+            if plain.converged:
+                return plain
         precondition = self._preconditioning()
-        if self._given is None and self._is_current and self._rough_border().is_definite:
+        if self._given is None and self._is_current and isinstance(self._known, Border) and self._known.is_definite:
             return CGResult.direct(rhs, precondition(rhs))
         return conjugate_gradients(self.matmul, precondition, rhs, tolerance, max_iterations, dots=_column_dots)
 
@@ -122,8 +138,7 @@ class System:
         own = None if self.sparse is None else posterior_draws(self.sparse, accuracy, noise)
         if own is not None and not len(self.precision.dense):
             return own
-        border = self.border(accuracy.border_error(len(self)))
-        result = border.lifted(border.root @ noise(len(border.factor)))
+        result = self.border(accuracy.border_error(len(self))).draws(noise)
         if own is not None:
             result[: len(own)] += own
         return result
