@@ -227,7 +227,8 @@ def test_each_page_needs_only_what_is_installed(page):
     included = [(page.parent / name).read_text(encoding="utf-8") for name in re.findall(r"literalinclude} (\S+)", text)]
     needed = {name for code in blocks(page) + included for name in imports(code)}
     named = {name for names in re.findall(r"`pip install ([\w ]+)`", text) for name in names.split()}
-    named |= set(re.findall(r"`pip install (\w+)-", text))  # As in pyro-ppl
+    for first, second in re.findall(r"`pip install (\w+)-(\w+)", text):
+        named |= {first, f"{first}_{second}"}  # As in pyro-ppl, and in sentence-transformers
     assert needed - sys.stdlib_module_names <= INSTALLED | named - {"examples", "tests"}
 
 
@@ -277,6 +278,26 @@ def test_the_classifier_tutorial(run):
     _, exact, small, _ = page.maps.values()
     assert np.abs(exact - small).mean() < 0.03 and small.std() > exact.std()
     assert all(np.abs(curve.prob_true - curve.prob_pred).max() < 0.06 for curve in page.curves)
+
+
+@pytest.mark.slow
+def test_the_embeddings_tutorial(run):
+    pytest.importorskip("sentence_transformers")
+    page = run(ROOT / "docs/tutorials/embeddings.md")
+    print(page.scores, page.areas)
+    (accuracy, loss, confidence), peer = page.scores.values()
+    assert accuracy > peer[0] and loss < peer[1] - 0.03 and abs(confidence - accuracy) < 0.04
+    deviation, doubt = page.areas.values()
+    assert deviation > 0.7 and deviation > doubt
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")  # Training is cut short.
+def test_the_benchmark_of_deep_kernels(data_folder, tmp_path):
+    parts = ["steps", "deep_letter", "default_letter", "one_point"]
+    found = quick("benchmarks.deep", tmp_path, data_folder, "--seconds", 1, "--parts", *parts)
+    assert len(found) == 8 and np.isfinite(np.concatenate(list(found.values()))).all()
+    assert found["letter", "ours"][0] > 75
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Gaussian process classification for scikit-learn."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,6 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._errors import require_outputs
-from ..analysis.reporting import leave_one_out
 from ..analysis.reporting.comparison import Fitted
 from ..analysis.reporting.totals import Summed
 from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, OrdinalLikelihood, ResponseDistribution
@@ -21,7 +21,7 @@ from .base import Outcome, Rows, VecchiaEstimator
 from .class_weights import class_factors, class_weights
 from .encoding import Encoding
 from .intake import class_labels
-from .many_classes import calibration, stratified_sample
+from .many_classes import calibration, held_out_means, stratified_sample
 from .models import TableGP
 from .roles import Selection
 from .terms import Levels
@@ -170,7 +170,9 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
             result = self._optimise(model, encoding)
         else:
             model, result = self._fit_dirichlet(encoding, rows, kernels, count)
-            temperature, biases = calibration(leave_one_out(model.eval()).mean.cpu().numpy(), labels, weights)
+            # Many more than the fit's would only magnify the errors of the training rows' noisy means.
+            model.prediction_options = replace(model.prediction_options, num_neighbors=2 * model.num_neighbors)
+            temperature, biases = calibration(held_out_means(model.eval(), labels, self._seed()), labels, weights)
         self._keep(X, table, encoding, model, result)
         self.classes_, self.temperature_, self._ranks = classes, temperature, ranks
         self.biases_, self.class_weight_ = biases, tilt
@@ -216,6 +218,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         result = self._optimise(small, encoding)
         for name, parameter in small.named_parameters():
             model.get_parameter(name).detach().copy_(parameter.detach())
+        model._choices = small._choices
         return model, result._replace(evidence=None)
 
     def _outputs(self) -> list[str]:

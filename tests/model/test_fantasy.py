@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from gpytorch_vecchia._errors import UnsupportedError
 from gpytorch_vecchia.model.prediction import Posterior
-from tests.models import LIKELIHOODS, evaluate, field, make_model, matern, moments, rand
+from tests.models import LIKELIHOODS, Model, evaluate, field, make_model, matern, moments, rand, stock
 from tests.numerics.inference.test_components import build
 from tests.structured import rows
 
@@ -95,3 +95,21 @@ def test_bad_rows_are_refused():
     for y, options, message in [(-rand(3), {}, "targets"), (rand(2), {}, "shape"), (torch.ones(3), {"x": 1}, "know")]:
         with pytest.raises((ValueError, TypeError), match=message):
             model.get_fantasy_model(rand(3, 2), y, **options)
+    for weights, message in [(-1.0, "weights must be at least 0"), (torch.ones(2), "weights has shape")]:
+        with pytest.raises(ValueError, match=message):
+            model.get_fantasy_model(rand(3, 2), torch.ones(3), weights=weights)
+
+
+class Stretched(Model):
+    def forward(self, x, stretch=1.0):
+        return super().forward(stretch * x)
+
+
+def test_forwards_keywords_reach_the_new_rows():
+    x, new, kernel, likelihood = rand(45, 2), rand(4, 2), matern(), stock.GaussianLikelihood()
+    y = (5 * x[:, 0]).sin()
+    part, whole = (Stretched(x[:n], y[:n], likelihood, kernel, num_neighbors=45).double().eval() for n in (40, 45))
+    found = part.get_fantasy_model(x[40:], y[40:], stretch=3.0)(new, stretch=3.0)
+    right = whole(new, stretch=3.0)
+    assert_close((found.mean, found.variance), (right.mean, right.variance), rtol=1e-4, atol=1e-5)
+    assert not torch.allclose(right.mean, whole(new).mean, atol=1e-2)

@@ -135,3 +135,22 @@ def test_the_objective_can_be_kept_and_differentiated_later():
     model = make_model(200)
     first, second = evaluate(model), objective(model)(model(*model.train_inputs), model.train_targets)
     assert_close(gradient(first + second, model), 2 * gradient(evaluate(model), model), rtol=1e-4, atol=0)
+
+
+class Logging(Model):
+    calls = 0
+
+    def forward(self, x):
+        self.last_features, self.calls = 2 * x, self.calls + 1
+        return super().forward(self.last_features)
+
+
+@pytest.mark.filterwarnings("ignore:.*the borders cut")
+@pytest.mark.parametrize("block_size", [None, 250])
+def test_a_forward_that_stores_and_counts_keeps_the_posterior(block_size):
+    x, likelihood = rand(500, 2), gpytorch.likelihoods.GaussianLikelihood()
+    model = Logging(x, (5 * x[:, 0]).sin(), likelihood, matern(0.1), block_size=block_size).double().eval()
+    kept = [[model(rand(1, 2)), model._vecchia_cache.predictor][1] for _ in range(3)]
+    assert kept[0] is kept[2] is not None
+    model.covar_module.outputscale = 3.0
+    assert [model(rand(1, 2)), model._vecchia_cache.predictor][1] is not kept[0]

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
+from gpytorch.likelihoods import SoftmaxLikelihood
 
 from gpytorch_vecchia import IterativeSolver, PredictionOptions, settings
 from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
-from gpytorch_vecchia.likelihoods import CategoricalLogitLikelihood
 from tests.models import Model, evaluate, make_model, rand
 
 
@@ -25,7 +25,7 @@ def test_the_rows_matrices_of_many_outputs_count_against_the_memory_limit():
         with pytest.raises(MemoryError, match="30 outputs or classes in 3,000 rows"):
             VecchiaGPClassifier().fit(x.numpy(), y.numpy())
         with pytest.raises(MemoryError, match="30 outputs or classes in 3,000 rows"):
-            Model(x, y, CategoricalLogitLikelihood(30))
+            Model(x, y, SoftmaxLikelihood(30, 30))
 
 
 def test_absurd_numbers_of_neighbours():

@@ -7,6 +7,7 @@ the draw's latent values, in the rows that the direction moves. The other rows k
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -25,6 +26,7 @@ _GRID, _REFINEMENTS = 65, 5
 # and give a flat side an end.
 _LEAST_SHARED = 0.05
 _MOST_ENTRIES = 2**14  # Rows times profiles. Further draws use the same profiles again.
+_FEW_SETS, _NEARLY_NORMAL = 8, 0.3  # With more, as under many classes, a nearly normal profile is not traced.
 _NARROWEST, _WIDEST_NORMAL = 1e-3, 1.5  # In f, for a profile that is far from normal
 
 
@@ -68,12 +70,7 @@ def _disjoint_sets(moved: Tensor) -> list[list[int]]:
 
 
 class _Profiles:
-    """Directions that move different rows, and so are worked on together. Positions t are in standard deviations.
-
-    Attributes:
-        ends: (2, k), the lower and upper t between which the likelihood changes and is not yet ruled out.
-        limits: (2, k), the root likelihood ratio at which a side levels off, or infinity if it does not.
-    """
+    """Directions that move different rows, and so are worked on together. Positions t are in standard deviations."""
 
     def __init__(self, rows: WeakRows, slopes: Tensor, moved: Tensor, curvature: Tensor, data: Observations) -> None:
         self._rows, self._data = rows, data
@@ -83,8 +80,34 @@ class _Profiles:
         by_row = (self._slope * weighted(rows.weights, self._slope[:, :, None])[:, :, 0]).sum(1)
         self._shares = curvature.index_add(0, self._owner, by_row, alpha=-1) > _LEAST_SHARED
         self._curvature = curvature * self._shares
-        self.ends, self.limits = self._search(draws := self._affordable(rows.draws))
-        self._grid = self._refined(draws)
+        self._draws = self._affordable(rows.draws)
+
+    @cached_property
+    def _searched(self) -> tuple[Tensor, Tensor]:
+        return self._search(self._draws)
+
+    @property
+    def ends(self) -> Tensor:
+        """(2, k), the lower and upper t between which the likelihood changes and is not yet ruled out."""
+        return self._searched[0]
+
+    @property
+    def limits(self) -> Tensor:
+        """(2, k), the root likelihood ratio at which a side levels off, or infinity if it does not."""
+        return self._searched[1]
+
+    @cached_property
+    def _grid(self) -> Tensor:
+        return self._refined(self._draws)
+
+    def normal_reach(self) -> Tensor | None:
+        """(k,): the nearer t at which the root likelihood ratio is 2, if that is near 2 on both sides of them all."""
+        t = self._sizes.new_tensor([[0], [-2], [2]]).expand(3, len(self._sizes))
+        if float(self._sizes.max()) > _WIDEST_NORMAL:
+            return None
+        losses = self._losses(self._draws, t).mean(1)
+        roots = (2 * (losses[1:] - losses[0])).sqrt()
+        return 4 / roots.amax(0) if bool(((roots - 2).abs() < _NEARLY_NORMAL).all()) else None
 
     def _affordable(self, draws: Tensor) -> Tensor:
         return draws[:, :, : max(_MOST_ENTRIES // len(draws), 2)].permute(2, 0, 1)
@@ -99,6 +122,8 @@ class _Profiles:
         by_row = (step * (rows.score - pull / 2)).sum(-1) * self._shares[self._owner] - real
         return (self._curvature * t.square() / 2)[:, None].repeat(1, len(draws), 1).index_add_(2, self._owner, by_row)
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def _search(self, draws: Tensor) -> tuple[Tensor, Tensor]:
         """Go out on both sides in growing steps."""
         t = self._sizes.new_zeros(2, len(self._sizes))
@@ -120,6 +145,8 @@ class _Profiles:
         mean = path.mean(2)
         return ends, (2 * (mean[-1] - mean.amin((0, 1)))).sqrt().where(ends != t, torch.inf)
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def _refined(self, draws: Tensor) -> Tensor:
         """(g, k) positions between the ends, crowded where the likelihood changes. A wall may be a tiny stretch."""
         steps = torch.linspace(0, 1, _GRID, dtype=draws.dtype, device=draws.device)
@@ -164,8 +191,6 @@ class WeakDirections:
     Attributes:
         directions: (p, k), orthonormal.
         others: (p, p − k), the rest of an orthonormal basis.
-        spans: (k,), the length of the stretch over which each one's likelihood changes.
-        limits: (2, k), the root likelihood ratio at which its lower and upper sides level off, or else infinity.
     """
 
     def __init__(self, rows: WeakRows, information: Tensor, observations: Callable[[Tensor], Observations]) -> None:
@@ -175,14 +200,28 @@ class WeakDirections:
         sizes = slopes.abs().amax(1)
         moved = sizes > (sizes.amax(0) / 4).clamp_max(1)
         self._sets: list[tuple[list[int], Tensor, _Profiles]] = []
-        self.spans, self.limits = torch.zeros_like(curvature), curvature.new_zeros(2, len(curvature))
         self._sizes = sizes.amax(0)
         for members in _disjoint_sets(moved):
             own = moved[:, members].any(1)
             part = WeakRows(*(each[own.to(each.device)] for each in rows))
             parts = slopes[own][:, :, members], moved[own][:, members], curvature[members], observations(part.places)
-            self._sets.append((members, own, profiles := _Profiles(part, *parts)))
-            self.spans[members], self.limits[:, members] = profiles.ends[1] - profiles.ends[0], profiles.limits
+            self._sets.append((members, own, _Profiles(part, *parts)))
+
+    def _gathered(self, read: Callable[[_Profiles], Tensor]) -> Tensor:
+        result = self._sizes.new_zeros(2, len(self._sizes))
+        for members, _, profiles in self._sets:
+            result[:, members] = read(profiles)
+        return result
+
+    @property
+    def spans(self) -> Tensor:
+        """(k,), the length of the stretch over which each one's likelihood changes."""
+        return self._gathered(lambda each: each.ends).diff(dim=0)[0]
+
+    @property
+    def limits(self) -> Tensor:
+        """(2, k), the root likelihood ratio at which its lower and upper sides level off, or else infinity."""
+        return self._gathered(lambda each: each.limits)
 
     def redrawn(self, z: Tensor, draws: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """(p, s) standard normal numbers with their weak parts following the likelihood.
@@ -207,11 +246,12 @@ class WeakDirections:
 
     def narrowing(self) -> Tensor:
         """(p, p): a root of the covariance of normal numbers that reach no further than the nearer side allows."""
-        scales = torch.ones_like(self.spans)
+        scales = torch.ones_like(self._sizes)
         for members, own, profiles in self._sets:
-            draws = self.rows.draws[own].repeat_interleave(2, 2)
-            z = scales.new_tensor([-2, 2]).repeat(len(members), draws.shape[2] // 2)
-            reach = profiles.positions(z, draws)[0].view(len(members), -1, 2).mean(1).abs().amin(1)
+            if len(self._sets) <= _FEW_SETS or (reach := profiles.normal_reach()) is None:
+                draws = self.rows.draws[own].repeat_interleave(2, 2)
+                z = scales.new_tensor([-2, 2]).repeat(len(members), draws.shape[2] // 2)
+                reach = profiles.positions(z, draws)[0].view(len(members), -1, 2).mean(1).abs().amin(1)
             scales[members] = (reach / 2).clamp_max(1)
         scales = scales.where(scales > 0.8, scales.clamp(_NARROWEST / self._sizes, _WIDEST_NORMAL / self._sizes))
         eye = torch.eye(len(self.directions), dtype=scales.dtype, device=scales.device)

@@ -56,6 +56,8 @@ class _Component(NamedTuple):
 
 
 def _distinct(keys: Tensor) -> tuple[Tensor | slice, Tensor | None]:
+    if len(keys) == 1:
+        return slice(None), None
     rows, places = distinct_rows(on_host(keys))
     if len(rows) == len(keys):
         return slice(None), None

@@ -46,7 +46,7 @@ class Search:
     @cached_property
     def order(self) -> Tensor:
         """Nearby points, which share most of their kernel values and ancestors, are consecutive in this order."""
-        if self.takes_all:
+        if self.takes_all or len(self._coordinates) == 1:
             return torch.arange(len(self._coordinates), device=self._coordinates.device)
         nearest = self.lookup.index.nearest(self._coordinates, 1)[:, 0]
         return torch.from_numpy(nearest.argsort()).to(self._coordinates.device)
@@ -141,7 +141,7 @@ class _OnObserved(Projection):
         return self._compute() if self._kept is None else iter(self._kept)
 
     def _joined(self, parts: Iterator[Tensor]) -> Tensor:
-        return torch.cat(list(parts))[self._position]
+        return next(parts) if len(self._position) == 1 else torch.cat(list(parts))[self._position]
 
     @cached_property
     def _residual(self) -> Tensor:

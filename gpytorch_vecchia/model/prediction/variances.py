@@ -16,10 +16,11 @@ from ...numerics.solvers.exact import CholeskyFactor
 from ...numerics.solvers.selection import sparse_by_blocks
 from ...numerics.solvers.solves import checked_solve, posterior_draws
 from ...numerics.solvers.system import LaplaceSystem
-from .draws import BATCH, TARGET_ERROR, Rows, batch_sizes, most_draws, require_vectors, warn_if_noisy
+from .draws import BATCH, TARGET_ERROR, TOLERABLE_ERROR, Rows, batch_sizes, most_draws, require_vectors, warn_if_noisy
 from .options import PredictionOptions
 from .regression import regress
 
+_SHARED_DRAWS = 512
 _SIMULATION_VARIANCE = 2.0  # The relative variance of one squared draw
 
 
@@ -38,20 +39,20 @@ class _Exact(NamedTuple):
 class _Corrected(NamedTuple):
     """rᵀP⁻¹r exactly, times Σhu / Σu², where u = rᵀP⁻¹z and h = rᵀA⁻¹z for the same draws z with covariance P.
 
-    P⁻¹ is the inverse of `factor`, plus YYᵀ for each batch of columns Y of `coarse`.
+    P⁻¹ is the inverse of the uncoupled components' `factors`, plus YYᵀ for each batch of columns Y of `coarse`.
     """
 
-    factor: SparseFactor
+    factors: list[SparseFactor]
     coarse: list[Tensor]
     draws: list[tuple[Tensor, Tensor]]
 
     def covariances(self, rows: Rows) -> Tensor:
-        base = sum((rows.matmul(batch).square().sum(2) for batch in self.coarse), rows.quadratics([self.factor]))
+        base = sum((rows.matmul(batch).square().sum(2) for batch in self.coarse), rows.quadratics(self.factors))
         mixed = own = torch.full_like(base, 1e-100)  # Keeps the ratio at one for a row of zeros.
         for preconditioned, solved in self.draws:
             u = rows.matmul(preconditioned)
             mixed, own = mixed + (rows.matmul(solved) * u).sum(2), own + u.square().sum(2)
-        return rows.loadings.of_outputs((base * (mixed / own).clamp_min(1e-3))[:, :, None])
+        return rows.loadings.of_outputs((base * (mixed / own).clamp_min(1e-3)).diag_embed())
 
 
 class LowRank(NamedTuple):
@@ -85,9 +86,8 @@ def make_estimator(
     if isinstance(system.approximation, CholeskyFactor):
         return _Exact(system.approximation)
     system = system if system.preconditioner.sparse else sparse_by_blocks(system)
-    if len(design.components) == 1:
-        return _correct(system, accuracy, options.num_samples, seed)
-    return regress(system, design, accuracy, options, seed, for_parts)
+    corrected = None if system.weights.coupled else _correct(system, accuracy, options.num_samples, seed)
+    return corrected or regress(system, design, accuracy, options, seed, for_parts)
 
 
 def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) -> LowRank:
@@ -116,13 +116,20 @@ def _ratio_variance(precision: SparseFactor, draws: tuple[Tensor, Tensor]) -> fl
     return max(float((1 / cosine - 1).nanmean().nan_to_num(0)), 0)
 
 
-def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed: int) -> Estimator:
-    """Take `count` draws, or as many as the target error needs. If that is a great many, improve P first."""
-    n = len(system)
+def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed: int) -> Estimator | None:
+    """Take `count` draws, or as many as the target error needs. If that is a great many, improve P first.
+
+    Several components share one budget of draws instead. If their P says too little, the result is None.
+    """
+    n, is_alone = len(system), system.weights.cells is None
     most = most_draws(n)
     first = min(BATCH, count or BATCH)
     variance = _ratio_variance(system.precision, draws := _draw(system, accuracy, first, seed, 0))
-    if variance / TARGET_ERROR**2 > most / 2:
+    if system.weights.cells is not None:
+        if variance > _SIMULATION_VARIANCE:
+            return None
+        most = min(most, int(max(_SHARED_DRAWS / len(system.weights.cells.spans), variance / TOLERABLE_ERROR**2)))
+    elif variance / TARGET_ERROR**2 > most / 2:
         system = system.with_exact_rows(most)
         variance = _ratio_variance(system.precision, draws := _draw(system, accuracy, first, seed, 0))
     if count is None:
@@ -132,7 +139,10 @@ def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed:
         return _simulate(system, accuracy, count, seed)
     require_vectors(2 * n, count)
     more = [_draw(system, accuracy, size, seed, batch) for batch, size in enumerate(batch_sizes(count - first), 1)]
-    return _Corrected(*system.approximation.inverse_parts(), [draws, *more])
+    if not is_alone:
+        return _Corrected(system.approximation.sparse_factors(), [], [draws, *more])
+    factor, coarse = system.approximation.inverse_parts()
+    return _Corrected([factor], coarse, [draws, *more])
 
 
 def _lanczos(system: LaplaceSystem, variant: str, rank: int) -> LowRank:

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from gpytorch_vecchia import CholeskySolver, leave_one_out
+from gpytorch_vecchia.likelihoods.row_weights import as_matrices, entries_of
 from gpytorch_vecchia.model.engine import Engine
 from gpytorch_vecchia.numerics.inference.marginals import marginal_variances
-from gpytorch_vecchia.numerics.inference.sites import diagonal_of
 from gpytorch_vecchia.numerics.solvers.exact import Exact
 from tests.models import make_model, matern
 from tests.structured import SUMS, batch, outputs_model, rows, sum_model
@@ -33,9 +33,12 @@ MODELS = {
 def test_no_row_is_far_off(kind, iterative):
     model = MODELS[kind]()
     evidence = Engine(model).quiet_evidence({})
-    given = evidence.mode.system.precision, evidence.data, evidence.sites.weights
-    own, exact = (marginal_variances(*given, choice, model.solver.accuracy, 0) for choice in ("auto", Exact()))
-    assert not own.system.preconditioner.exact
-    assert torch.max((diagonal_of(own.variances) / diagonal_of(exact.variances) - 1).abs()) < 0.2
+    weights = evidence.sites.weights
+    # A softmax's own weights give the variances of its contrasts, which are small differences.
+    for form, limit in [(as_matrices(weights), 0.2), (weights, 0.25)] if kind == "classes" else [(weights, 0.2)]:
+        given = evidence.mode.system.precision, evidence.data, form
+        own, exact = (marginal_variances(*given, choice, model.solver.accuracy, 0) for choice in ("auto", Exact()))
+        assert not own.system.preconditioner.exact
+        assert torch.max((entries_of(own.variances) / entries_of(exact.variances) - 1).abs()) < limit
     left_out, model.solver = leave_one_out(model), CholeskySolver()
     assert torch.max((left_out.variance / leave_one_out(model).variance - 1).abs()) < 0.12

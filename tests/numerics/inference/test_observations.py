@@ -10,6 +10,7 @@ from torch.autograd.functional import hessian, jacobian
 
 from gpytorch_vecchia import likelihoods as ours
 from gpytorch_vecchia._inputs import as_targets
+from gpytorch_vecchia.likelihoods.row_weights import as_matrices
 from gpytorch_vecchia.likelihoods.semidefinite import positive_part
 from gpytorch_vecchia.numerics.inference.observations import Observations, check_targets
 from tests.models import Own
@@ -112,18 +113,20 @@ def test_value_and_derivatives(case):
     torch.testing.assert_close(rows.log_prob(f), expected)
     leaves = [f, *likelihood.parameters()]
     torch.testing.assert_close(torch.autograd.grad(rows.log_prob(f), leaves), torch.autograd.grad(expected, leaves))
-    score, curvature, weights = rows.derivatives(f)
+    score, *held = rows.derivatives(f)
+    curvature, weights = map(as_matrices, held)
     for i in range(N):
         torch.testing.assert_close(score[i], jacobian(lambda g, i=i: row(g, i), f[i]))
         torch.testing.assert_close(curvature[i], -hessian(lambda g, i=i: row(g, i), f[i]))
     assert rows.log_concave == (case not in ("list", "varying_noise", "no_divergence", "own_table"))
     assert rows.log_concave == torch.allclose(weights, curvature)
-    assert rows.separate == torch.equal(curvature, curvature.diagonal(dim1=1, dim2=2).diag_embed())
+    assert (held[0].dim() == 2) == torch.equal(curvature, curvature.diagonal(dim1=1, dim2=2).diag_embed())
     assert rows.count == int(rows.targets.isfinite().sum())
-    for matrices in (weights, rows.floored(curvature, weights, 0.1) - 0.1 * weights):
+    floored = weights if rows.family.ignores_shift else as_matrices(rows.floored(*held, 0.1))
+    for matrices in (weights, floored - 0.1 * weights):
         assert torch.linalg.eigvalsh(matrices).min() > -1e-10
     with torch.inference_mode():
-        torch.testing.assert_close(observe(likelihood, y, c).derivatives(f.clone()), (score, curvature, weights))
+        torch.testing.assert_close(observe(likelihood, y, c).derivatives(f.clone()), (score, *held))
 
     def mixture(f, *parameters):  # gradcheck moves the parameters in place.
         parts = observe(likelihood, y, c).derivatives(f)

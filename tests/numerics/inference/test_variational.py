@@ -63,7 +63,7 @@ def build(kind, n, **options):
     if kind == "hurdle":
         return two_part(ours.HurdleLikelihood(ours.GammaLikelihood()), n, **options)
     options = {"inference": "variational"} | options
-    if kind in ("categorical", "varying_noise", "families", "multitask"):
+    if kind in ("categorical", "softmax", "varying_noise", "families", "multitask"):
         return outputs_model(kind, rows(n), **options)
     model = make_model(n, kind, **options)
     if kind == "student_t":  # Outliers have negative sites.
@@ -104,8 +104,9 @@ def dense_variational(model):
 KINDS = ["logit", "poisson", "student_t", "beta", "categorical", "zero_inflated", "hurdle", "varying_noise"]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind.replace("categorical", "softmax") for kind in KINDS])
 def test_it_is_the_dense_variational_fit(kind, device):
+    """A softmax without mixing weights has a bound of its own, and a dense fit in test_many_classes.py."""
     model = build(kind, 18, num_neighbors=18, solver=CholeskySolver() if kind == "student_t" else None)
     value, expected = dense_variational(model)
     assert_close(evaluate(model.to(device)).cpu(), value, rtol=0, atol=3e-5)
@@ -239,7 +240,7 @@ def test_an_output_without_a_field_keeps_its_curvature(inference):
     model.covar_module.raw_outputscale.data[0] = -torch.inf
     evaluate(model)
     assert_close(
-        model._vecchia_cache.warm_start.sites.weights[:, 0, 0], torch.full((40,), 0.25).double(), atol=1e-4, rtol=0
+        model._vecchia_cache.warm_start.sites.weights[:, 0], torch.full((40,), 0.25).double(), atol=1e-4, rtol=0
     )
 
 

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from gpytorch_vecchia.backends.search.maxmin import maxmin
 from gpytorch_vecchia.backends.search.tree import Tree
-from gpytorch_vecchia.numerics.neighbors import NeighborGraph
+from gpytorch_vecchia.numerics.neighbors import NeighborGraph, NeighborIndex
 from gpytorch_vecchia.numerics.neighbors.graph import distinct_rows
 from tests.models import rand
 
@@ -78,3 +78,18 @@ def test_the_table_of_pairs_lists_each_pair_once():
     assert torch.equal(second[index[full]].long(), blocks[:, earlier])
     used = index[index < len(first)].unique()
     assert len((first[used].long() * 300 + second[used]).unique()) == len(used)
+
+
+def test_points_that_fill_many_dimensions_get_their_nearest_earlier_ones():
+    x = 1e3 + torch.randn(700, 50, dtype=torch.float64)
+    graph = NeighborGraph.search(x, x, 6, "tiled", 0)
+    ordered, found = x[graph.rows], torch.from_numpy(graph.pattern.host).long()
+    assert (found < torch.arange(700)[:, None]).all() and (found >= 0).sum() == 6 * 700 - 21
+    assert torch.equal(
+        torch.from_numpy(NeighborIndex(x, x).nearest(ordered[:9] + 0.5, 4)).long(),
+        torch.cdist(ordered[:9] + 0.5, x).topk(4, largest=False).indices,
+    )
+    ranks = torch.from_numpy(np.random.default_rng(0).permutation(700))
+    distances = torch.cdist(x, x).masked_fill(ranks >= ranks[:, None], torch.inf).topk(6, largest=False)
+    right = ranks[distances.indices].masked_fill(distances.values.isinf(), -1)
+    assert np.array_equal(Tree(x.numpy()).nearest(x.numpy(), 6, ranks.numpy(), ranks.numpy()), right)

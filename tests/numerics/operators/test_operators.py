@@ -167,3 +167,16 @@ def test_bad_arguments_are_named():
         LaplacePrecisionLinearOperator(make_precision(), rand(200), "jacobi")
     with pytest.raises(ValueError, match="row 4"):
         LaplacePrecisionLinearOperator(make_precision(), rand(200).index_fill(0, torch.tensor(4), -math.inf)).logdet()
+
+
+@pytest.mark.parametrize("form", ["precision", "covariance"])
+def test_the_stock_functions_work_through_the_hooks_on_a_batch(form):
+    x, rhs = rand(60, 2), rand(2, 3, 60, 2)
+    single = LaplacePrecisionLinearOperator(VecchiaPrecisionLinearOperator.from_kernel(matern(), x, 8), 1 + x[:, 0])
+    single = single.covariance_form() if form == "covariance" else single
+    batch, dense = single.expand(2, 3, 60, 60), single.to_dense().detach()
+    with settings.max_cholesky_size(0), settings.num_trace_samples(200):
+        assert_close(LinearOperator.solve(batch, rhs), torch.linalg.solve(dense, rhs), rtol=1e-3, atol=1e-5)
+        quadratic, logdet = LinearOperator.inv_quad_logdet(batch, rhs, logdet=True)
+    assert_close(quadratic, (rhs * torch.linalg.solve(dense, rhs)).sum((2, 3)), rtol=1e-3, atol=0)
+    assert_close(logdet, dense.logdet().expand(2, 3), rtol=0.02, atol=0)
