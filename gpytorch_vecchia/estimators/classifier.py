@@ -145,7 +145,6 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
                 f"{_FEW_CLASSES} there must be two rows for each class on average. If y holds identifiers, pass the "
                 "column of labels instead. If it holds amounts, use VecchiaGPRegressor."
             )
-        require_outputs(len(labels), count)
         ranks = _ranks(table.y, classes) if self.multi_class == "ordinal" and count > 2 else None
         if count > 2 and ranks is None and encoding.placed[0].offsets:
             raise ValueError(f"An offset shifts the log odds of two classes, but y has {count}. Name it in linear.")
@@ -166,6 +165,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
             model = self._model(encoding, rows._replace(y=ranks[labels]), OrdinalLikelihood(count), kernels)
             result = self._optimise(model, encoding)
         elif count == 2 or self.multi_class == "softmax" or (self.multi_class == "auto" and has_odds):
+            require_outputs(len(labels), count)  # For the intercepts' columns
             model = self._logit_model(encoding, rows, kernels, count, factors)
             result = self._optimise(model, encoding)
         else:

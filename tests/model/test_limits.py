@@ -23,7 +23,7 @@ def test_the_rows_matrices_of_many_outputs_count_against_the_memory_limit():
     x, y = rand(3000, 2), torch.arange(3000) % 30
     with settings.memory_limit(10**7):
         with pytest.raises(MemoryError, match="30 outputs or classes in 3,000 rows"):
-            VecchiaGPClassifier().fit(x.numpy(), y.numpy())
+            VecchiaGPClassifier(multi_class="softmax").fit(x.numpy(), y.numpy())
         with pytest.raises(MemoryError, match="30 outputs or classes in 3,000 rows"):
             Model(x, y, SoftmaxLikelihood(30, 30))
 

@@ -20,7 +20,7 @@ def leading_axes(points: np.ndarray) -> np.ndarray | None:
     return ((torch.from_numpy(np.ascontiguousarray(points)) - sample.mean(0)) @ axes[:_AXES].T).numpy()
 
 
-def nearest_of_all(points: Tensor, queries: Tensor, ranks: Tensor, limits: Tensor, m: int) -> Tensor:
+def nearest_of_all(m: int, points: Tensor, queries: Tensor, ranks: Tensor, limits: Tensor) -> Tensor:
     """As `Tree.nearest`."""
     (ranks, order), centre = ranks.sort(), points.mean(0)
     points, counts = points[order] - centre, torch.searchsorted(ranks, limits.to(ranks))

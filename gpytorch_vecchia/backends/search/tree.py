@@ -154,7 +154,7 @@ class Tree:
         """For each query, the `ranks` of the m nearest points ranked below its limit: nearest first, −1 for none."""
         if self._whole is not None:
             given = (torch.from_numpy(np.ascontiguousarray(each)) for each in (self._whole, queries, ranks, limits))
-            return nearest_of_all(*given, m).numpy()
+            return nearest_of_all(m, *given).numpy()
         ranks, out = ranks.astype(np.int32)[self.curve], np.empty((len(queries), m), np.int32)
         tree = self.points, self.spans, self.bounds, ranks, self._by_node(np.minimum, ranks)
         _nearest.each(len(queries), *tree, np.ascontiguousarray(queries), limits.astype(np.int32), out, grain=256)

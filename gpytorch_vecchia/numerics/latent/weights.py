@@ -53,7 +53,7 @@ class Cells:
         self.locations, self.spans, self.links, self.aligned = locations, spans, links, aligned
         self.local = [(column - span.start).contiguous() for column, span in zip(locations.T, spans, strict=True)]
         self._ones = torch.ones(len(locations), 1, dtype=torch.float64, device=locations.device)
-        gaps = np.subtract(*np.nonzero(links))
+        gaps = np.subtract(*np.array(links).nonzero())
         self.coupled, self.stride = bool(gaps.any()), int(np.gcd.reduce(np.append(gaps, len(spans))))
         own = torch.arange(len(spans), device=locations.device)
         self.partners = own[:, None] % self.stride + own[:: self.stride]
