@@ -301,6 +301,14 @@ def test_the_benchmark_of_deep_kernels(data_folder, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_rehearsal_of_the_gpus_stages(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("triton")
+    monkeypatch.chdir(ROOT)
+    verdicts = quick("benchmarks.device", tmp_path, "--rehearse")
+    assert list(verdicts.values()) == ["passed"] * 10 and capsys.readouterr().out.count("× |") == 4
+
+
+@pytest.mark.slow
 def test_the_survey_tutorial(run):
     page = run(ROOT / "docs/tutorials/survey.md")
     assert round((page.tows.catch == 0).mean(), 2) == 0.58

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 from gpytorch_vecchia import settings
-from gpytorch_vecchia.backends import compiled
+from gpytorch_vecchia.backends import compiled, portable
 
 aten = torch.ops.aten
 # These return a Python value, have a result whose size depends on the data, or check a status on the host.
@@ -28,7 +28,7 @@ WAITING = {
 }
 DOWNLOADS = {torch.Tensor.cpu, torch.Tensor.numpy, torch.Tensor.tolist}
 TRITON_PRIMITIVES = ["gather", "scatter", "edge_products", "gram", "gram_derivative", "solve_neighbors", "add_to_pairs"]
-TRITON_PRIMITIVES += ["zirc", "zirc_backward"]
+TRITON_PRIMITIVES += ["zirc", "zirc_backward", "add_gathered", "column_dots", "advance", "turn"]
 
 
 class OperatorCount:
@@ -78,6 +78,10 @@ def _serial_rows(kernel, programs, arguments):
     return 0
 
 
+def _radial_backward(*arguments):
+    return (portable if arguments[-1] else compiled).radial.backward(*arguments)
+
+
 class TritonCount(OperatorCount):
     """Selects the Triton back end, and counts its kernels among the launches as well as apart.
 
@@ -116,7 +120,13 @@ class TritonCount(OperatorCount):
         stack.enter_context(patch.object(gpu.launch.Kernel, "launch", launch))
         if self._dry:
             stand_ins = self._stand_ins(gpu, compiled, TRITON_PRIMITIVES)
-            stack.enter_context(patch.multiple(gpu, triangle=triangle, inverse_quadratics=None, **stand_ins))
+            cpu = SimpleNamespace(solve=compiled.radial.solve, backward=_radial_backward)
+            radial = SimpleNamespace(
+                serves=gpu.radial.serves, **self._stand_ins(gpu.radial, cpu, ["solve", "backward"])
+            )
+            stack.enter_context(
+                patch.multiple(gpu, radial=radial, triangle=triangle, inverse_quadratics=None, **stand_ins)
+            )
             stack.enter_context(patch.object(gpu.launch, "interpreting", lambda: True))
         return super().__enter__()
 

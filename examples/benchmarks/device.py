@@ -1,129 +1,91 @@
-"""Count a GPU back end's launches and waits, and the registers and spills of the Triton kernels.
+"""With a GPU: check every primitive and every kind of model against the CPU, stress the solves, time and profile.
 
-With a GPU the back end runs there, is checked against the compiled one, and is timed. Without one, Triton's launches
-are counted but not run, and plain torch runs on the CPU, for some minutes.
+That takes at most ten minutes and no network. Without a GPU, count the launches and waits that there would be.
 """
 
-import re
+import os
 import subprocess
+import sys
 import tempfile
+import time
 from importlib.util import find_spec
-from itertools import product
 from pathlib import Path
-from unittest.mock import patch
 
 import torch
-from gpytorch.kernels import ScaleKernel
-from torch.testing import assert_close
 
 from examples import common
-from examples.benchmarks.counting import OperatorCount, TritonCount
-from gpytorch_vecchia import PredictionOptions, settings
-from gpytorch_vecchia.kernels import GroupKernel
+from examples.benchmarks import device_counts
 
-CLOSE = {"rtol": 1e-4, "atol": 1e-6, "check_device": False}
-ARCHITECTURES = 80, 90
-POINTERS = {torch.float64: "*fp64", torch.int64: "*i64", torch.int32: "*i32", torch.int8: "*i8"}
-
-
-def loss_and_gradient(model):
-    model.zero_grad()
-    loss = common.cold_loss(model.train(), gradient=True)  # Reading the loss waits for the device.
-    return loss, torch.cat([parameter.grad.flatten() for parameter in model.parameters()])
+BUDGET = 570  # Seconds
+# The stages of a round run side by side, each with its time limit. Those that are timed run alone.
+ROUNDS = [
+    {"warm": 150, "primitives": 150, **{f"self_check_{width}": 150 for width in (8, 16, 32, 64)}},
+    {"waiting": 150, **{f"models_{part}": 150 for part in range(4)}},
+    {"speed": 150},
+    {"deep_speed": 60},
+    {"profile": 60},
+]
 
 
-def count_launches(backend, sizes):
-    device = "cuda" if (gpu := torch.cuda.is_available()) else "cpu"
-    dry = backend == "triton" and not gpu
-    timings = ("GPU (s)", "compiled CPU (s)") if gpu else ()
-    table, launches = (
-        common.Table("model", "n", "launches", "of them Triton's", "serial rows", "waits", "CG iterations", *timings),
-        [],
-    )
-    for name, n in product(("one field", "with groups"), sizes):
-        data, seconds, kernel = common.simulate(n, 200), (), common.matern(0.08, active_dims=[0, 1])
-        if name == "with groups":
-            data.x, data.x_test = (
-                torch.cat([x, torch.randint(n // 200 + 1, (len(x), 1))], 1) for x in (data.x, data.x_test)
-            )
-            kernel = kernel + ScaleKernel(GroupKernel(active_dims=[2]))
-        model = common.binary_model(data, kernel).double()
-        model.prediction_options = PredictionOptions(num_samples=32)
-        moments = common.moments(model, data.x_test) if gpu or (n == sizes[0] and not dry) else None
-        compiled, expected = common.timed(loss_and_gradient, model, repeats=3 if gpu else 1)
-        with settings.backend(backend):
-            model.to(device)
-            if gpu:
-                seconds = common.timed(loss_and_gradient, model, repeats=3)[0], compiled
-            with TritonCount(dry) if backend == "triton" else OperatorCount() as count:
-                actual = loss_and_gradient(model)
-            iterations = model.diagnostics.cg_iterations
-            assert_close(actual, expected, **CLOSE)
-            if moments is not None:
-                assert_close(common.moments(model, data.x_test.to(device)), moments, **CLOSE)
-        launches.append(count.launches)
-        kernels, rows = getattr(count, "kernels", 0), getattr(count, "serial_rows", "")
-        table.row(name, f"{n:,}", count.launches, kernels, rows, count.synchronisations, iterations, *seconds)
-    outcome = "With no GPU, Triton's kernels were counted but not run." if dry else "The back ends agree."
-    print(f"\n{outcome} Launches grew {launches[1] / launches[0]:.2f}-fold.")
-    return launches
-
-
-def kernel_variants(m=20):
-    """What the back end would compile for `m` neighbours: by name, the source for Triton's compiler and the warps."""
-    from triton.compiler import ASTSource
-
-    from gpytorch_vecchia.backends import gpu
-    from gpytorch_vecchia.backends.gpu import check
-
-    variants = {}
-
-    def record(kernel, programs, args, constants):
-        constants = dict(constants)
-        warps = constants.pop("num_warps")
-        types = [POINTERS[arg.dtype] if torch.is_tensor(arg) else "i64" for arg in args]
-        signature = dict(zip(kernel.function.arg_names, types + ["constexpr"] * len(constants), strict=True))
-        name = kernel.name + (", one vector" if constants.get("COLUMNS") == 1 else "")
-        name += {None: "", True: ", upward", False: ", downward"}[constants.get("UPWARD")]
-        variants[name] = ASTSource(kernel.function, signature, constants), warps
-
-    with patch.object(gpu.launch.Kernel, "launch", record):
-        for plan in (gpu.plan.by_tiles, gpu.plan.by_levels):
-            for _, call in check.cases(check.racing_pattern(torch.device("cpu"), 1, m, m, plan)):
-                call(gpu)
-    return dict(sorted(variants.items()))
-
-
-def resources(source, warps, architecture):
-    """Compile a kernel, and give each thread's registers and its bytes of local memory, where spills go."""
-    import triton
-    from triton.backends.compiler import GPUTarget
-
-    options = {"num_warps": warps, "num_stages": 1}
-    binary = triton.compile(source, target=GPUTarget("cuda", architecture, 32), options=options).asm["cubin"]
+def run_round(limits, device, n, deadline, environment):
+    """Each stage's verdict and output."""
+    start, results = time.monotonic(), {}
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "kernel.cubin")).write_bytes(binary)
-        usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", path], text=True)
-    registers, stack, local = (int(re.search(rf"{name}:(\d+)", usage)[1]) for name in ("REG", "STACK", "LOCAL"))
-    return registers, stack + local
+        children = {}
+        for name in limits:
+            command = [sys.executable, "-u", "-m", "examples.benchmarks.device_stages", name, device, str(n)]
+            with Path(folder, name).open("w") as log:
+                children[name] = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+        for name, child in children.items():
+            try:
+                failed = child.wait(max(min(start + limits[name], deadline) - time.monotonic(), 0))
+                verdict = "FAILED" if failed else "passed"
+            except subprocess.TimeoutExpired:
+                child.kill()
+                child.wait()
+                verdict = "TIMED OUT"
+            results[name] = verdict, Path(folder, name).read_text()
+    return results
 
 
-def report_resources(m):
-    headings = (f"sm_{each} {what}" for each in ARCHITECTURES for what in ("registers", "spilled bytes"))
-    table = common.Table(f"kernel, m = {m}", "warps", *headings)
-    for name, (source, warps) in kernel_variants(m).items():
-        table.row(name, warps, *(number for each in ARCHITECTURES for number in resources(source, warps, each)))
+def run_stages(chosen, device, n):
+    deadline, verdicts, rows = time.monotonic() + BUDGET, {}, []
+    rehearsal = {"TRITON_INTERPRET": "1"} if device == "cpu" else {}
+    for limits in ROUNDS:
+        limits = {name: limit for name, limit in limits.items() if name.startswith(tuple(chosen))}
+        if rehearsal:  # The full self-check would take the interpreter hours.
+            limits = {name: BUDGET for name in limits if not name.startswith("self_check")}
+        environment = os.environ | rehearsal | ({"OMP_NUM_THREADS": "2"} if len(limits) > 1 else {})
+        for name, (verdicts[name], text) in run_round(limits, device, n, deadline, environment).items():
+            rows += [line for line in text.splitlines() if line.startswith("| ")]
+            print(
+                f"{name}: {verdicts[name]}", text if verdicts[name] != "passed" or name == "profile" else "", flush=True
+            )
+    print(
+        "\nA rehearsal on the CPU, whose times mean nothing:" if rehearsal else f"\nOn {torch.cuda.get_device_name()}:"
+    )
+    common.Table("work", "n", "GPU (s)", "beside it (s)", "ratio")
+    print(*rows, sep="\n")
+    return verdicts
 
 
 def main(argv=None):
     parser = common.parser_for(__doc__)
+    parser.add_argument("--stages", nargs="+", default=[""], help="the beginnings of the names of those to run")
+    parser.add_argument("--rehearse", action="store_true", help="run the GPU's stages on the CPU, at a tiny size")
+    parser.add_argument("--counts", action="store_true", help="count, even if there is a GPU")
     parser.add_argument("--backend", choices=["triton", "torch"], default="triton" if find_spec("triton") else "torch")
-    options = parser.parse_args(argv)
-    launches = count_launches(options.backend, (200, 600) if options.quick else (20_000, 200_000))
-    if options.backend == "triton" and not options.quick:
-        report_resources(20)
-    return launches
+    args = parser.parse_args(argv)
+    if args.rehearse:
+        return run_stages(args.stages, "cpu", 400)
+    if torch.cuda.is_available() and not args.counts:
+        return run_stages(args.stages, "cuda:0", 4000 if args.quick else 200_000)
+    device_counts.count_launches(args.backend, (200, 600) if args.quick else (20_000, 200_000))
+    if args.backend == "triton":
+        device_counts.count_deep_step(3000 if args.quick else 20_000)
+        device_counts.report_resources(20) if not args.quick else None
+    return {}
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(any(verdict != "passed" for verdict in main().values()))

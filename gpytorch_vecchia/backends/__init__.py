@@ -17,7 +17,7 @@ from .compiled.simd import LANES
 from .pattern import Pattern
 from .protocol import Backend
 
-__all__ = ["Backend", "Pattern", "backend_for", "copy_of", "empty_like", "whole_lanes"]
+__all__ = ["Backend", "Pattern", "backend_for", "copy_of", "empty_like", "is_remote", "whole_lanes"]
 
 _CHECKED: dict[torch.device, Backend] = {}
 _CHECKING = threading.Lock()
@@ -55,29 +55,26 @@ def _checked_triton(device: torch.device) -> Backend:
     if device not in _CHECKED:
         with _CHECKING:
             if device not in _CHECKED:
-                _decide(device)
+                _CHECKED[device] = _decide(device)
     return _CHECKED[device]
 
 
-def _decide(device: torch.device) -> None:
+def _decide(device: torch.device) -> Backend:
+    if find_spec("triton") is None:
+        return portable
     try:
-        if find_spec("triton") is None:
-            _CHECKED[device] = portable
-            return
         from . import gpu
-        from .gpu import check
+        from .gpu.verdicts import USUAL_WIDTH, WidthCheck
+    except Exception as error:  # A library that does not match the driver can fail in any way.
+        warnings.warn(f"Triton did not import, so slower plain torch runs: {error}", RuntimeWarning, stacklevel=4)
+        return portable
+    gpu.launch.WIDTH_CHECKS[device] = check = WidthCheck(device)
+    return gpu if check(USUAL_WIDTH) else portable
 
-        check.self_check(device)
-        gpu.launch.WIDTH_CHECKS[device] = check.WidthCheck(device)
-        _CHECKED[device] = gpu
-    except Exception as error:  # A compiler, a driver or a kernel can fail in any way.
-        _CHECKED[device] = portable
-        warnings.warn(
-            f"The Triton back end failed its self-check on {device}, so the slower plain-torch one runs instead. "
-            f"Select that with settings.backend('torch') to skip the check. {type(error).__name__}: {error}",
-            RuntimeWarning,
-            stacklevel=4,
-        )
+
+def is_remote(tensor: Tensor) -> bool:
+    """Whether the host would have to wait for `tensor`, and is slow beside its device."""
+    return tensor.device.type != "cpu" or backend_for(tensor).IS_REMOTE
 
 
 def empty_like(x: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ def _cache_folder() -> Path | None:
     return root / source_digest(_SOURCE) if root.is_absolute() and (_SOURCE / "cache.py").is_file() else None
 
 
-_FOLDER = _cache_folder()
+FOLDER = _cache_folder()
 _TOOLS = sys.implementation.cache_tag, getattr(sys, "abiflags", ""), numba.__version__, llvmlite.__version__
 
 
@@ -88,6 +88,6 @@ class _Cache(NullCache):
 def attach(dispatcher: Any) -> Any:
     """Give a Numba function the cache, if its source is among the files that the digest covers."""
     function = dispatcher.py_func
-    if _FOLDER is not None and (function.__module__ or "").startswith(f"{__package__}."):
-        dispatcher._cache = _Cache(_FOLDER, function)
+    if FOLDER is not None and (function.__module__ or "").startswith(f"{__package__}."):
+        dispatcher._cache = _Cache(FOLDER, function)
     return dispatcher

@@ -14,7 +14,7 @@ from .._errors import require_memory, require_neighbor_work
 from .schedule import Schedule
 from .search import graph, overlaps, pairs
 
-_ROWS_PER_PLAIN_TILE = 1024
+_ROWS_PER_PLAIN_TILE, _PAIRS_AT_ONCE = 1024, 2**25
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,12 @@ class Pattern:
         offset: row i belongs to point ``offset + i``. Triangular matrices have no offset.
         landmarks: rows that are spread evenly over the points, in max-min order.
         tiles: the bounds of runs of rows that the ordering has made nearly independent, if it has.
+
+    Attributes:
+        is_diagonal: declares that all values on it are zero, as for a group's independent levels.
     """
+
+    is_diagonal = False
 
     def __init__(
         self,
@@ -92,7 +97,11 @@ class Pattern:
         return self._parts or (self,)
 
     def __len__(self) -> int:
-        return len(self.host)
+        return self.neighbors.shape[0]
+
+    @property
+    def width(self) -> int:
+        return self.neighbors.shape[1]
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._parts:
@@ -127,6 +136,22 @@ class Pattern:
     def pairs(self) -> Pairs:
         require_tables(*self.host.shape)
         return Pairs(*map(self.upload, pairs.distinct_pairs(self.host, self.offset, self.schedule)))
+
+    @cached_property
+    @torch.inference_mode(False)
+    def places(self) -> Tensor:
+        """As ``pairs.index`` for the pairs of neighbours, with n m for all off the pattern. It needs no host."""
+        (n, m), neighbors, mask = self.neighbors.shape, self.neighbors.long(), self.mask
+        require_tables(n, m)
+        keys = (neighbors.where(mask, n - 1) + n * torch.arange(n, device=self.device)[:, None]).flatten()
+        later, earlier = torch.tril_indices(m, m, -1, device=self.device)
+        result = self.neighbors.new_full((n, m * (m + 1) // 2), n * m)
+        for out, own, real in zip(
+            *(each.split(_PAIRS_AT_ONCE // m**2 + 1) for each in (result, neighbors, mask)), strict=True
+        ):
+            found = torch.searchsorted(keys, wanted := own[:, later] * n + own[:, earlier]).clamp_max_(n * m - 1)
+            out[:, : len(later)] = found.where((keys[found] == wanted) & real[:, later], n * m)
+        return result
 
     @cached_property
     def overlaps(self) -> tuple[np.ndarray, np.ndarray]:

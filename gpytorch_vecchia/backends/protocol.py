@@ -47,6 +47,9 @@ class Profile(NamedTuple):
 class Radial(Protocol):
     """Regression under a `Profile` of the distance between `points`, whose columns are multiplied by `scales`."""
 
+    def serves(self, profile: Profile, needs_points: bool) -> bool:
+        """Whether it knows this profile, and gives a gradient in the points if that is needed."""
+
     def solve(
         self, pattern: Pattern, profile: Profile, points: Tensor, scales: Tensor, jitter: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -62,14 +65,18 @@ class Radial(Protocol):
         a: Tensor,
         a_grad: Tensor,
         residual_grad: Tensor,
-    ) -> Tensor:
-        """Carry cotangents of a = K⁻¹r and of −rᵀK⁻¹r back to log `scales`."""
+        needs_points: bool,
+    ) -> tuple[Tensor, Tensor | None]:
+        """Carry cotangents of a = K⁻¹r and of −rᵀK⁻¹r back to log `scales`, and if need be to the points."""
 
 
 class Backend(Protocol):
     @property
-    def radial(self) -> Radial | None:
-        """None if all kernels go through the table of pairs."""
+    def radial(self) -> Radial:
+        """Kernels that it does not serve go through the table of pairs."""
+
+    IS_REMOTE: bool
+    """Whether its tensors are on a device, whatever they say, so that reading one makes the host wait."""
 
     PAIRS_PER_CHUNK: int
     """How many pairs of points to hand a kernel at once."""
@@ -81,6 +88,11 @@ class Backend(Protocol):
         self, neighbors: Tensor, values: Tensor, x: Tensor, size: int, schedule: Schedule | None = None
     ) -> Tensor:
         """Vᵀx, with `size` rows. A `schedule` says which rows share no column."""
+
+    def add_gathered(
+        self, out: Tensor, places: Tensor | None, neighbors: Tensor, values: Tensor, x: Tensor, sign: int
+    ) -> None:
+        """Add `sign` times each row of Vx to its place in the contiguous `out`, or by default to the same row."""
 
     def edge_products(self, neighbors: Tensor, left: Tensor, right: Tensor) -> Tensor:
         """The entries of left rightᵀ on V's pattern."""
@@ -95,6 +107,29 @@ class Backend(Protocol):
 
     def column_dots(self, left: Tensor, right: Tensor) -> Tensor:
         """``(left * right).sum(0)``."""
+
+    def advance(self, now: Tensor, solution: Tensor, residual: Tensor, direction: Tensor, image: Tensor) -> None:
+        """In conjugate gradients, move along `direction`, whose product with the matrix is `image`. All is in place.
+
+        An iteration's numbers are a (7, k) table. `now` comes with each column's rᵀP⁻¹r; its state, which is 1 while it
+        moves, 0 once it has converged and −1 if it met a curvature that is not positive; its error over its target;
+        and the iterations that it has taken. The other rows are zero, and get its curvature, its step α, and its β.
+        """
+
+    def turn(
+        self,
+        now: Tensor,
+        then: Tensor,
+        targets: Tensor,
+        residual: Tensor,
+        correction: Tensor,
+        direction: Tensor,
+        is_euclidean: bool,
+    ) -> None:
+        """Find the next direction from P⁻¹r, the `correction`, and begin the next table, which is zero.
+
+        The error is rᵀP⁻¹r, or rᵀr if it `is_euclidean`.
+        """
 
     def triangle(self, pattern: Pattern, values: Tensor) -> Triangle:
         """Prepare T for solves."""

@@ -1,14 +1,23 @@
 """What can be shown about a GPU's code path without a GPU."""
 
+import pickle
+from functools import partial
+
 import pytest
 import torch
 
 from examples.benchmarks.counting import OperatorCount
-from gpytorch_vecchia import IterativeSolver, PredictionOptions, fit, leave_one_out, metrics, settings
+from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions, fit, leave_one_out, metrics, settings
+from gpytorch_vecchia.backends import portable
+from gpytorch_vecchia.backends.layered import LayeredPattern
+from gpytorch_vecchia.likelihoods import CategoricalLogitLikelihood
+from gpytorch_vecchia.model.engine import Engine, graphs
 from gpytorch_vecchia.numerics.krylov import conjugate_gradients
+from gpytorch_vecchia.numerics.latent import Weights
+from gpytorch_vecchia.numerics.solvers import exact, selection
 from tests.models import K, evaluate, gradient, make_factor, make_model, matern, moments, objective, rand
 from tests.numerics.inference.test_components import build
-from tests.structured import rows
+from tests.structured import Outputs, rows
 
 
 @pytest.fixture(autouse=True)
@@ -107,3 +116,64 @@ def test_components_and_sites_stay_on_the_models_device(kind):
         results = [gradient(evaluate(model), model), moments(model, x[:3]), model(x[:3]).sample()]
         results += [model.components(x[:3])[0].variance, leave_one_out(model).variance]
     assert all(result.isfinite().all() for result in results)
+
+
+@pytest.fixture
+def remote(monkeypatch, sparse):
+    """Plain torch on the CPU takes the paths that it would on a GPU, from 100 rows on."""
+    monkeypatch.setattr(portable, "IS_REMOTE", True)
+    monkeypatch.setattr(graphs, "_LEAST_ON_DEVICE", 100)
+    return partial(settings.backend, "torch")
+
+
+def test_on_a_device_cg_looks_less_often_and_ends_alike(remote):
+    factor, weights, rhs = make_factor(300), rand(300), rand(300, 4) * torch.tensor([1, 0, 1, 1e-9])
+    solve = partial(conjugate_gradients, lambda x: factor.matmul(x, weights), factor.solve, rhs, 1e-8, 100)
+    expected = solve()
+    with remote(), OperatorCount() as count:
+        result = solve()
+    assert result.converged and result.iterations == expected.iterations > 2 * count.synchronisations
+    torch.testing.assert_close((result.solution, result.steps), (expected.solution, expected.steps))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["ep", "classes"])
+def test_a_graph_from_the_device_serves_as_it_does_on_the_host(kind, remote):
+    x, options = rand(300, 5), {"num_neighbors": 8, "inference": "ep" if kind == "ep" else "variational"}
+    options["solver"] = IterativeSolver(num_probes=512)
+    if kind == "ep":
+        model = make_model(x, **options)
+    else:
+        kernel = K.ScaleKernel(K.MaternKernel(), batch_shape=torch.Size([10]))
+        model = Outputs(x, torch.arange(300) % 10, CategoricalLogitLikelihood(10), kernel, 10, **options).double()
+    model.prediction_options = PredictionOptions(num_samples=1024)
+    with remote(), torch.device("meta"):
+        value = evaluate(model)
+        slopes, error = gradient(value, model), model.diagnostics.standard_error
+        assert "host" not in vars(pattern := model._vecchia_cache.layout.pattern) and isinstance(
+            pattern, LayeredPattern
+        )
+        found = moments(model, x[:20] + 0.05)
+    twin = pickle.loads(pickle.dumps(model))
+    twin.solver = CholeskySolver()
+    right = evaluate(twin)
+    assert abs(value - right) * 300 < 4 * error and (slopes - gradient(right, twin)).norm() < 0.2 * slopes.norm()
+    torch.testing.assert_close(found, moments(twin, x[:20] + 0.05), rtol=0.05, atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["vadu", "lrac"])
+def test_a_named_preconditioner_serves_the_sites_and_keeps_off_the_exact_factor(name, monkeypatch, sparse):
+    model = make_model(150, inference="ep", num_neighbors=8, solver=IterativeSolver(name, num_probes=128))
+    with monkeypatch.context() as patched:
+        patched.setattr(exact.CholeskyFactor, "__init__", None)
+        evidence = Engine(model).quiet_evidence({})
+    assert evidence.mode.system.preconditioner.name == evidence.diagnostics.preconditioner == name
+    model.solver = CholeskySolver()
+    torch.testing.assert_close(evidence.sites.centre, Engine(model).quiet_evidence({}).sites.centre, rtol=0, atol=0.01)
+
+
+def test_the_automatic_choice_spares_a_device_the_hosts_exact_factor(remote):
+    factor, weights = make_factor(2000, 20), rand(2000)
+    assert selection.exact_system(factor, Weights(weights), 3) is not None
+    with remote():
+        assert selection.exact_system(factor, Weights(weights), 3) is None

@@ -5,7 +5,7 @@ import random
 import subprocess
 import sys
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,10 +16,19 @@ import torch
 from torch.testing import assert_close
 
 from examples.benchmarks.counting import TritonCount
-from examples.benchmarks.device import ARCHITECTURES, kernel_variants, resources
+from examples.benchmarks.device_counts import (
+    ARCHITECTURES,
+    DeepModel,
+    count_deep_step,
+    deep_step,
+    kernel_variants,
+    resources,
+)
 from gpytorch_vecchia import IterativeSolver, PredictionOptions, backends, fit, settings
 from gpytorch_vecchia._errors import MemoryLimitError
 from gpytorch_vecchia.backends import Pattern, backend_for, compiled, portable
+from gpytorch_vecchia.backends.layered import stacked
+from gpytorch_vecchia.numerics.neighbors.on_device import search_on_device
 from tests.conftest import NEEDS_GPU
 from tests.models import evaluate, gradient, make_factor, make_model, moments, objective, rand
 
@@ -28,7 +37,7 @@ triton = pytest.importorskip("triton")
 from triton.runtime import interpreter  # noqa: E402
 
 from gpytorch_vecchia.backends import gpu  # noqa: E402
-from gpytorch_vecchia.backends.gpu import ancestors, check, launch  # noqa: E402
+from gpytorch_vecchia.backends.gpu import ancestors, check, launch, verdicts  # noqa: E402
 from gpytorch_vecchia.backends.gpu.plan import PLANS, Plan, by_levels, by_tiles, pieces_of, plan_for  # noqa: E402
 
 pytestmark = pytest.mark.slow
@@ -83,7 +92,8 @@ def strided(tensor):
 def test_each_kernel_matches_the_compiled_back_end(device, plan, chains, tile, m):
     ours, theirs = (check.cases(check.racing_pattern(where, chains, tile, m, plan)) for where in (device, CPU))
     for (name, call), (_, reference) in zip(ours, theirs, strict=True):
-        assert_close(call(gpu), reference(compiled), **CLOSE, msg=lambda text, name=name: f"{name}: {text}")
+        expected = reference(portable if name == "radial.backward" else compiled)  # Only that moves the points.
+        assert_close(call(gpu), expected, **CLOSE, msg=lambda text, name=name: f"{name}: {text}")
 
 
 @pytest.mark.usefixtures("interpreted")
@@ -122,6 +132,12 @@ def test_inputs_may_be_strided_and_are_left_alone(device):
         return result
 
     backend = SimpleNamespace(**{name: partial(on_strided, name) for name in vars(backends.Backend) if name[0] != "_"})
+    backend.radial, backend.add_gathered, backend.advance, backend.turn = (
+        gpu.radial,
+        gpu.add_gathered,
+        gpu.advance,
+        gpu.turn,
+    )
     pattern, a, *_ = problem(device, m=2, tile=1)
     for name, call in check.cases(pattern):
         check.compare(name, call(backend), call(portable))
@@ -155,7 +171,8 @@ def test_wide_rows_and_the_guard_run_in_plain_torch(monkeypatch):
         call(gpu)
     args = *problem(CPU), 0.0, True
     assert_close(gpu.zirc(*args), compiled.zirc(*args))
-    assert launched == {"gather", "scatter", "edge_products", "gram", "gram_derivative", "solve"}
+    others = {"add_gathered", "add_dots", "advance", "turn"}
+    assert launched == {"gather", "scatter", "edge_products", "gram", "gram_derivative", "solve", *others}
 
 
 def test_the_cheaper_plan_is_chosen_and_kept():
@@ -217,12 +234,18 @@ def test_counting_without_running_gives_the_real_count():
 
 
 @pytest.fixture
-def first_use(interpreted, monkeypatch):
-    """What "auto" does with a GPU, for the CPU and with a tiny check."""
-    monkeypatch.setattr(backends, "_CHECKED", {})
-    monkeypatch.setattr(launch, "WIDTH_CHECKS", {})
-    monkeypatch.setattr(check, "self_check", partial(check.self_check, size=(2, 1, 2)))
-    return partial(backends._checked_triton, CPU)
+def first_use(monkeypatch, tmp_path):
+    """What "auto" does with a GPU, for the CPU and in a new process each time, whose self-check runs some `code`."""
+
+    def use(code):
+        monkeypatch.setattr(backends, "_CHECKED", {})
+        monkeypatch.setattr(launch, "WIDTH_CHECKS", {})
+        monkeypatch.setattr(verdicts, "_command", lambda _, width: [sys.executable, "-c", code, str(width)])
+        return backends._checked_triton(CPU)
+
+    monkeypatch.setattr(verdicts, "FOLDER", tmp_path)
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    return use
 
 
 def test_the_full_self_check_has_work_that_races_and_room_for_rounding():
@@ -235,48 +258,81 @@ def test_the_full_self_check_has_work_that_races_and_room_for_rounding():
         check.compare(name, call(compiled), call(portable))
 
 
-def test_the_self_check_passes_once_for_all_threads_in_any_mode(first_use, monkeypatch):
-    def use(_):
-        with torch.inference_mode(), torch.autocast("cpu"), torch.device("meta"):
-            return first_use()
+def test_the_deep_pattern_is_as_deep_and_full_as_a_real_one():
+    pieces = pieces_of(pattern := check.deep_pattern(CPU, *check.DEPTH, 20))
+    assert pieces.depth == 140 and (pieces.down[:, 2] - pieces.down[:, 1] == 32).all()
+    assert pattern.counts.double().mean() > 19 and len(pieces.sources) > 5 * len(pattern)
 
-    runs, run, state = [], check.self_check, torch.get_rng_state()
-    monkeypatch.setattr(check, "self_check", lambda device: runs.append(run(device)))
-    with ThreadPoolExecutor(2) as pool:
-        assert list(pool.map(use, range(3))) == [gpu] * 3
-    assert len(runs) == 1 and torch.equal(state, torch.get_rng_state())
+
+TINY = """
+import torch
+from gpytorch_vecchia.backends import gpu, portable
+from gpytorch_vecchia.backends.gpu import check
+{}
+check.self_check(torch.device("cpu"), (1, 1, 2), (2, 1))
+"""
+
+
+def test_the_self_check_runs_in_a_child_and_its_verdict_is_kept(first_use, monkeypatch):
+    assert first_use(TINY.format("")) is gpu and first_use("raise SystemExit(1)") is gpu
+    monkeypatch.setattr(triton, "__version__", "another")
+    with pytest.warns(RuntimeWarning, match="exit status was 1"):
+        assert first_use("raise SystemExit(1)") is portable
 
 
 @pytest.mark.parametrize(
-    ("broken", "cause"),
+    ("code", "cause"),
     [
-        (lambda *args: portable.scatter(*args).float().double(), "MismatchError: scatter is off by"),
-        (lambda *args: portable.scatter(*args) * torch.nan, "MismatchError: scatter is off by nan"),
-        (lambda *args: 1 / 0, "ZeroDivisionError"),
+        (TINY.format("gpu.scatter = lambda *args: portable.scatter(*args).float().double()"), "scatter is off by"),
+        (TINY.format("gpu.scatter = lambda *args: portable.scatter(*args) * torch.nan"), "scatter is off by nan"),
+        ("import os; os.abort()", "exit status was -6"),
+        ("while True: pass", "did not end within"),
     ],
+    ids=["inexact", "nan", "crash", "hang"],
 )
-def test_a_failed_self_check_warns_once_and_falls_back(first_use, monkeypatch, broken, cause):
-    monkeypatch.setattr(gpu, "scatter", broken)
+def test_a_failed_self_check_warns_once_and_falls_back(first_use, monkeypatch, code, cause):
+    monkeypatch.setattr(verdicts, "TIME_LIMIT", 1.0 if "while" in code else verdicts.TIME_LIMIT)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        assert first_use() is first_use() is portable
+        assert first_use(code) is backends._checked_triton(CPU) is portable
     assert len(caught) == 1 and cause in str(caught[0].message)
 
 
 def test_each_width_is_checked_on_its_first_use(first_use, monkeypatch):
-    first_use()
-    widths, args = [], (*problem(CPU), 0.0, False)
-
-    def failing(device, size):
-        widths.append(size[2])
-        raise check.MismatchError("zirc is off")
-
-    monkeypatch.setattr(check, "self_check", failing)
+    assert first_use("import sys; sys.exit(sys.argv[1] == '8')") is gpu
+    args = *problem(CPU), 0.0, False
     monkeypatch.setattr(launch.Kernel, "launch", None)
     with pytest.warns(RuntimeWarning, match="up to 8 neighbours"):
         gpu.zirc(*args)
     assert_close(gpu.zirc(*args), compiled.zirc(*args))
-    assert widths == [8]
+
+
+def test_rows_wider_than_a_solve_loads_ahead(device):
+    check.check_waiting(check.deep_pattern(device, 3, 1, 45), 2)
+
+
+def test_layered_patterns_in_the_kernels(device):
+    x = rand(70, 3).to(device)
+    pattern = stacked([search_on_device(x, x, 3, None).pattern] * 2)
+    a, d, rhs = rand(140, 3).to(device) * pattern.mask / 3, 1 + rand(140).to(device), rand(140, 2).to(device)
+    found = gpu.zirc(pattern, a, d, d, 0.0, False), gpu.triangle(pattern, a).gram_solve(d, rhs)
+    assert "host" not in vars(pattern)
+    plain, a, d = Pattern(pattern.host, CPU), a.cpu(), d.cpu()
+    expected = compiled.zirc(plain, a, d, d, 0.0, False), compiled.triangle(plain, a).gram_solve(d, rhs.cpu())
+    assert_close(found, expected, **CLOSE)
+
+
+def test_a_deep_kernels_step_copies_nothing_of_size_n_to_the_host():
+    assert count_deep_step(6000).largest_download <= 256 * 8  # The rows by which a change of metric is noticed
+
+
+def test_a_deep_kernel_trains_as_on_the_cpu():
+    losses = []
+    for context in (nullcontext, partial(TritonCount, dry=True)):
+        optimizer = torch.optim.SGD((model := DeepModel(3000)).parameters(), lr=0.3)
+        with context():
+            losses.append([deep_step(model, optimizer).item() for _ in range(4)])
+    assert losses[1] == pytest.approx(losses[0], abs=0.004) and losses[0][3] < losses[0][0] - 0.01
 
 
 def test_auto_takes_triton_for_cuda_unless_results_must_repeat(monkeypatch):

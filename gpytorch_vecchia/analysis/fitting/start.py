@@ -42,7 +42,9 @@ def _regress(observations: Observations, offset: Tensor, design: Tensor) -> Tens
 
     def objective(start: Tensor, step: Tensor, length: float) -> float:
         moved = start + length * step
-        return observations.trial_log_prob(offset + (design @ moved).view_as(offset)) - ridge / 2 * float(moved @ moved)
+        return float(
+            observations.trial_log_prob(offset + (design @ moved).view_as(offset)) - ridge / 2 * (moved @ moved)
+        )
 
     coefficients = design.new_zeros(design.shape[1])
     value = objective(coefficients, coefficients, 0)
@@ -80,7 +82,7 @@ def _start_mean(problem: Problem, observations: Observations, linear: LinearMean
         return result
 
     def fit_of(coefficients: Tensor) -> float:
-        return observations.trial_log_prob(linear.mean_at(coefficients))
+        return float(observations.trial_log_prob(linear.mean_at(coefficients)))
 
     best = regressed(free)
     if bool((random & ~free).any()):

@@ -189,3 +189,10 @@ def column_dots(left: Tensor, right: Tensor) -> Tensor:
     out = empty(-(-len(left) // _ROWS_PER_SUM), left.shape[1])
     _dots.each(len(out), array(left), array(right), out, grain=4)
     return torch.from_numpy(out.sum(0))
+
+
+def add_gathered(out: Tensor, places: Tensor | None, neighbors: Tensor, values: Tensor, x: Tensor, sign: int) -> None:
+    product = gather(neighbors, values, x)
+    if places is not None:
+        product = scatter(places[:, None], product.new_ones(len(places), 1), product, len(out))
+    out.add_(product, alpha=sign)

@@ -129,6 +129,10 @@ def _run(pattern: Pattern, profile: Profile, points: Tensor, scales: Tensor, jit
     _regress.each(groups(rows), profile._replace(table=None), table, *given, *arrays, *scratch(m), *own, grain=grain(m))
 
 
+def serves(profile: Profile, needs_points: bool) -> bool:
+    return not needs_points
+
+
 def solve(
     pattern: Pattern, profile: Profile, points: Tensor, scales: Tensor, jitter: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -147,7 +151,8 @@ def backward(
     a: Tensor,
     a_grad: Tensor,
     residual_grad: Tensor,
-) -> Tensor:
+    needs_points: bool,
+) -> tuple[Tensor, None]:
     out = empty(groups(len(a)), len(scales))
     _run(pattern, profile, points, scales, jitter, *map(array, (a_grad, residual_grad, a)), empty(0), empty(0), out)
-    return torch.from_numpy(out).sum(0)
+    return torch.from_numpy(out).sum(0), None

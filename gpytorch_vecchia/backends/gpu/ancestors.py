@@ -40,7 +40,7 @@ def row_entries(
 ) -> tuple[tl.tensor, tl.tensor]:
     """A row's neighbours and values, as columns. Skip any with value zero: padding may name another tile's row."""
     slot = tl.arange(0, WIDTH)[:, None]
-    at, real = row * m + slot, (slot < m) & wanted
+    at, real = row * m + slot, slot < tl.where(wanted, m, 0)
     return tl.load(neighbors + at, real, 0), tl.load(values + at, real, 0)
 
 

@@ -1,7 +1,8 @@
 """Launching Triton kernels, and the shapes of the arrays that their programs hold.
 
 Kernels take tensors and integers. Integers are declared as int64, so that offsets do not overflow. A real number goes
-in a tensor, since Triton would round a Python float to float32.
+in a tensor, since Triton would round a Python float to float32. Do not join a scalar condition to a mask by `&`,
+which the interpreter of Triton 3.9 gets wrong.
 """
 
 import inspect
@@ -52,7 +53,7 @@ class Kernel:
 
     def launch(self, programs: int, args: tuple[Any, ...], constants: dict[str, int]) -> None:
         # One stage: a load must not be moved ahead of the previous row's store.
-        self.function[(programs,)](*args, num_stages=1, **constants)
+        self.function[(programs,)](*args, num_stages=1, enable_fp_fusion=True, **constants)
 
 
 def _current(device: torch.device) -> AbstractContextManager[Any]:

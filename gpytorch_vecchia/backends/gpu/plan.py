@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..layered import LayeredPattern
 from ..pattern import Pattern
 from ..schedule import dependent_steps
 
@@ -62,26 +63,34 @@ def by_levels(pattern: Pattern) -> Plan:
 def plan_for(pattern: Pattern) -> Plan:
     """Whichever of the two costs less, counting its launches and the rows on its critical path."""
     if pattern not in PLANS:
-        plans = by_tiles(pattern), by_levels(pattern)
+        plans = [by_levels(pattern)] if isinstance(pattern, LayeredPattern) else [by_tiles(pattern), by_levels(pattern)]
         PLANS[pattern] = min(plans, key=lambda plan: _ROWS_PER_LAUNCH * len(plan.steps) + plan.depth)
     return PLANS[pattern]
 
 
+def _cut(pattern: Pattern) -> tuple[np.ndarray, ...]:
+    """The pieces' bounds and steps, and the `sources` and `targets` of the entries within them."""
+    runs = pattern.cuts if isinstance(pattern, LayeredPattern) else pattern.tile_bounds
+    cuts = np.concatenate([*(np.arange(a, b, PIECE) for a, b in pairwise(runs)), [len(pattern)]])
+    if isinstance(pattern, LayeredPattern):
+        return cuts, pattern.steps[runs.searchsorted(cuts[:-1], "right") - 1], cuts[:0], cuts[:0]
+    piece = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
+    rows, slots = np.nonzero(pattern.host >= cuts[piece, None])
+    starts = cuts[piece[rows]]
+    targets = (piece[rows] * PIECE + rows - starts) * PIECE + pattern.host[rows, slots] - starts
+    return cuts, dependent_steps(pattern.host, cuts), rows * pattern.width + slots, targets
+
+
 def pieces_of(pattern: Pattern) -> Pieces:
     if pattern not in _PIECES:
-        cuts = np.concatenate([*(np.arange(a, b, PIECE) for a, b in pairwise(pattern.tile_bounds)), [len(pattern)]])
-        steps = dependent_steps(pattern.host, cuts)
+        cuts, steps, *within = _cut(pattern)
 
         def turns(steps: np.ndarray) -> np.ndarray:
             order = steps.argsort(kind="stable")
             return np.column_stack([order, cuts[order], cuts[order + 1], steps[order].searchsorted(steps[order])])
 
         down, up = turns(steps), turns(-steps)
-        piece = np.repeat(np.arange(len(steps)), np.diff(cuts))
-        rows, slots = np.nonzero(pattern.host >= cuts[piece, None])
-        starts = cuts[piece[rows]]
-        targets = (piece[rows] * PIECE + rows - starts) * PIECE + pattern.host[rows, slots] - starts
-        tables = down, up, np.vstack([up, down + [0, 0, 0, len(up)]]), rows * pattern.host.shape[1] + slots, targets
+        tables = down, up, np.vstack([up, down + [0, 0, 0, len(up)]]), *within
         uploaded = [pattern.upload(table.astype(np.int64)) for table in tables]
         _PIECES[pattern] = Pieces._make([*uploaded, int(steps.max()) + 1])
     return _PIECES[pattern]

@@ -72,7 +72,7 @@ def _spread(
         add(out + j * k + column, value * amount, (value != 0) & (column < k))
 
 
-def _over_rows(kernel: Kernel, neighbors: Tensor, k: int, *args: Tensor) -> None:
+def _over_rows(kernel: Kernel, neighbors: Tensor, k: int, *args: Tensor | int) -> None:
     """Launch a program for each run of rows and panel of the k columns."""
     columns = panel_width(k)
     rows = _ENTRIES // columns
@@ -100,6 +100,32 @@ def gather(neighbors: Tensor, values: Tensor, x: Tensor) -> Tensor:
     out = x.new_empty(len(neighbors), x.shape[1])
     _over_rows(_gather, neighbors, x.shape[1], values, x, out)
     return out
+
+
+@Kernel
+def _add_gathered(
+    neighbors: tl.tensor,
+    values: tl.tensor,
+    x: tl.tensor,
+    out: tl.tensor,
+    places: tl.tensor,
+    has_places: tl.int64,
+    sign: tl.int64,
+    n: tl.int64,
+    m: tl.int64,
+    k: tl.int64,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
+    row, column = _place(k, ROWS, COLUMNS)
+    place = tl.where(has_places > 0, tl.load(places + row, row < n * has_places, 0).to(tl.int64), row)
+    amount = sign.to(tl.float64) * _row_sums(neighbors, values, x, row, column, n, m, k)
+    add(out + place * k + column, amount, (row < n) & (column < k))
+
+
+def add_gathered(out: Tensor, places: Tensor | None, neighbors: Tensor, values: Tensor, x: Tensor, sign: int) -> None:
+    own = neighbors if places is None else places
+    _over_rows(_add_gathered, neighbors, x.shape[1], values, x, out, own, int(places is not None), sign)
 
 
 @Kernel

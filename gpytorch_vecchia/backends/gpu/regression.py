@@ -25,36 +25,21 @@ def _entry(vectors: tl.tensor, chosen: tl.tensor) -> tl.tensor:
     return tl.sum(tl.where(chosen, vectors, 0), 1, keep_dims=True)
 
 
-@Kernel
-def _solve_matrices(
-    neighbors: tl.tensor,
-    counts: tl.tensor,
-    index: tl.tensor,
-    covariances: tl.tensor,
-    variances: tl.tensor,
-    jitter: tl.tensor,
-    rhs: tl.tensor,
+@triton.jit
+def solve_and_store(
+    matrix: tl.tensor,
+    diagonal: tl.tensor,
+    x: tl.tensor,
+    row: tl.tensor,
+    slot: tl.tensor,
     out: tl.tensor,
     explained: tl.tensor,
     stress: tl.tensor,
-    n: tl.int64,
-    m: tl.int64,
-    ROWS: tl.constexpr,
-    WIDTH: tl.constexpr,
+    n: tl.tensor,
+    m: tl.tensor,
 ) -> None:
     """K = L diag(pivots) Lᵀ. Only the lower triangle of `matrix` is read, and it ends as L diag(pivots)."""
-    row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
-    slot = tl.arange(0, WIDTH)[None, :]
-    at, inside = row * m + slot, (row < n) & (slot < m)
-    count = tl.load(counts + row, row < n, 0)
-    diagonal = tl.load(variances + tl.load(neighbors + at, inside, 0), inside, 1)
-    diagonal *= 1 + tl.load(jitter + row, row < n, 0)
-    later, earlier = slot[:, :, None], slot[:, None, :]
-    real = (earlier < later) & (later < count[:, :, None])
-    matrix = tl.load(covariances + pair_slots(index, row[:, :, None], m, later, earlier, real), real, 0)
-    matrix = tl.where(later == earlier, diagonal[:, :, None], matrix)
-    x = tl.load(rhs + at, slot < count, 0)
-
+    at, inside, later, earlier = row * m + slot, (row < n) & (slot < m), slot[:, :, None], slot[:, None, :]
     pivots, size = diagonal, m.to(tl.int32)
     for j in range(size):
         column = tl.sum(tl.where(earlier == j, matrix, 0), 2)
@@ -77,11 +62,46 @@ def _solve_matrices(
     tl.store(out + at, x, inside)
 
 
-def _over_matrices(kernel: Kernel, pattern: Pattern, *args: Tensor) -> None:
-    n, m = pattern.neighbors.shape
-    width = padded_width(m)
-    rows = max(_ENTRIES // width**2, 1)
-    kernel(parts(n, rows), *args, n, m, ROWS=rows, WIDTH=width, num_warps=warps_for(rows * width**2))
+@Kernel
+def _solve_matrices(
+    neighbors: tl.tensor,
+    counts: tl.tensor,
+    index: tl.tensor,
+    covariances: tl.tensor,
+    variances: tl.tensor,
+    jitter: tl.tensor,
+    rhs: tl.tensor,
+    out: tl.tensor,
+    explained: tl.tensor,
+    stress: tl.tensor,
+    n: tl.int64,
+    m: tl.int64,
+    ROWS: tl.constexpr,
+    WIDTH: tl.constexpr,
+) -> None:
+    row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
+    slot = tl.arange(0, WIDTH)[None, :]
+    at, inside = row * m + slot, (row < n) & (slot < m)
+    count = tl.load(counts + row, row < n, 0)
+    diagonal = tl.load(variances + tl.load(neighbors + at, inside, 0), inside, 1)
+    diagonal *= 1 + tl.load(jitter + row, row < n, 0)
+    later, earlier = slot[:, :, None], slot[:, None, :]
+    real = (earlier < later) & (later < count[:, :, None])
+    matrix = tl.load(covariances + pair_slots(index, row[:, :, None], m, later, earlier, real), real, 0)
+    matrix = tl.where(later == earlier, diagonal[:, :, None], matrix)
+    x = tl.load(rhs + at, slot < count, 0)
+    solve_and_store(matrix, diagonal, x, row, slot, out, explained, stress, n, m)
+
+
+def matrix_shape(pattern: Pattern) -> tuple[int, int, int]:
+    """The programs, the rows of each, and the padded width."""
+    width = padded_width(pattern.width)
+    return parts(len(pattern), rows := max(_ENTRIES // width**2, 1)), rows, width
+
+
+def over_matrices(kernel: Kernel, pattern: Pattern, *args: Tensor | int) -> None:
+    programs, rows, width = matrix_shape(pattern)
+    kernel(programs, *args, *pattern.neighbors.shape, ROWS=rows, WIDTH=width, num_warps=warps_for(rows * width**2))
 
 
 def solve_neighbors(
@@ -93,7 +113,7 @@ def solve_neighbors(
     out = covariances.new_empty(n, m), covariances.new_empty(n), covariances.new_empty(n)
     right = covariances if rhs is None else rhs  # The first n × m slots pair each point with its neighbours.
     tables = pattern.neighbors, pattern.counts, pattern.pairs.index
-    _over_matrices(_solve_matrices, pattern, *tables, covariances, variances, jitter, right, *out)
+    over_matrices(_solve_matrices, pattern, *tables, covariances, variances, jitter, right, *out)
     return out
 
 
@@ -125,5 +145,5 @@ def add_to_pairs(pattern: Pattern, left: Tensor, right: Tensor, edges: Tensor) -
     if not serves(left, WIDEST_BLOCK):
         return portable.add_to_pairs(pattern, left, right, edges)
     out = left.new_zeros(pattern.pairs.slots)
-    _over_matrices(_add_to_pairs, pattern, pattern.counts, pattern.pairs.index, left, right, edges, out)
+    over_matrices(_add_to_pairs, pattern, pattern.counts, pattern.pairs.index, left, right, edges, out)
     return out

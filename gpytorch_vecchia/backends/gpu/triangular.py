@@ -14,7 +14,7 @@ from .launch import Kernel, add, parts
 from .plan import PIECE, pieces_of
 
 _COLUMNS = 4
-_SLOTS = tl.constexpr(8)
+_EARLY, _SLOTS = tl.constexpr(32), tl.constexpr(8)  # The neighbours that are loaded ahead, and then at a time
 
 
 @Kernel
@@ -42,14 +42,21 @@ def _solve(
     column, lane = panel * COLUMNS + tl.arange(0, COLUMNS)[None, None, :], tl.arange(0, _SLOTS)[None, :, None]
     inverse = tl.load(inverses + piece * PIECE * PIECE + tl.where(turn < ups, row + other * PIECE, row * PIECE + other))
     real, here = start + row < stop, x + (start + row) * k + column
+    # All that no other program writes is loaded before the wait, which keeps it off the critical path.
+    slot = tl.arange(0, _EARLY)[None, :, None]
+    early, is_early = (start + row) * m + slot, real & (slot < m)
+    places, entries = tl.load(neighbors + early, is_early, 0), tl.load(values + early, is_early, 0)
+    is_far = (entries != 0) & (places < start)
+    divisor = tl.load(scale + start + row, start + row < tl.where((ups > 0) & (turn >= ups), stop, 0), 1)
     while tl.atomic_add(finished, 0, sem="acquire") < earlier:
         pass
     tl.debug_barrier()
     # Other programs have written to x, so its loads must not come from this processor's cache.
-    own = tl.load(here, real & (column < k), 0, volatile=True)
+    own = tl.load(here, real & (column < k), 0, volatile=True) / divisor
     if turn >= ups:
-        own = own / tl.load(scale + start + row, real & (ups > 0), 1)
-        for first in range(0, m, _SLOTS):
+        known = tl.load(x + places.to(tl.int64) * k + column, is_far & (column < k), 0, volatile=True)
+        own += tl.sum(entries * known, 1, keep_dims=True)
+        for first in range(_EARLY, m, _SLOTS):
             at, used = (start + row) * m + first + lane, real & (first + lane < m)
             j, value = tl.load(neighbors + at, used, 0).to(tl.int64), tl.load(values + at, used, 0)
             there = tl.load(x + j * k + column, (value != 0) & (j < start) & (column < k), 0, volatile=True)
@@ -58,7 +65,8 @@ def _solve(
     tl.debug_barrier()
     tl.store(here, own, real & (column < k))
     if turn < ups:
-        for first in range(0, m, _SLOTS):
+        add(x + places.to(tl.int64) * k + column, entries * own, is_far & (column < k))
+        for first in range(_EARLY, m, _SLOTS):
             at, used = (start + row) * m + first + lane, real & (first + lane < m)
             j, value = tl.load(neighbors + at, used, 0).to(tl.int64), tl.load(values + at, used, 0)
             add(x + j * k + column, value * own, (value != 0) & (j < start) & (column < k))
@@ -87,5 +95,5 @@ class Triangle:
         columns = 1 if k == 1 else _COLUMNS
         board = turns.new_zeros(1 + parts(k, columns))
         arguments = turns, board, *self._matrix, self._inverses, scale, x, ups, m, k
-        _solve(len(turns) * parts(k, columns), *arguments, PIECE=PIECE, COLUMNS=columns, num_warps=4)
+        _solve(len(turns) * parts(k, columns), *arguments, PIECE=PIECE, COLUMNS=columns, num_warps=8)
         return x

@@ -15,7 +15,7 @@ from .regression import pair_slots
 def _sweep(kernel: Kernel, pattern: Pattern, relaxation: float, a: Tensor, *args: Tensor, reverse: bool) -> None:
     n, m = a.shape
     width = padded_width(m)
-    shared = pattern.neighbors, pattern.counts, pattern.pairs.index, a.new_full((1,), relaxation), a
+    shared = pattern.neighbors, pattern.counts, pattern.places, a.new_full((1,), relaxation), a
     kernel.sweep(
         plan_for(pattern), 1, *shared, *args, n, m, reverse=reverse, WIDTH=width, num_warps=warps_for(width**2)
     )

@@ -37,6 +37,11 @@ def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int, schedule: S
     return add_scattered(x.new_zeros(size, x.shape[1]), neighbors, values, x)
 
 
+def add_gathered(out: Tensor, places: Tensor | None, neighbors: Tensor, values: Tensor, x: Tensor, sign: int) -> None:
+    product = gather(neighbors, values, x)
+    out.add_(product, alpha=sign) if places is None else out.index_add_(0, places, product, alpha=sign)
+
+
 def edge_products(neighbors: Tensor, left: Tensor, right: Tensor) -> Tensor:
     out = left.new_empty(neighbors.shape)
     for rows in row_chunks(len(left), neighbors.shape[1] * left.shape[1]):

@@ -20,7 +20,7 @@ def zirc(
 ) -> Elimination | None:
     n, m = a.shape
     later, earlier = lower_pairs(m, a.device)
-    excess, slots = weights.clone(), a.new_zeros(pattern.pairs.slots)
+    excess, slots = weights.clone(), a.new_zeros(n * m + 1)
     fill = slots[: n * m].view(n, m)
     if couplings is not None:
         fill, weights = fill.copy_(couplings), torch.zeros_like(weights)
@@ -36,7 +36,7 @@ def zirc(
             excess[rows], fill[rows] = e[:, 0], own
         values, g = (a_rows * d_rows - own) / (d_rows + e), a_rows * e + own
         updates = values[:, later] * g[:, earlier] + own[:, later] * a_rows[:, earlier]
-        index, diagonal = pattern.pairs.index[rows, :-m], values * g + own * a_rows
+        index, diagonal = pattern.places[rows, :-m], values * g + own * a_rows
         slots.index_add_(0, index.reshape(-1), updates.reshape(-1))
         if relaxation:
             moved = relaxation * updates * (index >= n * m)
@@ -63,13 +63,13 @@ def zirc_backward(
     pivots = (d + result.excess)[:, None]
     gap, direct = (a * result.excess[:, None] + result.fill) / pivots, values_grad / pivots
     sides = torch.stack([result.values, gap], 2)
-    slots_grad, weights_grad = a.new_zeros(pattern.pairs.slots), a.new_zeros(n)
+    slots_grad, weights_grad = a.new_zeros(n * m + 1), a.new_zeros(n)
     fill_grad = slots_grad[: n * m].view(n, m)
     gap_part = torch.empty_like(a)
     order = pattern.levels.order.long()
     for start, stop in pattern.levels.spans:
         rows = order[start:stop]
-        index, diagonal = pattern.pairs.index[rows, :-m], take(weights_grad, pattern.neighbors[rows])
+        index, diagonal = pattern.places[rows, :-m], take(weights_grad, pattern.neighbors[rows])
         matrices, between = torch.diag_embed(2 * diagonal), take(slots_grad, index)
         if relaxation:
             between = between.where(index < n * m, relaxation * (diagonal[:, later] + diagonal[:, earlier]))

@@ -6,7 +6,8 @@ from torch import Tensor
 
 _WIDE, _AXES = 32, 16  # Columns beyond which the points' spread is looked at, and the axes that a tree can cope with
 _SHARE = 0.9  # Of the variance
-_SAMPLE, _DISTANCES = 1024, 2**22
+_SAMPLE = 1024
+_DISTANCES = {"cpu": 2**22, "cuda": 2**26}  # At a time
 
 
 def leading_axes(points: np.ndarray) -> np.ndarray | None:
@@ -26,8 +27,10 @@ def nearest_of_all(m: int, points: Tensor, queries: Tensor, ranks: Tensor, limit
     points, counts = points[order] - centre, torch.searchsorted(ranks, limits.to(ranks))
     squares, places = points.square().sum(1), torch.arange(len(points), device=points.device)
     result = torch.full((len(queries), m), -1, dtype=torch.int32, device=points.device)
-    for rows in counts.argsort().split(max(_DISTANCES // len(points), 1)):
-        size = int(counts[rows[-1]])
+    if not len(queries):
+        return result
+    chunks = counts.argsort().split(max(_DISTANCES.get(points.device.type, 2**22) // len(points), 1))
+    for rows, size in zip(chunks, counts[torch.stack([rows[-1] for rows in chunks])].tolist(), strict=True):
         distances = torch.addmm(squares[:size], queries[rows] - centre, points[:size].T, alpha=-2)
         least, found = distances.masked_fill_(places[:size] >= counts[rows, None], torch.inf).topk(
             min(m, size), 1, False

@@ -59,13 +59,10 @@ def distortion(old: Tensor, new: Tensor) -> float:
     if old.shape != new.shape:
         return math.inf
     old_size, new_size = old.norm(dim=0), new.norm(dim=0)
-    varying = old_size > 0
-    if not torch.equal(varying, new_size > 0):
-        return math.inf
-    if not varying.any():
-        return 0.0
-    stretch = (new_size / old_size)[varying].log()
-    return float(max(stretch.max() - stretch.min(), (new / new_size - old / old_size)[:, varying].norm(dim=0).max()))
+    varying, stretch = old_size > 0, (new_size / old_size).log()
+    spread = stretch.where(varying, -torch.inf).max() - stretch.where(varying, torch.inf).min()
+    turn = (new / new_size - old / old_size).norm(dim=0).where(varying, 0).max()
+    return float(spread.maximum(turn).where((varying == (new_size > 0)).all(), torch.inf))
 
 
 class Searched(NamedTuple):

@@ -68,9 +68,8 @@ def _of_sparse_part(
         design.loadings = Loadings(*(part if part is None else ordinary(part) for part in design.loadings))
         values, scale, leaf = map(ordinary, (precision.values, precision.scale, weights))
     factor = SparseFactor(precision.pattern, values, scale)
-    leaf, exact = leaf.requires_grad_(), isinstance(choice, Preconditioner) and choice.exact
-    curvature = data.pooled(leaf)
-    system = build_system(factor, curvature.sparse, choice if exact else "auto", hint, "marginals")
+    curvature = data.pooled(leaf.requires_grad_())
+    system = build_system(factor, curvature.sparse, choice, hint, "marginals")
     if isinstance(system.approximation, Rearranged):
         is_near = isinstance(curvature.sparse, ContrastWeights)
         terms = _rank_one_terms(design, diagonal_of(leaf) if is_near else curvature.rows)
@@ -92,11 +91,13 @@ def marginal_variances(
     seed: int,
     hint: Preconditioner | None = None,
 ) -> Marginals:
-    """A `choice` that is not exact is ignored, since only the sparse factors are near enough to A row by row."""
+    """The system has the preconditioner of the `choice`, although the variances need a factor near A in every row."""
     variances, sparse, converged = torch.zeros_like(weights), None, True
     if precision.sparse is not None:
         variances, sparse, converged = _of_sparse_part(precision.sparse, data, weights, choice, accuracy, seed, hint)
     curvature, border = data.pooled(weights), None
+    if precision.sparse is not None and choice != "auto" and not getattr(choice, "exact", False):
+        sparse = build_system(precision.sparse, curvature.sparse, choice)
     if size := len(precision.dense):
         border = border_of(precision, curvature, sparse, *_roughly(accuracy, precision, len(weights), size))
         variances = variances + border.variances.view_as(weights)

@@ -51,14 +51,14 @@ def step_length(
     return length, value
 
 
-def _objective(data: LatentObservations, b: Tensor, pull: Tensor, step: Tensor, push: Tensor, length: float) -> float:
+def _objective(data: LatentObservations, b: Tensor, pull: Tensor, step: Tensor, push: Tensor, length: float) -> Tensor:
     """At b + length × step, where pull = Qb and push = Q step."""
-    moved = b + length * step
-    return data.rows.trial_log_prob(data.latent(moved)) - 0.5 * float(moved @ (pull + length * push))
+    moved = torch.add(b, step, alpha=length)
+    return data.rows.trial_log_prob(data.latent(moved)) - 0.5 * (moved @ torch.add(pull, push, alpha=length))
 
 
-def _has_moved(old: Tensor, new: Tensor) -> bool:
-    return bool((new - old).abs().sum() > _STALE * new.abs().sum())
+def _on_line(line: Callable[[float], Tensor], at_one: float, length: float) -> float:
+    return at_one if length == 1 else float(line(length))
 
 
 @torch.no_grad()
@@ -71,24 +71,29 @@ def find_mode(
     threshold = n * max(min(1e-8, 1e-12 * n, 1e-2 * accuracy.tolerance_or(1e-3) ** 2), 1e-14)
     b = pull = precision.dense.new_zeros(n)
     is_direct = precision.sparse is None and data.rows.is_gaussian  # One exact step ends a quadratic problem.
-    value = 0.0 if is_direct else data.rows.trial_log_prob(data.mean)
+    value = 0.0 if is_direct else float(data.rows.trial_log_prob(data.mean))
     if start is not None and not is_direct and data.rows.log_concave:
         push = precision.matmul(start[:, None])[:, 0]
-        if (warm := _objective(data, b, pull, start, push, 1.0)) > value:
+        if (warm := float(_objective(data, b, pull, start, push, 1.0))) > value:
             b, pull, value = start, push, warm
 
     system, tolerance, damping, converged, iterations = None, 1e-10 if is_direct else 0.05, 1.0, False, 0
     while iterations < _MAX_ITERATIONS:
         iterations += 1
         score, curvature, weights = data.derivatives(b) if math.isfinite(value) else (b + math.nan,) * 3
-        if not bool((score.sum() + weights.sum()).isfinite()):
+        pooled = data.pooled(weights) if math.isfinite(value) else None
+        # The host waits for a device at each reading, so numbers that are needed together are read together.
+        numbers = [score.sum() + weights.sum()]
+        if system is not None and pooled is not None:
+            numbers.append((pooled.values - system.curvature.values).abs().sum() / pooled.values.abs().sum())
+        total, *moved = torch.stack(numbers).tolist()
+        if pooled is None or not math.isfinite(total):
             raise NonFiniteError(
                 f"The likelihood or its derivatives are not finite where the model's mean reaches "
                 f"{float(data.mean.abs().max()):.3g}. Use `fit`, scale the covariates, or start their "
                 "weights at zero."
             )
-        pooled = data.pooled(weights)
-        if system is None or _has_moved(system.curvature.values, pooled.values):
+        if system is None or moved[0] > _STALE:
             system = solver.newton_system(precision, pooled, system)
         gradient = (score - pull)[:, None]
         hessian = pooled if data.rows.log_concave else data.pooled(curvature)
@@ -100,10 +105,10 @@ def find_mode(
         if is_direct:
             return Mode(b + result.solution[:, 0], system, iterations, result.converged)
         step, push = result.solution[:, 0], precision.matmul(result.solution)[:, 0]
-        decrement = float(step @ gradient[:, 0])
-        rounding = _ROUNDING * float(pooled.trace)
-        length, value = step_length(partial(_objective, data, b, pull, step, push), value, decrement, rounding)
-        b, pull = b + length * step, pull + length * push
+        line = partial(_objective, data, b, pull, step, push)
+        decrement, trace, at_one = torch.stack([step @ gradient[:, 0], pooled.trace, line(1.0)]).tolist()
+        length, value = step_length(partial(_on_line, line, at_one), value, decrement, _ROUNDING * trace)
+        b, pull = torch.add(b, step, alpha=length), torch.add(pull, push, alpha=length)
         damping = min(damping * (0.3 if length >= 1 else 3), 1.0)
         if roughly and decrement < _NEAR * n:
             return Mode(b, system, iterations, False)

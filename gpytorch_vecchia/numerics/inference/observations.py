@@ -156,12 +156,12 @@ class Observations:
     def log_prob(self, f: Tensor) -> Tensor:
         return self.row_log_probs(f).sum()
 
-    def trial_log_prob(self, f: Tensor) -> float:
+    def trial_log_prob(self, f: Tensor) -> Tensor:
         """For a line search: −∞ wherever the likelihood cannot be evaluated."""
         try:
-            return float(self.log_prob(f).nan_to_num(-torch.inf, -torch.inf, -torch.inf))
+            return self.log_prob(f).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
         except ValueError:  # A distribution refused an overflowed parameter.
-            return -torch.inf
+            return f.new_full((), -torch.inf)
 
     def derivatives(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The score, the curvature, and the positive semi-definite W that stands for it."""

@@ -1,14 +1,16 @@
 """Preconditioned conjugate gradients on many columns at once, with each column's Lanczos coefficients."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ...backends import backend_for, copy_of, empty_like
+from ...backends import Backend, backend_for, copy_of, empty_like, is_remote
 
 Closure = Callable[[Tensor], Tensor]
+_TABLES = 16  # Iterations for which room is made at a time
 _MOST_KEPT = 2**24  # A larger P⁻¹Z is computed again at the end, which saves a sixth of the memory.
 
 
@@ -83,49 +85,51 @@ def conjugate_gradients(
     tolerance: float,
     max_iterations: int,
     bounds: Tensor | None = None,
-    dots: Callable[[Tensor, Tensor], Tensor] | None = None,
+    backend: Backend | None = None,
     enough: Tensor | None = None,
 ) -> CGResult:
     """Solve for each column of `rhs` until its residual has fallen by `tolerance` in the P⁻¹ norm.
 
     With `bounds`, go on instead until its squared Euclidean norm is below ``tolerance² × bounds``. A column stops
-    moving when it converges, so it does not depend on the others. The host waits for the device once an iteration.
-    `dots` gives the inner products of two matrices' columns, by default through the back end. A column also
-    stops once its squared P⁻¹ norm is small `enough`.
+    moving when it converges, so it does not depend on the others. A column also stops once its squared P⁻¹ norm is
+    small `enough`. The `backend` is by default that of `rhs`.
     """
-    dots = dots or backend_for(rhs).column_dots
+    backend, is_slow = backend or backend_for(rhs), is_remote(rhs)
     residual = copy_of(rhs)
     preconditioned = precondition(rhs)
     direction = copy_of(preconditioned)
     first = preconditioned if rhs.numel() <= _MOST_KEPT else None
     del preconditioned
-    solution = empty_like(residual).zero_()
-    norms = current = dots(residual, direction)
+    solution, tables = empty_like(residual).zero_(), list(residual.new_zeros(_TABLES, 7, rhs.shape[1]))
+    norms = tables[0][0].copy_(backend.column_dots(residual, direction))
     targets = tolerance**2 * (norms if bounds is None else bounds)
     targets = targets if enough is None else targets.maximum(enough)
-    active = norms > (0 if enough is None else enough)
-    broken = ~(norms >= 0)
-    zero = norms.new_zeros(())  # A Python number would take a launch each time.
-    steps: list[Tensor] = []
-    ratios: list[Tensor] = []
-    while len(steps) < max_iterations and bool(active.any()):
-        image = matmul(direction)
-        curvature = dots(direction, image)
-        broken |= active > (curved := curvature > 0)
-        active &= curved
-        step = torch.where(active, current / curvature, zero)
-        solution.addcmul_(direction, step)
-        residual.addcmul_(image, step, value=-1)
-        del image  # Arrays of this size decide the peak memory of an evaluation.
-        correction = precondition(residual)
-        previous, current = current, dots(residual, correction)
-        ratio = torch.where(active, current / previous, zero).clamp_min_(0)
-        torch.addcmul(correction, direction, ratio, out=direction)
-        del correction
-        active &= (current if bounds is None else dots(residual, residual)) > targets
-        steps.append(step)
-        ratios.append(ratio)
-    unfinished, indefinite = torch.stack([(active | ~current.isfinite()).any(), broken.any()]).tolist()
+    tables[0][1].copy_(norms > (0 if enough is None else enough)).masked_fill_(~(norms >= 0), -1)
+    done, look_at = 0, min(int(is_slow), max_iterations)
+    while True:
+        if done == look_at:
+            current, states, excesses, counts = tables[done][:4].tolist()
+            if 1 not in states or done == max_iterations:
+                break
+            worst = max(excess for excess, state in zip(excesses, states, strict=True) if state == 1)
+            look_at = min(done + (_sure_steps(worst, tolerance, done) if is_slow else 1), max_iterations)
+        if len(tables) == done + 1:
+            tables += residual.new_zeros(_TABLES, 7, rhs.shape[1])
+        # Arrays of this size decide the peak memory of an evaluation, so neither product is kept.
+        backend.advance(tables[done], solution, residual, direction, matmul(direction))
+        backend.turn(
+            tables[done], tables[done + 1], targets, residual, precondition(residual), direction, bounds is not None
+        )
+        done += 1
     del residual, direction
-    preconditioned = precondition(rhs) if first is None else first
-    return CGResult(solution, preconditioned, norms, current, steps, ratios, not (unfinished or indefinite), indefinite)
+    preconditioned, taken = precondition(rhs) if first is None else first, tables[: int(max(counts, default=0))]
+    steps, ratios, converged = [each[5] for each in taken], [each[6] for each in taken], not any(states)
+    converged = converged and all(map(math.isfinite, current))
+    return CGResult(solution, preconditioned, norms, tables[done][0], steps, ratios, converged, -1 in states)
+
+
+def _sure_steps(excess: float, tolerance: float, done: int) -> int:
+    """How many more iterations the worst column will surely need, so that the host need not look in between."""
+    left = math.log(excess)
+    gained = -2 * math.log(max(tolerance, 1e-100)) - left
+    return int(min(max(left * done / gained if gained > 0 else done, 1), 3 * done, _TABLES))

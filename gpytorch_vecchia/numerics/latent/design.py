@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._errors import require_memory
-from ...backends import Pattern
+from ...backends.layered import stacked
 from ...likelihoods.row_weights import as_matrices, entries_of, on_contrasts
 from ..neighbors import Locations, NeighborGraph
 from ..neighbors.graph import distinct_rows, on_host
@@ -57,7 +57,7 @@ class Layout:
         if not self.is_sparse:
             return
         self.patterns = [cast(NeighborGraph, graph).pattern for graph in graphs]
-        self.pattern = Pattern.stack(self.patterns)
+        self.pattern = stacked(self.patterns)
         self._cell_rows, self.cell_of_row = graphs[-1].rows, graphs[-1].locations
         if any(graph is not graphs[-1] for graph in graphs):
             distinct = {id(graph): on_host(graph.locations) for graph in graphs}

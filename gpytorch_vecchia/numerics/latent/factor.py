@@ -73,7 +73,7 @@ class SparseFactor(DefiniteMatrix):
             return [self]
         sizes = [len(part) for part in parts]
         each = zip(parts, self.values.split(sizes), self.scale.split(sizes), strict=True)
-        return [SparseFactor(part, a[:, : part.host.shape[1]].contiguous(), scale) for part, a, scale in each]
+        return [SparseFactor(part, a[:, : part.width].contiguous(), scale) for part, a, scale in each]
 
     def detach(self) -> "SparseFactor":
         return SparseFactor(self.pattern, self.values.detach(), self.scale.detach())
@@ -97,6 +97,8 @@ class SparseFactor(DefiniteMatrix):
 
     def solve(self, x: Tensor) -> Tensor:
         """M⁻¹x."""
+        if self.pattern.is_diagonal:
+            return x / self.scale[:, None]
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (self.values, self.scale, x)):
             return self.triangular_solve(self.triangular_solve(x, transposed=True) / self.scale[:, None])
         return self._triangle.gram_solve(self.scale, x)

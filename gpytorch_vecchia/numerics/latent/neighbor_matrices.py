@@ -75,12 +75,15 @@ class RadialMatrices(NamedTuple):
     def differentiable(self, jitter: Tensor, a: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         backward = partial(self.radial.backward, self.pattern, self.profile)
 
-        def derivative(a_grad: Tensor, residual_grad: Tensor, *saved: Tensor) -> list[Tensor]:
+        needs_points = self.points.requires_grad
+
+        def derivative(a_grad: Tensor, residual_grad: Tensor, *saved: Tensor) -> list[Tensor | None]:
             points, scales, jitter, a = saved
-            return [backward(points, scales, jitter, a, a_grad, residual_grad) / scales]
+            of_logs, of_points = backward(points, scales, jitter, a, a_grad, residual_grad, needs_points)
+            return [of_points, of_logs / scales]
 
         saved = self.points, self.scales, jitter, a
-        return with_derivative(lambda: (a.detach(), residual.detach()), derivative, [self.scales], saved)
+        return with_derivative(lambda: (a.detach(), residual.detach()), derivative, saved[:2], saved)
 
 
 def matrices_of(
@@ -88,7 +91,8 @@ def matrices_of(
 ) -> TabledMatrices | RadialMatrices:
     """The neighbour matrices of `points`. An error names their training `rows`, which are None for test points."""
     radial = backend_for(points).radial
-    if radial is not None and (form := radial_form(covariance, points)) is not None:
+    form = radial_form(covariance, points)
+    if form is not None and radial.serves(form[0], form[1].requires_grad and torch.is_grad_enabled()):
         return RadialMatrices(radial, pattern, *form)
     first, second = pattern.pairs.first, pattern.pairs.second
     covariances, variances = covariance.pairs(points, first, second), covariance.variances(points)

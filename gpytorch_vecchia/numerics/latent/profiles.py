@@ -37,18 +37,18 @@ def _profile(kernel: Kernel) -> tuple[Profile, float] | None:
 
 
 def radial_form(covariance: Covariance, points: Tensor) -> tuple[Profile, Tensor, Tensor] | None:
-    """The profile, the coordinates that it reads and their scales. None unless only the scales need a gradient.
+    """The profile, the coordinates that it reads and their scales. None unless the kernel has that form.
 
     A `GroupKernel` among the factors adds axes on which any two levels are so far apart that the profile is zero.
     """
     fields = [leaf for leaf in covariance.leaves if not is_group(leaf)]
-    if not covariance.is_product or len(fields) != 1 or (points.requires_grad and torch.is_grad_enabled()):
+    if not covariance.is_product or len(fields) != 1:
         return None
     inner = unwrapped(fields[0].kernel, fields[0].columns)
     if any(fields[0].options.values()) or (known := _profile(inner.kernel)) is None:
         return None
-    coordinates = inner.transform(covariance.read_by(fields[0], points.detach()))
-    if coordinates.requires_grad or inner.kernel.lengthscale.numel() not in (1, coordinates.shape[1]):
+    coordinates = inner.transform(covariance.read_by(fields[0], points))
+    if inner.kernel.lengthscale.numel() not in (1, coordinates.shape[1]):
         return None
     scales = (known[1] / inner.kernel.lengthscale.flatten()).expand(coordinates.shape[1])
     for leaf in filter(is_group, covariance.leaves):
@@ -57,5 +57,5 @@ def radial_form(covariance: Covariance, points: Tensor) -> tuple[Profile, Tensor
             return None
         coordinates = torch.cat([coordinates, levels], 1)
         scales = torch.cat([scales, scales.new_full(levels.shape[1:], _LEVEL_SCALE)])
-    reach = torch.stack(coordinates.aminmax()).abs().max() * scales.detach().max()
+    reach = torch.stack(coordinates.detach().aminmax()).abs().max() * scales.detach().max()
     return (known[0], coordinates.contiguous(), scales) if bool((reach < _FARTHEST) & (scales > 0).all()) else None

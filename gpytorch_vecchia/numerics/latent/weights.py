@@ -114,6 +114,12 @@ class _Strip(NamedTuple):
     def matmul(self, x: Tensor) -> Tensor:
         return self.cells.collect(self.component, self.matrix.matmul(x))
 
+    def add_to(self, out: Tensor, x: Tensor, sign: int = 1) -> Tensor:
+        """Add the product to the component's contiguous rows, in place and without a gradient."""
+        places = None if self.cells.aligned[self.component] else self.cells.local[self.component]
+        backend_for(x).add_gathered(out, places, self.matrix.columns, self.matrix.values.detach(), x, sign)
+        return out
+
     def tangent(self, left: Tensor, right: Tensor) -> Tensor:
         own = self.cells.spread(self.component, left[self.cells.spans[self.component]])
         return (self.matrix.values * backend_for(left).edge_products(self.matrix.columns, own, right)).sum()
@@ -204,7 +210,10 @@ class Weights:
     def add_sides(self, total: Tensor, x: Tensor, lower: bool = True, upper: bool = True) -> Tensor:
         """Add Lx, Lᵀx or both to `total`, in place."""
         for strip in filter(None, (*(self.lower if lower else ()), *(self.upper if upper else ()))):
-            total[strip.cells.spans[strip.component]] += strip.matmul(x)
+            if torch.is_grad_enabled() or not total.is_contiguous():
+                total[strip.cells.spans[strip.component]] += strip.matmul(x)
+            else:
+                strip.add_to(total[strip.cells.spans[strip.component]], x)
         return total
 
     def plus(self, precision: SparseFactor, x: Tensor) -> Tensor:

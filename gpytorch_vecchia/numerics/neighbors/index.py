@@ -3,15 +3,18 @@
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ...backends import Pattern
+from ...backends import Pattern, is_remote
 from ...backends.pattern import require_tables
 from ...backends.search import graph as tables
+from ...backends.search.exhaustive import nearest_of_all
 from ...backends.search.informative import most_informative
 from ...backends.search.maxmin import maxmin
 from ...backends.search.tree import Tree
 from .graph import distinct_rows, on_host
+from .on_device import LEAST_COLUMNS, MOST_ON_DEVICE
 
 _GAP_BY_CHANCE = 1e-5
 _MOST_EXTRA_CANDIDATES = 300
@@ -28,6 +31,8 @@ class NeighborIndex:
         if silent is not None and (useful := ~on_host(silent)[self._rows]).any():
             self._rows = self._rows[useful]
         self.points = on_host(coordinates)
+        suits = is_remote(coordinates) and len(self._rows) <= MOST_ON_DEVICE and coordinates.shape[1] >= LEAST_COLUMNS
+        self._on_device = coordinates.detach() if suits else None
 
     @cached_property
     def _tree(self) -> Tree:
@@ -41,6 +46,13 @@ class NeighborIndex:
         return self._nearest(on_host(coordinates), m)
 
     def _nearest(self, queries: np.ndarray, m: int) -> np.ndarray:
+        if (points := self._on_device) is not None:
+            own, rows = (
+                torch.from_numpy(np.ascontiguousarray(each)).to(points.device) for each in (queries, self._rows)
+            )
+            return on_host(
+                nearest_of_all(min(m, len(self)), points[rows], own, rows, rows.new_full((len(own),), len(points)))
+            )
         return self._tree.nearest(queries, min(m, len(self)), self._rows, np.full(len(queries), len(self.points)))
 
     def among_fixed(self, coordinates: Tensor, num_neighbors: int) -> Pattern:

@@ -9,7 +9,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..._errors import require_memory
-from ...backends import Pattern, empty_like
+from ...backends import Pattern, empty_like, is_remote
 from ...backends.pattern import on_host
 from ...backends.search.widening import widened
 from ..latent import DefiniteMatrix, SparseFactor, SparseRows, Weights
@@ -17,6 +17,7 @@ from .protocol import CoupledPreconditioner
 from .zirc import incomplete_cholesky
 
 _ROWS_PER_TILE = 128
+_WIDEST_ON_DEVICE = 64  # Its kernels take no longer rows.
 _ARRAYS = 4  # Of the factor's size, while its pattern is chosen
 # The size beyond which an entry is kept, in its two standard deviations, and the most that a row may add to B's
 _RULE, _WIDER_RULE = (3e-3, 44), (1.5e-3, 68)
@@ -69,7 +70,8 @@ class Arrangement:
         couplings = scipy.sparse.csr_array((signed, (later, earlier)), shape)
         d, diagonal, sizes = (on_host(each)[self.order] for each in (precision.scale, weights.diagonal, deviations))
         threshold, extra = _WIDER_RULE if wider else _RULE
-        cap = precision.values.shape[1] + extra
+        cap = (m := precision.values.shape[1]) + extra
+        cap = min(cap, _WIDEST_ON_DEVICE) if is_remote(precision.scale) and 2 * m <= _WIDEST_ON_DEVICE else cap
         require_memory(8 * _ARRAYS * cap * len(precision), "The incomplete factor", "Give the model a block_size")
         return WidePattern(self, widened(prior, couplings, d, diagonal, sizes, threshold, cap), precision.pattern)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...backends.compiled.ancestors import pruned_quadratics
+from ...backends.layered import LayeredPattern
 from ..krylov import rademacher
 from ..latent import DefiniteMatrix, SparseFactor, SparseRows
 from .coupled import Rearranged
@@ -24,6 +25,8 @@ def _products(rows: SparseRows, left: Tensor, right: Tensor) -> Tensor:
 
 def _variances(factor: SparseFactor, rows: SparseRows) -> Tensor:
     """rᵀF⁻¹r for each row. A few draws show the sizes by which to judge its ancestors."""
+    if isinstance(factor.pattern, LayeredPattern):  # Its rows are few enough for the device to take all the ancestors.
+        return factor.inverse_quadratics(rows)
     draws = factor.inverse_root_matmul(rademacher(len(factor), _DRAWS, 0, factor.scale.device))
     own = (_products(rows, draws, draws) / _DRAWS).clamp_min(1e-100)
     floors, entries = _NEGLIGIBLE / draws.square().mean(1), rows.values / own.sqrt()[:, None]

@@ -67,6 +67,8 @@ class IncompleteCholesky(Preconditioner):
         return not self.guarded
 
     def build(self, precision: SparseFactor, weights: Tensor) -> SparseFactor | TwoLevelFactor:
+        if precision.pattern.is_diagonal:
+            return precision.with_scale(precision.scale + weights)
         if self.wide:
             wide, slots = precision.pattern.closure
             real = (precision.values * precision.pattern.mask).flatten()

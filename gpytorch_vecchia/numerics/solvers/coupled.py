@@ -10,6 +10,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..._errors import MemoryLimitError
+from ...backends import is_remote
 from ..krylov import inverse_root
 from ..latent import Cells, SparseFactor, Weights
 from ..preconditioners.coupled import Arrangement, CoupledIncompleteCholesky
@@ -67,8 +68,9 @@ def _wide_factors(by_blocks: LaplaceSystem, iterations: float) -> Iterator[Coupl
 def _choose(by_blocks: LaplaceSystem, exact: ExactWithin) -> tuple[CoupledIncompleteCholesky | None, float]:
     precision, weights = by_blocks.precision.detach(), by_blocks.weights.detach()
     best, fewest = None, _iterations(by_blocks)
+    few = _PATIENCE if is_remote(precision.scale) else _FEW  # The host chooses a wide factor's pattern.
     with suppress(MemoryLimitError):
-        for recipe in _wide_factors(by_blocks, fewest) if fewest > _FEW else ():
+        for recipe in _wide_factors(by_blocks, fewest) if fewest > few else ():
             with suppress(NotPSDError):
                 if (own := _iterations(LaplaceSystem.build(precision, weights, recipe))) < fewest / (
                     1 if best else 1.5

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from ... import preconditioners as kinds
 from ..._errors import MemoryLimitError, UnsupportedError
+from ...backends import is_remote
+from ...backends.layered import LayeredPattern
 from ..latent import SparseFactor, Weights
 from ..latent.contrasts import ContrastWeights
 from ..preconditioners import Preconditioner
@@ -46,6 +48,7 @@ MOST_EXACT_ALONE, MOST_EXACT_COUPLED = 2048, 60_000
 _WORK_PER_ITERATION = 1e5  # Its operations for each latent value that are worth one iteration and its share of noise
 _ALONE, _COUPLED = (0.5, 5e7), (1.0, 1.5e9)  # What it may always cost, in those iterations or else in operations
 _DRAWS_COST = 10  # In those iterations: what it may cost for the variances of coupled components, sparing all draws
+_DEVICE_SPEED = 20  # At iterating, over the host, which makes the exact factor. It is an estimate.
 _MOST_ROUNDING = 1e-4  # In the log-determinant
 _COARSE_SHARE = 0.9  # Coarse rows are made exact if they hold this share of log det AQ⁻¹.
 
@@ -70,8 +73,12 @@ def build_system(
     Args:
         hint: what the automatic choice was for nearly the same matrix. It spares the attempts that failed then.
         purpose: the automatic choice spends the least on Newton's steps, and the most on variances. That for
-            marginals is the log-determinant's, with a derivative in the weights that is sound in every row.
+            marginals is the log-determinant's, with a derivative in the weights that is sound in every row. Only
+            a sparse factor has that, so an inexact `choice` gets an incomplete one there.
     """
+    if purpose == "marginals" and choice != "auto" and not getattr(choice, "exact", False):
+        near = weights.near if isinstance(weights, ContrastWeights) else weights
+        return _system(precision, near, "auto", None, purpose, lambda *_: None).reweighted(weights)
     if isinstance(weights, ContrastWeights) and not getattr(choice, "exact", False):
         return _system(precision, weights.near, choice, hint, purpose, lambda *_: None).reweighted(weights)
     return _system(precision, weights, choice, hint, purpose, partial(exact_system, may_be_stale=purpose == "steps"))
@@ -137,7 +144,10 @@ def exact_system(
     With many neighbours, it may also take as much work as their regressions do.
     """
     (n, m), (usual, negligible) = precision.values.shape, _COUPLED if weights.coupled else _ALONE
-    most = max(n * _WORK_PER_ITERATION * (iterations or usual), n * m**3 / 3, negligible)
+    most = max(n * _WORK_PER_ITERATION * (iterations or usual), n * m**3 / 3)
+    most = max(most / (_DEVICE_SPEED if is_remote(precision.scale) and m < n - 1 else 1), negligible)
+    if isinstance(precision.pattern, LayeredPattern):  # It changes at every step, and the host has not seen it.
+        return None
     if n <= (MOST_EXACT_COUPLED if weights.coupled else MOST_EXACT_ALONE):
         with suppress(NotPSDError, MemoryLimitError):
             if analysis_of(precision, weights, most).work <= most:

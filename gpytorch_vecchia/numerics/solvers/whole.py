@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._entry import entry_point
+from ...backends import portable
 from ..krylov import CGResult, conjugate_gradients
 from ..latent import Curvature, Precision
 from ..preconditioners import Preconditioner
@@ -125,13 +126,13 @@ class System:
         if self.precision.is_plain and self.sparse is not None:
             return self.sparse.solve(rhs, tolerance, max_iterations)
         if not (self._known or self._first) and self.curvature.design.by_output is not None and tolerance >= _LOOSE:
-            plain = conjugate_gradients(self.matmul, torch.clone, rhs, tolerance, _PLAIN_STEPS, dots=_column_dots)
+            plain = conjugate_gradients(self.matmul, torch.clone, rhs, tolerance, _PLAIN_STEPS, backend=portable)
             if plain.converged:
                 return plain
         precondition = self._preconditioning()
         if self._given is None and self._is_current and isinstance(self._known, Border) and self._known.is_definite:
             return CGResult.direct(rhs, precondition(rhs))
-        return conjugate_gradients(self.matmul, precondition, rhs, tolerance, max_iterations, dots=_column_dots)
+        return conjugate_gradients(self.matmul, precondition, rhs, tolerance, max_iterations, backend=portable)
 
     def draws(self, accuracy: Accuracy, noise: Callable[[int], Tensor]) -> Tensor:
         """As `posterior_draws`: the dense part's, and given those the sparse part's."""
@@ -142,7 +143,3 @@ class System:
         if own is not None:
             result[: len(own)] += own
         return result
-
-
-def _column_dots(left: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.vecdot(left, right, dim=0)

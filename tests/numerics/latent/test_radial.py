@@ -1,4 +1,4 @@
-"""The kernels that the compiled back end evaluates itself, against GPyTorch's own evaluation on the pairs."""
+"""The kernels that the back ends evaluate themselves, against GPyTorch's own evaluation on the pairs."""
 
 import pytest
 import torch
@@ -41,12 +41,22 @@ def test_regressions_and_gradients_match_the_table_of_pairs(name, n, m, lengthsc
 
 def assert_paths_agree(kernel, parameter, x, m):
     graph, mix, results = NeighborGraph.search(x, x, m, "tiled", 0), rand(len(x), m), []
-    for backend in ("auto", "torch"):
-        with settings.backend(backend):
-            a, variances, _ = prior_conditionals(covariance_of(kernel, x), graph.pattern, graph.rows)
-            results.append((a, variances, torch.autograd.grad((a * mix).sum() + variances.log().sum(), parameter)))
-        assert ("pairs" in vars(graph.pattern)) == (backend == "torch")
-    assert_close(*results, rtol=1e-8, atol=1e-9)
+    has_table = any(isinstance(each, GeneralMaternKernel) for each in kernel.modules())
+
+    def found(points):
+        a, variances, _ = prior_conditionals(covariance_of(kernel, points), graph.pattern, graph.rows)
+        leaves = [parameter, *[points] * points.requires_grad]
+        return a, variances, *torch.autograd.grad((a * mix).sum() + variances.log().sum(), leaves)
+
+    results = [found(x)]
+    assert "pairs" not in vars(graph.pattern)
+    with settings.backend("torch"):
+        results.append(found(x.clone().requires_grad_()))
+        assert ("pairs" in vars(graph.pattern)) == has_table
+    by_table = found(x.clone().requires_grad_())  # The compiled back end has no gradient of its own in the points.
+    assert "pairs" in vars(graph.pattern)
+    for each in results:
+        assert_close(each, by_table[: len(each)], rtol=1e-8, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -79,4 +89,3 @@ def test_kernels_that_compute_something_else_are_left_to_themselves():
     for kernel in (Doubled(), Manhattan(), K.RBFKernel() * K.RBFKernel(), K.RBFKernel() + K.MaternKernel()):
         assert radial_form(Covariance.whole(kernel(x)), x) is None
     assert radial_form(covariance_of(K.RBFKernel(), x), x) is not None
-    assert radial_form(covariance_of(K.RBFKernel(), x), x.clone().requires_grad_()) is None
