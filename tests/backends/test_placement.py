@@ -172,8 +172,8 @@ def test_a_named_preconditioner_serves_the_sites_and_keeps_off_the_exact_factor(
     torch.testing.assert_close(evidence.sites.centre, Engine(model).quiet_evidence({}).sites.centre, rtol=0, atol=0.01)
 
 
-def test_the_automatic_choice_spares_a_device_the_hosts_exact_factor(remote):
+def test_the_automatic_choice_spares_a_device_the_hosts_exact_factor(monkeypatch):
     factor, weights = make_factor(2000, 20), rand(2000)
     assert selection.exact_system(factor, Weights(weights), 3) is not None
-    with remote():
-        assert selection.exact_system(factor, Weights(weights), 3) is None
+    monkeypatch.setattr(portable, "IS_REMOTE", True)
+    assert selection.exact_system(factor, Weights(weights), 3) is None
