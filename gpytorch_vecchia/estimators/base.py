@@ -32,17 +32,17 @@ from ..model.prediction import PredictionOptions
 from ..numerics.inference import Evidence
 from .description import Description
 from .effects import Effect, effect_of
-from .encoding import Encoding
-from .intake import Table, read_table
+from .encoding import Encoding, Placed
+from .intake import Table, read_table, targets_of
 from .lengthscales import TRIAL_ITERATIONS, separate_if_better, shared_lengthscales
 from .models import TableGP
 from .readers import Numbers
 from .results import FixedEffects
 from .roles import Selection
 from .smooths import refine_smooths
-from .tables import as_frame, column_labels, column_of, require_same_labels
+from .tables import as_frame, column_labels, column_of, has_names, require_same_labels
 from .term_kernels import covariance
-from .terms import Levels
+from .terms import Field, Levels
 
 _TWO_PARTS = HurdleLikelihood, ZeroInflatedLikelihood
 
@@ -64,6 +64,13 @@ class Outcome(NamedTuple):
 
 def _as_tensor(values: np.ndarray, device: Any) -> Tensor:
     return torch.tensor(np.ascontiguousarray(values), device=device)
+
+
+def _nugget_columns(placed: Placed) -> list[int]:
+    """Those that tell apart the locations of a predictor's fields, leaving out varying slopes and the user's kernel."""
+    terms = zip(placed.predictor.terms, placed.terms, strict=True)
+    fields = [own for term, own in terms if isinstance(term, Field) and term.kernel is None and term.slope is None]
+    return sorted({j for own in fields for columns in own.values() for j in columns})
 
 
 def _usable(device: Any) -> torch.device:
@@ -95,6 +102,7 @@ class VecchiaEstimator(BaseEstimator):
     adjacency: Any
     block_size: int | None
     reml: bool
+    _response: Any
 
     def __getstate__(self) -> dict[str, Any]:
         return versioned(super().__getstate__())
@@ -119,11 +127,16 @@ class VecchiaEstimator(BaseEstimator):
         check_is_fitted(self)
         frame = as_frame(X)
         if not isinstance(self.encoding_.placed[0].predictor.fixed, str):
-            validate_data(
-                self, frame if hasattr(X, "columns") else frame.to_numpy(), reset=False, skip_check_array=True
-            )
+            validate_data(self, frame if has_names(X) else frame.to_numpy(), reset=False, skip_check_array=True)
             require_same_labels(self._column_labels, X)
         return frame
+
+    def _targets(self, X: Any, y: Any) -> Any:
+        """Those given, or else those of the formula's response."""
+        check_is_fitted(self)
+        if y is None and self._response is None:
+            raise ValueError("score needs y, unless the estimator was fitted with a response in its formula.")
+        return y if y is not None else targets_of(as_frame(X), self._response)
 
     def summary(self) -> Summary:
         """As :func:`~gpytorch_vecchia.summary`, by the data's names and in its units.
@@ -310,10 +323,11 @@ class VecchiaEstimator(BaseEstimator):
         """The fit goes on with more knots where a smooth needs them, and begins again if a field needs a nugget."""
         options, start = (self.max_iter, bool(self.verbose)), [p.detach().clone() for p in model.parameters()]
         result, findings, evidence = fit_in_silence(objective_of(model), *options)
-        if self.kernel is None and self.formula is None and any(finding.needs_nugget for finding in findings):
+        places = [_nugget_columns(each) for each in encoding.placed[::-1]]
+        if any(places) and any(finding.needs_nugget for finding in findings):
             for parameter, value in zip(model.parameters(), start, strict=True):
                 parameter.detach().copy_(value)
-            model.add_nugget()
+            model.add_nugget(places)
             result, findings, evidence = fit_in_silence(objective_of(model), *options)
         inputs = [own["inputs"] for own in encoding.placed[0].terms[:1] if "inputs" in own and self.kernel is None]
         if self.max_iter and evidence is not None and inputs and (shared := shared_lengthscales(model, inputs[0])):
@@ -340,8 +354,8 @@ class VecchiaEstimator(BaseEstimator):
     ) -> None:
         (result, evidence), (centre, scale) = outcome, y_units or (0.0, 1.0)
         coefficients = FixedEffects(model.eval(), encoding, centre, scale).attributes(model, evidence)
-        validate_data(self, table.frame if hasattr(X, "columns") else table.frame.to_numpy(), skip_check_array=True)
+        validate_data(self, table.frame if has_names(X) else table.frame.to_numpy(), skip_check_array=True)
         self.encoding_, self.model_, self.n_dropped_ = encoding, model, table.dropped
-        self._column_labels = column_labels(X)
+        self._column_labels, self._response = column_labels(X), table.response
         self.n_iter_, self.converged_ = result.iterations, result.converged
         self.intercept_, self.slopes_ = coefficients

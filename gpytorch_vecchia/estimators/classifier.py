@@ -73,7 +73,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         device: where to fit and predict, such as ``"cuda"``. Results are NumPy arrays in any case.
         formula: such as ``"y ~ a + s(b) + (1 | g) + field(X, Y)"``, in place of the kernel and the columns' roles.
             With a left-hand side, `fit` needs no y. It is code, so never take one from a stranger.
-        adjacency: for a term ``areal(...)``, a mapping from each area to its neighbours, or a sparse matrix.
+        adjacency: for a term ``areal(...)``, each area's neighbours as a mapping or lists, or a matrix or data frame.
         block_size: as for :class:`~gpytorch_vecchia.VecchiaGP`.
         reml: whether the fixed effects are integrated out when the other parameters are estimated. The log likelihood,
             AIC and `compare` are those of maximum likelihood in either case. ``"dirichlet"`` ignores it, and
@@ -247,6 +247,10 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         if self._ranks is None:
             return fitted
         return fitted._replace(targets=torch.from_numpy(self._ranks.argsort())[fitted.targets.long()])
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The accuracy of `predict`. Without `y`, the formula's response is taken from X."""
+        return super().score(X, self._targets(X, y), sample_weight)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """(rows, classes): each class's probability, in the order of `classes_`, tilted by any `class_weight`."""

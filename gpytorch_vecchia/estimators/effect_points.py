@@ -1,6 +1,7 @@
 """Which parts of a predictor a name stands for, and the points at which to show their effect."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -11,7 +12,7 @@ from scipy.spatial import KDTree
 
 from .encoding import Encoding, Placed
 from .formula import variables
-from .readers import Circle, Codes, Expression, Gaps, Indicators, Numbers, Reader
+from .readers import Circle, Codes, Combination, Expression, Gaps, Indicators, Numbers, Reader
 from .terms import Field, Group, Smooth
 
 _ALONG_CURVE, _CELLS_IN_MAP, _CELLS_IN_PANEL = 100, 3600, 1200
@@ -22,11 +23,15 @@ Variables = dict[str, Numbers | Codes]
 def _variables_of(reader: Reader) -> Variables:
     """The table's columns that a reader needs, by name, each with the reader of its numbers or labels."""
     if isinstance(reader, Expression):
-        return reader.columns | {name: codes for name, (codes, _) in reader.factors.items()}
+        flags = [name for name, own in reader.columns.items() if isinstance(own, Numbers) and own.is_flag]
+        numbers = reader.columns | {name: Codes(name, [name], [0, 1]) for name in flags}
+        return numbers | {name: codes for name, (codes, _) in reader.factors.items()}
     if isinstance(reader, Circle | Indicators):
         return _variables_of(reader.values if isinstance(reader, Circle) else reader.codes)
     if isinstance(reader, Codes) and isinstance(reader.key, Expression):
         return _variables_of(reader.key)
+    if isinstance(reader, Codes) and isinstance(reader.key, Combination):
+        return {name: each for part in reader.key.parts for name, each in _variables_of(part).items()}
     return {reader.names[0]: reader} if isinstance(reader, Numbers | Codes) else {}
 
 
@@ -52,6 +57,7 @@ def _fixed_parts(encoding: Encoding, placed: Placed) -> dict[str, Part]:
             for term, names in reader.recipe.terms.items():
                 read = {name: own[name] for name in variables(term, list(own))}
                 parts[term] = Part(read, fixed=[columns[reader.names.index(name)] for name in names if read])
+                parts[re.sub(r"I\((\w+\.[\w.]+)\)", r"\1", term)] = parts[term]  # As in date.dt.month
         elif not isinstance(reader, Gaps):
             parts[next(iter(own))] = Part(own, fixed=list(columns))
     return {name: part for name, part in parts.items() if part.fixed}
@@ -65,7 +71,7 @@ def parts_of(encoding: Encoding, placed: Placed) -> dict[str, Part]:
         shown = [j for role in ("coordinates", "inputs", "ar1") for j in roles.get(role, ())]
         read = {name: each for reader, _ in encoding.readers_of(shown) for name, each in _variables_of(reader).items()}
         parts[term.name] = part = Part(read, [k], [placed.trends[k]] if k in placed.trends else [])
-        if isinstance(term, Smooth) and term.by is None:
+        if isinstance(term, Smooth) and term.by is None and term.slope is None:
             alone.append(part)
             parts |= {
                 name: part

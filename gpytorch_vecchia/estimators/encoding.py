@@ -1,6 +1,6 @@
 """From a user's table to the numbers that the model reads."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, Literal, NamedTuple
 
@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from .._digits import require_resolution
-from ..kernels.area_graph import adjacency_matrix
+from ..kernels.adjacency import labelled_adjacency
 from .formula import as_fixed
 from .readers import Circle, Codes, Expression, Gaps, Indicators, Numbers, Reader, Zeros, holds_labels, numbers_of
 from .tables import column_of, suggestion
@@ -168,6 +168,11 @@ class _Layout:
 
     def _by(self, term: Field | Smooth) -> list[int]:
         levels = [] if term.by is None else Codes.of(self._frame, term.by).levels
+        if any(isinstance(each, float) and each % 1 for each in levels) and not str(term.by).startswith("C("):
+            raise ValueError(
+                f"In {term.name!r}, by= must hold labels, but {term.by} has fractions. For a field that multiplies it, "
+                f"write slope={term.by}. For one at each of its values, write by=C({term.by})."
+            )
         if len(levels) > max(len(self._frame) // 2, 2):
             raise ValueError(f"In {term.name!r}, by= must hold labels, but {term.by} differs in nearly every row.")
         return self._codes([term.by])
@@ -195,10 +200,9 @@ class _Layout:
     def _areas(self, term: Areal) -> list[int]:
         if (given := self._adjacency) is None:
             raise ValueError(f"The term {term.name!r} needs the estimator's adjacency=.")
-        labels = list(given) if isinstance(given, Mapping) else None
-        self._encoding.adjacency = matrix = adjacency_matrix(given, labels)
+        self._encoding.adjacency, labels = labelled_adjacency(given)
         codes = Codes.of(self._frame, term.area)
-        codes.levels, codes.closed = labels or list(range(matrix.shape[0])), True
+        codes.levels, codes.closed = labels, True
         return self._add([codes], "none")
 
     def _term(self, term: Term) -> dict[str, list[int]]:
@@ -206,9 +210,10 @@ class _Layout:
             return self._field(term)
         if isinstance(term, Smooth):
             if term.period is None:
-                return {"coordinates": self._numbers([term.covariate], "standard"), "by": self._by(term)}
-            circle = Circle(numbers_of(self._frame, term.covariate), term.period)
-            return {"coordinates": self._add([circle], "none"), "by": self._by(term)}
+                places = self._numbers([term.covariate], "standard")
+            else:
+                places = self._add([Circle(numbers_of(self._frame, term.covariate), term.period)], "none")
+            return {"coordinates": places, "by": self._by(term), "slope": self._numbers([term.slope], "size")}
         if isinstance(term, Areal):
             return {"areas": self._areas(term)}
         if isinstance(term, Levels):
@@ -250,7 +255,7 @@ class _Layout:
         named = {self._encoding.names[j].replace(" ", ""): j for j in slopes}
         smooths = {k: term for k, term in enumerate(predictor.terms) if isinstance(term, Smooth) and not term.period}
         found = {k: named.get(as_fixed(str(term.covariate)).replace(" ", "").strip("`")) for k, term in smooths.items()}
-        trends = {k: j for k, j in found.items() if j is not None}
+        trends = {k: j for k, j in found.items() if j is not None and not terms[k]["slope"]}
         centred = tuple(
             k
             for k, term in enumerate(predictor.terms)

@@ -3,15 +3,17 @@
 import ast
 import keyword
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
+from .limits import require_few_terms
 from .tables import suggestion
 from .terms import Areal, Field, Group, Predictor, Smooth, Term
+from .vocabulary import FUNCTIONS
 
 _QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
 _NAMES = re.compile(rf"""Q\(\s*['"](.*?)['"]\s*\)|`([^`]*)`|{_QUOTED}|(?<![\w.])([^\W\d][\w.]*)(\s*\(|\s*=(?!=))?""")
@@ -22,7 +24,7 @@ _OPTIONS = {
     "areal": (),
     "offset": (),
 }
-_FUNCTIONS = {*TRANSFORMS, "abs", "round", "min", "max", "float", "int", "Q"}
+_FUNCTIONS = {*TRANSFORMS, *FUNCTIONS, "abs", "round", "min", "max", "float", "int", "Q"}
 
 
 def _masked(text: str, nested: bool = True) -> str:
@@ -43,6 +45,19 @@ def _split(text: str, separator: str) -> list[str]:
     """At a regular expression, outside quotes and brackets."""
     cuts = [0, *(end for match in re.finditer(separator, _masked(text)) for end in match.span()), len(text)]
     return [text[start:stop].strip() for start, stop in zip(cuts[::2], cuts[1::2], strict=True)]
+
+
+def factors_of(text: str) -> list[str]:
+    """Those of an interaction, such as a:b."""
+    return _split(text, ":")
+
+
+def _with_attributes(text: str, columns: Sequence[Any]) -> str:
+    """Outside brackets, date.dt.month would be read as the name of a column, so it becomes I(date.dt.month)."""
+    for match in reversed(list(re.finditer(r"(?<![\w.])[^\W\d]\w*(\.\w+)+(?![\w.]|\s*[(\[])", _masked(text)))):
+        if match[0] not in columns:
+            text = f"{text[: match.start()]}I({match[0]}){text[match.end() :]}"
+    return text
 
 
 def column_named(expression: str) -> str | None:
@@ -91,7 +106,7 @@ def _constant(term: str, name: str, text: str, kind: type) -> Any:
     return kind(value)
 
 
-def _arguments(term: str, function: str) -> tuple[list[str], dict[str, Any]]:
+def _arguments(term: str, function: str, columns: Sequence[Any]) -> tuple[list[str], dict[str, Any]]:
     plain, options = [], {}
     for argument in _split(term[term.index("(") + 1 : -1], ","):
         if match := re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", argument, re.DOTALL):
@@ -99,9 +114,9 @@ def _arguments(term: str, function: str) -> tuple[list[str], dict[str, Any]]:
                 known = ", ".join(f"{each}=" for each in _OPTIONS[function]) or "no option"
                 raise ValueError(f"The term {term!r} has {name}=, but {function} takes {known}, each at most once.")
             kind = {"nu": float, "period": float, "anisotropic": bool, "sphere": bool}.get(name)
-            options[name] = match[2] if kind is None else _constant(term, name, match[2], kind)
+            options[name] = _constant(term, name, match[2], kind) if kind else _with_attributes(match[2], columns)
         else:
-            plain.append(argument)
+            plain.append(_with_attributes(argument, columns))
     if not plain or not all(plain) or (len(plain) > 1 and function != "field"):
         wanted = (
             "at least one coordinate" if function == "field" else "one column or expression. For several, use field"
@@ -116,25 +131,26 @@ def _arguments(term: str, function: str) -> tuple[list[str], dict[str, Any]]:
 
 def _fixed_formula(text: str, term: str) -> Any:
     try:
+        require_few_terms(text)
         return formulaic.Formula(text)
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(f"The term {term!r} cannot be read: {str(error).splitlines()[0]}") from None
 
 
-def _groups(term: str) -> Iterator[Group]:
+def _groups(term: str, columns: Sequence[Any]) -> Iterator[Group]:
     """As in lme4, g/h stands for g and g:h."""
     sides = _split(term[1:-1], r"\|\|?")
     if len(sides) != 2 or not all(sides) or re.search(r"[-+*]", _masked(sides[1])):
         raise ValueError(f"The term {term!r} must be like (1 + a | g), with g, g:h or g/h on the right.")
-    effects, bar = [str(each) for each in _fixed_formula(sides[0], term)], "||" if "||" in _masked(term[1:-1]) else "|"
+    left = _with_attributes(sides[0], columns)
+    effects, bar = [str(each) for each in _fixed_formula(left, term)], "||" if "||" in _masked(term[1:-1]) else "|"
     if not effects:
         raise ValueError(f"The term {term!r} has no effects.")
     factors: tuple[str, ...] = ()
     for level in _split(sides[1], "/"):
-        factors += tuple(_split(level, ":"))
-        yield Group(
-            f"({sides[0]} {bar} {':'.join(factors)})", factors, None if effects == ["1"] else sides[0], bar == "|"
-        )
+        factors += tuple(factors_of(level))
+        name, read = f"({sides[0]} {bar} {':'.join(factors)})", (_with_attributes(each, columns) for each in factors)
+        yield Group(name, tuple(read), None if effects == ["1"] else left, bar == "|")
 
 
 def sides_of(formula: Any, argument: str) -> tuple[str | None, str]:
@@ -147,8 +163,8 @@ def sides_of(formula: Any, argument: str) -> tuple[str | None, str]:
     return (left[0] or None) if left else None, right
 
 
-def from_formula(right: str, columns: Sequence[Any]) -> Predictor:
-    """The terms of a right-hand side."""
+def from_formula(right: str, columns: Sequence[Any], is_multiplier: Callable[[str], bool]) -> Predictor:
+    """The terms of a right-hand side. `is_multiplier` says whether a smooth's by= gives numbers."""
     fixed, offsets, trends = [], [], []
     terms: list[Term] = []
     for k, piece in enumerate(_split(right, r"\+|(?=-)")):
@@ -158,16 +174,19 @@ def from_formula(right: str, columns: Sequence[Any]) -> Predictor:
         variables(_SPECIAL.sub("(", piece) if _SPECIAL.search(_masked(piece, nested=False)) else piece, columns, piece)
         call = re.fullmatch(r"(\w*)\s*\(\.*\)", _masked(piece))
         if call and call[1] in _OPTIONS:
-            (first, *others), options = _arguments(piece, call[1])
+            (first, *others), options = _arguments(piece, call[1], columns)
             if call[1] == "offset":
                 offsets.append(first)
+            elif call[1] == "s" and "by" in options and is_multiplier(options["by"]):
+                terms.append(Smooth(piece, first, period=options.get("period"), slope=options["by"]))
+                trends.append(as_fixed(options["by"]))
             elif call[1] == "s":
                 terms.append(Smooth(piece, first, **options))
                 trends += [] if "period" in options else [as_fixed(first)]
             else:
                 terms.append(Areal(piece, first) if call[1] == "areal" else Field(piece, (first, *others), **options))
         elif call and not call[1] and "|" in _masked(piece[1:-1]):
-            terms += _groups(piece)
+            terms += _groups(piece, columns)
         elif (
             _SPECIAL.search(bare := _masked(piece, nested=False))
             or "|" in re.sub(r"\w\(.*\)", "", bare)
@@ -178,7 +197,7 @@ def from_formula(right: str, columns: Sequence[Any]) -> Predictor:
                 "them, s, field, areal and offset to the rest. For a smooth or a field for each level, use by=."
             )
         elif piece:
-            _fixed_formula(piece, piece)
+            _fixed_formula(piece := _with_attributes(piece, columns), piece)
             fixed.append(piece if piece.startswith("-") else f"+ {piece}")
     text = " ".join(["1", *fixed, *(f"+ {trend}" for trend in trends)])
     intercept = "1" in map(str, _fixed_formula(text, right))

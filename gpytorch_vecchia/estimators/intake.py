@@ -1,6 +1,7 @@
 """The training rows of an estimator: which of a table's rows count, their targets, and how they are encoded."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.utils.validation import column_or_1d
 from .formula import column_named, from_formula, sides_of, variables
 from .levels import levels_of
 from .many_levels import with_sparse_levels
-from .readers import Expression, Numbers, Reader
+from .readers import Expression, Numbers, Reader, is_multiplier
 from .roles import from_roles, positions
 from .tables import as_column, as_frame, column_of, kind_of, refuse, typed
 from .terms import Predictor
@@ -25,6 +26,7 @@ class Table(NamedTuple):
     Attributes:
         row_data: the readers of what the likelihood holds for each row, by its name there.
         dropped: how many rows had missing values.
+        response: the column or the expression that a formula's targets come from.
     """
 
     frame: pd.DataFrame
@@ -33,6 +35,13 @@ class Table(NamedTuple):
     predictors: list[Predictor]
     row_data: dict[str, Reader]
     dropped: int
+    response: str | Expression | None
+
+
+def targets_of(frame: pd.DataFrame, response: str | Expression) -> pd.Series:
+    if isinstance(response, str):
+        return column_of(frame, response)
+    return pd.Series(response(frame)[:, 0], frame.index, name=response.names[0])
 
 
 def _checked_weights(sample_weight: Any, count: int) -> np.ndarray:
@@ -68,7 +77,7 @@ def _from_formulas(estimator: Any, frame: pd.DataFrame, y: Any) -> tuple[list[Pr
         variables(response, columns, response)
     else:
         response = None
-    predictors = [from_formula(each, columns) for each in rights]
+    predictors = [from_formula(each, columns, partial(is_multiplier, frame)) for each in rights]
     return predictors, response, variables(" + ".join([response or "", *rights]), columns)
 
 
@@ -101,13 +110,9 @@ def read_table(estimator: Any, X: Any, y: Any, sample_weight: Any, row_data: dic
         kept = kept & ~missing
     if not kept.all():
         frame, targets, weights = (each if each is None else each[kept] for each in (frame, targets, weights))
-    if response is not None:
-        name, given = column_named(response), targets
-        targets = (
-            frame[name]
-            if name
-            else pd.Series(Expression.single(frame, response)(frame)[:, 0], frame.index, name=response)
-        )
+    source = None if response is None else column_named(response) or Expression.single(frame, response)
+    if source is not None:
+        given, targets = targets, targets_of(frame, source)
         if given is not None and not np.array_equal(given.to_numpy(object), targets.to_numpy(object)):
             raise ValueError(f"y differs from the formula's response {response!r}. Leave out one of the two.")
     if estimator.formula is None:
@@ -116,9 +121,8 @@ def read_table(estimator: Any, X: Any, y: Any, sample_weight: Any, row_data: dic
     predictors = [with_sparse_levels(each, frame) for each in predictors]
     assert targets is not None
     refuse(targets, targets.isna(), "contains NaN or another missing value: {cell}. Drop the rows without a target.")
-    return Table(
-        frame, targets, weights, predictors, {name: Numbers.of(frame, key) for name, key in keys.items()}, dropped
-    )
+    readers: dict[str, Reader] = {name: Numbers.of(frame, key) for name, key in keys.items()}
+    return Table(frame, targets, weights, predictors, readers, dropped, source)
 
 
 def class_labels(y: pd.Series) -> np.ndarray:
@@ -126,7 +130,7 @@ def class_labels(y: pd.Series) -> np.ndarray:
     y = y.astype(y.dtype.categories.dtype) if isinstance(y.dtype, pd.CategoricalDtype) else y
     if kind_of(typed(y)) == "text":
         refuse(y, [not isinstance(label, str | bytes) for label in y], "mixes text with other labels, such as {cell}.")
-        levels_of(y)
+        levels_of(y.astype("category"))
     elif y.dtype.kind == "f":
         refuse(y, np.isinf(y), "contains infinity: {cell}.")
     return y.to_numpy(getattr(y.dtype, "numpy_dtype", None))

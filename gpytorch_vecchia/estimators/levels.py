@@ -26,7 +26,10 @@ def labels_of(column: pd.Series, missing_is_level: bool = False) -> list[Hashabl
 
 
 def levels_of(column: pd.Series, missing_is_level: bool = False) -> list[Hashable]:
-    """Those present: in the order of a categorical, and otherwise sorted."""
+    """Those present: in the order of a categorical, and otherwise sorted.
+
+    Two spellings may be one label or two, as "Net" and "net" or "Aa" and "aa" are. Only a categorical says which.
+    """
     present: set[Any] = set(labels_of(column, missing_is_level))
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = [level for level in column.dtype.categories.tolist() if level in present]
@@ -35,11 +38,13 @@ def levels_of(column: pd.Series, missing_is_level: bool = False) -> list[Hashabl
     first: dict[Hashable, Hashable] = {}
     for level in levels:
         if (other := first.setdefault(spelling(level), level)) is not level:
-            warnings.warn(
+            cause = (
                 f"Column {column.name!r} has the labels {other!r} and {level!r}, which differ only by type, case or "
-                "spaces. They count as two. If they are one, spell them alike.",
-                stacklevel=2,
+                "spaces. If they are one, spell them alike."
             )
+            if not isinstance(column.dtype, pd.CategoricalDtype):
+                raise ValueError(f"{cause} If they are two, give the column a categorical dtype.")
+            warnings.warn(f"{cause} They count as two.", stacklevel=2)
             break
     return levels + [None] * (None in present)
 

@@ -1,6 +1,7 @@
 """The `VecchiaGP` behind the estimators."""
 
 from collections.abc import Iterator
+from itertools import cycle
 from typing import Any
 
 import torch
@@ -86,7 +87,6 @@ class TableGP(VecchiaGP):
         self.slope_columns, self.offset_columns = main.slopes, main.offsets
         self.zero_columns: tuple[slice, list[int]] | None = None  # Its slopes' and its offsets'
         self.training_shift: tuple[float, ...] = ()
-        self._field_width = sum(len(main.terms[0].get(role, ())) for role in ("coordinates", "inputs") if main.terms)
 
         def zeros(columns: slice, *batch: int) -> nn.Parameter | None:  # `LinearMean` would draw its start.
             count = columns.stop - columns.start
@@ -152,15 +152,18 @@ class TableGP(VecchiaGP):
                 finally:
                     del self._held
 
-    def add_nugget(self) -> None:
-        """Add an effect for each distinct input of the field, as the last summand of each kernel."""
+    def add_nugget(self, places: list[list[int]]) -> None:
+        """End each kernel with an effect for each distinct row of some columns, which `places` has by predictor."""
 
-        def extended(kernel: Kernel) -> Kernel:
-            nugget = ScaleKernel(GroupKernel(active_dims=range(self._field_width)), outputscale_prior=Ceiling())
+        def extended(kernel: Kernel, columns: list[int]) -> Kernel:
+            if not columns:
+                return kernel
+            nugget = ScaleKernel(GroupKernel(active_dims=columns), outputscale_prior=Ceiling())
             return kernel + nugget.double()
 
         old = self.covar_module
-        self.covar_module = nn.ModuleList(map(extended, old)) if isinstance(old, nn.ModuleList) else extended(old)
+        is_list = isinstance(old, nn.ModuleList)
+        self.covar_module = nn.ModuleList(map(extended, old, cycle(places))) if is_list else extended(old, places[0])
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         def fixed(slopes: Tensor | None, columns: slice) -> Tensor | int:

@@ -9,11 +9,11 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from .formula import as_fixed, column_named, variables
+from .formula import as_fixed, column_named, factors_of, variables
 from .levels import codes_of, levels_of
 from .plain import plain
 from .recipe import Recipe
-from .tables import Kind, column_of, is_numeric_text, kind_of, numbers, refuse, typed
+from .tables import Kind, cells_of, column_of, is_numeric_text, kind_of, numbers, refuse, typed
 from .terms import Source
 
 MOST_LEVELS = 500  # Of a fixed effect in the design. A main effect with more is sparse.
@@ -33,6 +33,7 @@ class Numbers:
 
     Attributes:
         seen: training's first, least and greatest value, if they are known.
+        is_flag: whether training had both zeros and ones, and nothing else.
     """
 
     key: Source
@@ -40,6 +41,7 @@ class Numbers:
     kind: Kind
     fill: float | None = None
     seen: tuple[float, float, float] | None = None
+    is_flag: bool = False
 
     @classmethod
     def of(cls, frame: pd.DataFrame, key: Source, fills: bool = False) -> "Numbers":
@@ -49,15 +51,13 @@ class Numbers:
         present = (values := numbers(column, reader.kind))[~np.isnan(values)]
         present = present if len(present) else np.zeros(1)
         reader.seen = float(present[0]), float(present.min()), float(present.max())
+        reader.is_flag = reader.kind == "numbers" and reader.seen[1:] == (0, 1) and not (present % 1).any()
         reader.fill = float(np.median(present)) if fills else None
         return reader
 
     def cells(self, values: np.ndarray) -> pd.Series:
         """The column that would be read as these numbers."""
-        if self.kind == "numbers":
-            return pd.Series(values)
-        days = pd.Series(pd.to_timedelta(values, unit="D").round("ms"))
-        return days if self.kind == "durations" else pd.Timestamp(0, tz=None if self.kind == "dates" else "UTC") + days
+        return cells_of(values, self.kind)
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         values = numbers(column := column_of(frame, self.key), self.kind)
@@ -107,7 +107,7 @@ class Circle:
 class Codes:
     """The number of each label's level. Unless the levels are `closed`, new ones get further numbers."""
 
-    key: "Source | Expression"
+    key: "Source | Expression | Combination"
     names: list[str]
     levels: list[Hashable]
     missing_is_level: bool = False
@@ -117,10 +117,14 @@ class Codes:
     @classmethod
     def of(cls, frame: pd.DataFrame, source: Source, missing_is_level: bool = False) -> "Codes":
         """A formula's `C` says no more than that its argument holds labels."""
-        inner = re.fullmatch(r"C\((.*)\)", source) if isinstance(source, str) else None
-        source = inner[1] if inner else source
-        name = source if isinstance(source, int) else column_named(source)
-        reader = cls(Expression.single(frame, str(source)) if name is None else name, [], [], missing_is_level)
+        if isinstance(source, int):
+            key: Source | Expression | Combination = source
+        elif len(factors := factors_of(source)) > 1:
+            key = Combination([cls.of(frame, each) for each in factors])
+        else:
+            source = inner[1] if (inner := re.fullmatch(r"C\((.*)\)", source)) else source
+            key = column_named(source) or Expression.single(frame, source)
+        reader = cls(key, [], [], missing_is_level)
         column = reader.column(frame)
         reader.names, reader.levels = [str(column.name)], levels_of(column, missing_is_level)
         return reader
@@ -131,12 +135,27 @@ class Codes:
     def column(self, frame: pd.DataFrame) -> pd.Series:
         if isinstance(self.key, Expression):
             return pd.Series(self.key(frame)[:, 0], frame.index, name=self.key.names[0])
-        return column_of(frame, self.key)
+        return self.key.column(frame) if isinstance(self.key, Combination) else column_of(frame, self.key)
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         codes = codes_of(column := self.column(frame), self.levels, self.missing_is_level)
         refuse(column, self.closed & (codes >= len(self.levels)), f"has {{cell}}, which is no {self.noun}.")
         return codes.astype(float)[:, None]
+
+
+@dataclass
+class Combination:
+    """The labels of several columns, joined by colons."""
+
+    parts: list[Codes]
+
+    def column(self, frame: pd.DataFrame) -> pd.Series:
+        def spelled(part: Codes) -> list[str]:
+            pairs = zip(part(frame)[:, 0].astype(int), part.column(frame), strict=True)
+            return [str(part.levels[k] if k < len(part.levels) else own).replace(":", r"\:") for k, own in pairs]
+
+        labels = list(map(":".join, zip(*map(spelled, self.parts), strict=True)))
+        return pd.Series(labels, frame.index, "category", ":".join(part.names[0] for part in self.parts))
 
 
 @dataclass
@@ -170,7 +189,18 @@ def _require_few(codes: Codes) -> None:
 def holds_labels(column: pd.Series) -> bool:
     """Whether a fixed effect of this column has a value for each level."""
     kind = kind_of(column := typed(column))
-    return kind == "categories" or (kind == "text" and not is_numeric_text(column, warn=True))
+    return kind == "categories" or (kind == "text" and not is_numeric_text(column, as_effect=True))
+
+
+def is_multiplier(frame: pd.DataFrame, source: str) -> bool:
+    """Whether a smooth's by= gives numbers, and not labels, booleans or dates."""
+    if source.startswith("C(") or len(factors_of(source)) > 1:
+        return False
+    if (name := column_named(source)) is None:
+        present = frame[variables(source, list(frame.columns))].dropna()
+        return not np.isin(Expression.single(present, source)(present), (0, 1)).all()
+    column = typed(column_of(frame, name)).dropna().infer_objects()
+    return kind_of(column) in ("numbers", "text") and column.dtype.kind != "b" and not holds_labels(column)
 
 
 class Expression:
@@ -196,7 +226,14 @@ class Expression:
                 assert isinstance(codes, Codes)
                 self.factors[name] = codes, np.bincount(codes(frame)[:, 0].astype(int)) / len(frame)
                 _require_few(codes)
-        self.recipe = Recipe.of(text, self._clean(frame)[0])
+        clocks = {
+            name: (each.kind, str(typed(frame[name]).dt.tz) if each.kind == "dates with a time zone" else None)
+            for name, each in self.columns.items()
+            if isinstance(each, Numbers) and each.kind != "numbers" and re.search(r"\.dt\b", text)
+        }
+        self.recipe = Recipe.of(text, self._clean(frame)[0], clocks)
+        if "Intercept" in self.recipe.terms:
+            raise ValueError("Column 'Intercept' would be taken for the intercept. Rename it, or write I(Intercept).")
         self.names = [name for name in self.recipe.names if keeps_intercept or name != "Intercept"]
 
     @classmethod

@@ -3,8 +3,10 @@
 Formulaic does not promise that one version loads another's objects, so none of them outlives a call.
 """
 
+import re
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import formulaic
@@ -13,17 +15,33 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 
+from .limits import require_few_columns
 from .plain import plain
+from .vocabulary import Clock, scope
 
 _WITNESSES = 8  # Rows
+_SIMPLE = re.compile(r"(C|log|log2|log10|exp|sqrt|center|scale)\((\w+)\)")  # Known to need no trial
 
 
-def _matrix(text: str, frame: pd.DataFrame, **state: Any) -> Any:
+def _matrix(text: str, frame: pd.DataFrame, clocks: dict[str, Clock] | None, **state: Any) -> Any:
+    data, context = scope(text, frame, clocks or {})
     try:
         with np.errstate(all="ignore"):
-            return formulaic.model_matrix(text, frame, context={}, na_action="ignore", **state)
+            return formulaic.model_matrix(text, data, context=context, na_action="ignore", **state)
     except (FormulaicError, TypeError, KeyError) as error:
         raise ValueError(f"{text.removeprefix('0 + ').removeprefix('1 + ')!r} cannot be computed: {error}") from None
+
+
+def _is_computed(factor: Factor) -> bool:
+    return factor.eval_method is Factor.EvalMethod.PYTHON and not _SIMPLE.fullmatch(factor.expr)
+
+
+def _width(frame: pd.DataFrame, clocks: dict[str, Clock] | None, factor: Factor) -> int:
+    if _is_computed(factor):
+        return _matrix(f"0 + {{{factor.expr}}}", frame, clocks, output="sparse").shape[1]
+    call = _SIMPLE.fullmatch(factor.expr)
+    column = frame.get(call[2] if call else factor.expr)
+    return column.nunique() if column is not None and (call[1] == "C" if call else column.dtype == "category") else 1
 
 
 @dataclass
@@ -37,6 +55,7 @@ class Recipe:
         version: of the formulaic that learned it.
         witnesses, expected: a few rows, as each column's cells and any categories, and what that version made of them.
             Another version must make the same.
+        clocks: by name, what the columns that count days were read from.
     """
 
     text: str
@@ -46,10 +65,15 @@ class Recipe:
     version: str = formulaic.__version__
     witnesses: dict[str, tuple[list[Any], list[Any] | None]] | None = None
     expected: np.ndarray | None = None
+    clocks: dict[str, Clock] | None = None
 
     @classmethod
-    def of(cls, text: str, frame: pd.DataFrame) -> "Recipe":
-        recipe = cls.from_spec(text, _matrix(text, frame).model_spec)
+    def of(cls, text: str, frame: pd.DataFrame, clocks: dict[str, Clock]) -> "Recipe":
+        require_few_columns(formula := formulaic.Formula(text), partial(_width, frame, clocks))
+        recipe = cls.from_spec(text, (matrix := _matrix(text, frame, clocks)).model_spec)
+        recipe.clocks = clocks
+        if computed := [str(term) for term in formula if any(map(_is_computed, term.factors))]:
+            recipe._require_rowwise(computed, frame, matrix.to_numpy(float))
         if recipe.transforms or recipe.categories:
             rows = frame.iloc[:: -(-len(frame) // _WITNESSES)]
             recipe.witnesses = {
@@ -64,6 +88,19 @@ class Recipe:
         levels = {name: list(own["categories"]) for name, (_, own) in spec.encoder_state.items() if "categories" in own}
         return cls(text, terms, dict(spec.transform_state), levels)
 
+    def _require_rowwise(self, terms: list[str], frame: pd.DataFrame, values: np.ndarray) -> None:
+        """The rows at which a term is least and greatest must give the same when they stand alone."""
+        for term in terms:
+            own = [self.names.index(name) for name in self.terms[term]]
+            if not own or not np.isfinite(among := values[:, own]).all():
+                continue
+            for row in {int(among[:, 0].argmin()), int(among[:, 0].argmax())}:
+                if not np.allclose(self(frame.iloc[[row]])[0, own], among[row], 1e-7, 1e-7 * np.abs(among).max(0)):
+                    raise ValueError(
+                        f"The term {term!r} depends on the other rows of the table, so predictions would too. Use "
+                        "center(...) or scale(...), which keep training's values, or write the number itself."
+                    )
+
     @property
     def names(self) -> list[str]:
         return [name for names in self.terms.values() for name in names]
@@ -71,9 +108,8 @@ class Recipe:
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """(rows, names)."""
         levels = {name: (Factor.Kind.CATEGORICAL, {"categories": own}) for name, own in self.categories.items()}
-        return _matrix(self.text, frame, transform_state=deepcopy(self.transforms), encoder_state=levels).to_numpy(
-            float
-        )
+        state = {"transform_state": deepcopy(self.transforms), "encoder_state": levels}
+        return _matrix(self.text, frame, self.clocks, **state).to_numpy(float)
 
     def _of_witnesses(self) -> np.ndarray:
         columns = {

@@ -166,6 +166,10 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         self.y_mean_, self.y_scale_, self._trials = centre, scale, table.row_data.get("trials")
         return self
 
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """R² of `predict`. Without `y`, the formula's response is taken from X."""
+        return super().score(X, self._targets(X, y), sample_weight)
+
     def _likelihood_arguments(self, frame: Any) -> dict[str, torch.Tensor]:
         own = _row_data({} if self._trials is None else {"trials": self._trials}, frame)
         return {name: values.to(self.device) for name, values in own.items()}

@@ -3,14 +3,14 @@
 import datetime
 import re
 import unicodedata
-import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any, Literal
 
 import narwhals
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from sklearn.utils import check_array
 
 Kind = Literal["numbers", "dates", "dates with a time zone", "durations", "text", "categories"]
@@ -22,8 +22,22 @@ _GAPS = {"", "-", "--", "–", "—", "?", ".", "na", "n/a", "n.a.", "nan", "nul
 _FEW_LEVELS = 12
 
 
+def _is_dictionary(X: Any) -> bool:
+    return isinstance(X, Mapping) and not issparse(X)
+
+
+def has_names(X: Any) -> bool:
+    """Whether a table's columns go by name, and not by position."""
+    return hasattr(X, "columns") or _is_dictionary(X)
+
+
 def as_frame(X: Any) -> pd.DataFrame:
     """An array's columns are named by their positions. Whole numbers and text keep their types."""
+    if _is_dictionary(X):  # A single value stands for every row.
+        columns = {name: as_column(cells, name) if np.ndim(cells) else cells for name, cells in X.items()}
+        if len(set((lengths := {name: len(cells) for name, cells in X.items() if np.ndim(cells)}).values())) > 1:
+            raise ValueError(f"The columns of X differ in length: {lengths}.")
+        X = pd.DataFrame(columns, None if lengths else [0])
     if isinstance(X, pd.DataFrame) and min(X.shape) > 0:
         return X
     if isinstance(other := narwhals.from_native(X, eager_only=True, pass_through=True), narwhals.DataFrame):
@@ -57,7 +71,7 @@ def as_column(values: Any, name: str) -> pd.Series:
 
 def column_labels(X: Any) -> list[str] | None:
     """A data frame's, as text."""
-    return list(map(str, X.columns)) if isinstance(X, pd.DataFrame) else None
+    return list(map(str, X)) if isinstance(X, pd.DataFrame) or _is_dictionary(X) else None
 
 
 def require_same_labels(training: list[str] | None, X: Any) -> None:
@@ -92,6 +106,8 @@ def typed(column: pd.Series) -> pd.Series:
     """With Python's numbers, dates and durations in dtypes of their own."""
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "Mm":
+        column = column.astype(object)
     present = column.dropna() if column.dtype == object else ()
     if not len(present):
         return column
@@ -152,16 +168,24 @@ def numbers(column: pd.Series, kind: Kind = "numbers") -> np.ndarray:
     return values
 
 
+def cells_of(values: np.ndarray, kind: Kind) -> pd.Series:
+    """The column that `numbers` would read as these."""
+    if kind == "numbers":
+        return pd.Series(values)
+    days = pd.Series(pd.to_timedelta(values, unit="D").round("ms"))
+    return days if kind == "durations" else pd.Timestamp(0, tz=None if kind == "dates" else "UTC") + days
+
+
 _CONVERT = (
     "If it holds numbers, read the file with na_values=, decimal= or thousands=. If it holds dates, convert it with "
     "pandas.to_datetime. If it holds categories, name it in groups or linear, or write C(...) in a formula."
 )
 
 
-def is_numeric_text(column: pd.Series, warn: bool = False) -> bool:
+def is_numeric_text(column: pd.Series, as_effect: bool = False) -> bool:
     """Whether text with no stated role holds plain numbers. It is refused if it looks like spoilt numbers or dates.
 
-    Whole numbers count as labels. With `warn`, many of them draw a warning.
+    Whole numbers count as labels. In a fixed effect, many of them could be either, and are refused.
     """
     cells = {cell: str(cell).strip() for cell in column.dropna().unique()}
     numeric = {cell for cell, text in cells.items() if _NUMBER.fullmatch(text)}
@@ -170,11 +194,10 @@ def is_numeric_text(column: pd.Series, warn: bool = False) -> bool:
     whole = {cell for cell in numeric if cells[cell].lstrip("-").isdecimal()}
     plain = {cell for cell in numeric if pd.notna(pd.to_numeric(cells[cell], errors="coerce"))}
     if len(plain) == len(cells):
-        if whole == plain and len(whole) > _FEW_LEVELS and warn:
-            warnings.warn(
-                f"Column {column.name!r} holds {len(whole)} whole numbers as text, and each gets an effect of its own. "
-                "For a slope, convert it with pandas.to_numeric. For levels, give it a categorical dtype.",
-                stacklevel=2,
+        if whole == plain and len(whole) > _FEW_LEVELS and as_effect:
+            raise ValueError(
+                f"Column {column.name!r} holds {len(whole)} whole numbers as text. For a slope, convert it with "
+                "pandas.to_numeric. For an effect of each, give it a categorical dtype, or write C(...) in a formula."
             )
         return whole != plain
     many = len(numeric) > _FEW_LEVELS or numeric != whole or len(numeric) + len(gaps) == len(cells)

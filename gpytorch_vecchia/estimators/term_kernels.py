@@ -1,5 +1,6 @@
 """The kernel of each term."""
 
+import math
 from copy import deepcopy
 from typing import Any
 
@@ -88,6 +89,8 @@ def _kernel(
         if term.kernel is not None:
             return _own_field(term.kernel, len(columns["coordinates"]) + len(columns["inputs"]))
         return with_variance(*_field(term, columns, scaled), *by)
+    if isinstance(term, Smooth) and columns["slope"]:
+        return with_variance(smooth_kernel(x, columns["coordinates"], [], math.inf), _unit_slope(columns["slope"]))
     if isinstance(term, Smooth):
         return with_variance(smooth_kernel(x, columns["coordinates"], columns["by"]))
     if isinstance(term, Levels):

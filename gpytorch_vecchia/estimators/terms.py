@@ -35,11 +35,15 @@ class Field(Term):
 
 @dataclass(frozen=True)
 class Smooth(Term):
-    """A field on one covariate. Unless it has a `period`, the covariate is among the fixed effects too."""
+    """A field on one covariate. Unless it has a `period`, the covariate is among the fixed effects too.
+
+    With a `slope`, the curve multiplies that number, which joins the fixed effects in the covariate's place.
+    """
 
     covariate: Source
     by: Source | None = None
     period: float | None = None
+    slope: Source | None = None
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,6 @@
 """Areas and their borders, with the entries of the intrinsic conditional autoregression's covariance on demand."""
 
-from collections.abc import Mapping
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,35 +12,6 @@ from scipy.sparse.linalg import splu
 _COLUMNS = 64  # That are solved for together
 _MOST_KEPT = 2**24  # Entries
 _LANDMARKS, _AXES = 24, 4
-
-
-def adjacency_matrix(adjacency: Any, labels: list[Any] | None = None) -> scipy.sparse.csr_array:
-    """The checked matrix. A mapping's areas are numbers, unless `labels` lists them."""
-    if isinstance(adjacency, Mapping):
-        pairs = [(area, other) for area, others in adjacency.items() for other in others]
-        if labels is None:
-            areas = {*adjacency, *(other for _, other in pairs)}
-            if not all(isinstance(area, Integral) and int(area) >= 0 for area in areas):
-                raise ValueError("The areas in adjacency must be whole numbers from 0, as in the kernel's column.")
-            labels = list(range(max(areas, default=-1) + 1))
-        codes = {label: code for code, label in enumerate(labels)}
-        if strangers := [pair for pair in pairs if pair[1] not in codes]:
-            raise ValueError("In adjacency, {!r} borders on {!r}, which has no entry of its own.".format(*strangers[0]))
-        ends = np.array([(codes[a], codes[b]) for a, b in set(pairs)], int).reshape(-1, 2).T
-        adjacency = scipy.sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(labels), len(labels)))
-    if np.ndim(adjacency) != 2 or not 0 < np.shape(adjacency)[0] == np.shape(adjacency)[1]:
-        raise ValueError("adjacency must be a square matrix, or a mapping from each area to its neighbours.")
-    matrix = scipy.sparse.csr_array(adjacency, dtype=float)
-    if not (np.isfinite(matrix.data).all() and (matrix.data >= 0).all()):
-        raise ValueError("adjacency must have no negative or missing entry.")
-    matrix = scipy.sparse.csr_array(matrix - scipy.sparse.diags_array(matrix.diagonal()))
-    matrix.eliminate_zeros()
-    if (lopsided := (matrix > matrix.T).tocoo()).nnz:
-        a, b = (int(end[0]) if labels is None else labels[end[0]] for end in lopsided.coords)
-        raise ValueError(
-            f"adjacency must be symmetric, but {a!r} borders on {b!r} and not equally the other way round."
-        )
-    return matrix
 
 
 class AreaGraph:

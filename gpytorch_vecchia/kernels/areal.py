@@ -7,7 +7,8 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .area_graph import AreaGraph, adjacency_matrix
+from .adjacency import numbered_adjacency
+from .area_graph import AreaGraph
 from .group import GroupKernel
 
 # The intrinsic covariance is singular, so it takes over this much of the independent part. The sum is unchanged.
@@ -51,7 +52,7 @@ class ArealKernel(Kernel):
     by itself, and an island is independent of all other areas. Areas without data are predicted from their neighbours.
 
     Args:
-        adjacency: a symmetric sparse matrix, or a mapping from each area's number to those of its neighbours.
+        adjacency: a symmetric matrix or data frame, or each area's neighbours as a mapping or a list of lists.
         kwargs: those of any kernel, such as `active_dims`, but no `batch_shape`.
     """
 
@@ -59,7 +60,7 @@ class ArealKernel(Kernel):
         super().__init__(**kwargs)
         if self.batch_shape:
             raise ValueError("ArealKernel takes no batch_shape. Give each output a kernel of its own.")
-        self.structured, self.independent = IntrinsicKernel(AreaGraph(adjacency_matrix(adjacency))), GroupKernel()
+        self.structured, self.independent = IntrinsicKernel(AreaGraph(numbered_adjacency(adjacency))), GroupKernel()
         self.register_parameter("raw_mixing", torch.nn.Parameter(torch.zeros(1)))
         self.register_constraint("raw_mixing", Share(0, 1 - 2 * BORROWED))
 

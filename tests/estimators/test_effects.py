@@ -27,7 +27,7 @@ def closed_figures():
     [
         ("s(a)", ["a"]),
         ("s(a, period=4)", ["a"]),
-        ("s(a, by=h)", ["a", "h"]),
+        ("s(a, by=C(h))", ["a", "h"]),
         ("areal(area)", ["area"]),
         ("field(X, Y, by=year)", ["X", "Y", "year"]),
         ("field(X, Y, ar1=year)", ["X", "Y", "year"]),
@@ -42,7 +42,7 @@ def test_an_effect_equals_the_dense_posterior(term, columns):
     points = old[: len(effect)].assign(**{"a": 1.0} | {name: effect[name].to_numpy() for name in columns})
     both, model, n = pd.concat([old, points]), fitted.model_, len(old)
     own = fitted.y_scale_**2 * covariance(term, model.covar_module, both, old)
-    own += 1e5 * np.outer(both.a, both.a) * (term in ("s(a)", "s(a, by=h)"))
+    own += 1e5 * np.outer(both.a, both.a) * (term in ("s(a)", "s(a, by=C(h))"))
     others = 1e5 * (
         1 + np.outer(*[old.gear == "pot"] * 2)
     ) + fitted.y_scale_**2 * model.likelihood.noise.item() * np.eye(n)
@@ -101,7 +101,7 @@ def test_a_curve_is_drawn_along_the_column_and_not_its_transform():
 @UNFINISHED
 def test_every_kind_of_term_has_a_default_grid_and_a_picture():
     frame = table(80).assign(day=lambda rows: pd.Timestamp("2020-01-01") + pd.to_timedelta(rows.depth, "D"))
-    panels = {"gear": 1, "a:gear": 1, "s(day)": 1, "s(a, by=h)": 1, "(1 | g)": 1, "areal(area)": 1, "field(X, Y)": 2}
+    panels = {"gear": 1, "a:gear": 1, "s(day)": 1, "s(a, by=C(h))": 1, "(1 | g)": 1, "areal(area)": 1, "field(X, Y)": 2}
     panels |= {"field(X, Y, by=h)": 3, "field(X, Y, ar1=year)": 4, "X:Y": 2, "(1 + a | h)": 2}
     fitted = VecchiaGPRegressor(formula="y ~ " + " + ".join(panels), adjacency=lattice(3), max_iter=0).fit(frame)
     for name, count in panels.items():

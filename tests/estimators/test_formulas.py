@@ -74,6 +74,8 @@ def covariance(term, kernel, new, old):
         return variance * whole[np.ix_(new.area, new.area)]
     if "period" in term:
         return variance * periodic_spline(a * np.pi / 2, first.size, first.base_kernel.lengthscale.item())
+    if term == "s(a, by=depth)":
+        return variance * matern(first, a, old.a.std(ddof=0)) * np.outer(new.depth, new.depth) / (old.depth**2).mean()
     if term.startswith("s("):
         x, lengthscale = (a - old.a.mean()) / old.a.std(ddof=0), first.base_kernel.lengthscale.item()
         return variance * natural_spline(x, first.knots.numpy(), lengthscale) * (same(new.h) if "by" in term else 1)
@@ -93,7 +95,8 @@ def covariance(term, kernel, new, old):
 @UNFINISHED
 @pytest.mark.parametrize(
     "term",
-    ["(1 | g/h)", "(1 + a | g)", "(1 + a || g)", "s(a)", "s(a, by=h)", "s(a, period=4)", "areal(area)"]
+    ["(1 | g/h)", "(1 + a | g)", "(1 + a || g)", "s(a)", "s(a, by=C(h))", "s(a, period=4)", "areal(area)"]
+    + ["s(a, by=depth)"]
     + [
         f"field(X, Y, {option})"
         for option in ("nu=1", "by=year", "ar1=year", "slope=a", "sphere=True", "anisotropic=True")
@@ -106,7 +109,7 @@ def test_each_term_equals_a_dense_computation(term):
     fitted = VecchiaGPRegressor(formula=formula, num_neighbors=60, max_iter=3, reml=False, **options).fit(old)
     model, unit = fitted.model_, fitted.y_scale_
     prior = unit**2 * (covariance(term, model.covar_module, frame, old) + model.likelihood.noise.item() * np.eye(60))
-    fixed = np.column_stack([frame.a, frame.gear == "pot"])
+    fixed = np.column_stack([frame.a, frame.gear == "pot"] + [frame.depth] * ("by=depth" in term))
     design = np.column_stack([np.ones(60), fixed])
     fixed = (fixed - fixed[:50].mean(0)) / fixed[:50].std(0) @ model.slopes.detach().numpy()
     mean = fitted.y_mean_ + unit * (model.mean_module.constant.item() + fixed) + frame.depth.to_numpy() / 100
@@ -210,7 +213,7 @@ def test_names_and_cells_are_never_code(tmp_path):
         ("y ~ s(a, k=5)", "has k=, but s takes by=, period="),
         ("y ~ s(X, Y)", "use field"),
         ("y ~ s(gear)", "'gear' must hold finite numbers"),
-        ("y ~ s(a, by=depth)", "by= must hold labels"),
+        ("y ~ s(a, by=C(depth))", "by= must hold labels"),
         ("y ~ field(X, nu=-1)", "nu must be a positive number"),
         ("y ~ (1 | g + h)", "must be like"),
         ("y ~ (1 | g", "brackets"),

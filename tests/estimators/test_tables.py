@@ -62,7 +62,7 @@ def test_plain_numbers_as_text_are_numbers():
     for estimator in estimators("a"):
         expected = estimator.fit(frame[["a"]], frame.y).slopes_
         assert estimator.fit(frame[["a"]].astype(str), frame.y).slopes_ == pytest.approx(expected)
-        with pytest.warns(UserWarning, match="'a' holds 20 whole numbers as text"):
+        with pytest.raises(ValueError, match="'a' holds 20 whole numbers as text"):
             estimator.fit(pd.DataFrame({"a": [f"{k % 20}\u00a0" for k in range(60)]}), frame.y)
 
 
@@ -80,8 +80,10 @@ def test_labels_match_whatever_their_type_case_or_spaces(way):
         with pytest.warns(UserWarning, match="'g' has labels that differ from training's"):
             found = fitted.predict((frame.g.str.upper() + " ").to_frame())
         assert_allclose(found, fitted.predict(frame[["g"]]))
-    with pytest.warns(UserWarning, match="'P' and 'p'"):
-        fitted.fit(frame[["g"]].assign(g=["P", *frame.g[1:]]), frame.y)
+        with pytest.raises(ValueError, match="'P' and 'p'.*categorical dtype"):
+            fitted.fit(mixed := frame[["g"]].assign(g=["P", *frame.g[1:]]), frame.y)
+    with pytest.warns(UserWarning, match="'P' and 'p'.*count as two"):
+        assert len(np.unique(fitted.fit(mixed.astype("category"), frame.y).model_inputs(mixed))) == 7
 
 
 def test_a_model_of_ones_own_refuses_levels_that_merge():

@@ -1,8 +1,8 @@
 """The estimators' format version, and the conversion of their older pickles.
 
 Format 2 holds no object of formulaic, pandas or SciPy, apart from any among the user's own arguments. Format 1 differs
-only in having no `reml`, splines or sparse levels. Earlier pickles have no version. Their formulas hold a `ModelSpec`,
-and the earliest have an encoding by the columns' roles alone.
+only in having no `reml`, splines, sparse levels or reader of the response. Earlier pickles have no version. Their
+formulas hold a `ModelSpec`, and the earliest have an encoding by the columns' roles alone.
 """
 
 from collections.abc import Iterator
@@ -49,6 +49,8 @@ def estimator_state(saved: State) -> State:
     """Today's state of a classifier or a regressor, fitted or not, from that of any version."""
     state = {name: value for name, value in saved.items() if name != _KEY}
     state.setdefault("reml", False)
+    if "model_" in state:
+        state.setdefault("_response", None)
     if readable(saved.get(_KEY, 0)):
         return state
     is_classifier = "multi_class" in state
