@@ -37,6 +37,13 @@ def test_surveys_fit_with_a_smooth_and_yearly_fields(name, start, data_folder):
     assert survey.converged_ and survey.predict(hauls).mean() == pytest.approx(hauls[start.split()[0]].mean(), rel=0.15)
 
 
+def test_a_satellites_winds_persist(data_folder):
+    """The bound is the log likelihood at ρ = 0.97 an hour. Another optimum, at ρ = 0, is about 100 below it."""
+    winds = pd.read_csv(data_folder / "jason3.csv.gz")[::3][:2400]
+    fitted = VecchiaGPRegressor(formula="windspeed ~ field(lon, lat, sphere=True, ar1=time / 3600)").fit(winds)
+    assert fitted.summary().log_likelihood > -4412
+
+
 def test_credit_scores_as_well_as_boosting_from_the_raw_table(data_folder):
     loans = pd.read_csv(data_folder / "credit.csv.gz")
     y, train = loans.pop("Status"), loans.index % 5 > 0

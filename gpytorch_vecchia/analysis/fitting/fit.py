@@ -329,6 +329,7 @@ class _Search:
             if self.leader is not leader:
                 return
         yield from ((scan, step, False) for scan, step in trials.overlooked(score, weights))
+        yield from ((scan, step, True) for scan, step in trials.handovers())
 
     def _restart(self, worst_start: float) -> bool:
         """Descend from the present parameters, and say whether that leads. If not, go back to the leader."""

@@ -32,6 +32,7 @@ _MOST_STEPS = 32  # Trials in each direction
 _ANCHORS = 3000  # Locations for which partners are sought
 _LAGS = 6  # Distant partners of each
 _SIGNIFICANT = 4.0  # Standard deviations
+_BRIEF = 5  # Trials below the longest, from which a factor in time may be standing in for one in space
 _APART = 5.0  # Equal kernels on the same columns would stay equal, so each starts this many times longer.
 
 
@@ -123,6 +124,7 @@ class Scan:
 
     def __init__(self, kernel: kernels.Kernel, points: Tensor, parameter: _RangeParameter, pairs: _Pairs) -> None:
         self._kernel, self._points, self.pairs, self.parameter = kernel, points[pairs.rows], pairs, parameter
+        self.width = points.shape[1]
         # As a factor of a product, the kernel may see a pair as one point. Such pairs say nothing about its range.
         self._apart = (self._points[pairs.first] != self._points[pairs.second]).any(1)
         self._nearest = pairs.nearest & self._apart if bool((pairs.nearest & self._apart).any()) else self._apart
@@ -301,6 +303,18 @@ class ScaleTrials:
         for scan in scans:
             start = self._start(scan) if scan.trials else 0
             yield from ((scan, step) for step in (start, start - 2, start + 2) if self._untried(scan, step))
+
+    def handovers(self) -> Iterator[tuple[Scan, int]]:
+        """Starts at which a product's factor in time, which has ended very short, is nearly flat.
+
+        Along a track, distance and time grow together. Either can explain the decay, and each gives an optimum.
+        """
+        for scan in self.scans:
+            is_factor = list(self._components.values()).count(self._components[scan]) > 1
+            if is_factor and scan.width == 1 and scan.trials:
+                step = max(scan.trials)
+                if step - scan.nearest_step() >= _BRIEF and self._untried(scan, step):
+                    yield scan, step
 
     @torch.no_grad()
     def overlooked(self, score: Tensor, weights: Tensor) -> Iterator[tuple[Scan, int]]:
