@@ -52,7 +52,7 @@ def factors_of(text: str) -> list[str]:
     return _split(text, ":")
 
 
-def _with_attributes(text: str, columns: Sequence[Any]) -> str:
+def with_attributes(text: str, columns: Sequence[Any]) -> str:
     """Outside brackets, date.dt.month would be read as the name of a column, so it becomes I(date.dt.month)."""
     for match in reversed(list(re.finditer(r"(?<![\w.])[^\W\d]\w*(\.\w+)+(?![\w.]|\s*[(\[])", _masked(text)))):
         if match[0] not in columns:
@@ -114,9 +114,9 @@ def _arguments(term: str, function: str, columns: Sequence[Any]) -> tuple[list[s
                 known = ", ".join(f"{each}=" for each in _OPTIONS[function]) or "no option"
                 raise ValueError(f"The term {term!r} has {name}=, but {function} takes {known}, each at most once.")
             kind = {"nu": float, "period": float, "anisotropic": bool, "sphere": bool}.get(name)
-            options[name] = _constant(term, name, match[2], kind) if kind else _with_attributes(match[2], columns)
+            options[name] = _constant(term, name, match[2], kind) if kind else with_attributes(match[2], columns)
         else:
-            plain.append(_with_attributes(argument, columns))
+            plain.append(with_attributes(argument, columns))
     if not plain or not all(plain) or (len(plain) > 1 and function != "field"):
         wanted = (
             "at least one coordinate" if function == "field" else "one column or expression. For several, use field"
@@ -142,14 +142,14 @@ def _groups(term: str, columns: Sequence[Any]) -> Iterator[Group]:
     sides = _split(term[1:-1], r"\|\|?")
     if len(sides) != 2 or not all(sides) or re.search(r"[-+*]", _masked(sides[1])):
         raise ValueError(f"The term {term!r} must be like (1 + a | g), with g, g:h or g/h on the right.")
-    left = _with_attributes(sides[0], columns)
+    left = with_attributes(sides[0], columns)
     effects, bar = [str(each) for each in _fixed_formula(left, term)], "||" if "||" in _masked(term[1:-1]) else "|"
     if not effects:
         raise ValueError(f"The term {term!r} has no effects.")
     factors: tuple[str, ...] = ()
     for level in _split(sides[1], "/"):
         factors += tuple(factors_of(level))
-        name, read = f"({sides[0]} {bar} {':'.join(factors)})", (_with_attributes(each, columns) for each in factors)
+        name, read = f"({sides[0]} {bar} {':'.join(factors)})", (with_attributes(each, columns) for each in factors)
         yield Group(name, tuple(read), None if effects == ["1"] else left, bar == "|")
 
 
@@ -197,7 +197,7 @@ def from_formula(right: str, columns: Sequence[Any], is_multiplier: Callable[[st
                 "them, s, field, areal and offset to the rest. For a smooth or a field for each level, use by=."
             )
         elif piece:
-            _fixed_formula(piece := _with_attributes(piece, columns), piece)
+            _fixed_formula(piece := with_attributes(piece, columns), piece)
             fixed.append(piece if piece.startswith("-") else f"+ {piece}")
     text = " ".join(["1", *fixed, *(f"+ {trend}" for trend in trends)])
     intercept = "1" in map(str, _fixed_formula(text, right))

@@ -39,8 +39,8 @@ def levels_of(column: pd.Series, missing_is_level: bool = False) -> list[Hashabl
     for level in levels:
         if (other := first.setdefault(spelling(level), level)) is not level:
             cause = (
-                f"Column {column.name!r} has the labels {other!r} and {level!r}, which differ only by type, case or "
-                "spaces. If they are one, spell them alike."
+                f"Column {column.name!r} has the labels {other!r} and {level!r}, which differ only by type, case, "
+                "spaces or a full stop. If they are one, spell them alike."
             )
             if not isinstance(column.dtype, pd.CategoricalDtype):
                 raise ValueError(f"{cause} If they are two, give the column a categorical dtype.")
@@ -66,8 +66,8 @@ def codes_of(column: pd.Series, levels: list[Hashable], missing_is_level: bool =
             respelled = label, matches[0]
     if respelled:
         warnings.warn(
-            f"Column {column.name!r} has labels that differ from training's by case or spaces, and are taken for "
-            f"those: {respelled[0]!r} for {respelled[1]!r}.",
+            f"Column {column.name!r} has labels that differ from training's by case, spaces or a full stop, and are "
+            f"taken for those: {respelled[0]!r} for {respelled[1]!r}.",
             stacklevel=2,
         )
     return np.array([codes[label] for label in labels])

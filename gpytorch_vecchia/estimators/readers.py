@@ -9,14 +9,16 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from .formula import as_fixed, column_named, factors_of, variables
+from .formula import as_fixed, column_named, factors_of, variables, with_attributes
 from .levels import codes_of, levels_of
 from .plain import plain
 from .recipe import Recipe
 from .tables import Kind, cells_of, column_of, is_numeric_text, kind_of, numbers, refuse, typed
 from .terms import Source
+from .vocabulary import Clock
 
 MOST_LEVELS = 500  # Of a fixed effect in the design. A main effect with more is sparse.
+_ROWS = 4096  # At a time, of those that are repeated for each level
 
 
 class Reader(Protocol):
@@ -122,7 +124,8 @@ class Codes:
         elif len(factors := factors_of(source)) > 1:
             key = Combination([cls.of(frame, each) for each in factors])
         else:
-            source = inner[1] if (inner := re.fullmatch(r"C\((.*)\)", source)) else source
+            inner = re.fullmatch(r"C\((.*)\)", source)
+            source = with_attributes(inner[1], list(frame.columns)) if inner else source
             key = column_named(source) or Expression.single(frame, source)
         reader = cls(key, [], [], missing_is_level)
         column = reader.column(frame)
@@ -226,7 +229,7 @@ class Expression:
                 assert isinstance(codes, Codes)
                 self.factors[name] = codes, np.bincount(codes(frame)[:, 0].astype(int)) / len(frame)
                 _require_few(codes)
-        clocks = {
+        clocks: dict[str, Clock] = {
             name: (each.kind, str(typed(frame[name]).dt.tz) if each.kind == "dates with a time zone" else None)
             for name, each in self.columns.items()
             if isinstance(each, Numbers) and each.kind != "numbers" and re.search(r"\.dt\b", text)
@@ -272,10 +275,13 @@ class Expression:
         if not new.all():
             result[~new] = self._values(clean[~new], {other: rows[~new] for other, rows in unseen.items()})
         rest = {other: rows[new] for other, rows in unseen.items() if other != name}
-        for code, share in enumerate(self.factors[name][1]):
-            result[new] += share * self._values(
-                clean[new].assign(**{name: self._levels(name, np.full(new.sum(), code))}), rest
-            )
+        shares, count = self.factors[name][1], int(new.sum())
+        for codes in np.array_split(np.arange(len(shares)), min(len(shares), count * len(shares) // _ROWS + 1)):
+            copies = np.tile(np.arange(count), len(codes))
+            stacked = clean[new].iloc[copies].reset_index(drop=True)
+            stacked[name] = self._levels(name, codes.repeat(count))
+            values = self._values(stacked, {other: rows[copies] for other, rows in rest.items()})
+            result[new] += np.tensordot(shares[codes], values.reshape(len(codes), count, -1), 1)
         return result
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:

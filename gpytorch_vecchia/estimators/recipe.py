@@ -28,8 +28,9 @@ def _matrix(text: str, frame: pd.DataFrame, clocks: dict[str, Clock] | None, **s
     try:
         with np.errstate(all="ignore"):
             return formulaic.model_matrix(text, data, context=context, na_action="ignore", **state)
-    except (FormulaicError, TypeError, KeyError) as error:
-        raise ValueError(f"{text.removeprefix('0 + ').removeprefix('1 + ')!r} cannot be computed: {error}") from None
+    except (FormulaicError, TypeError, KeyError, AttributeError) as error:
+        shown = re.sub(r"^[01] \+ (?:\{(.*)\}$)?", r"\1", text)
+        raise ValueError(f"{shown!r} cannot be computed: {error}") from None
 
 
 def _is_computed(factor: Factor) -> bool:

@@ -30,6 +30,8 @@ _FAMILIES: dict[str, Callable[[], Likelihood]] = {
     **_STANDARDISED,
     "poisson": likelihoods.PoissonLogLinkLikelihood,
     "negative_binomial": likelihoods.NegativeBinomialLogLinkLikelihood,
+    "negative_binomial_1": likelihoods.NegativeBinomial1Likelihood,
+    "beta": likelihoods.BetaLogitLikelihood,
     "gamma": likelihoods.GammaLikelihood,
     "lognormal": likelihoods.LogNormalLikelihood,
     "tweedie": likelihoods.TweedieLikelihood,
@@ -83,8 +85,9 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
 
     Args:
         family: ``"gaussian"`` or ``"student_t"``, for which the targets are standardised. With a log link,
-            ``"poisson"``, ``"negative_binomial"``, ``"gamma"``, ``"lognormal"`` or ``"tweedie"``. With a second latent
-            function for the zeros, ``"hurdle_gamma"``, ``"hurdle_lognormal"``, ``"hurdle_poisson"``,
+            ``"poisson"``, ``"negative_binomial"``, ``"negative_binomial_1"``, ``"gamma"``, ``"lognormal"`` or
+            ``"tweedie"``. For proportions, with a logit link, ``"beta"``. With a second latent function for the zeros,
+            ``"hurdle_gamma"``, ``"hurdle_lognormal"``, ``"hurdle_poisson"``,
             ``"hurdle_negative_binomial"``, ``"zero_inflated_poisson"`` or ``"zero_inflated_negative_binomial"``. With
             `trials`, ``"binomial"`` or ``"beta_binomial"``. With `censored`, ``"censored_gaussian"`` or
             ``"weibull"``. Or a likelihood, which is copied and sees the targets as they are.

@@ -213,12 +213,12 @@ def is_numeric_text(column: pd.Series, as_effect: bool = False) -> bool:
 
 
 def spelling(label: Any) -> Hashable:
-    """What labels share if they differ only by type, case or spaces."""
+    """What labels share if they differ only by type, case, spaces or a final full stop."""
     if isinstance(label, datetime.date | np.datetime64):
         label = pd.Timestamp(label)
         label = (label.tz_convert("UTC") if label.tz else label).isoformat(" ").removesuffix(" 00:00:00")
     text = " ".join((label.decode() if isinstance(label, bytes) else str(label)).split())
-    text = unicodedata.normalize("NFKC", text).casefold()
+    text = unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
     for convert in (int, float):
         try:
             return text if (number := convert(text)) != number or "_" in text else number

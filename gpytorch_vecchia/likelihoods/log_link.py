@@ -15,7 +15,7 @@ from .families.closed import LogLinkPoisson
 class LogLinkLikelihood(ScalarLikelihood):
     """A response with mean exp(f), whose variance is quadratic in the mean."""
 
-    def _variance_function(self, weights: Tensor | float) -> tuple[float, Tensor | float]:
+    def _variance_function(self, weights: Tensor | float) -> tuple[Tensor | float, Tensor | float]:
         """(p, q) such that y has variance pμ + qμ² when its mean is μ, in rows of these weights."""
         raise NotImplementedError
 
@@ -85,3 +85,17 @@ class NegativeBinomialLogLinkLikelihood(_ConcentrationLikelihood):
 
     def _variance_function(self, weights: Tensor | float) -> tuple[float, Tensor | float]:
         return 1.0, 1 / (self.concentration * weights)
+
+
+class NegativeBinomial1Likelihood(_ConcentrationLikelihood):
+    """y is a count with mean μ = exp(f) and variance μ + μ / concentration, which is glmmTMB's nbinom1.
+
+    The settable `concentration` is learned, and large values approach Poisson. The log density is not concave in f.
+    """
+
+    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> NegativeBinomial:
+        rate = self.concentration
+        return NegativeBinomial(rate * function_samples.exp(), logits=-rate.log(), validate_args=False)
+
+    def _variance_function(self, weights: Tensor | float) -> tuple[Tensor, float]:
+        return 1 + 1 / (self.concentration * weights), 0.0

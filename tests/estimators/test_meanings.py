@@ -10,8 +10,10 @@ import pytest
 import scipy.sparse
 import torch
 from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
 from scipy.interpolate import make_lsq_spline
 from sklearn.base import clone
+from sklearn.gaussian_process.kernels import Matern
 from sklearn.metrics import r2_score
 from sklearn.model_selection import cross_val_score
 
@@ -41,6 +43,7 @@ def survey(n=60, seed=0):
         ("s(date.dt.day_of_year, period=365)", "s(made, period=365)", lambda d: d.date.dt.day_of_year),
         ("s(a, by=gear:h)", "s(a, by=made)", lambda d: d.gear + d.h.astype(str)),
         ("field(X, Y, by=C(h):wet)", "field(X, Y, by=made)", lambda d: 2 * d.h + d.wet),
+        ("s(a, by=C(date.dt.year))", "s(a, by=C(made))", lambda d: d.date.dt.year),
         ("s(a, by=wet)", "s(a, by=C(made))", lambda d: 1 * d.wet),
         ("s(a, by=log(depth))", "s(a, by=made)", lambda d: np.log(d.depth)),
         ("I(Intercept)", "made", lambda d: d.a),
@@ -185,3 +188,45 @@ def test_a_formulas_field_gets_the_nugget_that_coordinates_get():
     assert_allclose(found := formula.predict(frame[500:]), roles.predict(frame[500:]), rtol=1e-6)
     assert np.corrcoef(found, np.exp(f[500:]))[0, 1] > 0.7
     assert formula.summary().to_frame().estimate["nugget sd"] == pytest.approx(1, abs=0.15)
+
+
+def test_new_levels_of_two_factors_get_the_average_over_both():
+    frame = table(120)
+    fitted = VecchiaGPRegressor(formula="y ~ gear * C(h) + a:gear").fit(frame)
+    with pytest.warns(UserWarning, match="levels that training had not"):
+        found = fitted.predict(frame[:3].assign(gear="line", h=[7, 1, 8]))
+    pairs = frame[["gear"]].merge(frame[["h"]], how="cross")
+    expected = [pairs.assign(a=frame.a[0]), pairs.assign(a=frame.a[1], h=1), pairs.assign(a=frame.a[2])]
+    assert_allclose(found, [fitted.predict(each).mean() for each in expected])
+
+
+@pytest.mark.parametrize(
+    ("family", "given"),
+    [
+        ("beta", lambda f, size: stats.beta(size * special.expit(f), size * special.expit(-f))),
+        ("negative_binomial_1", lambda f, size: stats.nbinom(size * np.exp(f), size / (1 + size))),
+    ],
+)
+def test_a_family_with_fixed_effects_is_at_its_maximum_likelihood(family, given):
+    frame, log_density = table(400), "logpdf" if family == "beta" else "logpmf"
+    frame["y"] = given(0.3 * frame.a - 0.5, 5 if family == "beta" else 0.4).rvs(random_state=0)
+    best = optimize.minimize(
+        lambda p: -getattr(given(p[0] + p[1] * frame.a, np.exp(p[2])), log_density)(frame.y).sum(), [0, 0, 0]
+    )
+    fitted = VecchiaGPRegressor(formula="y ~ a", family=family, reml=False).fit(frame)
+    found = [fitted.intercept_, fitted.slopes_["a"], fitted.model_.likelihood.concentration.log().item()]
+    assert_allclose(found, best.x, atol=0.005)
+    assert fitted.summary().log_likelihood == pytest.approx(-best.fun, abs=0.01)
+    with pytest.raises(ValueError, match="row 2"):
+        fitted.fit(frame.assign(y=frame.y.mask(frame.index == 2, 1 if family == "beta" else -1)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("reach", "memory"), [(0.2, 40), (5, 0.1)])
+def test_along_a_track_the_fit_finds_whether_space_or_time_decays(reach, memory):
+    t = np.arange(1200) / 50
+    frame = pd.DataFrame({"X": np.sin(3 * t) + t / 20, "Y": np.cos(3 * t), "t": t})
+    truth = Matern(reach, nu=0.5)(frame[["X", "Y"]]) * Matern(memory, nu=0.5)(t[:, None]) + 0.002 * np.eye(len(t))
+    frame["y"] = np.linalg.cholesky(truth) @ np.random.default_rng(0).normal(size=len(t))
+    found = VecchiaGPRegressor(formula="y ~ field(X, Y, ar1=t)").fit(frame).summary().to_frame().estimate
+    assert found["field(X, Y, ar1=t) rho"] == pytest.approx(np.exp(-1 / memory), abs=0.02)

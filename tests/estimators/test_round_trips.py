@@ -50,6 +50,8 @@ TERMS = [
     "field(X, ar1=day)",
     "field(X, slope=a)",
     "areal(area)",
+    "s(a, by=depth) + s(X, by=gear:h)",
+    "day.dt.month + I(~cut & (a > 3))",
     "roles",
     "own kernel",
 ]
@@ -66,6 +68,8 @@ def rows(n, seed):
 
 
 def targets(family, frame):
+    if family == "beta":
+        return frame.y / 100
     counts = (frame.y - frame.y.min()).clip(upper=9).round()
     if family in CLASSES:
         return pd.qcut(frame.y, 2 if family == "two classes" else 3, labels=False)

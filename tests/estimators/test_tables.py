@@ -82,6 +82,8 @@ def test_labels_match_whatever_their_type_case_or_spaces(way):
         assert_allclose(found, fitted.predict(frame[["g"]]))
         with pytest.raises(ValueError, match="'P' and 'p'.*categorical dtype"):
             fitted.fit(mixed := frame[["g"]].assign(g=["P", *frame.g[1:]]), frame.y)
+        with pytest.raises(ValueError, match=r"'p' and 'p\.'"):
+            fitted.fit(frame[["g"]].assign(g=["p.", *frame.g[1:]]), frame.y)
     with pytest.warns(UserWarning, match="'P' and 'p'.*count as two"):
         assert len(np.unique(fitted.fit(mixed.astype("category"), frame.y).model_inputs(mixed))) == 7
 

@@ -71,6 +71,16 @@ FAMILIES = {  # The likelihood, the distribution given f, and some targets
         lambda f: stats.betabinom(9, 4 * special.expit(f), 4 * special.expit(-f)),
         [0, 4, 9],
     ),
+    "beta": (
+        lambda: with_values(ours.BetaLogitLikelihood(), concentration=6),
+        lambda f: stats.beta(6 * special.expit(f), 6 * special.expit(-f)),
+        [0.02, 0.5, 0.97],
+    ),
+    "negative_binomial_1": (
+        lambda: with_values(ours.NegativeBinomial1Likelihood(), concentration=0.5),
+        lambda f: stats.nbinom(0.5 * math.exp(f), 1 / 3),
+        [0, 2, 11],
+    ),
     "ordinal": (lambda: with_values(ours.OrdinalLikelihood(4), cutpoints=CUTS), ordered, [0, 1, 3]),
     "censored": (
         lambda: with_values(ours.CensoredGaussianLikelihood(-3, 3), noise=0.49),
@@ -233,7 +243,9 @@ def test_matches_dense_laplace_and_survives_saving(family):
     assert_close(evaluate(torch.load(file, weights_only=False)), evaluate(model))
 
 
-@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "beta_binomial"])
+@pytest.mark.parametrize(
+    "family", [name for name in FAMILIES if name not in ("beta", "beta_binomial", "negative_binomial_1")]
+)
 def test_ep_is_exact_for_one_row(family):
     likelihood, y = FAMILIES[family][0](), tensor([3.0])
     model = Model(rand(1, 2), y, likelihood, inference="ep").double()

@@ -28,6 +28,8 @@ def fitted(x, y, likelihood):
         (ours.LogNormalLikelihood, math.log(4e5), {"noise": 0.1}),
         (ours.WeibullLikelihood, math.log(900), {"concentration": 1.5}),
         (lambda: ours.BetaBinomialLikelihood(30), -1, {"concentration": 5}),
+        (ours.BetaLogitLikelihood, -1, {"concentration": 12}),
+        (ours.NegativeBinomial1Likelihood, 2, {"concentration": 0.3}),
         (lambda: ours.OrdinalLikelihood(5), 4, {"cutpoints": [0, 3, 4, 6]}),
     ],
 )

@@ -51,6 +51,18 @@ FAMILIES = {
         1,
         lambda f, p: stats.nbinom(p, p / (p + np.exp(f))),
     ),
+    "beta_logit": (
+        ours.BetaLogitLikelihood,
+        "concentration",
+        1,
+        lambda f, p: stats.beta(p * special.expit(f), p * special.expit(-f)),
+    ),
+    "negative_binomial_1": (
+        ours.NegativeBinomial1Likelihood,
+        "concentration",
+        1,
+        lambda f, p: stats.nbinom(p * np.exp(f), p / (1 + p)),
+    ),
     "beta_binomial": (
         lambda: ours.BetaBinomialLikelihood(30),
         "concentration",
@@ -64,7 +76,8 @@ FAMILIES = {
 def likelihood_of(family, weight=1.0):
     """With the parameter that a row of this weight has."""
     make, name, power, _ = FAMILIES[family]
-    return with_values(make(), **{name: (0.3 if power < 0 else 6.0) * weight**power})
+    is_small = power < 0 or family == "negative_binomial_1"  # At 6, its counts could not be told from Poisson's.
+    return with_values(make(), **{name: (0.3 if is_small else 6.0) * weight**power})
 
 
 def drawn(family, f, weights):
@@ -277,7 +290,7 @@ def test_a_fit_without_a_field_is_weighted_least_squares():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_fits_recover_the_dispersion_whatever_the_weights_unit(family):
     x, weights, (make, name, power, _) = rand(400, 2), torch.randint(1, 6, (400,)).double(), FAMILIES[family]
-    y, results = drawn(family, field(x) / 2 + 4 * (family == "negative_binomial"), weights), []
+    y, results = drawn(family, field(x) / 2 + 4 * family.startswith("negative_binomial"), weights), []
     for unit in (1.0, 1e-8 if family == "weibull" else 1e4):
         model = Model(x, y, make(), weights=unit * weights).double()
         assert fit(objective(model), progress=False).converged
