@@ -304,6 +304,7 @@ class ScaleTrials:
             start = self._start(scan) if scan.trials else 0
             yield from ((scan, step) for step in (start, start - 2, start + 2) if self._untried(scan, step))
 
+    @torch.no_grad()
     def handovers(self) -> Iterator[tuple[Scan, int]]:
         """Starts at which a product's factor in time, which has ended very short, is nearly flat.
 
