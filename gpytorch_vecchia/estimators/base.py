@@ -33,10 +33,10 @@ from ..numerics.inference import Evidence
 from .description import Description
 from .effects import Effect, effect_of
 from .encoding import Encoding, Placed
-from .intake import Table, read_table, targets_of
+from .intake import Table, read_table
 from .lengthscales import TRIAL_ITERATIONS, separate_if_better, shared_lengthscales
 from .models import TableGP
-from .readers import Numbers
+from .readers import Numbers, column_from
 from .results import FixedEffects
 from .roles import Selection
 from .smooths import refine_smooths
@@ -136,7 +136,7 @@ class VecchiaEstimator(BaseEstimator):
         check_is_fitted(self)
         if y is None and self._response is None:
             raise ValueError("score needs y, unless the estimator was fitted with a response in its formula.")
-        return y if y is not None else targets_of(as_frame(X), self._response)
+        return y if y is not None else column_from(as_frame(X), self._response)
 
     def summary(self) -> Summary:
         """As :func:`~gpytorch_vecchia.summary`, by the data's names and in its units.

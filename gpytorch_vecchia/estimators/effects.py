@@ -1,6 +1,6 @@
 """One term's curve, levels or map, with its band."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -77,7 +77,7 @@ def effect_of(
     require_level(level)
     require_count(num_samples, "num_samples", least=2)
     encoding, engine, summary = description.encoding, evaluating(model), cache(summary)
-    at = None if at is None else as_frame(pd.DataFrame(at) if isinstance(at, Mapping) else at)
+    at = None if at is None else as_frame(at)
     training, tables, known = engine.data.inputs[0].cpu().numpy(), {}, dict[str, None]()
     for placed in encoding.placed:
         parts = parts_of(encoding, placed)

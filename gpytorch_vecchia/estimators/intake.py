@@ -12,7 +12,7 @@ from sklearn.utils.validation import column_or_1d
 from .formula import column_named, from_formula, sides_of, variables
 from .levels import levels_of
 from .many_levels import with_sparse_levels
-from .readers import Expression, Numbers, Reader, is_multiplier
+from .readers import Expression, Numbers, Reader, column_from, is_multiplier
 from .roles import from_roles, positions
 from .tables import as_column, as_frame, column_of, kind_of, refuse, typed
 from .terms import Predictor
@@ -36,12 +36,6 @@ class Table(NamedTuple):
     row_data: dict[str, Reader]
     dropped: int
     response: str | Expression | None
-
-
-def targets_of(frame: pd.DataFrame, response: str | Expression) -> pd.Series:
-    if isinstance(response, str):
-        return column_of(frame, response)
-    return pd.Series(response(frame)[:, 0], frame.index, name=response.names[0])
 
 
 def _checked_weights(sample_weight: Any, count: int) -> np.ndarray:
@@ -112,7 +106,7 @@ def read_table(estimator: Any, X: Any, y: Any, sample_weight: Any, row_data: dic
         frame, targets, weights = (each if each is None else each[kept] for each in (frame, targets, weights))
     source = None if response is None else column_named(response) or Expression.single(frame, response)
     if source is not None:
-        given, targets = targets, targets_of(frame, source)
+        given, targets = targets, column_from(frame, source)
         if given is not None and not np.array_equal(given.to_numpy(object), targets.to_numpy(object)):
             raise ValueError(f"y differs from the formula's response {response!r}. Leave out one of the two.")
     if estimator.formula is None:

@@ -136,9 +136,7 @@ class Codes:
         return plain(vars(self))
 
     def column(self, frame: pd.DataFrame) -> pd.Series:
-        if isinstance(self.key, Expression):
-            return pd.Series(self.key(frame)[:, 0], frame.index, name=self.key.names[0])
-        return self.key.column(frame) if isinstance(self.key, Combination) else column_of(frame, self.key)
+        return column_from(frame, self.key)
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         codes = codes_of(column := self.column(frame), self.levels, self.missing_is_level)
@@ -298,6 +296,13 @@ class Expression:
             row, column = wrong[0]
             raise ValueError(f"The term {self.names[column]!r} is {values[row, column]} in row {frame.index[row]}.")
         return values
+
+
+def column_from(frame: pd.DataFrame, key: Source | Expression | Combination) -> pd.Series:
+    """One of the table's columns, or one that is computed from them."""
+    if isinstance(key, Expression):
+        return pd.Series(key(frame)[:, 0], frame.index, name=key.names[0])
+    return key.column(frame) if isinstance(key, Combination) else column_of(frame, key)
 
 
 def as_name(column: str) -> str:

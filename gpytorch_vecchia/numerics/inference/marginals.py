@@ -18,7 +18,7 @@ from ..preconditioners.reweighted import Reweighted
 from ..solvers.accuracy import Accuracy
 from ..solvers.border import eliminate_pinned
 from ..solvers.by_output import border_of
-from ..solvers.selection import Choice, build_system
+from ..solvers.selection import Choice, build_system, is_named_and_inexact
 from ..solvers.system import LaplaceSystem
 from ..solvers.whole import System
 from .latent_observations import LatentObservations
@@ -96,7 +96,7 @@ def marginal_variances(
     if precision.sparse is not None:
         variances, sparse, converged = _of_sparse_part(precision.sparse, data, weights, choice, accuracy, seed, hint)
     curvature, border = data.pooled(weights), None
-    if precision.sparse is not None and choice != "auto" and not getattr(choice, "exact", False):
+    if precision.sparse is not None and is_named_and_inexact(choice):
         sparse = build_system(precision.sparse, curvature.sparse, choice)
     if size := len(precision.dense):
         border = border_of(precision, curvature, sparse, *_roughly(accuracy, precision, len(weights), size))

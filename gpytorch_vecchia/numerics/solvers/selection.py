@@ -61,6 +61,15 @@ def check_choice(choice: Choice) -> None:
         )
 
 
+def is_named_and_inexact(choice: Choice) -> bool:
+    return choice != "auto" and not getattr(choice, "exact", False)
+
+
+def _near(weights: Weights) -> Weights:
+    """Those from which a preconditioner is built."""
+    return weights.near if isinstance(weights, ContrastWeights) else weights
+
+
 def build_system(
     precision: SparseFactor,
     weights: Weights,
@@ -76,9 +85,8 @@ def build_system(
             marginals is the log-determinant's, with a derivative in the weights that is sound in every row. Only
             a sparse factor has that, so an inexact `choice` gets an incomplete one there.
     """
-    if purpose == "marginals" and choice != "auto" and not getattr(choice, "exact", False):
-        near = weights.near if isinstance(weights, ContrastWeights) else weights
-        return _system(precision, near, "auto", None, purpose, lambda *_: None).reweighted(weights)
+    if purpose == "marginals" and is_named_and_inexact(choice):
+        return _system(precision, _near(weights), "auto", None, purpose, lambda *_: None).reweighted(weights)
     if isinstance(weights, ContrastWeights) and not getattr(choice, "exact", False):
         return _system(precision, weights.near, choice, hint, purpose, lambda *_: None).reweighted(weights)
     return _system(precision, weights, choice, hint, purpose, partial(exact_system, may_be_stale=purpose == "steps"))
@@ -129,9 +137,8 @@ def _system(
 
 def sparse_by_blocks(system: LaplaceSystem) -> LaplaceSystem:
     """The same matrix, with a preconditioner that has a sparse factor for each component."""
-    near = system.weights.near if isinstance(system.weights, ContrastWeights) else system.weights
     built = blockwise_system(
-        system.precision, near, lambda _, factor, own: choose_system(factor, own, sparse_only=True)
+        system.precision, _near(system.weights), lambda _, factor, own: choose_system(factor, own, sparse_only=True)
     )
     return built.reweighted(system.weights)
 

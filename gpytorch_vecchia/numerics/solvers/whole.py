@@ -21,10 +21,8 @@ from .solves import posterior_draws
 from .system import LaplaceSystem
 
 AnyBorder = Border | OutputBorder
-_LOOSE, _PLAIN_STEPS = (
-    1e-3,
-    40,
-)  # So many steps without a preconditioner cost about as much as a factor for each output.
+_LOOSE = 1e-3  # The least tolerance at which steps without a preconditioner are tried
+_PLAIN_STEPS = 40  # So many of those cost about as much as a factor for each output.
 _ROUGH = 0.01  # The error of a border that only preconditions
 
 
