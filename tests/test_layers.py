@@ -10,7 +10,7 @@ BESIDE = ["adapter", "kernels", "likelihoods", "metrics"]
 NUMERICS = ["neighbors", "latent", "krylov", "preconditioners", "solvers", "operators", "inference"]
 MODEL = ["prediction", "engine", "migration", "composite", "coefficients", "", "objective"]  # "" is its own files.
 ROOMS = {"numerics": NUMERICS, "model": MODEL, "analysis": ["fitting", "uncertainty", "reporting"]}
-LAYERS = ["backends", *(f"{room}.{name}" for room, names in ROOMS.items() for name in names)]
+LAYERS = [f"{room}.{name}" for room, names in ROOMS.items() for name in names]
 LAYERS += ["operators", "preconditioners", "estimators", "botorch"]
 UPWARD = {("adapter", "kernels")}  # For reading our own kernels
 # A class of any layer has its older pickles converted, and converting an estimator builds today's readers.
@@ -41,7 +41,7 @@ def imports_between_packages():
 
 
 def test_imports_point_one_way():
-    order = BESIDE + LAYERS
+    order = ["backends", *BESIDE, *LAYERS]
     assert {layer_of(place) for place in TREES if len(place) > 1 and place[1] != "__init__"} <= set(order)
     pairs = {(own, layer_of(path)) for own, path, _ in imports_between_packages()}
     pairs = {pair for pair in pairs if set(pair) <= set(order)}

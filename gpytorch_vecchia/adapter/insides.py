@@ -81,6 +81,10 @@ def constraint_of(module: nn.Module, name: str) -> Interval | None:
     return getattr(module, "_constraints", {}).get(name + "_constraint")
 
 
+def remove_prior(module: Any, name: str) -> None:
+    del module._priors[name], module._modules[name]
+
+
 def is_spectral_norm(module: nn.Module) -> bool:
     """Whether the module holds the vectors of either of torch's two kinds of spectral normalisation."""
     return any(name.endswith("_u") for name, _ in module.named_buffers(recurse=False))

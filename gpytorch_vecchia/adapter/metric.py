@@ -9,6 +9,7 @@ from gpytorch import kernels
 from torch import Tensor
 
 from ..kernels.areal import IntrinsicKernel
+from ..kernels.series import AutoregressiveKernel
 from ..kernels.transformed import TransformedKernel
 from .copies import frozen_double, original, shadow
 from .terms import Leaf, active, behaves_as
@@ -124,6 +125,8 @@ class KernelMetric:
                 self._tasks.append((columns[0], _task_coordinates(kernel)))
             elif isinstance(kernel, IntrinsicKernel):
                 self._tasks.append((columns[0], torch.from_numpy(kernel.graph.coordinates).to(features)))
+            elif isinstance(kernel, AutoregressiveKernel):
+                squares[columns] += kernel.decay.double().flatten().square()
             elif kernel.has_lengthscale and kernel.lengthscale.numel() in (1, len(columns)):
                 squares[columns] += kernel.lengthscale.double().flatten() ** -2
             elif not isinstance(kernel, _GLOBAL_KERNELS):

@@ -100,14 +100,17 @@ class Term:
                 "one MultitaskKernel."
             )
         scales = [scale for scale in (self.scale, other.scale) if scale is not None]
+        leaves, found = self.leaves + other.leaves, [basis for basis in (self.basis, other.basis) if basis]
+        if leaves or found[1:]:  # Their product has no basis of its own.
+            leaves, found = leaves + tuple(basis.leaf for basis in found), []
         return Term(
-            self.leaves + other.leaves,
+            leaves,
             reduce(torch.mul, scales) if scales else None,
             tuple(sorted(self.slopes + other.slopes)),
             self.mixing or other.mixing,
             self.amplitudes + other.amplitudes,
             blends=self.blends + other.blends,
-            basis=self.basis or other.basis,
+            basis=found[0] if found else None,
         )
 
 
@@ -260,7 +263,7 @@ class _Expansion(NamedTuple):
         return self.low_rank(kernel, columns, bases.random_features, 2 * kernel.num_samples)
 
     def spline(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
-        return self.low_rank(kernel, columns, bases.declared, 0)
+        return self._replace(in_product=False).low_rank(kernel, columns, bases.declared, 0)
 
     def correlated(self, kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
         values, source = self.amplitude(kernel, "variance")

@@ -10,41 +10,38 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import Likelihood
+from gpytorch.kernels import AdditiveKernel, ConstantKernel, Kernel
+from gpytorch.likelihoods import GaussianLikelihood, Likelihood
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from ..analysis.fitting import FitResult
-from ..analysis.fitting.fit import announce, fit_in_silence
 from ..analysis.reporting import Aggregate, Summary, plot_residuals
 from ..analysis.reporting.comparison import Fitted
 from ..analysis.reporting.estimates import summary_of
 from ..analysis.reporting.totals import Summed, as_summed, totals_of
 from ..kernels import SphericalKernel
-from ..likelihoods import HurdleLikelihood, ZeroInflatedLikelihood
+from ..likelihoods.dispersed import of_mean
 from ..model.engine import Engine
 from ..model.migration.estimators import estimator_state, versioned
 from ..model.objective import objective_of
 from ..model.prediction import PredictionOptions
-from ..numerics.inference import Evidence
 from .description import Description
+from .distribution import Latents
 from .effects import Effect, effect_of
-from .encoding import Encoding, Placed
+from .encoding import Encoding
 from .intake import Table, read_table
-from .lengthscales import TRIAL_ITERATIONS, separate_if_better, shared_lengthscales
 from .models import TableGP
+from .parameters import TWO_PARTS, Parameters
 from .readers import Numbers, column_from
+from .refits import Outcome, optimise
 from .results import FixedEffects
 from .roles import Selection
-from .smooths import refine_smooths
+from .stated import Stated, checked
 from .tables import as_frame, column_labels, column_of, has_names, require_same_labels
-from .term_kernels import covariance
-from .terms import Field, Levels
-
-_TWO_PARTS = HurdleLikelihood, ZeroInflatedLikelihood
+from .terms import Context, Levels
+from .unknowns import Unknowns
 
 
 class Rows(NamedTuple):
@@ -55,22 +52,8 @@ class Rows(NamedTuple):
     weights: np.ndarray | None
 
 
-class Outcome(NamedTuple):
-    """Of a fit, with its last evaluation if that is at hand."""
-
-    result: FitResult
-    evidence: Evidence | None
-
-
 def _as_tensor(values: np.ndarray, device: Any) -> Tensor:
     return torch.tensor(np.ascontiguousarray(values), device=device)
-
-
-def _nugget_columns(placed: Placed) -> list[int]:
-    """Those that tell apart the locations of a predictor's fields, leaving out varying slopes and the user's kernel."""
-    terms = zip(placed.predictor.terms, placed.terms, strict=True)
-    fields = [own for term, own in terms if isinstance(term, Field) and term.kernel is None and term.slope is None]
-    return sorted({j for own in fields for columns in own.values() for j in columns})
 
 
 def _usable(device: Any) -> torch.device:
@@ -98,10 +81,12 @@ class VecchiaEstimator(BaseEstimator):
     verbose: bool
     device: Any
     formula: str | None
-    zero_formula: str | None = None  # Only a regressor takes one.
+    zero_formula: str | None = None  # Only a regressor takes these two.
+    dispersion_formula: str | None = None
     adjacency: Any
     block_size: int | None
     reml: bool
+    priors: Any
     _response: Any
 
     def __getstate__(self) -> dict[str, Any]:
@@ -121,6 +106,10 @@ class VecchiaEstimator(BaseEstimator):
 
     def _encoded(self, frame: pd.DataFrame) -> Tensor:
         return _as_tensor(self.encoding_(frame), Engine(self._placed_model()).input_kinds[0].device)
+
+    def _latents(self, frame: pd.DataFrame) -> Latents:
+        x, model = self._encoded(frame), self._placed_model().eval()
+        return Latents(model, x, Unknowns(model, self.encoding_, frame, x))
 
     def _frame(self, X: Any) -> pd.DataFrame:
         """A formula finds its columns by name. Without one, they must be as in training."""
@@ -146,7 +135,7 @@ class VecchiaEstimator(BaseEstimator):
         return self._summary(self._description())
 
     def _summary(self, description: Description) -> Summary:
-        model, _, log_scales = self._in_units()
+        model, _, log_scales, lost = self._in_units()
         table = summary_of(objective_of(model), description)
         weights = Engine(model).data.weights  # Only families with a noise have scales, and their rows count once.
         are_copies = getattr(model.likelihood, "weights_are_copies", False)
@@ -154,7 +143,7 @@ class VecchiaEstimator(BaseEstimator):
         title = f"{self.formula}, by {table._title}" if self.formula else table._title
         title = title.replace(type(model).__name__, type(self).__name__)
         notes = table.notes + ["Your kernel's parameters are in the units that it sees."] * (self.kernel is not None)
-        return replace(table, log_likelihood=table.log_likelihood - shift, notes=notes, _title=title)
+        return replace(table, log_likelihood=table.log_likelihood + lost - shift, notes=notes, _title=title)
 
     def effect(
         self,
@@ -206,8 +195,9 @@ class VecchiaEstimator(BaseEstimator):
         options: dict[str, Any] = {"naming": partial(description.named_moves, model)}
         options |= {"mean_uncertainty": mean_uncertainty, "parameter_uncertainty": parameter_uncertainty}
         shown, kwargs = bool(self.verbose) if progress is None else progress, self._likelihood_arguments(frame) | kwargs
+        x = self._encoded(frame)
         choices = weights, by, average, num_samples, seed, shown, self._summed(function), kwargs, options
-        totals = totals_of(model, self._encoded(frame), *choices)
+        totals = totals_of(model, x, *choices, Unknowns(model, self.encoding_, frame, x).sampler(seed))
         return totals if function is not None else replace(totals, _responses=tuple(getattr(self, "classes_", ())))
 
     def plot_residuals(self, against: Any = None, *, seed: int | None = None, ax: Any = None) -> Any:
@@ -230,22 +220,25 @@ class VecchiaEstimator(BaseEstimator):
         return 0.0, 1.0
 
     def _outputs(self) -> list[str]:
-        """What to call each latent function."""
+        """What to call each latent function, apart from a dispersion's."""
         raise NotImplementedError
 
     def _description(self) -> Description:
         check_is_fitted(self)
         model = self._placed_model().eval()
-        is_two_part = isinstance(model.likelihood, _TWO_PARTS)
-        return Description(model, self.encoding_, *self._units(), self._outputs(), is_two_part, self.kernel is not None)
+        return Description(model, self.encoding_, *self._units(), self._outputs())
 
     def _in_units(self) -> Fitted:
         """A censored row has a probability, which no unit changes."""
         check_is_fitted(self)
         model, (centre, scale) = self._placed_model(), self._units()
         targets = Engine(model).data.targets.cpu()
-        exact = torch.as_tensor(getattr(model.likelihood, "censored", 0) == 0, device="cpu").expand(len(targets))
-        return Fitted(model, centre + scale * targets, exact.double() * math.log(scale))
+        exact = torch.as_tensor(getattr(of_mean(model.likelihood), "censored", 0) == 0, device="cpu").expand(
+            len(targets)
+        )
+        has_maps = any(term.sums_to_zero for each in self.encoding_.placed for term in each.predictor.terms)
+        lost = self._description().likelihood_lost(Engine(model)) if has_maps else 0.0
+        return Fitted(model, centre + scale * targets, exact.double() * math.log(scale), lost)
 
     def _compared(self) -> Fitted:
         """What `compare` needs."""
@@ -278,16 +271,23 @@ class VecchiaEstimator(BaseEstimator):
             )
         if many and not self.reml:
             raise ValueError(f"The fixed effect {many[0]} has too many levels for maximum likelihood. Use reml=True.")
-        return table, Encoding(table.frame, table.weights, table.predictors, self._scales_inputs(), self.adjacency)
+        names = list(checked(self.priors))
+        encoding = Encoding(table.frame, table.weights, table.predictors, self._scales_inputs(), self.adjacency)
+        for placed in encoding.placed if any(name.strip().endswith("Intercept") for name in names) else ():
+            encoding.centre[placed.slopes] = 0  # The constant is then the intercept itself.
+        return table, encoding
 
     def _seed(self) -> int:
         given = self.random_state
         return int(given if isinstance(given, Integral) else check_random_state(given).randint(2**31 - 1))
 
     def _covariance(self, encoding: Encoding, x: np.ndarray, unit_variance: bool = True, predictor: int = 0) -> Kernel:
-        return covariance(
-            encoding, encoding.placed[predictor], x, scaled=self._scales_inputs(), unit_variance=unit_variance
-        )
+        """A summand for each term, given the rows."""
+        context = Context(encoding, x, self._scales_inputs(), unit_variance)
+        terms = [term.covariance(roles, context) for term, roles in encoding.placed[predictor].pairs]
+        if not terms:  # All effects are fixed, and a model needs some kernel.
+            return ConstantKernel().requires_grad_(False).initialize(raw_constant=torch.tensor(-200.0, device="cpu"))
+        return terms[0] if len(terms) == 1 else AdditiveKernel(*terms)
 
     def _model(
         self,
@@ -308,46 +308,23 @@ class VecchiaEstimator(BaseEstimator):
             options["weights"] = _as_tensor(rows.weights, device)
         x, y = _as_tensor(rows.x, device), _as_tensor(rows.y, device)
         model = TableGP(x, y, likelihood.double(), kernels, encoding, outputs, **options).double().to(device)
+        outputs += len(encoding.of_dispersion)
         observations = Engine(model).observations(outputs if outputs > 1 else None)
-        model.bound_levels(observations.is_gaussian)
+        model.bound_levels(observations.is_gaussian or isinstance(of_mean(likelihood), GaussianLikelihood))
         # Two parts with only intercepts have little to gain, and where few targets are positive their mean would rise.
         is_plain_pair = model.slopes is None and not encoding.placed[1:] and not model._sparse_levels()
-        model.reml = bool(self.reml) and not (is_plain_pair and isinstance(likelihood, _TWO_PARTS))
+        model.reml = bool(self.reml) and not (is_plain_pair and isinstance(likelihood, TWO_PARTS))
         if self.inference == "auto":
             model._choices = model._choices.with_advice(observations)
         model.prediction_options = PredictionOptions(progress=bool(self.verbose), mean_uncertainty=True)
         return model
 
-    @torch.enable_grad()
-    def _optimise(self, model: TableGP, encoding: Encoding) -> Outcome:
-        """The fit goes on with more knots where a smooth needs them, and begins again if a field needs a nugget."""
-        options, start = (self.max_iter, bool(self.verbose)), [p.detach().clone() for p in model.parameters()]
-        result, findings, evidence = fit_in_silence(objective_of(model), *options)
-        places = [_nugget_columns(each) for each in encoding.placed[::-1]]
-        if any(places) and any(finding.needs_nugget for finding in findings):
-            for parameter, value in zip(model.parameters(), start, strict=True):
-                parameter.detach().copy_(value)
-            model.add_nugget(places)
-            result, findings, evidence = fit_in_silence(objective_of(model), *options)
-        inputs = [own["inputs"] for own in encoding.placed[0].terms[:1] if "inputs" in own and self.kernel is None]
-        if self.max_iter and evidence is not None and inputs and (shared := shared_lengthscales(model, inputs[0])):
-            diagnostics = model.diagnostics
-
-            def descend() -> float:
-                trial = fit_in_silence(objective_of(model), min(TRIAL_ITERATIONS, self.max_iter), options[1])[2]
-                assert trial is not None
-                return float(trial.value)
-
-            if separate_if_better(model, shared, descend, float(evidence.value)):
-                earlier, (result, findings, evidence) = result, fit_in_silence(objective_of(model), *options)
-                result = replace(result, iterations=earlier.iterations + result.iterations)
-            else:
-                model.diagnostics = diagnostics
-        while self.max_iter and evidence is not None and refine_smooths(model, evidence):
-            earlier, (result, findings, evidence) = result, fit_in_silence(objective_of(model), *options)
-            result = replace(result, iterations=earlier.iterations + result.iterations)
-        announce(result, findings)
-        return Outcome(result, evidence)
+    def _optimise(
+        self, model: TableGP, encoding: Encoding, labels: list[str], centre: float = 0.0, scale: float = 1.0
+    ) -> Outcome:
+        """The last three arguments are what `_outputs` and `_units` will give."""
+        parameters = Parameters(model, encoding, centre, scale, labels)
+        return optimise(model, parameters, Stated(checked(self.priors), parameters), self.max_iter, bool(self.verbose))
 
     def _keep(
         self, X: Any, table: Table, encoding: Encoding, model: TableGP, outcome: Outcome, *y_units: float

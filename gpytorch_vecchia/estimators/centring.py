@@ -40,9 +40,10 @@ def constants(levels: list[tuple[int, float] | None], slope: list[int], x: Tenso
     return torch.stack([each.to(x) for each in own], 1) * x[:, slope].prod(1, keepdim=True)
 
 
-def centrings(placed: Placed, x: Tensor) -> list[Centring]:
-    """One for each term that has anything in common with the fixed effects."""
+def centrings(placed: Placed, x: Tensor, stated: tuple[int, ...]) -> list[Centring]:
+    """One for each term that has anything in common with the fixed effects, apart from the `stated` ones."""
     fixed, result = fixed_columns(placed, x), []
+    fixed[:, list(stated)] = 0
     gram = fixed.T @ fixed
     inverse = torch.linalg.pinv(gram, hermitian=True)
     for k in sorted({*placed.centred, *placed.trends}):

@@ -9,20 +9,21 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import DirichletClassificationLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
-from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._errors import require_outputs
 from ..analysis.reporting.comparison import Fitted
 from ..analysis.reporting.totals import Summed
-from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, OrdinalLikelihood, ResponseDistribution
-from .base import Outcome, Rows, VecchiaEstimator
+from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, OrdinalLikelihood
+from .base import Rows, VecchiaEstimator
 from .class_weights import class_factors, class_weights
+from .distribution import Latents, PredictiveDistribution
 from .encoding import Encoding
 from .intake import class_labels
 from .many_classes import calibration, held_out_means, stratified_sample
 from .models import TableGP
+from .refits import Outcome
 from .roles import Selection
 from .terms import Levels
 
@@ -78,6 +79,8 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         reml: whether the fixed effects are integrated out when the other parameters are estimated. The log likelihood,
             AIC and `compare` are those of maximum likelihood in either case. ``"dirichlet"`` ignores it, and
             so does a family of two parts whose only fixed effects are its intercepts.
+        priors: a dictionary from a row's name in `summary` to a GPyTorch prior on it in the data's units, or to a
+            number at which it is held. A prior on a fixed effect turns `reml` off.
 
     Attributes:
         classes_: the labels, in the order of `predict_proba`'s columns.
@@ -114,12 +117,13 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         adjacency: Any = None,
         block_size: int | None = None,
         reml: bool = True,
+        priors: dict[str, Any] | None = None,
     ) -> None:
         self.kernel, self.multi_class, self.scale_inputs = kernel, multi_class, scale_inputs
         self.coordinates, self.linear, self.groups, self.offset = coordinates, linear, groups, offset
         self.num_neighbors, self.max_iter = num_neighbors, max_iter
         self.random_state, self.verbose, self.device = random_state, verbose, device
-        self.inference, self.class_weight = inference, class_weight
+        self.inference, self.class_weight, self.priors = inference, class_weight, priors
         self.formula, self.adjacency, self.block_size, self.reml = formula, adjacency, block_size, reml
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -151,7 +155,7 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         main = encoding.placed[0]
         has_slopes = main.slopes.stop > main.slopes.start or any(isinstance(t, Levels) for t in main.predictor.terms)
         has_odds = count <= _MOST_COUPLED or has_slopes or not main.predictor.terms
-        temperature, biases = None, np.zeros(count)
+        temperature, biases, names = None, np.zeros(count), list(map(str, classes))
         tilt, weights = class_weights(self.class_weight, classes, labels, rows.weights), rows.weights
         factors = class_factors(rows.x, labels, weights, self._seed()) if table.predictors[0].terms else None
         if factors is not None:
@@ -163,13 +167,13 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
                     "up. To favour some classes, pass class_weight instead, such as class_weight='balanced'."
                 )
             model = self._model(encoding, rows._replace(y=ranks[labels]), OrdinalLikelihood(count), kernels)
-            result = self._optimise(model, encoding)
+            result = self._optimise(model, encoding, names[-1:])
         elif count == 2 or self.multi_class == "softmax" or (self.multi_class == "auto" and has_odds):
             require_outputs(len(labels), count)  # For the intercepts' columns
             model = self._logit_model(encoding, rows, kernels, count, factors)
-            result = self._optimise(model, encoding)
+            result = self._optimise(model, encoding, names[-1:] if count == 2 else names)
         else:
-            model, result = self._fit_dirichlet(encoding, rows, kernels, count)
+            model, result = self._fit_dirichlet(encoding, rows, kernels, names)
             # Many more than the fit's would only magnify the errors of the training rows' noisy means.
             model.prediction_options = replace(model.prediction_options, num_neighbors=2 * model.num_neighbors)
             temperature, biases = calibration(held_out_means(model.eval(), labels, self._seed()), labels, weights)
@@ -193,12 +197,13 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         return model
 
     def _fit_dirichlet(
-        self, encoding: Encoding, rows: Rows, kernels: list[Kernel], count: int
+        self, encoding: Encoding, rows: Rows, kernels: list[Kernel], names: list[str]
     ) -> tuple[TableGP, Outcome]:
         """The learned noise absorbs the labels' overlap. With many rows, the parameters come from a sample.
 
         Without slopes, each class's constant is held at its targets' mean. Estimates would cost a solve for each class.
         """
+        count = len(names)
 
         def model_of(rows: Rows) -> TableGP:
             labels = torch.tensor(rows.y, device="cpu")
@@ -213,12 +218,12 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
 
         model, chosen = model_of(rows), stratified_sample(rows.y, max(_MOST_FITTED // count, _LEAST_ROWS), self._seed())
         if len(chosen) == len(rows.y):
-            return model, self._optimise(model, encoding)
+            return model, self._optimise(model, encoding, names)
         small = model_of(Rows(rows.x[chosen], rows.y[chosen], None if rows.weights is None else rows.weights[chosen]))
-        result = self._optimise(small, encoding)
+        result = self._optimise(small, encoding, names)
         for name, parameter in small.named_parameters():
-            model.get_parameter(name).detach().copy_(parameter.detach())
-        model._choices = small._choices
+            model.get_parameter(name).requires_grad_(parameter.requires_grad).detach().copy_(parameter.detach())
+        model._choices, model.held, model.stated = small._choices, small.held, small.stated
         return model, result._replace(evidence=None)
 
     def _outputs(self) -> list[str]:
@@ -254,21 +259,19 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """(rows, classes): each class's probability, in the order of `classes_`, tilted by any `class_weight`."""
-        probabilities = self._probabilities(self.model_inputs(X))
+        probabilities = self._probabilities(self._latents(self._frame(X)))
         if self.class_weight_ is None:
             return probabilities
         tilted = np.maximum(probabilities, 1e-300) * self.class_weight_
         return tilted / tilted.sum(1, keepdims=True)
 
-    @torch.no_grad()
-    def _probabilities(self, x: torch.Tensor) -> np.ndarray:
-        latent = self.model_.eval()(x)
-        if self.temperature_ is not None:
-            return softmax(latent.mean.cpu().numpy() / self.temperature_ + self.biases_, axis=1)
-        response = ResponseDistribution(self.model_.likelihood, latent)
+    def _probabilities(self, latents: Latents) -> np.ndarray:
+        if (temperature := self.temperature_) is not None:
+            return latents.average(lambda f: (f.mean / temperature + f.mean.new_tensor(self.biases_)).softmax(1), False)
+        response = PredictiveDistribution(latents, self.model_.likelihood, {})
         if len(self.classes_) > 2:
-            return response.probs.cpu().numpy()[:, slice(None) if self._ranks is None else self._ranks]
-        second = response.mean.clamp(0, 1).cpu().numpy()
+            return response.probs[:, slice(None) if self._ranks is None else self._ranks]
+        second = response.mean.clip(0, 1)
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any) -> np.ndarray:

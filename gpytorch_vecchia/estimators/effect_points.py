@@ -11,12 +11,12 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from .encoding import Encoding, Placed
-from .formula import variables
 from .readers import Circle, Codes, Combination, Expression, Gaps, Indicators, Numbers, Reader
-from .terms import Field, Group, Smooth
+from .syntax import variables
+from .terms import Group
 
 _ALONG_CURVE, _CELLS_IN_MAP, _CELLS_IN_PANEL = 100, 3600, 1200
-_MOST_TIMES = 24
+_IN_PANELS, _IN_SERIES = (24, 8), (2000, 2000)  # The most times of training that are shown, and how many otherwise
 Variables = dict[str, Numbers | Codes]
 
 
@@ -67,11 +67,11 @@ def parts_of(encoding: Encoding, placed: Placed) -> dict[str, Part]:
     """By name: each term, and each column with all the fixed effects and smooths that read it alone."""
     parts = _fixed_parts(encoding, placed)
     alone = list(parts.values())
-    for k, (term, roles) in enumerate(zip(placed.predictor.terms, placed.terms, strict=True)):
+    for k, (term, roles) in enumerate(placed.pairs):
         shown = [j for role in ("coordinates", "inputs", "ar1") for j in roles.get(role, ())]
         read = {name: each for reader, _ in encoding.readers_of(shown) for name, each in _variables_of(reader).items()}
         parts[term.name] = part = Part(read, [k], [placed.trends[k]] if k in placed.trends else [])
-        if isinstance(term, Smooth) and term.by is None and term.slope is None:
+        if term.picture in ("curve", "series") and not (roles["by"] or roles.get("slope")):
             alone.append(part)
             parts |= {
                 name: part
@@ -81,7 +81,7 @@ def parts_of(encoding: Encoding, placed: Placed) -> dict[str, Part]:
     for name in {name for part in alone for name in part.variables}:
         if own := [part for part in alone if list(part.variables) == [name]]:
             parts[name] = reduce(Part.__add__, own)
-    for k, (term, roles) in enumerate(zip(placed.predictor.terms, placed.terms, strict=True)):
+    for k, (term, roles) in enumerate(placed.pairs):
         if isinstance(term, Group) and len(roles["by"]) == 1:
             parts.setdefault(encoding.names[roles["by"][0]], Part({}, [k]))
     return parts
@@ -105,12 +105,12 @@ class Points:
         self, encoding: Encoding, placed: Placed, part: Part, training: np.ndarray, at: pd.DataFrame | None
     ) -> None:
         self._encoding, self._training = encoding, training
-        terms = [(placed.predictor.terms[k], placed.terms[k]) for k in part.summands]
+        terms = [placed.pairs[k] for k in part.summands]
         roles = {role: sorted({j for _, own in terms for j in own.get(role, ())}) for role in _ROLES}
         given = pd.DataFrame() if at is None else at.set_axis(list(map(str, at.columns)), axis=1)
         times = {name: reader for reader, _ in encoding.readers_of(roles["ar1"]) for name in _variables_of(reader)}
         self.axes = [name for name, each in part.variables.items() if isinstance(each, Numbers) and name not in times]
-        self.is_place = any(isinstance(term, Field) for term, _ in terms) and not roles["inputs"]
+        self.is_place = any(term.picture == "map" for term, _ in terms)
         groups = encoding.readers_of(roles["by"] + roles["areas"])
         chosen = [(reader, columns) for reader, columns in groups if _variables_of(reader).keys() <= set(given)]
         read = [name for name in (*part.variables, *(n for r, _ in chosen for n in _variables_of(r))) if name in given]
@@ -127,7 +127,12 @@ class Points:
         missing = [name for name in self.axes if name not in given]
         if len(self.axes) > 2 and missing:  # Each given value gets a curve or a map.
             self.axes = missing
-        pieces.append(self._grid({name: part.variables[name] for name in missing}, math.prod(map(len, pieces))))
+        if len(missing) == 1 and terms and all(term.picture == "series" for term, _ in terms):
+            pieces.append(
+                self._times(part.variables[missing[0]], roles["coordinates"], _IN_SERIES).to_frame(missing[0])
+            )
+        else:
+            pieces.append(self._grid({name: part.variables[name] for name in missing}, math.prod(map(len, pieces))))
         table = reduce(lambda first, second: first.merge(second, how="cross"), pieces)
         self.x = np.repeat(training[:1], len(table), 0)
         needed = (
@@ -158,14 +163,14 @@ class Points:
             table[reader.names[0]] = pd.Series([reader.levels[code] for code in table[j]])
         return table
 
-    def _times(self, reader: Any, columns: list[int]) -> pd.Series:
+    def _times(self, reader: Any, columns: list[int], counts: tuple[int, int] = _IN_PANELS) -> pd.Series:
         """Those of training if they are few."""
         (own, (j,)), *_ = self._encoding.readers_of(columns)
         seen = np.unique(self._training[:, j]) * self._encoding.scale[j] + self._encoding.centre[j]
-        if isinstance(own, Numbers) and len(seen) <= _MOST_TIMES and np.isfinite(seen).all():
+        if isinstance(own, Numbers) and len(seen) <= counts[0] and np.isfinite(seen).all():
             times = np.array([float(f"{each:.12g}") for each in seen.round(9)])
             return reader.cells(times if (times % 1).any() else times.astype(int))
-        return reader.cells(np.linspace(*_span(reader), 8))
+        return reader.cells(np.linspace(*_span(reader), counts[1]))
 
     def _grid(self, readers: dict[str, Any], copies: int) -> pd.DataFrame:
         if len(readers) > 2:

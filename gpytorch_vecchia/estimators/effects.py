@@ -25,7 +25,7 @@ from .effect_points import Part, Points, parts_of
 from .encoding import Placed
 from .models import TableGP
 from .tables import as_frame, suggestion
-from .terms import Levels, Smooth
+from .terms import Levels
 
 _REFERENCE_ROWS = 2000  # Over which a term is centred
 
@@ -86,7 +86,7 @@ def effect_of(
             continue
         points = Points(encoding, placed, part, training, at)
         outputs = [k for k, each in enumerate(description.predictors) if each is placed]
-        is_curve = all(isinstance(placed.predictor.terms[k], Smooth) for k in part.summands) and bool(points.axes)
+        is_curve = all(placed.predictor.terms[k].picture == "curve" for k in part.summands) and bool(points.axes)
         reference, centring = _centring(description, placed, part, training, is_curve)
         if any(isinstance(placed.predictor.terms[k], Levels) for k in part.summands):
             numbers = [_of_levels(summary(), description, k, placed, part, points.x, level) for k in outputs]
@@ -117,6 +117,7 @@ def _centring(
     """The training rows over which an effect is centred, and the functions of a row that it is centred by."""
     own = [each for k, each in description.centring if description.predictors[k] is placed]
     own = [each for each in own if each.summand in part.summands and each.levels]
+    own = [each for each in own if placed.predictor.terms[each.summand].is_centred]
     levels = list(dict.fromkeys([*(level for each in own for level in each.levels), *[None] * is_curve]))
     rows = sampled_rows(len(training), _REFERENCE_ROWS * bool(levels)).numpy()
     return training[rows], partial(constants, levels or [None], own[0].slope if own else [])
@@ -151,7 +152,7 @@ def _draws(
     own -= at_points @ (np.linalg.pinv(at_reference) @ result[:, len(points) :]) if len(reference) else 0
     if isinstance(model.likelihood, CategoricalLogitLikelihood):  # Only the prior knows what all classes share.
         own -= own.mean(2, keepdims=True)
-    own *= description.y_scale
+    own *= description.units
     return own
 
 

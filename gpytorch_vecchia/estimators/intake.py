@@ -1,7 +1,6 @@
 """The training rows of an estimator: which of a table's rows count, their targets, and how they are encoded."""
 
 import warnings
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +8,16 @@ import pandas as pd
 from sklearn.utils import check_array, check_consistent_length
 from sklearn.utils.validation import column_or_1d
 
-from .formula import column_named, from_formula, sides_of, variables
+from .formula import from_formula
 from .levels import levels_of
-from .many_levels import with_sparse_levels
-from .readers import Expression, Numbers, Reader, column_from, is_multiplier
+from .readers import Expression, Numbers, Reader, column_from
 from .roles import from_roles, positions
+from .syntax import column_named, sides_of, variables
 from .tables import as_column, as_frame, column_of, kind_of, refuse, typed
 from .terms import Predictor
 
 ROLES = "coordinates", "linear", "groups", "offset"
+_FURTHER = "zero_formula", "dispersion_formula"
 
 
 class Table(NamedTuple):
@@ -59,20 +59,20 @@ def _given_targets(y: Any, frame: pd.DataFrame, owner: str) -> pd.Series:
     return column.set_axis(frame.index)
 
 
-def _from_formulas(estimator: Any, frame: pd.DataFrame, y: Any) -> tuple[list[Predictor], str | None, list[str]]:
-    """The predictors, the response unless y stands for it, and all the columns that they read."""
+def _from_formulas(estimator: Any, frame: pd.DataFrame, y: Any) -> tuple[dict[str, str], str | None, list[str]]:
+    """The right-hand sides by their arguments, the response unless y stands for it, and all the columns read."""
     if given := [name for name in ("kernel", *ROLES) if getattr(estimator, name) is not None]:
         raise ValueError(f"A formula names everything that the model sees, so leave out {given[0]}.")
     columns, (response, right) = list(frame.columns), sides_of(estimator.formula, "formula")
     if not any(isinstance(name, str) for name in columns):
         raise ValueError("A formula needs a data frame with named columns.")
-    rights = [right] + ([] if estimator.zero_formula is None else [sides_of(estimator.zero_formula, "zero_formula")[1]])
+    further = {name: text for name in _FURTHER if (text := getattr(estimator, name)) is not None}
+    rights = {"formula": right} | {name: sides_of(text, name)[1] for name, text in further.items()}
     if response is not None and (y is None or variables(response, columns)):
         variables(response, columns, response)
     else:
         response = None
-    predictors = [from_formula(each, columns, partial(is_multiplier, frame)) for each in rights]
-    return predictors, response, variables(" + ".join([response or "", *rights]), columns)
+    return rights, response, variables(" + ".join([response or "", *rights.values()]), columns)
 
 
 def read_table(estimator: Any, X: Any, y: Any, sample_weight: Any, row_data: dict[str, Any]) -> Table:
@@ -84,11 +84,11 @@ def read_table(estimator: Any, X: Any, y: Any, sample_weight: Any, row_data: dic
     frame, response = as_frame(X), None
     keys: dict[str, Any] = {name: positions(key, list(frame.columns), name)[0] for name, key in row_data.items()}
     if estimator.formula is not None:
-        predictors, response, used = _from_formulas(estimator, frame, y)
+        rights, response, used = _from_formulas(estimator, frame, y)
         keys = {name: frame.columns[j] for name, j in keys.items()}
         used += keys.values()
-    elif estimator.zero_formula is not None or estimator.adjacency is not None:
-        raise ValueError("zero_formula and adjacency go with a formula.")
+    elif given := [name for name in (*_FURTHER, "adjacency") if getattr(estimator, name) is not None]:
+        raise ValueError(f"{given[0]} can only go with a formula.")
     targets = None if y is None and response else _given_targets(y, frame, type(estimator).__name__)
     weights = None if sample_weight is None else _checked_weights(sample_weight, len(frame))
     kept = np.ones(len(frame), bool) if weights is None else weights > 0
@@ -106,13 +106,14 @@ def read_table(estimator: Any, X: Any, y: Any, sample_weight: Any, row_data: dic
         frame, targets, weights = (each if each is None else each[kept] for each in (frame, targets, weights))
     source = None if response is None else column_named(response) or Expression.single(frame, response)
     if source is not None:
-        given, targets = targets, column_from(frame, source)
-        if given is not None and not np.array_equal(given.to_numpy(object), targets.to_numpy(object)):
+        passed, targets = targets, column_from(frame, source)
+        if passed is not None and not np.array_equal(passed.to_numpy(object), targets.to_numpy(object)):
             raise ValueError(f"y differs from the formula's response {response!r}. Leave out one of the two.")
     if estimator.formula is None:
         roles = {role: getattr(estimator, role) for role in ROLES} | {"row data": list(keys.values())}
         predictors = [from_roles(frame, roles, estimator.kernel)]
-    predictors = [with_sparse_levels(each, frame) for each in predictors]
+    else:
+        predictors = [from_formula(text, frame, name == "dispersion_formula") for name, text in rights.items()]
     assert targets is not None
     refuse(targets, targets.isna(), "contains NaN or another missing value: {cell}. Drop the rows without a target.")
     readers: dict[str, Reader] = {name: Numbers.of(frame, key) for name, key in keys.items()}

@@ -7,8 +7,8 @@ from torch import nn
 
 from ..model.engine import Engine
 from .models import TableGP
+from .terms.field import MANY_INPUTS
 
-MANY_INPUTS = 32  # Beyond so many, they start with one lengthscale.
 TRIAL_ITERATIONS = 8
 
 

@@ -27,7 +27,7 @@ def _count(node: Any, counts: list[int]) -> int:
     return sum(counts)
 
 
-def require_few_terms(text: str) -> None:
+def require_few_terms(text: str, shown: str) -> None:
     """The syntax tree is walked without recursion, since a long sum is as deep as it is long."""
     nodes, counts = [DefaultFormulaParser().get_ast(text)], dict[int, int]()
     for node in nodes:
@@ -35,7 +35,7 @@ def require_few_terms(text: str) -> None:
     for node in reversed(nodes):
         counts[id(node)] = _count(node, [counts[id(each)] for each in node.args]) if hasattr(node, "args") else 1
         if counts[id(node)] > MOST_TERMS:
-            raise ValueError(f"{text!r} multiplies out to over {MOST_TERMS:,} terms. Write the interactions you need.")
+            raise ValueError(f"{shown!r} multiplies out to over {MOST_TERMS:,} terms. Write the interactions you need.")
 
 
 def _require_small_bases(expression: str) -> None:

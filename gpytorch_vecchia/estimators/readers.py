@@ -2,19 +2,19 @@
 
 import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from .formula import as_fixed, column_named, factors_of, variables, with_attributes
 from .levels import codes_of, levels_of
 from .plain import plain
 from .recipe import Recipe
+from .syntax import Source, as_fixed, as_name, column_named, factors_of, variables, with_attributes
 from .tables import Kind, cells_of, column_of, is_numeric_text, kind_of, numbers, refuse, typed
-from .terms import Source
 from .vocabulary import Clock
 
 MOST_LEVELS = 500  # Of a fixed effect in the design. A main effect with more is sparse.
@@ -27,6 +27,23 @@ class Reader(Protocol):
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """(rows, columns). NaN stands for the training rows' mean."""
+
+
+class Unknown(NamedTuple):
+    """The `rows` in which one of a reader's variables has no value that training knew.
+
+    Attributes:
+        labels: equal in the rows that share one.
+        shares: those of the values that may stand in for it.
+        values: gives the reader's (choices, rows, columns) for some of those.
+        number: the variable's among the reader's.
+    """
+
+    rows: np.ndarray
+    labels: np.ndarray
+    shares: np.ndarray
+    values: Callable[[np.ndarray], np.ndarray]
+    number: int = 0
 
 
 @dataclass
@@ -161,7 +178,7 @@ class Combination:
 
 @dataclass
 class Indicators:
-    """A column for each level from the `first`. A new level gets the average."""
+    """A column for each level from the `first`. A new level gets their averages."""
 
     codes: Codes
     first: int = 1
@@ -245,17 +262,33 @@ class Expression:
         result.names = [expression]
         return result
 
+    @property
+    def has_levels(self) -> bool:
+        return bool(self.recipe.categories)
+
+    def _shares(self, name: str) -> np.ndarray:
+        """Those of a factor's levels. An older pickle lacks a computed factor's."""
+        if name in self.factors:
+            return self.factors[name][1]
+        count = len(self.recipe.categories[name])
+        return (self.recipe.shares or {}).get(name, np.full(count, 1 / count))
+
     def _clean(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-        """The named columns in training's types and spelling, and the rows in which each factor has a new level."""
-        clean, unseen = {}, {}
+        """The named columns in training's types and spelling, and each factor's codes."""
+        clean, codes = {}, {}
         for name, reader in self.columns.items():
             if isinstance(reader, Numbers):
                 clean[name] = reader(frame)[:, 0]
             if name in self.factors:
-                codes = self.factors[name][0](frame)[:, 0].astype(int)
-                unseen[name] = codes >= len(self.factors[name][0].levels)
-                clean[name] = self._levels(name, np.where(unseen[name], 0, codes))
-        return pd.DataFrame(clean, range(len(frame))), unseen
+                codes[name] = own = self.factors[name][0](frame)[:, 0].astype(int)
+                clean[name] = self._levels(name, np.where(own < len(self._shares(name)), own, 0))
+        return pd.DataFrame(clean, range(len(frame))), codes
+
+    def _read(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+        """As `_clean`, with computed factors too. A new level keeps its code, and any other is -1."""
+        clean, codes = self._clean(frame)
+        codes |= self.recipe.codes(clean)
+        return clean, {name: np.where(own < len(self._shares(name)), -1, own) for name, own in codes.items()}
 
     def _levels(self, name: str, codes: np.ndarray) -> Any:
         levels, reader = self.factors[name][0].levels, self.columns[name]
@@ -263,39 +296,66 @@ class Expression:
             return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
         return np.array(levels)[codes] if reader.kind == "numbers" else numbers(pd.Series(levels), reader.kind)[codes]
 
-    def _values(self, clean: pd.DataFrame, unseen: dict[str, np.ndarray]) -> np.ndarray:
-        """A new level gets the average over training's levels."""
-        name = next((name for name, rows in unseen.items() if rows.any()), None)
+    def _as_levels(
+        self,
+        name: str,
+        clean: pd.DataFrame,
+        new: dict[str, np.ndarray],
+        given: dict[str, np.ndarray],
+        codes: np.ndarray,
+    ) -> np.ndarray:
+        """(codes, rows, columns), for the rows in which this factor has a new level, with each code in its place."""
+        rows, parts = np.flatnonzero(new[name] >= 0), []
+        for own in np.array_split(codes, min(len(codes), len(rows) * len(codes) // _ROWS + 1)):
+            copies = np.tile(rows, len(own))
+            stacked, rest, known = clean.iloc[copies].reset_index(drop=True), _at(new, copies), _at(given, copies)
+            del rest[name]
+            if name in self.factors:
+                stacked[name] = self._levels(name, own.repeat(len(rows)))
+            else:
+                known[name] = own.repeat(len(rows))
+            parts.append(self._values(stacked, rest, known).reshape(len(own), len(rows), -1))
+        return np.concatenate(parts)
+
+    def _values(self, clean: pd.DataFrame, new: dict[str, np.ndarray], given: dict[str, np.ndarray]) -> np.ndarray:
+        """A `new` level gets the average over training's levels. Those of computed factors may be `given`."""
+        name = next((name for name, codes in new.items() if (codes >= 0).any()), None)
         if name is None:
             kept = [k for k, each in enumerate(self.recipe.names) if self.keeps_intercept or each != "Intercept"]
-            return self.recipe(clean)[:, kept]
-        new, result = unseen[name], np.zeros((len(clean), len(self.names)))
-        if not new.all():
-            result[~new] = self._values(clean[~new], {other: rows[~new] for other, rows in unseen.items()})
-        rest = {other: rows[new] for other, rows in unseen.items() if other != name}
-        shares, count = self.factors[name][1], int(new.sum())
-        for codes in np.array_split(np.arange(len(shares)), min(len(shares), count * len(shares) // _ROWS + 1)):
-            copies = np.tile(np.arange(count), len(codes))
-            stacked = clean[new].iloc[copies].reset_index(drop=True)
-            stacked[name] = self._levels(name, codes.repeat(count))
-            values = self._values(stacked, {other: rows[copies] for other, rows in rest.items()})
-            result[new] += np.tensordot(shares[codes], values.reshape(len(codes), count, -1), 1)
+            return self.recipe(clean, given)[:, kept]
+        old, shares, result = new[name] < 0, self._shares(name), np.zeros((len(clean), len(self.names)))
+        if old.any():
+            result[old] = self._values(clean[old], _at(new, old), _at(given, old))
+        for codes in np.array_split(np.arange(len(shares)), min(len(shares), (~old).sum() * len(shares) // _ROWS + 1)):
+            result[~old] += np.tensordot(shares[codes], self._as_levels(name, clean, new, given, codes), 1)
         return result
 
+    def unknowns(self, frame: pd.DataFrame) -> Iterator[Unknown]:
+        clean, new = self._read(frame)
+        for number, (name, codes) in enumerate(new.items()):
+            if len(rows := np.flatnonzero(codes >= 0)):
+                values = partial(self._as_levels, name, clean, new, {})
+                yield Unknown(rows, codes[rows], self._shares(name), values, number)
+
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
-        clean, unseen = self._clean(frame)
-        for name, rows in unseen.items():
-            if rows.any():
-                warnings.warn(
-                    f"Column {name!r} has levels that training had not, such as {frame[name][rows].tolist()[0]!r}. "
-                    f"A fixed effect gives them the training rows' average, with no variance. (1 | {name}) has one.",
-                    stacklevel=2,
-                )
-        values = self._values(clean, unseen)
+        clean, new = self._read(frame)
+        for name, row in ((name, (codes >= 0).argmax()) for name, codes in new.items() if (codes >= 0).any()):
+            found = f"Column {name!r}" if name in self.factors else f"The term {name!r}"
+            example = repr(frame[name].tolist()[row]) if name in self.factors else f"that of row {frame.index[row]}"
+            warnings.warn(
+                f"{found} has levels that training had not, such as {example}. They get the average of training's "
+                "levels, and are as uncertain as those differ.",
+                stacklevel=2,
+            )
+        values = self._values(clean, new, {})
         if len(wrong := np.argwhere(~np.isfinite(values))):
             row, column = wrong[0]
             raise ValueError(f"The term {self.names[column]!r} is {values[row, column]} in row {frame.index[row]}.")
         return values
+
+
+def _at(columns: dict[str, np.ndarray], rows: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: values[rows] for name, values in columns.items()}
 
 
 def column_from(frame: pd.DataFrame, key: Source | Expression | Combination) -> pd.Series:
@@ -303,11 +363,6 @@ def column_from(frame: pd.DataFrame, key: Source | Expression | Combination) -> 
     if isinstance(key, Expression):
         return pd.Series(key(frame)[:, 0], frame.index, name=key.names[0])
     return key.column(frame) if isinstance(key, Combination) else column_of(frame, key)
-
-
-def as_name(column: str) -> str:
-    """As a formula names it."""
-    return column if column_named(column) == column else f"`{column}`"
 
 
 def numbers_of(frame: pd.DataFrame, source: Source, fills: bool = False) -> Reader:

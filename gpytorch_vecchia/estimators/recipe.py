@@ -13,18 +13,22 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor
 
 from .limits import require_few_columns
 from .plain import plain
+from .syntax import column_named, spelled
 from .vocabulary import Clock, scope
 
 _WITNESSES = 8  # Rows
+_HOOK = "_hook"  # In a text, a function that is called on a factor's values and its number
 _SIMPLE = re.compile(r"(C|log|log2|log10|exp|sqrt|center|scale)\((\w+)\)")  # Known to need no trial
 
 
-def _matrix(text: str, frame: pd.DataFrame, clocks: dict[str, Clock] | None, **state: Any) -> Any:
+def _matrix(text: str, frame: pd.DataFrame, clocks: dict[str, Clock] | None, hook: Any = None, **state: Any) -> Any:
     data, context = scope(text, frame, clocks or {})
+    context = context | {_HOOK: hook}
     try:
         with np.errstate(all="ignore"):
             return formulaic.model_matrix(text, data, context=context, na_action="ignore", **state)
@@ -57,6 +61,7 @@ class Recipe:
         witnesses, expected: a few rows, as each column's cells and any categories, and what that version made of them.
             Another version must make the same.
         clocks: by name, what the columns that count days were read from.
+        shares: by each of the `computed` factors, those of its levels among the training rows.
     """
 
     text: str
@@ -67,6 +72,7 @@ class Recipe:
     witnesses: dict[str, tuple[list[Any], list[Any] | None]] | None = None
     expected: np.ndarray | None = None
     clocks: dict[str, Clock] | None = None
+    shares: dict[str, np.ndarray] | None = None
 
     @classmethod
     def of(cls, text: str, frame: pd.DataFrame, clocks: dict[str, Clock]) -> "Recipe":
@@ -75,6 +81,8 @@ class Recipe:
         recipe.clocks = clocks
         if computed := [str(term) for term in formula if any(map(_is_computed, term.factors))]:
             recipe._require_rowwise(computed, frame, matrix.to_numpy(float))
+        codes = recipe.codes(frame).items()
+        recipe.shares = {name: np.bincount(own, None, len(recipe.categories[name])) / len(own) for name, own in codes}
         if recipe.transforms or recipe.categories:
             rows = frame.iloc[:: -(-len(frame) // _WITNESSES)]
             recipe.witnesses = {
@@ -106,11 +114,48 @@ class Recipe:
     def names(self) -> list[str]:
         return [name for names in self.terms.values() for name in names]
 
-    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
-        """(rows, names)."""
-        levels = {name: (Factor.Kind.CATEGORICAL, {"categories": own}) for name, own in self.categories.items()}
+    def computed(self, columns: Any) -> list[str]:
+        """The factors with levels that are not those of a column, such as C(year // 10)."""
+        read = ((name, re.match(r"C\(\s*(`[^`]*`|[\w.]+)\s*[,)]", name)) for name in self.categories)
+        return [name for name, call in read if (column_named(call[1]) if call else name) not in columns]
+
+    def codes(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        """The number of each row's level of each computed factor. New levels get further numbers."""
+        names, found = self.computed(frame.columns), {}
+
+        def keep(values: Any, k: int) -> np.ndarray:
+            labels = pd.Series([*(levels := self.categories[names[k]]), *np.asarray(values, object)], dtype=object)
+            found[names[k]] = labels.factorize(use_na_sentinel=False)[0][len(levels) :]
+            return np.zeros(len(frame))
+
+        if names:
+            text = " + ".join(["0", *(f"{_HOOK}({name}, {k})" for k, name in enumerate(names))])
+            _matrix(text, frame, self.clocks, keep, transform_state=deepcopy(self.transforms))
+        return found
+
+    def __call__(self, frame: pd.DataFrame, given: dict[str, np.ndarray] | None = None) -> np.ndarray:
+        """(rows, names). The levels of computed factors may be `given` by their numbers, with -1 for a row's own."""
+        text, categories, names = self.text, self.categories, list(given or ())
+        own = self.codes(frame) if given else {}
+
+        def swap(values: Any, k: int) -> Any:
+            levels, wanted = self.categories[names[k]], (given or {})[names[k]]
+            codes = np.where(wanted < 0, own[names[k]], wanted) % len(levels)
+            labels = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)), frame.index)
+            return FactorValues(labels, values.__formulaic_metadata__) if isinstance(values, FactorValues) else labels
+
+        if names:
+            hooked = {
+                name: formulaic.Formula(f"{_HOOK}({name}, {k})")[1].factors[0].expr for k, name in enumerate(names)
+            }
+            terms = (":".join(hooked.get(f.expr) or spelled(f) for f in t.factors) for t in formulaic.Formula(text))
+            text, categories = (
+                " + ".join(["0", *terms]),
+                {hooked.get(name, name): own for name, own in categories.items()},
+            )
+        levels = {name: (Factor.Kind.CATEGORICAL, {"categories": own}) for name, own in categories.items()}
         state = {"transform_state": deepcopy(self.transforms), "encoder_state": levels}
-        return _matrix(self.text, frame, self.clocks, **state).to_numpy(float)
+        return _matrix(text, frame, self.clocks, swap, **state).to_numpy(float)
 
     def _of_witnesses(self) -> np.ndarray:
         columns = {

@@ -1,5 +1,6 @@
 """Gaussian process regression for scikit-learn, with any family of responses."""
 
+import math
 from collections.abc import Callable
 from copy import deepcopy
 from typing import Any, Self
@@ -13,8 +14,13 @@ from sklearn.base import RegressorMixin
 
 from .. import likelihoods
 from ..analysis.reporting.totals import Summed
+from ..likelihoods.dispersed import DispersedLikelihood, of_mean
+from ..model.engine import Engine
 from .base import Rows, VecchiaEstimator
-from .encoding import Placed, location_and_scale
+from .distribution import PredictiveDistribution
+from .encoding import Placed
+from .layout import location_and_scale
+from .parameters import TWO_PARTS
 from .readers import Reader
 from .roles import Selection
 from .tables import numbers
@@ -62,9 +68,7 @@ def _residual_scale(rows: Rows, main: Placed) -> float:
     weights = np.ones(len(rows.y)) if rows.weights is None else rows.weights / rows.weights.mean()
     table = np.column_stack([rows.y - rows.x[:, main.offsets].sum(1), rows.x[:, main.slopes]])
     whole = float(location_and_scale(table[:, 0], weights)[1])
-    levels = [
-        own["by"][0] for term, own in zip(main.predictor.terms, main.terms, strict=True) if isinstance(term, Levels)
-    ]
+    levels = [own["by"][0] for term, own in main.pairs if isinstance(term, Levels)]
     if main.predictor.intercept:
         codes = rows.x[:, levels[0]].astype(int) if levels else np.zeros(len(table), int)
         means = np.column_stack([np.bincount(codes, weights * each) for each in table.T])
@@ -72,6 +76,13 @@ def _residual_scale(rows: Rows, main: Placed) -> float:
     targets, design = np.split(table * np.sqrt(weights)[:, None], [1], 1)
     left = float(np.sqrt(np.mean((targets - design @ np.linalg.lstsq(design, targets, rcond=None)[0]) ** 2)))
     return left if left > 1e-10 * whole else whole
+
+
+def _output_names(model: Any) -> list[str]:
+    if isinstance(likelihood := of_mean(model.likelihood), TWO_PARTS):
+        return ["presence", "amount"] if isinstance(likelihood, likelihoods.HurdleLikelihood) else ["zero", "count"]
+    count = model.mean_module.raw_constant.numel()
+    return [f"f{k}" for k in range(count)] if count > 1 else ["mean"]
 
 
 def _row_data(readers: dict[str, Reader], frame: Any) -> dict[str, torch.Tensor]:
@@ -96,6 +107,8 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         zero_formula: the terms of a two-part family's zero part, such as ``"~ depth"``. By default, the formula's.
         trials: the column with each row's number of trials. Later tables need it too.
         censored: a column that is 1 where the true value is above the target, −1 where it is below, and else 0.
+        dispersion_formula: terms, such as ``"~ s(time)"``, for the logarithm of the noise's standard deviation, or of
+            the family's dispersion or concentration. That is then one more latent function, after the others.
 
     Attributes:
         slopes_: by name, the effect of a unit of each linear covariate on the targets, or on their logarithm under a
@@ -126,6 +139,8 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         trials: int | str | None = None,
         censored: int | str | None = None,
         reml: bool = True,
+        priors: dict[str, Any] | None = None,
+        dispersion_formula: str | None = None,
     ) -> None:
         self.kernel, self.family, self.inference, self.scale_inputs = kernel, family, inference, scale_inputs
         self.coordinates, self.linear, self.groups, self.offset = coordinates, linear, groups, offset
@@ -133,6 +148,7 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         self.random_state, self.verbose, self.device = random_state, verbose, device
         self.formula, self.adjacency, self.block_size = formula, adjacency, block_size
         self.zero_formula, self.trials, self.censored, self.reml = zero_formula, trials, censored, reml
+        self.priors, self.dispersion_formula = priors, dispersion_formula
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn the parameters.
@@ -164,8 +180,16 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
             raise ValueError(f"zero_formula needs a hurdle or zero-inflated family, not {self.family!r}.")
         predictors = [1, 0] if self.zero_formula is not None else [0] * outputs
         kernels = [self._covariance(encoding, rows.x, isinstance(self.family, str), k) for k in predictors]
+        if self.dispersion_formula is not None:
+            if isinstance(likelihood, TWO_PARTS) and rows.weights is not None:
+                raise ValueError("A family of two parts takes either sample_weight or a dispersion_formula, not both.")
+            likelihood = DispersedLikelihood(likelihood)
+            kernels.append(self._covariance(encoding, rows.x, predictor=-1))
         model = self._model(encoding, rows, likelihood, kernels, outputs)
-        self._keep(X, table, encoding, model, self._optimise(model, encoding), centre, scale)
+        if self.dispersion_formula is not None:
+            model.start_dispersion(Engine(model).data.inputs[0], likelihood.start_for(rows.weights), -math.log(scale))
+        outcome = self._optimise(model, encoding, _output_names(model), centre, scale)
+        self._keep(X, table, encoding, model, outcome, centre, scale)
         self.y_mean_, self.y_scale_, self._trials = centre, scale, table.row_data.get("trials")
         return self
 
@@ -181,21 +205,23 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         return self.y_mean_, self.y_scale_
 
     def _outputs(self) -> list[str]:
-        if isinstance(likelihood := self.model_.likelihood, likelihoods.HurdleLikelihood):
-            return ["presence", "amount"]
-        count = self.model_.mean_module.raw_constant.numel()
-        return (
-            ["zero", "count"]
-            if isinstance(likelihood, likelihoods.ZeroInflatedLikelihood)
-            else [f"f{k}" for k in range(count)]
-        )
+        return _output_names(self.model_)
 
     def _summed(self, function: Callable[[torch.Tensor], Any] | None) -> Summed | None:
         """Targets are standardised only where their mean is f."""
         own = super()._summed(function)
         if self._units() == (0, 1):
             return own
-        return lambda f, likelihood: (own or (lambda x, _: x))(self.y_mean_ + self.y_scale_ * f, likelihood)
+
+        def in_units(f: torch.Tensor, likelihood: Likelihood) -> Any:
+            mean = self.y_mean_ + self.y_scale_ * (f if f.dim() == 2 else f[..., 0])
+            if own is None:
+                return mean
+            return own(
+                mean if f.dim() == 2 else torch.stack([mean, f[..., 1] + math.log(self.y_scale_)], 2), likelihood
+            )
+
+        return in_units
 
     def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The mean of a new observation at each row, and with `return_std` its standard deviation.
@@ -203,11 +229,9 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         That includes the uncertainty of the latent function and of the fixed effects, and the family's noise for an
         observation of weight one.
         """
-        x = self._encoded(frame := self._frame(X))
-        model, likelihood = self.model_.eval(), self.model_.likelihood
-        with torch.no_grad():
-            if type(likelihood) in (GaussianLikelihood, StudentTLikelihood) and not return_std:  # It needs no variance.
-                return self.y_mean_ + self.y_scale_ * model(x).mean.cpu().numpy()
-            response = likelihoods.ResponseDistribution(likelihood, model(x), **self._likelihood_arguments(frame))
-            mean = self.y_mean_ + self.y_scale_ * response.mean.cpu().numpy()
-            return (mean, self.y_scale_ * response.stddev.cpu().numpy()) if return_std else mean
+        latents, likelihood = self._latents(frame := self._frame(X)), self.model_.likelihood
+        if type(of_mean(likelihood)) in (GaussianLikelihood, StudentTLikelihood) and not return_std:
+            means = latents.average(lambda f: f.mean.view(len(f.mean), -1)[:, 0], with_spread=False)
+            return self.y_mean_ + self.y_scale_ * means
+        response = PredictiveDistribution(latents, likelihood, self._likelihood_arguments(frame), *self._units())
+        return (response.mean, response.stddev) if return_std else response.mean

@@ -1,5 +1,6 @@
 """A fitted estimator's fixed effects, in the data's own names and units."""
 
+from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -13,10 +14,12 @@ from ..model.composite import engine_of
 from ..model.engine import Engine
 from ..numerics.inference import Approximation, Evidence
 from ..numerics.latent import Design, unit_columns
-from .centring import centrings, fixed_columns
-from .encoding import Encoding, Placed
+from .centring import Centring, centrings, fixed_columns
+from .encoding import Encoding
 from .models import TableGP
+from .parameters import Parameters
 from .terms import Levels
+from .zero_sums import drift_of
 
 
 class SparseLevels(NamedTuple):
@@ -39,24 +42,24 @@ class SparseLevels(NamedTuple):
         return design.layout.locations[self.rows, self.place_in(design)]
 
 
-def predictors_of(model: TableGP, encoding: Encoding) -> list[Placed]:
-    """Each output's."""
-    outputs = model.mean_module.raw_constant.numel()
-    return encoding.placed[::-1] if len(encoding.placed) > 1 else encoding.placed[:1] * outputs
-
-
-class FixedEffects:
+class FixedEffects(Parameters):
     """They take in some linear functionals of the latent vector: the `centring` of terms, and sparse levels' first."""
 
-    def __init__(self, model: TableGP, encoding: Encoding, y_mean: float, y_scale: float) -> None:
-        self.encoding, self._y_mean, self.y_scale = encoding, y_mean, y_scale
-        self.predictors, engine = predictors_of(model, encoding), Engine(model)
-        (x,), self._kind = engine.data.inputs, engine.input_kinds[0]
-        known = {id(placed): centrings(placed, x) for placed in encoding.placed}
-        self.centring = [(output, each) for output, own in enumerate(self.predictors) for each in known[id(own)]]
+    def __init__(
+        self, model: TableGP, encoding: Encoding, y_mean: float, y_scale: float, labels: Sequence[str] = ()
+    ) -> None:
+        super().__init__(model, encoding, y_mean, y_scale, labels)
+        (x,), self._kind = (engine := Engine(model)).data.inputs, engine.input_kinds[0]
+        self._is_whole = engine_of(model).independent_size() is None
+        known, self.centring = {}, list[tuple[int, Centring]]()
+        for output, placed in enumerate(self.predictors):
+            stated = tuple(j for k, j in model.stated if k == output)
+            if (key := (id(placed), stated)) not in known:
+                known[key] = centrings(placed, x, stated)
+            self.centring += [(output, each) for each in known[key]]
         self.levels: list[SparseLevels] = []
         for output, placed in enumerate(self.predictors):
-            for term, roles in zip(placed.predictor.terms, placed.terms, strict=True):
+            for term, roles in placed.pairs:
                 if isinstance(term, Levels):
                     codes: Any = encoding.readers_of(roles["by"])[0][0]
                     names = [term.label.format(term.name, level) for level in codes.levels]
@@ -64,65 +67,48 @@ class FixedEffects:
                     self.levels.append(SparseLevels(output, term, names, torch.from_numpy(rows).to(x.device)))
         self.num_functionals = sum(len(each.inverse) for _, each in self.centring) + len(self.levels)
 
+    def _sums_to_zero(self, output: int, centring: Centring) -> bool:
+        return self.predictors[output].predictor.terms[centring.summand].sums_to_zero
+
+    @torch.no_grad()
+    def likelihood_lost(self, engine: Engine) -> float:
+        """To the `Drift` of terms that sum to zero."""
+        if not (self._is_whole and (own := [each for each in self.centring if self._sums_to_zero(*each)])):
+            return 0.0
+        posterior = engine.predictor({}, split=True).posterior
+        drifts = (drift_of(posterior.design, posterior.precision, engine.data.inputs[0], *each) for each in own)
+        return sum(float(each.log_ratio(posterior.approximation)) for each in drifts if each is not None)
+
+    @torch.no_grad()
     def functionals(self, engine: Engine, design: Design) -> Tensor:
         (x,), parts = engine.data.inputs, []
+        size = design.kernel_size + (0 if design.integrated is None else design.integrated.columns.shape[2])
         for output, each in self.centring:
+            if self._sums_to_zero(output, each):
+                drift = drift_of(design, design.precision()[0], x, output, each) if self._is_whole else None
+                parts.append(x.new_zeros(size, len(each.inverse)) if drift is None else drift.excess)
+                continue
             rows = x.new_zeros(len(x), len(self.predictors), len(each.inverse))
             rows[:, output] = fixed_columns(self.predictors[output], x) @ (each.coefficients @ each.inverse).to(x)
             parts.append(design.of_summand(each.summand, design.t_matmul(rows)))
-        size = design.kernel_size + (0 if design.integrated is None else design.integrated.columns.shape[2])
         parts += [unit_columns(size, each.entries(design)[:1]) for each in self.levels]
         return torch.cat([x.new_zeros(size, 0), *parts], 1)
 
-    def _encoded(self, model: TableGP, changes: dict[Tensor, Tensor] | None) -> list[Tensor]:
-        """Each output's constant and then its slopes, or the `changes` of those."""
-
-        def read(parameter: Tensor | None, output: int) -> Tensor:
-            if parameter is None:
-                return self._kind.new_zeros(0)
-            values = parameter if changes is None else changes.get(parameter, torch.zeros_like(parameter))
-            return values if values.dim() == 1 else values[output]
-
-        constants = model.mean_module.raw_constant
-        constants = (constants if changes is None else changes.get(constants, torch.zeros_like(constants))).view(-1, 1)
-        slopes = [model.zero_slopes, model.slopes] if model.zero_columns else [model.slopes] * len(constants)
-        return [
-            torch.cat([constants[k] * placed.predictor.intercept, read(slopes[k], k)])
-            for k, placed in enumerate(self.predictors)
-        ]
-
-    def _in_units(self, placed: Placed, encoded: Tensor) -> Tensor:
-        """Without the targets' mean."""
-        centre, scale = (
-            encoded.new_tensor(each[placed.slopes]) for each in (self.encoding.centre, self.encoding.scale)
-        )
-        slopes = encoded[1:] / scale
-        return self.y_scale * torch.cat([encoded[:1] - slopes @ centre, slopes])
-
-    def names(self, placed: Placed) -> list[str]:
-        return ["Intercept", *self.encoding.names[placed.slopes]]
-
-    def has_intercept(self, output: int) -> bool:
-        """Whether the table lists one."""
-        is_absolute = any(each.term.is_absolute for each in self.levels if each.output == output)
-        return self.predictors[output].predictor.intercept and not is_absolute
-
     def values(self, model: TableGP, latent: Tensor) -> list[Tensor]:
         """For each output, in the order of its `names`. They are differentiable in the parameters and `latent`."""
-        encoded, sizes = self._encoded(model, None), [len(each.inverse) for _, each in self.centring]
+        encoded, sizes = model.coefficients(), [len(each.inverse) for _, each in self.centring]
         *parts, firsts = latent.split([*sizes, len(self.levels)])
         for (output, each), own in zip(self.centring, parts, strict=True):
             encoded[output] = encoded[output] + each.coefficients.to(own) @ own
         for levels, first in zip(self.levels, firsts, strict=True):
             encoded[levels.output] = encoded[levels.output] + pad(first[None], (0, len(encoded[levels.output]) - 1))
-        result = list(map(self._in_units, self.predictors, encoded))
-        return [torch.cat([each[:1] + self._y_mean, each[1:]]) for each in result]
+        return [self.in_units(k, own) for k, own in enumerate(encoded)]
 
-    def origins(self, model: TableGP, latent: Tensor) -> list[Tensor]:
+    def level_origins(self, model: TableGP, latent: Tensor) -> list[Tensor]:
         """For each of the `levels`, what its rows in the table add to its latent values in the data's units."""
         values, firsts = self.values(model, latent), latent[len(latent) - len(self.levels) :]
         pairs = zip(self.levels, firsts, strict=True)
-        return [values[each.output][0] * each.term.is_absolute - self.y_scale * first for each, first in pairs]
+        return [values[each.output][0] * each.term.is_absolute - self.units[0] * first for each, first in pairs]
 
     @torch.no_grad()
     def latent_means(self, engine: Engine, evidence: Evidence | None) -> tuple[Tensor, ...]:
@@ -142,12 +128,12 @@ class FixedEffects:
     def attributes(self, model: TableGP, evidence: Evidence | None) -> tuple[Any, dict[str, Any]]:
         """An estimator's `intercept_` and `slopes_`."""
         latent, *effects = self.latent_means(engine_of(model), evidence)
-        values = [each.tolist() for each in self.values(model, latent)]
+        values = [each.tolist() for each in self.values(model, latent)[: self.num_means]]
         slopes = [
-            dict(zip(self.names(p)[1:], own[1:], strict=True)) for p, own in zip(self.predictors, values, strict=True)
+            dict(zip(self.names(p)[1:], own[1:], strict=True)) for p, own in zip(self.predictors, values, strict=False)
         ]
-        for each, own, origin in zip(self.levels, effects, self.origins(model, latent), strict=True):
-            listed = list(zip(each.names, (self.y_scale * own + origin).tolist(), strict=True))
+        for each, own, origin in zip(self.levels, effects, self.level_origins(model, latent), strict=True):
+            listed = list(zip(each.names, (self.units[0] * own + origin).tolist(), strict=True))
             slopes[each.output] |= dict(listed[not each.term.is_absolute :])
             values[each.output][0] *= not each.term.is_absolute
         pick: Any = itemgetter(0) if len(values) == 1 else list
@@ -157,8 +143,8 @@ class FixedEffects:
     def moves(self, model: TableGP, changes: dict[Tensor, Tensor]) -> list[Tensor]:
         """For each output: how far these `changes` of the parameters move the mean through each named coefficient."""
         result = []
-        for placed, encoded in zip(self.predictors, self._encoded(model, changes), strict=True):
+        for k, (placed, encoded) in enumerate(zip(self.predictors, model.coefficients(changes), strict=True)):
             centre, scale = self.encoding.centre[placed.slopes], self.encoding.scale[placed.slopes]
             sizes = np.append(1, np.hypot(centre, np.where(np.isinf(scale), 0, scale)))
-            result.append(self._in_units(placed, encoded).abs() * encoded.new_tensor(sizes))
+            result.append(self.in_units(k, encoded, with_origin=False).abs() * encoded.new_tensor(sizes))
         return result

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .tables import is_numeric_text, kind_of, suggestion, typed
-from .terms import Field, Group, Predictor, Term
+from .terms import Field, Group, Levels, Predictor, Term, has_many_levels
 
 Selection = int | str | Sequence[int | str] | None
 _MOST_INDICATORS = 8  # A column with more levels becomes a group.
@@ -54,4 +54,6 @@ def from_roles(frame: pd.DataFrame, roles: dict[str, Selection], kernel: Any) ->
     terms += [Group(f"(1 | {names[j]})", (j,)) for j in named["groups"]]
     terms += [Group(f"(1 | {names[j]})", (j,), missing_is_level=True) for j in labels if j not in few]
     gaps = tuple(j for j in inputs if frame.iloc[:, j].isna().any())
-    return Predictor(tuple(terms), named["linear"], named["offset"], gaps=gaps)
+    many = [j for j in named["linear"] if has_many_levels(frame, j)]
+    terms += [Levels(str(names[j]), (j,)) for j in many]
+    return Predictor(tuple(terms), tuple(j for j in named["linear"] if j not in many), named["offset"], gaps=gaps)

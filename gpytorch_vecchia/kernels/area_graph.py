@@ -9,16 +9,25 @@ from numpy import ndarray
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+from ..backends.compiled import supernodal
+from ..backends.search.dissection import Dissection, flat_places
+
 _COLUMNS = 64  # That are solved for together
+_FEW_SOLVED = 2e7  # Columns times entries of the factor, up to which nothing quicker is sought
+_SPEED = 20  # Of the operations of a supernodal factor, over those of a solve
 _MOST_KEPT = 2**24  # Entries
 _LANDMARKS, _AXES = 24, 4
+_STEP = float(
+    __import__("os").environ.get("STEP", 0.2)
+)  # Between bordering areas on the map, in the lengthscales of any other factor
 
 
 class AreaGraph:
     """Within each connected part, the values sum to zero, and their variances have a geometric mean of one.
 
-    An area without neighbours is independent, with variance one. Entries take a sparse solve for each column, and those
-    that have been asked for are kept, so the matrix of all areas is never formed.
+    An area without neighbours is independent, with variance one. Entries come from the sparse precision, by a solve
+    for each column or by selected inversion. Those that have been asked for are kept, so the matrix of all areas is
+    never formed.
     """
 
     def __init__(self, adjacency: scipy.sparse.csr_array) -> None:
@@ -34,25 +43,57 @@ class AreaGraph:
         return self
 
     @cached_property
-    def _factor(self) -> Any:
+    def _precision(self) -> scipy.sparse.csc_array:
         """Tying one area of each part to zero adds a constant to the inverse, which centring takes out again."""
         tied = np.zeros(self.size)
         tied[np.unique(self._parts, return_index=True)[1]] = 1
-        matrix = scipy.sparse.diags_array(self.adjacency.sum(1) + tied) - self.adjacency
-        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return (scipy.sparse.diags_array(self.adjacency.sum(1) + tied) - self.adjacency).tocsc()
 
-    def _solved(self, rows: ndarray, columns: ndarray) -> ndarray:
-        """The unscaled entries, for ascending `columns`."""
-        means = self._factor.solve(1 / self._sizes[self._parts])
-        grand = (np.bincount(self._parts, means) / self._sizes)[self._parts]
-        distinct, result = np.unique(columns), grand[rows] - means[rows] - means[columns]
+    @cached_property
+    def _factor(self) -> Any:
+        return splu(self._precision, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def _selected(self, rows: ndarray, columns: ndarray, most: float) -> ndarray | None:
+        """The inverse's entries, from a factor whose pattern holds them too. None if that takes the `most` work."""
+        own = scipy.sparse.tril(self._precision, format="coo")
+        first, second = np.append(own.row, rows), np.append(own.col, columns)
+        if (dissection := Dissection(np.arange(self.size), first, second, most)).work > most:
+            return None
+        position, nodes = dissection.supernodes()
+        places, plans = (
+            flat_places(nodes, position[first], position[second]),
+            supernodal.plans_for(nodes, dissection.work),
+        )
+        factor = supernodal.factorise(nodes, plans[0], places[: own.nnz], own.data.astype(float))
+        assert factor is not None
+        return supernodal.selected_inverse(nodes, plans[1], factor).ravel()[places[own.nnz :]]
+
+    def _inverse(self, rows: ndarray, columns: ndarray) -> ndarray:
+        """Its entries, for ascending `columns`."""
+        work = len(distinct := np.unique(columns)) * float(self._factor.nnz)
+        if work > _FEW_SOLVED and (found := self._selected(rows, columns, _SPEED * work)) is not None:
+            return found
+        result = np.empty(len(rows))
         for start in range(0, len(distinct), _COLUMNS):
             own = distinct[start : start + _COLUMNS]
             units = np.zeros((self.size, len(own)), order="F")
             units[own, np.arange(len(own))] = 1
             span = slice(*columns.searchsorted([own[0], own[-1] + 1]))
-            result[span] += self._factor.solve(units)[rows[span], own.searchsorted(columns[span])]
-        return result * (self._parts[rows] == self._parts[columns])
+            result[span] = self._factor.solve(units)[rows[span], own.searchsorted(columns[span])]
+        return result
+
+    def _solved(self, rows: ndarray, columns: ndarray) -> ndarray:
+        """The unscaled entries, for ascending `columns`."""
+        means = self._factor.solve(1 / self._sizes[self._parts])
+        grand = (np.bincount(self._parts, means) / self._sizes)[self._parts]
+        centred = self._inverse(rows, columns) + grand[rows] - means[rows] - means[columns]
+        return centred * (self._parts[rows] == self._parts[columns])
+
+    def variance_of(self, weights: ndarray) -> float:
+        """That of a weighted sum of the areas."""
+        centred = weights - (np.bincount(self._parts, weights) / self._sizes)[self._parts]
+        islands = weights[self._sizes[self._parts] == 1]
+        return float(centred @ (self._factor.solve(centred) / self._scaling[0]) + islands @ islands)
 
     @cached_property
     def _scaling(self) -> tuple[ndarray, ndarray]:
@@ -84,7 +125,9 @@ class AreaGraph:
                 hops.append(csgraph.dijkstra(own, indices=np.min(hops[1:] or hops, 0).argmax(), unweighted=True))
             axes, sizes, _ = np.linalg.svd(np.transpose(hops[1:]) - np.mean(hops[1:], 1), full_matrices=False)
             result[areas, : len(sizes)] = (axes * sizes)[:, :_AXES]
-        result += 1e-3 * np.random.default_rng(0).random(result.shape)  # Two areas may have the same distances.
+        ends = self.adjacency.nonzero()
+        result *= _STEP / (np.linalg.norm(result[ends[0]] - result[ends[1]], axis=1).mean() if len(ends[0]) else 1)
+        result += 1e-4 * np.random.default_rng(0).random(result.shape)  # Two areas may have the same distances.
         return np.column_stack([result, 4 * np.ptp(result) * self._parts])
 
 

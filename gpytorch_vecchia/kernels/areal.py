@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
@@ -36,6 +37,16 @@ class IntrinsicKernel(Kernel):
             )
         return x[..., 0].long()
 
+    def variances_of_sums(self, areas: Tensor, copies: Tensor, weights: Tensor) -> Tensor:
+        """For each column of `weights` on some areas of independent `copies` of the map."""
+        areas, copies, own = (each.cpu().numpy() for each in (areas.long(), copies, weights))
+        parts = np.split(copies.argsort(kind="stable"), np.bincount(copies).cumsum()[:-1])
+        sums = [
+            sum(self.graph.variance_of(np.bincount(areas[k], w[k], self.graph.size)) for k in parts if w[k].any())
+            for w in own.T
+        ]
+        return weights.new_tensor(sums) + BORROWED * weights.square().sum(0)
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         first, second = self.areas(x1), self.areas(x2)
         first, second = torch.broadcast_tensors(
@@ -60,7 +71,8 @@ class ArealKernel(Kernel):
         super().__init__(**kwargs)
         if self.batch_shape:
             raise ValueError("ArealKernel takes no batch_shape. Give each output a kernel of its own.")
-        self.structured, self.independent = IntrinsicKernel(AreaGraph(numbered_adjacency(adjacency))), GroupKernel()
+        graph = adjacency if isinstance(adjacency, AreaGraph) else AreaGraph(numbered_adjacency(adjacency))
+        self.structured, self.independent = IntrinsicKernel(graph), GroupKernel()
         self.register_parameter("raw_mixing", torch.nn.Parameter(torch.zeros(1)))
         self.register_constraint("raw_mixing", Share(0, 1 - 2 * BORROWED))
 

@@ -33,6 +33,8 @@ class SplineKernel(Kernel):
         levels: if not zero, a further input numbers the level, and each has its own curve. All later numbers share one.
     """
 
+    grows = True  # Whether a fit may give it more knots
+
     def __init__(
         self, base_kernel: Kernel, knots: Tensor, periodic: bool = False, levels: int = 0, **options: Any
     ) -> None:

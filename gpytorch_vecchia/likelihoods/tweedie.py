@@ -24,7 +24,7 @@ class Tweedie(ScalarDistribution):
 
     def __init__(self, f: Tensor, dispersion: Tensor, power: Tensor, series: DensitySeries) -> None:
         super().__init__(f)
-        self.dispersion, self.power, self._series = dispersion.squeeze(), power.squeeze(), series
+        self.dispersion, self.power, self._series = dispersion, power, series
 
     @property
     def mean(self) -> Tensor:
@@ -103,7 +103,7 @@ class TweedieLikelihood(ScalarLikelihood):
         self._series = DensitySeries()
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Tweedie:
-        return Tweedie(function_samples, self.dispersion, self.power, self._series)
+        return Tweedie(function_samples, self.dispersion.squeeze(), self.power.squeeze(), self._series)
 
     def starting_values(self, y: Tensor, mean: Tensor) -> dict[str, Tensor]:
         """The dispersion that gives the mean deviance, of which the field will explain a part."""

@@ -11,7 +11,8 @@ from scipy.optimize import minimize
 
 from gpytorch_vecchia import compare, settings
 from gpytorch_vecchia.analysis.fitting import unrestricted
-from gpytorch_vecchia.estimators import VecchiaGPRegressor, many_levels
+from gpytorch_vecchia.estimators import VecchiaGPRegressor
+from gpytorch_vecchia.estimators.terms import levels
 
 
 def dense_fit(y, design, groups, reml, with_parameters=False):
@@ -121,7 +122,7 @@ def test_sparse_levels_give_the_results_of_dense_ones(first, monkeypatch):
     rows["y"] = rng.poisson(np.exp(1.5 + rows.y / 4))
     arguments = {"formula": f"y ~ {first} + C(pair) + x + (1 | g)", "family": "poisson"}
     dense = VecchiaGPRegressor(**arguments).fit(rows)
-    monkeypatch.setattr(many_levels, "MOST_LEVELS", 20)
+    monkeypatch.setattr(levels, "MOST_LEVELS", 20)
     sparse = VecchiaGPRegressor(**arguments).fit(rows)
     assert sparse.model_inputs(rows).shape[1] < 5 < dense.model_inputs(rows).shape[1]
     right = dense.summary().to_frame()

@@ -53,7 +53,7 @@ def degenerate_kernels(problem: Problem, trials: ScaleTrials, evidence: Evidence
     vanished = has_vanished(evidence)
     if has_other_structure(trials, evidence):
         return
-    for scan in trials.scans:
+    for scan in (each for each in trials.scans if not each.may_be_white):
         name = problem.names.get(scan.parameter.raw, scan.parameter.name)
         extreme, missed = scan.extreme(), trials.sees_structure(scan)
         rough = extreme is None and not vanished and scan.nearest_correlation() < _FAINT

@@ -23,6 +23,7 @@ from ..._errors import NonFiniteError
 from ...adapter.copies import batch_member, original
 from ...adapter.metric import inner_kernels, inner_parts
 from ...adapter.vectors import restoring, set_within
+from ...kernels.series import AutoregressiveKernel
 from ...numerics.latent import Component, Covariance, Geometry, Signature, Structure, loadings_of
 from ...numerics.neighbors.graph import distinct_rows, on_host
 from .defaults import is_default
@@ -124,7 +125,7 @@ class Scan:
 
     def __init__(self, kernel: kernels.Kernel, points: Tensor, parameter: _RangeParameter, pairs: _Pairs) -> None:
         self._kernel, self._points, self.pairs, self.parameter = kernel, points[pairs.rows], pairs, parameter
-        self.width = points.shape[1]
+        self.width, self.may_be_white = points.shape[1], isinstance(kernel, AutoregressiveKernel)
         # As a factor of a product, the kernel may see a pair as one point. Such pairs say nothing about its range.
         self._apart = (self._points[pairs.first] != self._points[pairs.second]).any(1)
         self._nearest = pairs.nearest & self._apart if bool((pairs.nearest & self._apart).any()) else self._apart
@@ -169,7 +170,7 @@ class Scan:
             return "invalid"
         if bool(correlations[self._nearest].abs().mean() < 0.01):
             return "white"
-        return "flat" if bool(correlations[self._apart].mean() > 0.95) else None
+        return "flat" if bool(correlations[self._apart].abs().mean() > 0.95) else None
 
     @torch.no_grad()
     def extreme(self) -> str | None:

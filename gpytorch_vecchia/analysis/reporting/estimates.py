@@ -51,6 +51,10 @@ class View(Protocol):
 
     num_functionals: int
 
+    @property
+    def follows_parameters(self) -> bool:
+        """Whether the functionals move much with parameters outside the linear mean."""
+
     def functionals(self, engine: Engine, design: Design) -> Tensor:
         """(N, F): their share in an engine's latent vector."""
 
@@ -236,7 +240,9 @@ def _spread_of_leaves(
     nothing = problem.pilot.input_kinds[0].new_zeros(size, 0, dtype=torch.float64)
     if estimates is None:
         return Spread(nothing, nothing, nothing)
-    found = latent_spread(problem, estimates, view.functionals, further) if view and size else None
+    found = (
+        latent_spread(problem, estimates, view.functionals, further, view.follows_parameters) if view and size else None
+    )
     coordinates, spread = estimates.whole, estimates.spread(further=found and found[0])
     jacobian = torch.autograd.functional.jacobian(coordinates.raw, coordinates.start, vectorize=True)
     normal, weak, null = (torch.cat([jacobian @ x[: jacobian.shape[1]], x[jacobian.shape[1] :]]) for x in spread[:3])

@@ -47,7 +47,7 @@ def _moves(problem: Problem, estimates: Estimates, read: Callable[[Engine, Appro
 
     def at(step: Tensor) -> Tensor:
         coordinates.assign(coordinates.start + step)
-        assert (evidence := problem.total().evidence) is not None  # Sparse levels are never in blocks.
+        assert (evidence := problem.total().evidence) is not None
         return read(problem.engine, evidence.approximation)
 
     lengths = (_STEP / steps[: coordinates.free].abs().amax(0)).clamp_max(1)
@@ -58,9 +58,17 @@ def _moves(problem: Problem, estimates: Estimates, read: Callable[[Engine, Appro
 
 @torch.no_grad()
 def latent_spread(
-    problem: Problem, estimates: Estimates, functionals: Callable[[Engine, Design], Tensor], further: list[LatentRows]
+    problem: Problem,
+    estimates: Estimates,
+    functionals: Callable[[Engine, Design], Tensor],
+    further: list[LatentRows],
+    follows: bool,
 ) -> tuple[Dependent, Tensor]:
-    """For the functionals and then the `further` values, with what that leaves of each of those's deviation."""
+    """For the functionals and then the `further` values, with what that leaves of each of those's deviation.
+
+    Args:
+        follows: whether to measure how the functionals move with the other parameters, as the values always are.
+    """
     coefficients = estimates.coefficients
 
     def work(engine: Engine, posterior: Approximation) -> tuple[Tensor, Tensor]:
@@ -83,5 +91,6 @@ def latent_spread(
     kept = eigenvalues > 1e-14 * eigenvalues[-1]
     root = covariances @ (vectors[:, kept] * eigenvalues[kept].rsqrt())
     variances = torch.cat([root.new_zeros(0), *(_flat_variances(problem.engine, each) for each in further)])
-    moves = _moves(problem, estimates, means) if further and estimates.root.shape[1] else None
+    follows = (follows or bool(further)) and estimates.evidence is not None
+    moves = _moves(problem, estimates, means) if follows and estimates.root.shape[1] else None
     return Dependent(response, root, moves), (variances - root[count:].square().sum(1)).clamp_min(0).sqrt()

@@ -158,8 +158,9 @@ def totals_of(
     summed: Summed | None,
     kwargs: dict[str, Any],
     options: dict[str, Any],
+    shifted: Callable[[Tensor, slice, Tensor], Tensor] | None = None,
 ) -> Aggregate:
-    """As `aggregate`, with `options` for `latent_draws`."""
+    """As `aggregate`, with `options` for `latent_draws`. Each of its `Draws` may be `shifted` by a further term."""
     engine = evaluating(model)
     require_count(num_samples, "num_samples", least=2)
     inputs = as_inputs_like(aligned(as_parts(x), model._column_labels, "The input x"), engine.data.kinds)
@@ -185,6 +186,7 @@ def totals_of(
     shown = progress and work > _LONG_RUN and engine.is_first_rank
     with engine.together(), progress_bar(shown, total=work, desc="Totals", unit_scale=True, leave=False) as bar:
         for (rows, samples, f), likelihood in draws:
+            f = f if shifted is None else shifted(rows, samples, f)
             with renumbered(rows):
                 if summed is None:
                     values = _response_mean(likelihood, arguments, training, f, rows)

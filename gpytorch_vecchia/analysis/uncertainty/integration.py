@@ -95,15 +95,17 @@ def _plausible_share(problem: Problem, estimates: Estimates, step: Tensor, numbe
 def _log_volume(problem: Problem, coordinates: Coordinates, position: Tensor) -> float:
     """Turns the priors' density in what they are stated for into one in the coordinates. It moves the parameters."""
     coordinates.assign(position)
-    stated = [closure(module) for _, module, _, closure, _ in problem.model.named_priors()]
-    if problem.model._priors_are_penalties:  # Those of variances stand for a density that is flat in the deviation.
-        own = zip(problem.model.named_priors(), stated, strict=True)
-        return sum(float(x.detach().log().sum()) / 2 for named, x in own if getattr(named[2], "is_flat_below", False))
-    if not (stated := [x.flatten() for x in stated if isinstance(x, Tensor)]):
-        return 0.0
+    volume, stated = 0.0, []
+    for _, module, prior, closure, _ in problem.model.named_priors():
+        if not problem.model._priors_are_penalties or getattr(closure, "is_density", False):
+            stated += [x.flatten()] if isinstance(x := closure(module), Tensor) else []
+        elif getattr(prior, "is_flat_below", False):  # That of a variance stands for a density flat in the deviation.
+            volume += float(closure(module).detach().log().sum()) / 2
+    if not stated:
+        return volume
     rows = [coordinates.gradient(entry, position, retain_graph=True) for entry in torch.cat(stated)]
     sizes = torch.linalg.svdvals(torch.stack(rows)[:, : coordinates.free])
-    return float(sizes[sizes > 1e-12 * sizes[0]].log().sum())
+    return volume + float(sizes[sizes > 1e-12 * sizes[0]].log().sum())
 
 
 class _Margin(NamedTuple):

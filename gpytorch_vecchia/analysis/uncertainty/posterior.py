@@ -101,7 +101,8 @@ class ParameterPosterior:
         problem, linear, levels = self.problem, self.problem.linear, self.problem.model._num_levels()
         total = self.work(lambda: maximum_likelihood(problem))
         redundant = len(linear.basis) - linear.basis.shape[1] if linear else 0
-        return Likelihood(total, sum(p.numel() for p in problem.parameters) - redundant + levels)
+        held = sum(getattr(each, "num_held", 0) for each in problem.constraints.values())
+        return Likelihood(total, sum(p.numel() for p in problem.parameters) - redundant - held + levels)
 
     @cached_property
     def _points(self) -> list[DesignPoint] | Exception:

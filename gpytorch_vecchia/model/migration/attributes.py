@@ -17,6 +17,7 @@ def weighted_operator_state(state: State) -> State:
 def table_model_state(state: State) -> State:
     """A `TableGP`'s. The one offset that it could have at first was its last column."""
     defaults: State = {"zero_columns": None, "intercepts": (True,), "training_shift": (), "reml": False}
+    defaults |= {"held": frozenset(), "stated": {}, "dispersion_columns": None}
     defaults["offset_columns"] = [-1] * state.get("has_offset", 0)
     defaults["_names"] = [f"column {j}" for j in range(state["train_inputs"][0].shape[1])]
     return defaults | {name: value for name, value in state.items() if name != "has_offset"}

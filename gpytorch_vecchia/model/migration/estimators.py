@@ -1,8 +1,9 @@
 """The estimators' format version, and the conversion of their older pickles.
 
-Format 2 holds no object of formulaic, pandas or SciPy, apart from any among the user's own arguments. Format 1 differs
-only in having no `reml`, splines, sparse levels or reader of the response. Earlier pickles have no version. Their
-formulas hold a `ModelSpec`, and the earliest have an encoding by the columns' roles alone.
+Format 3 holds no object of formulaic, pandas or SciPy, apart from any among the user's own arguments. Format 2 differs
+only in having no `priors`, dispersion or terms in time, and format 1 also in having no `reml`, splines, sparse levels
+or reader of the response. Earlier pickles have no version. Their formulas hold a `ModelSpec`, and the earliest have an
+encoding by the columns' roles alone.
 """
 
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ from .attributes import State
 from .counts import Counts
 from .retired import Retired
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEY = "_format_version"
 _ARGUMENTS = {"inference": "auto", "device": "cpu", "formula": None, "adjacency": None, "block_size": None}
 
@@ -48,7 +49,7 @@ def versioned(state: State) -> State:
 def estimator_state(saved: State) -> State:
     """Today's state of a classifier or a regressor, fitted or not, from that of any version."""
     state = {name: value for name, value in saved.items() if name != _KEY}
-    state.setdefault("reml", False)
+    state = {"reml": False, "priors": None} | ({} if "multi_class" in state else {"dispersion_formula": None}) | state
     if "model_" in state:
         state.setdefault("_response", None)
     if readable(saved.get(_KEY, 0)):
@@ -107,7 +108,7 @@ def _recover_ranges(readers: list[Numbers], encoding: Encoding, x: np.ndarray) -
     }
     for reader in readers:
         if (j := plain.get(reader.names[0])) is not None:
-            values = x[:, j] * np.nan_to_num(encoding.scale[j], posinf=0) + encoding.centre[j]
+            values = encoding.values_of(j, x)
             reader.seen = float(values[0]), float(values.min()), float(values.max())
 
 

@@ -1,6 +1,7 @@
 """Each point's regression on its neighbours, a and D, differentiable in the kernel's values."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -25,11 +26,24 @@ class Conditionals(NamedTuple):
     jitter: float  # The kernel's diagonal was multiplied by 1 + jitter.
 
 
+_OF_MAPS: WeakKeyDictionary[Pattern, dict[Any, Conditionals]] = WeakKeyDictionary()  # They have no parameters.
+
+
 def prior_conditionals(covariance: Covariance, pattern: Pattern, rows: Tensor) -> Conditionals:
     """Regress the features' `rows` on their neighbours, with the least jitter that works for all of them at once."""
     if covariance.is_identity:
         features = covariance.features
         return Conditionals(features.new_zeros(pattern.neighbors.shape), features.new_ones(len(pattern)), 0.0)
+    if (graph := covariance.fixed_map) is None:
+        return _regressed(covariance, pattern, rows)
+    known = _OF_MAPS.setdefault(pattern, {})
+    if graph not in known:
+        with torch.inference_mode(False), torch.no_grad():
+            known[graph] = _regressed(covariance, pattern, rows)
+    return known[graph]
+
+
+def _regressed(covariance: Covariance, pattern: Pattern, rows: Tensor) -> Conditionals:
     matrices = matrices_of(covariance, covariance.features.index_select(0, rows), pattern, rows)
     variances, silent = matrices.variances, matrices.silent
     approximate, least = pattern.neighbors.shape[1] < len(pattern) - 1, 0.0

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, reduce
+from typing import Any
 
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel
@@ -14,6 +15,7 @@ from torch.utils.checkpoint import checkpoint
 from ...adapter.copies import original
 from ...adapter.terms import Leaf, Reading, Term
 from ...backends import backend_for
+from ...kernels.areal import IntrinsicKernel
 from ...kernels.group import FlatKernel, GroupKernel
 
 _PAIRS_KEPT_FOR_BACKWARD = 2**24  # With more, the kernel runs again in the backward pass and keeps no temporaries.
@@ -89,6 +91,16 @@ class Covariance:
         """Whether it is that of independent levels with variance one."""
         return self._has_unit_variance and all(isinstance(leaf.kernel, GroupKernel) for leaf in self.leaves)
 
+    @property
+    def _maps(self) -> list[Leaf]:
+        return [leaf for leaf in self.leaves if isinstance(leaf.kernel, IntrinsicKernel)]
+
+    @property
+    def fixed_map(self) -> Any:
+        """The `AreaGraph`, if it is that of one map or of one for each level, and so has no parameter."""
+        others = [leaf for leaf in self.leaves if not isinstance(leaf.kernel, GroupKernel)]
+        return self._maps[0].kernel.graph if self.is_product and len(others) == len(self._maps) == 1 else None
+
     @cached_property
     @torch.no_grad()
     def silent(self) -> Tensor | None:
@@ -118,6 +130,8 @@ class Covariance:
 
         size = backend_for(points).PAIRS_PER_CHUNK * _FEW_COLUMNS // max(points.shape[1], _FEW_COLUMNS)
         chunks = zip(first.split(size), second.split(size), strict=True)
+        for leaf in self._maps if len(first) > size else ():  # It keeps them, and one factorisation finds them all.
+            leaf.kernel.forward(*(self.read_by(leaf, points)[rows] for rows in (first, second)), diag=True)
         if torch.is_grad_enabled() and len(first) > _PAIRS_KEPT_FOR_BACKWARD:
             values = [checkpoint(evaluate, *chunk, use_reentrant=False) for chunk in chunks]
         else:

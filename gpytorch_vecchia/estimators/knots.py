@@ -30,20 +30,23 @@ def _knots(positions: np.ndarray, count: int, is_periodic: bool) -> Tensor:
     return torch.from_numpy(np.interp(np.linspace(0, 2, count), shares, distinct))
 
 
-def smooth_kernel(x: np.ndarray, coordinates: list[int], by: list[int], count: float | None = None) -> Kernel:
-    """For these encoded rows. With few distinct values, or with many knots, it is the Matérn kernel itself."""
+def smooth_kernel(
+    x: np.ndarray, coordinates: list[int], by: list[int], count: float | None = None, grows: bool = True
+) -> Kernel:
+    """For these encoded rows. With few distinct values, or if it `grows` to many knots, it is the Matérn kernel."""
     levels = int(x[:, by[0]].max()) + 1 if by else 0
     count = count or max(16, round(2 * (len(x) / max(levels, 1)) ** 0.25))
     # A narrower prior keeps the range from growing until the curve could stand in for the intercept or the trend.
     prior, is_periodic = LogNormalPrior(1.0, 1.0), len(coordinates) == 2
     distinct = len(np.unique(x[:, coordinates] @ [1, math.pi][: len(coordinates)]))
-    if count >= distinct or count > min(_MOST_KNOTS, _MOST_COLUMNS / (levels + 1)):
+    if count >= distinct or (grows and count > min(_MOST_KNOTS, _MOST_COLUMNS / (levels + 1))):
         field = MaternKernel(1.5, active_dims=coordinates, lengthscale_prior=prior)
         return field * GroupKernel(active_dims=by) if by else field
     knots = _knots(x[:, coordinates[0]], int(count), is_periodic)
-    return SplineKernel(
-        MaternKernel(1.5, lengthscale_prior=prior), knots, is_periodic, levels, active_dims=coordinates + by
-    )
+    base = MaternKernel(1.5, lengthscale_prior=prior)
+    spline = SplineKernel(base, knots, is_periodic, levels, active_dims=coordinates + by)
+    spline.grows = grows
+    return spline
 
 
 def _unseen_detail(positions: Tensor, levels: Tensor, score: Tensor, weights: Tensor, least: int) -> int:
@@ -88,7 +91,7 @@ def refine_smooths(model: Model, evidence: Evidence) -> bool:
     """Give more knots to the fitted splines that need them, and say whether any did."""
     data, needed = Engine(model).data, dict[Kernel, int]()
     for term in evidence.data.design.structure.dense_terms:
-        if term.basis is not None and isinstance(term.basis.leaf.kernel, SplineKernel) and term.amplitudes:
+        if term.basis is not None and getattr(term.basis.leaf.kernel, "grows", False) and term.amplitudes:
             owner = term.amplitudes[0][0]
             if count := _knots_needed(term, evidence, data.size):
                 needed[owner] = max(count, needed.get(owner, 0))
@@ -100,7 +103,8 @@ def refine_smooths(model: Model, evidence: Evidence) -> bool:
             new.base_kernel = old.base_kernel
         elif isinstance(new, SplineKernel):  # The old fit did not see the detail, and may have lost its variance.
             new.base_kernel.lengthscale = 4 * float(new.knots.diff().median())
-        if not (isinstance(new, SplineKernel) and count == 2 * old.size and owner.outputscale > _VANISHED):
+        is_kept = isinstance(new, SplineKernel) and count == 2 * old.size and owner.outputscale > _VANISHED
+        if owner.raw_outputscale.requires_grad and not is_kept:
             owner.raw_outputscale.zero_()
         owner.active_dims = new.active_dims
     return bool(needed)
