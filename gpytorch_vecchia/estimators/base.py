@@ -135,7 +135,7 @@ class VecchiaEstimator(BaseEstimator):
         return self._summary(self._description())
 
     def _summary(self, description: Description) -> Summary:
-        model, _, log_scales, lost = self._in_units()
+        model, _, log_scales = self._in_units()
         table = summary_of(objective_of(model), description)
         weights = Engine(model).data.weights  # Only families with a noise have scales, and their rows count once.
         are_copies = getattr(model.likelihood, "weights_are_copies", False)
@@ -143,7 +143,7 @@ class VecchiaEstimator(BaseEstimator):
         title = f"{self.formula}, by {table._title}" if self.formula else table._title
         title = title.replace(type(model).__name__, type(self).__name__)
         notes = table.notes + ["Your kernel's parameters are in the units that it sees."] * (self.kernel is not None)
-        return replace(table, log_likelihood=table.log_likelihood + lost - shift, notes=notes, _title=title)
+        return replace(table, log_likelihood=table.log_likelihood - shift, notes=notes, _title=title)
 
     def effect(
         self,
@@ -197,7 +197,7 @@ class VecchiaEstimator(BaseEstimator):
         shown, kwargs = bool(self.verbose) if progress is None else progress, self._likelihood_arguments(frame) | kwargs
         x = self._encoded(frame)
         choices = weights, by, average, num_samples, seed, shown, self._summed(function), kwargs, options
-        totals = totals_of(model, x, *choices, Unknowns(model, self.encoding_, frame, x).sampler(seed))
+        totals = totals_of(model, x, *choices, Unknowns(model, self.encoding_, frame, x).sampler(num_samples, seed))
         return totals if function is not None else replace(totals, _responses=tuple(getattr(self, "classes_", ())))
 
     def plot_residuals(self, against: Any = None, *, seed: int | None = None, ax: Any = None) -> Any:
@@ -236,9 +236,7 @@ class VecchiaEstimator(BaseEstimator):
         exact = torch.as_tensor(getattr(of_mean(model.likelihood), "censored", 0) == 0, device="cpu").expand(
             len(targets)
         )
-        has_maps = any(term.sums_to_zero for each in self.encoding_.placed for term in each.predictor.terms)
-        lost = self._description().likelihood_lost(Engine(model)) if has_maps else 0.0
-        return Fitted(model, centre + scale * targets, exact.double() * math.log(scale), lost)
+        return Fitted(model, centre + scale * targets, exact.double() * math.log(scale))
 
     def _compared(self) -> Fitted:
         """What `compare` needs."""

@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass, field
 from functools import reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -153,11 +154,8 @@ class Points:
     def _levels(self, groups: list[tuple[Any, list[int]]], all_of_them: bool) -> pd.DataFrame:
         """The combinations that training has, with their codes in columns that are named by their encoded places."""
         columns = [j for _, (j,) in groups]
-        codes = (
-            np.arange(len(groups[0][0].levels))[:, None]
-            if all_of_them and groups
-            else np.unique(self._training[:, columns], axis=0)
-        )
+        every = np.array(list(product(*(range(len(reader.levels)) for reader, _ in groups * all_of_them))))
+        codes = every if all_of_them else np.unique(self._training[:, columns], axis=0)
         table = pd.DataFrame(codes.astype(int) if groups else np.zeros((1, 0)), columns=pd.Index(columns, dtype=object))
         for reader, (j,) in groups:
             table[reader.names[0]] = pd.Series([reader.levels[code] for code in table[j]])

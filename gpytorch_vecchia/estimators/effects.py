@@ -117,7 +117,6 @@ def _centring(
     """The training rows over which an effect is centred, and the functions of a row that it is centred by."""
     own = [each for k, each in description.centring if description.predictors[k] is placed]
     own = [each for each in own if each.summand in part.summands and each.levels]
-    own = [each for each in own if placed.predictor.terms[each.summand].is_centred]
     levels = list(dict.fromkeys([*(level for each in own for level in each.levels), *[None] * is_curve]))
     rows = sampled_rows(len(training), _REFERENCE_ROWS * bool(levels)).numpy()
     return training[rows], partial(constants, levels or [None], own[0].slope if own else [])

@@ -124,5 +124,5 @@ def _place(predictor: Predictor, layout: Layout) -> Placed:
         k: as_fixed(term.trend).replace(" ", "").strip("`") for k, term in enumerate(predictor.terms) if term.trend
     }
     trends = {k: named[name] for k, name in wanted.items() if name in named}
-    centred = tuple(k for k, term in enumerate(predictor.terms) if term.is_centred or term.sums_to_zero)
+    centred = tuple(k for k, term in enumerate(predictor.terms) if term.is_centred)
     return Placed(predictor, roles, slice(start, start + len(slopes)), offsets, trends, centred)

@@ -3,6 +3,7 @@
 Formulaic does not promise that one version loads another's objects, so none of them outlives a call.
 """
 
+import ast
 import re
 from copy import deepcopy
 from dataclasses import dataclass
@@ -41,8 +42,22 @@ def _is_computed(factor: Factor) -> bool:
     return factor.eval_method is Factor.EvalMethod.PYTHON and not _SIMPLE.fullmatch(factor.expr)
 
 
+def _is_truth(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp):
+        return isinstance(node.op, ast.BitAnd | ast.BitOr | ast.Mult) and _is_truth(node.left) and _is_truth(node.right)
+    return isinstance(node, ast.Compare) or (isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert))
+
+
+def _refuse_sums_of_truths(expression: str) -> None:
+    """R counts them, where NumPy takes a logical or."""
+    sums = (node for node in ast.walk(ast.parse(re.sub("`[^`]*`", "_", expression))) if isinstance(node, ast.BinOp))
+    if any(isinstance(node.op, ast.Add) and _is_truth(node.left) and _is_truth(node.right) for node in sums):
+        raise ValueError(f"The term {expression!r} adds true or false values. To count them, start with 0 +. Or use |.")
+
+
 def _width(frame: pd.DataFrame, clocks: dict[str, Clock] | None, factor: Factor) -> int:
     if _is_computed(factor):
+        _refuse_sums_of_truths(factor.expr)
         return _matrix(f"0 + {{{factor.expr}}}", frame, clocks, output="sparse").shape[1]
     call = _SIMPLE.fullmatch(factor.expr)
     column = frame.get(call[2] if call else factor.expr)

@@ -19,7 +19,6 @@ from .encoding import Encoding
 from .models import TableGP
 from .parameters import Parameters
 from .terms import Levels
-from .zero_sums import drift_of
 
 
 class SparseLevels(NamedTuple):
@@ -50,7 +49,6 @@ class FixedEffects(Parameters):
     ) -> None:
         super().__init__(model, encoding, y_mean, y_scale, labels)
         (x,), self._kind = (engine := Engine(model)).data.inputs, engine.input_kinds[0]
-        self._is_whole = engine_of(model).independent_size() is None
         known, self.centring = {}, list[tuple[int, Centring]]()
         for output, placed in enumerate(self.predictors):
             stated = tuple(j for k, j in model.stated if k == output)
@@ -67,27 +65,10 @@ class FixedEffects(Parameters):
                     self.levels.append(SparseLevels(output, term, names, torch.from_numpy(rows).to(x.device)))
         self.num_functionals = sum(len(each.inverse) for _, each in self.centring) + len(self.levels)
 
-    def _sums_to_zero(self, output: int, centring: Centring) -> bool:
-        return self.predictors[output].predictor.terms[centring.summand].sums_to_zero
-
-    @torch.no_grad()
-    def likelihood_lost(self, engine: Engine) -> float:
-        """To the `Drift` of terms that sum to zero."""
-        if not (self._is_whole and (own := [each for each in self.centring if self._sums_to_zero(*each)])):
-            return 0.0
-        posterior = engine.predictor({}, split=True).posterior
-        drifts = (drift_of(posterior.design, posterior.precision, engine.data.inputs[0], *each) for each in own)
-        return sum(float(each.log_ratio(posterior.approximation)) for each in drifts if each is not None)
-
-    @torch.no_grad()
     def functionals(self, engine: Engine, design: Design) -> Tensor:
         (x,), parts = engine.data.inputs, []
         size = design.kernel_size + (0 if design.integrated is None else design.integrated.columns.shape[2])
         for output, each in self.centring:
-            if self._sums_to_zero(output, each):
-                drift = drift_of(design, design.precision()[0], x, output, each) if self._is_whole else None
-                parts.append(x.new_zeros(size, len(each.inverse)) if drift is None else drift.excess)
-                continue
             rows = x.new_zeros(len(x), len(self.predictors), len(each.inverse))
             rows[:, output] = fixed_columns(self.predictors[output], x) @ (each.coefficients @ each.inverse).to(x)
             parts.append(design.of_summand(each.summand, design.t_matmul(rows)))

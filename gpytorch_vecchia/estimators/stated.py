@@ -1,6 +1,7 @@
 """The user's `priors`: a prior on a row of the table, or a value at which it is held."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from copy import deepcopy
 from numbers import Real
@@ -82,6 +83,15 @@ def _move(model: TableGP, value: _Value, source: tuple[Tensor, int], target: flo
     return row.low <= target <= row.high and abs(gap(min(ends, key=lambda end: abs(gap(end))))) <= _NEAR * size
 
 
+def _remove_penalty(model: TableGP, sources: list[tuple[Tensor, int]]) -> bool:
+    """The estimator's own, from a parameter that stands for one row alone. Says whether there is such a one."""
+    alone = {p for p, _ in sources if p.numel() == len(sources) == 1}
+    for name, module, _, closure, _ in list(model.named_priors()) if alone else ():
+        if not isinstance(closure, _Value) and leaves_of(closure(module)) == alone:
+            remove_prior(module, name.rpartition(".")[2])
+    return bool(alone)
+
+
 def _hold(model: TableGP, value: _Value, target: float, place: tuple[int, int] | None) -> None:
     """`place` is that of a coefficient, in `TableGP.coefficients`."""
     if not (sources := _sources(model, value)) and value.name in model.held:
@@ -91,6 +101,7 @@ def _hold(model: TableGP, value: _Value, target: float, place: tuple[int, int] |
         raise ValueError(f"{value.name!r} {cause}, so it cannot be held. Give it a prior, or write a group with ||.")
     if not _move(model, value, sources[0], target):
         raise ValueError(f"{value.name!r} cannot be held at {target:g}, which is outside the values that it can take.")
+    _remove_penalty(model, sources)
     (parameter, k), model.held = sources[0], model.held | {value.name}
     module, name = _owner(model, parameter)
     if place is not None and place[0] < value.parameters.num_means:
@@ -104,12 +115,9 @@ def _hold(model: TableGP, value: _Value, target: float, place: tuple[int, int] |
 
 
 def _give_prior(model: TableGP, value: _Value, prior: Prior, label: str) -> None:
-    """It replaces the estimator's own on a parameter that stands for this row alone."""
+    """One whose support is narrower than the row's range bounds it, and gives it its start."""
     sources, row = _sources(model, value), value.row(model)
-    alone = {p for p, _ in sources if p.numel() == len(sources) == 1}
-    for name, module, _, closure, _ in list(model.named_priors()):
-        if not isinstance(closure, _Value) and alone and leaves_of(closure(module)) == alone:
-            remove_prior(module, name.rpartition(".")[2])
+    alone = _remove_penalty(model, sources)
     model.register_prior(label, deepcopy(prior).to(row.value), value)
     low, high = (
         float(getattr(prior.support, f"{end}_bound", own)) for end, own in (("lower", row.low), ("upper", row.high))
@@ -145,11 +153,15 @@ class Stated:
         return any("range" in name for name in self._priors)
 
     def _resolved(self, model: TableGP) -> dict[str, str]:
-        """The table's spelling of each name."""
+        """The table's spelling of each name. One such as likelihood.power may be given by its end."""
         known = {_plain(row.name): row.name for row in self._parameters.entries(model)}
+        names = list(known.values())
+        ends = [(name.rpartition(".")[2], name) for name in names if name.startswith(("likelihood.", "kernel."))]
+        counts = Counter(end for end, _ in ends)
+        known = {end: name for end, name in ends if counts[end] == 1} | known
         for name in self._priors:
             if _plain(name) not in known:
-                hint = suggestion(name, known.values()).replace("columns", "rows")
+                hint = suggestion(name, names).replace("columns", "rows")
                 raise ValueError(f"priors names {name!r}, which is no parameter in this model's summary. {hint}")
         return {name: known[_plain(name)] for name in self._priors}
 

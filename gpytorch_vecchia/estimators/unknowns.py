@@ -106,15 +106,18 @@ class Unknowns:
                 move[places[each.rows]] += each.moves[choice]
             yield count / WORLDS, move
 
-    def sampler(self, seed: int | None) -> "ShiftSampler":
-        return ShiftSampler(self._shifts, len(self._x), seed)
+    def sampler(self, count: int, seed: int | None) -> "ShiftSampler":
+        return ShiftSampler(self._shifts, len(self._x), count, seed)
 
 
 class ShiftSampler:
-    """Adds the unknowns to draws of f. Each label goes through all the worlds in turn, in orders of its own."""
+    """Adds the unknowns to draws of f. Each label goes through all the worlds in turn, in orders of its own.
 
-    def __init__(self, shifts: list[_Shift], size: int, seed: int | None) -> None:
-        self._parts = []
+    It starts again after `count` samples, so that any further ones have each world equally often too.
+    """
+
+    def __init__(self, shifts: list[_Shift], size: int, count: int, seed: int | None) -> None:
+        self._parts, self._count = [], count
         for k, each in enumerate(shifts):
             rng = np.random.default_rng([k, int(torch.randint(2**31, (), device="cpu")) if seed is None else abs(seed)])
             orders = rng.permuted(np.tile(each.choices.cpu().numpy(), (_ORDERS, 1)), axis=1)
@@ -124,7 +127,7 @@ class ShiftSampler:
             self._parts.append((places, tables[0][:, each.labels], tables[1], each.moves))
 
     def __call__(self, rows: Tensor, samples: slice, f: Tensor) -> Tensor:
-        numbers = torch.arange(samples.start, samples.stop, device=f.device)[:, None]
+        numbers = torch.arange(samples.start, samples.stop, device=f.device)[:, None] % self._count
         for places, keys, orders, moves in self._parts:
             own = places[rows][at := (places[rows] >= 0).nonzero()[:, 0]]
             choices = orders[(keys[0, own] + keys[1, own] * (numbers // WORLDS)) % _ORDERS, numbers % WORLDS]

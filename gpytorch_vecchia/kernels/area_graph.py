@@ -17,9 +17,7 @@ _FEW_SOLVED = 2e7  # Columns times entries of the factor, up to which nothing qu
 _SPEED = 20  # Of the operations of a supernodal factor, over those of a solve
 _MOST_KEPT = 2**24  # Entries
 _LANDMARKS, _AXES = 24, 4
-_STEP = float(
-    __import__("os").environ.get("STEP", 0.2)
-)  # Between bordering areas on the map, in the lengthscales of any other factor
+_STEP = 0.6  # Between bordering areas on the map, in the lengthscales of any other factor
 
 
 class AreaGraph:
@@ -32,8 +30,8 @@ class AreaGraph:
 
     def __init__(self, adjacency: scipy.sparse.csr_array) -> None:
         self.adjacency, self.size = adjacency, adjacency.shape[0]
-        self._parts = csgraph.connected_components(adjacency, directed=False)[1]
-        self._sizes = np.bincount(self._parts)
+        self.parts = csgraph.connected_components(adjacency, directed=False)[1]
+        self._sizes = np.bincount(self.parts)
         self._known = np.array([self.size**2]), np.zeros(1)  # Sorted flat places, with one beyond all, and entries
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -46,7 +44,7 @@ class AreaGraph:
     def _precision(self) -> scipy.sparse.csc_array:
         """Tying one area of each part to zero adds a constant to the inverse, which centring takes out again."""
         tied = np.zeros(self.size)
-        tied[np.unique(self._parts, return_index=True)[1]] = 1
+        tied[np.unique(self.parts, return_index=True)[1]] = 1
         return (scipy.sparse.diags_array(self.adjacency.sum(1) + tied) - self.adjacency).tocsc()
 
     @cached_property
@@ -84,22 +82,22 @@ class AreaGraph:
 
     def _solved(self, rows: ndarray, columns: ndarray) -> ndarray:
         """The unscaled entries, for ascending `columns`."""
-        means = self._factor.solve(1 / self._sizes[self._parts])
-        grand = (np.bincount(self._parts, means) / self._sizes)[self._parts]
+        means = self._factor.solve(1 / self._sizes[self.parts])
+        grand = (np.bincount(self.parts, means) / self._sizes)[self.parts]
         centred = self._inverse(rows, columns) + grand[rows] - means[rows] - means[columns]
-        return centred * (self._parts[rows] == self._parts[columns])
+        return centred * (self.parts[rows] == self.parts[columns])
 
     def variance_of(self, weights: ndarray) -> float:
         """That of a weighted sum of the areas."""
-        centred = weights - (np.bincount(self._parts, weights) / self._sizes)[self._parts]
-        islands = weights[self._sizes[self._parts] == 1]
+        centred = weights - (np.bincount(self.parts, weights) / self._sizes)[self.parts]
+        islands = weights[self._sizes[self.parts] == 1]
         return float(centred @ (self._factor.solve(centred) / self._scaling[0]) + islands @ islands)
 
     @cached_property
     def _scaling(self) -> tuple[ndarray, ndarray]:
         """Each area's divisor, and its variance after that."""
-        raw = np.where(self._sizes[self._parts] > 1, self._solved(*[np.arange(self.size)] * 2), 1)
-        divisors = np.exp(np.bincount(self._parts, np.log(raw)) / self._sizes)[self._parts]
+        raw = np.where(self._sizes[self.parts] > 1, self._solved(*[np.arange(self.size)] * 2), 1)
+        divisors = np.exp(np.bincount(self.parts, np.log(raw)) / self._sizes)[self.parts]
         return divisors, raw / divisors
 
     def entries(self, first: ndarray, second: ndarray) -> ndarray:
@@ -117,7 +115,7 @@ class AreaGraph:
     def coordinates(self) -> ndarray:
         """A map on which distances resemble the numbers of borders between areas. Parts lie far apart on it."""
         result = np.zeros((self.size, _AXES))
-        for areas in np.split(self._parts.argsort(kind="stable"), self._sizes.cumsum()[:-1]):
+        for areas in np.split(self.parts.argsort(kind="stable"), self._sizes.cumsum()[:-1]):
             if len(areas) == 1:
                 continue
             own, hops = self.adjacency[areas][:, areas], [np.arange(len(areas), 0.0, -1)]
@@ -128,7 +126,7 @@ class AreaGraph:
         ends = self.adjacency.nonzero()
         result *= _STEP / (np.linalg.norm(result[ends[0]] - result[ends[1]], axis=1).mean() if len(ends[0]) else 1)
         result += 1e-4 * np.random.default_rng(0).random(result.shape)  # Two areas may have the same distances.
-        return np.column_stack([result, 4 * np.ptp(result) * self._parts])
+        return np.column_stack([result, 4 * np.ptp(result) * self.parts])
 
 
 def _unpickled(values: ndarray, columns: ndarray, starts: ndarray) -> AreaGraph:

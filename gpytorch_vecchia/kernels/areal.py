@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
@@ -36,16 +35,6 @@ class IntrinsicKernel(Kernel):
                 f"{self.graph.size - 1}."
             )
         return x[..., 0].long()
-
-    def variances_of_sums(self, areas: Tensor, copies: Tensor, weights: Tensor) -> Tensor:
-        """For each column of `weights` on some areas of independent `copies` of the map."""
-        areas, copies, own = (each.cpu().numpy() for each in (areas.long(), copies, weights))
-        parts = np.split(copies.argsort(kind="stable"), np.bincount(copies).cumsum()[:-1])
-        sums = [
-            sum(self.graph.variance_of(np.bincount(areas[k], w[k], self.graph.size)) for k in parts if w[k].any())
-            for w in own.T
-        ]
-        return weights.new_tensor(sums) + BORROWED * weights.square().sum(0)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         first, second = self.areas(x1), self.areas(x2)

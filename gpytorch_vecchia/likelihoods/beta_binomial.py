@@ -28,7 +28,7 @@ class BetaBinomial(ScalarDistribution):
     def __init__(self, f: Tensor, trials: Tensor, concentration: Tensor) -> None:
         f, self.total_count = torch.broadcast_tensors(f, trials)
         super().__init__(f)
-        self._trials, self.concentration = trials, concentration.squeeze()
+        self._trials, self.concentration = trials, concentration
 
     @property
     def support(self) -> Any:
@@ -90,7 +90,7 @@ class BetaBinomialLikelihood(TrialsLikelihood):
         register(self, "concentration", concentration_constraint or Positive(), concentration_prior)
 
     def forward(self, function_samples: Tensor, *args: Any, trials: Any = None, **kwargs: Any) -> BetaBinomial:
-        return BetaBinomial(function_samples, self._trials_at(function_samples, trials), self.concentration)
+        return BetaBinomial(function_samples, self._trials_at(function_samples, trials), self.concentration.squeeze())
 
     def starting_values(self, y: Tensor, mean: Tensor) -> dict[str, Tensor]:
         return {"concentration": y.new_tensor(10.0)}

@@ -47,7 +47,7 @@ class CensoredNormal(Censored):
 
     def __init__(self, f: Tensor, noise: Tensor, lower: Tensor, upper: Tensor, sides: Tensor) -> None:
         super().__init__(f, sides)
-        self.scale, self.lower, self.upper = noise.squeeze().sqrt(), lower.to(f), upper.to(f)
+        self.scale, self.lower, self.upper = noise.sqrt(), lower.to(f), upper.to(f)
 
     @property
     def mean(self) -> Tensor:
@@ -130,7 +130,7 @@ class CensoredGaussianLikelihood(ScalarLikelihood):
         if lower is not None or upper is not None:
             _check_order(least, most)
         sides = self.censored if censored is None else as_sides(censored, allow_left=True)
-        return CensoredNormal(function_samples, self.noise, least, most, sides)
+        return CensoredNormal(function_samples, self.noise.squeeze(), least, most, sides)
 
     def on_latent_scale(self, y: Tensor) -> Tensor:
         """A censored row gets its mean beyond the limit, if all values together were normal and cut on one side."""

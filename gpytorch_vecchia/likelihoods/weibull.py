@@ -28,7 +28,7 @@ class CensoredWeibull(Censored):
 
     def __init__(self, f: Tensor, concentration: Tensor, sides: Tensor) -> None:
         super().__init__(f, sides)
-        self.concentration = concentration.squeeze()
+        self.concentration = concentration
         self._shift = (1 + 1 / self.concentration).lgamma()  # From the logarithm of the scale to that of the mean
 
     @property
@@ -93,7 +93,7 @@ class WeibullLikelihood(LogLinkLikelihood):
 
     def forward(self, function_samples: Tensor, *args: Any, censored: Any = None, **kwargs: Any) -> CensoredWeibull:
         sides = self.censored.long() if censored is None else as_sides(censored, allow_left=False)
-        return CensoredWeibull(function_samples, self.concentration, sides)
+        return CensoredWeibull(function_samples, self.concentration.squeeze(), sides)
 
     def starting_values(self, y: Tensor, mean: Tensor) -> dict[str, Tensor]:
         residuals = y.log() - mean

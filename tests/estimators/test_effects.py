@@ -29,6 +29,11 @@ def closed_figures():
         ("s(a, period=4)", ["a"]),
         ("s(a, by=C(h))", ["a", "h"]),
         ("areal(area)", ["area"]),
+        ("areal(area, ar1=year)", ["area", "year"]),
+        ("areal(area, by=h)", ["area", "h"]),
+        ("ar1(year, by=h)", ["year", "h"]),
+        ("rw(year)", ["year"]),
+        ("te(a, depth)", ["a", "depth"]),
         ("field(X, Y, by=year)", ["X", "Y", "year"]),
         ("field(X, Y, ar1=year)", ["X", "Y", "year"]),
         ("field(X, Y, slope=a)", ["X", "Y"]),
@@ -46,7 +51,7 @@ def test_an_effect_equals_the_dense_posterior(term, columns):
     others = 1e5 * (
         1 + np.outer(*[old.gear == "pot"] * 2)
     ) + fitted.y_scale_**2 * model.likelihood.noise.item() * np.eye(n)
-    shown = np.eye(len(both))[n:] - (np.arange(len(both)) < n) / n * ("slope" not in term)
+    shown = np.eye(len(both))[n:] - (np.arange(len(both)) < n) / n * ("slope" not in term and not term.startswith("ar"))
     gain = np.linalg.solve(own[:n, :n] + others, own[:n] @ shown.T).T
     deviation = (shown @ own @ shown.T - gain @ own[:n] @ shown.T).diagonal() ** 0.5
     assert_allclose((effect.estimate - gain @ (old.y - old.y.mean())) / deviation, 0, atol=0.06)

@@ -1,6 +1,7 @@
 """Each kind of term against a dense computation in the data's units, and formulas that are wrong."""
 
 import pickle
+import re
 
 import formulaic
 import numpy as np
@@ -69,16 +70,33 @@ def covariance(term, kernel, new, old):
         return same(new.g) * (z * others[0].variance.detach().numpy() @ z.T)
     if term == "(1 | g/h)":
         return first.outputscale.item() * same(new.g) + others[0].outputscale.item() * same(new.g, new.h)
-    if term == "areal(area)":
+    years, copies = new.year.to_numpy(), same(new.h) if re.search(r"by=(h|C\(h\))", term) else 1
+
+    def in_time(factor):
+        return factor.rho.item() ** np.abs(np.subtract.outer(years, years))
+
+    if term.startswith("areal"):
         whole = first.mixing.item() * intrinsic(lattice(3)).numpy() + (1 - first.mixing.item()) * np.eye(9)
-        return variance * whole[np.ix_(new.area, new.area)]
+        other = in_time(others[0]) if "ar1" in term else np.outer(a, a) / size**2 if "slope" in term else copies
+        return variance * whole[np.ix_(new.area, new.area)] * other
+    if term.startswith("ar1(year"):
+        return variance * in_time(first) * copies
+    if term == "ar1(a)":
+        return variance * matern(first, a, old.a.std(ddof=0), 0.5)
+    if term.startswith("rw"):
+        return variance * (np.minimum.outer(years, years) - 1998) / old.year.std(ddof=0) * copies
+    if term.startswith("te"):
+        lengthscales = first.lengthscale.detach().numpy()[0] * old[["a", "depth"]].std(ddof=0).to_numpy()
+        return variance * Matern(lengthscales, nu=1.5)(new[["a", "depth"]]) * copies
     if "period" in term:
         return variance * periodic_spline(a * np.pi / 2, first.size, first.base_kernel.lengthscale.item())
     if term == "s(a, by=depth)":
         return variance * matern(first, a, old.a.std(ddof=0)) * np.outer(new.depth, new.depth) / (old.depth**2).mean()
     if term.startswith("s("):
         x, lengthscale = (a - old.a.mean()) / old.a.std(ddof=0), first.base_kernel.lengthscale.item()
-        return variance * natural_spline(x, first.knots.numpy(), lengthscale) * (same(new.h) if "by" in term else 1)
+        assert "k=" not in term or len(first.knots) == 5
+        other = np.outer(new.depth, new.depth) / (old.depth**2).mean() if "depth" in term else copies
+        return variance * natural_spline(x, first.knots.numpy(), lengthscale) * other
     if "sphere" in term:
         east, north = np.radians(places.T)
         chords = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
@@ -87,8 +105,7 @@ def covariance(term, kernel, new, old):
         return variance * matern(first.base_kernel, first.transform(torch.tensor(places)).detach().numpy(), unit)
     field = variance * matern(first, places, unit, 1 if "nu" in term else 1.5)
     if "ar1" in term:
-        rho = np.exp(-1 / others[0].lengthscale.item() / old.year.std(ddof=0))
-        return field * rho ** np.abs(np.subtract.outer(*[new.year.to_numpy()] * 2))
+        return field * in_time(others[0])
     return field * (same(new.year) if "by" in term else np.outer(a, a) / size**2 if "slope" in term else 1)
 
 
@@ -96,7 +113,9 @@ def covariance(term, kernel, new, old):
 @pytest.mark.parametrize(
     "term",
     ["(1 | g/h)", "(1 + a | g)", "(1 + a || g)", "s(a)", "s(a, by=C(h))", "s(a, period=4)", "areal(area)"]
-    + ["s(a, by=depth)"]
+    + ["s(a, by=depth)", "s(a, k=5)", "s(a, by=depth, k=5)", "te(a, depth)", "te(a, depth, by=h)"]
+    + ["ar1(year)", "ar1(year, by=h)", "ar1(a)", "rw(year)", "rw(year, by=h)"]
+    + ["areal(area, by=h)", "areal(area, ar1=year)", "areal(area, slope=a)"]
     + [
         f"field(X, Y, {option})"
         for option in ("nu=1", "by=year", "ar1=year", "slope=a", "sphere=True", "anisotropic=True")
@@ -210,7 +229,13 @@ def test_names_and_cells_are_never_code(tmp_path):
         ("y ~ feild(X, Y)", "Did you mean 'field'"),
         ("y ~ a + 1 | g", "'1 | g' cannot be read"),
         ("y ~ s(a):gear", "use by="),
-        ("y ~ s(a, k=5)", "has k=, but s takes by=, period="),
+        ("y ~ s(a, bs=5)", "has bs=, but s takes by=, period=, k="),
+        ("y ~ s(a, k=2.5)", "k must be a positive whole number"),
+        ("y ~ s(a, k=2)", "k must be from 3"),
+        ("y ~ te(a, a)", "two covariates, each once"),
+        ("y ~ rw(a * 0)", "two different times"),
+        ("y ~ log(s(a))", "cannot be read"),
+        ("y ~ I((a > 1) + (h > 1))", "adds true or false"),
         ("y ~ s(X, Y)", "use field"),
         ("y ~ s(gear)", "'gear' must hold finite numbers"),
         ("y ~ s(a, by=C(depth))", "by= must hold labels"),

@@ -1,7 +1,9 @@
 """Formulas on real data, beside published results."""
 
+import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.metrics import log_loss
 
@@ -42,6 +44,39 @@ def test_a_satellites_winds_persist(data_folder):
     winds = pd.read_csv(data_folder / "jason3.csv.gz")[::3][:2400]
     fitted = VecchiaGPRegressor(formula="windspeed ~ field(lon, lat, sphere=True, ar1=time / 3600)").fit(winds)
     assert fitted.summary().log_likelihood > -4412
+
+
+def test_a_helmets_noise_predicts_better_than_mgcvs(data_folder):
+    """On the same ten folds, gaulss with 20 and 10 basis functions has a log score of −573.0. Its noise at time 5 is
+    1.6 of our standard errors below ours, since its curve goes on falling where ours turns back to its trend."""
+    rows, folds = pd.read_csv(data_folder / "mcycle.csv.gz"), np.arange(133) % 10
+    crash, score = VecchiaGPRegressor(formula="accel ~ s(times)", dispersion_formula="~ s(times)"), 0.0
+    for fold in range(10):
+        left = rows[folds == fold]
+        score += stats.norm(*crash.fit(rows[folds != fold]).predict(left, return_std=True)).logpdf(left.accel).sum()
+    f = crash.fit(rows).model_(crash.model_inputs({"times": [5, 20, 30]}))
+    gaps = (f.mean[:, 1] - (f.mean.new_tensor([0.77, 26.4, 30.7]) / crash.y_scale_).log()) / f.stddev[:, 1]
+    print(score, gaps)
+    assert score > -573 and gaps[1:].abs().max() < 1 and gaps[0].abs() < 2
+
+
+@pytest.mark.parametrize("options", [{}, {"inference": "laplace", "reml": False}])
+def test_salamanders_have_glmmtmbs_dispersion(options, data_folder):
+    formulas = {"formula": "count ~ spp * mined + (1 | site)", "dispersion_formula": "~ DOY"}
+    counts = VecchiaGPRegressor(family="negative_binomial", **formulas, **options)
+    table = counts.fit(pd.read_csv(data_folder / "salamanders.csv.gz")).summary()
+    slope, slack = table.to_frame().loc["dispersion: DOY"], 0.006 if options else 0.05
+    assert table.log_likelihood == pytest.approx(-815.43, abs=slack)
+    assert [slope.estimate, slope.std_error] == pytest.approx([-0.107, 0.155], abs=slack / 5)
+
+
+def test_glasgows_admissions_have_the_published_slope(data_folder):
+    borders = pd.read_csv(data_folder / "glasgow_borders.csv.gz").groupby("IZ.x")["IZ.y"].apply(list).to_dict()
+    formula = "observed ~ jsa + price + pm10 + offset(log(expected)) + ar1(year) + areal(IZ, ar1=year)"
+    fitted = VecchiaGPRegressor(formula=formula, family="poisson", adjacency=borders)
+    slope = fitted.fit(pd.read_csv(data_folder / "glasgow.csv.gz")).summary().to_frame().loc["jsa"]
+    print(slope)
+    assert abs(slope.estimate - 0.067) < slope.std_error
 
 
 def test_credit_scores_as_well_as_boosting_from_the_raw_table(data_folder):

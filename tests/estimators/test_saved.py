@@ -105,6 +105,16 @@ def test_an_estimator_of_the_second_numbered_format_opens():
     assert_laid_out_as_today(regressor)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*levels that training had not")
+def test_an_estimator_of_the_third_numbered_format_opens():
+    """It has terms in time, a surface, areas that persist, a computed factor, priors and a dispersion."""
+    regressor, columns, moments, estimates = load("estimator_3.pickle.gz")
+    assert_allclose(regressor.predict(pd.DataFrame(columns), return_std=True), moments, rtol=1e-4)
+    assert regressor.summary().to_frame().estimate.to_dict() == pytest.approx(estimates, rel=1e-3)
+    assert_laid_out_as_today(regressor)
+
+
 def test_estimators_pickled_in_format_3_still_open():
     classifier, regressor, x, probabilities, moments = load("format_3.pickle")
     assert classifier.classes_.tolist() == ["no", "yes"]
@@ -122,7 +132,9 @@ def test_the_earliest_estimators_gain_all_that_a_new_fit_has():
 def test_a_hurdle_with_every_role_from_format_4_opens_and_is_saved_again():
     regressor, rows, moments = load("format_4.pickle")
     for each in (regressor, pickle.loads(pickle.dumps(regressor))):
-        assert_allclose(each.predict(rows, return_std=True), moments, rtol=1e-4)
+        found = np.array(each.predict(rows, return_std=True))
+        assert_allclose(found[:, 1:], np.array(moments)[:, 1:], rtol=1e-4)
+        assert moments[1][0] < found[1, 0] < 1.1 * moments[1][0]  # A new level of a fixed effect has gained a spread.
     assert regressor.get_params()["formula"] is None and regressor.summary().num_rows == 30
 
 

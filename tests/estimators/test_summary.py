@@ -21,9 +21,17 @@ def covariance(term, numbers, frame):
     variance = numbers["sd"] ** 2
     if term == "(1 | g)":
         return variance * same(frame.g)
-    if term == "areal(area)":
+    years = frame.year.to_numpy()
+    in_time = numbers.get("rho", 1) ** np.abs(np.subtract.outer(years, years))
+    if term == "ar1(year)":
+        return variance * in_time
+    if term == "rw(year)":
+        return variance * (np.minimum.outer(years, years) - 1998)
+    if term == "te(a, depth)":
+        return variance * Matern([numbers["range[a]"] / 2, numbers["range[depth]"] / 2], nu=1.5)(frame[["a", "depth"]])
+    if term.startswith("areal"):
         whole = numbers["mixing"] * intrinsic(lattice(3)).numpy() + (1 - numbers["mixing"]) * np.eye(9)
-        return variance * whole[np.ix_(frame.area, frame.area)]
+        return variance * whole[np.ix_(frame.area, frame.area)] * in_time
     if "period" in term:
         return variance * periodic_spline(a * np.pi / 2, 16, numbers["range"] / 2 * np.pi / 2)
     if "sphere" in term:
@@ -35,7 +43,7 @@ def covariance(term, numbers, frame):
         places = places @ turn * numbers["ratio"] ** np.array([-0.5, 0.5])
     field = variance * Matern(numbers.get("range", numbers.get("range (km)")) / 2, nu=1.5)(places)
     if "ar1" in term:
-        return field * numbers["rho"] ** np.abs(np.subtract.outer(*[frame.year.to_numpy()] * 2))
+        return field * in_time
     return field * (same(frame.year) if "by" in term else np.outer(a, a) if "slope" in term else 1)
 
 
@@ -43,6 +51,7 @@ def covariance(term, numbers, frame):
 @pytest.mark.parametrize(
     "term",
     ["(1 | g)", "(1 + a | g)", "(1 + a || g)", "s(a, period=4)", "areal(area)"]
+    + ["ar1(year)", "rw(year)", "te(a, depth)", "areal(area, ar1=year)"]
     + [f"field(X, Y, {option})" for option in ("by=year", "ar1=year", "slope=a", "sphere=True", "anisotropic=True")],
 )
 def test_the_tables_numbers_give_its_log_likelihood(term):
@@ -54,7 +63,7 @@ def test_the_tables_numbers_give_its_log_likelihood(term):
     assert list(listed.index) == ["Intercept", "a", "gear[T.pot]", *(f"{term} {name}" for name in own), "residual sd"]
     mean = listed["Intercept"] + listed["a"] * frame.a + listed["gear[T.pot]"] * (frame.gear == "pot")
     prior = covariance(term, own, frame) + listed["residual sd"] ** 2 * np.eye(60)
-    if "|" not in term:  # The term's level is the fixed effects'.
+    if "|" not in term and not term.startswith("ar"):  # The term's level is the fixed effects'.
         level = frame.a.to_numpy() if "slope" in term else np.ones(60)
         gain = level @ covariance(term, own, frame) @ np.linalg.inv(prior) / (level @ level)
         mean = mean - level * (gain @ (frame.y - mean)) / (1 - gain @ level)
@@ -92,7 +101,7 @@ def test_intervals_respect_bounds_and_follow_the_units():
     summary = VecchiaGPRegressor(formula=formula).fit(frame).summary()
     ends = summary.to_frame(1 - 1e-9)
     assert (ends.lower < ends.estimate).all() and (ends.estimate < ends.upper).all()
-    assert (ends.filter(regex="sd|range|rho", axis=0).lower > 0).all()
+    assert (ends.filter(regex="sd|range", axis=0).lower > 0).all()
     assert (ends.filter(regex="corr|rho", axis=0)[["lower", "upper"]].abs() <= 1).all(axis=None)
     other = frame.assign(y=10 * frame.y, a=frame.a / 2, X=1000 * frame.X, Y=1000 * frame.Y)
     first, second = summary.to_frame(), VecchiaGPRegressor(formula=formula).fit(other).summary().to_frame()

@@ -3,13 +3,19 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import torch
+from gpytorch.priors import UniformPrior
 from torch.testing import assert_close
 
-from gpytorch_vecchia import fit
-from gpytorch_vecchia.kernels import ArealKernel
+from gpytorch_vecchia import IterativeSolver, fit
+from gpytorch_vecchia.adapter.vectors import flatten
+from gpytorch_vecchia.estimators import VecchiaGPRegressor
+from gpytorch_vecchia.kernels import ArealKernel, area_graph
+from gpytorch_vecchia.kernels.series import AutoregressiveKernel
+from gpytorch_vecchia.likelihoods import PoissonLogLinkLikelihood
 from tests.models import K, Model, assert_matches_dense, evaluate, objective, stock, with_values
 from tests.reference import DenseLaplace
 
@@ -47,8 +53,59 @@ def test_twenty_neighbours_come_near_the_exact_model():
     model.mean_module.constant = model.train_targets.mean()
     model.covar_module.outputscale, model.likelihood.noise = 0.3, 0.1
     dense, value = DenseLaplace(model, x), evaluate(model)
-    assert abs(350 * (value - dense.value)) < 1
+    assert abs(350 * (value - dense.value)) < 0.5
     assert ((model.eval()(x).mean - dense.mean) / dense.covariance.diagonal().sqrt()).std() < 0.05
+
+
+def test_selected_inversion_gives_the_entries_of_the_solves(monkeypatch):
+    whole, rng = scipy.sparse.block_diag([lattice(15), [[0]], lattice(3)], "csr"), np.random.default_rng(0)
+    expected, pairs = (
+        torch.block_diag(intrinsic(lattice(15)), torch.ones(1, 1), intrinsic(lattice(3))),
+        rng.integers(235, size=(2, 300)),
+    )
+    monkeypatch.setattr(area_graph, "_FEW_SOLVED", 0)
+    monkeypatch.setattr(area_graph, "_COLUMNS", None)  # Solves would fail.
+    assert_close(torch.from_numpy(area_graph.AreaGraph(whole).entries(*pairs)), expected[tuple(pairs)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [None, IterativeSolver("zirc", num_probes=200)])
+def test_a_panel_on_two_maps_sums_to_zero_at_each_time(solver):
+    """Without the ties, the levels drift by about 0.1 and the likelihood is off by several units."""
+    whole = scipy.sparse.block_diag([lattice(9), lattice(7)], "csr")
+    x = torch.cartesian_prod(torch.arange(4.0), torch.arange(130.0)).double()
+    time = with_values(AutoregressiveKernel(1.0, active_dims=[0]), lengthscale=0.15)
+    kernel = K.ScaleKernel(with_values(ArealKernel(whole, active_dims=[1]), mixing=0.9) * time).double()
+    y = torch.poisson((1 + torch.linalg.cholesky(kernel(x).to_dense().detach()) @ torch.randn(520).double()).exp())
+    options = {"inference": "laplace", "num_neighbors": 20} | ({"solver": solver} if solver else {})
+    model = Model(x, y, PoissonLogLinkLikelihood(), kernel, **options).double()
+    model.mean_module.constant = 1.0
+    dense, value = DenseLaplace(model, x), evaluate(model)
+    assert time.rho < -0.5 and abs(520 * (value - dense.value)) < 0.5 + 3 * model.diagnostics.standard_error
+    slopes = [flatten(torch.autograd.grad(520 * each, list(model.parameters()))) for each in (value, dense.value)]
+    assert_close(*slopes, rtol=0.05, atol=0.5)
+    with torch.no_grad():
+        found, deviations = model.eval()(x), dense.covariance.diagonal().sqrt()
+        errors = (found.mean - dense.mean) / deviations
+        assert errors.abs().max() < 0.2 and errors.std() < 0.05
+        assert (found.stddev / deviations - 1).abs().max() < 0.05
+        level = found.sample(torch.Size([2000]))[:, :81].mean(1).std()
+    assert level == pytest.approx(dense.covariance[:81, :81].mean().sqrt().item(), rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_large_panel_is_saved_and_predicts_further_times_areas_and_totals():
+    rng, term = np.random.default_rng(0), "areal(area, ar1=t)"
+    rows = pd.DataFrame({"area": np.tile(np.arange(143), 4), "t": np.repeat([0, 1, 2, 5], 143)})[3:]
+    rows["y"] = rng.poisson(np.exp(1 + np.sin(rows.area / 25) + 0.2 * rng.normal(size=len(rows))))
+    options = {"adjacency": lattice(12), "priors": {f"{term} rho": UniformPrior(0.0, 1.0)}}
+    fitted = VecchiaGPRegressor(formula=f"y ~ {term}", family="poisson", **options).fit(rows)
+    new = pd.DataFrame({"area": np.tile(np.arange(144), 2), "t": np.repeat([5, 6], 144)})
+    means = fitted.predict(new)
+    assert_close(pickle.loads(pickle.dumps(fitted)).predict(new), means, rtol=1e-4, atol=0)
+    assert np.corrcoef(means, np.exp(np.sin(new.area / 25)))[0, 1] > 0.9
+    assert fitted.aggregate(new, by="t", seed=0).estimate == pytest.approx(means.reshape(2, -1).sum(1), rel=0.02)
+    assert len(fitted.effect(term, num_samples=50)) == 4 * 144
 
 
 @pytest.mark.slow

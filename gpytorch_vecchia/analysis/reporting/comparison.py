@@ -29,13 +29,11 @@ class Fitted(NamedTuple):
     Attributes:
         targets: as the user gave them, or numbered if they are classes.
         log_scales: what each row's log density exceeds that of its own target by.
-        lost: what the model's log likelihood is known to fall short of the exact one by.
     """
 
     model: VecchiaGP
     targets: Tensor
     log_scales: Tensor | float = 0.0
-    lost: float = 0.0
 
 
 @runtime_checkable
@@ -110,7 +108,7 @@ def _scores(fit: Fitted) -> _Scores:
         scores = prediction.log_prob(targets)
         missing = targets.isnan().any(-1) if prediction.event_shape else targets.isnan()
         scores, times = scores.masked_fill(missing, 0).reshape(data.size, -1).sum(1).cpu().double(), times.cpu()
-    likelihood = float(total.value) + fit.lost - float((times * fit.log_scales).sum())
+    likelihood = float(total.value) - float((times * fit.log_scales).sum())
     scores = (times * (scores - fit.log_scales)).masked_fill(times == 0, 0)
     extremes = torch.stack(counts.aminmax(dim=1), 1).cpu()
     return _Scores(likelihood, parameters, total.diagnostics.standard_error, scores, extremes)

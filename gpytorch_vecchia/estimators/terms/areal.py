@@ -20,7 +20,7 @@ from .modifiers import OPTIONS, modifier_columns, modifier_factors, with_modifie
 
 @dataclass(frozen=True)
 class Areal(Term):
-    """BYM2, whose structured part sums to zero."""
+    """BYM2, whose structured part sums to zero by its prior, and so needs no centring."""
 
     area: Source
     by: Source | None = None
@@ -31,10 +31,6 @@ class Areal(Term):
     def of(cls, call: Call) -> "Areal":
         area, options = call.single(OPTIONS)
         return cls(call.text, area, **options)
-
-    @property
-    def sums_to_zero(self) -> bool:
-        return True
 
     def columns(self, layout: Layout) -> Roles:
         if layout.adjacency is None:

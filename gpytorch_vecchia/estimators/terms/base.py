@@ -91,11 +91,6 @@ class Term:
         return False
 
     @property
-    def sums_to_zero(self) -> bool:
-        """Whether its prior has no level to begin with."""
-        return False
-
-    @property
     def may_need_nugget(self) -> bool:
         return False
 

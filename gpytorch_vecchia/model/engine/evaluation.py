@@ -252,7 +252,12 @@ class Evaluator:
     ) -> Design:
         """The components on its rows, by default under the present neighbours."""
         design = Design(
-            structure, graphs or self.graphs(structure, None), self.cache.layout, integrated, self.cache.pinned
+            structure,
+            graphs or self.graphs(structure, None),
+            self.cache.layout,
+            integrated,
+            self.cache.pinned,
+            is_block=not self.may_be_small,
         )
         self.cache.layout = design.layout
         return design

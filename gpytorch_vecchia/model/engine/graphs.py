@@ -68,7 +68,7 @@ def _search(data: TrainingData, geometry: Geometry, num_neighbors: int, last: Se
         serves = isinstance(getattr(kept, "pattern", None), LayeredPattern) and kept and kept.merges_only_equal(keys)
         graph = search_on_device(keys, coordinates, m, kept if serves else None)
     else:
-        graph = NeighborGraph.search(keys, coordinates, m, ordering, data.seed)
+        graph = geometry.panel(m) or NeighborGraph.search(keys, coordinates, m, ordering, data.seed)
     return Searched(graph, sketch(geometry.metric_sample()))
 
 

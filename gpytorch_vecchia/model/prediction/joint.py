@@ -308,6 +308,8 @@ class Joint:
         root, apart = posterior.dense_roots if len(posterior.precision.dense) else (None, None)
         if root is not None:
             total = total + (spread := self.by_output(root)) @ spread.mT
+        if posterior.precision.ties is not None and (tied := posterior.tied_root) is not None:
+            total = total - (spread := self.by_output(tied)) @ spread.mT
         return total if apart is None else total + self.by_output(apart).square().sum(2).diag_embed()
 
     def _in_parts(self, parts: Sequence[Tensor]) -> Iterator[Tensor]:

@@ -46,7 +46,9 @@ class NeighborLookup:
 
 def _lookup(geometry: Geometry, rows: Tensor, num_neighbors: int, is_exact: bool) -> NeighborLookup:
     silent = None if geometry.silent is None else geometry.silent[rows]
-    index = NeighborIndex(geometry.keys[rows], geometry.coordinates(geometry.features[rows]), silent)
+    index = NeighborIndex(
+        geometry.keys[rows], geometry.coordinates(geometry.features[rows]), silent, geometry.has_areas
+    )
     return NeighborLookup(index, geometry.num_neighbors(num_neighbors), geometry.is_field, is_exact)
 
 
@@ -56,6 +58,10 @@ def _inverse(system: System) -> Tensor:
 
 def _dense_roots(system: System, error: float) -> tuple[Tensor | None, Tensor | None]:
     return system.border(error).roots()
+
+
+def _tied_root(system: System) -> Tensor | None:
+    return None if system.tied is None else system.tied.root
 
 
 class Posterior:
@@ -165,6 +171,11 @@ class Posterior:
         """As `Border.roots`."""
         return self._once(_dense_roots, self.system, self._accuracy.border_error(len(self.mode)) / 100)
 
+    @property
+    def tied_root(self) -> Tensor | None:
+        """As `Tied.root`."""
+        return self._once(_tied_root, self.system)
+
     def _dense_matmul(self, x: Tensor) -> Tensor:
         root, apart = self.dense_roots
         assert root is not None and apart is None
@@ -180,6 +191,7 @@ class Posterior:
             return self._dense_matmul(x)
         if self.options.variance != "auto" and sparse is not None and not self.is_tracked:
             own = pad(self._low_rank.matmul(x[: len(sparse)]), (0, 0, 0, len(x) - len(sparse)))
+            own = own if (root := self.tied_root) is None else own - root @ (root.T @ x)
             return own + self._dense_matmul(x) if len(x) > len(sparse) else own
         if len(x) <= _MOST_INVERTED and self.system.preconditioner.exact and not self.is_tracked:
             return self._once(_inverse, self.system) @ x

@@ -62,7 +62,7 @@ class Evidence(NamedTuple):
 def evidence_of(kind: Inference, data: LatentObservations, solver: Solver, seed: int, start: Start) -> Evidence:
     """The kind's data term − ½ bᵀQb − ½ log det(Q + ZᵀWZ) + ½ log det Q, with b the posterior mean.
 
-    A dense part adds − ½ log det S.
+    A dense part adds − ½ log det S, and ties add their share of both determinants.
     """
     precision, jitters = data.design.precision()
     mode, sites = settle_sites(kind, precision.detach(), data, solver, seed, start)
@@ -103,13 +103,16 @@ def _evidence_at(
     fit = fit - 0.5 * (mode.value @ pull)
     with torch.set_grad_enabled(fit.requires_grad):
         logdet = _sparse_log_ratio(precision, data.pooled(weights), solver, seed)
-    if len(precision.dense):
+    if len(precision.dense) or precision.ties is not None:
         with torch.no_grad():
             curvature = data.pooled(weights.detach())
             mode = mode._replace(system=mode.system.reweighted(curvature).up_to_date(curvature))
         with torch.set_grad_enabled(fit.requires_grad):
-            border = mode.system.border(solver.accuracy.border_error(len(precision)))
-            fit = fit - 0.5 * border.logdet(precision, data.pooled(weights))
+            if len(precision.dense):
+                border = mode.system.border(solver.accuracy.border_error(len(precision)))
+                fit = fit - 0.5 * border.logdet(precision, data.pooled(weights))
+            if (tied := mode.system.tied) is not None:
+                fit = fit - 0.5 * tied.log_ratio(precision, data.pooled(weights))
     information, pinned = None, data.design.pinned
     if pinned is not None and pinned.is_measured:
         with torch.no_grad():

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...likelihoods.derivatives import ordinary
 from ...likelihoods.predictive.points import square_root
-from ...likelihoods.row_weights import are_matrices, diagonal_of, entries_of, on_contrasts, shares_of
+from ...likelihoods.row_weights import are_matrices, diagonal_of, entries_of, on_contrasts, products, shares_of
 from ..latent import Design, Loadings, Precision, SparseFactor, SparseRows
 from ..latent.contrasts import ContrastWeights
 from ..preconditioners import Preconditioner
@@ -101,7 +101,11 @@ def marginal_variances(
     if size := len(precision.dense):
         border = border_of(precision, curvature, sparse, *_roughly(accuracy, precision, len(weights), size))
         variances = variances + border.variances.view_as(weights)
-    return Marginals(variances, System(precision, curvature, sparse, border), converged)
+    system = System(precision, curvature, sparse, border)
+    if system.tied is not None:
+        spread = data.design.matmul(system.tied.root)
+        variances = variances - products(curvature.rows, spread, spread).view_as(weights)
+    return Marginals(variances, system, converged)
 
 
 def _roughly(accuracy: Accuracy, precision: Precision, rows: int, size: int) -> tuple[float, float]:

@@ -92,14 +92,14 @@ class Covariance:
         return self._has_unit_variance and all(isinstance(leaf.kernel, GroupKernel) for leaf in self.leaves)
 
     @property
-    def _maps(self) -> list[Leaf]:
+    def maps(self) -> list[Leaf]:
         return [leaf for leaf in self.leaves if isinstance(leaf.kernel, IntrinsicKernel)]
 
     @property
     def fixed_map(self) -> Any:
         """The `AreaGraph`, if it is that of one map or of one for each level, and so has no parameter."""
         others = [leaf for leaf in self.leaves if not isinstance(leaf.kernel, GroupKernel)]
-        return self._maps[0].kernel.graph if self.is_product and len(others) == len(self._maps) == 1 else None
+        return self.maps[0].kernel.graph if self.is_product and len(others) == len(self.maps) == 1 else None
 
     @cached_property
     @torch.no_grad()
@@ -130,7 +130,7 @@ class Covariance:
 
         size = backend_for(points).PAIRS_PER_CHUNK * _FEW_COLUMNS // max(points.shape[1], _FEW_COLUMNS)
         chunks = zip(first.split(size), second.split(size), strict=True)
-        for leaf in self._maps if len(first) > size else ():  # It keeps them, and one factorisation finds them all.
+        for leaf in self.maps if len(first) > size else ():  # It keeps them, and one factorisation finds them all.
             leaf.kernel.forward(*(self.read_by(leaf, points)[rows] for rows in (first, second)), diag=True)
         if torch.is_grad_enabled() and len(first) > _PAIRS_KEPT_FOR_BACKWARD:
             values = [checkpoint(evaluate, *chunk, use_reentrant=False) for chunk in chunks]

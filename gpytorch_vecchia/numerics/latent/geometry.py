@@ -9,7 +9,10 @@ from torch import Tensor
 
 from ..._errors import NonFiniteError, first_bad_row
 from ...adapter.metric import KernelMetric, canonical
-from ..neighbors.graph import distinct_rows, on_host
+from ...adapter.terms import Leaf
+from ...kernels.areal import IntrinsicKernel
+from ..neighbors.graph import NeighborGraph, distinct_rows, on_host
+from ..neighbors.panel import panel_graph
 from .structure import Signature, Structure, is_field, is_group
 
 Metric = Callable[[Tensor], Tensor]
@@ -28,7 +31,7 @@ class Geometry:
         self.signature, self.features = signature, structure.features.detach()
         self._covariances = list({c.covariance: None for c in structure.components if c.signature == signature})
         self._groups = [column for role, column in signature if role == "group"]
-        self.has_levels = bool(self._groups)
+        self.has_levels, self.has_areas = bool(self._groups), any(each.maps for each in self._covariances)
         self.is_field = is_field(signature)
         fields = list(filter(is_field, structure.signatures))
         self.learned = structure.features.requires_grad and fields == [signature]
@@ -48,7 +51,23 @@ class Geometry:
         return KernelMetric(self.features, self._aliased) if self.is_field else _origin
 
     def num_neighbors(self, wanted: int) -> int:
-        return wanted if self.is_field else 1
+        """Areas in time have theirs at two times."""
+        return 2 * wanted + 1 if self._in_time else wanted if self.is_field else 1
+
+    @cached_property
+    def _in_time(self) -> tuple[Leaf, int] | None:
+        """The leaf of the areas and the column of the time, if the kernel reads just those two and any groups."""
+        maps = [leaf for each in self._covariances for leaf in each.maps]
+        others = [j for leaf in self._aliased if not isinstance(leaf.kernel, IntrinsicKernel) for j in leaf.columns]
+        return (maps[0], others[0]) if len(maps) == len(others) == 1 else None
+
+    def panel(self, width: int) -> NeighborGraph | None:
+        """The graph of areas that recur in time, if nearly all do."""
+        if self._in_time is None or self._users is not None or self.learned:
+            return None
+        (leaf, time), features = self._in_time, on_host(self.features)
+        columns = features[:, leaf.columns[0]].astype(int), features[:, time], features[:, self._groups]
+        return panel_graph(*columns, leaf.kernel.graph.coordinates, width, self.features.device)
 
     @property
     def levels(self) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...likelihoods.row_weights import diagonal_of, on_contrasts, weighted
 from .factor import SparseFactor
+from .ties import Ties
 from .weights import Weights
 
 if TYPE_CHECKING:
@@ -26,12 +27,14 @@ class Precision:
             prior has no finite integral along a direction that runs to infinity, as for a level without a catch. So
             the spread about the best value is bounded, while that value itself is free. Only `matmul` takes it off.
         borders: any last elimination of the dense part under this precision, from which the next starts.
+        ties: of low rank. As with the slack, only `matmul` has them.
     """
 
     sparse: SparseFactor | None
     dense: Tensor
     slack: Tensor | None = None
     borders: list[Any] = field(default_factory=list)
+    ties: Ties | None = None
 
     def __len__(self) -> int:
         return len(self.dense) + (0 if self.sparse is None else len(self.sparse))
@@ -39,10 +42,15 @@ class Precision:
     @property
     def is_plain(self) -> bool:
         """Whether it is just Q."""
-        return self.slack is None and not len(self.dense)
+        return self.slack is None and self.ties is None and not len(self.dense)
 
     def detach(self) -> "Precision":
-        return replace(self, sparse=None if self.sparse is None else self.sparse.detach())
+        ties = self.ties and Ties(*(each.detach() for each in self.ties))
+        return replace(self, sparse=None if self.sparse is None else self.sparse.detach(), ties=ties)
+
+    @property
+    def untied(self) -> "Precision":
+        return replace(self, ties=None)
 
     def _by_part(self, method: str, power: float, x: Tensor, **options: bool) -> Tensor:
         if not len(self.dense):
@@ -54,6 +62,8 @@ class Precision:
 
     def matmul(self, x: Tensor) -> Tensor:
         product = self._by_part("matmul", 1, x)
+        if self.ties is not None:
+            product = torch.addmm(product, self.ties.columns, self.ties.columns.T @ x)
         return product if self.slack is None else product - self.slack[:, None] * x
 
     def solve(self, x: Tensor) -> Tensor:

@@ -24,9 +24,11 @@ class NeighborIndex:
     """Finds the neighbours of new points among n fixed ones. Of fixed points with equal `keys`, only one is offered.
 
     Nor are those in the mask `silent`, which say nothing about any other point, unless there are no others.
+    If it `snaps`, a new point that is a fixed one needs no other neighbour.
     """
 
-    def __init__(self, keys: Tensor, coordinates: Tensor, silent: Tensor | None = None) -> None:
+    def __init__(self, keys: Tensor, coordinates: Tensor, silent: Tensor | None = None, snaps: bool = False) -> None:
+        self._snaps = snaps
         self._rows = distinct_rows(on_host(keys))[0]
         if silent is not None and (useful := ~on_host(silent)[self._rows]).any():
             self._rows = self._rows[useful]
@@ -66,6 +68,9 @@ class NeighborIndex:
         if m < len(self) and (gaps := self._in_gaps(queries, neighbors)).any():
             candidates = self._nearest(queries[gaps], m + min(7 * m, _MOST_EXTRA_CANDIDATES))
             neighbors[gaps] = most_informative(self.points, queries[gaps], candidates, m)
+        if self._snaps and (known := (self.points[neighbors[:, 0]] == queries).all(1)).any():
+            neighbors[known, 1:] = -1
+            neighbors = np.ascontiguousarray(neighbors[:, : 1 if known.all() else None])
         return Pattern(tables.ascending(neighbors), coordinates.device, offset=len(self.points))
 
     def _in_gaps(self, queries: np.ndarray, neighbors: np.ndarray) -> np.ndarray:

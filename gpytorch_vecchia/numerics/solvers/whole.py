@@ -17,12 +17,14 @@ from .by_output import OutputBorder, border_of
 from .coupled import Purpose
 from .exact import Exact
 from .selection import Choice, build_system, up_to_date
-from .solves import posterior_draws
+from .solves import checked, posterior_draws
 from .system import LaplaceSystem
+from .tied import Tied
 
 AnyBorder = Border | OutputBorder
 _LOOSE = 1e-3  # The least tolerance at which steps without a preconditioner are tried
 _PLAIN_STEPS = 40  # So many of those cost about as much as a factor for each output.
+_TIED = 1e-5  # The tolerance of the solves for any ties
 _ROUGH = 0.01  # The error of a border that only preconditions
 
 
@@ -38,6 +40,7 @@ class System:
     ) -> None:
         self.precision, self.curvature, self._given, self._known = precision, curvature, sparse, known
         self._first: list[AnyBorder] = []  # Found only on demand, by this system or by one reweighted from it
+        self._near: list[Tied] = []  # Likewise, under the preconditioner
 
     @cached_property
     def sparse(self) -> LaplaceSystem | None:
@@ -70,6 +73,7 @@ class System:
         is_needed = len(self.precision.dense) and self.curvature.design.by_output is None
         result = System(self.precision, curvature, sparse, self._rough_border() if is_needed else self._known)
         result._first = self._first
+        result._near = self._near if sparse is self._given and result._known is self._known else []
         return result
 
     @property
@@ -98,12 +102,29 @@ class System:
         if self._known is None or not self._is_current or self._known.error > error:
             self._known = border_of(self.precision, self.curvature, self.sparse, error)
             self._first[:] = [self._known] if isinstance(self._known, OutputBorder) else []
+            self._near = []
         return self._known
 
     def matmul(self, x: Tensor) -> Tensor:
         return self.curvature.plus(self.precision, x)
 
+    @cached_property
+    def tied(self) -> Tied | None:
+        """For this W."""
+        if (ties := self.precision.ties) is None:
+            return None
+        untied = self._with(self.curvature, self._given)
+        untied.precision = self.precision.untied
+        return Tied.of(ties.columns.detach(), lambda x: checked(untied.solve(x, _TIED, 1000), untied))
+
     def _preconditioning(self) -> Callable[[Tensor], Tensor]:
+        inner = self._without_ties()
+        if self.precision.ties is None:
+            return inner
+        self._near[:] = (near,) = self._near or [Tied.of(self.precision.ties.columns.detach(), inner)]
+        return lambda x: near.corrected(inner(x))
+
+    def _without_ties(self) -> Callable[[Tensor], Tensor]:
         if not len(self.precision.dense) and self.sparse is not None:
             return self.sparse.on_precision().approximation.solve
         border = self._rough_border()
@@ -134,6 +155,10 @@ class System:
 
     def draws(self, accuracy: Accuracy, noise: Callable[[int], Tensor]) -> Tensor:
         """As `posterior_draws`: the dense part's, and given those the sparse part's."""
+        draws, tied = self._untied_draws(accuracy, noise), self.tied
+        return draws if tied is None else tied.corrected(draws, noise(len(tied.factor)))
+
+    def _untied_draws(self, accuracy: Accuracy, noise: Callable[[int], Tensor]) -> Tensor:
         own = None if self.sparse is None else posterior_draws(self.sparse, accuracy, noise)
         if own is not None and not len(self.precision.dense):
             return own
