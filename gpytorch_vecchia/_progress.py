@@ -5,6 +5,8 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+_PATIENCE = 5.0  # Seconds
+
 
 class _Bar(tqdm):
     """tqdm's own lock comes from `multiprocessing`, and making one fixes the process's start method for good."""
@@ -16,3 +18,8 @@ class _Bar(tqdm):
 def progress_bar(shown: bool, **options: Any) -> Any:
     """A tqdm bar with these `options`."""
     return _Bar(disable=not shown, **options)
+
+
+def bar_if_slow(shown: bool, **options: Any) -> Any:
+    """One that appears only after a few seconds, and leaves nothing behind."""
+    return progress_bar(shown, delay=_PATIENCE, leave=False, **options)

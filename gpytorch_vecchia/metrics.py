@@ -1,7 +1,6 @@
 """Proper scores of per-point predictions. Lower is better. For squared and absolute errors, use `gpytorch.metrics`."""
 
 import math
-import threading
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from torch.distributions import Distribution, Normal, constraints
 
 from ._entry import entry_point
 from ._errors import require_count
+from ._generators import seeded
 from ._inputs import as_targets
 from .likelihoods.response import ResponseDistribution, crps_view
 from .likelihoods.support import filled
@@ -18,7 +18,6 @@ from .likelihoods.support import filled
 __all__ = ["crps", "log_score"]
 
 _DRAWS_AT_ONCE = 100
-_GENERATOR_LOCK = threading.Lock()  # Torch's distributions draw from the global generator only.
 
 
 def _per_point(prediction: Distribution, targets: Any) -> tuple[Distribution, Tensor]:
@@ -70,8 +69,7 @@ def crps(prediction: Distribution, targets: Tensor, *, num_samples: int = 1000, 
     y = recorded(y).to(y)
     k, scores = _DRAWS_AT_ONCE, []
     ranks = (2 * torch.arange(k, device=y.device) - k + 1).to(y) / (k * (k - 1))
-    with _GENERATOR_LOCK, torch.random.fork_rng(devices=[y.device] if y.is_cuda else []):
-        (torch.cuda.default_generators[y.device.index] if y.is_cuda else torch.default_generator).manual_seed(seed)
+    with seeded(seed, y.device):
         for _ in range(-(-num_samples // k)):
             draws = recorded(prediction.sample((k,)))[:, present].to(y).sort(0).values
             scores.append((draws - y[present]).abs().mean() - (ranks @ draws).mean())

@@ -82,7 +82,9 @@ def constraint_of(module: nn.Module, name: str) -> Interval | None:
 
 
 def remove_prior(module: Any, name: str) -> None:
-    del module._priors[name], module._modules[name]
+    """Without touching the tables that a shallow copy shares with its original."""
+    for table in ("_priors", "_modules"):
+        vars(module)[table] = {key: each for key, each in vars(module)[table].items() if key != name}
 
 
 def is_spectral_norm(module: nn.Module) -> bool:

@@ -16,12 +16,14 @@ from .._errors import require_outputs
 from ..analysis.reporting.comparison import Fitted
 from ..analysis.reporting.totals import Summed
 from ..likelihoods import BernoulliLogitLikelihood, CategoricalLogitLikelihood, OrdinalLikelihood
+from .answers import is_link
 from .base import Rows, VecchiaEstimator
 from .class_weights import class_factors, class_weights
 from .distribution import Latents, PredictiveDistribution
 from .encoding import Encoding
 from .intake import class_labels
 from .many_classes import calibration, held_out_means, stratified_sample
+from .means import Response
 from .models import TableGP
 from .refits import Outcome
 from .roles import Selection
@@ -246,6 +248,18 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
             return None
         return lambda f, likelihood: likelihood.forward(f[..., None]).log_prob(f.new_tensor(ranks)).exp()
 
+    def _as_targets(self, values: np.ndarray) -> np.ndarray:
+        return (self.classes_ if self._ranks is None else self.classes_[self._ranks.argsort()])[values.astype(int)]
+
+    def _mean_response(self) -> Response:
+        self._require_likelihood("A mean on the scale of probabilities")
+        if len(self.classes_) == 2:
+            return Response(torch.sigmoid, [str(self.classes_[1])], (0, 1))
+        summed, names = self._summed(None), list(map(str, self.classes_))
+        return Response(
+            lambda f: f.softmax(1) if summed is None else summed(f[:, 0], self.model_.likelihood), names, (0, 1)
+        )
+
     def _compared(self) -> Fitted:
         fitted = super()._compared()
         self._require_likelihood("Comparing models")
@@ -257,9 +271,13 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
         """The accuracy of `predict`. Without `y`, the formula's response is taken from X."""
         return super().score(X, self._targets(X, y), sample_weight)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """(rows, classes): each class's probability, in the order of `classes_`, tilted by any `class_weight`."""
-        probabilities = self._probabilities(self._latents(self._frame(X)))
+    def predict_proba(self, X: Any, *, exclude: Any = ()) -> np.ndarray:
+        """(rows, classes): each class's probability, in the order of `classes_`, tilted by any `class_weight`.
+
+        Args:
+            exclude: terms to leave out, by their names as `effect` takes them. X needs no column that only they read.
+        """
+        probabilities = self._probabilities(self._latents(self._frame(X), exclude))
         if self.class_weight_ is None:
             return probabilities
         tilted = np.maximum(probabilities, 1e-300) * self.class_weight_
@@ -270,11 +288,21 @@ class VecchiaGPClassifier(ClassifierMixin, VecchiaEstimator):
             return latents.average(lambda f: (f.mean / temperature + f.mean.new_tensor(self.biases_)).softmax(1), False)
         response = PredictiveDistribution(latents, self.model_.likelihood, {})
         if len(self.classes_) > 2:
-            return response.probs[:, slice(None) if self._ranks is None else self._ranks]
+            return response._probs[:, slice(None) if self._ranks is None else self._ranks]
         second = response.mean.clip(0, 1)
         return np.column_stack([1 - second, second])
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The most probable label of each row."""
-        best = self.predict_proba(X).argmax(1)
+    def predict(self, X: Any, return_std: bool = False, *, scale: str = "response", exclude: Any = ()) -> Any:
+        """The most probable label of each row.
+
+        Args:
+            scale: ``"link"`` gives the latent function instead, which for two classes is the log odds of the second.
+                `return_std` then adds its standard deviation.
+            exclude: as for `predict_proba`.
+        """
+        if is_link(scale):
+            return self._on_link_scale(self._frame(X), return_std, exclude)
+        if return_std:
+            raise ValueError("A label has no standard deviation. Pass scale='link', or use predict_proba.")
+        best = self.predict_proba(X, exclude=exclude).argmax(1)
         return self.classes_[best]

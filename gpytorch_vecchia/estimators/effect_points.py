@@ -16,24 +16,29 @@ from .readers import Circle, Codes, Combination, Expression, Gaps, Indicators, N
 from .syntax import variables
 from .terms import Group
 
-_ALONG_CURVE, _CELLS_IN_MAP, _CELLS_IN_PANEL = 100, 3600, 1200
+_CELLS_IN_MAP, _CELLS_IN_PANEL = 3600, 1200
 _IN_PANELS, _IN_SERIES = (24, 8), (2000, 2000)  # The most times of training that are shown, and how many otherwise
 Variables = dict[str, Numbers | Codes]
 
 
-def _variables_of(reader: Reader) -> Variables:
+def variables_of(reader: Reader) -> Variables:
     """The table's columns that a reader needs, by name, each with the reader of its numbers or labels."""
     if isinstance(reader, Expression):
         flags = [name for name, own in reader.columns.items() if isinstance(own, Numbers) and own.is_flag]
         numbers = reader.columns | {name: Codes(name, [name], [0, 1]) for name in flags}
         return numbers | {name: codes for name, (codes, _) in reader.factors.items()}
     if isinstance(reader, Circle | Indicators):
-        return _variables_of(reader.values if isinstance(reader, Circle) else reader.codes)
+        return variables_of(reader.values if isinstance(reader, Circle) else reader.codes)
     if isinstance(reader, Codes) and isinstance(reader.key, Expression):
-        return _variables_of(reader.key)
+        return variables_of(reader.key)
     if isinstance(reader, Codes) and isinstance(reader.key, Combination):
-        return {name: each for part in reader.key.parts for name, each in _variables_of(part).items()}
+        return {name: each for part in reader.key.parts for name, each in variables_of(part).items()}
     return {reader.names[0]: reader} if isinstance(reader, Numbers | Codes) else {}
+
+
+def plain_name(name: str) -> str:
+    """In which two spellings of a term agree."""
+    return "".join(name.split()).replace("`", "")
 
 
 @dataclass
@@ -53,10 +58,13 @@ class Part:
 def _fixed_parts(encoding: Encoding, placed: Placed) -> dict[str, Part]:
     parts = {}
     for reader, columns in encoding.readers_of(range(placed.slopes.start, placed.slopes.stop)):
-        own = _variables_of(reader)
+        own = variables_of(reader)
         if isinstance(reader, Expression):
-            for term, names in reader.recipe.terms.items():
-                read = {name: own[name] for name in variables(term, list(own))}
+            for term, factors in reader.recipe.factors.items():
+                read, names = (
+                    {name: own[name] for name in variables(":".join(factors), list(own))},
+                    reader.recipe.terms[term],
+                )
                 parts[term] = Part(read, fixed=[columns[reader.names.index(name)] for name in names if read])
                 parts[re.sub(r"I\((\w+\.[\w.]+)\)", r"\1", term)] = parts[term]  # As in date.dt.month
         elif not isinstance(reader, Gaps):
@@ -70,7 +78,7 @@ def parts_of(encoding: Encoding, placed: Placed) -> dict[str, Part]:
     alone = list(parts.values())
     for k, (term, roles) in enumerate(placed.pairs):
         shown = [j for role in ("coordinates", "inputs", "ar1") for j in roles.get(role, ())]
-        read = {name: each for reader, _ in encoding.readers_of(shown) for name, each in _variables_of(reader).items()}
+        read = {name: each for reader, _ in encoding.readers_of(shown) for name, each in variables_of(reader).items()}
         parts[term.name] = part = Part(read, [k], [placed.trends[k]] if k in placed.trends else [])
         if term.picture in ("curve", "series") and not (roles["by"] or roles.get("slope")):
             alone.append(part)
@@ -93,6 +101,7 @@ class Points:
 
     Args:
         training: some of the encoded training rows, or all of them.
+        count: of points along a curve.
 
     Attributes:
         table: the variables at each point.
@@ -100,23 +109,24 @@ class Points:
         axes, labels: the table's columns of numbers along which the effect varies, and those that tell curves, maps or
             levels apart.
         is_place: whether the axes share a unit.
+        effects: for a group with slopes, which of its effects each point is.
     """
 
     def __init__(
-        self, encoding: Encoding, placed: Placed, part: Part, training: np.ndarray, at: pd.DataFrame | None
+        self, encoding: Encoding, placed: Placed, part: Part, training: np.ndarray, at: pd.DataFrame | None, count: int
     ) -> None:
-        self._encoding, self._training = encoding, training
+        self._encoding, self._training, self._count = encoding, training, count
         terms = [placed.pairs[k] for k in part.summands]
         roles = {role: sorted({j for _, own in terms for j in own.get(role, ())}) for role in _ROLES}
         given = pd.DataFrame() if at is None else at.set_axis(list(map(str, at.columns)), axis=1)
-        times = {name: reader for reader, _ in encoding.readers_of(roles["ar1"]) for name in _variables_of(reader)}
+        times = {name: reader for reader, _ in encoding.readers_of(roles["ar1"]) for name in variables_of(reader)}
         self.axes = [name for name, each in part.variables.items() if isinstance(each, Numbers) and name not in times]
         self.is_place = any(term.picture == "map" for term, _ in terms)
         groups = encoding.readers_of(roles["by"] + roles["areas"])
-        chosen = [(reader, columns) for reader, columns in groups if _variables_of(reader).keys() <= set(given)]
-        read = [name for name in (*part.variables, *(n for r, _ in chosen for n in _variables_of(r))) if name in given]
+        chosen = [(reader, columns) for reader, columns in groups if variables_of(reader).keys() <= set(given)]
+        read = [name for name in (*part.variables, *(n for r, _ in chosen for n in variables_of(r))) if name in given]
         if at is not None and not read:
-            wanted = [*part.variables, *(name for reader, _ in groups for name in _variables_of(reader))]
+            wanted = [*part.variables, *(name for reader, _ in groups for name in variables_of(reader))]
             raise ValueError(f"at must have some of the columns {wanted}, but has {list(given)}.")
         pieces = [self._levels([each for each in groups if each not in chosen], bool(roles["areas"]))]
         pieces += [
@@ -140,14 +150,16 @@ class Points:
             part.fixed + roles["coordinates"] + roles["inputs"] + roles["ar1"] + [j for _, own in chosen for j in own]
         )
         for reader, columns in encoding.readers_of(needed):
-            values = reader(_frame_for(reader, table))
+            values = reader(frame_for(reader, table))
             self.x[:, columns] = np.nan_to_num((values - encoding.centre[columns]) / encoding.scale[columns])
         for j in [j for j in table.columns if isinstance(j, int)]:
             self.x[:, j] = table.pop(j)
         self.x[:, roles["slope"]] = 1 / encoding.scale[roles["slope"]]
         kept = self._near_data(roles["coordinates"]) if self.is_place and len(missing) == 2 else slice(None)
         self.table, self.x = table[kept].reset_index(drop=True), self.x[kept]
+        self.area = next((encoding.names[j] for j in roles["areas"]), None)
         self.labels = [name for name in self.table if name not in self.axes]
+        self.effects: np.ndarray | None = None
         if roles["effects"]:
             self._repeat_for_effects(roles["effects"])
 
@@ -176,7 +188,7 @@ class Points:
                 f"This effect varies along {list(readers)}, too many for a default grid. Give points as at=."
             )
         spans = [_span(reader) for reader in readers.values()]
-        counts = [_ALONG_CURVE] * len(spans)
+        counts = [self._count] * len(spans)
         if len(spans) == 2:
             cells, (width, height) = _CELLS_IN_MAP if copies == 1 else _CELLS_IN_PANEL, np.ptp(spans, axis=1)
             shape = np.clip(width / height, 0.02, 50) if self.is_place and width and height else 1.0
@@ -198,7 +210,7 @@ class Points:
     def _repeat_for_effects(self, columns: list[int]) -> None:
         """Each level of a group once for its intercept and once for each slope."""
         names, count = [self._encoding.names[j] for j in columns], len(self.table)
-        self.table = pd.DataFrame({"effect": names}).merge(self.table, how="cross")
+        self.effects, self.table = np.repeat(names, count), pd.concat([self.table] * len(names), ignore_index=True)
         self.x = np.tile(self.x, (len(columns), 1))
         self.x[:, columns] = np.repeat(self._encoding.unit_effects(columns), count, 0)
 
@@ -214,10 +226,10 @@ def _span(reader: Numbers) -> tuple[float, float]:
     return reader.seen[1:]
 
 
-def _frame_for(reader: Reader, table: pd.DataFrame) -> pd.DataFrame:
+def frame_for(reader: Reader, table: pd.DataFrame) -> pd.DataFrame:
     """The columns that a reader needs, where it looks for them. Any that the table lacks hold a value from training."""
     columns: dict[Any, Any] = {}
-    for name, own in _variables_of(reader).items():
+    for name, own in variables_of(reader).items():
         if name in table:
             cells = table[name]
         elif isinstance(own, Codes):

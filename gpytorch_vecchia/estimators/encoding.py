@@ -1,16 +1,21 @@
 """From a user's table to the numbers that the model reads."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from gpytorch.kernels import AdditiveKernel
 
 from .layout import Columns, Layout
 from .readers import Codes, Expression, Gaps, Indicators, Numbers, Reader, Zeros, holds_labels, numbers_of
 from .syntax import as_fixed
 from .tables import column_of, suggestion
 from .terms import Predictor, Roles, Term
+
+
+def _count(kernel: Any) -> int:
+    return sum(map(_count, kernel.kernels)) if isinstance(kernel, AdditiveKernel) else 1
 
 
 class Placed(NamedTuple):
@@ -28,6 +33,14 @@ class Placed(NamedTuple):
     offsets: list[int]
     trends: dict[int, int]
     centred: tuple[int, ...] = ()
+
+    def summands_of(self, term: int) -> range:
+        """A term's places among the kernel's summands. Only the user's kernel, which comes first, may have several."""
+        further = _count(getattr(self.predictor.terms[0], "kernel", None)) - 1
+        return range(term + further * (term > 0), term + further + 1)
+
+    def term_of(self, summand: int) -> int:
+        return max(summand - self.summands_of(0)[-1], 0) if self.terms else 0
 
     @property
     def pairs(self) -> list[tuple[Term, Roles]]:
@@ -65,8 +78,11 @@ class Encoding(Columns):
     def of_dispersion(self) -> list[Placed]:
         return self.placed[len(self.of_means) :]
 
-    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
-        return self._scaled([reader(frame) for reader in self.readers], len(frame))
+    def __call__(self, frame: pd.DataFrame, unread: Set[int] = frozenset()) -> np.ndarray:
+        """The table need not have what only the `unread` columns come from."""
+        pairs = self.readers_of(range(len(self.names)))
+        parts = [np.full((len(frame), len(own)), np.nan) if unread >= {*own} else read(frame) for read, own in pairs]
+        return self._scaled(parts, len(frame))
 
     def take_training_rows(self) -> np.ndarray:
         """Those that it was made from. They are given only once, and not kept."""

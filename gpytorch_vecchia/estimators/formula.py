@@ -62,11 +62,13 @@ def from_formula(right: str, frame: pd.DataFrame, is_dispersion: bool = False) -
         else:
             terms.append(CALLS[call.function].of(call))
     has_intercept = "1" in fixed
-    fixed = [each for each in fixed if each != "1"] + [as_fixed(each) for term in terms for each in term.fixed]
+    written = {"".join(each.split()) for each in fixed}
+    implied = tuple(each for term in terms for each in term.fixed if "".join(as_fixed(each).split()) not in written)
+    fixed = [each for each in fixed if each != "1"] + list(map(as_fixed, implied))
     levels = [] if is_dispersion else sparse_levels(fixed, frame, has_intercept)
     kept, has_intercept = (
         [each for each in fixed if (each,) not in (own.factors for own in levels)],
         has_intercept or bool(levels),
     )
     text = " + ".join(["1" if has_intercept else "0", *kept])
-    return Predictor((*dict.fromkeys(terms), *levels), text, tuple(offsets), has_intercept, (), is_dispersion)
+    return Predictor((*dict.fromkeys(terms), *levels), text, tuple(offsets), has_intercept, (), is_dispersion, implied)

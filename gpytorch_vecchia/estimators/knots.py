@@ -101,8 +101,9 @@ def refine_smooths(model: Model, evidence: Evidence) -> bool:
         owner.base_kernel = new = smooth_kernel(data.inputs[0].cpu().numpy(), parts[0], parts[1], count).to(old.knots)
         if isinstance(new, SplineKernel) and count == 2 * old.size:
             new.base_kernel = old.base_kernel
-        elif isinstance(new, SplineKernel):  # The old fit did not see the detail, and may have lost its variance.
-            new.base_kernel.lengthscale = 4 * float(new.knots.diff().median())
+        else:  # The old fit did not see the detail, and may have lost its variance.
+            matern = next(each for each in new.modules() if isinstance(each, MaternKernel))
+            matern.lengthscale = 4 * float(old.knots.diff().median()) * old.size / count
         is_kept = isinstance(new, SplineKernel) and count == 2 * old.size and owner.outputscale > _VANISHED
         if owner.raw_outputscale.requires_grad and not is_kept:
             owner.raw_outputscale.zero_()

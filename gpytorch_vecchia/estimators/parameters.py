@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel
+from gpytorch.kernels import AdditiveKernel, ConstantKernel, Kernel
 from torch import Tensor, nn
 
 from ..adapter.graph import leaves_of
@@ -17,6 +17,21 @@ from .models import TableGP
 from .terms import Row
 
 TWO_PARTS = HurdleLikelihood, ZeroInflatedLikelihood
+
+
+class Absent(ConstantKernel):
+    """It has no variance, and stands where a term would."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.requires_grad_(False).raw_constant.fill_(-200)
+
+
+def summands_of(model: Any, placed: Placed, output: int) -> list[Kernel]:
+    """The kernel of each of an output's terms, and then any nugget. The user's may be a sum itself."""
+    kernel = model.covar_module[output] if isinstance(model.covar_module, nn.ModuleList) else model.covar_module
+    is_own = len(placed.terms) == 1 and getattr(placed.predictor.terms[0], "kernel", None) is not None
+    return list(kernel.kernels) if isinstance(kernel, AdditiveKernel) and not is_own else [kernel]
 
 
 def quantity(name: str, value: Tensor, low: float = -math.inf, high: float = math.inf) -> Quantity:
@@ -66,13 +81,14 @@ class Parameters:
         """Given each output's in the data's units."""
         for k, (placed, own) in enumerate(zip(self.predictors, values, strict=True)):
             is_absolute = any(getattr(term, "is_absolute", False) for term in placed.predictor.terms)
-            yield from list(map(quantity, self.keys(k), own))[is_absolute or not placed.predictor.intercept :]
+            listed = [quantity(*each)._replace(is_coefficient=True) for each in zip(self.keys(k), own, strict=True)]
+            yield from listed[is_absolute or not placed.predictor.intercept :]
 
     def others(self, model: Any) -> Iterator[Quantity]:
         """Those of the terms, and then those of the likelihood and of the user's kernel."""
         is_list, described = isinstance(model.covar_module, nn.ModuleList), set(model.coefficient_parameters())
-        for k, kernel in enumerate(model.covar_module if is_list else [model.covar_module]):
-            for row in self._of_terms(kernel, self.predictors[k], self.units[k]):
+        for k in range(len(self.outputs) if is_list else 1):
+            for row in self._of_terms(summands_of(model, self.predictors[k], k), self.predictors[k], self.units[k]):
                 described |= leaves_of(row.value)
                 yield quantity(self.prefixes[k] * is_list + row.name, *row[1:])
         of_likelihood = set(model.likelihood.parameters()) - {getattr(model.likelihood, "replaced", None)}
@@ -84,21 +100,18 @@ class Parameters:
             elif p not in described and each.names and (p.requires_grad or p in of_likelihood):
                 yield each
 
-    def _of_terms(self, kernel: Kernel, placed: Placed, unit: float) -> Iterator[Row]:
-        pairs, summands = placed.pairs, list(kernel.kernels) if isinstance(kernel, AdditiveKernel) else [kernel]
-        if pairs and getattr(pairs[0][0], "kernel", None) is not None:  # The user's may be a sum itself.
-            pairs = pairs[1:]
-            summands = summands[len(summands) - len(pairs) :]
-        for (term, roles), summand in zip(pairs, summands, strict=False):
-            for row in term.rows(roles, summand, self.encoding, unit):
-                yield row._replace(name=f"{term.name} {row.name}")
+    def _of_terms(self, summands: list[Kernel], placed: Placed, unit: float) -> Iterator[Row]:
+        for (term, roles), summand in zip(pairs := placed.pairs, summands, strict=False):
+            if getattr(term, "kernel", None) is None and not isinstance(summand, Absent):
+                rows = term.rows(roles, summand, self.encoding, unit)
+                yield from (row._replace(name=f"{term.name} {row.name}") for row in rows)
         if pairs and len(summands) > len(pairs):
             yield Row("nugget sd", unit * summands[-1].outputscale.sqrt(), 0)
 
     def entries(self, model: TableGP) -> Iterator[Row]:
         """The table's rows, without any part that the latent values take in them."""
         for each in self.others(model):
-            low, high = (torch.as_tensor(end).expand(each.value.shape).flatten().tolist() for end in each[3:])
+            low, high = (torch.as_tensor(end).expand(each.value.shape).flatten().tolist() for end in each[3:5])
             yield from map(Row, each.names, each.value.flatten(), low, high)
         values = [self.in_units(k, own) for k, own in enumerate(model.coefficients())]
         yield from (Row(each.key, each.value) for each in self.coefficients(values))

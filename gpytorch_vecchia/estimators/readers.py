@@ -53,6 +53,7 @@ class Numbers:
     Attributes:
         seen: training's first, least and greatest value, if they are known.
         is_flag: whether training had both zeros and ones, and nothing else.
+        mean: training's, if it is known.
     """
 
     key: Source
@@ -61,6 +62,7 @@ class Numbers:
     fill: float | None = None
     seen: tuple[float, float, float] | None = None
     is_flag: bool = False
+    mean: float | None = None
 
     @classmethod
     def of(cls, frame: pd.DataFrame, key: Source, fills: bool = False) -> "Numbers":
@@ -71,7 +73,7 @@ class Numbers:
         present = present if len(present) else np.zeros(1)
         reader.seen = float(present[0]), float(present.min()), float(present.max())
         reader.is_flag = reader.kind == "numbers" and reader.seen[1:] == (0, 1) and not (present % 1).any()
-        reader.fill = float(np.median(present)) if fills else None
+        reader.mean, reader.fill = float(present.mean()), float(np.median(present)) if fills else None
         return reader
 
     def cells(self, values: np.ndarray) -> pd.Series:

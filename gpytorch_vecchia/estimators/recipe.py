@@ -129,6 +129,11 @@ class Recipe:
     def names(self) -> list[str]:
         return [name for names in self.terms.values() for name in names]
 
+    @property
+    def factors(self) -> dict[str, list[str]]:
+        """Each term's, as a formula has them."""
+        return {str(term): list(map(spelled, term.factors)) for term in formulaic.Formula(self.text)}
+
     def computed(self, columns: Any) -> list[str]:
         """The factors with levels that are not those of a column, such as C(year // 10)."""
         read = ((name, re.match(r"C\(\s*(`[^`]*`|[\w.]+)\s*[,)]", name)) for name in self.categories)

@@ -15,19 +15,23 @@ from sklearn.base import RegressorMixin
 from .. import likelihoods
 from ..analysis.reporting.totals import Summed
 from ..likelihoods.dispersed import DispersedLikelihood, of_mean
+from ..likelihoods.families import family_of
+from ..likelihoods.row_data import for_new_rows
 from ..model.engine import Engine
+from .answers import is_link
 from .base import Rows, VecchiaEstimator
 from .distribution import PredictiveDistribution
 from .encoding import Placed
 from .layout import location_and_scale
+from .means import Response
 from .parameters import TWO_PARTS
-from .readers import Reader
-from .roles import Selection
-from .tables import numbers
+from .readers import Numbers, Reader
+from .roles import Selection, positions
+from .tables import as_column, numbers
 from .terms import Levels
 
 _LEAST_NOISE = 1e-6  # Of the targets' variance, for a row of the median weight
-_STANDARDISED: dict[str, Callable[..., Likelihood]] = {  # Under a log link, the constant absorbs the unit.
+_STANDARDISED: dict[str, Any] = {  # Under a log link, the constant absorbs the unit.
     "gaussian": GaussianLikelihood,
     "student_t": StudentTLikelihood,
     "censored_gaussian": likelihoods.CensoredGaussianLikelihood,
@@ -194,8 +198,40 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
         return self
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """R² of `predict`. Without `y`, the formula's response is taken from X."""
-        return super().score(X, self._targets(X, y), sample_weight)
+        """R² of `predict`. Without `y`, the formula's response is taken from X.
+
+        With `censored`, it is the mean log predictive probability instead, in which a censored row counts by its tail.
+        """
+        targets = self._targets(X, y)
+        if self.censored is None:
+            return super().score(X, targets, sample_weight)
+        frame, values = self._frame(X), numbers(as_column(targets, "y"))
+        key = frame.columns[positions(self.censored, list(frame.columns), "censored")[0]]
+        sides = _row_data({"censored": Numbers.of(frame, key)}, frame)["censored"].to(self.device)
+        scores = self._distribution(frame, (), censored=sides).log_prob(values)
+        return float(np.average(scores + math.log(self.y_scale_) * (sides != 0).cpu().numpy(), weights=sample_weight))
+
+    def _distribution(self, frame: Any, exclude: Any, **further: torch.Tensor) -> PredictiveDistribution:
+        arguments = self._likelihood_arguments(frame) | further
+        return PredictiveDistribution(self._latents(frame, exclude), self.model_.likelihood, arguments, *self._units())
+
+    def _as_targets(self, values: np.ndarray) -> np.ndarray:
+        return self.y_mean_ + self.y_scale_ * values
+
+    def _mean_response(self) -> Response:
+        """With trials, it is the probability."""
+
+        def mean(f: torch.Tensor) -> torch.Tensor:
+            outputs, f = (f.shape[1], f) if f.shape[1] > 1 else (None, f[:, 0])
+            own = {} if self._trials is None else {"trials": f.new_ones(len(f))}
+            likelihood = for_new_rows(self.model_.likelihood, f, outputs, (), own, mean_only=True)
+            return self.y_mean_ + self.y_scale_ * family_of(likelihood, outputs, f, (), **own).response_mean(f)[:, None]
+
+        is_identity = isinstance(of_mean(self.model_.likelihood), tuple(_STANDARDISED.values()))
+        is_share = self._trials is not None or isinstance(
+            of_mean(self.model_.likelihood), likelihoods.BetaLogitLikelihood
+        )
+        return Response(mean, ["mean"], (-math.inf if is_identity else 0, 1 if is_share else math.inf))
 
     def _likelihood_arguments(self, frame: Any) -> dict[str, torch.Tensor]:
         own = _row_data({} if self._trials is None else {"trials": self._trials}, frame)
@@ -223,15 +259,26 @@ class VecchiaGPRegressor(RegressorMixin, VecchiaEstimator):
 
         return in_units
 
-    def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+    def predict(
+        self, X: Any, return_std: bool = False, *, scale: str = "response", exclude: Any = ()
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The mean of a new observation at each row, and with `return_std` its standard deviation.
 
         That includes the uncertainty of the latent function and of the fixed effects, and the family's noise for an
         observation of weight one.
+
+        Args:
+            scale: ``"link"`` gives the latent function instead, without noise. Several have a column each.
+            exclude: terms to leave out, by their names as `effect` takes them. X needs no column that only they read.
         """
-        latents, likelihood = self._latents(frame := self._frame(X)), self.model_.likelihood
-        if type(of_mean(likelihood)) in (GaussianLikelihood, StudentTLikelihood) and not return_std:
-            means = latents.average(lambda f: f.mean.view(len(f.mean), -1)[:, 0], with_spread=False)
-            return self.y_mean_ + self.y_scale_ * means
-        response = PredictiveDistribution(latents, likelihood, self._likelihood_arguments(frame), *self._units())
+        frame = self._frame(X)
+        if is_link(scale):
+            return self._on_link_scale(frame, return_std, exclude)
+        if type(of_mean(self.model_.likelihood)) in (GaussianLikelihood, StudentTLikelihood) and not return_std:
+            return self._on_link_scale(frame, False, exclude).reshape(len(frame), -1)[:, 0]
+        response = self._distribution(frame, exclude)
         return (response.mean, response.stddev) if return_std else response.mean
+
+    def predict_distribution(self, X: Any, *, exclude: Any = ()) -> PredictiveDistribution:
+        """That of a new observation at each row, with ``interval``, ``quantile``, ``cdf``, ``sf`` and ``log_prob``."""
+        return self._distribution(self._frame(X), exclude)

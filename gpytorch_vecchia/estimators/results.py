@@ -1,6 +1,6 @@
 """A fitted estimator's fixed effects, in the data's own names and units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -91,17 +91,21 @@ class FixedEffects(Parameters):
         pairs = zip(self.levels, firsts, strict=True)
         return [values[each.output][0] * each.term.is_absolute - self.units[0] * first for each, first in pairs]
 
-    @torch.no_grad()
     def latent_means(self, engine: Engine, evidence: Evidence | None) -> tuple[Tensor, ...]:
         """Those of the functionals, and then of each of the `levels`, by any `evidence` at the present parameters."""
+        return self.means_of(self.functionals, engine, evidence) if self.num_functionals else (self._kind.new_zeros(0),)
+
+    @torch.no_grad()
+    def means_of(
+        self, functionals: Callable[[Engine, Design], Tensor], engine: Engine, evidence: Evidence | None
+    ) -> tuple[Tensor, ...]:
+        """The same for other `functionals`."""
 
         def means(part: Engine, posterior: Approximation) -> tuple[Tensor, ...]:
             own = (posterior.mode[each.entries(posterior.design)] for each in self.levels)
             design = posterior.design
-            return design.with_pinned(posterior.mode) @ self.functionals(part, design.released), *own
+            return design.with_pinned(posterior.mode) @ functionals(part, design.released), *own
 
-        if not self.num_functionals:
-            return (self._kind.new_zeros(0),)
         with quietly():
             return engine.fold_posteriors("reading levels and trends", means, evidence=evidence)
 

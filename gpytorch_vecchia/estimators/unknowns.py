@@ -3,7 +3,7 @@
 It may be like any of training's. So f there is a mixture, over worlds in which a level or a value stands in for it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from functools import partial
 from typing import NamedTuple
 
@@ -61,13 +61,20 @@ def _may_be_unknown(reader: Reader, frame: pd.DataFrame) -> bool:
 
 
 class Unknowns:
-    """Those in a table, whose encoded rows are `x`. A row's worlds do not depend on the other rows."""
+    """Those in a table, whose encoded rows are `x`. A row's worlds do not depend on the other rows.
+
+    Args:
+        unread: columns that the prediction leaves out.
+    """
 
     @torch.no_grad()
-    def __init__(self, model: TableGP, encoding: Encoding, frame: pd.DataFrame, x: Tensor) -> None:
+    def __init__(
+        self, model: TableGP, encoding: Encoding, frame: pd.DataFrame, x: Tensor, unread: Set[int] = frozenset()
+    ) -> None:
+        self._unread = unread
         self._model, self._encoding, self._x, self._shifts = model, encoding, x, list[_Shift]()
         for reader, columns in encoding.readers_of(range(len(encoding.names))):
-            if _may_be_unknown(reader, frame):
+            if not unread >= {*columns} and _may_be_unknown(reader, frame):
                 known = Engine(model).data.inputs[0][: 0 if isinstance(reader, Expression) else None].cpu().numpy()
                 training = np.column_stack([encoding.values_of(j, known) for j in columns])
                 self._shifts += (self._shift(each, columns) for each in _unknowns(reader, frame, encoding, training))
@@ -82,7 +89,8 @@ class Unknowns:
         for part in np.array_split(chosen, min(len(chosen), len(chosen) * len(rows) // _ROWS + 1)):
             values = (unknown.values(part) - encoding.centre[columns]) / encoding.scale[columns]
             copies = x[rows].repeat(len(part), 1)
-            copies[:, columns] = torch.from_numpy(values).flatten(0, 1).to(x)
+            read = [k for k, j in enumerate(columns) if j not in self._unread]
+            copies[:, [columns[k] for k in read]] = torch.from_numpy(values[..., read]).flatten(0, 1).to(x)
             means.append(predict(copies).mean.unflatten(0, (len(part), -1)))
         moves, choices = torch.cat(means), torch.from_numpy(places).to(x.device)
         labels = torch.from_numpy(np.unique(unknown.labels, return_inverse=True)[1]).to(x.device)

@@ -44,6 +44,16 @@ def has_atom(given: Distribution) -> bool:
     return getattr(given, "has_atom", False)
 
 
+def has_mass(given: Distribution, y: Tensor) -> Tensor:
+    """Whether each target's likelihood is a probability, and not a density."""
+    if isinstance(given, Censored):
+        return given.read(y)[1].expand_as(y) != 0
+    try:
+        return (y <= ends(given, y)[0]) if has_atom(given) else torch.full_like(y, is_discrete(given), dtype=torch.bool)
+    except NotImplementedError:  # A user's distribution need not declare its support.
+        return torch.full_like(y, not bool(y.nan_to_num().frac().any()), dtype=torch.bool)
+
+
 def counts_from_zero(given: Distribution) -> bool:
     return is_discrete(given) and bool(getattr(given.support, "lower_bound", None) == 0)
 

@@ -27,6 +27,13 @@ def average_information(problem: Problem, coordinates: Coordinates, point: Point
 
     It takes one factorisation of the neighbour matrices for each parameter that shapes them, and one solve.
     """
+    return (information_and_pull(problem, coordinates, point, _STEP) or (None,))[0]
+
+
+def information_and_pull(
+    problem: Problem, coordinates: Coordinates, point: Point, step: float
+) -> tuple[Tensor, Tensor] | None:
+    """By differences over this `step`. The pull is ½ sᵀxᵢ, the part of the log likelihood's slope that is no trace."""
     evidence, free = point.evidence, coordinates.free
     if evidence is None or not 0 < free <= min(_MOST_PARAMETERS, _MOST_ENTRIES // evidence.sites.score.numel()):
         return None
@@ -35,12 +42,14 @@ def average_information(problem: Problem, coordinates: Coordinates, point: Point
         return None
     result = None
     with quietly(), problem.attempt():
-        result = _information(problem, coordinates, point.position, evidence)
+        result = _information(problem, coordinates, point.position, evidence, step)
     coordinates.assign(point.position)
-    return result if result is not None and bool(result.isfinite().all()) else None
+    return result if result is not None and bool(result[0].isfinite().all()) else None
 
 
-def _information(problem: Problem, coordinates: Coordinates, position: Tensor, evidence: Evidence) -> Tensor:
+def _information(
+    problem: Problem, coordinates: Coordinates, position: Tensor, evidence: Evidence, step: float
+) -> tuple[Tensor, Tensor]:
     sites, free = evidence.sites, coordinates.free
     score, of_likelihood = sites.score.reshape(len(sites.score), -1, 1), set(problem.mll.likelihood.parameters())
 
@@ -61,7 +70,7 @@ def _information(problem: Problem, coordinates: Coordinates, position: Tensor, e
         return coordinates.gradient(problem.log_prior(), at)[:free]
 
     # Few priors couple parameters, so one step in all of them gives their curvature.
-    ahead = of_priors(torch.cat([position[:free] + _STEP, position[free:]]))
+    ahead = of_priors(torch.cat([position[:free] + step, position[free:]]))
     curvature = (of_priors(position) - ahead).diag()
     with torch.no_grad():  # An integrated mean has moved since the evidence was found.
         mean = problem.engine.whole_prior().mean
@@ -70,7 +79,7 @@ def _information(problem: Problem, coordinates: Coordinates, position: Tensor, e
     model = of_model(evidence.data.design.structure, mean)
     gradient, slopes = of_rows(position) if any(kinds) else (position[:free], score)
     columns = score.new_zeros(free, 3, *score.shape)
-    for k, at in enumerate(position + _STEP * torch.diag(torch.ones_like(position))[:free]):
+    for k, at in enumerate(position + step * torch.diag(torch.ones_like(position))[:free]):
         coordinates.assign(at)
         if kinds[k]:
             moved = of_rows(at)
@@ -81,9 +90,9 @@ def _information(problem: Problem, coordinates: Coordinates, position: Tensor, e
                 prior = problem.engine.whole_prior()
                 columns[k, :2] = of_model(Structure(Reading(prior.lazy_covariance_matrix)), prior.mean) - model
 
-    x, means, v = (columns[..., 0].movedim(0, -1) / _STEP).contiguous()
+    x, means, v = (columns[..., 0].movedim(0, -1) / step).contiguous()
     posterior = evidence.approximation
-    total = posterior.information(x, posterior.smooth(x, 1e-3, v), v) / 2 + curvature / _STEP
+    total = posterior.information(x, posterior.smooth(x, 1e-3, v), v) / 2 + curvature / step
     if bool(means.any()):
         total = total + posterior.information(means, posterior.smooth(means, 1e-3))
-    return (total + total.T) / 2
+    return (total + total.T) / 2, score.flatten() @ x.flatten(0, 1) / 2

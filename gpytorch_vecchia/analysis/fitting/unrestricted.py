@@ -30,11 +30,11 @@ def finish_restricted(problem: Problem) -> list[Descent]:
     return [*first, _descended(problem.unrestricted(problem.linear.parameters))]
 
 
-def maximum_likelihood(problem: Problem) -> Total:
-    """It moves all the parameters there, or gives NaN if it cannot. A fit by maximum likelihood is taken as it is."""
+def maximum_likelihood(problem: Problem, again: bool) -> Total:
+    """It moves all the parameters there, or gives NaN if it cannot. Unless `again`, a fit that is there stays."""
     engine, free, converged = problem.engine, problem.unrestricted(problem.parameters), True
     for _ in problem.model._holding_levels():
-        if free.constraints and (problem.integration or problem.model._num_levels()):
+        if free.constraints and (again or problem.integration or problem.model._num_levels()):
             converged = _descended(free).converged
         with torch.no_grad():
             total = engine.total(engine.whole_prior(), problem.mll.likelihood, engine.data.targets)

@@ -8,13 +8,17 @@ import torch
 from torch import Tensor
 
 from ..._entry import entry_point
+from ..._progress import bar_if_slow
 from ...likelihoods import ResponseDistribution
 from ...likelihoods.families import family_of
+from ...likelihoods.families.columns import ColumnDistribution
 from ...likelihoods.row_data import times_counted
+from ...likelihoods.support import has_mass
 from ...model.composite import engine_of
-from ...model.engine import Engine
+from ...model.engine import Engine, detached, outputs_of, working_copy
 from ...model.gp import VecchiaGP
 from ...model.objective import Objective, objective_of
+from ...numerics.inference import Observations, advised_kind
 from ..fitting.unrestricted import NO_MAXIMUM
 from ..uncertainty.posterior import posterior_of
 from .leave_one_out import left_out
@@ -91,9 +95,50 @@ class _Scores(NamedTuple):
     counts: Tensor
 
 
-def _scores(fit: Fitted) -> _Scores:
+def _observations(model: VecchiaGP) -> Observations:
+    pilot = engine_of(model).pilot()
+    return pilot.observations(outputs_of(pilot.whole_prior()))
+
+
+def _are_probabilities(rows: Observations) -> Tensor:
+    """For each target, whether its likelihood is a probability and not a density."""
+    given, y = (
+        rows.family.of_response.distribution(rows.targets.new_zeros(len(rows.targets), *filter(None, [rows.outputs]))),
+        rows.targets,
+    )
+    if isinstance(given, ColumnDistribution):
+        return torch.stack([has_mass(*each) for each in zip(given.columns, y.unbind(1), strict=True)], 1).cpu()
+    return has_mass(given, y).reshape(len(y), -1).cpu()
+
+
+def _require_same_measure(rows: dict[Any, Observations]) -> None:
+    (name, first), *others = ((name, _are_probabilities(each)) for name, each in rows.items())
+    for other, own in others:
+        if own.shape == first.shape and (count := int((own != first).any(1).sum())):
+            raise ValueError(
+                f"{name!r} and {other!r} cannot be compared: in {count:,} rows, one gives the target a probability and "
+                "the other a density, which depends on its unit. Compare families for counts with each other, and "
+                "those for amounts only if they agree about zeros and censoring."
+            )
+
+
+def _common_kind(fits: dict[Any, Fitted], rows: dict[Any, Observations]) -> str:
+    """Each approximation errs in its own way, which must not pass for a difference between models."""
+    inexact = [name for name in fits if not rows[name].is_gaussian]
+    kinds = {fits[name].model._choices.kind(rows[name]).name for name in inexact} or {"laplace"}
+    if len(kinds) == 1:
+        return kinds.pop()
+    return "ep" if kinds | {advised_kind(rows[name]).name for name in inexact} == {"laplace", "ep"} else "variational"
+
+
+def _scores(fit: Fitted, kind: str | None) -> _Scores:
+    """Under another `kind` of inference, the likelihood is maximised again."""
     model, data = fit.model, Engine(fit.model).data
-    total, parameters = posterior_of(objective_of(model)).likelihood
+    if kind is not None:
+        model = working_copy(model, detached)
+        model._choices = model._choices.with_inference(kind)
+    posterior = posterior_of(objective_of(model))
+    total, parameters = posterior.likelihood if kind is None else posterior.maximum(again=True)
     with torch.no_grad():
         latent = left_out(model, mean_uncertainty=True)
         f, options = latent.mean.double(), {}
@@ -130,7 +175,8 @@ def compare(models: Mapping[Any, Any] | Sequence[Any]) -> "pd.DataFrame":
     """A table of fitted estimators, models or objectives by AIC and leave-one-out, with the latter's best first.
 
     They must have the same targets, and any blocks the same size. Give them by name in a dictionary, or in a list
-    to have them numbered.
+    to have them numbered. If their kinds of inference differ, all are judged under one that serves them all. A family
+    that gives a target a probability cannot be set beside one that gives it a density.
 
     Returns:
         A data frame with a row for each. ``delta_aic`` is the excess over the least AIC, and ``delta_aic_error`` its
@@ -145,7 +191,15 @@ def compare(models: Mapping[Any, Any] | Sequence[Any]) -> "pd.DataFrame":
     fits = {name: _as_fitted(item, name) for name, item in named}
     _require_same_rows(fits)
     _require_same_blocks(fits)
-    results = {name: _scores(fit) for name, fit in fits.items()}
+    with torch.no_grad():
+        rows = {name: _observations(fit.model) for name, fit in fits.items()}
+        _require_same_measure(rows)
+    kind, results = _common_kind(fits, rows), {}
+    for name, fit in bar_if_slow(
+        engine_of(fits[next(iter(fits))].model).is_first_rank, iterable=fits.items(), desc="Comparing"
+    ):
+        is_own = rows[name].is_gaussian or fit.model._choices.kind(rows[name]).name == kind
+        results[name] = _scores(fit, None if is_own else kind)
     _require_same_counts(results)
     for name, each in results.items():
         if math.isnan(each.log_likelihood):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..._entry import entry_point
-from ..._errors import listed
+from ..._errors import UnsupportedError, listed
 from ...adapter.insides import constraint_of
 from ...adapter.vectors import flatten, natural_name
 from ...kernels import AnisotropicKernel
@@ -21,6 +21,7 @@ from ...numerics.latent import Design
 from ..fitting.problem import Problem
 from ..fitting.unrestricted import NO_MAXIMUM
 from ..uncertainty.estimates import Estimates
+from ..uncertainty.freedom import freedom_of
 from ..uncertainty.posterior import ParameterPosterior, posterior_of
 from ..uncertainty.spread import Spread
 from .latent_rows import LatentRows, latent_spread
@@ -44,6 +45,7 @@ class Quantity(NamedTuple):
     names: list[str]
     low: Tensor | float = -math.inf
     high: Tensor | float = math.inf
+    is_coefficient: bool = False  # Whether it is tested against zero
 
 
 class View(Protocol):
@@ -84,6 +86,16 @@ def summary_of(mll: Objective, view: View | None) -> Summary:
     return posterior.work(partial(_summarise, view, posterior))
 
 
+@entry_point
+def spread_of(mll: Objective, view: View) -> tuple[list[str], Tensor, Spread]:
+    """The names, values and uncertainty of a view's entries, without the likelihood that a table has too."""
+    posterior, notes = posterior_of(mll), list[str]()
+    quantities, spread, _ = posterior.work(partial(_estimated, view, posterior, notes))
+    if notes:
+        raise UnsupportedError(notes[0])
+    return [name for each in quantities for name in each.names], flatten([each.value for each in quantities]), spread
+
+
 def parameter_quantities(model: nn.Module, labels: dict[Tensor, list[str | None]]) -> dict[Tensor, Quantity]:
     """Each parameter on its natural scale."""
     named = dict(model.named_parameters())
@@ -119,16 +131,19 @@ def _notes(posterior: ParameterPosterior) -> Iterator[str]:
         )
 
 
-def _summarise(view: View | None, posterior: ParameterPosterior) -> Summary:
-    problem, (total, count), notes = posterior.problem, posterior.likelihood, list(_notes(posterior))
-    notes += [NO_MAXIMUM] if total.value.isnan() else []
+def _estimated(
+    view: View | None, posterior: ParameterPosterior, notes: list[str]
+) -> tuple[list[Quantity], Spread, Tensor]:
+    """With a mask of the entries that depend on a parameter whose error was wanted. It may add to the `notes`."""
+    problem = posterior.problem
     model, linear, estimates = problem.model, problem.linear, _usable(posterior, notes)
     evidence = posterior.estimates.evidence if isinstance(posterior.estimates, Estimates) else None
     latent, further = problem.pilot.input_kinds[0].new_zeros(0, dtype=torch.float64), list[LatentRows]()
     if view is None:
         notes += _ellipses(model)
         own = parameter_quantities(model, {} if linear is None else column_labels(linear))
-        quantities = [each for p, each in own.items() if p not in posterior.bulky]
+        tested = set(linear.parameters if linear else ())
+        quantities = [each._replace(is_coefficient=p in tested) for p, each in own.items() if p not in posterior.bulky]
     else:
         latent = view.latent_means(problem.engine, evidence)[0].clone().requires_grad_()
         quantities = view.quantities(model, latent)
@@ -143,14 +158,24 @@ def _summarise(view: View | None, posterior: ParameterPosterior) -> Summary:
     for each in further:
         assert evidence is not None
         values = (each.scale * evidence.mode.value[each.entries] + each.origin).unbind()
-        quantities += [Quantity(key, value, [key]) for key, value in zip(each.keys, values, strict=True)]
+        quantities += [
+            Quantity(key, value, [key], is_coefficient=True) for key, value in zip(each.keys, values, strict=True)
+        ]
+    return quantities, spread, pad(moves, (0, len(spread.normal) - len(moves)), value=True)
+
+
+def _summarise(view: View | None, posterior: ParameterPosterior) -> Summary:
+    problem, (total, count), notes = posterior.problem, posterior.likelihood, list(_notes(posterior))
+    notes += [NO_MAXIMUM] if total.value.isnan() else []
+    model, found = problem.model, _estimated(view, posterior, notes)
+    evidence = posterior.estimates.evidence if isinstance(posterior.estimates, Estimates) else None
     title = (
         f"{type(model).__name__} with {type(model.likelihood).__name__}, {kind_named(problem.engine.inference).title}"
     )
     is_exact = evidence is not None and not evidence.data.design.layout.is_sparse
     title += ", exact prior" if is_exact else f", {model.num_neighbors} neighbours"
     facts = float(total.value), count, problem.rows, total.diagnostics
-    return _table(quantities, spread, pad(moves, (0, len(spread.normal) - len(moves)), value=True), facts, notes, title)
+    return _table(*found, facts, notes, title)
 
 
 def _with_latent_rows(spread: Spread, jacobian: Tensor, further: list[LatentRows]) -> Spread:
@@ -167,7 +192,7 @@ def _with_latent_rows(spread: Spread, jacobian: Tensor, further: list[LatentRows
         return torch.cat([listed[:count], *moved])
 
     lone = None if spread.lone is None else pad(further[0].scale * spread.lone, (count, 0))
-    return Spread(rows(spread.normal), rows(spread.weak), rows(spread.null), spread.profiles, lone)
+    return Spread(rows(spread.normal), rows(spread.weak), rows(spread.null), spread.profiles, lone, spread.freedom)
 
 
 def _slopes(values: list[Tensor], leaves: list[Tensor]) -> Iterator[Tensor]:
@@ -182,9 +207,8 @@ def _slopes(values: list[Tensor], leaves: list[Tensor]) -> Iterator[Tensor]:
 def _table(
     quantities: list[Quantity], spread: Spread, moves: Tensor, facts: tuple, notes: list[str], title: str
 ) -> Summary:
-    """`moves` is a mask of the entries that depend on a parameter whose error was wanted."""
     estimates, standard_errors, rows, errors = {}, {}, list[Row](), spread.errors
-    for key, value, names, *bounds in quantities:
+    for key, value, names, *bounds, is_coefficient in quantities:
         own = slice(len(rows), len(rows) + value.numel())
         estimates[key] = value.detach().clone()
         if value.requires_grad:
@@ -194,7 +218,9 @@ def _table(
             _REDUNDANT if error.isinf() else _BOUND * bool(moving and error.isnan()) if value.requires_grad else "fixed"
             for error, moving in zip(errors[own], moves[own], strict=True)
         ]
-        rows += map(partial(Row, key), names, value.flatten().tolist(), low, high, remarks)
+        rows += map(
+            partial(Row, key, is_coefficient=is_coefficient), names, value.flatten().tolist(), low, high, remarks
+        )
     numbers = errors.new_tensor([(row.estimate, row.low, row.high) for row in rows]).view(-1, 3)
     open_ends = torch.stack(spread.interval(numbers[:, 0], (numbers[:, 1], numbers[:, 2]), 0.95), 1).isinf().tolist()
     rows = [
@@ -243,9 +269,15 @@ def _spread_of_leaves(
     found = (
         latent_spread(problem, estimates, view.functionals, further, view.follows_parameters) if view and size else None
     )
-    coordinates, spread = estimates.whole, estimates.spread(further=found and found[0])
+
+    def whitened(engine: Engine, design: Design) -> Tensor:
+        assert view is not None
+        return view.functionals(engine, design) @ (found[0].whitening if found else nothing.T[:, :0])
+
+    freedom = None if view is None else freedom_of(problem, estimates, whitened)
+    coordinates, spread = estimates.whole, estimates.spread(further=found and found[0], freedom=freedom)
     jacobian = torch.autograd.functional.jacobian(coordinates.raw, coordinates.start, vectorize=True)
     normal, weak, null = (torch.cat([jacobian @ x[: jacobian.shape[1]], x[jacobian.shape[1] :]]) for x in spread[:3])
     if problem.linear is not None:  # These lie outside the coordinates, and outweigh any error.
         null = torch.cat([null, pad(1e6 * problem.linear.unseen.T, (coordinates.free, size)).T], 1)
-    return Spread(normal, weak, null, spread.profiles, found[1] if found and further else None)
+    return Spread(normal, weak, null, spread.profiles, found[1] if found and further else None, spread.freedom)

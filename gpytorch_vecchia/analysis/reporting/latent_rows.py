@@ -88,9 +88,9 @@ def latent_spread(
     )
     count = covariances.shape[1]
     eigenvalues, vectors = torch.linalg.eigh(covariances[:count])
-    kept = eigenvalues > 1e-14 * eigenvalues[-1]
-    root = covariances @ (vectors[:, kept] * eigenvalues[kept].rsqrt())
+    kept = eigenvalues > 1e-12 * eigenvalues[-1]
+    root = covariances @ (whitening := vectors[:, kept] * eigenvalues[kept].rsqrt())
     variances = torch.cat([root.new_zeros(0), *(_flat_variances(problem.engine, each) for each in further)])
     follows = (follows or bool(further)) and estimates.evidence is not None
     moves = _moves(problem, estimates, means) if follows and estimates.root.shape[1] else None
-    return Dependent(response, root, moves), (variances - root[count:].square().sum(1)).clamp_min(0).sqrt()
+    return Dependent(response, root, moves, whitening), (variances - root[count:].square().sum(1)).clamp_min(0).sqrt()

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection
 from itertools import product
 
 import torch
@@ -15,6 +16,11 @@ def _without_wrappers(name: str) -> str:
     name = re.sub(r"\b(base_kernel|noise_covar)\.", "", name)
     name = re.sub(r"\.(?:kernels|base_means|likelihoods)\.(\d+)", r"[\1]", name)
     return re.sub(r"^mean_module\b", "mean", re.sub(r"^covar_module\b", "kernel", name))
+
+
+def apart_from(name: str, taken: Collection[str]) -> str:
+    """A user's name for a column, in backticks if it is one that a table has for itself."""
+    return f"`{name}`" if name in taken else name
 
 
 def short_names(names: list[str]) -> dict[str, str]:

@@ -12,8 +12,10 @@ _MOST_LABELLED = 40  # Levels along an axis
 _MOST_IN_LEGEND, _MOST_PANELS, _PANELS_ACROSS = 10, 36, 4
 
 
-def _panels(count: int, ax: Any, size: tuple[float, float] = (5.5, 3.6), shared: bool = False) -> list[Any]:
-    """The axes given, or those of a new figure with panels of this `size` in inches."""
+def new_panels(
+    count: int, ax: Any, size: tuple[float, float] = (5.5, 3.6), shared: bool = False, most: int = _PANELS_ACROSS
+) -> list[Any]:
+    """The axes given, or those of a new figure with panels of this `size` in inches, at `most` so many across."""
     if ax is not None:
         if len(given := list(np.ravel(ax))) != count:
             raise ValueError(f"This picture has {count} panels, but ax has {len(given)}.")
@@ -24,7 +26,7 @@ def _panels(count: int, ax: Any, size: tuple[float, float] = (5.5, 3.6), shared:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("Pictures need Matplotlib: pip install matplotlib") from error
-    rows = math.ceil(count / _PANELS_ACROSS)
+    rows = math.ceil(count / most)
     across = math.ceil(count / rows)
     options: dict[str, Any] = {"sharex": shared, "sharey": shared, "layout": "constrained", "squeeze": False}
     axes = list(plt.subplots(rows, across, figsize=(size[0] * across, size[1] * rows), **options)[1].ravel())
@@ -34,11 +36,16 @@ def _panels(count: int, ax: Any, size: tuple[float, float] = (5.5, 3.6), shared:
     return axes[:count]
 
 
-def _returned(axes: list[Any]) -> Any:
+def finished(axes: list[Any]) -> Any:
+    """The axes as a caller gets them. Their texts are the user's names and labels, and never mathtext."""
+    for own in axes:
+        legend = [] if own.get_legend() is None else own.get_legend().get_texts()
+        for text in (own.title, own.xaxis.label, own.yaxis.label, *legend):
+            text.set_parse_math(False)
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
-def _parts(table: Any, columns: Sequence[str]) -> Iterator[tuple[str, Any]]:
+def parts_of(table: Any, columns: Sequence[str]) -> Iterator[tuple[str, Any]]:
     """The rows of each combination of these columns, with its title."""
     if not columns:
         yield "", table
@@ -47,40 +54,52 @@ def _parts(table: Any, columns: Sequence[str]) -> Iterator[tuple[str, Any]]:
         yield ", ".join(f"{column} = {value}" for column, value in zip(columns, key, strict=True)), part
 
 
-def totals(table: Any, by: str | None, title: str, ax: Any) -> Any:
-    """A point and an interval for each label, and a colour for each response."""
-    (axes,), responses = _panels(1, ax), list(_parts(table, ["response"] if "response" in table else []))
-    labels = responses[0][1][by].to_numpy() if by else np.array(["all points"])
+def _add_legend(axes: Any, lines: list[Any], names: Sequence[str]) -> None:
+    """Matplotlib would leave out a name that starts with an underscore."""
+    if 1 < len(lines) <= _MOST_IN_LEGEND:
+        for text, name in zip(axes.legend(lines, ["-"] * len(lines), fontsize="small").get_texts(), names, strict=True):
+            text.set_text(name)
+
+
+def totals(table: Any, keys: Sequence[str], title: str, ax: Any) -> Any:
+    """A point and an interval for each label, and a colour for each response and each value of any further key."""
+    (axes,), by, lines = new_panels(1, ax), next(iter(keys), None), []
+    responses = list(parts_of(table, [*keys[1:], *["response"] * ("response" in table)]))
+    labels = np.unique(table[by].to_numpy()) if by else np.array(["all points"])
     on_scale = labels.dtype.kind in "iufM"
     places = labels if on_scale else np.arange(len(labels))
     gap = np.diff(places).min() if len(places) > 1 else 0 if on_scale else 1
     for k, (name, part) in enumerate(responses):
-        at = places + gap * 0.5 * (k - (len(responses) - 1) / 2) / len(responses) if len(responses) > 1 else places
-        (points,) = axes.plot(at, part["estimate"], "o", label=name)
-        axes.vlines(at, part["lower"], part["upper"], color=points.get_color())
+        at = places[labels.searchsorted(part[by].to_numpy())] if by else places
+        at = at + gap * 0.5 * (k - (len(responses) - 1) / 2) / len(responses) if len(responses) > 1 else at
+        lines += axes.plot(at, part["estimate"], "o", label=name)
+        axes.vlines(at, part["lower"], part["upper"], color=lines[-1].get_color())
     if not on_scale:
-        axes.set_xticks(places, map(str, labels), rotation=90 * (sum(len(str(each)) for each in labels) > 50))
+        is_crowded = sum(len(str(each)) for each in labels) > 50
+        axes.set_xticks(places, map(str, labels), rotation=90 * is_crowded, parse_math=False)
         axes.set_xlim(-0.6, len(labels) - 0.4)
     elif labels.dtype.kind != "M" and (labels % 1 == 0).all():
         axes.xaxis.get_major_locator().set_params(integer=True)
     if table["lower"].min() >= 0 and table["lower"].min() < 0.5 * table["upper"].max():
         axes.set_ylim(bottom=-0.03 * table["upper"].max())
-    if len(responses) > 1:
-        axes.legend()
+    _add_legend(axes, lines, [name for name, _ in responses])
     axes.set(xlabel=by or "", ylabel=title)
-    return axes
+    return finished([axes])
 
 
-def levels(table: Any, labels: Sequence[str], panels: Sequence[str], title: str, ax: Any) -> Any:
+def levels(
+    table: Any, labels: Sequence[str], panels: Sequence[str], title: str, ax: Any, with_zero: bool = True
+) -> Any:
     """A point and an interval for each level. An interval without an end runs off the picture."""
-    parts = list(_parts(table, panels))
+    parts = list(parts_of(table, panels))
     count = len(parts[0][1])
     many = count > _MOST_LABELLED
-    axes = _panels(len(parts), ax, (4.5, 4.0 if many else 1.4 + 0.22 * count))
+    axes = new_panels(len(parts), ax, (4.5, 4.0 if many else 1.4 + 0.22 * count))
     for panel, (name, part) in zip(axes, parts, strict=True):
         part, places = part.sort_values("estimate") if many else part, np.arange(len(part))
         ends = part[["lower", "upper"]].to_numpy()
-        known = np.append(ends[np.isfinite(ends)], 0)
+        every = ends if with_zero else table[["lower", "upper"]].to_numpy()  # Means share one scale.
+        known = np.append(own := every[np.isfinite(every)], [0] * (with_zero or not len(own)))
         low, high = known.min() - (margin := 0.1 * np.ptp(known) or 1.0), known.max() + margin
         panel.hlines(
             places, *ends.clip(low, high).T, color="C0", linewidth=0.5 if many else 1.5, alpha=0.4 if many else 1
@@ -91,65 +110,36 @@ def levels(table: Any, labels: Sequence[str], panels: Sequence[str], title: str,
         for end, edge, marker in ((ends[:, 0], low, "<"), (ends[:, 1], high, ">")):
             if len(endless := places[np.isinf(end)]):  # An empty line that is not clipped would upset the layout.
                 panel.plot(np.full(len(endless), edge), endless, marker, color="C0", clip_on=False)
-        panel.axvline(0, color="black", linewidth=0.7)
+        if with_zero:
+            panel.axvline(0, color="black", linewidth=0.7)
         if not many:
-            panel.set_yticks(places, [":".join(map(str, key)) for key in part[list(labels)].itertuples(index=False)])
+            names = [":".join(map(str, key)) for key in part[list(labels)].itertuples(index=False)]
+            panel.set_yticks(places, names, parse_math=False)
             panel.set_ylim(count - 0.4, -0.6)
         panel.set(xlim=(low, high), xlabel=title, ylabel=":".join(labels) + ", by rank" * many, title=name)
-    return _returned(axes)
+    return finished(axes)
 
 
 def curves(table: Any, along: str, labels: Sequence[str], panels: Sequence[str], title: str, ax: Any) -> Any:
     """A curve with its band for each level."""
-    parts = list(_parts(table, panels))
-    axes = _panels(len(parts), ax)
+    parts = list(parts_of(table, panels))
+    axes = new_panels(len(parts), ax)
     for panel, (name, part) in zip(axes, parts, strict=True):
-        lines = list(_parts(part.sort_values(along, kind="stable"), labels))
+        lines = list(parts_of(part.sort_values(along, kind="stable"), labels))
         for label, own in lines:
             (line,) = panel.plot(own[along], own["estimate"], label=label)
             panel.fill_between(own[along], own["lower"], own["upper"], color=line.get_color(), alpha=0.2, linewidth=0)
         panel.axhline(0, color="black", linewidth=0.7)
-        if 1 < len(lines) <= _MOST_IN_LEGEND:
-            panel.legend(fontsize="small")
+        _add_legend(panel, list(panel.lines)[-1 - len(lines) : -1], [label for label, _ in lines])
         if part[along].dtype.kind == "M":
             panel.tick_params("x", labelrotation=30)
         panel.set(xlabel=along, ylabel=title, title=name)
-    return _returned(axes)
+    return finished(axes)
 
 
-def _draw_map(panel: Any, table: Any, across: Sequence[str], value: str, style: dict[str, Any]) -> Any:
-    """As cells if the points lie on a grid."""
-    east, north = across
-    if table[east].nunique() * table[north].nunique() > 10 * len(table) or table.duplicated([east, north]).any():
-        return panel.scatter(table[east], table[north], c=table[value], s=max(min(2e4 / len(table), 30), 1), **style)
-    cells = table.pivot(index=north, columns=east, values=value)
-    return panel.pcolormesh(cells.columns, cells.index, cells.to_numpy(), shading="nearest", **style)
-
-
-def maps(
-    table: Any, across: Sequence[str], panels: Sequence[str], title: str, value: str | None, is_place: bool, ax: Any
-) -> Any:
-    """A map for each level, on one scale. By default, a single map gets its standard error beside it."""
-    parts = list(_parts(table, panels))
-    has_room = len(parts) == 1 and (ax is None or np.size(ax) == 2)
-    shown = ["estimate", "std_error"] if value is None and has_room else [value or "estimate"]
-    axes = _panels(len(parts) * len(shown), ax, (4.4, 3.6) if len(parts) == 1 else (2.9, 2.6), shared=True)
-    for k, column in enumerate(shown):
-        own, reach = axes[k :: len(shown)], float(table[column].abs().max())
-        style = {"cmap": "viridis", "vmin": 0} if column == "std_error" else {"cmap": "RdBu_r", "vmin": -reach}
-        for panel, (name, part) in zip(own, parts, strict=True):
-            drawn = _draw_map(panel, part, across, column, style | {"vmax": reach})
-            panel.set(xlabel=across[0], ylabel=across[1], title=name, aspect="equal" if is_place else "auto")
-            if ax is None and len(parts) > 1:
-                panel.label_outer()
-        label = {"estimate": title, "std_error": "Standard error"}.get(column, f"{title}, {column} end")
-        own[0].figure.colorbar(drawn, ax=own, label=label)
-    return _returned(axes)
-
-
-def residuals(values: np.ndarray, against: np.ndarray, name: str, ax: Any) -> Any:
+def residuals(values: np.ndarray, against: np.ndarray, name: str, checks: Sequence[str], ax: Any) -> Any:
     """Against normal quantiles, with a pointwise 95% band, and against a covariate, with the means of up to 20 bins."""
-    left, right = axes = _panels(2, ax, (4.2, 3.6))
+    left, right = axes = new_panels(2, ax, (4.2, 3.6))
     n, dots = len(values), {"markersize": 3 if len(values) < 5000 else 1, "rasterized": len(values) > 5000}
     ranks = np.arange(1, n + 1)
     some = np.unique(np.clip(np.round(n * stats.norm.cdf(np.linspace(-6, 6, 400))), 1, n))
@@ -157,6 +147,7 @@ def residuals(values: np.ndarray, against: np.ndarray, name: str, ax: Any) -> An
     left.fill_between(stats.norm.ppf((some - 0.5) / n), *band, color="0.85", linewidth=0)
     left.axline((0, 0), slope=1, color="black", linewidth=0.7)
     left.plot(stats.norm.ppf((ranks - 0.5) / n), np.sort(values), ".", **dots)
+    left.text(0.03, 0.97, "\n".join(checks), transform=left.transAxes, va="top", fontsize="small")
     left.set(xlabel="Normal quantile", ylabel="Quantile residual")
     right.plot(against, values, ".", alpha=0.4, **dots)
     right.axhline(0, color="black", linewidth=0.7)
@@ -168,4 +159,4 @@ def residuals(values: np.ndarray, against: np.ndarray, name: str, ax: Any) -> An
     means, errors = [values[rows].mean() for rows in members], [1.96 / math.sqrt(len(rows)) for rows in members]
     right.errorbar(middles, means, errors, fmt="o", color="C3", markersize=4)
     right.set(xlabel=name, ylabel="Quantile residual")
-    return _returned(axes)
+    return finished(axes)

@@ -17,6 +17,7 @@ from ...model.engine import Engine
 from ...model.gp import VecchiaGP, evaluating
 from ...model.prediction import Randomness
 from . import pictures
+from .checks import simulated_checks
 
 _TAIL = 2.0**-53  # The least that a float64 probability can fall short of one
 
@@ -43,6 +44,8 @@ def quantile_residuals(model: VecchiaGP, *, seed: int | None = None) -> Tensor:
 def plot_residuals(model: VecchiaGP, against: Any = None, *, seed: int | None = None, ax: Any = None) -> Any:
     """Draw :func:`quantile_residuals` against normal quantiles and against a covariate. It needs Matplotlib.
 
+    The first panel also sets the number of zeros, and Pearson's dispersion, beside those of simulated responses.
+
     Args:
         against: a value for each training row. By default it is the draw of f that the residuals go with.
         ax: two Matplotlib axes to draw on.
@@ -59,8 +62,9 @@ def plot_residuals(model: VecchiaGP, against: Any = None, *, seed: int | None = 
                 f"against must have a value for each of {len(f):,} training rows, not shape {values.shape}."
             )
         f = np.broadcast_to(values.reshape(-1, *[1] * (f.ndim - 1)), f.shape)
+    checks = simulated_checks(evaluating(model), seed)
     present = ~np.isnan(residuals) & (f == f)
-    return pictures.residuals(residuals[present], f[present], name, ax)
+    return pictures.residuals(residuals[present], f[present], name, checks, ax)
 
 
 def _with_latent(model: VecchiaGP, seed: int | None) -> tuple[Tensor, ...]:

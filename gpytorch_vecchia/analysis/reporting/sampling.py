@@ -54,6 +54,7 @@ def latent_draws(
     summands: Collection[int] | None = None,
     with_mean: bool = True,
     held: int = 0,
+    for_sums: bool = True,
 ) -> Iterator[tuple[Draws, Likelihood]]:
     """Chunks of `count` joint draws, each with the likelihood at its parameters. `Simulation` has the other arguments.
 
@@ -62,7 +63,7 @@ def latent_draws(
     """
     with without_repeats():
         coefficients = coefficients_of(engine, mean_uncertainty)
-        simulation = Simulation(engine, inputs, groups, random, coefficients, summands, with_mean)
+        simulation = Simulation(engine, inputs, groups, random, coefficients, summands, with_mean, for_sums)
         wanted = parameter_uncertainty is None or parameter_uncertainty
         points = points_of(engine, insisting=bool(parameter_uncertainty)) if wanted else []
         if points:

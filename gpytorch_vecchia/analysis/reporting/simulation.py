@@ -41,6 +41,7 @@ class Simulation:
         coefficients: those of the `engine`, if they are to be drawn too.
         summands: the kernel's summands to keep, or None for all.
         with_mean: whether to add the prior mean.
+        for_sums: as for `Sampler`.
 
     Attributes:
         reach: (p,) once there are draws: the most that each weak direction of the coefficients moves any point.
@@ -55,12 +56,13 @@ class Simulation:
         coefficients: Coefficients | None,
         summands: Collection[int] | None = None,
         with_mean: bool = True,
+        for_sums: bool = True,
     ) -> None:
         self._inputs, self._coefficients, self._with_mean = inputs, coefficients, with_mean
         self._linking = engine.linking_inputs(anchors.ANCHORS)
         self.reach: Tensor | None = None
         keeps = len(groups) <= projection.MOST_KEPT and not self._linking
-        self._sampler = Sampler(random, groups, True, summands, keeps)
+        self._sampler = Sampler(random, groups, for_sums, summands, keeps)
 
     def _design(self, rows: Tensor, kinds: tuple[Tensor, ...]) -> Tensor:
         """(rows, c, p), as the engine's coefficients give it."""

@@ -17,7 +17,8 @@ from .pictures import ESTIMATES
 if TYPE_CHECKING:
     import pandas as pd
 
-_HEADER = "parameter", "estimate", "std. error", "2.5%", "97.5%", ""
+_HEADER = "parameter", "estimate", "std. error", "2.5%", "97.5%"
+_WIDTHS = 13, 13, 13, 13, 9, 10
 
 
 class Row(NamedTuple):
@@ -29,6 +30,7 @@ class Row(NamedTuple):
     low: float  # Its bounds
     high: float
     remark: str
+    is_coefficient: bool = False
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -106,23 +108,48 @@ class Summary:
         numbers = zip(self._rows, self._spread.errors.tolist(), self._ends(level).T.tolist(), strict=True)
         return [(row.name, row.estimate, error, low, high, row.remark) for row, error, (low, high) in numbers]
 
+    def _tests(self) -> Tensor:
+        """(rows, 2): each fixed effect's degrees of freedom and p-value, and NaN in the other rows."""
+        values, is_tested = (
+            self._spread.normal.new_tensor([(row.estimate, row.is_coefficient) for row in self._rows]).view(-1, 2).T
+        )
+        found = torch.stack([self._spread.degrees, self._spread.p_values(values)], 1)
+        return found.where((is_tested.bool() & self._spread.errors.isfinite())[:, None], torch.nan)
+
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """The table by name, with the columns ``estimate``, ``std_error``, ``lower``, ``upper`` and ``remark``."""
+        """The table by name, with the columns ``estimate``, ``std_error``, ``lower``, ``upper`` and ``remark``.
+
+        The fixed effects also have ``df``, their degrees of freedom, and a ``p_value`` against zero.
+        """
         import pandas as pd
 
-        return pd.DataFrame(self._lines(level), columns=["parameter", *ESTIMATES, "remark"]).set_index("parameter")
+        table = pd.DataFrame(self._lines(level), columns=["parameter", *ESTIMATES, "remark"]).set_index("parameter")
+        table[["df", "p_value"]] = self._tests().cpu().numpy()
+        return table
 
     def _cells(self) -> list[tuple[str, ...]]:
-        """A standard error means nothing beside an interval that lacks an end."""
+        """With the header. A standard error means nothing beside an interval that lacks an end."""
 
         def shown(number: float, digits: int) -> str:
             return "" if math.isnan(number) else f"{number:.{digits}g}"
 
-        cells: list[tuple[str, ...]] = []
-        for name, estimate, error, low, high, remark in self._lines(0.95):
+        width = 2 * any(row.is_coefficient for row in self._rows)
+        cells: list[tuple[str, ...]] = [(*_HEADER, *("df", "p")[:width], "")]
+        for (name, estimate, error, low, high, remark), (df, p) in zip(
+            self._lines(0.95), self._tests().tolist(), strict=True
+        ):
             error = math.nan if math.isfinite(error) and math.isinf(high - low) else error
             ends = ("", "") if math.isinf(error) else (shown(low, 4), shown(high, 4))
-            cells.append((name, shown(estimate, 5), shown(error, 3), *ends, remark))
+            cells.append(
+                (
+                    name,
+                    shown(estimate, 5),
+                    shown(error, 3),
+                    *ends,
+                    *(shown(df, 3 + 3 * (df >= 999)), shown(p, 2))[:width],
+                    remark,
+                )
+            )
         return cells
 
     def _facts(self) -> dict[str, str]:
@@ -136,10 +163,10 @@ class Summary:
         }
 
     def __repr__(self) -> str:
-        cells = [_HEADER, *self._cells()]
+        cells = self._cells()
         width = max(len(name) for name, *_ in cells)
         header, *rows = (
-            f"{name:<{width}}{''.join(f'{number:>13}' for number in numbers)}  {remark}".rstrip()
+            f"{name:<{width}}{''.join(map(str.rjust, numbers, _WIDTHS))}  {remark}".rstrip()
             for name, *numbers, remark in cells
         )
         lines = [self._title, "", header, "-" * len(header), *rows, ""]
@@ -154,10 +181,11 @@ class Summary:
                 "<tr>" + "".join(f'<{tag} style="text-align: {side}">{text}</{tag}>' for side, text in each) + "</tr>"
             )
 
-        body = "".join(row("td", cells) for cells in self._cells())
+        header, *lines = self._cells()
+        body = "".join(row("td", cells) for cells in lines)
         facts = "".join(row("td", fact) for fact in self._facts().items())
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         return (
-            f"<div><p><strong>{html.escape(self._title)}</strong></p><table><thead>{row('th', _HEADER)}</thead>"
+            f"<div><p><strong>{html.escape(self._title)}</strong></p><table><thead>{row('th', header)}</thead>"
             f"<tbody>{body}</tbody></table><table><tbody>{facts}</tbody></table>{notes}</div>"
         )

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._entry import entry_point
 from ..._errors import NonFiniteError, renumbered, require_count, require_level, require_memory
 from ..._inputs import as_inputs_like, as_parts, as_tensor
-from ..._progress import progress_bar
+from ..._progress import bar_if_slow
 from ..._warnings import warn_numerical
 from ...likelihoods.families import family_of
 from ...likelihoods.row_data import for_new_rows
@@ -21,6 +21,7 @@ from ...model.engine import TrainingData
 from ...model.gp import VecchiaGP, evaluating
 from ...model.prediction import Randomness
 from . import pictures
+from .names import apart_from
 from .pictures import ESTIMATES
 from .sampling import latent_draws, shuffled
 
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Summed = Callable[[Tensor, Any], Any]  # From draws of f and the likelihood at their parameters to what is added up
-_LONG_RUN = 2 * 10**7  # Points times samples
 _TOO_WIDE = (
     "The posterior of f is very wide at some points. Look for covariates far outside the training range, and for "
     "coefficients with huge errors in `summary`, which `mean_uncertainty=False` holds fixed. With few rows, "
@@ -44,12 +44,13 @@ class Aggregate:
     Attributes:
         samples: joint draws, in float64. After the first dimension comes one for the labels if `by` was given, and then
             one for the responses or classes if a point has several.
-        labels: the distinct values of `by`, sorted, as a NumPy array. None without `by`.
+        labels: the distinct values of `by`, sorted, as a NumPy array. They are tuples if it has several columns.
+            None without `by`.
     """
 
     samples: Tensor
     labels: np.ndarray | None
-    _by: str = "label"
+    _by: str | tuple[str, ...] = "label"
     _responses: tuple[Any, ...] = ()
     _estimate: Tensor | None = None
 
@@ -75,23 +76,26 @@ class Aggregate:
         lower, upper = self.samples.quantile(self.samples.new_tensor([(1 - level) / 2, (1 + level) / 2]), 0)
         return lower.minimum(self.estimate), upper.maximum(self.estimate)
 
+    @property
+    def _keys(self) -> list[str]:
+        names = () if self.labels is None else [self._by] if isinstance(self._by, str) else self._by
+        return [apart_from(name, (*ESTIMATES, "response")) for name in names]
+
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for each label and response, with ``estimate``, ``std_error``, ``lower`` and ``upper``."""
         import pandas as pd
 
-        axes = {} if self.labels is None else {self._by: self.labels}
-        if self.samples.dim() > 1 + len(axes):
-            axes["response"] = np.array(self._responses or range(self.samples.shape[-1]))
-        keys = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(index=False) if axes else None
+        keys = pd.DataFrame(index=[0])
+        if self.labels is not None:
+            keys = pd.DataFrame(self.labels if isinstance(self._by, str) else list(self.labels), columns=self._keys)
+        if self.samples.dim() > 1 + (self.labels is not None):
+            keys = keys.merge(pd.DataFrame({"response": self._responses or range(self.samples.shape[-1])}), how="cross")
         columns = zip(ESTIMATES, (self.estimate, self.stddev, *self.interval(level)), strict=True)
         return pd.concat([keys, pd.DataFrame({name: each.flatten().cpu().numpy() for name, each in columns})], axis=1)
 
     def plot(self, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
         """Draw each total with its interval, on `ax` or in a new figure. It needs Matplotlib."""
-        table = self.to_frame(level)
-        return pictures.totals(
-            table, None if self.labels is None else self._by, f"Estimate and {level:.0%} interval", ax
-        )
+        return pictures.totals(self.to_frame(level), self._keys, f"Estimate and {level:.0%} interval", ax)
 
     def __repr__(self) -> str:
         return f"Aggregate(labels={self.labels}, estimate={self.estimate}, mean={self.mean}, stddev={self.stddev})"
@@ -120,7 +124,7 @@ def aggregate(
     Args:
         x: (q, d), as for the model, or a tuple if its `forward` takes several inputs.
         weights: a number, or one for each point, such as its cell's area.
-        by: a label for each point, such as its year. Each label gets a total.
+        by: a label for each point, such as its year, or a data frame with several. Each label gets a total.
         average: whether to divide each total by the sum of its weights.
         num_samples: the Monte Carlo error of `mean` is at most about `stddev` over the root of this.
         seed: makes the result repeatable, and leaves torch's generator alone. With None, that generator is used.
@@ -183,8 +187,8 @@ def totals_of(
     random, totals, work = Randomness(seed, device), None, q * num_samples
     held, drawn = 2 * max(num_samples // 16, min(num_samples, 64)), 0  # Whole pairs, whose opposite errors cancel
     draws = latent_draws(engine, inputs, groups, num_samples, random, held=held, **options)
-    shown = progress and work > _LONG_RUN and engine.is_first_rank
-    with engine.together(), progress_bar(shown, total=work, desc="Totals", unit_scale=True, leave=False) as bar:
+    bar = bar_if_slow(progress and engine.is_first_rank, total=work, desc="Totals", unit_scale=True)
+    with engine.together(), bar:
         for (rows, samples, f), likelihood in draws:
             f = f if shifted is None else shifted(rows, samples, f)
             with renumbered(rows):
@@ -198,7 +202,8 @@ def totals_of(
             drawn = max(drawn, samples.stop)
     assert totals is not None
     _check(totals[:num_samples], _TOO_WIDE if summed is None else f"Check what function returns. {_TOO_WIDE}")
-    totals, name = totals[:, 0] if labels is None else totals, str(getattr(by, "name", None) or "label")
+    totals, columns = totals[:, 0] if labels is None else totals, tuple(map(str, getattr(by, "columns", ())))
+    name = columns if columns[1:] else next(iter(columns), str(getattr(by, "name", None) or "label"))
     estimate = totals[num_samples:].mean(0) if drawn > num_samples else None
     return Aggregate(shuffled(totals[:num_samples], random), labels, name, _estimate=estimate)
 
@@ -207,6 +212,11 @@ def _groups(by: Any, q: int, device: torch.device) -> tuple[np.ndarray | None, T
     """The sorted labels, and each point's place among them."""
     if by is None:
         return None, torch.zeros(q, dtype=torch.int64, device=device)
+    if len(getattr(by, "columns", ())) > 1:
+        found = [_groups(by[name], q, device) for name in by.columns]
+        codes, places = torch.stack([own for _, own in found], 1).unique(dim=0, return_inverse=True)
+        columns = (each[own] for (each, _), own in zip(found, codes.T.cpu().numpy(), strict=True) if each is not None)
+        return np.fromiter(zip(*columns, strict=True), object, len(codes)), places
     values = by.detach().cpu().numpy() if isinstance(by, Tensor) else np.asarray(by)
     if values.shape not in ((q,), (q, 1)):
         raise ValueError(f"by must have one label for each of the {q} points, but has shape {values.shape}.")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import require_memory
+from ..._progress import bar_if_slow
 from ..fitting.coordinates import Coordinates
 from ..fitting.problem import Point, Problem
 
@@ -27,7 +28,8 @@ def differences(problem: Problem, coordinates: Coordinates, centre: Point) -> tu
         cache.warm_start = settled  # Sites that had followed another step would leave a trace of it in this one.
         return problem.evaluate(coordinates, centre.position + step)._replace(evidence=None)
 
-    changes = [_change(problem, evaluate, centre, axis) for axis in torch.ones_like(start).diag()[:free]]
+    axes = bar_if_slow(problem.engine.is_first_rank, iterable=torch.ones_like(start).diag()[:free], desc="Errors")
+    changes = [_change(problem, evaluate, centre, axis) for axis in axes]
     rows = torch.stack(changes) if changes else _outcome(centre).expand(0, -1)
     own, others = rows[:, :free], rows[:, free : len(start)]
     return torch.cat([(own + own.T) / 2, others], 1), rows[:, len(start) :]

@@ -12,6 +12,7 @@ from ...model.coefficients import Coefficients
 from ...model.composite.coarse import widened
 from ..fitting.problem import Problem
 from .curvature import differences
+from .degrees import Freedom
 from .sandwich import between_blocks
 from .spread import Profiles, Spread
 
@@ -27,11 +28,13 @@ class Dependent(NamedTuple):
         response: how they move with the coefficients' standard normal numbers.
         rest: a root of their covariance, given all the parameters.
         moves: how they move with each of the `Estimates.steps`. Without it, they follow only the coefficients.
+        whitening: the combinations of the first few quantities that are the standard normal numbers behind `rest`.
     """
 
     response: Tensor
     rest: Tensor
     moves: Tensor | None
+    whitening: Tensor
 
 
 class Estimates:
@@ -113,7 +116,7 @@ class Estimates:
         """`root` in all the `coordinates`, with any linear mean among them following."""
         return (self._following @ self.root)[: len(self.coordinates.start)]
 
-    def spread(self, profiled: bool = True, further: Dependent | None = None) -> Spread:
+    def spread(self, profiled: bool = True, further: Dependent | None = None, freedom: Freedom | None = None) -> Spread:
         """Of the coordinates.
 
         Args:
@@ -127,7 +130,7 @@ class Estimates:
             else pad(coefficients.of_mean(coefficients.root).T, (self.coordinates.free, 0)).T
         )
         if further is not None:
-            response, rest, moves = further
+            response, rest, moves, _ = further
             if coefficients is not None:  # The latent values make up for the coefficients, whatever moves those.
                 to_numbers = response @ torch.linalg.pinv(coefficients.of_mean(coefficients.root), rtol=0)
                 normal, null = (torch.cat([x, to_numbers @ x[self.coordinates.free :]]) for x in (normal, null))
@@ -137,5 +140,7 @@ class Estimates:
                 normal[len(mean) :] = moves
             mean, normal = torch.cat([mean, response]), torch.cat([normal, pad(rest.T, (len(mean), 0)).T], 1)
         if not profiled or coefficients is None or (weak := coefficients.weak) is None:
-            return Spread(torch.cat([normal, mean], 1), mean[:, :0], null)
-        return Spread(torch.cat([normal, mean @ weak.others], 1), mean @ weak.directions, null, Profiles.of(weak))
+            return Spread(torch.cat([normal, mean], 1), mean[:, :0], null, freedom=freedom)
+        freedom = freedom and freedom.turned(torch.cat([weak.others, weak.directions], 1))
+        normal = torch.cat([normal, mean @ weak.others], 1)
+        return Spread(normal, mean @ weak.directions, null, Profiles.of(weak), freedom=freedom)

@@ -98,8 +98,12 @@ class ParameterPosterior:
     @cached_property
     def likelihood(self) -> Likelihood:
         """A restricted fit is made again by maximum likelihood. Any other is taken as it is."""
+        return self.maximum(again=False)
+
+    def maximum(self, again: bool) -> Likelihood:
+        """As `likelihood`. Any fit can be made `again`."""
         problem, linear, levels = self.problem, self.problem.linear, self.problem.model._num_levels()
-        total = self.work(lambda: maximum_likelihood(problem))
+        total = self.work(lambda: maximum_likelihood(problem, again))
         redundant = len(linear.basis) - linear.basis.shape[1] if linear else 0
         held = sum(getattr(each, "num_held", 0) for each in problem.constraints.values())
         return Likelihood(total, sum(p.numel() for p in problem.parameters) - redundant - held + levels)

@@ -102,6 +102,7 @@ class Predictor:
     Attributes:
         fixed: columns with a slope or an effect for each level, or a formula of such.
         gaps: columns that get an effect of being missing.
+        implied: the fixed effects that are there only because they come with a term.
     """
 
     terms: tuple[Term, ...]
@@ -110,6 +111,7 @@ class Predictor:
     intercept: bool = True
     gaps: tuple[int, ...] = ()
     is_dispersion: bool = False
+    implied: tuple[str, ...] = ()
 
 
 def matern(columns: list[int], mode: float | None, nu: float = 1.5, ard: bool = False) -> Kernel:

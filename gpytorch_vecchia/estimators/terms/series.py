@@ -7,6 +7,7 @@ from typing import Literal
 from gpytorch.kernels import Kernel
 
 from ..layout import Columns, Layout
+from ..readers import numbers_of
 from ..syntax import Source
 from .base import Context, Roles, Row, Term, factor_on
 from .call import Call
@@ -28,7 +29,10 @@ class Series(Term):
         return "series"
 
     def columns(self, layout: Layout) -> Roles:
-        return {"coordinates": layout.numbers([self.time], "standard")} | modifier_columns(self, layout, self.by)
+        """The time's column is its own, so that it shares no component with another term in time."""
+        return {"coordinates": layout.add([numbers_of(layout.frame, self.time)], "standard")} | modifier_columns(
+            self, layout, self.by
+        )
 
     def covariance(self, roles: Roles, context: Context) -> Kernel:
         return context.with_variance(in_time(roles["coordinates"][0], context, None), *modifier_factors(roles, context))

@@ -1,9 +1,9 @@
 """The estimators' format version, and the conversion of their older pickles.
 
-Format 3 holds no object of formulaic, pandas or SciPy, apart from any among the user's own arguments. Format 2 differs
-only in having no `priors`, dispersion or terms in time, and format 1 also in having no `reml`, splines, sparse levels
-or reader of the response. Earlier pickles have no version. Their formulas hold a `ModelSpec`, and the earliest have an
-encoding by the columns' roles alone.
+Format 4 holds no object of formulaic, pandas or SciPy, apart from any among the user's own arguments. Format 3 differs
+only in lacking the columns' means. Format 2 also has no `priors`, dispersion or terms in time, and format 1 no `reml`,
+splines, sparse levels or reader of the response. Earlier pickles have no version. Their formulas hold a `ModelSpec`,
+and the earliest have an encoding by the columns' roles alone.
 """
 
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from .attributes import State
 from .counts import Counts
 from .retired import Retired
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KEY = "_format_version"
 _ARGUMENTS = {"inference": "auto", "device": "cpu", "formula": None, "adjacency": None, "block_size": None}
 
@@ -52,7 +52,9 @@ def estimator_state(saved: State) -> State:
     state = {"reml": False, "priors": None} | ({} if "multi_class" in state else {"dispersion_formula": None}) | state
     if "model_" in state:
         state.setdefault("_response", None)
-    if readable(saved.get(_KEY, 0)):
+    if (version := readable(saved.get(_KEY, 0))) and version < FORMAT_VERSION and "model_" in state:
+        _convert_encoding(state["encoding_"], state["model_"].train_inputs[0].cpu().numpy())
+    if version:
         return state
     is_classifier = "multi_class" in state
     own = ("class_weight",) if is_classifier else ("zero_formula", "trials", "censored")
@@ -81,7 +83,7 @@ def _convert_encoding(encoding: Encoding, x: np.ndarray) -> None:
     for part in parts:
         if isinstance(part, Expression) and "spec" in vars(part):
             part.recipe = Recipe.from_spec(part.text, vars(part).pop("spec"))
-    if unknown := [part for part in parts if isinstance(part, Numbers) and part.seen is None]:
+    if unknown := [part for part in parts if isinstance(part, Numbers) and part.mean is None]:
         _recover_ranges(unknown, encoding, x)
 
 
@@ -109,7 +111,8 @@ def _recover_ranges(readers: list[Numbers], encoding: Encoding, x: np.ndarray) -
     for reader in readers:
         if (j := plain.get(reader.names[0])) is not None:
             values = encoding.values_of(j, x)
-            reader.seen = float(values[0]), float(values.min()), float(values.max())
+            reader.seen = reader.seen or (float(values[0]), float(values.min()), float(values.max()))
+            reader.mean = float(values.mean())
 
 
 def _from_roles(old: State) -> State:

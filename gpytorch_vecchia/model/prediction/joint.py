@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from copy import copy
+from functools import partial
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from torch.nn.functional import pad
 
 from ..._progress import progress_bar
 from ...adapter.metric import canonical
+from ...adapter.terms import Term
 from ...numerics.latent import Covariance, DefiniteMatrix, Geometry, Signature, SparseFactor, loadings_of, unit_columns
 from ...numerics.latent.dense import term_columns
 from ...numerics.neighbors.graph import distinct_rows, on_host
@@ -53,6 +55,10 @@ class _Component(NamedTuple):
         if self.places is None:
             return x
         return x.new_zeros(len(self.projection.features), x.shape[1]).index_add(0, self.places, x)
+
+
+def _is_among(summands: Collection[int], term: Term) -> bool:
+    return term.summand in summands
 
 
 def _distinct(keys: Tensor) -> tuple[Tensor | slice, Tensor | None]:
@@ -127,7 +133,7 @@ class Joint:
         design = posterior.design
         components, layout = design.components, design.layout
         self.loadings = loadings_of(components, features)
-        self._summand: int | None = None
+        self._keeps: Callable[[Term], bool] | None = None
         self.outputs = len(components[0].support)
         found: dict[Covariance, tuple[Residuals, Tensor | None]] = {}
         own = searches or searches_for(posterior, features, self._coordinates, posterior.options)
@@ -144,7 +150,7 @@ class Joint:
             for component, residuals, span, root in zip_longest(components, self.residuals, layout.spans, design.roots)
         ]
         self._start, self._is_tracked = len(layout), torch.is_grad_enabled()
-        self._kept = features.new_ones(len(design.summands))  # Of the dense terms' columns
+        self._kept = features.new_ones(len(design.dense_owners))  # Of the dense terms' columns
         self._rows_per_part = max(_MOST_ENTRIES // max(len(self._kept) * self.outputs, 1), 1)
         self._known: list[Tensor] = []  # U, if it takes only one part
 
@@ -155,16 +161,19 @@ class Joint:
 
     def only(self, summand: int | None) -> "Joint":
         """The part of f that one summand of the kernel makes, or all of f for None."""
-        if summand is None:
+        return self.among(None if summand is None else partial(_is_among, [summand]))
+
+    def among(self, keeps: Callable[[Term], bool] | None) -> "Joint":
+        """The part that some whole summands make."""
+        if keeps is None:
             return self
-        chosen = [component.terms[0].summand == summand for component in self.posterior.design.components]
-        result = copy(self)
-        result.loadings, result._summand = self.loadings.only(self._features.new_tensor(chosen)), summand
-        result._kept = self._kept_for([summand])
+        result, chosen = copy(self), [keeps(component.terms[0]) for component in self.posterior.design.components]
+        result.loadings, result._keeps = self.loadings.only(self._features.new_tensor(chosen)), keeps
+        result._kept = self._kept_for(keeps)
         return result
 
-    def _kept_for(self, summands: Collection[int]) -> Tensor:
-        return self._features.new_tensor([each in summands for each in self.posterior.design.summands])
+    def _kept_for(self, keeps: Callable[[Term], bool]) -> Tensor:
+        return self._features.new_tensor(list(map(keeps, self.posterior.design.dense_owners)))
 
     def _columns(self) -> Iterator[Tensor]:
         """The dense terms' U, for some of the points at a time."""
@@ -185,7 +194,7 @@ class Joint:
 
     def at(self, features: Tensor, coordinates: Sequence[Tensor]) -> "Joint":
         """The same part of f at other points."""
-        return Joint(self.posterior, self._geometries, features, coordinates).only(self._summand)
+        return Joint(self.posterior, self._geometries, features, coordinates).among(self._keeps)
 
     def matmul(self, x: Tensor) -> Tensor:
         """Rx, by component."""
@@ -232,6 +241,14 @@ class Joint:
         parts = zip(self._columns(), x.split(self._rows_per_part), strict=True)
         return torch.cat([head, self._kept[:, None] * sum(u.flatten(0, 1).T @ own.flatten(0, 1) for u, own in parts)])
 
+    def at_locations(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
+        """For (q, c, k) weights on f: those on each component's locations, and the covariance that they leave out."""
+        by_component, weights, left = self.loadings.t_matmul(x), [], x.new_zeros(x.shape[2], x.shape[2])
+        for k, each in enumerate(self._components):
+            weights.append(each.projection.t_matmul(own := each.collect(by_component[:, k])))
+            left += each.scale * own.T @ self.residuals[k].matmul(own) if bool(own.any()) else 0
+        return weights, left
+
     def mean(self) -> Tensor:
         return self.by_output(self.posterior.design.with_pinned(self.posterior.mode)[:, None])
 
@@ -277,7 +294,7 @@ class Joint:
             else latent.new_zeros(len(self._features), latent.shape[1])
             for k, each in enumerate(self._components)
         ]
-        kept = self._kept if summands is None else self._kept_for(summands)
+        kept = self._kept if summands is None else self._kept_for(partial(_is_among, summands))
         return self._plus_dense(self.loadings.matmul(_stacked(parts)), latent, kept)
 
     def sample(self, count: int, random: Randomness) -> Tensor:
@@ -304,7 +321,7 @@ class Joint:
         )
         total = self.loadings.of_outputs(residuals.diag_embed())
         if posterior.precision.sparse is not None:
-            total = total + posterior.estimator(for_parts=self._summand is not None).covariances(self)
+            total = total + posterior.estimator(for_parts=self._keeps is not None).covariances(self)
         root, apart = posterior.dense_roots if len(posterior.precision.dense) else (None, None)
         if root is not None:
             total = total + (spread := self.by_output(root)) @ spread.mT

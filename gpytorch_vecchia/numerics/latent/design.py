@@ -1,7 +1,7 @@
 """The stacked latent vector, its prior precision, and the maps Z and U from it to the data rows."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._errors import require_memory
+from ...adapter.terms import Term
 from ...backends.layered import stacked
 from ...likelihoods.row_weights import as_matrices, entries_of, on_contrasts
 from ..neighbors import Locations, NeighborGraph
@@ -133,7 +134,7 @@ class Design:
         columns: U as (n, c, k), or None if there is no dense part.
         by_output: U by its blocks, where it has them and they are cheaper. `columns` is then formed only if asked for.
         roots: each component's, or nothing unless the model is small.
-        summands: the kernel's summand for each column of the dense terms.
+        dense_owners: the term of each column of the dense terms.
     """
 
     def __init__(
@@ -161,15 +162,15 @@ class Design:
             size = len(self.layout)
             if 2 * structure.outputs * n**3 < (n * structure.outputs + size) * size**2:
                 self.by_output = ByOutput([self._run(k * structure.outputs) for k in range(each)])
-        self.summands: list[int] = []
+        self.dense_owners: list[Term] = []
         parts = [] if self.by_output else [self._columns_of(k, root) for k, root in enumerate(self.roots)]
         for term in structure.dense_terms:
             parts.append(columns_of(term, structure.features, self.layout.splines))
-            self.summands += [term.summand] * parts[-1].shape[2]
-            require_columns(n * structure.outputs, len(self.summands))
+            self.dense_owners += [term] * parts[-1].shape[2]
+            require_columns(n * structure.outputs, len(self.dense_owners))
         parts += [] if integrated is None else [integrated.columns]
         self._columns = side_by_side(parts) if parts else None
-        self._head, self._terms = len(self.layout) * self.layout.is_sparse, len(self.summands)
+        self._head, self._terms = len(self.layout) * self.layout.is_sparse, len(self.dense_owners)
         self.pinned: Pinned | None = None
         self._released: Design | None = None
         if pinned is not None and self._columns is not None:
@@ -332,11 +333,16 @@ class Design:
         dense = self.columns.flatten(0, 1).T @ x.flatten(0, 1)
         return torch.cat([self.sparse_t_matmul(x), dense]) if self._head else dense
 
-    def of_summand(self, summand: int, x: Tensor) -> Tensor:
-        """Latent vectors with zeros outside one summand's part, if no component spans two."""
+    def mask(self, keeps: Callable[[Term], bool]) -> Tensor:
+        """One in the latent vector's parts that are those of some terms, if no component spans two summands."""
         sizes = [len(graph.rows) for graph in self.layout.graphs]
-        own = np.append(np.repeat([each.terms[0].summand for each in self.components], sizes), self.summands) == summand
-        return x * pad(torch.from_numpy(own).to(x), (0, len(x) - len(own)))[:, None]
+        own = np.repeat([keeps(each.terms[0]) for each in self.components], sizes)
+        return self.structure.features.new_tensor(np.append(own, list(map(keeps, self.dense_owners))))
+
+    def of_summand(self, summand: int, x: Tensor) -> Tensor:
+        """Latent vectors with zeros outside one summand's part."""
+        own = self.mask(lambda term: term.summand == summand)
+        return x * pad(own, (0, len(x) - len(own)))[:, None]
 
     @cached_property
     def _sharing(self) -> Links:
