@@ -35,7 +35,7 @@ def times(args):
     rows = counts(600 if args.quick else 20_000, with_field=True)
     rows = rows.assign(gear=np.array(list("pqrs"))[rows.index % 4], region=rows.X > 0.5)
     estimator, found = VecchiaGPRegressor(formula="y ~ gear + a + field(X, Y)", family="poisson"), {}
-    estimator.fit(rows[: len(rows) // 4]).predict(rows[:100], True)
+    estimator.fit(rows).aggregate(rows[:100], num_samples=16)  # This compiles all that is timed.
     fit, saved = common.timed(lambda: estimator.fit(rows))[0], pickle.dumps(estimator)
     table = common.Table("call", "first call (s)", "over the fit", "later calls, over the fit")
     for name, call in CALLS.items():

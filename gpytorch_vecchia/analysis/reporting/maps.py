@@ -30,7 +30,7 @@ def _maps(
     has_room = len(parts) == 1 and (ax is None or np.size(ax) == 2)
     shown = ["estimate", "std_error"] if value is None and has_room else [value or "estimate"]
     ratio, side = float(np.clip(shape or 1.1, 0.3, 4)), 3.3 if len(parts) == 1 else 2.3
-    margins = (1.6, 0.6) if len(parts) == 1 else (0.55, 0.5)
+    margins = (1.4, 0.9) if len(parts) == 1 else (0.55, 0.8)
     size, most = (
         (side * ratio**0.5 + margins[0], side / ratio**0.5 + margins[1]),
         4 if ratio < _WIDE else 1 + (len(parts) > 3),
@@ -44,9 +44,12 @@ def _maps(
             panel.set(xlabel=across[0], ylabel=across[1], title=name, aspect="auto" if shape is None else "equal")
             if ax is None and len(parts) > 1:
                 panel.label_outer()
-        place = {"cax": own[0].inset_axes((1.03, 0, 0.045 / ratio**0.5, 1))} if len(own) == 1 else {"ax": own}
         label = {"estimate": title, "std_error": "Standard error"}.get(column, f"{title}, {column} end")
-        own[0].figure.colorbar(drawn, **place).set_label(label, parse_math=False, fontsize="small")
+        bar = own[0].figure.colorbar(drawn, ax=own)
+        if len(own) == 1:
+            own[0].set_title(", ".join(filter(None, [label, parts[0][0]])), fontsize="medium")
+        else:
+            bar.set_label(label, parse_math=False, fontsize="small")
     return finished(axes)
 
 

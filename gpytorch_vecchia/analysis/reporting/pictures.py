@@ -28,7 +28,7 @@ def new_panels(
         raise ImportError("Pictures need Matplotlib: pip install matplotlib") from error
     rows = math.ceil(count / most)
     across = math.ceil(count / rows)
-    options: dict[str, Any] = {"sharex": shared, "sharey": shared, "layout": "constrained", "squeeze": False}
+    options: dict[str, Any] = {"sharex": shared, "sharey": shared, "layout": "compressed", "squeeze": False}
     axes = list(plt.subplots(rows, across, figsize=(size[0] * across, size[1] * rows), **options)[1].ravel())
     for k in range(count, len(axes)):
         axes[k].remove()

@@ -11,7 +11,7 @@ from torch.distributions import Normal
 from ..._inputs import as_tensor
 from .._cdf import conditional_cdf
 from .._censoring import Censored
-from .._quadrature import Peaks, find_peak, normal_panels
+from .._quadrature import Peaks, find_peak, gentle_rule, normal_panels
 from ..families import Family
 from ..support import counts_from_zero, ends, has_atom, possible
 from .base import Predictive
@@ -85,7 +85,8 @@ class PanelPredictive(Predictive):
         # Under censoring, the distribution function is that of the true value, so the density's peak does not matter.
         peaks = [self.central.cdf_step(y)] if isinstance(self.central, Censored) else self._peaks(y)
         total, least = torch.zeros_like(y), ends(self._given, y)[0]
-        for f, log_weights in self._panels(y.shape, peaks):
+        gentle = None if self._gate else gentle_rule(self._loc.expand(y.shape), self._scale.expand(y.shape), peaks)
+        for f, log_weights in gentle or self._panels(y.shape, peaks):
             # At an atom the distribution function needs no series, so nodes that count for nothing are sent there.
             values = y.where(log_weights > -32, least) if has_atom(self._given) else y
             total += (conditional_cdf(self._scalar.distribution(f), values) * log_weights.exp()).nansum(0)
