@@ -117,6 +117,14 @@ def test_a_barely_seen_field_leaves_a_total_its_size():
 
 
 @pytest.mark.slow
+def test_the_benchmark_of_answers(tmp_path):
+    found = quick("benchmarks.answers", tmp_path)
+    assert len(found) == 10 and all(0 < ratio < math.inf for ratio in found.values())
+    p_values = import_module("examples.benchmarks.answers").p_values("poisson", 4, 0.7, 0)
+    assert ((p_values >= 0) & (p_values <= 1)).all()
+
+
+@pytest.mark.slow
 def test_the_benchmark_of_mixed_models(tmp_path):
     found = quick("benchmarks.mixed", tmp_path)
     assert len(found) == 6 and all(0 < seconds < math.inf for seconds in found.values())
@@ -330,8 +338,10 @@ def test_the_survey_tutorial(run):
 def test_the_mixed_models_tutorial(run):
     page = run(ROOT / "docs/tutorials/mixed-models.md")
     models = page.models.loc[list(page.effects)]
-    assert models.aic.is_monotonic_decreasing and page.deviation[1] > 3 * page.deviation[0]
+    assert models.aic.is_monotonic_decreasing
     assert (models.delta_loo > 2 * models.delta_loo_error).tolist() == [True, False, False]
-    shown, truth = page.table.to_frame()[3:7], [-0.5, 8, 0.3, -0.67]
+    shown, truth = page.table.to_frame()[5:9], [-0.5, 8, 0.3, -0.67]
     assert ((shown.lower < truth) & (truth < shown.upper)).all()
-    assert page.fits[2].slopes_["month:diet"] == pytest.approx(-0.5, abs=0.2)
+    assert list(page.table.to_frame().df[:6]) == pytest.approx([39] * 6, rel=0.02)  # 42 patients less three diets
+    lower, upper = page.forecast.interval(0.9)
+    assert upper[1] - lower[1] > 3 * (upper[0] - lower[0])

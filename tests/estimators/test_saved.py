@@ -115,6 +115,13 @@ def test_an_estimator_of_the_third_numbered_format_opens():
     assert_laid_out_as_today(regressor)
 
 
+def test_an_estimator_of_the_fourth_numbered_format_opens():
+    regressor, p_values, means = load("estimator_4.pickle.gz")
+    assert regressor.tests().p_value.to_dict() == pytest.approx(p_values, rel=1e-2, abs=0)
+    assert regressor.marginal_means("kind").estimate.tolist() == pytest.approx(means, rel=1e-4)
+    assert_laid_out_as_today(regressor)
+
+
 def test_estimators_pickled_in_format_3_still_open():
     classifier, regressor, x, probabilities, moments = load("format_3.pickle")
     assert classifier.classes_.tolist() == ["no", "yes"]

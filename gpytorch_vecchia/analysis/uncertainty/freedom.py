@@ -76,14 +76,16 @@ def freedom_of(
         unexplained = sites.weights - observations.derivatives(sites.centre)[2]
         of_likelihood = set(problem.mll.likelihood.parameters())
         in_kernel = [p not in of_likelihood for p in coordinates.parameters for _ in range(p.numel())]
-        known = design.precision()[0].matmul(latent)
+        known, left = design.precision()[0].matmul(latent), rows + design.matmul(latent)
 
         def covariance(position: Tensor, moves_prior: bool) -> Tensor:
+            """To first order in what is `left` at the rows, whose change can be far larger than itself."""
             moved, observations, design = parts(position)
             weights = unexplained + observations.derivatives(sites.centre + moved - mean)[2]
             f, pulled = rows + design.matmul(latent), design.precision()[0].matmul(latent) if moves_prior else known
             cross = pad(latent.T @ functionals(engine, design), (0, latent.shape[1] - solved.shape[1]))
-            return cross + cross.T - f.flatten(0, 1).T @ weighted(weights, f).flatten(0, 1) - latent.T @ pulled
+            cross = cross - (f - left / 2).flatten(0, 1).T @ weighted(weights, left).flatten(0, 1)
+            return cross + cross.T - latent.T @ pulled
 
         centre, axes = covariance(coordinates.start, False), torch.ones_like(coordinates.start).diag()[:free]
         ahead = [covariance(coordinates.start + _STEP * axis, own) for axis, own in zip(axes, in_kernel, strict=False)]
