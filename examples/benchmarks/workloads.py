@@ -19,12 +19,14 @@ from sklearn.metrics import log_loss
 
 from examples import common
 from gpytorch_vecchia import fit, likelihoods, summary
-from gpytorch_vecchia.estimators import VecchiaGPClassifier
+from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
 from gpytorch_vecchia.kernels import GeneralMaternKernel, GroupKernel
 from gpytorch_vecchia.operators import VecchiaCovarianceLinearOperator
 
 SIMULATED = "one field", "districts", "space plus time", "space-time", "four classes"
 REAL = "houses", "varying slope", "zipcodes", "cod", "cod AR(1)", "owls"
+COD = "density ~ C(year) + s(depth) + field(X, Y) + field(X, Y, ar1=year)"
+OWLS = "count ~ nao + (1 | year) + field(X, Y) + field(X, Y, by=year) + field(X, Y, slope=nao)"
 LME4 = """suppressMessages(library(lme4)); d <- read.csv(commandArgs(TRUE)[1])
 cat(system.time(lmer(y ~ service + (1 | s) + (1 | d) + (1 | dept), d, REML = FALSE))[["elapsed"]])"""
 
@@ -135,8 +137,32 @@ def fitted(model, with_summary=True):
     return f"{-result.loss * len(model.train_targets):.2f} ± {noise:.2f} in {result.evaluations}{errors}"
 
 
+def sparse_counts(n):
+    """With a median near one, where Laplace's method is not enough."""
+    data = common.simulate(1, n)
+    return pd.DataFrame(data.x_test.numpy(), columns=["X", "Y"]).assign(y=torch.poisson(data.f_test.exp()).numpy())
+
+
+def by_formula(formula, family, rows, with_summary=False):
+    estimator = VecchiaGPRegressor(formula=formula, family=family).fit(rows)
+    if with_summary:
+        estimator.summary()
+    model = estimator.model_
+    return lambda: f"{-common.total_loss(model.train()):.2f} in {estimator.n_iter_} steps, {model.diagnostics.inference}"
+
+
+def predicted(data, **options):
+    mean, variance = common.moments(common.binary_model(data, **options), data.x_test)
+    return f"RMSE {common.rmse(mean - data.f_test):.4f}, mean variance {variance.mean():.5f}"
+
+
 def jobs(folder, n):
-    """Each piece of work, ready to be timed. Its result shows what it reached."""
+    """Each piece of work, ready to be timed. Its result shows what it reached, or is a function that does."""
+    data = common.simulate(5 * n, 15 * n)
+    yield "set-up, value and gradient", lambda: f"{common.cold_loss(common.binary_model(data), True):.2f}"
+    yield "means and variances, whole", partial(predicted, data)
+    yield "means and variances, in blocks", partial(predicted, data, block_size=n)
+    yield "estimator of counts", partial(by_formula, "y ~ field(X, Y)", "poisson", sparse_counts(n))
     yield (
         "fit of the paper's simulation",
         partial(fitted, common.binary_model(common.simulate(n), common.matern()), False),
@@ -152,6 +178,8 @@ def jobs(folder, n):
 
     for name in REAL:
         yield f"fit and summary of {name}", partial(fitted, real(name, read))
+    yield "estimator and summary of cod", partial(by_formula, COD, "tweedie", read("pcod"), True)
+    yield "estimator of owls", partial(by_formula, OWLS, "negative_binomial", read("snowy_owl"))
     yield "fit of lectures", partial(fitted, real("lectures", read), False)
     loans = read("credit")
     table = pd.get_dummies(loans.drop(columns="Status"), dtype=float)
@@ -170,7 +198,8 @@ def timings(args):
     found = {}
     for name, work in jobs(args.folder, 300 if args.quick else 20_000):
         if not args.only or any(word in name for word in args.only):
-            found[name] = common.timed(work)
+            seconds, reached = common.timed(work)
+            found[name] = seconds, reached() if callable(reached) else reached
     return found
 
 

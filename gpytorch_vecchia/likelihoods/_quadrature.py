@@ -48,7 +48,7 @@ def find_peak(slopes: Slopes, loc: Tensor, scale: Tensor, max_doublings: int) ->
 
 def gentle_rule(loc: Tensor, scale: Tensor, peaks: Peaks) -> list[tuple[Tensor, Tensor]] | None:
     """As `normal_panels`, with a sixth of the nodes, for a bounded function that is nowhere steep. Else None."""
-    if not all(bool(((width >= 0.6 * scale) & (scale <= 1)).all()) for _, width in peaks):
+    if not all(bool(((width >= scale) & (scale <= 1)).all()) for _, width in peaks):
         return None
     nodes, weights = (loc.new_tensor(rule).view(-1, *[1] * loc.dim()).chunk(5) for rule in _HERMITE)
     return [(loc + scale * z, (w / math.sqrt(2 * math.pi)).log()) for z, w in zip(nodes, weights, strict=True)]

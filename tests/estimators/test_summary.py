@@ -143,7 +143,9 @@ def test_it_prints_and_shows_in_a_notebook():
     fitted = VecchiaGPRegressor(formula="y ~ gear + (1 | g)").fit(frame)
     summary = fitted.summary()
     line = next(line for line in str(summary).splitlines() if line.startswith("gear[T.z<b>]"))
-    assert_allclose([float(cell) for cell in line.split()[1:]], summary.to_frame().iloc[1, :4].tolist(), rtol=0.005)
+    shown, row = [float(cell) for cell in line.split()[1:]], summary.to_frame().iloc[1]
+    assert_allclose(shown[:5], row[["estimate", "std_error", "lower", "upper", "df"]].tolist(), rtol=0.005)
+    assert shown[5] == float(f"{row.p_value:.2g}")
     page = summary._repr_html_()
     assert "<b>" not in page and "gear[T.z&lt;b&gt;]" in page and all(cell in page for cell in line.split()[1:])
     assert list(summary.estimates) == list(summary.standard_errors) == list(summary.to_frame().index)
