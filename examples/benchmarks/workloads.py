@@ -148,7 +148,9 @@ def by_formula(formula, family, rows, with_summary=False):
     if with_summary:
         estimator.summary()
     model = estimator.model_
-    return lambda: f"{-common.total_loss(model.train()):.2f} in {estimator.n_iter_} steps, {model.diagnostics.inference}"
+    return lambda: (
+        f"{-common.total_loss(model.train()):.2f} in {estimator.n_iter_} steps, {model.diagnostics.inference}"
+    )
 
 
 def predicted(data, **options):

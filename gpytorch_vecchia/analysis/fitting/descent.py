@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ...adapter.vectors import flatten
+from ...model.engine.neighborhood import WORTH_A_SEARCH
 from ...numerics.inference import Evidence
 from .information import average_information
 from .lbfgs import Memory, line_search
@@ -13,6 +14,7 @@ from .problem import Point, Problem
 from .tails import BoundJumps
 
 _FAR = 0.7  # A move in one coordinate, after which the information is out of date
+_ON_THE_WAY = 0.25  # The distortion of the metric that is borne until the descent ends
 _PARAMETERS_PER_STEP = 6  # The information on so many costs about as much as a step.
 
 
@@ -90,11 +92,11 @@ class Descent:
             self.best, self.best_loss = flatten(self._problem.parameters), point.loss
         return point
 
-    def _follow_metric(self) -> bool:
+    def _follow_metric(self, tolerance: float) -> bool:
         """Between line searches, find new neighbours if they are due. They change the loss, so evaluate it again."""
         self._accept(self.point)
         before = self.point.loss
-        if before > self._search_below or not self._engine.search_if_stale():
+        if before > self._search_below or not self._engine.search_if_stale(tolerance):
             return False
         self._accept(self._evaluate(self.point.position))
         # Until the steps have gained as much as this search moved the loss, another would only chase its noise.
@@ -119,10 +121,10 @@ class Descent:
     def advance(self) -> bool:
         """Take one step, or return False if there is none worth taking."""
         if self._engine.step():
-            self._follow_metric()
+            self._follow_metric(_ON_THE_WAY)
         self._inform()
         while (new := self._step()) is None:
-            if not (self._follow_metric() or self._undo_jumps()):
+            if not (self._follow_metric(WORTH_A_SEARCH) or self._undo_jumps()):
                 return False
         self._memory.update(self.point, new)
         self._last_gain = -float((self.point.gradient + new.gradient) @ (new.position - self.point.position)) / 2

@@ -182,6 +182,10 @@ class Scan:
         """The kernel's present mean correlation between a location and its nearest."""
         return float(self._correlations()[self._nearest].abs().mean())
 
+    def has_shared_values(self) -> bool:
+        """Whether each of the kernel's points stands for more locations than there are such points."""
+        return len(distinct_rows(on_host(self._points))[0]) ** 2 < len(self._points)
+
     def nearest_step(self) -> int:
         """The trial that is most like the kernel as it is now."""
         now = self._correlations()
@@ -310,10 +314,11 @@ class ScaleTrials:
         """Starts at which a product's factor in time, which has ended very short, is nearly flat.
 
         Along a track, distance and time grow together. Either can explain the decay, and each gives an optimum.
+        Times that many locations share, as a survey's years are, leave no such doubt.
         """
         for scan in self.scans:
             is_factor = list(self._components.values()).count(self._components[scan]) > 1
-            if is_factor and scan.width == 1 and scan.trials:
+            if is_factor and scan.width == 1 and scan.trials and not scan.has_shared_values():
                 step = max(scan.trials)
                 if step - scan.nearest_step() >= _BRIEF and self._untried(scan, step):
                     yield scan, step

@@ -24,8 +24,9 @@ def differences(problem: Problem, coordinates: Coordinates, centre: Point) -> tu
     require_memory(24 * len(start) ** 2, f"The Hessian of {len(start):,} parameters", "Freeze some of them")
     settled = cache.warm_start
 
-    def evaluate(step: Tensor) -> Point:
-        cache.warm_start = settled  # Sites that had followed another step would leave a trace of it in this one.
+    def evaluate(step: Tensor, goes_back: bool) -> Point:
+        """Sites that had followed another step would leave a trace of it. Those of the opposite one are mirrored."""
+        cache.warm_start = settled.opposite(cache.warm_start) if settled and goes_back else settled
         return problem.evaluate(coordinates, centre.position + step)._replace(evidence=None)
 
     axes = bar_if_slow(problem.engine.is_first_rank, iterable=torch.ones_like(start).diag()[:free], desc="Errors")
@@ -39,11 +40,11 @@ def _outcome(point: Point) -> Tensor:
     return point.gradient if point.mean is None else torch.cat([point.gradient, point.mean])
 
 
-def _change(problem: Problem, evaluate: Callable[[Tensor], Point], centre: Point, axis: Tensor) -> Tensor:
+def _change(problem: Problem, evaluate: Callable[[Tensor, bool], Point], centre: Point, axis: Tensor) -> Tensor:
     result, noise = None, 0.1 + centre.diagnostics.standard_error
     for step in _STEPS:
         with problem.attempt() as attempt:
-            ahead, behind = evaluate(step * axis), evaluate(-step * axis)
+            ahead, behind = evaluate(step * axis, False), evaluate(-step * axis, True)
             result, rise = (_outcome(ahead) - _outcome(behind)) / (2 * step), ahead.loss + behind.loss - 2 * centre.loss
             if abs(rise - step**2 * float(result[: len(axis)] @ axis)) <= _MISFIT * abs(rise) + noise:
                 break

@@ -60,10 +60,12 @@ class Estimates:
         self.whole, free = plain.coordinates() if problem.integration else coordinates, coordinates.free
         with restoring(coordinates.parameters):
             self.centre = centre = problem.evaluate(coordinates, coordinates.start)
+            settled = engine.cache.warm_start
             with torch.no_grad():
                 self.evidence = centre.evidence and (plain.total().evidence if problem.integration else centre.evidence)
             seen = linear if linear is not None and linear.basis.shape[1] else None
             self.coefficients = Coefficients(seen, engine, self.evidence) if seen or engine.num_shared({}) else None
+            engine.cache.warm_start = settled
             rows, follows = differences(problem, coordinates, centre)
         mean_root = (
             rows.new_zeros(0, 0)

@@ -50,6 +50,7 @@ def _quadratics(
         for page in range(top // _PAGE, -1, -1):
             if pages[page] == 0:
                 continue
+            inverse = 1.0 / (norm + 1e-200)
             for word in range((page + 1) * (_PAGE // 8) - 1, page * (_PAGE // 8) - 1, -1):
                 if words[word] == 0:
                     continue
@@ -57,12 +58,12 @@ def _quadratics(
                     i = np.uint64(8 * word + 7 - byte)
                     if marks[i]:
                         own = load(work, i, 0)
-                        if not prunes or total(own * own) > floors[i]:
+                        norm += variances[i] * own * own
+                        if not prunes or total(own * own * inverse) > floors[i]:
                             for s in range(counts[i]):
                                 j = neighbors[i, s]
                                 marks[j] = pages[j // _PAGE] = 1
                                 store(work, j, 0, load(work, j, 0) + values[i, s] * own)
-                        norm += variances[i] * own * own
                         visited[count] = i
                         count += 1
                 words[word] = 0
@@ -108,8 +109,8 @@ def inverse_quadratics(
 def pruned_quadratics(
     pattern: Pattern, values: Tensor, variances: Tensor, floors: Tensor, columns: Tensor, entries: Tensor
 ) -> Tensor:
-    """As `inverse_quadratics`, but an ancestor whose squared weight is under its floor passes nothing on to its own.
+    """As `inverse_quadratics`, but an ancestor may pass nothing on to its own. It runs on the host for any device.
 
-    It runs on the host for tensors on any device.
+    That is when its squared weight, over the form as far as that has been summed, is under its floor.
     """
     return _run(pattern, values, variances, floors, columns, entries, False)[0].to(values.device)

@@ -121,11 +121,11 @@ class BlockEngine(Engine):
             assert cache.division is not None
             return cache.division
 
-    def search_if_stale(self) -> bool:
+    def search_if_stale(self, tolerance: float = WORTH_A_SEARCH) -> bool:
         before = self.cache.division
         if self.model.refresh_schedule is None or self.cache.frozen is None:
             return False
-        return self.division({}, WORTH_A_SEARCH) is not before
+        return self.division({}, tolerance) is not before
 
     def refresh(self, **kwargs: Any) -> None:
         self.division(kwargs, -math.inf)

@@ -26,6 +26,17 @@ class WarmStart(NamedTuple):
     def at(cls, design: Design, mode: Tensor, sites: Sites | None) -> "WarmStart":
         return cls(design.portable(mode), sites)
 
+    def opposite(self, other: "WarmStart | None") -> "WarmStart":
+        """The start for a step that is the reverse of the one from here to the `other`."""
+        own, far = self.sites, other and other.sites
+        if other is None or own is None or not far or own.cavity is None or far.cavity is None:
+            return self
+        far = far.centred(own.centre)
+        shrunk = (2 - far.own_weights / own.own_weights).nan_to_num(1).clamp(0.5, 2)
+        if shrunk.shape != own.weights.shape:
+            return self
+        return self._replace(sites=own._replace(score=2 * own.score - far.score, weights=own.weights * shrunk))
+
     def on(self, design: Design) -> Start:
         return Start(design.from_portable(self.values), self.sites, self.tolerance)
 

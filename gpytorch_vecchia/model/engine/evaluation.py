@@ -161,13 +161,13 @@ class Evaluator:
         self.cache.steps, self.cache.analysis = self.cache.steps + 1, None
         return self.model.refresh_schedule is not None and self.model.refresh_schedule.is_due(self.cache.steps - 1)
 
-    def search_if_stale(self) -> bool:
-        """Find new neighbours if the metric has moved enough, and say whether it had."""
+    def search_if_stale(self, tolerance: float = WORTH_A_SEARCH) -> bool:
+        """Find new neighbours if the metric has moved by more, and say whether it had."""
         before = self.cache.graphs
         fields = (each.graph for key, each in before.items() if key is None or is_field(key))
         if self.model.refresh_schedule is None or not any(isinstance(each, NeighborGraph) for each in fields):
             return False
-        self.graphs(self.structure(), WORTH_A_SEARCH)
+        self.graphs(self.structure(), tolerance)
         return self.cache.graphs is not before
 
     def refresh(self, **kwargs: Any) -> None:

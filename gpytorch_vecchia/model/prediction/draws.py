@@ -1,7 +1,7 @@
 """What the estimators of predictive variances share: their view of test points, and their budget of draws."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from torch import Tensor
@@ -16,6 +16,8 @@ TOLERABLE_ERROR = 0.05
 _MOST_DRAWS = 1024
 _MOST_ENTRIES = 2**27  # Of each kept array of draws
 
+PointFunction = Callable[[Callable[[Tensor], Tensor]], Tensor]
+
 
 class Rows(Protocol):
     """A matrix R with a row for each test point and component. `Joint` documents the methods."""
@@ -23,6 +25,8 @@ class Rows(Protocol):
     loadings: Loadings
 
     def matmul(self, x: Tensor) -> Tensor: ...
+
+    def by_point(self, function: PointFunction) -> Tensor: ...
 
     def quadratics(self, factors: Sequence[SparseFactor]) -> Tensor: ...
 

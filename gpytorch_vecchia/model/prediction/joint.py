@@ -18,7 +18,7 @@ from ...numerics.latent.dense import term_columns
 from ...numerics.neighbors.graph import distinct_rows, on_host
 from ...numerics.operators.base import columns_per_batch
 from . import projection
-from .draws import batch_sizes
+from .draws import PointFunction, batch_sizes
 from .options import PredictionOptions
 from .posterior import Posterior
 from .projection import Projection, Search, project
@@ -39,6 +39,9 @@ class _Component(NamedTuple):
 
     def matmul(self, latent: Tensor) -> Tensor:
         return self.projection.matmul(latent[self.span] if self.root is None else self.root @ latent[self.span])
+
+    def by_point(self, function: PointFunction) -> Tensor:
+        return self.spread(self.projection.by_point(lambda product: function(lambda x: product(x[self.span]))))
 
     def t_matmul(self, x: Tensor) -> Tensor:
         own = self.projection.t_matmul(self.collect(x))
@@ -202,6 +205,10 @@ class Joint:
 
     def t_matmul(self, x: Tensor) -> Tensor:
         return torch.cat([each.t_matmul(x[:, k]) for k, each in enumerate(self._components)])
+
+    def by_point(self, function: PointFunction) -> Tensor:
+        """(q, K, ...): as `Projection.by_point`, with products that take the sparse part's latent vectors."""
+        return _stacked([each.by_point(function) for each in self._components])
 
     def quadratics(self, factors: Sequence[SparseFactor]) -> Tensor:
         """(q, K): rᵀ factor⁻¹ r for each component's row r and factor."""

@@ -12,16 +12,19 @@ from torch.nn.functional import pad
 
 from ..._errors import require_neighbor_work
 from ..._progress import progress_bar
-from ...backends import Pattern
+from ...backends import Pattern, is_remote
 from ...backends.pattern import require_tables
 from ...numerics.latent import Field, SparseFactor, SparseRows, predictive_conditionals
 from ...numerics.latent.neighbor_matrices import jittered_root
+from .draws import PointFunction
 from .options import PredictionOptions
 from .posterior import NeighborLookup
 
 _PAIRS_PER_CHUNK = 2**24
 _ALL_IF_SMOOTH = 512  # Training locations
-MOST_KEPT = 200_000  # With more test points, R is computed anew for each use, so memory stays bounded.
+MOST_KEPT = 400_000  # With more test points, R is computed anew for each use, so memory stays bounded.
+_NEGLIGIBLE = 1e-11  # An ancestor's share of a variance. About six digits of that remain.
+_ROWS_IN_CACHE = 8192
 
 
 class Search:
@@ -48,8 +51,7 @@ class Search:
         """Nearby points, which share most of their kernel values and ancestors, are consecutive in this order."""
         if self.takes_all or len(self._coordinates) == 1:
             return torch.arange(len(self._coordinates), device=self._coordinates.device)
-        nearest = self.lookup.index.nearest(self._coordinates, 1)[:, 0]
-        return torch.from_numpy(nearest.argsort()).to(self._coordinates.device)
+        return torch.from_numpy(self.lookup.index.places(self._coordinates).argsort()).to(self._coordinates.device)
 
     def among_fixed(self) -> Iterator[tuple[Tensor, Pattern]]:
         """Chunks of points, with their neighbours among the training locations."""
@@ -101,6 +103,10 @@ class Projection(ABC):
     @abstractmethod
     def sparse(self) -> SparseRows | None:
         """R, if it is sparse. If not, `residual_variances` and `quadratics` have no gradient."""
+
+    def by_point(self, function: PointFunction) -> Tensor:
+        """For a `function` that is given the product with any of R's rows, and has a result for each of those."""
+        return function(self.matmul)
 
     def dense(self) -> Tensor:
         """R."""
@@ -162,7 +168,18 @@ class _OnObserved(Projection):
         return self._residual
 
     def quadratics(self, factor: SparseFactor) -> Tensor:
-        return self._joined(factor.inverse_quadratics(chunk.rows) for chunk in self._chunks())
+        def of(rows: SparseRows) -> Tensor:
+            takes_all = rows.values.requires_grad or is_remote(rows.values)
+            return factor.inverse_quadratics(rows) if takes_all else factor.pruned_quadratics(rows, _NEGLIGIBLE)
+
+        return self._joined(of(chunk.rows) for chunk in self._chunks())
+
+    def by_point(self, function: PointFunction) -> Tensor:
+        def parts(rows: SparseRows) -> Iterator[SparseRows]:
+            return (rows.select(slice(start, start + size)) for start in range(0, len(rows.values), size))
+
+        size = len(self.features) if is_remote(self.features) else _ROWS_IN_CACHE
+        return self._joined(function(part.matmul) for chunk in self._chunks() for part in parts(chunk.rows))
 
     def sparse(self) -> SparseRows:
         return self._rows

@@ -1,11 +1,13 @@
 """Estimators of rᵀA⁻¹r for the many rows r that map the training locations to test points."""
 
 import math
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from ..._errors import UnsupportedError
 from ...numerics.krylov import lanczos, rademacher
@@ -14,7 +16,7 @@ from ...numerics.preconditioners import VADUPreconditioner
 from ...numerics.solvers.accuracy import Accuracy
 from ...numerics.solvers.exact import CholeskyFactor
 from ...numerics.solvers.selection import sparse_by_blocks
-from ...numerics.solvers.solves import checked_solve, posterior_draws
+from ...numerics.solvers.solves import checked, posterior_draws
 from ...numerics.solvers.system import LaplaceSystem
 from .draws import BATCH, TARGET_ERROR, TOLERABLE_ERROR, Rows, batch_sizes, most_draws, require_vectors, warn_if_noisy
 from .options import PredictionOptions
@@ -47,12 +49,18 @@ class _Corrected(NamedTuple):
     draws: list[tuple[Tensor, Tensor]]
 
     def covariances(self, rows: Rows) -> Tensor:
-        base = sum((rows.matmul(batch).square().sum(2) for batch in self.coarse), rows.quadratics(self.factors))
-        mixed = own = torch.full_like(base, 1e-100)  # Keeps the ratio at one for a row of zeros.
+        coarse, mixed, own = rows.by_point(self._sums).unbind(2)
+        variances = (rows.quadratics(self.factors) + coarse) * (mixed / own).clamp_min(1e-3)
+        return rows.loadings.of_outputs(variances.diag_embed())
+
+    def _sums(self, product: Callable[[Tensor], Tensor]) -> Tensor:
+        """The coarse columns' share of rᵀP⁻¹r, Σhu and Σu². A row of zeros has a ratio of one."""
+        mixed = own = self.draws[0][0].new_tensor(1e-100)
         for preconditioned, solved in self.draws:
-            u = rows.matmul(preconditioned)
-            mixed, own = mixed + (rows.matmul(solved) * u).sum(2), own + u.square().sum(2)
-        return rows.loadings.of_outputs((base * (mixed / own).clamp_min(1e-3)).diag_embed())
+            u = product(preconditioned)
+            mixed, own = mixed + vecdot(product(solved), u), own + vecdot(u, u)
+        coarse = sum((product(batch).square().sum(1) for batch in self.coarse), torch.zeros_like(own))
+        return torch.stack([coarse, mixed, own], 1)
 
 
 class LowRank(NamedTuple):
@@ -104,7 +112,8 @@ def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) 
 def _draw(system: LaplaceSystem, accuracy: Accuracy, size: int, seed: int, batch: int) -> tuple[Tensor, Tensor]:
     """P⁻¹Z and A⁻¹Z."""
     probes = system.probes(size, (seed, 3, batch))
-    return system.approximation.solve(probes), checked_solve(system, accuracy, probes)
+    result = system.iterate(probes, *accuracy.solve_limits)
+    return result.preconditioned, checked(result, system)
 
 
 def _ratio_variance(precision: SparseFactor, draws: tuple[Tensor, Tensor]) -> float:

@@ -33,6 +33,7 @@ _FREE_SWEEPS = 4  # After these the preconditioner's recipe stays, since a chang
 _RETREATS = 4  # Times that negative weights are halved before A counts as indefinite
 _STALLED = 3  # Sweeps without progress, after which a small change is put down to rounding
 _UPDATES = 4  # In a sweep
+_SWIFTEST = 0.1  # No sweep is trusted to leave less than this share of its change.
 
 
 def settle_sites(
@@ -80,7 +81,10 @@ def _less_negative(sites: Sites) -> Sites:
 
 
 class Loop:
-    """The steps of a sweep. `enough` is as the tolerance in `Start`."""
+    """The steps of a sweep. `enough` is as the tolerance in `Start`.
+
+    With that, the sweeps end as soon as what they leave is so small. Without it, one more is made to see that it is.
+    """
 
     def __init__(
         self,
@@ -100,7 +104,7 @@ class Loop:
         # problems can afford more digits.
         least, most = kind.tolerances
         self._tolerance = max(min(most * min(1e-5 * n**1.5, 1), solver.accuracy.tolerance_or(most)), least, enough)
-        self._solved, self._accuracy = True, solver.accuracy
+        self._solved, self._accuracy, self._left = True, solver.accuracy, min(enough, most)
         if enough > most:  # Rough sites need only rough variances.
             probes, tolerance = -(-solver.accuracy.probes // 2), max(solver.accuracy.tolerance_or(0), enough / 5)
             self._accuracy = replace(solver.accuracy, num_probes=probes, tolerance=tolerance)
@@ -175,11 +179,13 @@ class Loop:
                     return Mode(b, system, 0, False), sites
             old = sites if old.cavity is None and old.covariances is None else old
             measured, (b, sites, change) = sites.weights, self.update(system, b, sites, damping)
+            if sweep > 1:
+                sites = sites._replace(contraction=min(max(change / before, _SWIFTEST), 1) if damping == 1 else 1.0)
             least, stalled = (change, 0) if change < 0.9 * least else (least, stalled + 1)
             at_rounding = stalled >= _STALLED and change < self._kind.tolerances[1] * damping
             if change < self._tolerance * damping or at_rounding or not math.isfinite(change):
-                if self._data.design.by_output is not None:  # The last factors then serve the evidence too.
-                    sites = sites._replace(weights=measured)
+                if self._data.design.by_output is not None or (self._left and system.preconditioner.exact):
+                    sites = sites._replace(weights=measured)  # The last factors then serve the evidence too.
                 return Mode(b, system, sweep, converged and self._solved and math.isfinite(change)), sites
             # Damping helps against steps that undo each other, and only slows a steady drift.
             step = torch.cat([sites.standardised(sites.centre - old.centre), (sites.deviations / old.deviations).log()])
@@ -190,6 +196,8 @@ class Loop:
                 damping = min(1.3 * damping, ceiling)
             before, last_step = change, step
             b, sites = self._refine(system, b, sites, damping, change)
+            if damping == 1 and change * sites.contraction < self._left:
+                return Mode(b, system, sweep, converged and self._solved), sites
         return Mode(b, system, most, False), sites
 
     def _refine(self, system: System, b: Tensor, sites: Sites, damping: float, change: float) -> tuple[Tensor, Sites]:

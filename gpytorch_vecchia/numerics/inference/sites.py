@@ -22,6 +22,7 @@ class Sites(NamedTuple):
         covariances: in its place if the weights are matrices, each row's posterior covariance. Sites at the mode
             have neither.
         halvings: of the quadrature's step, which follows a likelihood that is sharp beside the posterior.
+        contraction: the share of one sweep's change that was left for the next, when that was last seen.
     """
 
     centre: Tensor
@@ -30,6 +31,7 @@ class Sites(NamedTuple):
     cavity: Tensor | None = None
     covariances: Tensor | None = None
     halvings: int = 0
+    contraction: float = 1.0
 
     def centred(self, f: Tensor) -> "Sites":
         """The same factors about another point."""

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from ...backends import Pattern, backend_for, empty_like
+from ...backends.compiled.ancestors import pruned_quadratics
 from ...backends.protocol import Triangle
 from ...model.migration.attributes import factor_state
+from ..krylov import rademacher
 from .autograd import FirstOrderFunction, with_derivative
 from .definite import DefiniteMatrix, covariances_from
 from .sparse import SparseRows
@@ -57,7 +59,7 @@ class SparseFactor(DefiniteMatrix):
         return len(self.scale)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_triangle"}
+        return {name: value for name, value in vars(self).items() if name not in ("_triangle", "_rough_variances")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(factor_state(state))
@@ -140,6 +142,16 @@ class SparseFactor(DefiniteMatrix):
                 self.pattern, self.values, 1 / self.scale, rows.columns, rows.values, rows.values.requires_grad
             )
         return with_derivative(result.detach, lambda grad, x: [2 * grad[:, None] * x], [rows.values], [solved])
+
+    def pruned_quadratics(self, rows: SparseRows, negligible: float) -> Tensor:
+        """The same without a gradient, passing over ancestors with a `negligible` share of the form, as most have."""
+        floors = negligible / self._rough_variances
+        return pruned_quadratics(self.pattern, self.values, 1 / self.scale, floors, rows.columns, rows.values)
+
+    @cached_property
+    @torch.no_grad()
+    def _rough_variances(self) -> Tensor:
+        return self.inverse_root_matmul(rademacher(len(self), 16, 0, self.scale.device)).square_().mean(1)
 
     def inverse_diagonal(self) -> Tensor:
         """The diagonal of M⁻¹, by a solve over each row's ancestors. Not differentiable."""

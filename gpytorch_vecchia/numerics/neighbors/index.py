@@ -47,6 +47,17 @@ class NeighborIndex:
         """The m fixed points nearest to each new one, nearest first."""
         return self._nearest(on_host(coordinates), m)
 
+    def places(self, coordinates: Tensor) -> np.ndarray:
+        """A number for each new point. Those with near numbers tend to be near."""
+        nearest = self.nearest(coordinates, 1)[:, 0]
+        return nearest if self._on_device is not None else self._along_curve[nearest]
+
+    @cached_property
+    def _along_curve(self) -> np.ndarray:
+        places = np.zeros(len(self.points), np.int32)
+        places[self._rows[self._tree.curve]] = np.arange(len(self))
+        return places
+
     def _nearest(self, queries: np.ndarray, m: int) -> np.ndarray:
         if (points := self._on_device) is not None:
             own, rows = (

@@ -7,14 +7,11 @@ make up for them. A row with large coefficients magnifies their noise, until its
 import torch
 from torch import Tensor
 
-from ...backends.compiled.ancestors import pruned_quadratics
 from ...backends.layered import LayeredPattern
-from ..krylov import rademacher
 from ..latent import DefiniteMatrix, SparseFactor, SparseRows
 from .coupled import Rearranged
 
-_DRAWS = 16
-_NEGLIGIBLE = 1e-6  # An ancestor's share of a variance. The worst row is then off by under 1%.
+_NEGLIGIBLE = 1e-4  # An ancestor's share of a variance. The worst row is then off by under 1%.
 
 
 def _products(rows: SparseRows, left: Tensor, right: Tensor) -> Tensor:
@@ -24,13 +21,10 @@ def _products(rows: SparseRows, left: Tensor, right: Tensor) -> Tensor:
 
 
 def _variances(factor: SparseFactor, rows: SparseRows) -> Tensor:
-    """rᵀF⁻¹r for each row. A few draws show the sizes by which to judge its ancestors."""
+    """rᵀF⁻¹r for each row."""
     if isinstance(factor.pattern, LayeredPattern):  # Its rows are few enough for the device to take all the ancestors.
         return factor.inverse_quadratics(rows)
-    draws = factor.inverse_root_matmul(rademacher(len(factor), _DRAWS, 0, factor.scale.device))
-    own = (_products(rows, draws, draws) / _DRAWS).clamp_min(1e-100)
-    floors, entries = _NEGLIGIBLE / draws.square().mean(1), rows.values / own.sqrt()[:, None]
-    return own * pruned_quadratics(factor.pattern, factor.values, 1 / factor.scale, floors, rows.columns, entries)
+    return factor.pruned_quadratics(rows, _NEGLIGIBLE)
 
 
 class Reweighted(DefiniteMatrix):

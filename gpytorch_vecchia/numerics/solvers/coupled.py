@@ -100,6 +100,8 @@ def coupled_system(
             return system
         return by_blocks() if choice.recipe is None else LaplaceSystem.build(precision, weights, choice.recipe)
 
+    if choice is not None and choice.rival and (system := exact(precision, weights, choice.rival)):
+        return system  # No drift changes its cost, and it has no noise.
     for_logdet = purpose in ("logdet", "marginals")
     if choice is not None and not (for_logdet and bool((levels - choice.levels).abs().max() > choice.drift)):
         if for_logdet:

@@ -29,6 +29,7 @@ class _Factored(NamedTuple):
     scale: Tensor
     weights: Tensor
     factor: supernodal.Factor
+    inverse: list[Tensor]  # At the matrix's own entries, once that is known
 
     def is_near(self, scale: Tensor, weights: Tensor) -> bool:
         moved = (weights - self.weights).abs().sum() / self.weights.abs().sum()
@@ -98,7 +99,7 @@ class CholeskyFactor(DefiniteMatrix):
         last = structure.last
         if last is None or not (may_be_stale and last.is_near(precision.scale, weights.diagonal)):
             last = structure.last = self._factored()
-        self._factor = last.factor
+        self._factor, self._inverse = last.factor, last.inverse
         self._pivots = self._factor.corners[structure.position, structure.pivot_lanes] ** 2
         self.rounding = float(np.finfo(float).eps * (last.entries[-len(precision) :].numpy() / self._pivots).sum())
 
@@ -118,7 +119,7 @@ class CholeskyFactor(DefiniteMatrix):
             raise NotPSDError(
                 "W + BᵀD⁻¹B is too ill-conditioned to form and factor. Use IterativeSolver(), which need not."
             )
-        return _Factored(entries, precision.scale.detach().clone(), weights.detach().clone(), factor)
+        return _Factored(entries, precision.scale.detach().clone(), weights.detach().clone(), factor, [])
 
     def _solved(self, x: Tensor, forward: bool) -> Tensor:
         structure = self._structure
@@ -142,11 +143,11 @@ class CholeskyFactor(DefiniteMatrix):
     def _logdet_gradient(self, grad: Tensor) -> tuple[Tensor | None, ...]:
         """In a, 1/D, H's diagonal and H's couplings, from the entries of A⁻¹ where A has its own."""
         structure, a, d = self._structure, self._precision.values, self._precision.scale
-        inverse = supernodal.selected_inverse(structure.nodes, structure.plan(downward=True), self._factor)
+        if not self._inverse:
+            inverse = supernodal.selected_inverse(structure.nodes, structure.plan(downward=True), self._factor)
+            self._inverse.append(torch.from_numpy(inverse).take(torch.from_numpy(structure.places)))
         sizes = [len(structure.places) - len(self._couplings) - len(d), len(self._couplings), len(d)]
-        pairs, couplings, diagonal = (
-            torch.from_numpy(inverse).take(torch.from_numpy(structure.places)).to(a.device) * grad
-        ).split(sizes)
+        pairs, couplings, diagonal = (self._inverse[0].to(a.device) * grad).split(sizes)
         if not (a.requires_grad or d.requires_grad):
             return None, None, diagonal, 2 * couplings
         rest = residual_covariances(self._precision.pattern, pairs, diagonal, a)  # Row i of BA⁻¹ at its neighbours

@@ -45,7 +45,7 @@ def test_a_jump_is_taken_back_if_the_optimum_turns_out_to_be_inside():
 
     start = torch.tensor([-1.5, 12.0], dtype=torch.float64)
     coordinates = SimpleNamespace(start=start, free=2, bounded=torch.tensor([True, False]), assign=lambda _: None)
-    engine = SimpleNamespace(search_if_stale=lambda: False, step=lambda: False)
+    engine = SimpleNamespace(search_if_stale=lambda *_: False, step=lambda: False)
     parts = {"coordinates": lambda: coordinates, "mean_covariance": lambda _: None, "evaluate": evaluate}
     parts |= {"attempt": lambda: nullcontext(Attempt()), "move_to": lambda *_: None}
     descent = Descent(SimpleNamespace(engine=engine, parameters=[start], rows=1000, **parts))
