@@ -149,7 +149,7 @@ def by_formula(formula, family, rows, with_summary=False):
         estimator.summary()
     model = estimator.model_
     return lambda: (
-        f"{-common.total_loss(model.train()):.2f} in {estimator.n_iter_} steps, {model.diagnostics.inference}"
+        f"{-common.total_loss(model.train()):.2f} in {estimator.n_iter_} steps"
     )
 
 
