@@ -148,9 +148,7 @@ def by_formula(formula, family, rows, with_summary=False):
     if with_summary:
         estimator.summary()
     model = estimator.model_
-    return lambda: (
-        f"{-common.total_loss(model.train()):.2f} in {estimator.n_iter_} steps"
-    )
+    return lambda: f"{-common.total_loss(model.train()):.2f} in {estimator.n_iter_} steps"
 
 
 def predicted(data, **options):

@@ -3,7 +3,7 @@
 from typing import Any
 
 from torch import Tensor
-from torch.distributions import Binomial, Distribution
+from torch.distributions import Binomial, Distribution, NegativeBinomial
 from torch.nn.functional import logsigmoid
 
 
@@ -34,6 +34,10 @@ def log_density(given: Distribution, y: Tensor) -> Tensor:
         n = given.total_count
         choices = (n + 1).lgamma() - (y + 1).lgamma() - (n - y + 1).lgamma()
         return choices + y * logsigmoid(given.logits) + (n - y) * logsigmoid(-given.logits)
+    if type(given) is NegativeBinomial and given.total_count.dim() > y.dim() and not given.total_count.stride(0):
+        size, logits = given.total_count[:1], given.logits  # All nodes of a quadrature share the gamma functions.
+        choices = (size + y).lgamma() - (y + 1).lgamma() - size.lgamma()
+        return choices.masked_fill(size + y == 0, 0) + y * logsigmoid(logits) + size * logsigmoid(-logits)
     return given.log_prob(y)
 
 

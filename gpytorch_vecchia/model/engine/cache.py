@@ -21,6 +21,7 @@ class WarmStart(NamedTuple):
     values: Tensor  # The posterior mean, as `Design.portable` gives it
     sites: Sites | None
     tolerance: float = 0.0  # As in `Start`
+    least_sweeps: int = 1
 
     @classmethod
     def at(cls, design: Design, mode: Tensor, sites: Sites | None) -> "WarmStart":
@@ -35,10 +36,10 @@ class WarmStart(NamedTuple):
         shrunk = (2 - far.own_weights / own.own_weights).nan_to_num(1).clamp(0.5, 2)
         if shrunk.shape != own.weights.shape:
             return self
-        return self._replace(sites=own._replace(score=2 * own.score - far.score, weights=own.weights * shrunk))
+        return WarmStart(self.values, own._replace(score=2 * own.score - far.score, weights=own.weights * shrunk))
 
     def on(self, design: Design) -> Start:
-        return Start(design.from_portable(self.values), self.sites, self.tolerance)
+        return Start(design.from_portable(self.values), self.sites, self.tolerance, self.least_sweeps)
 
 
 @dataclass(eq=False)

@@ -57,7 +57,9 @@ def _settle(
     if start.b is not None and start.sites is not None and start.sites.centre.shape == data.mean.shape:
         last = start.sites._replace(halvings=max(start.sites.halvings - 1, 0))
         with suppress(NotPSDError):
-            mode, sites = loop.sweep(start.b, last.centred(data.latent(start.b)), _WARM_SWEEPS, is_stale=True)
+            mode, sites = loop.sweep(
+                start.b, last.centred(data.latent(start.b)), _WARM_SWEEPS, True, start.least_sweeps
+            )
             if mode.converged:
                 return mode, sites
             sweeps = mode.iterations
@@ -164,7 +166,9 @@ class Loop:
             share /= 2
         return (new, updated) if share == 1 else at(share)
 
-    def sweep(self, b: Tensor, sites: Sites, most: int = _MAX_SWEEPS, is_stale: bool = False) -> tuple[Mode, Sites]:
+    def sweep(
+        self, b: Tensor, sites: Sites, most: int = _MAX_SWEEPS, is_stale: bool = False, fewest: int = 1
+    ) -> tuple[Mode, Sites]:
         """Until the sites have settled. If b `is_stale`, it is their posterior mean under other parameters."""
         damping, ceiling, before, least, stalled = 1.0, 1.0, math.inf, math.inf, 0
         last_step: Tensor | None = None
@@ -180,10 +184,12 @@ class Loop:
             old = sites if old.cavity is None and old.covariances is None else old
             measured, (b, sites, change) = sites.weights, self.update(system, b, sites, damping)
             if sweep > 1:
-                sites = sites._replace(contraction=min(max(change / before, _SWIFTEST), 1) if damping == 1 else 1.0)
+                sites = sites._replace(
+                    contraction=min(max(change / (before or 1), _SWIFTEST), 1) if damping == 1 else 1.0
+                )
             least, stalled = (change, 0) if change < 0.9 * least else (least, stalled + 1)
             at_rounding = stalled >= _STALLED and change < self._kind.tolerances[1] * damping
-            if change < self._tolerance * damping or at_rounding or not math.isfinite(change):
+            if (change < self._tolerance * damping and sweep >= fewest) or at_rounding or not math.isfinite(change):
                 if self._data.design.by_output is not None or (self._left and system.preconditioner.exact):
                     sites = sites._replace(weights=measured)  # The last factors then serve the evidence too.
                 return Mode(b, system, sweep, converged and self._solved and math.isfinite(change)), sites
@@ -196,7 +202,7 @@ class Loop:
                 damping = min(1.3 * damping, ceiling)
             before, last_step = change, step
             b, sites = self._refine(system, b, sites, damping, change)
-            if damping == 1 and change * sites.contraction < self._left:
+            if damping == 1 and sweep >= fewest and change * sites.contraction < self._left:
                 return Mode(b, system, sweep, converged and self._solved), sites
         return Mode(b, system, most, False), sites
 

@@ -99,11 +99,13 @@ class Start(NamedTuple):
 
     Attributes:
         tolerance: a change of the sites that counts as settled, if the usual accuracy is not needed.
+        least_sweeps: more than one if even a change within the tolerance must be followed closely.
     """
 
     b: Tensor | None = None
     sites: Sites | None = None
     tolerance: float = 0.0
+    least_sweeps: int = 1
 
 
 class Inference:

@@ -105,6 +105,9 @@ class Rearranged(DefiniteMatrix):
     def __init__(self, factor: SparseFactor, wide: WidePattern) -> None:
         self._factor, self._wide = factor, wide
 
+    def detach(self) -> "Rearranged":
+        return Rearranged(self._factor.detach(), self._wide)
+
     def _inward(self, x: Tensor) -> Tensor:
         if x.requires_grad and torch.is_grad_enabled():
             return x[self._wide.order] * self._wide.signs

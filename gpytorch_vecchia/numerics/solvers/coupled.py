@@ -13,6 +13,7 @@ from ..._errors import MemoryLimitError
 from ...backends import is_remote
 from ..krylov import inverse_root
 from ..latent import Cells, SparseFactor, Weights
+from ..latent.plan import Diagonals
 from ..preconditioners.coupled import Arrangement, CoupledIncompleteCholesky
 from .system import TRIAL_TOLERANCE, LaplaceSystem
 
@@ -93,21 +94,29 @@ def coupled_system(
     Only a log-determinant's noise depends on a good choice. For other purposes, any will do that does not break down.
     """
     assert weights.cells is not None
-    choice, levels = weights.plan.coupled, _levels(precision, weights, weights.cells)
+    plan = weights.plan
+    choice, levels = plan.coupled, _levels(precision, weights, weights.cells)
 
     def build(choice: _Choice) -> LaplaceSystem:
         if choice.rival and (system := exact(precision, weights, choice.rival)):
             return system
-        return by_blocks() if choice.recipe is None else LaplaceSystem.build(precision, weights, choice.recipe)
+        if choice.recipe is None:
+            return by_blocks()
+        if purpose == "steps" and (last := plan.wide) and last[1].are_near(precision.scale, weights.diagonal):
+            return LaplaceSystem(precision, weights, choice.recipe, last[0])
+        plan.wide = None  # Its memory is free before the next is filled.
+        factor = choice.recipe.build_coupled(precision, weights)
+        plan.wide = factor.detach(), Diagonals.kept(precision.scale, weights.diagonal)
+        return LaplaceSystem(precision, weights, choice.recipe, factor)
 
     if choice is not None and choice.rival and (system := exact(precision, weights, choice.rival)):
         return system  # No drift changes its cost, and it has no noise.
     for_logdet = purpose in ("logdet", "marginals")
     if choice is not None and not (for_logdet and bool((levels - choice.levels).abs().max() > choice.drift)):
         if for_logdet:
-            weights.plan.coupled = choice._replace(drift=_DRIFT)
+            plan.coupled = choice._replace(drift=_DRIFT)
         with suppress(NotPSDError):
             return build(choice)
     choice = _Choice(levels, _DRIFT if for_logdet else _FIRST_DRIFT, *_choose(by_blocks(), exact))
-    weights.plan.coupled = choice
+    plan.coupled, plan.wide = choice, None
     return build(choice)

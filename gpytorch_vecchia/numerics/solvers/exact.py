@@ -18,22 +18,16 @@ from ...backends.search.dissection import Dissection, flat_places
 from ..latent import Cells, DefiniteMatrix, SparseFactor, Weights
 from ..latent.autograd import with_derivative
 from ..latent.definite import covariances_from
+from ..latent.plan import Diagonals
 from ..neighbors.graph import on_host
 from ..preconditioners.protocol import CoupledPreconditioner
-
-_STALE = 0.5  # The relative change of D or of W up to which a factor still serves Newton's method
 
 
 class _Factored(NamedTuple):
     entries: Tensor
-    scale: Tensor
-    weights: Tensor
+    diagonals: Diagonals
     factor: supernodal.Factor
     inverse: list[Tensor]  # At the matrix's own entries, once that is known
-
-    def is_near(self, scale: Tensor, weights: Tensor) -> bool:
-        moved = (weights - self.weights).abs().sum() / self.weights.abs().sum()
-        return bool(((scale / self.scale).log().abs().mean() < _STALE) & (moved < _STALE))
 
 
 class _Structure:
@@ -97,7 +91,7 @@ class CholeskyFactor(DefiniteMatrix):
         self._precision, self.weights, self._couplings = precision, weights, weights.couplings()
         self._structure = structure = analysis_of(precision, weights).structure
         last = structure.last
-        if last is None or not (may_be_stale and last.is_near(precision.scale, weights.diagonal)):
+        if last is None or not (may_be_stale and last.diagonals.are_near(precision.scale, weights.diagonal)):
             last = structure.last = self._factored()
         self._factor, self._inverse = last.factor, last.inverse
         self._pivots = self._factor.corners[structure.position, structure.pivot_lanes] ** 2
@@ -119,7 +113,7 @@ class CholeskyFactor(DefiniteMatrix):
             raise NotPSDError(
                 "W + BᵀD⁻¹B is too ill-conditioned to form and factor. Use IterativeSolver(), which need not."
             )
-        return _Factored(entries, precision.scale.detach().clone(), weights.detach().clone(), factor, [])
+        return _Factored(entries, Diagonals.kept(precision.scale, weights), factor, [])
 
     def _solved(self, x: Tensor, forward: bool) -> Tensor:
         structure = self._structure
