@@ -34,7 +34,7 @@ def log_density(given: Distribution, y: Tensor) -> Tensor:
         n = given.total_count
         choices = (n + 1).lgamma() - (y + 1).lgamma() - (n - y + 1).lgamma()
         return choices + y * logsigmoid(given.logits) + (n - y) * logsigmoid(-given.logits)
-    if type(given) is NegativeBinomial and given.total_count.dim() > y.dim() and not given.total_count.stride(0):
+    if type(given) is NegativeBinomial and given.total_count.dim() > y.dim() and given.total_count.stride(0) == 0:
         size, logits = given.total_count[:1], given.logits  # All nodes of a quadrature share the gamma functions.
         choices = (size + y).lgamma() - (y + 1).lgamma() - size.lgamma()
         return choices.masked_fill(size + y == 0, 0) + y * logsigmoid(logits) + size * logsigmoid(-logits)

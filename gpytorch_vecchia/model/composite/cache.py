@@ -80,7 +80,7 @@ class Store:
 
     def keep(self, block: int, cache: Cache, search: Any) -> None:
         graphs = {key: _Packed.of(each) for key, each in cache.graphs.items()}
-        values, sites, _ = cache.warm_start or (None, None, None)
+        values, sites, *_ = cache.warm_start or (None, None)
         tensors = [each for each in (values, *(sites or ())) if isinstance(each, Tensor)]
         size = sum(each.size for each in graphs.values()) + sum(each.nbytes for each in tensors)
         if (old := self._kept.pop(block, None)) is not None:

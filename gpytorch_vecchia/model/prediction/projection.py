@@ -23,7 +23,7 @@ from .posterior import NeighborLookup
 _PAIRS_PER_CHUNK = 2**24
 _ALL_IF_SMOOTH = 512  # Training locations
 MOST_KEPT = 400_000  # With more test points, R is computed anew for each use, so memory stays bounded.
-_NEGLIGIBLE = 1e-11  # An ancestor's share of a variance. About six digits of that remain.
+_NEGLIGIBLE = 1e-15  # An ancestor's share of a variance. About nine digits of that remain.
 _ROWS_IN_CACHE = 8192
 
 

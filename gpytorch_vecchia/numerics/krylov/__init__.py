@@ -1,7 +1,7 @@
 """Krylov methods over closures: conjugate gradients, Lanczos quadrature and the Lanczos process."""
 
+from ..latent.signs import rademacher
 from .cg import CGResult, conjugate_gradients, inverse_root
 from .lanczos import lanczos
-from .probes import rademacher
 
 __all__ = ["CGResult", "conjugate_gradients", "inverse_root", "lanczos", "rademacher"]

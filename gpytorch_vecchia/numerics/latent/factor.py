@@ -10,9 +10,9 @@ from ...backends import Pattern, backend_for, empty_like
 from ...backends.compiled.ancestors import pruned_quadratics
 from ...backends.protocol import Triangle
 from ...model.migration.attributes import factor_state
-from ..krylov import rademacher
 from .autograd import FirstOrderFunction, with_derivative
 from .definite import DefiniteMatrix, covariances_from
+from .signs import rademacher
 from .sparse import SparseRows
 
 
