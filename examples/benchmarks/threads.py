@@ -102,7 +102,7 @@ def against(commit, rounds):
 
 def main(argv=None):
     parser = common.parser_for(__doc__)
-    parser.add_argument("--commit", default="ba61c08", help="the last release, unless you name another")
+    parser.add_argument("--commit", default="3ac0f1d", help="the last release, unless you name another")
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args(argv)
     if not args.quick:

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from ..._errors import require_neighbor_work
 from ..._progress import progress_bar
-from ...backends import Pattern, is_remote
+from ...backends import Pattern, backend_for, compiled, is_remote
 from ...backends.pattern import require_tables
 from ...numerics.latent import Field, SparseFactor, SparseRows, predictive_conditionals
 from ...numerics.latent.neighbor_matrices import jittered_root
@@ -169,7 +169,7 @@ class _OnObserved(Projection):
 
     def quadratics(self, factor: SparseFactor) -> Tensor:
         def of(rows: SparseRows) -> Tensor:
-            takes_all = rows.values.requires_grad or is_remote(rows.values)
+            takes_all = rows.values.requires_grad or backend_for(rows.values) is not compiled
             return factor.inverse_quadratics(rows) if takes_all else factor.pruned_quadratics(rows, _NEGLIGIBLE)
 
         return self._joined(of(chunk.rows) for chunk in self._chunks())
