@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_HERMITE = np.polynomial.hermite_e.hermegauss(40)
+_HERMITE = np.polynomial.hermite_e.hermegauss(60)
 _LATENT_EDGES = (1, 2, 3, 4, 5.5, 7, 9, 12)  # In standard deviations from the mean
 _LINK_EDGES = (1.5, 3, 6, 12)  # From zero, where links bend
 _PEAK_EDGES = (1, 2, 3.5, 6, 12, 30, 100, 500)  # In widths from a peak
@@ -47,8 +47,8 @@ def find_peak(slopes: Slopes, loc: Tensor, scale: Tensor, max_doublings: int) ->
 
 
 def gentle_rule(loc: Tensor, scale: Tensor, peaks: Peaks) -> list[tuple[Tensor, Tensor]] | None:
-    """As `normal_panels`, with a sixth of the nodes, for a bounded function that is nowhere steep. Else None."""
-    if not all(bool(((width >= scale) & (scale <= 1)).all()) for _, width in peaks):
+    """As `normal_panels`, with a quarter of the nodes, for a bounded function that is nowhere steep. Else None."""
+    if not all(bool(((width >= 0.6 * scale) & (scale <= 1)).all()) for _, width in peaks):
         return None
     nodes, weights = (loc.new_tensor(rule).view(-1, *[1] * loc.dim()).chunk(5) for rule in _HERMITE)
     return [(loc + scale * z, (w / math.sqrt(2 * math.pi)).log()) for z, w in zip(nodes, weights, strict=True)]
