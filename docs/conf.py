@@ -8,5 +8,6 @@ autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
 # scikit-learn adds these methods, and their docstrings link into its own manual.
 autodoc_default_options = {
-    "exclude-members": "get_metadata_routing, set_fit_request, set_predict_request, set_score_request"
+    "exclude-members": "get_metadata_routing, set_fit_request, set_predict_request, set_score_request, "
+    "set_predict_proba_request"
 }
