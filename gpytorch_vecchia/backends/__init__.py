@@ -17,7 +17,7 @@ from .compiled.simd import LANES
 from .pattern import Pattern
 from .protocol import Backend
 
-__all__ = ["Backend", "Pattern", "backend_for", "copy_of", "empty_like", "is_remote", "whole_lanes"]
+__all__ = ["LANES", "Backend", "Pattern", "backend_for", "copy_of", "empty_like", "is_remote", "whole_lanes"]
 
 _CHECKED: dict[torch.device, Backend] = {}
 _CHECKING = threading.Lock()

@@ -1,5 +1,6 @@
 """Compiling with Numba."""
 
+import gc
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -9,6 +10,8 @@ from typing import Any
 import numba
 import torch
 from numba.core import event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 
 from . import cache
@@ -40,6 +43,18 @@ class _CompileNotice(event.Listener):
 
 
 @contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes so many objects that Python would search all of torch's for garbage, again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@contextmanager
 def _enabled() -> Iterator[None]:
     """NUMBA_DISABLE_JIT is for debugging other code. Ours has intrinsics, and cannot run uncompiled."""
     if not numba.config.DISABLE_JIT:
@@ -53,6 +68,26 @@ def _enabled() -> Iterator[None]:
             numba.config.DISABLE_JIT = 1
 
 
+class _ForLinking(JITCodeLibrary):
+    """Numba optimises and emits each function, and then does so again within each caller. This leaves it to those."""
+
+    def _optimize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # It keeps a copy.
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+
+
+class _HelperCompiler(Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _ForLinking(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+_HELPER: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": _HelperCompiler, **_OPTIONS}
+
+
 @_enabled()
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use. Call the result through :func:`run`, or from other compiled code."""
@@ -62,13 +97,13 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 @_enabled()
 def internal(function: Callable[..., Any]) -> Any:
     """For a function that only compiled code calls."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_HELPER)(function)
 
 
 @_enabled()
 def inlined(function: Callable[..., Any]) -> Any:
     """For helpers in inner loops. They cannot allocate: counting references would cost more than their work."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, _nrt=False, **_HELPER)(function)
 
 
 def run(function: Any, *args: Any) -> Any:
@@ -77,5 +112,5 @@ def run(function: Any, *args: Any) -> Any:
     _used_threads = _used_threads or torch.get_num_threads() > 1
     if function.overloads and not numba.config.DISABLE_JIT:
         return function(*args)
-    with event.install_listener("numba:compile", _CompileNotice()), _enabled():
+    with event.install_listener("numba:compile", _CompileNotice()), _enabled(), _without_collection():
         return function(*args)

@@ -51,7 +51,7 @@ class LayeredPattern(Pattern):
         return result
 
     @cached_property
-    def host(self) -> np.ndarray:  # type: ignore[override]
+    def host(self) -> np.ndarray:
         return on_host(self.neighbors.where(self.mask, -1))
 
     @cached_property

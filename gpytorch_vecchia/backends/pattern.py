@@ -68,24 +68,28 @@ class Pattern:
         tiles: np.ndarray | None = None,
     ) -> None:
         self.landmarks = np.empty(0, np.int64) if landmarks is None else landmarks
-        self.host = neighbors
         self.device = device
         self.offset = offset
         self._parts: Sequence[Pattern] = ()
         self.tiles = None if tiles is None else np.asarray(tiles, np.int64)
         # Padding repeats the row's first neighbour, or else points at column 0. Its values are zero.
-        self._filled, counts = graph.without_padding(neighbors)
-        self.neighbors, self.counts = self.upload(self._filled), self.upload(counts)
+        self._filled, self._counts = graph.without_padding(neighbors)
+        self.neighbors, self.counts = self.upload(self._filled), self.upload(self._counts)
+
+    @property
+    def host(self) -> np.ndarray:
+        """The `neighbors` as they were given, in a new array."""
+        return graph.with_padding(self._filled, self._counts)
 
     @classmethod
     def stack(cls, parts: Sequence["Pattern"]) -> "Pattern":
         """The pattern with the triangular `parts` along its diagonal, one after another."""
         if len(parts) == 1:
             return parts[0]
-        neighbors = np.full((sum(map(len, parts)), max(part.host.shape[1] for part in parts)), -1, np.int32)
+        neighbors = np.full((sum(map(len, parts)), max(part.width for part in parts)), -1, np.int32)
         start, tiles = 0, [np.zeros(1, np.int64)]
         for part in parts:
-            neighbors[start : start + len(part), : part.host.shape[1]] = np.where(part.host < 0, -1, part.host + start)
+            neighbors[start : start + len(part), : part.width] = np.where((own := part.host) < 0, -1, own + start)
             tiles.append(part.tile_bounds[1:] + start)
             start += len(part)
         result = cls(neighbors, parts[0].device, tiles=np.concatenate(tiles))
@@ -134,7 +138,7 @@ class Pattern:
 
     @cached_property
     def pairs(self) -> Pairs:
-        require_tables(*self.host.shape)
+        require_tables(len(self), self.width)
         return Pairs(*map(self.upload, pairs.distinct_pairs(self.host, self.offset, self.schedule)))
 
     @cached_property
@@ -156,11 +160,11 @@ class Pattern:
     @cached_property
     def overlaps(self) -> tuple[np.ndarray, np.ndarray]:
         """On the host, for each pair of a row's neighbours: the earlier's place among the later's own, or m and up."""
-        return overlaps.places(self.host)
+        return overlaps.places(on_host(self.neighbors), on_host(self.counts))
 
     @cached_property
     def _level(self) -> np.ndarray:
-        return graph.levels(self.host)
+        return graph.levels(self._filled, self._counts)
 
     def coarsest(self, count: int) -> Tensor:
         """The first rows of ``levels.order``, without the rest of those tables."""

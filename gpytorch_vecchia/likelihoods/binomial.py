@@ -11,12 +11,14 @@ from .._inputs import as_tensor
 from ._base import ScalarLikelihood
 from ._distribution import check_length
 from .families import RowDatum
+from .families.closed import Logit
 
 
 class BernoulliLogitLikelihood(ScalarLikelihood):
     """y is 1 with probability sigmoid(f), and else 0."""
 
     log_concave = True
+    closed_form = Logit
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Bernoulli:
         return Bernoulli(logits=function_samples, validate_args=False)

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-from gpytorch.constraints import Interval, Positive
-from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import Gamma, NegativeBinomial, Poisson
 
 from ._base import ScalarLikelihood
-from ._parameters import Learned, get_value, register, set_value
+from ._concentration import ConcentrationLikelihood
+from ._parameters import get_value, set_value
 from .families.closed import LogLinkPoisson
 
 
@@ -39,26 +38,16 @@ class PoissonLogLinkLikelihood(LogLinkLikelihood):
         return 1.0, 0.0
 
 
-class _ConcentrationLikelihood(LogLinkLikelihood):
-    concentration = Learned()
-
-    def __init__(
-        self, concentration_prior: Prior | None = None, concentration_constraint: Interval | None = None
-    ) -> None:
-        super().__init__()
-        register(self, "concentration", concentration_constraint or Positive(), concentration_prior)
-
-
-def _get_concentration(likelihood: _ConcentrationLikelihood) -> Tensor:
+def _get_concentration(likelihood: ConcentrationLikelihood) -> Tensor:
     """Saved models with a prior on the concentration refer to this function and the next by name."""
     return get_value("concentration", likelihood)
 
 
-def _set_concentration(likelihood: _ConcentrationLikelihood, value: Tensor | float) -> None:
+def _set_concentration(likelihood: ConcentrationLikelihood, value: Tensor | float) -> None:
     set_value("concentration", likelihood, value)
 
 
-class GammaLikelihood(_ConcentrationLikelihood):
+class GammaLikelihood(ConcentrationLikelihood, LogLinkLikelihood):
     """y is gamma with mean μ = exp(f) and variance μ² / concentration. The settable `concentration` is the shape."""
 
     log_concave = True
@@ -71,7 +60,7 @@ class GammaLikelihood(_ConcentrationLikelihood):
         return 0.0, 1 / (self.concentration * weights)
 
 
-class NegativeBinomialLogLinkLikelihood(_ConcentrationLikelihood):
+class NegativeBinomialLogLinkLikelihood(ConcentrationLikelihood, LogLinkLikelihood):
     """y is a count with mean μ = exp(f) and variance μ + μ² / concentration.
 
     The settable `concentration` is learned. It is the inverse of the dispersion: large values approach Poisson.
@@ -87,7 +76,7 @@ class NegativeBinomialLogLinkLikelihood(_ConcentrationLikelihood):
         return 1.0, 1 / (self.concentration * weights)
 
 
-class NegativeBinomial1Likelihood(_ConcentrationLikelihood):
+class NegativeBinomial1Likelihood(ConcentrationLikelihood, LogLinkLikelihood):
     """y is a count with mean μ = exp(f) and variance μ + μ / concentration, which is glmmTMB's nbinom1.
 
     The settable `concentration` is learned, and large values approach Poisson. The log density is not concave in f.

@@ -13,11 +13,14 @@ from torch.testing import assert_close
 from gpytorch_vecchia import IterativeSolver, fit, summary
 from gpytorch_vecchia.analysis.fitting.fit import _Search
 from gpytorch_vecchia.estimators import VecchiaGPRegressor
+from gpytorch_vecchia.kernels import GroupKernel
+from gpytorch_vecchia.likelihoods import BernoulliLogitLikelihood
 from gpytorch_vecchia.likelihoods._distribution import log_density
+from gpytorch_vecchia.likelihoods.families.closed import Logit
 from gpytorch_vecchia.numerics.inference.loop import Loop
 from gpytorch_vecchia.numerics.latent import SparseRows
 from gpytorch_vecchia.numerics.preconditioners.coupled import CoupledIncompleteCholesky
-from gpytorch_vecchia.numerics.solvers import selection
+from gpytorch_vecchia.numerics.solvers import selection, system
 from tests.models import evaluate, make_model, matern, objective, rand
 
 
@@ -80,3 +83,36 @@ def test_nodes_share_a_negative_binomials_gamma_functions():
     ours, theirs = log_density(given, y), given.log_prob(y)
     assert_close(ours, theirs)
     assert_close(*(torch.autograd.grad(each.sum(), size, retain_graph=True) for each in (ours, theirs)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("inference", ["laplace", "ep"])
+def test_probes_in_batches_give_the_same_value_and_gradient(inference, monkeypatch):
+    whole = make_model(9000, inference=inference)
+    batched, runs = copy.deepcopy(whole), counted(monkeypatch, system.LaplaceSystem, "_preconditioned")
+    value = evaluate(whole)
+    assert not runs
+    monkeypatch.setattr(system, "_ENTRIES_AT_ONCE", 1)
+    assert abs(evaluate(batched) - value) < 1e-13 and len(runs) == 2
+    assert_close(*([p.grad for p in each.parameters()] for each in (whole, batched)), rtol=1e-8, atol=1e-14)
+
+
+@pytest.mark.slow
+def test_a_nugget_comes_last_in_the_wide_factor_where_it_costs_no_iterations(monkeypatch):
+    monkeypatch.setattr(selection, "MOST_EXACT_COUPLED", 0)
+    x, iterations = torch.cat([rand(2500, 3), torch.arange(2500.0)[:, None]], 1), []
+    for has_nugget in (False, True):
+        kernel = matern(0.1, active_dims=[0, 1]) + matern(0.3, active_dims=[0, 1, 2])
+        kernel = kernel + ScaleKernel(GroupKernel(active_dims=[3])) if has_nugget else kernel
+        evaluate(model := make_model(x, "poisson", kernel, inference="laplace"))
+        iterations.append(model.diagnostics.cg_iterations)
+    assert iterations[1] <= iterations[0]
+
+
+def test_the_logits_derivatives_keep_their_digits_in_the_tails():
+    f = torch.tensor([-40.0, -3, 0, 0.5, 40]).double().repeat(2)
+    y = (torch.arange(10) >= 5).double()
+    score, curvature = Logit(BernoulliLogitLikelihood()).derivatives(f, y)
+    signs = 2 * y - 1
+    assert_close(score, signs / (1 + (signs * f).exp()), rtol=1e-14, atol=0)
+    assert_close(curvature, 0.25 / (f / 2).cosh().square(), rtol=1e-14, atol=0)

@@ -1,7 +1,7 @@
 """The objective as a function of one vector. This file also keeps the ranks of torch.distributed in step for a fit."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
@@ -66,13 +66,18 @@ def together(mll: Objective) -> Iterator[bool]:
         yield engine.is_first_rank
 
 
+def descending(mll: Objective) -> AbstractContextManager[None]:
+    """Within this, no scheduled neighbour search happens, and sites settle only as far as an optimiser needs."""
+    tolerance = 0.0 if mll.model.solver.accuracy.resolved().tolerance else _SITES_IN_A_FIT
+    return engine_of(mll.model).holding_neighbors(tolerance)
+
+
 @contextmanager
 def steady_training(mll: Objective) -> Iterator[None]:
-    """Training mode from the first rank's parameters, with gradients on and no scheduled neighbour search."""
-    tolerance = 0.0 if mll.model.solver.accuracy.resolved().tolerance else _SITES_IN_A_FIT
-    with together(mll), (engine := engine_of(mll.model)).holding_neighbors(tolerance), torch.enable_grad():
+    """Training mode from the first rank's parameters, with gradients on, and `descending`."""
+    with together(mll), descending(mll), torch.enable_grad():
         start_training(mll)
-        engine.share_parameters()
+        engine_of(mll.model).share_parameters()
         yield
 
 

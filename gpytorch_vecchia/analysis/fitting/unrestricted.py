@@ -4,7 +4,7 @@ import torch
 
 from ...model.engine import Total
 from .descent import Descent
-from .problem import Problem
+from .problem import Problem, descending
 
 _MOST_ITERATIONS = 200
 NO_MAXIMUM = "The refit by maximum likelihood did not converge, so there is no AIC. Fit with reml=False to see why."
@@ -33,9 +33,12 @@ def finish_restricted(problem: Problem) -> list[Descent]:
 def maximum_likelihood(problem: Problem, again: bool) -> Total:
     """It moves all the parameters there, or gives NaN if it cannot. Unless `again`, a fit that is there stays."""
     engine, free, converged = problem.engine, problem.unrestricted(problem.parameters), True
+    restore_neighbors = engine.bookmark()
     for _ in problem.model._holding_levels():
         if free.constraints and (again or problem.integration or problem.model._num_levels()):
-            converged = _descended(free).converged
+            with descending(problem.mll):
+                converged = _descended(free).converged
         with torch.no_grad():
             total = engine.total(engine.whole_prior(), problem.mll.likelihood, engine.data.targets)
+    restore_neighbors()
     return total._replace(value=total.value if converged else total.value * torch.nan, evidence=None)

@@ -22,11 +22,11 @@ def differences(problem: Problem, coordinates: Coordinates, centre: Point) -> tu
     """The Hessian's rows for the free coordinates, and how an integrated mean follows each. It moves the parameters."""
     start, free, cache = coordinates.start, coordinates.free, problem.engine.cache
     require_memory(24 * len(start) ** 2, f"The Hessian of {len(start):,} parameters", "Freeze some of them")
-    settled = cache.warm_start and cache.warm_start._replace(least_sweeps=2)
+    settled = cache.start_for_difference()
 
     def evaluate(step: Tensor, goes_back: bool) -> Point:
         """Sites that had followed another step would leave a trace of it. Those of the opposite one are mirrored."""
-        cache.warm_start = settled.opposite(cache.warm_start) if settled and goes_back else settled
+        cache.warm_start = settled.opposite(cache.warm_start) if goes_back else settled
         return problem.evaluate(coordinates, centre.position + step)._replace(evidence=None)
 
     axes = bar_if_slow(problem.engine.is_first_rank, iterable=torch.ones_like(start).diag()[:free], desc="Errors")

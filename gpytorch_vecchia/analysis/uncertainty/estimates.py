@@ -59,6 +59,7 @@ class Estimates:
         self.coordinates = coordinates = problem.coordinates()
         self.whole, free = plain.coordinates() if problem.integration else coordinates, coordinates.free
         with restoring(coordinates.parameters):
+            engine.cache.start_for_difference()
             self.centre = centre = problem.evaluate(coordinates, coordinates.start)
             settled = engine.cache.warm_start
             with torch.no_grad():

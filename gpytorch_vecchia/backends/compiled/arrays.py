@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .recycling import recycled
 from .simd import LANES
 
 
@@ -16,7 +17,7 @@ def array(tensor: Tensor) -> np.ndarray:
     return result.view(np.uint32) if result.dtype == np.int32 else result
 
 
-def empty(*shape: int, allocate: Callable[[int], np.ndarray] = np.empty) -> np.ndarray:
+def empty(*shape: int, allocate: Callable[[int], np.ndarray] = recycled) -> np.ndarray:
     """Uninitialised float64 that starts on a cache line. NumPy asks for huge pages, and torch does not."""
     size = math.prod(shape)
     raw = allocate(size + LANES)

@@ -246,7 +246,8 @@ def zirc_backward(
     n, m = a.shape
     out, fill_grad = (empty(n, m), empty(n), empty(n)), empty(n, m + SPARE)
     graph = array(pattern.neighbors), array(pattern.counts), *pattern.overlaps
-    args = *map(array, (a, d, *result, values_grad, pivots_grad)), float(relaxation), fill_grad
+    given = *map(array, (a, d, result.values, result.excess)), result.fill.detach().numpy()  # No copy of its rows
+    args = *given, array(values_grad), array(pivots_grad), float(relaxation), fill_grad
     panels = -(-m // LANES)
     scratch = (workspace(rows * panels).reshape(-1, rows, panels * LANES) for rows in (m, 5))
     _reverse.sweep(

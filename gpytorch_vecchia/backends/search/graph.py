@@ -41,6 +41,13 @@ def without_padding(neighbors: ndarray) -> tuple[ndarray, ndarray]:
     return filled, counts
 
 
+def with_padding(filled: ndarray, counts: ndarray) -> ndarray:
+    """Undo :func:`without_padding`."""
+    result, short = filled.copy(), np.flatnonzero(counts < filled.shape[1])
+    result[short] = np.where(np.arange(filled.shape[1]) < counts[short, None], filled[short], -1)
+    return result
+
+
 def _chunks(rows: int) -> list[slice]:
     return [slice(start, start + _ROWS_PER_CHUNK) for start in range(0, rows, _ROWS_PER_CHUNK)]
 
@@ -82,16 +89,15 @@ def cache_layout(neighbors: ndarray, curve: ndarray) -> tuple[ndarray, ndarray]:
 
 
 @compiled
-def _levels(neighbors: ndarray) -> ndarray:
-    after = np.zeros(len(neighbors) + 1, np.int32)  # Each row's level plus one, behind a zero for the padding
+def _levels(neighbors: ndarray, counts: ndarray, out: ndarray) -> None:
     for i in range(len(neighbors)):
-        level = 0
-        for s in range(neighbors.shape[1]):
-            level = max(level, after[np.uint32(neighbors[i, s] + 1)])
-        after[i + 1] = level + 1
-    return after[1:]
+        level = -1
+        for s in range(counts[i]):
+            level = max(level, out[np.uint32(neighbors[i, s])])
+        out[i] = level + 1
 
 
-def levels(neighbors: ndarray) -> ndarray:
-    """The length of the longest chain of neighbours that starts at each row."""
-    return run(_levels, neighbors) - 1
+def levels(neighbors: ndarray, counts: ndarray) -> ndarray:
+    """The length of the longest chain of neighbours that starts at each row, given the rows' lengths."""
+    run(_levels, neighbors, counts, out := np.empty(len(counts), np.int32))
+    return out

@@ -1,4 +1,4 @@
-"""The two commonest families in closed form, which spares a small model's step or a sweep much of its time."""
+"""The commonest families in closed form, which spares a small model's step or a sweep much of its time."""
 
 import math
 
@@ -39,3 +39,11 @@ class LogLinkPoisson(ScalarFamily):
 
     def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         return y - (mean := f.exp()), mean
+
+
+class Logit(ScalarFamily):
+    """Successes with the probability sigmoid(f)."""
+
+    def derivatives(self, f: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        success, failure = f.sigmoid(), (-f).sigmoid()  # Each keeps its digits where it is tiny.
+        return torch.lerp(-success, failure, y), success * failure

@@ -18,28 +18,28 @@ Graphs = dict[Signature | None, Searched]
 class WarmStart(NamedTuple):
     """Where the last evaluation ended. It is kept by data row, so that it outlives a new search for neighbours."""
 
-    values: Tensor  # The posterior mean, as `Design.portable` gives it
-    sites: Sites | None
-    tolerance: float = 0.0  # As in `Start`
-    least_sweeps: int = 1
+    values: Tensor | None = None  # The posterior mean, as `Design.portable` gives it
+    sites: Sites | None = None
+    tolerance: float = 0.0  # These two are as in `Start`.
+    for_difference: bool = False
 
     @classmethod
     def at(cls, design: Design, mode: Tensor, sites: Sites | None) -> "WarmStart":
-        return cls(design.portable(mode), sites)
+        return cls(design.portable(mode), sites and sites.released())
 
     def opposite(self, other: "WarmStart | None") -> "WarmStart":
         """The start for a step that is the reverse of the one from here to the `other`."""
         own, far = self.sites, other and other.sites
         if other is None or own is None or not far or own.cavity is None or far.cavity is None:
             return self
-        far = far.centred(own.centre)
-        shrunk = (2 - far.own_weights / own.own_weights).nan_to_num(1).clamp(0.5, 2)
-        if shrunk.shape != own.weights.shape:
+        if own.weights.shape != own.centre.shape:
             return self
-        return WarmStart(self.values, own._replace(score=2 * own.score - far.score, weights=own.weights * shrunk))
+        far = far.centred(own.centre)
+        shrunk = (2 - far.weights / own.weights).nan_to_num(1).clamp(0.5, 2)
+        return self._replace(sites=own._replace(score=2 * own.score - far.score, weights=own.weights * shrunk))
 
     def on(self, design: Design) -> Start:
-        return Start(design.from_portable(self.values), self.sites, self.tolerance, self.least_sweeps)
+        return Start(design.from_portable(self.values), *self[1:])
 
 
 @dataclass(eq=False)
@@ -100,6 +100,11 @@ class Cache:
     def forget_posterior(self) -> None:
         """Drop all that depends on the targets or on the dtype, and keep the neighbours."""
         self.warm_start = self.predictor = self.nearby = self.widths = self.analysis = self.members = None
+
+    def start_for_difference(self) -> WarmStart:
+        """Let the next evaluation be precise enough for one."""
+        self.warm_start = (self.warm_start or WarmStart())._replace(for_difference=True)
+        return self.warm_start
 
     def copy(self) -> Self:
         """With the same neighbours and no posterior. Work on a copy is not training, so its neighbours are held."""

@@ -258,8 +258,7 @@ class OnAll(Projection):
         """`factor` followed by the test points' rows, which get no variance of their own."""
         width = max(factor.values.shape[1], self._coefficients.shape[1])
         graphs = (
-            np.pad(p.host, [(0, 0), (0, width - p.host.shape[1])], constant_values=-1)
-            for p in (factor.pattern, self._own)
+            np.pad(p.host, [(0, 0), (0, width - p.width)], constant_values=-1) for p in (factor.pattern, self._own)
         )
         values = torch.cat([pad(part, (0, width - part.shape[1])) for part in (factor.values, self._coefficients)])
         scale = pad(factor.scale, (0, len(self._order)), value=torch.inf)

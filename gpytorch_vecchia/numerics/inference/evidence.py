@@ -80,11 +80,15 @@ def offset_evidence(
     return _evidence_at(kind, data, precision, 0.0, mode, sites, solver, seed).value
 
 
-def _sparse_log_ratio(precision: Precision, curvature: Curvature, solver: Solver, seed: int) -> LogdetEstimate:
-    """log det AQ⁻¹."""
+def _sparse_log_ratio(
+    precision: Precision, curvature: Curvature, mode: Mode, solver: Solver, seed: int
+) -> LogdetEstimate:
+    """log det AQ⁻¹. The `mode` takes over its factor, and frees its own before the probes need the room."""
     if precision.sparse is None:
         return LogdetEstimate(precision.dense.new_zeros(()), 0.0, 0, True, Exact.name)
-    estimate = SystemLinearOperator.in_layout(precision.sparse, curvature.sparse, solver, seed).estimate_logdet()
+    operator = SystemLinearOperator.in_layout(precision.sparse, curvature.sparse, solver, seed)
+    mode.system = mode.system.with_factor_of(system := operator.logdet_system())
+    estimate = operator.estimate_logdet(system)
     return estimate._replace(value=estimate.value - precision.sparse.logdet())
 
 
@@ -102,11 +106,11 @@ def _evidence_at(
     fit, weights = kind.data_term(data, mode, sites, pull, solver)
     fit = fit - 0.5 * (mode.value @ pull)
     with torch.set_grad_enabled(fit.requires_grad):
-        logdet = _sparse_log_ratio(precision, data.pooled(weights), solver, seed)
+        logdet = _sparse_log_ratio(precision, data.pooled(weights), mode, solver, seed)
     if len(precision.dense) or precision.ties is not None:
         with torch.no_grad():
             curvature = data.pooled(weights.detach())
-            mode = mode._replace(system=mode.system.reweighted(curvature).up_to_date(curvature))
+            mode.system = mode.system.reweighted(curvature).up_to_date(curvature)
         with torch.set_grad_enabled(fit.requires_grad):
             if len(precision.dense):
                 border = mode.system.border(solver.accuracy.border_error(len(precision)))

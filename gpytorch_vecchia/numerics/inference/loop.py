@@ -34,6 +34,8 @@ _RETREATS = 4  # Times that negative weights are halved before A counts as indef
 _STALLED = 3  # Sweeps without progress, after which a small change is put down to rounding
 _UPDATES = 4  # In a sweep
 _SWIFTEST = 0.1  # No sweep is trusted to leave less than this share of its change.
+# The share of the way from a warm start that may be left, since a gradient's error need only be small beside its change
+_LEFT_IN_A_FIT, _LEFT_IN_A_DIFFERENCE = 0.1, 0.01
 
 
 def settle_sites(
@@ -45,7 +47,7 @@ def settle_sites(
     mode = find_mode(precision, data, solver, start.b)
     sites = tangent_sites(data, mode.value)
     with torch.no_grad():
-        return mode._replace(system=mode.system.up_to_date(data.pooled(sites.weights))), sites
+        return replace(mode, system=mode.system.up_to_date(data.pooled(sites.weights))), sites
 
 
 @torch.no_grad()
@@ -53,13 +55,11 @@ def _settle(
     kind: Inference, precision: Precision, data: LatentObservations, solver: Solver, seed: int, start: Start
 ) -> tuple[Mode, Sites]:
     """From the `start` if its sites settle soon, and else from the mode."""
-    loop, sweeps = Loop(kind, precision, data, solver, seed, start.tolerance), 0
+    loop, sweeps = Loop(kind, precision, data, solver, seed, start), 0
     if start.b is not None and start.sites is not None and start.sites.centre.shape == data.mean.shape:
         last = start.sites._replace(halvings=max(start.sites.halvings - 1, 0))
         with suppress(NotPSDError):
-            mode, sites = loop.sweep(
-                start.b, last.centred(data.latent(start.b)), _WARM_SWEEPS, True, start.least_sweeps
-            )
+            mode, sites = loop.sweep(start.b, last.centred(data.latent(start.b)), _WARM_SWEEPS, last)
             if mode.converged:
                 return mode, sites
             sweeps = mode.iterations
@@ -73,7 +73,7 @@ def _settle(
             f"The sites of {kind.title} did not settle in {mode.iterations} sweeps, so the result is unreliable. "
             "Raise the solver's max_iterations, or bound the output scale."
         )
-    return mode._replace(iterations=mode.iterations + sweeps), sites
+    return replace(mode, iterations=mode.iterations + sweeps), sites
 
 
 def _less_negative(sites: Sites) -> Sites:
@@ -83,9 +83,10 @@ def _less_negative(sites: Sites) -> Sites:
 
 
 class Loop:
-    """The steps of a sweep. `enough` is as the tolerance in `Start`.
+    """The steps of a sweep.
 
-    With that, the sweeps end as soon as what they leave is so small. Without it, one more is made to see that it is.
+    If the `start` has a tolerance or is for a difference, the sweeps end as soon as what they leave is small enough.
+    Otherwise one more is made to see that it is.
     """
 
     def __init__(
@@ -95,9 +96,9 @@ class Loop:
         data: LatentObservations,
         solver: Solver,
         seed: int,
-        enough: float = 0.0,
+        start: Start | None = None,
     ) -> None:
-        self._kind = kind
+        self._kind, (*_, enough, for_difference) = kind, start or Start()
         self._precision, self._data, self._solver, self._seed = precision, data, solver, seed
         self._prior, n = data.design.released.prior_variances().reshape(data.mean.shape), len(data.mean)
         if data.rows.family.ignores_shift:
@@ -107,6 +108,9 @@ class Loop:
         least, most = kind.tolerances
         self._tolerance = max(min(most * min(1e-5 * n**1.5, 1), solver.accuracy.tolerance_or(most)), least, enough)
         self._solved, self._accuracy, self._left = True, solver.accuracy, min(enough, most)
+        self._share = _LEFT_IN_A_DIFFERENCE if for_difference else _LEFT_IN_A_FIT * (enough > 0)
+        if for_difference:
+            self._tolerance = self._left = max(min(self._tolerance, _LEFT_IN_A_DIFFERENCE * most), least)
         if enough > most:  # Rough sites need only rough variances.
             probes, tolerance = -(-solver.accuracy.probes // 2), max(solver.accuracy.tolerance_or(0), enough / 5)
             self._accuracy = replace(solver.accuracy, num_probes=probes, tolerance=tolerance)
@@ -167,16 +171,17 @@ class Loop:
         return (new, updated) if share == 1 else at(share)
 
     def sweep(
-        self, b: Tensor, sites: Sites, most: int = _MAX_SWEEPS, is_stale: bool = False, fewest: int = 1
+        self, b: Tensor, sites: Sites, most: int = _MAX_SWEEPS, origin: Sites | None = None
     ) -> tuple[Mode, Sites]:
-        """Until the sites have settled. If b `is_stale`, it is their posterior mean under other parameters."""
+        """Until the sites have settled. With an `origin`, they and b have come from other parameters."""
         damping, ceiling, before, least, stalled = 1.0, 1.0, math.inf, math.inf, 0
         last_step: Tensor | None = None
         hint: Preconditioner | None = None
+        is_by_output = self._data.design.by_output is not None
         for sweep in range(1, most + 1):
             old, (sites, (_, system, converged)) = sites, self.measure(sites, hint, damping)
             hint = system.preconditioner if sweep >= _FREE_SWEEPS else None
-            if is_stale and sweep == 1:
+            if origin is not None and sweep == 1:
                 b, sites = self.solve(system, b, sites)
                 old = old._replace(centre=sites.centre)
                 if not math.isfinite(self._data.rows.trial_log_prob(sites.centre)):
@@ -189,25 +194,33 @@ class Loop:
                 )
             least, stalled = (change, 0) if change < 0.9 * least else (least, stalled + 1)
             at_rounding = stalled >= _STALLED and change < self._kind.tolerances[1] * damping
-            if (change < self._tolerance * damping and sweep >= fewest) or at_rounding or not math.isfinite(change):
-                if self._data.design.by_output is not None or (self._left and system.preconditioner.exact):
-                    sites = sites._replace(weights=measured)  # The last factors then serve the evidence too.
-                return Mode(b, system, sweep, converged and self._solved and math.isfinite(change)), sites
+            may_hold = is_by_output or bool(self._left and system.preconditioner.exact)  # To share the last factors
+            if change < self._tolerance * damping or at_rounding or not math.isfinite(change):
+                mode = Mode(b, system, sweep, converged and self._solved and math.isfinite(change))
+                return mode, sites.held_at(measured) if may_hold else sites
             # Damping helps against steps that undo each other, and only slows a steady drift.
-            step = torch.cat([sites.standardised(sites.centre - old.centre), (sites.deviations / old.deviations).log()])
+            step, was_whole = sites.move_from(old), damping == 1
             swings = last_step is not None and bool((step * last_step).sum() < 0) and change > 0.6 * before
             if swings or change > 2 * before:  # Late in the day, a damping that has failed is not tried again.
                 damping, ceiling = max(0.6 * damping, 0.1), max(0.8 * damping, 0.2) if sweep > _WARM_SWEEPS else 1.0
             else:
                 damping = min(1.3 * damping, ceiling)
             before, last_step = change, step
-            b, sites = self._refine(system, b, sites, damping, change)
-            if damping == 1 and sweep >= fewest and change * sites.contraction < self._left:
-                return Mode(b, system, sweep, converged and self._solved), sites
+            b, sites, last = self._refine(system, b, sites, damping, change)
+            if self._left and was_whole and damping == 1:
+                way = 0.0 if origin is None else min(_size(sites.move_from(origin)), 1.0)
+                allowed, mode = max(self._left, self._share * way), Mode(b, system, sweep, converged and self._solved)
+                drift = _size((sites.own_weights - entries_of(measured)) * sites.deviations.square() / 2)
+                if may_hold and max(drift, _SWIFTEST * last) < allowed:
+                    return mode, sites.held_at(measured)
+                if not may_hold and change * sites.contraction < allowed:
+                    return mode, sites
         return Mode(b, system, most, False), sites
 
-    def _refine(self, system: System, b: Tensor, sites: Sites, damping: float, change: float) -> tuple[Tensor, Sites]:
-        """Go on updating under the same cavity variances, for as long as that pays."""
+    def _refine(
+        self, system: System, b: Tensor, sites: Sites, damping: float, change: float
+    ) -> tuple[Tensor, Sites, float]:
+        """Go on updating under the same cavity variances, for as long as that pays. The last change comes third."""
         enough = max(0.15 * change, 3 * self._tolerance)
         for _ in range(_UPDATES - 1):
             if change < enough:
@@ -216,4 +229,8 @@ class Loop:
             if not after < change:
                 break
             (b, sites), change = trial, after  # type: ignore[assignment]
-        return b, sites
+        return b, sites, change
+
+
+def _size(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())

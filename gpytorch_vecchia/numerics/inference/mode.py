@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,9 +21,10 @@ _NEAR = 1e-3  # The squared decrement for each latent value, at which sweeps may
 _STALE = 0.3  # The preconditioner is rebuilt once W has moved by this fraction.
 
 
-class Mode(NamedTuple):
+@dataclass
+class Mode:
     value: Tensor
-    system: System  # The last step's, whose preconditioner is still good at the mode
+    system: System  # The last step's, until the log-determinant has a better preconditioner to put in its place
     iterations: int
     converged: bool
 

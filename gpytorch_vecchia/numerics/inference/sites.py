@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...likelihoods.row_weights import as_weighed, entries_of, on_contrasts, shares_of, weighted
@@ -23,6 +24,7 @@ class Sites(NamedTuple):
             have neither.
         halvings: of the quadrature's step, which follows a likelihood that is sharp beside the posterior.
         contraction: the share of one sweep's change that was left for the next, when that was last seen.
+        next_weights: if the weights have been held at those of the last factor, the ones from which to go on.
     """
 
     centre: Tensor
@@ -32,6 +34,19 @@ class Sites(NamedTuple):
     covariances: Tensor | None = None
     halvings: int = 0
     contraction: float = 1.0
+    next_weights: Tensor | None = None
+
+    def held_at(self, weights: Tensor) -> "Sites":
+        """With those earlier `weights`. The posterior mean stays, since it is the centre."""
+        return self._replace(weights=weights, next_weights=self.weights)
+
+    def released(self) -> "Sites":
+        """Undo :meth:`held_at`."""
+        return self if self.next_weights is None else self._replace(weights=self.next_weights, next_weights=None)
+
+    def move_from(self, other: "Sites") -> Tensor:
+        """That of each marginal's mean, in deviations, and then that of the logarithm of each deviation."""
+        return torch.cat([self.standardised(self.centre - other.centre), (self.deviations / other.deviations).log()])
 
     def centred(self, f: Tensor) -> "Sites":
         """The same factors about another point."""
@@ -99,13 +114,13 @@ class Start(NamedTuple):
 
     Attributes:
         tolerance: a change of the sites that counts as settled, if the usual accuracy is not needed.
-        least_sweeps: more than one if even a change within the tolerance must be followed closely.
+        for_difference: whether the change from this start is what matters, however small it is.
     """
 
     b: Tensor | None = None
     sites: Sites | None = None
     tolerance: float = 0.0
-    least_sweeps: int = 1
+    for_difference: bool = False
 
 
 class Inference:

@@ -11,7 +11,6 @@ from ...backends import Backend, backend_for, copy_of, empty_like, is_remote
 
 Closure = Callable[[Tensor], Tensor]
 _TABLES = 16  # Iterations for which room is made at a time
-_MOST_KEPT = 2**24  # A larger P⁻¹Z is computed again at the end, which saves a sixth of the memory.
 
 
 @dataclass(frozen=True)
@@ -87,19 +86,18 @@ def conjugate_gradients(
     bounds: Tensor | None = None,
     backend: Backend | None = None,
     enough: Tensor | None = None,
+    is_frugal: bool = False,
 ) -> CGResult:
     """Solve for each column of `rhs` until its residual has fallen by `tolerance` in the P⁻¹ norm.
 
     With `bounds`, go on instead until its squared Euclidean norm is below ``tolerance² × bounds``. A column stops
     moving when it converges, so it does not depend on the others. A column also stops once its squared P⁻¹ norm is
-    small `enough`. The `backend` is by default that of `rhs`.
+    small `enough`. The `backend` is by default that of `rhs`. If it `is_frugal`, it overwrites `rhs` and leaves the
+    result's `preconditioned` empty, which saves a third of the memory.
     """
     backend, is_slow = backend or backend_for(rhs), is_remote(rhs)
-    residual = copy_of(rhs)
-    preconditioned = precondition(rhs)
-    direction = copy_of(preconditioned)
-    first = preconditioned if rhs.numel() <= _MOST_KEPT else None
-    del preconditioned
+    residual, preconditioned = rhs if is_frugal else copy_of(rhs), precondition(rhs)
+    direction, preconditioned = copy_of(preconditioned), rhs.new_empty(0) if is_frugal else preconditioned
     solution, tables = empty_like(residual).zero_(), list(residual.new_zeros(_TABLES, 7, rhs.shape[1]))
     norms = tables[0][0].copy_(backend.column_dots(residual, direction))
     targets = tolerance**2 * (norms if bounds is None else bounds)
@@ -121,8 +119,7 @@ def conjugate_gradients(
             tables[done], tables[done + 1], targets, residual, precondition(residual), direction, bounds is not None
         )
         done += 1
-    del residual, direction
-    preconditioned, taken = precondition(rhs) if first is None else first, tables[: int(max(counts, default=0))]
+    taken = tables[: int(max(counts, default=0))]
     steps, ratios, converged = [each[5] for each in taken], [each[6] for each in taken], not any(states)
     converged = converged and all(map(math.isfinite, current))
     return CGResult(solution, preconditioned, norms, tables[done][0], steps, ratios, converged, -1 in states)

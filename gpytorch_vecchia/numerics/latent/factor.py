@@ -124,9 +124,10 @@ class SparseFactor(DefiniteMatrix):
     def root_matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
         """Rx or Rᵀx, where R = Tᵀ diag(√scale) and RRᵀ = M."""
         root = self.scale.sqrt()[:, None]
-        return (
-            root * self.triangular_matmul(x) if transposed else self.triangular_matmul(_times(root, x), transposed=True)
-        )
+        if transposed:
+            return root * self.triangular_matmul(x)
+        x = _times(root, x)  # The argument's memory may then be free for the result.
+        return self.triangular_matmul(x, transposed=True)
 
     def inverse_root_matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
         """R⁻ᵀx or R⁻¹x. R⁻ᵀ is a root of M⁻¹."""

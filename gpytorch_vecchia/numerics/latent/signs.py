@@ -6,12 +6,18 @@ from torch import Tensor
 
 from ...backends import copy_of
 
+Seed = int | tuple[int, ...]
 
-def rademacher(rows: int, columns: int, seed: int | tuple[int, ...] | None, device: torch.device) -> Tensor:
-    """(rows, columns) float64 of ±1. With no `seed`, one is drawn from torch's generator."""
-    if seed is None:
-        seed = int(torch.randint(2**62, (), device="cpu"))
-    size = rows * columns
-    bits = np.unpackbits(np.frombuffer(np.random.default_rng(seed).bytes(-(-size // 8)), np.uint8), count=size)
-    signs = torch.from_numpy(bits.view(np.int8) * np.int8(2) - np.int8(1))
-    return copy_of(signs.to(device).view(rows, columns))
+
+def seed_or_drawn(seed: Seed | None) -> Seed:
+    """With no `seed`, one from torch's generator."""
+    return int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+
+
+def rademacher(rows: int, columns: int, seed: Seed | None, device: torch.device, part: slice = slice(None)) -> Tensor:
+    """(rows, columns) float64 of ±1, or a `part` of those columns."""
+    size, generator = rows * columns, np.random.default_rng(seed_or_drawn(seed))
+    signs = np.unpackbits(np.frombuffer(generator.bytes(-(-size // 8)), np.uint8), count=size).view(np.int8)
+    signs += signs
+    signs -= 1
+    return copy_of(torch.from_numpy(signs).view(rows, columns)[:, part].to(device))

@@ -30,9 +30,13 @@ class SystemLinearOperator(Unhooked, HookedOperator, DefiniteOperator):
     def _diagonal(self) -> Tensor:
         return self.precision._diagonal() + self.frame.outward(self._parts[1].diagonal)
 
-    def estimate_logdet(self) -> LogdetEstimate:
+    def logdet_system(self) -> LaplaceSystem:
+        """With the preconditioner that suits the log-determinant."""
+        return self._new_system("logdet")
+
+    def estimate_logdet(self, system: LaplaceSystem | None = None) -> LogdetEstimate:
         """The log-determinant, with its Monte Carlo error and how its solve went."""
-        estimate = self._new_system("logdet").logdet(self._accuracy, self._seed)
+        estimate = (system or self.logdet_system()).logdet(self._accuracy, self._seed)
         if not estimate.converged:
             warn_unconverged("the log-determinant", estimate.preconditioner)
         return estimate

@@ -23,10 +23,6 @@ _ARRAYS = 4  # Of the factor's size, while its pattern is chosen
 _RULE, _WIDER_RULE = (3e-3, 44), (1.5e-3, 68)
 
 
-def _is_group(part: Pattern) -> bool:
-    return not (part.host[:, 0] >= 0).any()
-
-
 class Arrangement:
     """The order of the factor's rows, and a sign for each.
 
@@ -40,10 +36,10 @@ class Arrangement:
     def __init__(self, precision: SparseFactor, weights: Weights, interleaved: bool) -> None:
         parts, cells = precision.pattern.parts, weights.cells
         assert cells is not None
-        longest = max((len(part) for part in parts if not _is_group(part)), default=np.inf)
+        longest = max((len(part) for part in parts if not part.is_diagonal), default=np.inf)
         ranks = [
             np.full(len(part), 2 if 2 * len(part) > longest else -1)
-            if _is_group(part)
+            if part.is_diagonal
             else interleaved * np.arange(len(part)) / len(part)
             for part in parts
         ]

@@ -14,7 +14,7 @@ from ...backends import is_remote
 from ..krylov import inverse_root
 from ..latent import Cells, SparseFactor, Weights
 from ..latent.plan import Diagonals
-from ..preconditioners.coupled import Arrangement, CoupledIncompleteCholesky
+from ..preconditioners.coupled import Arrangement, CoupledIncompleteCholesky, Rearranged
 from .system import TRIAL_TOLERANCE, LaplaceSystem
 
 # Iterations of a trial: too few for a wide factor to pay, few enough to look no further, and the most that are run
@@ -33,6 +33,11 @@ class _Choice(NamedTuple):
     drift: float  # How far they may move
     recipe: CoupledIncompleteCholesky | None  # None stands for a factor for each component.
     rival: float  # Unless zero, the exact factor takes its place, being cheaper than so many iterations.
+
+
+class _Kept(NamedTuple):
+    factor: Rearranged
+    diagonals: Diagonals
 
 
 @torch.no_grad()
@@ -98,18 +103,19 @@ def coupled_system(
     choice, levels = plan.coupled, _levels(precision, weights, weights.cells)
 
     def build(choice: _Choice) -> LaplaceSystem:
-        if choice.rival and (system := exact(precision, weights, choice.rival)):
-            return system
         if choice.recipe is None:
             return by_blocks()
-        if purpose == "steps" and (last := plan.wide) and last[1].are_near(precision.scale, weights.diagonal):
-            return LaplaceSystem(precision, weights, choice.recipe, last[0])
+        if purpose == "steps" and (last := plan.wide) and last.diagonals.are_near(precision.scale, weights.diagonal):
+            return LaplaceSystem(precision, weights, choice.recipe, last.factor)
         plan.wide = None  # Its memory is free before the next is filled.
         factor = choice.recipe.build_coupled(precision, weights)
-        plan.wide = factor.detach(), Diagonals.kept(precision.scale, weights.diagonal)
+        plan.wide = _Kept(factor.detach(), Diagonals.kept(precision.scale, weights.diagonal))
         return LaplaceSystem(precision, weights, choice.recipe, factor)
 
-    if choice is not None and choice.rival and (system := exact(precision, weights, choice.rival)):
+    def rival(choice: _Choice | None) -> LaplaceSystem | None:
+        return exact(precision, weights, choice.rival) if choice and choice.rival else None
+
+    if system := rival(choice):
         return system  # No drift changes its cost, and it has no noise.
     for_logdet = purpose in ("logdet", "marginals")
     if choice is not None and not (for_logdet and bool((levels - choice.levels).abs().max() > choice.drift)):
@@ -119,4 +125,4 @@ def coupled_system(
             return build(choice)
     choice = _Choice(levels, _DRIFT if for_logdet else _FIRST_DRIFT, *_choose(by_blocks(), exact))
     plan.coupled, plan.wide = choice, None
-    return build(choice)
+    return rival(choice) or build(choice)

@@ -54,7 +54,7 @@ class Analysis:
 
     def __init__(self, pattern: Pattern, cells: Cells | None, most: float) -> None:
         first, second = (on_host(each) for each in (pattern.pairs.first, pattern.pairs.second))
-        is_padding = np.append(pattern.host.ravel() < 0, np.zeros(len(first) - pattern.host.size, bool))
+        is_padding = np.append(pattern.host.ravel() < 0, np.zeros(len(first) - len(pattern) * pattern.width, bool))
         self._ends = first, np.where(is_padding, first, second)
         if cells is not None:
             self._ends = np.append(self._ends[0], cells.ends[0]), np.append(self._ends[1], cells.ends[1])

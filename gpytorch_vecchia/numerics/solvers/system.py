@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -10,15 +11,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._entry import entry_point
-from ...backends import whole_lanes
+from ...backends import LANES, is_remote, whole_lanes
 from ..krylov import CGResult, conjugate_gradients, rademacher
 from ..latent import DefiniteMatrix, SparseFactor, Weights, weight_roots
+from ..latent.signs import Seed, seed_or_drawn
 from ..preconditioners import Preconditioner, VADUPreconditioner
 from ..preconditioners.two_level import TwoLevelFactor
 from .accuracy import Accuracy
 from .exact import CholeskyFactor
 
 TRIAL_TOLERANCE = 1e-3
+_ENTRIES_AT_ONCE = 2**21  # Of probes. More go in batches, which halves their memory.
 
 
 class LogdetEstimate(NamedTuple):
@@ -97,11 +100,11 @@ class LaplaceSystem:
         tolerance: float,
         max_iterations: int,
         bounds: Tensor | None = None,
-        enough: Tensor | None = None,
+        **options: Any,
     ) -> CGResult:
-        """Solve with A or M."""
+        """Solve with A or M. The `options` are those of `conjugate_gradients`."""
         return conjugate_gradients(
-            self.iterated_matmul, self.approximation.solve, rhs, tolerance, max_iterations, bounds, enough=enough
+            self.iterated_matmul, self.approximation.solve, rhs, tolerance, max_iterations, bounds, **options
         )
 
     @torch.no_grad()
@@ -125,9 +128,9 @@ class LaplaceSystem:
         return dataclasses.replace(result, solution=prior - self.precision.solve(roots * result.solution))
 
     @torch.no_grad()
-    def probes(self, count: int, seed: int | tuple[int, ...] | None) -> Tensor:
-        """Vectors with covariance P."""
-        return self.approximation.root_matmul(rademacher(len(self), count, seed, self.device))
+    def probes(self, count: int, seed: Seed | None, part: slice = slice(None)) -> Tensor:
+        """Vectors with covariance P, or a `part` of them."""
+        return self.approximation.root_matmul(rademacher(len(self), count, seed, self.device, part))
 
     def trial(self, iterations: int) -> list[float]:
         """The factor by which one probe's residual has shrunk after each of a few iterations."""
@@ -150,34 +153,58 @@ class LaplaceSystem:
         name, known = self.preconditioner.name, self.approximation.logdet()
         if self.preconditioner.exact:
             return LogdetEstimate(known, 0.0, 0, True, name)
-        count = accuracy.probes
-        probes = self.probes(count, seed)
-        result = self.iterate(probes, accuracy.probe_tolerance(len(probes)), accuracy.iterations)
-        samples = result.log_quadrature()
+        count, fixed = accuracy.probes, seed_or_drawn(seed)
+        limits, parts = (accuracy.probe_tolerance(len(self)), accuracy.iterations), self._batches(count)
+        if len(parts) == 1:
+            results = [self.iterate(probes := self.probes(count, fixed), *limits)]
+            drawn: Iterator[tuple[Tensor, Tensor]] = iter([(probes, results[0].preconditioned)])
+        else:  # Drawing them again costs half an iteration.
+            results = [self.iterate(self.probes(count, fixed, part), *limits, is_frugal=True) for part in parts]
+            drawn = (self._preconditioned(self.probes(count, fixed, part)) for part in parts)
+        samples = torch.cat([each.log_quadrature() for each in results])
         value = known.detach() + samples.mean()
         if self.on_covariance:
             value = value + self.precision.logdet()
         inputs = self.precision.values, self.precision.scale, self.weights.values
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
-            surrogate = self._surrogate(known, probes, result)
+            surrogate = self._surrogate(known, drawn, [each.solution for each in results]) / count
             if self.on_covariance and self.weights.values.requires_grad:
                 surrogate = surrogate + self._surrogate_at_zero_weights(accuracy, seed)
             value = value + (surrogate - surrogate.detach())
         error = float(samples.std()) / math.sqrt(count) if count > 1 else math.inf
-        return LogdetEstimate(value, error, result.iterations, result.converged, name)
+        iterations, converged = max(each.iterations for each in results), all(each.converged for each in results)
+        return LogdetEstimate(value, error, iterations, converged, name)
 
-    def _surrogate(self, known: Tensor, probes: Tensor, result: CGResult) -> Tensor:
-        """A scalar whose gradient is mean (A⁻¹z)ᵀ∂A P⁻¹z + c [∂ log det P − mean (P⁻¹z)ᵀ∂P P⁻¹z]."""
-        solves, preconditioned, count = result.solution, result.preconditioned, probes.shape[1]
+    def _batches(self, count: int) -> list[slice]:
+        """Of probes. A device takes all at once, and so do threads that have to share a sweep by its columns."""
+        size = LANES * max(_ENTRIES_AT_ONCE // (LANES * len(self)), 1)
+        may_divide = self.preconditioner.sparse and not (self.weights.coupled or is_remote(self.precision.scale))
+        if size >= count or not may_divide or self.precision.pattern.schedule.speed_up(2) < 1.5:
+            return [slice(None)]
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    @torch.no_grad()
+    def _preconditioned(self, probes: Tensor) -> tuple[Tensor, Tensor]:
+        return probes, self.approximation.solve(probes)
+
+    def _surrogate(self, known: Tensor, drawn: Iterator[tuple[Tensor, Tensor]], solves: list[Tensor]) -> Tensor:
+        """A scalar whose gradient is Σ (A⁻¹z)ᵀ∂A P⁻¹z + c [∂ log det P − (P⁻¹z)ᵀ∂P P⁻¹z], given z and P⁻¹z, and A⁻¹z.
+
+        The first terms are made last, so that the backward pass is done with A⁻¹z before it begins on P.
+        """
+        total, pairs = known.new_zeros(()), []
+        for solved in solves:
+            probes, preconditioned = next(drawn)
+            pairs.append((solved, preconditioned))
+            if self.preconditioner.differentiable:
+                with torch.no_grad():
+                    weight = self.preconditioner.control_weight(self.precision, probes, solved, preconditioned)
+                own = probes.shape[1] * known - self.approximation.quadratic_tangent(preconditioned, probes)
+                total = total + weight * own
+            del probes
         if self.on_covariance:
-            trace = (solves * self.iterated_matmul(preconditioned)).sum() / count
-        else:
-            trace = self.weights.tangent(self.precision, solves, preconditioned) / count
-        if not self.preconditioner.differentiable:
-            return trace
-        with torch.no_grad():
-            weight = self.preconditioner.control_weight(self.precision, probes, solves, preconditioned)
-        return trace + weight * (known - self.approximation.quadratic_tangent(preconditioned, probes) / count)
+            return sum(((left * self.iterated_matmul(right)).sum() for left, right in pairs), total)
+        return sum((self.weights.tangent(self.precision, *pair) for pair in pairs), total)
 
     def _surrogate_at_zero_weights(self, accuracy: Accuracy, seed: int | None) -> Tensor | float:
         """M's probes say nothing about rows where W is zero. There, draws with covariance A⁻¹ give its diagonal."""

@@ -1,6 +1,7 @@
 """The posterior's precision on the whole latent vector. Without a dense part, it only passes its work on."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -9,8 +10,9 @@ from torch import Tensor
 from ..._entry import entry_point
 from ...backends import portable
 from ..krylov import CGResult, conjugate_gradients
-from ..latent import Curvature, Precision
+from ..latent import Curvature, Precision, SparseFactor
 from ..preconditioners import Preconditioner
+from ..preconditioners.coupled import Rearranged
 from .accuracy import Accuracy
 from .border import Border
 from .by_output import OutputBorder, border_of
@@ -92,6 +94,15 @@ class System:
         if self.sparse is None or (sparse := up_to_date(self.sparse, curvature.sparse)) is self.sparse:
             return self
         return self._with(curvature, sparse)
+
+    @torch.no_grad()
+    def with_factor_of(self, other: LaplaceSystem) -> "System":
+        """Under the preconditioner of a nearby system, if that is one sparse factor."""
+        if self.sparse is None or not isinstance(factor := other.approximation, SparseFactor | Rearranged):
+            return self
+        return self._with(
+            self.curvature, replace(self.sparse, preconditioner=other.preconditioner, approximation=factor.detach())
+        )
 
     def _rough_border(self) -> AnyBorder:
         return self._known or next(iter(self._first), None) or self.border(_ROUGH)

@@ -1,7 +1,7 @@
 import torch
 from torch.testing import assert_close
 
-from gpytorch_vecchia.numerics.krylov import cg, conjugate_gradients, lanczos, rademacher
+from gpytorch_vecchia.numerics.krylov import conjugate_gradients, lanczos, rademacher
 from tests.models import rand
 
 
@@ -43,9 +43,9 @@ def test_probes_are_seeded_signs():
     assert (first.abs() == 1).all() and first.mean().abs() < 0.05
 
 
-def test_a_block_too_large_to_keep_gives_the_same_result(monkeypatch):
+def test_a_frugal_solve_gives_the_same_result():
     matrix, scale, z = definite(), 1 + rand(30, 1), rand(30, 4)
     kept = conjugate_gradients(matrix.matmul, lambda x: x / scale, z, 1e-10, 100)
-    monkeypatch.setattr(cg, "_MOST_KEPT", 0)
-    again = conjugate_gradients(matrix.matmul, lambda x: x / scale, z, 1e-10, 100)
-    assert torch.equal(again.solution, kept.solution) and torch.equal(again.preconditioned, z / scale)
+    again = conjugate_gradients(matrix.matmul, lambda x: x / scale, z.clone(), 1e-10, 100, is_frugal=True)
+    assert torch.equal(again.solution, kept.solution) and torch.equal(kept.preconditioned, z / scale)
+    assert torch.equal(again.log_quadrature(), kept.log_quadrature())
