@@ -205,3 +205,16 @@ def test_classes_two_parts_and_a_users_kernel_have_tests_and_means():
 def test_wrong_means_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         VecchiaGPRegressor(formula="y ~ gear + field(X, Y)").fit(table()).marginal_means(*arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The levels of the group")
+def test_a_treatment_of_few_groups_has_few_degrees_of_freedom_in_blocks_too():
+    rng, n = np.random.default_rng(0), 3000
+    rows = pd.DataFrame({"g": np.arange(n) % 8, "X": rng.random(n), "Y": rng.random(n), "z": rng.normal(size=n)})
+    rows["t"] = rows.g % 2 * 1.0
+    rows["y"] = rng.normal(size=8)[rows.g] + np.sin(20 * rows.X) * np.sin(20 * rows.Y) + rng.normal(size=n)
+    fitted = VecchiaGPRegressor(formula="y ~ t + z + (1 | g) + field(X, Y)", block_size=1000).fit(rows)
+    found = fitted.summary().to_frame().df
+    assert found["t"] == pytest.approx(8 - 2, rel=0.2) and found["z"] > 1000
+    assert fitted.tests().denominator_df["t"] == pytest.approx(found["t"], rel=1e-3)

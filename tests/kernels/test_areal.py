@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from gpytorch_vecchia import IterativeSolver, fit
 from gpytorch_vecchia.adapter.vectors import flatten
 from gpytorch_vecchia.estimators import VecchiaGPRegressor
-from gpytorch_vecchia.kernels import ArealKernel, area_graph
+from gpytorch_vecchia.kernels import ArealKernel, GroupKernel, area_graph
 from gpytorch_vecchia.kernels.series import AutoregressiveKernel
 from gpytorch_vecchia.likelihoods import PoissonLogLinkLikelihood
 from tests.models import K, Model, assert_matches_dense, evaluate, objective, stock, with_values
@@ -132,3 +132,48 @@ def test_five_thousand_areas_keep_far_fewer_entries_than_their_square():
 def test_bad_maps_and_areas_are_named(adjacency, message):
     with pytest.raises(ValueError, match=message):
         ArealKernel(adjacency)(torch.arange(2.0)).to_dense()
+
+
+def maps_in_blocks(likelihood, **options):
+    """A map to each block, and a slope that they share. The data's level is kept from the maps by their ties."""
+    x = torch.cartesian_prod(torch.arange(4.0), torch.arange(400.0)).double()
+    x = torch.cat([x, (x[:, 1:] / 50).cos() + x[:, :1] / 4], 1)
+    maps = with_values(ArealKernel(lattice(20), active_dims=[1]), mixing=0.9) * GroupKernel(active_dims=[0])
+    kernel = (K.ScaleKernel(maps) + K.LinearKernel(active_dims=[2])).double()
+    f = 0.5 + torch.linalg.cholesky(kernel(x).to_dense().detach()) @ torch.randn(1600).double()
+    return Model(x, likelihood.double()(f).sample(), likelihood, kernel, block_size=400, **options).double(), x
+
+
+@pytest.mark.slow
+def test_maps_in_blocks_sum_to_zero():
+    model, x = maps_in_blocks(stock.GaussianLikelihood())
+    dense = DenseLaplace(model, x[:400])
+    assert abs(1600 * (evaluate(model) - dense.value)) < 2
+    with torch.no_grad():
+        found, deviations = model.eval()(x[:400]), dense.covariance.diagonal().sqrt()
+    assert ((found.mean - dense.mean) / deviations).abs().max() < 0.2
+    assert (found.stddev / deviations - 1).abs().max() < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("inference", ["laplace", "ep"])
+def test_the_gradient_of_maps_in_blocks_is_that_of_their_value(inference):
+    model, _ = maps_in_blocks(PoissonLogLinkLikelihood(), inference=inference, solver=IterativeSolver(tolerance=1e-6))
+    slopes, ends = torch.autograd.grad(1600 * evaluate(model), parameters := list(model.parameters())), []
+    for parameter in parameters:
+        for step in (0.005, -0.01, 0.005):
+            parameter.detach().add_(step)
+            ends.append(1600 * evaluate(model).detach())
+    assert_close(flatten(slopes), -torch.stack(ends).view(-1, 3).diff()[:, 0] / 0.01, rtol=2e-3, atol=0.02)
+
+
+@pytest.mark.slow
+def test_each_of_many_small_maps_sums_to_zero():
+    """A sparse factor alone would leave each level a variance near 0.04."""
+    x = torch.cartesian_prod(torch.arange(300.0), torch.arange(25.0)).double()
+    maps = with_values(ArealKernel(lattice(5), active_dims=[1]), mixing=0.99) * GroupKernel(active_dims=[0])
+    likelihood = with_values(stock.GaussianLikelihood(), noise=0.1)
+    model = Model(x, 3 + torch.randn(7500).double(), likelihood, maps, num_neighbors=10).double().eval()
+    with torch.no_grad():
+        levels = model(x).mean.view(300, 25).mean(1)
+    assert (levels - 3 * 0.01 / 0.11).abs().max() < 0.15  # Only the independent part can follow the data's mean.

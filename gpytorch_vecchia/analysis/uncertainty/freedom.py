@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from ...adapter.vectors import restoring
 from ...likelihoods.row_weights import weighted
+from ...model.coefficients import Coefficients
 from ...model.engine import Engine
 from ...numerics.inference import Observations
 from ...numerics.latent import Design
@@ -17,7 +18,7 @@ from ..fitting.problem import Problem
 from .degrees import Freedom
 from .estimates import Estimates
 
-_STEP = 1e-3
+_STEP, _STEP_IN_BLOCKS = 1e-3, 0.05  # The second is long, since each block may find new neighbours there.
 _FLAT = 0.02  # The information on a logarithm, below which its parameter counts as at a bound
 _LEAST_PULL = 1e-9  # Below this, rounding hides what the data say about a variance.
 _VARIANCES = "outputscale", "variance", "constant"
@@ -45,6 +46,23 @@ def _at_bounds(
     return covariance, inverse(~is_flat), -covariance @ (gradient.clamp_min(0) * at_zero)
 
 
+def _in_blocks(problem: Problem, estimates: Estimates) -> Freedom | None:
+    """For the coefficients' numbers, from their covariance at a step along each axis of the other parameters."""
+    coordinates, centre = estimates.coordinates, estimates.coefficients
+    if centre is None or centre.linear is None or not estimates.root.shape[1]:
+        return None
+    to_numbers = torch.linalg.pinv(here := centre.of_mean(centre.root), rtol=0)
+    sizes = (_STEP_IN_BLOCKS / estimates.root.abs().amax(0)).clamp_max(1)  # In standard deviations
+    tangents = []
+    with torch.no_grad(), restoring(coordinates.parameters):
+        for axis, size in zip(estimates.root.T, sizes, strict=True):
+            coordinates.assign(coordinates.start + size * pad(axis, (0, len(coordinates.start) - len(axis))))
+            there = centre.of_mean(Coefficients(centre.linear, problem.engine).root)
+            tangents.append(to_numbers @ (there @ there.T - here @ here.T) @ to_numbers.T / size)
+    identity = torch.ones_like(sizes).diag()
+    return Freedom(torch.stack(tangents), identity, identity, 0 * sizes)
+
+
 def freedom_of(
     problem: Problem, estimates: Estimates, functionals: Callable[[Engine, Design], Tensor]
 ) -> Freedom | None:
@@ -53,8 +71,10 @@ def freedom_of(
     Their covariance is stationary in the latent vectors that solve for it, so its derivatives take no further solve.
     """
     coordinates, engine, coefficients = estimates.coordinates, problem.engine, estimates.coefficients
-    if estimates.evidence is None or not (free := coordinates.free):
+    if not (free := coordinates.free):
         return None
+    if estimates.evidence is None:
+        return _in_blocks(problem, estimates)
     posterior, sites = estimates.evidence.approximation, estimates.evidence.sites
     if (found := information_and_pull(problem, coordinates, estimates.centre, _STEP)) is None:
         return None

@@ -252,12 +252,7 @@ class Evaluator:
     ) -> Design:
         """The components on its rows, by default under the present neighbours."""
         design = Design(
-            structure,
-            graphs or self.graphs(structure, None),
-            self.cache.layout,
-            integrated,
-            self.cache.pinned,
-            is_block=not self.may_be_small,
+            structure, graphs or self.graphs(structure, None), self.cache.layout, integrated, self.cache.pinned
         )
         self.cache.layout = design.layout
         return design

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..latent import Curvature, Precision
 from ..operators.system import SystemLinearOperator
 from ..solvers import IterativeSolver, Solver
-from ..solvers.border import border_tangent, eliminate_pinned
+from ..solvers.border import eliminate_pinned, pinned_tangent
 from ..solvers.exact import Exact
 from ..solvers.system import LogdetEstimate
 from .approximation import Approximation
@@ -120,11 +120,14 @@ def _evidence_at(
     information, pinned = None, data.design.pinned
     if pinned is not None and pinned.is_measured:
         with torch.no_grad():
-            sparse = mode.system.reweighted(data.pooled(weights.detach())).sparse
+            system = mode.system.reweighted(data.pooled(weights.detach()))
+            parts = system.sparse, mode.system.tied
         curvature = data.pooled(weights)
-        shared = eliminate_pinned(precision, curvature, sparse, solver.accuracy.border_error(len(precision)))
-        tangent = border_tangent(precision, curvature.on(data.design.released), shared, pinned.covariance)
-        information, fit = shared.information, fit - 0.5 * tangent
+        shared = eliminate_pinned(precision, curvature, *parts, solver.accuracy.border_error(len(precision)))
+        information, fit = (
+            shared.information,
+            fit - 0.5 * pinned_tangent(precision, curvature, shared, pinned.covariance),
+        )
     diagnostics = Diagnostics(
         converged=mode.converged and logdet.converged,
         preconditioner=logdet.preconditioner,

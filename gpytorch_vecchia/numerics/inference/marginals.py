@@ -120,7 +120,7 @@ def with_pinned_part(marginals: Marginals, accuracy: Accuracy) -> Marginals:
     if (pinned := system.curvature.design.pinned) is None:
         return marginals
     limits = _roughly(accuracy, system.precision, len(variances), len(pinned.values))
-    border = eliminate_pinned(system.precision, system.curvature, system.sparse, *limits)
+    border = eliminate_pinned(system.precision, system.curvature, system.sparse, system.tied, *limits)
     return marginals._replace(
         variances=variances + border.variances_under(square_root(pinned.covariance)).view_as(variances)
     )

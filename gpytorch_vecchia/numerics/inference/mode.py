@@ -18,6 +18,7 @@ from .latent_observations import LatentObservations
 _MAX_ITERATIONS = 200
 _ROUNDING = 5e-14  # Of W. The log likelihood of a count y has terms of size y log y that cancel, and W is near y.
 _NEAR = 1e-3  # The squared decrement for each latent value, at which sweeps may as well take over
+_TIGHT = 3e-3  # The tolerance of the last steps' solves
 _STALE = 0.3  # The preconditioner is rebuilt once W has moved by this fraction.
 
 
@@ -71,6 +72,7 @@ def find_mode(
     # The squared Newton decrement below which the next step is the last. Small problems can afford more digits.
     threshold = n * max(min(1e-8, 1e-12 * n, 1e-2 * accuracy.tolerance_or(1e-3) ** 2), 1e-14)
     b = pull = precision.dense.new_zeros(n)
+    enough = b.new_full((1,), _TIGHT**2 * threshold)  # What a last step may leave. No other solve need do better.
     is_direct = precision.sparse is None and data.rows.is_gaussian  # One exact step ends a quadratic problem.
     value = 0.0 if is_direct else float(data.rows.trial_log_prob(data.mean))
     if start is not None and not is_direct and data.rows.log_concave:
@@ -98,7 +100,7 @@ def find_mode(
             system = solver.newton_system(precision, pooled, system)
         gradient = (score - pull)[:, None]
         hessian = pooled if data.rows.log_concave else data.pooled(curvature)
-        result = system.reweighted(hessian).solve(gradient, tolerance, accuracy.iterations)
+        result = system.reweighted(hessian).solve(gradient, tolerance, accuracy.iterations, enough)
         if result.indefinite:
             # W overrates outliers and would creep, so it only sets a floor, which sinks while full steps succeed.
             floored = data.pooled(data.rows.floored(curvature, weights, damping))
@@ -117,7 +119,7 @@ def find_mode(
         if length == 0 or (decrement < threshold and (tolerance < 0.05 or decrement < 1e-4 * threshold)):
             converged = result.converged and (length > 0 or decrement < 1e-6 * n)
             break
-        tolerance = min(max(decrement / n, 3e-3), 0.05)
+        tolerance = min(max(decrement / n, _TIGHT), 0.05)
     if not converged:
         warn_numerical(
             f"Newton's method did not converge to the mode in {iterations} iterations, so the result is unreliable. "

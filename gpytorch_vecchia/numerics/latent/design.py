@@ -127,7 +127,6 @@ class Design:
         layout: an earlier design's, which is used again if the graphs are the same.
         pinned: with this, Uc is known. It is then no part of the latent vector, and `released` has it.
         is_tracked: whether gradients will flow through a posterior, and not only through the evidence.
-        is_block: whether the rows are one of several blocks. Those share a dense part, which `Ties` do not allow for.
 
     Attributes:
         places: each component's place in the structure, which is the same for any rows.
@@ -145,9 +144,7 @@ class Design:
         integrated: Integrated | None = None,
         pinned: Pinned | None = None,
         is_tracked: bool = False,
-        is_block: bool = False,
     ) -> None:
-        self._is_block = is_block
         self.structure, self.integrated, self.places = structure, integrated, _places(structure, graphs)
         self.components = [structure.components[k] for k in self.places]
         own, n = [graphs[component.signature] for component in self.components], len(structure.features)
@@ -263,7 +260,7 @@ class Design:
             return Precision(None, dense, self._slack(dense)), jitters
         factor, jitters = _sparse_precision(self.components, self.layout)
         rows = [graph.rows for graph in self.layout.graphs]
-        ties = None if self._is_block else ties_of(self.components, rows, factor, len(dense))
+        ties = ties_of(self.components, rows, factor, len(dense))
         return Precision(factor, dense, self._slack(dense), ties=ties), jitters
 
     @torch.no_grad()

@@ -20,7 +20,6 @@ from .covariance import Covariance
 from .factor import SparseFactor
 from .structure import Component
 
-MOST_TIES = 256  # Of one component. The smallest parts go without.
 _SLACK = 1e-3  # The variance that is left to a mean, beside that of as many independent values
 _KNOWN: WeakKeyDictionary[Pattern, tuple[Tensor, Tensor]] = WeakKeyDictionary()
 
@@ -40,9 +39,9 @@ def _means(covariance: Covariance, rows: Tensor, width: int) -> tuple[Tensor, Te
     sets = distinct_rows(np.column_stack([np.delete(points, column, 1), graph.parts[areas]]))[1]
     counts = np.bincount(sets)
     least = width + 1 if len(covariance.columns) == 1 else 1
-    chosen = [k for k in np.argsort(-counts, kind="stable")[:MOST_TIES] if counts[k] > least]
+    chosen = np.flatnonzero(counts > least)
     require_memory(64 * len(rows) * len(chosen), f"Making {len(chosen)} maps sum to zero", "Use fewer levels or times")
-    weights = (sets[:, None] == np.array(chosen)) / counts[chosen]
+    weights = (sets[:, None] == chosen) / counts[chosen]
     variances = [graph.variance_of(np.bincount(areas, each, graph.size)) + _SLACK * each.max() for each in weights.T]
     return covariance.features.new_tensor(weights), covariance.features.new_tensor(variances)
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from ...likelihoods.row_weights import products, weighted
 from ..latent import Curvature, Precision
 from .system import LaplaceSystem
+from .tied import Tied
 
 _MOST_ROUNDS, _ENTRIES = 6, 2**17
 _TIGHTEST, _MARGIN = 1e-9, 0.5  # The tolerance of one round's solve, and the share of the error that it aims at
@@ -148,12 +149,34 @@ def eliminate(
 
 
 def eliminate_pinned(
-    precision: Precision, curvature: Curvature, sparse: LaplaceSystem | None, error: float, drift: float = 0.0
+    precision: Precision,
+    curvature: Curvature,
+    sparse: LaplaceSystem | None,
+    tied: Tied | None,
+    error: float,
+    drift: float = 0.0,
 ) -> Border:
-    """As `eliminate`, for the dense part that the design has pinned."""
+    """As `eliminate`, for the dense part that the design has pinned. Ties hold the sparse part back, and add to S."""
     released = curvature.design.released
     whole = replace(precision.detach(), dense=released.dense_precision(), slack=None)
-    return eliminate(whole, curvature.on(released), sparse, error, drift)
+    border = eliminate(whole, curvature.on(released), sparse, error, drift)
+    if tied is None or border.smooth is None:
+        return border
+    with torch.no_grad():
+        smooth = tied.corrected(border.smooth)
+        rest = border.rest + released.sparse_matmul(border.smooth - smooth)
+        information = torch.addmm(border.information, border.smooth.T @ tied.columns, tied.columns.T @ smooth)
+    return _border(whole, border.weights, smooth, rest, information)
+
+
+def pinned_tangent(precision: Precision, curvature: Curvature, border: Border, inverse: Tensor) -> Tensor:
+    """As `border_tangent`, for the result of `eliminate_pinned`."""
+    tangent = border_tangent(precision, curvature.on(curvature.design.released), border, inverse)
+    if precision.ties is None or border.smooth is None:
+        return tangent
+    strain = precision.ties.columns.T @ border.smooth
+    of_ties = (strain @ inverse * strain).sum()
+    return tangent + (of_ties - of_ties.detach())
 
 
 def _eliminated(

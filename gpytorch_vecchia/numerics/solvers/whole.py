@@ -152,9 +152,10 @@ class System:
 
     @torch.no_grad()
     @entry_point
-    def solve(self, rhs: Tensor, tolerance: float, max_iterations: int) -> CGResult:
+    def solve(self, rhs: Tensor, tolerance: float, max_iterations: int, enough: Tensor | None = None) -> CGResult:
+        """`enough` is as for `conjugate_gradients`."""
         if self.precision.is_plain and self.sparse is not None:
-            return self.sparse.solve(rhs, tolerance, max_iterations)
+            return self.sparse.solve(rhs, tolerance, max_iterations, enough)
         if not (self._known or self._first) and self.curvature.design.by_output is not None and tolerance >= _LOOSE:
             plain = conjugate_gradients(self.matmul, torch.clone, rhs, tolerance, _PLAIN_STEPS, backend=portable)
             if plain.converged:
@@ -162,7 +163,9 @@ class System:
         precondition = self._preconditioning()
         if self._given is None and self._is_current and isinstance(self._known, Border) and self._known.is_definite:
             return CGResult.direct(rhs, precondition(rhs))
-        return conjugate_gradients(self.matmul, precondition, rhs, tolerance, max_iterations, backend=portable)
+        return conjugate_gradients(
+            self.matmul, precondition, rhs, tolerance, max_iterations, backend=portable, enough=enough
+        )
 
     def draws(self, accuracy: Accuracy, noise: Callable[[int], Tensor]) -> Tensor:
         """As `posterior_draws`: the dense part's, and given those the sparse part's."""
