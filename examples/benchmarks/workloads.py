@@ -203,11 +203,20 @@ def timings(args):
     return found
 
 
+def side_by_side(args, argv):
+    """This checkout's timings and the baseline's. They take turns in new processes, and each keeps its median."""
+    command, roots = [sys.executable, __file__, *argv, "--as-json"], (Path(__file__).parents[2], args.baseline)
+    runs = [
+        [json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(root)})) for root in roots]
+        for _ in range(args.rounds)
+    ]
+    return [
+        {name: sorted(run[name] for run in own)[len(own) // 2] for name in own[0]} for own in zip(*runs, strict=True)
+    ]
+
+
 def fits(args, argv):
-    ours, theirs = timings(args), {}
-    if args.baseline:
-        command = [sys.executable, __file__, *argv, "--as-baseline"]
-        theirs = json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(args.baseline)}))
+    ours, theirs = side_by_side(args, argv) if args.baseline else (timings(args), {})
     table = common.Table("work", "ours (s)", "reached", "baseline (s)", "reached", "ratio")
     for name, (seconds, reached) in ours.items():
         other, theirs_reached = theirs.get(name, (np.nan, ""))
@@ -223,12 +232,13 @@ def main(argv=None):
     parser = common.parser_for(__doc__)
     parser.add_argument("--folder", type=Path, help="holds the real data sets")
     parser.add_argument("--baseline", type=Path, help="another checkout of this project, which does the same fits")
+    parser.add_argument("--rounds", type=int, default=1, help="of the comparison with the baseline")
     parser.add_argument("--only", nargs="+", help="words of which a fit's name must have one; skips the evaluations")
-    parser.add_argument("--as-baseline", action="store_true", help="print the fits' timings as JSON")
+    parser.add_argument("--as-json", action="store_true", help="print the fits' timings as JSON")
     args = parser.parse_args(argv := sys.argv[1:] if argv is None else argv)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Laplace's method is what is compared, whether or not it is advised.
-        if args.as_baseline:
+        if args.as_json:
             print(json.dumps(timings(args)))
             return
         if not args.only:

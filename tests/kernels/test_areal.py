@@ -147,12 +147,14 @@ def maps_in_blocks(likelihood, **options):
 @pytest.mark.slow
 def test_maps_in_blocks_sum_to_zero():
     model, x = maps_in_blocks(stock.GaussianLikelihood())
-    dense = DenseLaplace(model, x[:400])
-    assert abs(1600 * (evaluate(model) - dense.value)) < 2
     with torch.no_grad():
-        found, deviations = model.eval()(x[:400]), dense.covariance.diagonal().sqrt()
-    assert ((found.mean - dense.mean) / deviations).abs().max() < 0.2
-    assert (found.stddev / deviations - 1).abs().max() < 0.05
+        prior, y = model.covar_module(x).to_dense(), model.train_targets
+        noisy = prior + model.likelihood.noise * torch.eye(1600)
+        assert abs(1600 * evaluate(model) - torch.distributions.MultivariateNormal(0 * y, noisy).log_prob(y)) < 2
+        found, gain = model.eval()(x[:400]), torch.linalg.solve(noisy, prior[:, :400]).T
+        deviations = (prior[:400, :400] - gain @ prior[:, :400]).diagonal().sqrt()
+        assert ((found.mean - gain @ y) / deviations).abs().max() < 0.2
+        assert (found.stddev / deviations - 1).abs().max() < 0.05
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ class Descent:
 
     def begin(self, earlier: dict[str, Any] | None = None) -> None:
         """Evaluate at the present parameters, and take over what an `earlier` descent had learned there."""
-        self._engine.search_if_stale()
+        self._engine.search_if_stale(WORTH_A_SEARCH)
         self.coordinates = self._problem.coordinates()
         self._memory = Memory(self.coordinates.free)
         self._scaled_at: Tensor | None = None

@@ -12,7 +12,6 @@ from ...adapter.copies import independent
 from ...adapter.insides import constraint_of
 from ...adapter.priors import log_priors
 from ...model.engine import Engine, Total
-from ...model.engine.neighborhood import WORTH_A_SEARCH
 from ...model.members import Index, members
 from ...model.objective import Objective
 from .coordinates import Coordinates
@@ -47,7 +46,7 @@ class _AllMembers(Engine):
     def step(self) -> bool:
         return self.any_of(Engine.step)
 
-    def search_if_stale(self, tolerance: float = WORTH_A_SEARCH) -> bool:
+    def search_if_stale(self, tolerance: float) -> bool:
         return self.any_of(lambda engine: engine.search_if_stale(tolerance))
 
 

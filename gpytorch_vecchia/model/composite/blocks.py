@@ -121,7 +121,7 @@ class BlockEngine(Engine):
             assert cache.division is not None
             return cache.division
 
-    def search_if_stale(self, tolerance: float = WORTH_A_SEARCH) -> bool:
+    def search_if_stale(self, tolerance: float) -> bool:
         before = self.cache.division
         if self.model.refresh_schedule is None or self.cache.frozen is None:
             return False

@@ -161,7 +161,7 @@ class Evaluator:
         self.cache.steps, self.cache.analysis = self.cache.steps + 1, None
         return self.model.refresh_schedule is not None and self.model.refresh_schedule.is_due(self.cache.steps - 1)
 
-    def search_if_stale(self, tolerance: float = WORTH_A_SEARCH) -> bool:
+    def search_if_stale(self, tolerance: float) -> bool:
         """Find new neighbours if the metric has moved by more, and say whether it had."""
         before = self.cache.graphs
         fields = (each.graph for key, each in before.items() if key is None or is_field(key))
