@@ -108,6 +108,13 @@ class Descent:
         self._accept(self._evaluate(self.point.position))
         self.converged, self._search_below = False, math.inf
 
+    def _sharpen(self) -> bool:
+        """Evaluate a rough point again, since its error may be all that hides the next step."""
+        if (evidence := self.point.evidence) is None or not evidence.mode.is_rough:
+            return False
+        self._accept(self._evaluate(self.point.position))
+        return True
+
     def _undo_jumps(self) -> bool:
         """Take back any jump to a bound that the other parameters' later moves have made wrong."""
         way_back = self._jumps.way_back(self.point, self._negligible)
@@ -124,7 +131,7 @@ class Descent:
             self._follow_metric(_ON_THE_WAY)
         self._inform()
         while (new := self._step()) is None:
-            if not (self._follow_metric(WORTH_A_SEARCH) or self._undo_jumps()):
+            if not (self._sharpen() or self._follow_metric(WORTH_A_SEARCH) or self._undo_jumps()):
                 return False
         self._memory.update(self.point, new)
         self._last_gain = -float((self.point.gradient + new.gradient) @ (new.position - self.point.position)) / 2

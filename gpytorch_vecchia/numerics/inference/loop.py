@@ -36,6 +36,7 @@ _UPDATES = 4  # In a sweep
 _SWIFTEST = 0.1  # No sweep is trusted to leave less than this share of its change.
 # The share of the way from a warm start that may be left, since a gradient's error need only be small beside its change
 _LEFT_IN_A_FIT, _LEFT_IN_A_DIFFERENCE = 0.1, 0.01
+_LONGEST_WAY = 0.1  # A longer one allows no more, since the value's error grows with the square of what is left.
 
 
 def settle_sites(
@@ -208,13 +209,12 @@ class Loop:
             before, last_step = change, step
             b, sites, last = self._refine(system, b, sites, damping, change)
             if self._left and was_whole and damping == 1:
-                way = 0.0 if origin is None else min(_size(sites.move_from(origin)), 1.0)
-                allowed, mode = max(self._left, self._share * way), Mode(b, system, sweep, converged and self._solved)
+                way = 0.0 if origin is None else min(_size(sites.move_from(origin)), _LONGEST_WAY)
                 drift = _size((sites.own_weights - entries_of(measured)) * sites.deviations.square() / 2)
-                if may_hold and max(drift, _SWIFTEST * last) < allowed:
-                    return mode, sites.held_at(measured)
-                if not may_hold and change * sites.contraction < allowed:
-                    return mode, sites
+                left = max(drift, _SWIFTEST * last) if may_hold else change * sites.contraction
+                if left < max(self._left, self._share * way):
+                    mode = Mode(b, system, sweep, converged and self._solved, is_rough=left >= self._left)
+                    return mode, sites.held_at(measured) if may_hold else sites
         return Mode(b, system, most, False), sites
 
     def _refine(

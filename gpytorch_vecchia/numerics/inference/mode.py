@@ -28,6 +28,7 @@ class Mode:
     system: System  # The last step's, until the log-determinant has a better preconditioner to put in its place
     iterations: int
     converged: bool
+    is_rough: bool = False  # Whether the sites are settled only beside the step from the last evaluation
 
 
 def step_length(

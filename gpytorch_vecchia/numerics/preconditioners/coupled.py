@@ -30,7 +30,7 @@ class Arrangement:
     group with about as many levels as a field has locations is a nugget. It comes last, where it drops nothing.
 
     The signs are those of the mixture of components that the data see least, such as one field minus another. Dropped
-    entries add up along that mixture, so it is the one that a relaxation must preserve.
+    entries add up along that mixture, so it is the one that a relaxation must preserve. A nugget has no part in it.
     """
 
     def __init__(self, precision: SparseFactor, weights: Weights, interleaved: bool) -> None:
@@ -50,8 +50,9 @@ class Arrangement:
         mean = on_host(
             weights.entries.new_zeros(len(parts), len(parts)).scatter(1, cells.partners, weights.entries.mean(0))
         )
-        sizes = np.sqrt(np.abs(mean.diagonal())) + 1e-100
-        signs = np.where(np.linalg.eigh(mean / sizes / sizes[:, None])[1][:, 0] < 0, -1.0, 1.0)
+        signs, mixed = np.ones(len(parts)), np.flatnonzero([own[0] < 2 for own in ranks])
+        sizes = np.sqrt(np.abs(mean.diagonal()[mixed])) + 1e-100
+        signs[mixed] = np.where(np.linalg.eigh(mean[mixed][:, mixed] / sizes / sizes[:, None])[1][:, 0] < 0, -1, 1)
         self.signs = np.repeat(signs, [len(part) for part in parts])[self.order]
         self._real = precision.pattern.host >= 0
         self.prior_ends = self.position[self._real.nonzero()[0]], self.position[precision.pattern.host[self._real]]
