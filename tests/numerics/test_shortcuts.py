@@ -109,6 +109,17 @@ def test_a_nugget_comes_last_in_the_wide_factor_where_it_costs_no_iterations(mon
     assert iterations[1] <= iterations[0]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("levels", [lambda x: torch.arange(len(x)) % 30, lambda x: (10 * x[:, 2]).floor()])
+def test_a_group_beside_two_fields_does_not_break_the_wide_factor(levels, monkeypatch):
+    """A factor for each component takes some sixty iterations."""
+    monkeypatch.setattr(selection, "MOST_EXACT_COUPLED", 0)
+    x, fields = rand(3000, 3), matern(0.1, active_dims=[0, 1]) + matern(0.3, active_dims=[0, 1, 2])
+    kernel = fields + ScaleKernel(GroupKernel(active_dims=[3]))
+    evaluate(model := make_model(torch.cat([x, levels(x)[:, None]], 1), "poisson", kernel, inference="laplace"))
+    assert model.diagnostics.cg_iterations < 15
+
+
 def test_the_logits_derivatives_keep_their_digits_in_the_tails():
     f = torch.tensor([-40.0, -3, 0, 0.5, 40]).double().repeat(2)
     y = (torch.arange(10) >= 5).double()

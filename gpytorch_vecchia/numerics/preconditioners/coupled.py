@@ -21,6 +21,7 @@ _WIDEST_ON_DEVICE = 64  # Its kernels take no longer rows.
 _ARRAYS = 4  # Of the factor's size, while its pattern is chosen
 # The size beyond which an entry is kept, in its two standard deviations, and the most that a row may add to B's
 _RULE, _WIDER_RULE = (3e-3, 44), (1.5e-3, 68)
+_EMPHASIS = 30.0  # So much smaller may be the entries of a group that has no part in the relaxation.
 
 
 class Arrangement:
@@ -31,6 +32,7 @@ class Arrangement:
 
     The signs are those of the mixture of components that the data see least, such as one field minus another. Dropped
     entries add up along that mixture, so it is the one that a relaxation must preserve. A nugget has no part in it.
+    Nor have groups beside several interleaved fields. Any sign would be wrong for them, so they keep smaller entries.
     """
 
     def __init__(self, precision: SparseFactor, weights: Weights, interleaved: bool) -> None:
@@ -50,10 +52,13 @@ class Arrangement:
         mean = on_host(
             weights.entries.new_zeros(len(parts), len(parts)).scatter(1, cells.partners, weights.entries.mean(0))
         )
-        signs, mixed = np.ones(len(parts)), np.flatnonzero([own[0] < 2 for own in ranks])
+        places, lengths = np.array([own[0] for own in ranks]), [len(part) for part in parts]
+        is_aside = (places < 0) & (interleaved and (places == 0).sum() > 1)
+        self._emphasis = np.repeat(np.where(is_aside, _EMPHASIS, 1.0), lengths)[self.order]
+        signs, mixed = np.ones(len(parts)), np.flatnonzero((places < 2) & ~is_aside)
         sizes = np.sqrt(np.abs(mean.diagonal()[mixed])) + 1e-100
         signs[mixed] = np.where(np.linalg.eigh(mean[mixed][:, mixed] / sizes / sizes[:, None])[1][:, 0] < 0, -1, 1)
-        self.signs = np.repeat(signs, [len(part) for part in parts])[self.order]
+        self.signs = np.repeat(signs, lengths)[self.order]
         self._real = precision.pattern.host >= 0
         self.prior_ends = self.position[self._real.nonzero()[0]], self.position[precision.pattern.host[self._real]]
         ends = [self.position[each] for each in cells.ends]
@@ -70,7 +75,8 @@ class Arrangement:
         cap = (m := precision.values.shape[1]) + extra
         cap = min(cap, _WIDEST_ON_DEVICE) if is_remote(precision.scale) and 2 * m <= _WIDEST_ON_DEVICE else cap
         require_memory(8 * _ARRAYS * cap * len(precision), "The incomplete factor", "Give the model a block_size")
-        return WidePattern(self, widened(prior, couplings, d, diagonal, sizes, threshold, cap), precision.pattern)
+        neighbors = widened(prior, couplings, d, diagonal, sizes * self._emphasis, threshold, cap)
+        return WidePattern(self, neighbors, precision.pattern)
 
 
 class WidePattern:
