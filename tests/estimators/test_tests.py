@@ -8,6 +8,7 @@ import pytest
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
+from sklearn.base import clone
 
 from gpytorch_vecchia.analysis.uncertainty import ranges
 from gpytorch_vecchia.estimators import VecchiaGPClassifier, VecchiaGPRegressor
@@ -208,13 +209,14 @@ def test_wrong_means_are_named(arguments, message):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The levels of the group")
 def test_a_treatment_of_few_groups_has_few_degrees_of_freedom_in_blocks_too():
     rng, n = np.random.default_rng(0), 3000
     rows = pd.DataFrame({"g": np.arange(n) % 8, "X": rng.random(n), "Y": rng.random(n), "z": rng.normal(size=n)})
     rows["t"] = rows.g % 2 * 1.0
     rows["y"] = rng.normal(size=8)[rows.g] + np.sin(20 * rows.X) * np.sin(20 * rows.Y) + rng.normal(size=n)
     fitted = VecchiaGPRegressor(formula="y ~ t + z + (1 | g) + field(X, Y)", block_size=1000).fit(rows)
-    found = fitted.summary().to_frame().df
-    assert found["t"] == pytest.approx(8 - 2, rel=0.2) and found["z"] > 1000
+    table, whole = (each.summary().to_frame() for each in (fitted, clone(fitted).set_params(block_size=None).fit(rows)))
+    found = table.df
+    assert found["t"] == pytest.approx(8 - 2, rel=0.06) and found["z"] > 1000
+    assert table.std_error["t"] == pytest.approx(whole.std_error["t"], rel=0.01)
     assert fitted.tests().denominator_df["t"] == pytest.approx(found["t"], rel=1e-3)

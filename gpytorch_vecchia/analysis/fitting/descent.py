@@ -71,6 +71,9 @@ class Descent:
         if self._has_moved(point.position) and (covariance := self._problem.mean_covariance(point)) is not None:
             self._memory.mean_covariance, self._scaled_at = covariance, point.position[: self.coordinates.free]
 
+    def _evaluate_again(self) -> None:
+        self._accept(self._evaluate(self.point.position))
+
     def _inform(self) -> None:
         """Measure the information again if the parameters have moved, and the steps since have cost as much."""
         free = self.point.position[: self.coordinates.free]
@@ -98,21 +101,21 @@ class Descent:
         before = self.point.loss
         if before > self._search_below or not self._engine.search_if_stale(tolerance):
             return False
-        self._accept(self._evaluate(self.point.position))
+        self._evaluate_again()
         # Until the steps have gained as much as this search moved the loss, another would only chase its noise.
         self._search_below = self.point.loss - abs(self.point.loss - before)
         return True
 
     def go_on(self) -> None:
         """Evaluate again, after a change of the model that has moved the loss."""
-        self._accept(self._evaluate(self.point.position))
+        self._evaluate_again()
         self.converged, self._search_below = False, math.inf
 
     def _sharpen(self) -> bool:
         """Evaluate a rough point again, since its error may be all that hides the next step."""
         if (evidence := self.point.evidence) is None or not evidence.mode.is_rough:
             return False
-        self._accept(self._evaluate(self.point.position))
+        self._evaluate_again()
         return True
 
     def _undo_jumps(self) -> bool:

@@ -74,11 +74,11 @@ def _cut(pattern: Pattern) -> tuple[np.ndarray, ...]:
     cuts = np.concatenate([*(np.arange(a, b, PIECE) for a, b in pairwise(runs)), [len(pattern)]])
     if isinstance(pattern, LayeredPattern):
         return cuts, pattern.steps[runs.searchsorted(cuts[:-1], "right") - 1], cuts[:0], cuts[:0]
-    piece = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
-    rows, slots = np.nonzero(pattern.host >= cuts[piece, None])
+    piece, neighbors = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts)), pattern.host
+    rows, slots = np.nonzero(neighbors >= cuts[piece, None])
     starts = cuts[piece[rows]]
-    targets = (piece[rows] * PIECE + rows - starts) * PIECE + pattern.host[rows, slots] - starts
-    return cuts, dependent_steps(pattern.host, cuts), rows * pattern.width + slots, targets
+    targets = (piece[rows] * PIECE + rows - starts) * PIECE + neighbors[rows, slots] - starts
+    return cuts, dependent_steps(neighbors, cuts), rows * pattern.width + slots, targets
 
 
 def pieces_of(pattern: Pattern) -> Pieces:

@@ -40,7 +40,7 @@ from .pilot import pilot_rows
 from .predicting import engines_in, rows_in, sources_in
 from .ranks import Fingerprint, Ranks
 from .regions import Regions
-from .review import refuse_unsuited, review
+from .review import merge_if_levels_span, refuse_unsuited, review
 from .shared import Pass, integrated_over
 from .total import Tally
 
@@ -95,7 +95,8 @@ class BlockEngine(Engine):
     def _divide(self, fixed: FixedModel) -> Division:
         division = Division(fixed, self.ranks)
         if self.cache.division is None and len(division) > 1:
-            refuse_unsuited(self.model, fixed, division)
+            refuse_unsuited(self.model, fixed)
+        merge_if_levels_span(fixed, division)
         return division
 
     def division(self, kwargs: dict[str, Any], tolerance: float | None, data: TrainingData | None = None) -> Division:

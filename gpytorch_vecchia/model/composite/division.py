@@ -95,6 +95,13 @@ class Division:
         self.sample_labels = labels[self.sample].long()
         self._order, self._starts = _by_label(labels.numpy(), len(self))
 
+    def merge(self) -> None:
+        """Put all the rows in one block."""
+        self.partition = Partition.of(np.zeros((1, self.partition.lower.shape[1])), 1)
+        self.sample_labels = torch.zeros_like(self.sample_labels)
+        self._order.sort()
+        self._starts = self._starts[[0, -1]]
+
     def __len__(self) -> int:
         return self.partition.boxes
 

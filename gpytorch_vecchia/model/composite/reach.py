@@ -60,7 +60,7 @@ def _anchors(component: Component, features: Tensor) -> Tensor:
     return torch.from_numpy(np.random.default_rng(0).permutation(rows)[:_ANCHORS]).to(features.device)
 
 
-def _share_cut(weighty: _VarianceShare, features: Tensor, labels: Tensor, rows: int) -> float:
+def _share_cut(weighty: _VarianceShare, features: Tensor, labels: Tensor, rows: float) -> float:
     """The share of the squared correlations between rows that borders cut, over the share of all pairs that they cut.
 
     Squared correlations are what weak data learn about a kernel from. The result is 0 for a component that lives within
@@ -116,7 +116,7 @@ def _worded(signature: Signature, cut_by: Signature) -> tuple[str, str, bool]:
 
 @torch.no_grad()
 def crossings(
-    structure: Structure, features: Tensor, labels: Tensor, rows: int, cut_by: Signature
+    structure: Structure, features: Tensor, labels: Tensor, rows: float, cut_by: Signature
 ) -> Iterator[Crossing]:
     """The components that the blocks may serve badly, given a sample of the `rows` and the block of each.
 

@@ -1,8 +1,11 @@
 """Models that blocks do not suit."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from ... import settings
 from ..._errors import UnsupportedError, require_memory
 from ..._warnings import warn_numerical
 from ...adapter.copies import original
@@ -18,13 +21,14 @@ from .stored_rows import refuse_stored_rows
 _MOST_ROWS = 2**16
 
 
-def crossings_in(fixed: FixedModel, division: Division) -> list[Crossing]:
+def crossings_in(fixed: FixedModel, division: Division, slight_too: bool = False) -> list[Crossing]:
     if len(division) == 1:
         return []
+    rows = math.inf if slight_too else fixed.data.size
     chosen = slice(None, None, -(-len(division.sample) // _MOST_ROWS))
     features = fixed.features(division.sample[chosen])
     labels = division.sample_labels[chosen].to(features.device)
-    return list(dict.fromkeys(crossings(fixed.structure, features, labels, fixed.data.size, division.axes.signature)))
+    return list(dict.fromkeys(crossings(fixed.structure, features, labels, rows, division.axes.signature)))
 
 
 def review(fixed: FixedModel, division: Division) -> bool:
@@ -44,14 +48,23 @@ def require_pooling(fixed: FixedModel, crossing: Crossing) -> None:
     require_memory(fixed.posterior_bytes(fixed.data.size), request, crossing.remedy)
 
 
-def refuse_unsuited(model: Model, fixed: FixedModel, division: Division) -> None:
+def merge_if_levels_span(fixed: FixedModel, division: Division) -> None:
+    """Each block would count a level's effect anew, and predictions need room for all the rows in any case.
+
+    Given that room, a slight variance counts too, since it is known no better than the levels allow.
+    """
+    has_room = fixed.posterior_bytes(fixed.data.size) <= settings.memory_limit.value()
+    found = () if all(map(is_field, fixed.structure.signatures)) else crossings_in(fixed, division, has_room)
+    if spanning := next((each for each in found if each.has_levels and each.is_marked), None):
+        require_pooling(fixed, spanning)
+        division.merge()
+
+
+def refuse_unsuited(model: Model, fixed: FixedModel) -> None:
     """Before any work on new blocks: refuse what no value of the parameters will mend."""
     refuse_stored_rows(model, fixed.data, fixed.kwargs)
     if model.training:
         _refuse_interacting_rows(model, fixed)
-    for each in crossings_in(fixed, division) if not all(map(is_field, fixed.structure.signatures)) else ():
-        if each.has_levels and each.is_marked:
-            require_pooling(fixed, each)
 
 
 @torch.no_grad()

@@ -39,7 +39,7 @@ class WarmStart(NamedTuple):
         return self._replace(sites=own._replace(score=2 * own.score - far.score, weights=own.weights * shrunk))
 
     def on(self, design: Design) -> Start:
-        return Start(design.from_portable(self.values), *self[1:])
+        return Start(design.from_portable(self.values), self.sites, self.tolerance, self.for_difference)
 
 
 @dataclass(eq=False)

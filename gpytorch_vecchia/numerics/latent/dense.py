@@ -45,7 +45,7 @@ class Pinned(NamedTuple):
 
 def require_columns(entries: int, width: int) -> None:
     request = f"Working with {width:,} fixed effects and basis functions on {entries:,} rows"
-    require_memory(8 * _COPIES * (entries + width) * width, request, "Use fewer, or give the model a block_size")
+    require_memory(8 * _COPIES * (entries + width) * width, request, "Use fewer, or a block_size of fewer rows")
 
 
 def columns_of(term: Term, features: Tensor, kept: dict[Any, Any] | None = None) -> Tensor:

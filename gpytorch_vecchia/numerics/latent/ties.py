@@ -41,7 +41,9 @@ def _means(covariance: Covariance, rows: Tensor, width: int) -> tuple[Tensor, Te
     least = width + 1 if len(covariance.columns) == 1 else 1
     chosen = np.flatnonzero(counts > least)
     require_memory(
-        64 * len(rows) * len(chosen), f"Making {len(chosen)} maps sum to zero", "Give the model a block_size"
+        64 * len(rows) * len(chosen),
+        f"Making {len(chosen)} maps sum to zero",
+        "Give the model a block_size of fewer rows",
     )
     weights = (sets[:, None] == chosen) / counts[chosen]
     variances = [graph.variance_of(np.bincount(areas, each, graph.size)) + _SLACK * each.max() for each in weights.T]

@@ -59,8 +59,8 @@ class Arrangement:
         sizes = np.sqrt(np.abs(mean.diagonal()[mixed])) + 1e-100
         signs[mixed] = np.where(np.linalg.eigh(mean[mixed][:, mixed] / sizes / sizes[:, None])[1][:, 0] < 0, -1, 1)
         self.signs = np.repeat(signs, lengths)[self.order]
-        self._real = precision.pattern.host >= 0
-        self.prior_ends = self.position[self._real.nonzero()[0]], self.position[precision.pattern.host[self._real]]
+        self._real = (neighbors := precision.pattern.host) >= 0
+        self.prior_ends = self.position[self._real.nonzero()[0]], self.position[neighbors[self._real]]
         ends = [self.position[each] for each in cells.ends]
         self.coupling_ends = np.maximum(*ends), np.minimum(*ends)
 
@@ -74,7 +74,9 @@ class Arrangement:
         threshold, extra = _WIDER_RULE if wider else _RULE
         cap = (m := precision.values.shape[1]) + extra
         cap = min(cap, _WIDEST_ON_DEVICE) if is_remote(precision.scale) and 2 * m <= _WIDEST_ON_DEVICE else cap
-        require_memory(8 * _ARRAYS * cap * len(precision), "The incomplete factor", "Give the model a block_size")
+        require_memory(
+            8 * _ARRAYS * cap * len(precision), "The incomplete factor", "Give the model a block_size of fewer rows"
+        )
         neighbors = widened(prior, couplings, d, diagonal, sizes * self._emphasis, threshold, cap)
         return WidePattern(self, neighbors, precision.pattern)
 

@@ -22,6 +22,7 @@ from .exact import CholeskyFactor
 
 TRIAL_TOLERANCE = 1e-3
 _ENTRIES_AT_ONCE = 2**21  # Of probes. More go in batches, which halves their memory.
+_MOST_KEPT = 2**24  # Of probes that cannot go in batches. More are drawn again for the gradient.
 
 
 class LogdetEstimate(NamedTuple):
@@ -155,7 +156,7 @@ class LaplaceSystem:
             return LogdetEstimate(known, 0.0, 0, True, name)
         count, fixed = accuracy.probes, seed_or_drawn(seed)
         limits, parts = (accuracy.probe_tolerance(len(self)), accuracy.iterations), self._batches(count)
-        if len(parts) == 1:
+        if len(parts) == 1 and len(self) * count <= _MOST_KEPT:
             results = [self.iterate(probes := self.probes(count, fixed), *limits)]
             drawn: Iterator[tuple[Tensor, Tensor]] = iter([(probes, results[0].preconditioned)])
         else:  # Drawing them again costs half an iteration.

@@ -38,9 +38,7 @@ def test_a_default_lengthscale_gets_time_to_settle():
 SPANNING = pytest.mark.parametrize(
     ("term", "message"),
     [
-        (lambda: scaled(group(3)), r"levels of the group in the kernel's columns \[3\] span"),
         (lambda: matern(1.0, active_dims=[2]), r"columns \[2\] spans the blocks.*columns \[0, 1\]"),
-        (lambda: scaled(group(3), 0.008), r"levels of the group"),  # It is slight, but 225 rows share each value.
         (lambda: with_values(K.PeriodicKernel(active_dims=[5]), lengthscale=1), r"periodic term on the .* \[5\]"),
         (lambda: scaled(space(0.6)), "too long for the blocks"),
     ],
@@ -72,7 +70,6 @@ def test_such_a_component_is_predicted_from_all_the_rows(term, message):
 @ANY_REACH
 @pytest.mark.parametrize(("structure", "is_pooled"), [("plots", False), ("roaming", True), ("long", True)])
 def test_many_rows_are_pooled_only_if_the_borders_show(structure, is_pooled, monkeypatch):
-    """A quarter of the levels roam, which is too few for a warning."""
     monkeypatch.setattr(regions, "_SMALL", 100)
     x = rows(4000)
     x[:, 3] = (x[:, 0] * 19).floor() * 19 + (x[:, 1] * 19).floor()
@@ -84,7 +81,7 @@ def test_many_rows_are_pooled_only_if_the_borders_show(structure, is_pooled, mon
     model = Model(x, likelihood(f).sample(), likelihood, kernel, block_size=250, solver=CholeskySolver()).double()
     found, expected = (moments(each, x[::20]) for each in (model, on_rows(model, torch.arange(4000))))
     assert ((found[0] - expected[0]) / expected[1].sqrt()).abs().max() < 0.3
-    assert model._vecchia_cache.predictor.is_pooled == is_pooled
+    assert (len(model._vecchia_cache.predictor.parts) == 1) == is_pooled
 
 
 @ANY_REACH
@@ -94,8 +91,20 @@ def test_rows_that_cannot_be_pooled_are_refused():
         moments(model, rows(3))
 
 
-def test_scattered_levels_that_cannot_be_pooled_are_refused_before_a_fit():
-    model = sum_model(scaled(space(0.02)) + scaled(group(3)), rows(900), block_size=100, num_neighbors=8)
+@pytest.mark.parametrize("variance", [1.0, 1e-6])
+def test_levels_that_span_the_blocks_make_them_one(variance):
+    kernel, x = scaled(space(0.02)) + scaled(group(3), variance), rows(30)
+    model = sum_model(kernel, rows(900), block_size=100, solver=CholeskySolver())
+    whole = on_rows(model, torch.arange(900))
+    assert_close(evaluate(model), evaluate(whole))
+    assert_close(moments(model, x), moments(whole, x))
+    assert_close(model(x).covariance_matrix, whole(x).covariance_matrix)
+    assert_close(leave_one_out(model).mean, leave_one_out(whole).mean)
+
+
+@pytest.mark.parametrize("variance", [1.0, 0.008])  # The second is slight, but 225 rows share each value.
+def test_scattered_levels_that_cannot_be_pooled_are_refused_before_a_fit(variance):
+    model = sum_model(scaled(space(0.02)) + scaled(group(3), variance), rows(900), block_size=100, num_neighbors=8)
     with settings.memory_limit(3_000_000), pytest.raises(ValueError, match="levels of the group.*900 rows at once"):
         fit(objective(model), progress=False)
     assert model.diagnostics is None
