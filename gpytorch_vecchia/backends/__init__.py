@@ -17,7 +17,7 @@ from .compiled.simd import LANES
 from .pattern import Pattern
 from .protocol import Backend
 
-__all__ = ["LANES", "Backend", "Pattern", "backend_for", "copy_of", "empty_like", "is_remote", "whole_lanes"]
+__all__ = ["LANES", "Backend", "Pattern", "backend_for", "beside", "copy_of", "empty_like", "is_remote", "whole_lanes"]
 
 _CHECKED: dict[torch.device, Backend] = {}
 _CHECKING = threading.Lock()
@@ -84,6 +84,11 @@ def empty_like(x: Tensor) -> Tensor:
 
 def copy_of(x: Tensor) -> Tensor:
     return empty_like(x).copy_(x)
+
+
+def beside(left: Tensor, right: Tensor) -> Tensor:
+    """Two batches of one shape as one."""
+    return torch.cat([left, right], 1, out=empty_like(left[:, :1].expand(-1, 2 * left.shape[1])))
 
 
 def whole_lanes(x: Tensor) -> Tensor:

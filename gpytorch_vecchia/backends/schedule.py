@@ -81,6 +81,12 @@ class Schedule:
     def rows(self) -> int:
         return int(self.stops.max())
 
+    @cached_property
+    def tile_of_row(self) -> ndarray:
+        return np.repeat(
+            np.arange(len(self.starts), dtype=np.uint32), (self.stops - self.starts)[self.starts.argsort()]
+        )
+
     def speed_up(self, threads: int) -> float:
         """The most that `threads` can gain: a step lasts for its longest tile, or for an even share of its rows."""
         sizes, firsts = self.stops - self.starts, self.steps[:-1]

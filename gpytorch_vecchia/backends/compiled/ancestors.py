@@ -5,13 +5,22 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..jit import inlined
 from ..jobs import Job, Jobs
 from ..pattern import Pattern
 from .arrays import array, empty, workspace
-from .products import row_sum
-from .simd import LANES, load, store, total, zero
+from .products import ONE, row_sum
+from .simd import LANES, below, bits_below, load, lowest_bit, store, zero
 
 _PAGE = 512  # Rows that share a mark, so that stretches without ancestors are passed over at once
+_WORDS = _PAGE // 64
+
+
+@inlined
+def _mark(marks: ndarray, pages: ndarray, row: int) -> None:
+    """A word's last row has its lowest bit."""
+    marks[row // np.uint64(64)] |= np.uint64(2**63) >> (row % np.uint64(64))
+    pages[row // np.uint64(_PAGE)] = 1
 
 
 @Jobs
@@ -29,13 +38,11 @@ def _quadratics(
     solved: ndarray,
     works: ndarray,
     all_marks: ndarray,
-    all_words: ndarray,
     all_pages: ndarray,
     all_visited: ndarray,
 ) -> None:
     n = len(neighbors)
-    work, marks, words, visited = works[job.task], all_marks[job.task], all_words[job.task], all_visited[job.task]
-    pages, prunes = all_pages[job.task], len(floors) > 0
+    work, marks, pages, visited = works[job.task], all_marks[job.task], all_pages[job.task], all_visited[job.task]
     for group in range(job.start, job.stop):
         start, top = group * LANES, 0
         used = min(LANES, len(order) - start)
@@ -43,30 +50,31 @@ def _quadratics(
             row = order[start + lane]
             for s in range(columns.shape[1]):
                 work[columns[row, s], lane] += entries[row, s]
-                marks[columns[row, s]] = pages[columns[row, s] // _PAGE] = 1
+                _mark(marks, pages, columns[row, s])
                 top = max(top, int(columns[row, s]))
 
         norm, count = zero(work), 0
         for page in range(top // _PAGE, -1, -1):
-            if pages[page] == 0:
-                continue
-            inverse = 1.0 / (norm + 1e-200)
-            for word in range((page + 1) * (_PAGE // 8) - 1, page * (_PAGE // 8) - 1, -1):
-                if words[word] == 0:
-                    continue
-                for byte in range(8):
-                    i = np.uint64(8 * word + 7 - byte)
-                    if marks[i]:
-                        own = load(work, i, 0)
-                        norm += variances[i] * own * own
-                        if not prunes or total(own * own * inverse) > floors[i]:
-                            for s in range(counts[i]):
-                                j = neighbors[i, s]
-                                marks[j] = pages[j // _PAGE] = 1
-                                store(work, j, 0, load(work, j, 0) + values[i, s] * own)
+            so_far = norm
+            for word in range((page + 1) * _WORDS - 1, page * _WORDS - 1 if pages[page] else (page + 1) * _WORDS, -1):
+                while marks[word]:
+                    bits = marks[word]
+                    marks[word] = bits & (bits - ONE)
+                    i = np.uint64(64 * word + 63) - lowest_bit(bits)
+                    own = load(work, i, 0)
+                    norm += variances[i] * own * own
+                    if len(solved):
                         visited[count] = i
                         count += 1
-                words[word] = 0
+                    else:
+                        store(work, i, 0, zero(work))
+                    floor = (floors[i] if len(floors) else 0.0) * so_far
+                    if bits_below(floor, own * own) or not len(floors):
+                        own *= below(floor, own * own)
+                        for s in range(counts[i]):
+                            j = neighbors[i, s]
+                            _mark(marks, pages, j)
+                            store(work, j, 0, load(work, j, 0) + values[i, s] * own)
             pages[page] = 0
         store(work, n, 0, norm)
         for lane in range(used):
@@ -85,32 +93,44 @@ def _quadratics(
 
 
 def _run(
-    pattern: Pattern, values: Tensor, variances: Tensor, floors: Tensor, columns: Tensor, entries: Tensor, solves: bool
+    pattern: Pattern,
+    values: Tensor,
+    variances: Tensor,
+    floors: Tensor,
+    order: Tensor,
+    columns: Tensor,
+    entries: Tensor,
+    solves: bool,
 ) -> tuple[Tensor, Tensor]:
     rows, width = columns.shape
     out, solved = empty(rows), empty(rows if solves else 0, width)
-    order = columns[:, -1].argsort()  # Rows that end near each other in the layout share most of their ancestors.
     given = pattern.neighbors, pattern.counts, values, variances, floors, order, columns, entries
     work = workspace(len(pattern) + 1)
     pages = np.zeros((len(work), -(-len(pattern) // _PAGE)), np.uint8)
-    marks = np.zeros((len(work), pages.shape[1] * _PAGE), np.uint8)  # Also read as words, to skip eight at a time
-    scratch = work, marks, marks.view(np.uint64), pages, np.empty(marks.shape, np.uint32)
+    marks = np.zeros((len(work), pages.shape[1] * _WORDS), np.uint64)
+    scratch = work, marks, pages, np.empty(work.shape[:2], np.uint32)
     _quadratics.each(-(-rows // LANES), *(array(each.cpu()) for each in given), out, solved, *scratch, grain=1)
     return torch.from_numpy(out), torch.from_numpy(solved)
+
+
+def by_ancestry(columns: Tensor) -> Tensor:
+    """An order of sparse rows. Those that end near each other in the layout share most of their ancestors."""
+    return columns[:, -1].argsort()
 
 
 def inverse_quadratics(
     pattern: Pattern, values: Tensor, variances: Tensor, columns: Tensor, entries: Tensor, with_solves: bool
 ) -> tuple[Tensor, Tensor | None]:
-    out, solved = _run(pattern, values, variances, variances[:0], columns, entries, with_solves)
+    out, solved = _run(pattern, values, variances, variances[:0], by_ancestry(columns), columns, entries, with_solves)
     return out, solved if with_solves else None
 
 
 def pruned_quadratics(
-    pattern: Pattern, values: Tensor, variances: Tensor, floors: Tensor, columns: Tensor, entries: Tensor
+    pattern: Pattern, values: Tensor, variances: Tensor, floors: Tensor, order: Tensor, columns: Tensor, entries: Tensor
 ) -> Tensor:
     """As `inverse_quadratics`, but an ancestor may pass nothing on to its own. It runs on the host for any device.
 
-    That is when its squared weight, over the form as far as that has been summed, is under its floor.
+    That is when its squared weight, over the form as far as that has been summed, is under its floor. Each row is
+    judged by itself, so the `order` in which they are grouped changes only the time.
     """
-    return _run(pattern, values, variances, floors, columns, entries, False)[0].to(values.device)
+    return _run(pattern, values, variances, floors, order, columns, entries, False)[0].to(values.device)

@@ -12,15 +12,27 @@ from .simd import LANES, load, sqrt, store, zero
 
 
 @inlined
-def _eliminate(packed: ndarray, row: int, other: int, length: int) -> float:
-    """packed[row + length] − Σ packed[row + k] packed[other + k] over k < length."""
-    even, odd = load(packed, row + length, 0), zero(packed)  # Two chains, so that they overlap
-    for k in range(0, length - 1, 2):
-        even -= load(packed, row + k, 0) * load(packed, other + k, 0)
-        odd -= load(packed, row + k + 1, 0) * load(packed, other + k + 1, 0)
-    if length % 2:
-        even -= load(packed, row + length - 1, 0) * load(packed, other + length - 1, 0)
-    return even + odd
+def _start(row: int, size: int, m: int) -> int:
+    """Of a row in `packed`. Those from `size` on stand for the right-hand side."""
+    row = row if row < size else m
+    return row * (row - 1) // 2
+
+
+@inlined
+def _eliminate(packed: ndarray, j: int, below: int, size: int, m: int, inverse: float) -> None:
+    """Column j of four rows from `below` on, which share their loads of row j."""
+    row, a, b = _start(j, size, m), _start(below, size, m), _start(below + 1, size, m)
+    c, d = _start(below + 2, size, m), _start(below + 3, size, m)
+    first, second = load(packed, a + j, 0), load(packed, b + j, 0)
+    third, fourth = load(packed, c + j, 0), load(packed, d + j, 0)
+    for k in range(j):
+        own = load(packed, row + k, 0)
+        first, second = first - own * load(packed, a + k, 0), second - own * load(packed, b + k, 0)
+        third, fourth = third - own * load(packed, c + k, 0), fourth - own * load(packed, d + k, 0)
+    store(packed, a + j, 0, first * inverse)
+    store(packed, b + j, 0, second * inverse)
+    store(packed, c + j, 0, third * inverse)
+    store(packed, d + j, 0, fourth * inverse)
 
 
 @internal
@@ -37,12 +49,9 @@ def solve_in_place(packed: ndarray, diagonal: ndarray, size: int) -> None:
         inverse = 1.0 / sqrt(pivot)
         worst += load(diagonal, j, 0) * inverse * inverse
         store(diagonal, j, 0, inverse)
-        for below in range(j + 1, size):
-            other = below * (below - 1) // 2
-            store(packed, other + j, 0, _eliminate(packed, other, row, j) * inverse)
-        half = _eliminate(packed, last, row, j) * inverse
-        store(packed, last + j, 0, half)
-        norm += half * half
+        for below in range(j + 1, size + 1, 4):
+            _eliminate(packed, j, below, size, m, inverse)
+        norm += load(packed, last + j, 0) * load(packed, last + j, 0)
     for j in range(size - 1, -1, -1):
         solved = load(packed, last + j, 0) * load(diagonal, j, 0)
         store(packed, last + j, 0, solved)

@@ -71,7 +71,7 @@ def _gather(job: Job, neighbors: ndarray, values: ndarray, x: ndarray, out: ndar
 def gather(neighbors: Tensor, values: Tensor, x: Tensor) -> Tensor:
     source = panels(x)
     out = empty(len(neighbors), *source.shape[1:])
-    _gather.each(len(out), array(neighbors), array(values), source, out)
+    _gather.each(len(out), array(neighbors), array(values), source, out, grain=2048 if source.ndim == 1 else 512)
     return from_panels(out, x.shape[1])
 
 

@@ -134,6 +134,36 @@ def total(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def below(typing: Any, left: Any, right: Any) -> Any:
+    """One in each lane where `left` is less than `right`, and zero elsewhere. Either may be a scalar."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(_is_below(builder, args), ir.Constant(_VECTOR, [1.0] * LANES), _VECTOR(None))
+
+    return _lanes(left, right), lower
+
+
+@intrinsic
+def bits_below(typing: Any, left: Any, right: Any) -> Any:
+    """The same as a bit for each lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(_is_below(builder, args), ir.IntType(LANES)), ir.IntType(64))
+
+    return types.uint64(left, right), lower
+
+
+def _is_below(builder: Any, args: Any) -> Any:
+    return builder.fcmp_ordered("<", *(_spread(builder, arg) for arg in args))
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the first one, of which there must be some."""
+    return types.uint64(types.uint64), lambda context, builder, _, args: builder.cttz(args[0], ir.IntType(1)(1))
+
+
+@intrinsic
 def sqrt(typing: Any, value: Any) -> Any:
     """The square root of each lane."""
 

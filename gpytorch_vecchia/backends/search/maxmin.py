@@ -5,7 +5,8 @@ from numpy import ndarray
 
 from .. import plans
 from ..jobs import Job, Jobs, tasks_for
-from .tree import Tree, box_distance, distance
+from .nearest import box_distance, distance
+from .tree import Tree
 
 _POINTS_PER_PART = 4096
 _MOST_DEPTH = 8

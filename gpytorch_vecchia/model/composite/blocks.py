@@ -40,7 +40,7 @@ from .pilot import pilot_rows
 from .predicting import engines_in, rows_in, sources_in
 from .ranks import Fingerprint, Ranks
 from .regions import Regions
-from .review import merge_if_levels_span, refuse_unsuited, review
+from .review import crossings_in, merge_if_levels_span, refuse_unsuited, review
 from .shared import Pass, integrated_over
 from .total import Tally
 
@@ -344,7 +344,7 @@ class BlockEngine(Engine):
 
     def review(self, **kwargs: Any) -> bool:
         division = self.cache.division
-        return division is not None and review(self._fixed_at(None, kwargs), division)
+        return division is not None and review(crossings_in(self._fixed_at(None, kwargs), division))
 
     def watched_data(self) -> list[Any]:
         """A few rows, and the count of changes in place. To read all the rows would take too long."""
@@ -371,10 +371,10 @@ class BlockEngine(Engine):
             fixed, division = self._fixed_at(freeze(model), kwargs), self.cache.division
             served = all(ranks.gather("checking blocks", lambda: division is not None and division.serves(fixed)))
             division = division if served and division is not None else self._divide(fixed)
-            review(fixed, division)
+            review(crossings := crossings_in(fixed, division))
             self._choose(division, kwargs, not self.cache.keeps_choices)
             fixed.engine.model._choices, pinned = model._choices, self._pinned(kwargs)
-            self.cache.predictor = Regions(fixed, division, self.snapshot(kwargs), pinned)
+            self.cache.predictor = Regions(fixed, division, self.snapshot(kwargs), pinned, crossings)
             return self.cache.predictor
 
     def start_from(self, other: Predicting, tolerance: float = 0.0) -> None:

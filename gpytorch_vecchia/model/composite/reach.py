@@ -72,9 +72,9 @@ def _share_cut(weighty: _VarianceShare, features: Tensor, labels: Tensor, rows: 
         return 0.0
     mass = cut = 0.0
     for own, correlations in _correlations(component.covariance, features, anchors):
-        places = torch.arange(len(labels), device=labels.device)[own]
-        squares = correlations.square() * (anchors[:, None] != places)
-        mass, cut = mass + float(squares.sum()), cut + float(squares[labels[anchors, None] != labels[own]].sum())
+        places, squares = torch.arange(len(labels), device=labels.device)[own], correlations.square_()
+        mass += float(squares.masked_fill_(anchors[:, None] == places, 0).sum())
+        cut += float(squares.masked_fill_(labels[anchors, None] == labels[own], 0).sum())
     if share <= _SLIGHT and share * mass / len(anchors) * rows / len(labels) <= 1:
         return 0.0
     by_chance = 1 - float((labels.bincount().double() / len(labels)).square().sum())

@@ -26,8 +26,8 @@ from ..prediction.sampler import Region
 from .division import Division
 from .fixed import FixedModel
 from .halo import MOST_HALO, halo_rows
-from .reach import Reach, reach
-from .review import crossings_in, require_pooling
+from .reach import Crossing, Reach, reach
+from .review import require_pooling
 
 _MOST_JOINED = 4  # Blocks, as meet at a corner
 _SMALL = 50_000  # Latent values whose posteriors are always affordable together
@@ -75,8 +75,16 @@ class Regions:
         pinned: the dense part that all blocks share.
     """
 
-    def __init__(self, fixed: FixedModel, division: Division, snapshot: Snapshot, pinned: Pinned | None) -> None:
+    def __init__(
+        self,
+        fixed: FixedModel,
+        division: Division,
+        snapshot: Snapshot,
+        pinned: Pinned | None,
+        crossings: list[Crossing],
+    ) -> None:
         self.fixed, self.division, self.snapshot, self._pinned = fixed, division, snapshot, pinned
+        self._crossings = crossings
         self.derived: dict[Any, Any] = {}  # What `Engine.remembered` keeps
         self._values_per_block = division.size * (fixed.outputs or 1)
         self._engines: _Recent[Engine] = _Recent(_SMALL)
@@ -102,7 +110,7 @@ class Regions:
     @torch.inference_mode(False)
     @torch.no_grad()
     def is_pooled(self) -> bool:
-        fixed, found = self.fixed, crossings_in(self.fixed, self.division)
+        fixed, found = self.fixed, self._crossings
         if not found:
             return False
         worst = max(found, key=lambda each: (each.is_marked and not each.is_local, each.is_marked))

@@ -31,9 +31,9 @@ def crossings_in(fixed: FixedModel, division: Division, slight_too: bool = False
     return list(dict.fromkeys(crossings(fixed.structure, features, labels, rows, division.axes.signature)))
 
 
-def review(fixed: FixedModel, division: Division) -> bool:
+def review(found: list[Crossing]) -> bool:
     """Warn of each component that reaches far across the borders, and say whether there was any."""
-    found = [each for each in crossings_in(fixed, division) if each.is_marked]
+    found = [each for each in found if each.is_marked]
     for each in found:
         warn_numerical(
             f"{each.cause}. Estimates are then less precise than without blocks, and predictions may need all the rows "

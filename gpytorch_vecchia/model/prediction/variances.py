@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from ..._errors import UnsupportedError
+from ...backends import beside
 from ...numerics.krylov import lanczos, rademacher
 from ...numerics.latent import DefiniteMatrix, Design, SparseFactor, SparseRows
 from ...numerics.preconditioners import VADUPreconditioner
@@ -46,19 +47,20 @@ class _Corrected(NamedTuple):
 
     factors: list[SparseFactor]
     coarse: list[Tensor]
-    draws: list[tuple[Tensor, Tensor]]
+    draws: list[Tensor]
+    error: float  # That of the draws
 
     def covariances(self, rows: Rows) -> Tensor:
         coarse, mixed, own = rows.by_point(self._sums).unbind(2)
-        variances = (rows.quadratics(self.factors) + coarse) * (mixed / own).clamp_min(1e-3)
+        variances = (rows.quadratics(self.factors, self.error) + coarse) * (mixed / own).clamp_min(1e-3)
         return rows.loadings.of_outputs(variances.diag_embed())
 
     def _sums(self, product: Callable[[Tensor], Tensor]) -> Tensor:
         """The coarse columns' share of rᵀP⁻¹r, Σhu and Σu². A row of zeros has a ratio of one."""
-        mixed = own = self.draws[0][0].new_tensor(1e-100)
-        for preconditioned, solved in self.draws:
-            u = product(preconditioned)
-            mixed, own = mixed + vecdot(product(solved), u), own + vecdot(u, u)
+        mixed = own = self.draws[0].new_tensor(1e-100)
+        for batch in self.draws:
+            u, h = product(batch).chunk(2, 1)
+            mixed, own = mixed + vecdot(h, u), own + vecdot(u, u)
         coarse = sum((product(batch).square().sum(1) for batch in self.coarse), torch.zeros_like(own))
         return torch.stack([coarse, mixed, own], 1)
 
@@ -109,18 +111,19 @@ def _simulate(system: LaplaceSystem, accuracy: Accuracy, count: int, seed: int) 
     return LowRank(batches)
 
 
-def _draw(system: LaplaceSystem, accuracy: Accuracy, size: int, seed: int, batch: int) -> tuple[Tensor, Tensor]:
-    """P⁻¹Z and A⁻¹Z."""
-    probes = system.probes(size, (seed, 3, batch))
-    result = system.iterate(probes, *accuracy.solve_limits)
-    return result.preconditioned, checked(result, system)
+def _draws(system: LaplaceSystem, accuracy: Accuracy, size: int, seed: int, batch: int) -> list[Tensor]:
+    """P⁻¹Z beside A⁻¹Z, in parts."""
+    results = (
+        system.solve_probes(size, (seed, 3, batch), accuracy.solve_limits, part)[1] for part in system.batches(size)
+    )
+    return [beside(result.preconditioned, checked(result, system)) for result in results]
 
 
-def _ratio_variance(precision: SparseFactor, draws: tuple[Tensor, Tensor]) -> float:
+def _ratio_variance(precision: SparseFactor, draws: list[Tensor]) -> float:
     """The relative variance of one draw's correction, on rows of B that stand in for test points."""
     n = len(precision)
     stand_ins = SparseRows(precision.pattern.neighbors, precision.values, n).select(slice(None, None, n // 2048 + 1))
-    u, h = map(stand_ins.matmul, draws)
+    u, h = (torch.cat(each, 1) for each in zip(*(stand_ins.matmul(batch).chunk(2, 1) for batch in draws), strict=True))
     cosine = (u * h).sum(1).square() / (u.square().sum(1) * h.square().sum(1))
     return max(float((1 / cosine - 1).nanmean().nan_to_num(0)), 0)
 
@@ -133,25 +136,27 @@ def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed:
     n, is_alone = len(system), system.weights.cells is None
     most = most_draws(n)
     first = min(BATCH, count or BATCH)
-    variance = _ratio_variance(system.precision, draws := _draw(system, accuracy, first, seed, 0))
+    variance = _ratio_variance(system.precision, draws := _draws(system, accuracy, first, seed, 0))
     if system.weights.cells is not None:
         if variance > _SIMULATION_VARIANCE:
             return None
         most = min(most, int(max(_SHARED_DRAWS / len(system.weights.cells.spans), variance / TOLERABLE_ERROR**2)))
     elif variance / TARGET_ERROR**2 > most / 2:
         system = system.with_exact_rows(most)
-        variance = _ratio_variance(system.precision, draws := _draw(system, accuracy, first, seed, 0))
+        variance = _ratio_variance(system.precision, draws := _draws(system, accuracy, first, seed, 0))
     if count is None:
         count = BATCH * max(math.ceil(min(variance / TARGET_ERROR**2, most) / BATCH), 1)
         warn_if_noisy(min(variance, _SIMULATION_VARIANCE), count)
     if variance > _SIMULATION_VARIANCE:
         return _simulate(system, accuracy, count, seed)
     require_vectors(2 * n, count)
-    more = [_draw(system, accuracy, size, seed, batch) for batch, size in enumerate(batch_sizes(count - first), 1)]
+    for batch, size in enumerate(batch_sizes(count - first), 1):
+        draws += _draws(system, accuracy, size, seed, batch)
+    error = math.sqrt(variance / count)
     if not is_alone:
-        return _Corrected(system.approximation.sparse_factors(), [], [draws, *more])
+        return _Corrected(system.approximation.sparse_factors(), [], draws, error)
     factor, coarse = system.approximation.inverse_parts()
-    return _Corrected([factor], coarse, [draws, *more])
+    return _Corrected([factor], coarse, draws, error)
 
 
 def _lanczos(system: LaplaceSystem, variant: str, rank: int) -> LowRank:

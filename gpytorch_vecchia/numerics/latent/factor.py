@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...backends import Pattern, backend_for, empty_like
-from ...backends.compiled.ancestors import pruned_quadratics
+from ...backends.compiled.ancestors import by_ancestry, pruned_quadratics
 from ...backends.protocol import Triangle
 from ...model.migration.attributes import factor_state
 from .autograd import FirstOrderFunction, with_derivative
@@ -59,7 +59,7 @@ class SparseFactor(DefiniteMatrix):
         return len(self.scale)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_triangle", "_rough_variances")}
+        return {name: vars(self)[name] for name in ("pattern", "values", "scale")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(factor_state(state))
@@ -136,6 +136,11 @@ class SparseFactor(DefiniteMatrix):
             root * self.triangular_solve(x, transposed=True) if transposed else self.triangular_solve(_times(root, x))
         )
 
+    @cached_property
+    def inverse_roots(self) -> Tensor:
+        """Of `scale`, without a gradient."""
+        return self.scale.detach().rsqrt()
+
     def inverse_quadratics(self, rows: SparseRows) -> Tensor:
         """rᵀM⁻¹r for each of `rows`, by a solve over its ancestors. Differentiable in the rows only."""
         with torch.no_grad():
@@ -144,10 +149,15 @@ class SparseFactor(DefiniteMatrix):
             )
         return with_derivative(result.detach, lambda grad, x: [2 * grad[:, None] * x], [rows.values], [solved])
 
-    def pruned_quadratics(self, rows: SparseRows, negligible: float) -> Tensor:
-        """The same without a gradient, passing over ancestors with a `negligible` share of the form, as most have."""
+    def pruned_quadratics(self, rows: SparseRows, negligible: float, in_order: bool = False) -> Tensor:
+        """The same without a gradient, passing over ancestors with a `negligible` share of the form, as most have.
+
+        Args:
+            in_order: whether consecutive rows already lie near each other.
+        """
+        order = torch.arange(len(rows.columns), device="cpu") if in_order else by_ancestry(rows.columns)
         floors = negligible / self._rough_variances
-        return pruned_quadratics(self.pattern, self.values, 1 / self.scale, floors, rows.columns, rows.values)
+        return pruned_quadratics(self.pattern, self.values, 1 / self.scale, floors, order, rows.columns, rows.values)
 
     @cached_property
     @torch.no_grad()

@@ -48,20 +48,22 @@ def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[starts], groups
 
 
-def _laid_out(tree: Tree, points: np.ndarray, order: np.ndarray, m: int, head: int) -> tuple[np.ndarray, np.ndarray]:
+def _laid_out(
+    tree: Tree, points: np.ndarray, order: np.ndarray, m: int, tiles: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each point's nearest earlier ones, with the order in which they are stored.
 
-    The first `head` points are scattered, and are stored along the curve. Those after them come in compact tiles.
+    The points of the first tile are scattered, and are stored along the curve. The other `tiles` are compact.
     """
-    ranks = tables.inverse(order)
+    ranks, head = tables.inverse(order), len(order) if tiles is None else tiles[1]
     curve = (along := ranks[tree.curve])[along < head]
     among_head = tree.nearest(points.take(order[curve], 0), m, ranks, curve)[tables.inverse(curve)]
     layout, among_head = tables.cache_layout(among_head, curve)
     order = np.append(order[layout], order[head:])
-    if head == len(order):
+    if tiles is None:
         return order, among_head
     ranks[order[:head]] = np.arange(head)
-    neighbors = tree.nearest(points.take(order, 0), m, ranks, np.arange(len(order)))
+    neighbors = tree.nearest(points.take(order, 0), m, ranks, np.arange(len(order)), tiles[1:])
     neighbors[:head] = among_head
     return order, tables.ascending(neighbors)
 
@@ -121,7 +123,7 @@ class NeighborGraph(Locations):
                 sequence = groups[on_host(ordering)] if isinstance(ordering, Tensor) else groups
                 order = np.unique(sequence, return_index=True)[1].argsort()
 
-        order, neighbors = _laid_out(tree, points, order, m, n if tiles is None else tiles[1])
+        order, neighbors = _laid_out(tree, points, order, m, tiles)
         position = tables.inverse(order)
         pattern = Pattern(neighbors, keys.device, landmarks=position[landmarks], tiles=tiles)
         return cls(pattern.upload(rows[order]), pattern.upload(position[groups]), pattern)

@@ -11,7 +11,7 @@ from ...backends.pattern import require_tables
 from ...backends.search import graph as tables
 from ...backends.search.exhaustive import nearest_of_all
 from ...backends.search.informative import most_informative
-from ...backends.search.maxmin import maxmin
+from ...backends.search.maxmin import depth_for, maxmin
 from ...backends.search.tree import Tree
 from .graph import distinct_rows, on_host
 from .on_device import LEAST_COLUMNS, MOST_ON_DEVICE
@@ -38,7 +38,7 @@ class NeighborIndex:
 
     @cached_property
     def _tree(self) -> Tree:
-        return Tree(self.points[self._rows])
+        return Tree(self.points[self._rows], depth_for(len(self)))
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -86,8 +86,9 @@ class NeighborIndex:
 
     def _in_gaps(self, queries: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
         """Whether the first neighbour is too far off, beside the last, for points scattered evenly around the query."""
-        first, last = (np.linalg.norm(self.points[neighbors[:, s]] - queries, axis=1) for s in (0, -1))
-        empty_share = (first / np.maximum(last, 1e-300)) ** queries.shape[1]
+        gaps = (self.points.take(neighbors[:, s], 0) - queries for s in (0, -1))
+        first, last = (np.einsum("ij,ij->i", each, each) for each in gaps)
+        empty_share = (first / np.maximum(last, 1e-300)) ** (queries.shape[1] / 2)
         return (1 - empty_share) ** (neighbors.shape[1] - 1) < _GAP_BY_CHANCE
 
     def among_all(self, coordinates: Tensor, num_neighbors: int) -> tuple[Pattern, Tensor]:

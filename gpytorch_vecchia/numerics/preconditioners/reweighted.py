@@ -20,11 +20,11 @@ def _products(rows: SparseRows, left: Tensor, right: Tensor) -> Tensor:
     return torch.cat([torch.linalg.vecdot(part.matmul(left), part.matmul(right)) for part in parts])
 
 
-def _variances(factor: SparseFactor, rows: SparseRows) -> Tensor:
+def _variances(factor: SparseFactor, rows: SparseRows, in_order: bool = False) -> Tensor:
     """rᵀF⁻¹r for each row."""
     if isinstance(factor.pattern, LayeredPattern):  # Its rows are few enough for the device to take all the ancestors.
         return factor.inverse_quadratics(rows)
-    return factor.pruned_quadratics(rows, _NEGLIGIBLE)
+    return factor.pruned_quadratics(rows, _NEGLIGIBLE, in_order)
 
 
 class Reweighted(DefiniteMatrix):
@@ -35,22 +35,22 @@ class Reweighted(DefiniteMatrix):
     """
 
     def __init__(self, matrix: DefiniteMatrix, weights: Tensor, rows: SparseRows | None = None) -> None:
-        self._matrix, self._change, self._rows = matrix, weights - weights.detach(), rows
+        self.matrix, self._change, self._rows = matrix, weights - weights.detach(), rows
 
     def _at_rows(self, x: Tensor, transposed: bool = False) -> Tensor:
         return x if self._rows is None else self._rows.matmul(x, transposed)
 
     @torch.no_grad()
     def solve(self, x: Tensor) -> Tensor:
-        return self._matrix.solve(x)
+        return self.matrix.solve(x)
 
     @torch.no_grad()
     def root_matmul(self, x: Tensor) -> Tensor:
-        return self._matrix.root_matmul(x)
+        return self.matrix.root_matmul(x)
 
     def matmul(self, x: Tensor) -> Tensor:
         with torch.no_grad():
-            product = self._matrix.matmul(x)
+            product = self.matrix.matmul(x)
         return product + self._at_rows(self._change[:, None] * self._at_rows(x), transposed=True)
 
     def tangent(self, left: Tensor, right: Tensor) -> Tensor:
@@ -60,17 +60,17 @@ class Reweighted(DefiniteMatrix):
 
     def logdet(self) -> Tensor:
         with torch.no_grad():
-            value, variances = self._matrix.logdet(), self._variances()
+            value, variances = self.matrix.logdet(), self._variances()
         return value + self._change @ variances
 
     def _variances(self) -> Tensor:
         if self._rows is not None:
-            assert isinstance(self._matrix, Rearranged)
-            return _variances(*self._matrix.in_own_order(self._rows))
-        factor, coarse = self._matrix.inverse_parts()
+            assert isinstance(self.matrix, Rearranged)
+            return _variances(*self.matrix.in_own_order(self._rows))
+        factor, coarse = self.matrix.inverse_parts()
         columns = torch.arange(len(factor), dtype=torch.int32, device=factor.scale.device)[:, None]
         identity = SparseRows(columns, factor.scale.new_ones(columns.shape), len(factor))
-        return sum((batch.square().sum(1) for batch in coarse), _variances(factor, identity))
+        return sum((batch.square().sum(1) for batch in coarse), _variances(factor, identity, in_order=True))
 
     def sparse_factors(self) -> list[SparseFactor]:
-        return self._matrix.sparse_factors()
+        return self.matrix.sparse_factors()

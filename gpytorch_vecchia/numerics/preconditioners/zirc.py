@@ -17,7 +17,7 @@ from .two_level import TwoLevelFactor
 # Dropping fill is worst for smooth vectors, and moving it to the diagonal is worst for rough ones. Where the typical
 # row's W is a faint share of its 1/D, the posterior is smooth over many neighbourhoods and moving some is better.
 _RELAXATION = 0.4
-_FAINT = 3e-6
+_FAINT = 2e-4
 
 
 def incomplete_cholesky(

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -11,18 +12,21 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._entry import entry_point
-from ...backends import LANES, is_remote, whole_lanes
+from ...backends import LANES, backend_for, compiled, is_remote, whole_lanes
+from ...backends.compiled.whitened import Whitened
 from ..krylov import CGResult, conjugate_gradients, rademacher
+from ..krylov.whitened import whitened_gradients
 from ..latent import DefiniteMatrix, SparseFactor, Weights, weight_roots
 from ..latent.signs import Seed, seed_or_drawn
 from ..preconditioners import Preconditioner, VADUPreconditioner
+from ..preconditioners.reweighted import Reweighted
 from ..preconditioners.two_level import TwoLevelFactor
 from .accuracy import Accuracy
 from .exact import CholeskyFactor
 
 TRIAL_TOLERANCE = 1e-3
-_ENTRIES_AT_ONCE = 2**21  # Of probes. More go in batches, which halves their memory.
-_MOST_KEPT = 2**24  # Of probes that cannot go in batches. More are drawn again for the gradient.
+_ENTRIES_AT_ONCE = 2**18  # Of probes. More go in batches, which stay in the cache.
+_MOST_KEPT = 2**23  # More are drawn again for the gradient, which costs half an iteration.
 
 
 class LogdetEstimate(NamedTuple):
@@ -95,6 +99,19 @@ class LaplaceSystem:
             return covariance_form_matmul(self.precision, self.weights.diagonal, x)
         return self.weights.plus(self.precision, x)
 
+    @cached_property
+    def _whitening(self) -> SparseFactor | None:
+        """P, if it is a sound incomplete factor that compiled code can sweep together with Q."""
+        own = self.approximation.matrix if isinstance(self.approximation, Reweighted) else self.approximation
+        if not (isinstance(own, SparseFactor) and own.pattern is self.precision.pattern and self.weights.cells is None):
+            return None
+        is_served = backend_for(own.scale) is compiled and not own.pattern.is_diagonal
+        return own.detach() if is_served and self.preconditioner.is_trusted() else None
+
+    def _in_whitened(self, own: SparseFactor, residual: Tensor, keeps_first: bool) -> Whitened:
+        matrices = self.precision.values, own.values, self.precision.scale, self.weights.diagonal, own.inverse_roots
+        return Whitened(own.pattern, matrices, residual, keeps_first)
+
     def iterate(
         self,
         rhs: Tensor,
@@ -117,7 +134,12 @@ class LaplaceSystem:
         if not self.on_covariance:
             wide, count = rhs if self.preconditioner.exact else whole_lanes(rhs), rhs.shape[1]
             enough = None if enough is None else pad(enough, (0, wide.shape[1] - count))
-            result = self.iterate(wide, tolerance, max_iterations, enough=enough)
+            if (own := self._whitening) is None:
+                result = self.iterate(wide, tolerance, max_iterations, enough=enough)
+            else:
+                white = own.inverse_root_matmul(wide, transposed=True)
+                vectors, norms = self._in_whitened(own, white, False), compiled.column_dots(white, white)
+                result = whitened_gradients(vectors, norms, tolerance, max_iterations, enough)
             solution, remaining = result.solution[:, :count].contiguous(), result.remaining[:count]
             return dataclasses.replace(result, solution=solution, remaining=remaining)
         # A⁻¹b = Q⁻¹(b − √W M⁻¹ √W Q⁻¹b). The error's A-norm is at most the Euclidean norm of M's residual, and
@@ -132,6 +154,18 @@ class LaplaceSystem:
     def probes(self, count: int, seed: Seed | None, part: slice = slice(None)) -> Tensor:
         """Vectors with covariance P, or a `part` of them."""
         return self.approximation.root_matmul(rademacher(len(self), count, seed, self.device, part))
+
+    @torch.no_grad()
+    def solve_probes(
+        self, count: int, seed: Seed, limits: tuple[float, int], part: slice = slice(None), is_frugal: bool = False
+    ) -> tuple[Tensor | None, CGResult]:
+        """The `probes`, unless they were never formed or it `is_frugal`, and the iteration on them."""
+        if (own := self._whitening) is None:
+            probes = self.probes(count, seed, part)
+            return None if is_frugal else probes, self.iterate(probes, *limits, is_frugal=is_frugal)
+        noise = rademacher(len(self), count, seed, self.device, part)
+        norms = noise.new_full(noise.shape[1:], len(self))
+        return None, whitened_gradients(self._in_whitened(own, noise, not is_frugal), norms, *limits)
 
     def trial(self, iterations: int) -> list[float]:
         """The factor by which one probe's residual has shrunk after each of a few iterations."""
@@ -155,20 +189,20 @@ class LaplaceSystem:
         if self.preconditioner.exact:
             return LogdetEstimate(known, 0.0, 0, True, name)
         count, fixed = accuracy.probes, seed_or_drawn(seed)
-        limits, parts = (accuracy.probe_tolerance(len(self)), accuracy.iterations), self._batches(count)
-        if len(parts) == 1 and len(self) * count <= _MOST_KEPT:
-            results = [self.iterate(probes := self.probes(count, fixed), *limits)]
-            drawn: Iterator[tuple[Tensor, Tensor]] = iter([(probes, results[0].preconditioned)])
-        else:  # Drawing them again costs half an iteration.
-            results = [self.iterate(self.probes(count, fixed, part), *limits, is_frugal=True) for part in parts]
-            drawn = (self._preconditioned(self.probes(count, fixed, part)) for part in parts)
+        limits, parts = (accuracy.probe_tolerance(len(self)), accuracy.iterations), self.batches(count)
+        is_frugal = len(self) * count > _MOST_KEPT
+        probes, results = zip(
+            *(self.solve_probes(count, fixed, limits, each, is_frugal) for each in parts), strict=True
+        )
+        drawn = zip(probes, [each.preconditioned for each in results], strict=True)
         samples = torch.cat([each.log_quadrature() for each in results])
         value = known.detach() + samples.mean()
         if self.on_covariance:
             value = value + self.precision.logdet()
         inputs = self.precision.values, self.precision.scale, self.weights.values
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
-            surrogate = self._surrogate(known, drawn, [each.solution for each in results]) / count
+            again = (self._drawn_again(count, fixed, part) for part in parts)
+            surrogate = self._surrogate(known, again if is_frugal else drawn, [r.solution for r in results]) / count
             if self.on_covariance and self.weights.values.requires_grad:
                 surrogate = surrogate + self._surrogate_at_zero_weights(accuracy, seed)
             value = value + (surrogate - surrogate.detach())
@@ -176,7 +210,7 @@ class LaplaceSystem:
         iterations, converged = max(each.iterations for each in results), all(each.converged for each in results)
         return LogdetEstimate(value, error, iterations, converged, name)
 
-    def _batches(self, count: int) -> list[slice]:
+    def batches(self, count: int) -> list[slice]:
         """Of probes. A device takes all at once, and so do threads that have to share a sweep by its columns."""
         size = LANES * max(_ENTRIES_AT_ONCE // (LANES * len(self)), 1)
         may_divide = self.preconditioner.sparse and not (self.weights.coupled or is_remote(self.precision.scale))
@@ -185,10 +219,13 @@ class LaplaceSystem:
         return [slice(start, start + size) for start in range(0, count, size)]
 
     @torch.no_grad()
-    def _preconditioned(self, probes: Tensor) -> tuple[Tensor, Tensor]:
-        return probes, self.approximation.solve(probes)
+    def _drawn_again(self, count: int, seed: Seed, part: slice) -> tuple[Tensor | None, Tensor]:
+        """As `solve_probes`, with only their product with P⁻¹."""
+        if (own := self._whitening) is not None:
+            return None, own.inverse_root_matmul(rademacher(len(self), count, seed, self.device, part))
+        return (probes := self.probes(count, seed, part)), self.approximation.solve(probes)
 
-    def _surrogate(self, known: Tensor, drawn: Iterator[tuple[Tensor, Tensor]], solves: list[Tensor]) -> Tensor:
+    def _surrogate(self, known: Tensor, drawn: Iterator[tuple[Tensor | None, Tensor]], solves: list[Tensor]) -> Tensor:
         """A scalar whose gradient is Σ (A⁻¹z)ᵀ∂A P⁻¹z + c [∂ log det P − (P⁻¹z)ᵀ∂P P⁻¹z], given z and P⁻¹z, and A⁻¹z.
 
         The first terms are made last, so that the backward pass is done with A⁻¹z before it begins on P.
@@ -197,7 +234,9 @@ class LaplaceSystem:
         for solved in solves:
             probes, preconditioned = next(drawn)
             pairs.append((solved, preconditioned))
-            if self.preconditioner.differentiable:
+            if probes is None:
+                total = total + solved.shape[1] * known - self.approximation.tangent(preconditioned, preconditioned)
+            elif self.preconditioner.differentiable:
                 with torch.no_grad():
                     weight = self.preconditioner.control_weight(self.precision, probes, solved, preconditioned)
                 own = probes.shape[1] * known - self.approximation.quadratic_tangent(preconditioned, probes)
