@@ -19,6 +19,7 @@ _MAX_ITERATIONS = 200
 _ROUNDING = 5e-14  # Of W. The log likelihood of a count y has terms of size y log y that cancel, and W is near y.
 _NEAR = 1e-3  # The squared decrement for each latent value, at which sweeps may as well take over
 _TIGHT = 3e-3  # The tolerance of the last steps' solves
+_QUADRATIC = 1e-5  # That of the first, where an exact step would be the only one
 _STALE = 0.3  # The preconditioner is rebuilt once W has moved by this fraction.
 
 
@@ -81,7 +82,8 @@ def find_mode(
         if (warm := float(_objective(data, b, pull, start, push, 1.0))) > value:
             b, pull, value = start, push, warm
 
-    system, tolerance, damping, converged, iterations = None, 1e-10 if is_direct else 0.05, 1.0, False, 0
+    tolerance = 1e-10 if is_direct else _QUADRATIC if data.rows.is_gaussian else 0.05
+    system, damping, converged, iterations = None, 1.0, False, 0
     while iterations < _MAX_ITERATIONS:
         iterations += 1
         score, curvature, weights = data.derivatives(b) if math.isfinite(value) else (b + math.nan,) * 3

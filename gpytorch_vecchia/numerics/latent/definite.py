@@ -27,6 +27,10 @@ class Approximation(Protocol):
 class DefiniteMatrix(Approximation):
     """An `Approximation` with all else that the package calls. A subclass overrides what it can do better."""
 
+    def detach(self) -> "DefiniteMatrix | None":
+        """The same without its gradient, to serve nearby matrices, or None if it is not to be kept."""
+        return None
+
     def tangent(self, left: Tensor, right: Tensor) -> Tensor:
         """A scalar with the gradient of ``(left * (P @ right)).sum()`` in P. Its value means nothing."""
         return (left * self.matmul(right)).sum()

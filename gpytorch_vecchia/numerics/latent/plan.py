@@ -30,12 +30,12 @@ class Plan:
     Attributes:
         analysis: the exact factor's order, with the count of its work.
         coupled: the choice of preconditioner for coupled components.
-        wide: the last wide factor of that choice, with its `Diagonals`.
+        kept: the last matrix of that choice, with its `Diagonals`.
     """
 
     analysis: Any = None
     coupled: Any = None
-    wide: Any = None
+    kept: Any = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Plan, ()

@@ -158,6 +158,12 @@ class Weights:
         """Each component's, at its `partners`."""
         return self.values
 
+    def totals(self) -> Tensor:
+        """(K, K): the sum of H's entries between each two components."""
+        assert self.cells is not None
+        count = len(self.cells.spans)
+        return self.entries.new_zeros(count, count).scatter(1, self.cells.partners, self.entries.sum(0))
+
     def _strips(self, side: int) -> list[_Strip | None]:
         if (cells := self.cells) is None:
             return []

@@ -49,15 +49,13 @@ class Arrangement:
         self.position = self.order.argsort()
         starts = np.arange(0, len(self.order), _ROWS_PER_TILE) if interleaved else precision.pattern.tile_bounds[:-1]
         self.tiles = np.append(starts if interleaved else np.sort(self.position[starts]), len(self.order))
-        mean = on_host(
-            weights.entries.new_zeros(len(parts), len(parts)).scatter(1, cells.partners, weights.entries.mean(0))
-        )
+        totals = on_host(weights.totals())
         places, lengths = np.array([own[0] for own in ranks]), [len(part) for part in parts]
         is_aside = (places < 0) & (interleaved and (places == 0).sum() > 1)
         self._emphasis = np.repeat(np.where(is_aside, _EMPHASIS, 1.0), lengths)[self.order]
         signs, mixed = np.ones(len(parts)), np.flatnonzero((places < 2) & ~is_aside)
-        sizes = np.sqrt(np.abs(mean.diagonal()[mixed])) + 1e-100
-        signs[mixed] = np.where(np.linalg.eigh(mean[mixed][:, mixed] / sizes / sizes[:, None])[1][:, 0] < 0, -1, 1)
+        sizes = np.sqrt(np.abs(totals.diagonal()[mixed])) + 1e-100
+        signs[mixed] = np.where(np.linalg.eigh(totals[mixed][:, mixed] / sizes / sizes[:, None])[1][:, 0] < 0, -1, 1)
         self.signs = np.repeat(signs, lengths)[self.order]
         self._real = (neighbors := precision.pattern.host) >= 0
         self.prior_ends = self.position[self._real.nonzero()[0]], self.position[neighbors[self._real]]

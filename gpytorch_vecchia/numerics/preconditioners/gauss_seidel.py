@@ -47,6 +47,11 @@ class GaussSeidel(DefiniteMatrix):
         assert weights.cells is not None
         self.blocks, self._weights, self._spans = blocks, weights, weights.cells.spans
 
+    def detach(self) -> "GaussSeidel | None":
+        blocks, weights = [own for block in self.blocks if (own := block.detach()) is not None], self._weights.detach()
+        weights = weights if any(self._weights.lower) else weights.uncoupled()
+        return GaussSeidel(blocks, weights) if len(blocks) == len(self.blocks) else None
+
     def each(self, method: str, x: Tensor) -> Tensor:
         """Apply each block's method to its rows."""
         parts = x.split([span.stop - span.start for span in self._spans])

@@ -37,6 +37,9 @@ class Reweighted(DefiniteMatrix):
     def __init__(self, matrix: DefiniteMatrix, weights: Tensor, rows: SparseRows | None = None) -> None:
         self.matrix, self._change, self._rows = matrix, weights - weights.detach(), rows
 
+    def detach(self) -> DefiniteMatrix | None:
+        return self.matrix.detach()
+
     def _at_rows(self, x: Tensor, transposed: bool = False) -> Tensor:
         return x if self._rows is None else self._rows.matmul(x, transposed)
 

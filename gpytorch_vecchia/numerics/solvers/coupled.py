@@ -12,9 +12,10 @@ from torch import Tensor
 from ..._errors import MemoryLimitError
 from ...backends import is_remote
 from ..krylov import inverse_root
-from ..latent import Cells, SparseFactor, Weights
+from ..latent import Cells, DefiniteMatrix, SparseFactor, Weights
 from ..latent.plan import Diagonals
-from ..preconditioners.coupled import Arrangement, CoupledIncompleteCholesky, Rearranged
+from ..preconditioners import Preconditioner
+from ..preconditioners.coupled import Arrangement, CoupledIncompleteCholesky
 from .system import TRIAL_TOLERANCE, LaplaceSystem
 
 # Iterations of a trial: too few for a wide factor to pay, few enough to look no further, and the most that are run
@@ -36,7 +37,8 @@ class _Choice(NamedTuple):
 
 
 class _Kept(NamedTuple):
-    factor: Rearranged
+    recipe: Preconditioner
+    matrix: DefiniteMatrix
     diagonals: Diagonals
 
 
@@ -103,14 +105,13 @@ def coupled_system(
     choice, levels = plan.coupled, _levels(precision, weights, weights.cells)
 
     def build(choice: _Choice) -> LaplaceSystem:
-        if choice.recipe is None:
-            return by_blocks()
-        if purpose == "steps" and (last := plan.wide) and last.diagonals.are_near(precision.scale, weights.diagonal):
-            return LaplaceSystem(precision, weights, choice.recipe, last.factor)
-        plan.wide = None  # Its memory is free before the next is filled.
-        factor = choice.recipe.build_coupled(precision, weights)
-        plan.wide = _Kept(factor.detach(), Diagonals.kept(precision.scale, weights.diagonal))
-        return LaplaceSystem(precision, weights, choice.recipe, factor)
+        if purpose == "steps" and (last := plan.kept) and last.diagonals.are_near(precision.scale, weights.diagonal):
+            return LaplaceSystem(precision, weights, last.recipe, last.matrix)
+        plan.kept = None  # Its memory is free before the next is filled.
+        system = by_blocks() if choice.recipe is None else LaplaceSystem.build(precision, weights, choice.recipe)
+        if (matrix := system.approximation.detach()) is not None:
+            plan.kept = _Kept(system.preconditioner, matrix, Diagonals.kept(precision.scale, weights.diagonal))
+        return system
 
     def rival(choice: _Choice | None) -> LaplaceSystem | None:
         return exact(precision, weights, choice.rival) if choice and choice.rival else None
@@ -124,5 +125,5 @@ def coupled_system(
         with suppress(NotPSDError):
             return build(choice)
     choice = _Choice(levels, _DRIFT if for_logdet else _FIRST_DRIFT, *_choose(by_blocks(), exact))
-    plan.coupled, plan.wide = choice, None
+    plan.coupled, plan.kept = choice, None
     return rival(choice) or build(choice)

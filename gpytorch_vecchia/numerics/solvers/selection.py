@@ -18,6 +18,7 @@ from ...backends.layered import LayeredPattern
 from ..latent import SparseFactor, Weights
 from ..latent.contrasts import ContrastWeights
 from ..preconditioners import Preconditioner
+from ..preconditioners.deflation import deflated
 from ..preconditioners.reweighted import Reweighted
 from ..preconditioners.two_level import COARSE_SIZE, coarse_rows
 from ..preconditioners.zirc import IncompleteCholesky, unguarded_attempts
@@ -129,9 +130,12 @@ def _system(
             return replace(system, approximation=Reweighted(system.approximation, own.diagonal))
         return system
 
-    by_blocks = partial(blockwise_system, precision, weights, automatic)
+    def by_blocks() -> LaplaceSystem:
+        system = blockwise_system(precision, weights, automatic)
+        return replace(system, approximation=deflated(system.approximation, precision, weights))
+
     if not weights.coupled:
-        return by_blocks()
+        return blockwise_system(precision, weights, automatic)
     return coupled_system(precision, weights, by_blocks, exact_if_cheap, purpose)
 
 

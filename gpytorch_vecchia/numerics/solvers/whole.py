@@ -10,9 +10,8 @@ from torch import Tensor
 from ..._entry import entry_point
 from ...backends import portable
 from ..krylov import CGResult, conjugate_gradients
-from ..latent import Curvature, Precision, SparseFactor
+from ..latent import Curvature, Precision
 from ..preconditioners import Preconditioner
-from ..preconditioners.coupled import Rearranged
 from .accuracy import Accuracy
 from .border import Border
 from .by_output import OutputBorder, border_of
@@ -97,11 +96,11 @@ class System:
 
     @torch.no_grad()
     def with_factor_of(self, other: LaplaceSystem) -> "System":
-        """Under the preconditioner of a nearby system, if that is one sparse factor."""
-        if self.sparse is None or not isinstance(factor := other.approximation, SparseFactor | Rearranged):
+        """Under the preconditioner of a nearby system, if that can be kept."""
+        if self.sparse is None or (factor := other.approximation.detach()) is None:
             return self
         return self._with(
-            self.curvature, replace(self.sparse, preconditioner=other.preconditioner, approximation=factor.detach())
+            self.curvature, replace(self.sparse, preconditioner=other.preconditioner, approximation=factor)
         )
 
     def _rough_border(self) -> AnyBorder:
