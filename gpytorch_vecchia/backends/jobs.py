@@ -16,6 +16,7 @@ from .jit import compiled, inlined, internal, run
 from .plans import Pass, Plan
 from .schedule import Schedule
 
+_PATIENCE = 400_000  # Looks, or some 0.2 ms, before a thread takes over jobs whose rows are in another core's cache
 _SPINS = 2000  # After so many looks, a waiting thread offers its core to others.
 
 
@@ -45,13 +46,13 @@ def _cell(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 @intrinsic
-def _increment(typing: Any, board: Any, index: Any) -> Any:
-    """Add one atomically, and give the old value."""
+def _add(typing: Any, board: Any, index: Any, amount: Any) -> Any:
+    """Add atomically, and give the old value."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.atomic_rmw("add", _cell(context, builder, signature, args), ir.IntType(64)(1), "acq_rel")
+        return builder.atomic_rmw("add", _cell(context, builder, signature, args), args[2], "acq_rel")
 
-    return numba.int64(board, numba.int64), lower
+    return numba.int64(board, numba.int64, numba.int64), lower
 
 
 @intrinsic
@@ -74,19 +75,30 @@ def _yield_core(typing: Any) -> Any:
 def _driver(function: Callable[..., None]) -> Any:
     """One thread's way through a plan. `board` counts each job's claims, and then each step's finished jobs.
 
-    A thread starts on the same share of every step, which is still in its cache, and then takes any job that is left.
-    So it only ever waits for jobs that are under way, whether or not the other threads have started.
+    A thread starts on the same share of every step, which is still in its cache, and after a short wait takes any job
+    that is left. Having taken one, it waits no more. So it finishes whether or not the other threads have started.
     """
     body = internal(function)
 
     def drive(task: int, tasks: int, jobs: ndarray, steps: ndarray, board: ndarray, args: tuple) -> None:
+        patience = _PATIENCE
         for step in range(len(steps) - 1):
-            size, finished = steps[step + 1] - steps[step], len(jobs) + step
+            size, finished, done = steps[step + 1] - steps[step], len(jobs) + step, 0
+            first, own = size * task // tasks, size * (task + 1) // tasks - size * task // tasks
             for k in range(size):
-                j = steps[step] + (size * task // tasks + k) % size
-                if _peek(board, j) == 0 and _increment(board, j) == 0:
+                if k == own:
+                    _add(board, finished, done)
+                    done, looks = 0, 0
+                    while _peek(board, finished) < size and looks < patience:
+                        looks += 1
+                    if _peek(board, finished) >= size:
+                        break
+                j = steps[step] + (first + k) % size
+                if _peek(board, j) == 0 and _add(board, j, 1) == 0:
                     body(Job(task, jobs[j, 0], jobs[j, 1], jobs[j, 2], jobs[j, 3], jobs[j, 4]), *args)
-                    _increment(board, finished)
+                    done, patience = done + 1, patience if k < own else 0
+            if done:
+                _add(board, finished, done)
             looks = 0
             while _peek(board, finished) < size:
                 looks += 1

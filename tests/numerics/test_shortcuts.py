@@ -30,14 +30,16 @@ def counted(monkeypatch, kind, name):
     return calls
 
 
-@pytest.mark.parametrize(("negligible", "error"), [(1e-15, 1e-8), (1e-4, 0.01)])
+@pytest.mark.parametrize(("negligible", "error"), [(1e-15, 1e-8), (6e-7, 1e-3), (1e-4, 0.01)])
 @pytest.mark.parametrize("lengthscale", [0.02, 0.3])
 def test_pruned_solves_keep_their_digits_in_the_worst_row(negligible, error, lengthscale):
     model = make_model(3000, kernel=matern(lengthscale), inference="laplace").eval()
     posterior = model(rand(1, 2)).lazy_covariance_matrix._source._first.posterior
     (factor,) = posterior.system.sparse.approximation.sparse_factors()
     rows = SparseRows(torch.arange(3000).int()[:, None], 1e6 * rand(3000, 1), 3000)
-    assert_close(factor.pruned_quadratics(rows, negligible), factor.inverse_quadratics(rows), rtol=error, atol=0)
+    found, some = factor.pruned_quadratics(rows, negligible), torch.randperm(3000)[:100]
+    assert_close(found, factor.inverse_quadratics(rows), rtol=error, atol=0)
+    assert torch.equal(factor.pruned_quadratics(rows.select(some), negligible, in_order=True), found[some])
 
 
 @pytest.mark.slow
@@ -86,14 +88,16 @@ def test_nodes_share_a_negative_binomials_gamma_functions():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("inference", ["laplace", "ep"])
-def test_probes_in_batches_give_the_same_value_and_gradient(inference, monkeypatch):
-    whole = make_model(9000, inference=inference)
-    batched, runs = copy.deepcopy(whole), counted(monkeypatch, system.LaplaceSystem, "_preconditioned")
+@pytest.mark.parametrize(("inference", "choice"), [("laplace", "auto"), ("ep", "auto"), ("laplace", "zirc")])
+def test_probes_in_batches_give_the_same_value_and_gradient(inference, choice, monkeypatch):
+    monkeypatch.setattr(system, "_ENTRIES_AT_ONCE", 2**30)
+    whole = make_model(9000, inference=inference, solver=IterativeSolver(choice))
+    batched, runs = copy.deepcopy(whole), counted(monkeypatch, system.LaplaceSystem, "_drawn_again")
     value = evaluate(whole)
     assert not runs
     monkeypatch.setattr(system, "_ENTRIES_AT_ONCE", 1)
-    assert abs(evaluate(batched) - value) < 1e-13 and len(runs) == 2
+    monkeypatch.setattr(system, "_MOST_KEPT", 1)
+    assert abs(evaluate(batched) - value) < 1e-13 and len(runs) >= 2
     assert_close(*([p.grad for p in each.parameters()] for each in (whole, batched)), rtol=1e-8, atol=1e-14)
 
 

@@ -73,9 +73,9 @@ def _half(
             prefetch(a, np.int64(i) - AHEAD)
             for c in panels_of(job, move):
                 own, rest = load(image, i, c), load(innovations, i, c)
-                for s in range(m):
-                    j = neighbors[i, s]
-                    store(image, j, c, load(image, j, c) + values[i, s] * own - a[i, s] * rest)
+                for slot in range(m):
+                    j = neighbors[i, slot]
+                    store(image, j, c, load(image, j, c) + values[i, slot] * own - a[i, slot] * rest)
                 left = load(residual, i, c) - load(factors, 0, c) * (roots[i] * own)
                 store(residual, i, c, left)
                 store(sums, tiles[i], c, load(sums, tiles[i], c) + left * left)

@@ -77,13 +77,13 @@ def _walk(tree: tuple, queries: ndarray, i: int, limit: int, out: ndarray, stack
                 best[s], out[i, s] = own, near_ranks[c]
                 if found == m:
                     radius = best[m - _ONE]
-    for s in range(found, m):
-        out[i, s] = -1
+    for k in range(found, m):
+        out[i, k] = -1
     return radius
 
 
 @inlined
-def _list(tree: tuple, box: ndarray, reach: float, limit: int, stack: ndarray, listed: ndarray) -> int:
+def _list(tree: tuple, box: ndarray, reach: float, limit: int, stack: ndarray, listed: ndarray) -> np.uint64:
     """Put the coordinates and ranks of the points within `reach` of the `box` in columns. It is zero for too many."""
     points, spans, bounds, ranks, earliest = tree
     width, count, depth, stack[0] = points.shape[1], np.uint64(0), _ONE, 0

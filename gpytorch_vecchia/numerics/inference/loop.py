@@ -99,7 +99,8 @@ class Loop:
         seed: int,
         start: Start | None = None,
     ) -> None:
-        self._kind, (*_, enough, for_difference) = kind, start or Start()
+        self._kind, start = kind, start or Start()
+        enough, for_difference = start.tolerance, start.for_difference
         self._precision, self._data, self._solver, self._seed = precision, data, solver, seed
         self._prior, n = data.design.released.prior_variances().reshape(data.mean.shape), len(data.mean)
         if data.rows.family.ignores_shift:

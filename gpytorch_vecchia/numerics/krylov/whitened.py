@@ -14,7 +14,8 @@ def whitened_gradients(
     """As `conjugate_gradients`, given the first residuals' squared `norms`."""
     current, least = norms.numpy(), 0.0 if enough is None else enough.numpy()
     targets, moves, failed = np.maximum(tolerance**2 * current, least), current > least, ~(current >= 0)
-    steps, ratios = [], [np.zeros_like(current)]
+    steps: list[np.ndarray] = []
+    ratios = [np.zeros_like(current)]
     with np.errstate(all="ignore"):
         while moves.any() and len(steps) < max_iterations:
             curvatures = vectors.turn(ratios[-1])
@@ -24,5 +25,5 @@ def whitened_gradients(
             ratios.append(np.where(moves, current / before, 0))
             moves = moves & (current > targets)
     converged = not (moves | failed).any() and bool(np.isfinite(current).all())
-    numbers = (list(map(torch.from_numpy, each)) for each in (steps, ratios[1:]))
-    return CGResult(*vectors.results(), norms, torch.from_numpy(current), *numbers, converged, bool(failed.any()))
+    alphas, betas = (list(map(torch.from_numpy, each)) for each in (steps, ratios[1:]))
+    return CGResult(*vectors.results(), norms, torch.from_numpy(current), alphas, betas, converged, bool(failed.any()))

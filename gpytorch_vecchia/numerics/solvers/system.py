@@ -106,7 +106,7 @@ class LaplaceSystem:
         if not (isinstance(own, SparseFactor) and own.pattern is self.precision.pattern and self.weights.cells is None):
             return None
         is_served = backend_for(own.scale) is compiled and not own.pattern.is_diagonal
-        return own.detach() if is_served and self.preconditioner.is_trusted() else None
+        return own if is_served and self.preconditioner.is_trusted() else None
 
     def _in_whitened(self, own: SparseFactor, residual: Tensor, keeps_first: bool) -> Whitened:
         matrices = self.precision.values, own.values, self.precision.scale, self.weights.diagonal, own.inverse_roots

@@ -27,6 +27,20 @@ def test_each_next_point_is_the_farthest(name):
     np.testing.assert_allclose(gaps.diagonal(1), gaps.max(1)[:-1], rtol=1e-8)
 
 
+@pytest.mark.parametrize("name", [*POINTS, "repeats"])
+@pytest.mark.parametrize("m", [8, 40])
+def test_queries_get_the_same_neighbours_in_any_company(name, m):
+    x = (rand(60, 2).repeat(5, 1) if name == "repeats" else POINTS[name]()).numpy()
+    tree, ranks = Tree(x), np.random.default_rng(0).permutation(len(x))
+    queries = np.concatenate([x[tree.curve], x[tree.curve] + 0.5 * x.std() / len(x) ** 0.5])
+    limits = np.maximum(np.tile(ranks[tree.curve], 2), np.arange(len(queries)) // 48 % 2 * len(x))
+    alone = tree.nearest(queries, m, ranks, limits, np.arange(len(queries) + 1))
+    together, by_rank = tree.nearest(queries, m, ranks, limits), cdist(queries, x[ranks.argsort()])
+    np.testing.assert_array_equal(np.sort(together), np.sort(alone))
+    wanted = np.sort(np.where(np.arange(len(x)) < limits[:, None], by_rank, np.inf))[:, :m]
+    np.testing.assert_allclose(np.where(together < 0, np.inf, np.take_along_axis(by_rank, together, 1)), wanted)
+
+
 @pytest.mark.parametrize("name", POINTS)
 @pytest.mark.parametrize("kind", ["given", "sorted", "permutation"])
 def test_neighbours_are_the_nearest_earlier_points(name, kind):

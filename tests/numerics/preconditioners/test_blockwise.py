@@ -12,13 +12,15 @@ from gpytorch_vecchia.likelihoods import CategoricalLogitLikelihood
 from gpytorch_vecchia.model.engine import Engine
 from gpytorch_vecchia.numerics.krylov import inverse_root
 from gpytorch_vecchia.numerics.preconditioners.coupled import Arrangement, CoupledIncompleteCholesky, Rearranged
+from gpytorch_vecchia.numerics.preconditioners.deflation import Deflated, deflated
 from gpytorch_vecchia.numerics.preconditioners.gauss_seidel import GaussSeidel
 from gpytorch_vecchia.numerics.preconditioners.rotation import Rotated
+from gpytorch_vecchia.numerics.solvers import selection
 from gpytorch_vecchia.numerics.solvers.coupled import rough_deviations
 from gpytorch_vecchia.numerics.solvers.selection import build_system
 from gpytorch_vecchia.numerics.solvers.system import LaplaceSystem
 from gpytorch_vecchia.preconditioners import VADUPreconditioner, coupled
-from tests.models import evaluate, gradient, rand
+from tests.models import evaluate, gradient, make_model, matern, rand
 from tests.numerics.inference.test_components import build
 from tests.structured import Outputs, labels, rows, scaled, space
 
@@ -45,7 +47,9 @@ def widened(system, interleaved):
     ("kind", "form"),
     [
         ("yearly_fields", GaussSeidel),
+        ("yearly_fields", Deflated),
         ("categorical", Rotated),
+        ("classes_with_groups", Deflated),
         ("yearly_fields", Rearranged),
         ("classes_with_groups", Rearranged),
     ],
@@ -53,6 +57,7 @@ def widened(system, interleaved):
 def test_the_methods_describe_one_matrix(kind, form, device):
     model, system = system_of(kind, device)
     approximation = (widened(system, kind == "yearly_fields") if form is Rearranged else system).approximation
+    approximation = deflated(approximation, system.precision, system.weights) if form is Deflated else approximation
     eye, x = torch.eye(len(system)).double().to(device), rand(len(system), 3).to(device)
     matrix, root = approximation.matmul(eye), approximation.root_matmul(eye)
     assert isinstance(approximation, form)
@@ -95,6 +100,23 @@ def test_a_users_matrix_of_four_methods_acts_as_the_built_in_one(kind):
         value = evaluate(twin)
         results.append((value, gradient(value, twin), twin.eval()(twin.train_inputs[0][:5] + 0.01).variance))
     assert_close(*results)
+
+
+@pytest.mark.slow
+def test_two_fields_that_trade_their_levels_cost_few_iterations_and_little_noise(monkeypatch):
+    monkeypatch.setattr(selection, "MOST_EXACT_COUPLED", 0)
+    monkeypatch.setattr("gpytorch_vecchia.numerics.solvers.coupled._FEW", 1000)
+    kernel = matern(0.1, active_dims=[0, 1]) + matern(0.1, active_dims=[2])
+    model = make_model(rand(3000, 3), "gaussian", kernel)
+    plain, exact = deepcopy(model), deepcopy(model)
+    exact.solver = CholeskySolver()
+    value, wanted = evaluate(model), evaluate(exact)
+    monkeypatch.setattr(selection, "deflated", lambda matrix, *_: matrix)
+    evaluate(plain)
+    ours, theirs = model.diagnostics, plain.diagnostics
+    assert 3000 * abs(value - wanted) < 3 * ours.standard_error < 2 * theirs.standard_error
+    assert ours.cg_iterations < 0.7 * theirs.cg_iterations
+    assert_close(3000 * gradient(value, model), 3000 * gradient(wanted, exact), rtol=0.02, atol=0.5)
 
 
 def test_an_effect_for_each_row_costs_no_iterations():
