@@ -55,8 +55,10 @@ def _quadratics(
 
         norm, count = zero(work), 0
         for page in range(top // _PAGE, -1, -1):
+            if not pages[page]:
+                continue
             so_far = norm
-            for word in range((page + 1) * _WORDS - 1, page * _WORDS - 1 if pages[page] else (page + 1) * _WORDS, -1):
+            for word in range((page + 1) * _WORDS - 1, page * _WORDS - 1, -1):
                 while marks[word]:
                     bits = marks[word]
                     marks[word] = bits & (bits - ONE)

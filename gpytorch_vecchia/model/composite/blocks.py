@@ -165,6 +165,7 @@ class BlockEngine(Engine):
     def sample_shares(self) -> list[float]:
         least = max(_LEAST_SAMPLE, max(_LEAST_BLOCKS, self.ranks.size) * self.cache.size)
         steps = math.floor(math.log(self.data.size / least, _GROWTH))
+        steps = steps if steps < 1 or self.independent_size() else 0  # A group may have made all the rows one block.
         return [_GROWTH**-step for step in range(steps, 0, -1)]
 
     def fold(self, step: str, work: Callable[[Engine], _T], combine: Callable[[_T, _T], _T]) -> _T:

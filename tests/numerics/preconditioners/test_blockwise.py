@@ -49,7 +49,7 @@ def widened(system, interleaved):
         ("yearly_fields", GaussSeidel),
         ("yearly_fields", Deflated),
         ("categorical", Rotated),
-        ("classes_with_groups", Deflated),
+        ("product_of_sums", Deflated),
         ("yearly_fields", Rearranged),
         ("classes_with_groups", Rearranged),
     ],
