@@ -30,7 +30,7 @@ def counted(monkeypatch, kind, name):
     return calls
 
 
-@pytest.mark.parametrize(("negligible", "error"), [(1e-15, 1e-8), (6e-7, 1e-3), (1e-4, 0.01)])
+@pytest.mark.parametrize(("negligible", "error"), [(1e-15, 1e-8), (1e-12, 1e-6), (1e-4, 0.01)])
 @pytest.mark.parametrize("lengthscale", [0.02, 0.3])
 def test_pruned_solves_keep_their_digits_in_the_worst_row(negligible, error, lengthscale):
     model = make_model(3000, kernel=matern(lengthscale), inference="laplace").eval()

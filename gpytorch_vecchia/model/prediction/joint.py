@@ -210,10 +210,10 @@ class Joint:
         """(q, K, ...): as `Projection.by_point`, with products that take the sparse part's latent vectors."""
         return _stacked([each.by_point(function) for each in self._components])
 
-    def quadratics(self, factors: Sequence[SparseFactor], error: float) -> Tensor:
-        """(q, K): rᵀ factor⁻¹ r for each component's row r and factor, to some 5% of a relative `error` at worst."""
-        pairs, negligible = zip(self._components, factors, strict=True), max(error**2 / 100, 1e-15)
-        return _stacked([each.spread(each.projection.quadratics(factor, negligible)) for each, factor in pairs])
+    def quadratics(self, factors: Sequence[SparseFactor]) -> Tensor:
+        """(q, K): rᵀ factor⁻¹ r for each component's row r and factor."""
+        pairs = zip(self._components, factors, strict=True)
+        return _stacked([each.spread(each.projection.quadratics(factor)) for each, factor in pairs])
 
     def inverse_covariances(self, matrix: DefiniteMatrix) -> Tensor:
         """(q, c, c): ΛR matrix⁻¹ RᵀΛᵀ for each point. Unless R is sparse, that takes a solve for each output."""

@@ -23,6 +23,7 @@ from .posterior import NeighborLookup
 _PAIRS_PER_CHUNK = 2**24
 _ALL_IF_SMOOTH = 512  # Training locations
 MOST_KEPT = 400_000  # With more test points, R is computed anew for each use, so memory stays bounded.
+_NEGLIGIBLE = 1e-12  # An ancestor's share of a variance. Six digits of that remain in the worst row.
 _ROWS_IN_CACHE = 8192
 
 
@@ -96,8 +97,8 @@ class Projection(ABC):
         """The diagonal of Ξ."""
 
     @abstractmethod
-    def quadratics(self, factor: SparseFactor, negligible: float) -> Tensor:
-        """The diagonal of R factor⁻¹ Rᵀ. It may pass over ancestors with a `negligible` share."""
+    def quadratics(self, factor: SparseFactor) -> Tensor:
+        """The diagonal of R factor⁻¹ Rᵀ."""
 
     @abstractmethod
     def sparse(self) -> SparseRows | None:
@@ -166,13 +167,13 @@ class _OnObserved(Projection):
     def residual_variances(self) -> Tensor:
         return self._residual
 
-    def quadratics(self, factor: SparseFactor, negligible: float) -> Tensor:
+    def quadratics(self, factor: SparseFactor) -> Tensor:
         def of(rows: SparseRows) -> Tensor:
             takes_all = rows.values.requires_grad or backend_for(rows.values) is not compiled
             return (
                 factor.inverse_quadratics(rows)
                 if takes_all
-                else factor.pruned_quadratics(rows, negligible, in_order=True)
+                else factor.pruned_quadratics(rows, _NEGLIGIBLE, in_order=True)
             )
 
         return self._joined(of(chunk.rows) for chunk in self._chunks())
@@ -290,7 +291,7 @@ class OnAll(Projection):
     def own_noise(self, x: Tensor) -> Tensor:
         return self._down(pad(_safe_root(self._residual) * x, (0, 0, self._n, 0)))
 
-    def quadratics(self, factor: SparseFactor, negligible: float) -> Tensor:
+    def quadratics(self, factor: SparseFactor) -> Tensor:
         return self._inverse_diagonal(self._extend(factor))
 
     def residual_variances(self) -> Tensor:

@@ -51,7 +51,7 @@ class _ByComponent:
 
     def covariances(self, draws: Draws, rows: Rows) -> Tensor:
         slopes, residual, _ = _regression(draws, rows.matmul)
-        return rows.loadings.of_outputs(slopes * rows.quadratics(self.factors, 0.0)[:, None] @ slopes.mT + residual)
+        return rows.loadings.of_outputs(slopes * rows.quadratics(self.factors)[:, None] @ slopes.mT + residual)
 
 
 @dataclass(frozen=True)

@@ -48,11 +48,10 @@ class _Corrected(NamedTuple):
     factors: list[SparseFactor]
     coarse: list[Tensor]
     draws: list[Tensor]
-    error: float  # That of the draws
 
     def covariances(self, rows: Rows) -> Tensor:
         coarse, mixed, own = rows.by_point(self._sums).unbind(2)
-        variances = (rows.quadratics(self.factors, self.error) + coarse) * (mixed / own).clamp_min(1e-3)
+        variances = (rows.quadratics(self.factors) + coarse) * (mixed / own).clamp_min(1e-3)
         return rows.loadings.of_outputs(variances.diag_embed())
 
     def _sums(self, product: Callable[[Tensor], Tensor]) -> Tensor:
@@ -152,11 +151,10 @@ def _correct(system: LaplaceSystem, accuracy: Accuracy, count: int | None, seed:
     require_vectors(2 * n, count)
     for batch, size in enumerate(batch_sizes(count - first), 1):
         draws += _draws(system, accuracy, size, seed, batch)
-    error = math.sqrt(variance / count)
     if not is_alone:
-        return _Corrected(system.approximation.sparse_factors(), [], draws, error)
+        return _Corrected(system.approximation.sparse_factors(), [], draws)
     factor, coarse = system.approximation.inverse_parts()
-    return _Corrected([factor], coarse, draws, error)
+    return _Corrected([factor], coarse, draws)
 
 
 def _lanczos(system: LaplaceSystem, variant: str, rank: int) -> LowRank:
