@@ -74,3 +74,14 @@ def test_a_whole_model_is_the_same_on_every_back_end(device):
     value = evaluate(model.to(device))
     actual = value, gradient(value, model), moments(model, x.to(device))
     assert_close(actual, expected, rtol=1e-6, atol=1e-8, check_device=False)
+
+
+@pytest.mark.parametrize("width", [1, 5, 32])
+@pytest.mark.parametrize("has_places", [False, True])
+def test_gathered_rows_are_added_in_place(width, has_places, device):
+    neighbors, values, x, out = torch.randint(30, (50, 3)), rand(50, 3), rand(30, width), rand(50, width)
+    places = torch.randint(50, (50,)) if has_places else torch.arange(50)
+    expected = out.index_add(0, places, (values[:, :, None] * x[neighbors]).sum(1), alpha=-1)
+    out, places, *given = (each.to(device) for each in (out, places.int(), neighbors.int(), values, x))
+    backend_for(out).add_gathered(out, places if has_places else None, *given, -1)
+    assert_close(out.cpu(), expected)

@@ -46,7 +46,7 @@ def from_panels(result: np.ndarray, width: int) -> Tensor:
 
 def sweep_options(x: np.ndarray) -> dict[str, int]:
     """How to share a sweep over the result of :func:`panels`. A vector's rows are quick, so a thread needs more."""
-    return {"panels": 1, "grain": 16384} if x.ndim == 1 else {"panels": x.shape[1] // LANES, "grain": 1024}
+    return {"panels": 1, "grain": 32768} if x.ndim == 1 else {"panels": x.shape[1] // LANES, "grain": 1024}
 
 
 def workspace(rows: int) -> np.ndarray:

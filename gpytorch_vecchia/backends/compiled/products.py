@@ -15,6 +15,7 @@ from .simd import LANES, columns, load, prefetch, store, total, zero
 
 AHEAD = 16  # Rows
 ONE = np.uint64(1)  # Numba turns the sum of a signed and an unsigned integer into a float.
+_ENTRIES_PER_TASK = 2**16  # Of a product with one vector. Four columns take about as long as one.
 _ROWS_PER_SUM = 1024  # Partial sums have a fixed length, so that rounding ignores the thread count.
 
 
@@ -68,10 +69,14 @@ def _gather(job: Job, neighbors: ndarray, values: ndarray, x: ndarray, out: ndar
             store(out, i, c, row_sum(neighbors, values, x, i, c, values.shape[1]))
 
 
+def _grain(neighbors: Tensor, x: Tensor) -> float:
+    return _ENTRIES_PER_TASK / max(neighbors.shape[1], 1) / max(x.shape[1] / 4, 1)
+
+
 def gather(neighbors: Tensor, values: Tensor, x: Tensor) -> Tensor:
     source = panels(x)
     out = empty(len(neighbors), *source.shape[1:])
-    _gather.each(len(out), array(neighbors), array(values), source, out, grain=2048 if source.ndim == 1 else 512)
+    _gather.each(len(out), array(neighbors), array(values), source, out, grain=_grain(neighbors, x))
     return from_panels(out, x.shape[1])
 
 
@@ -191,8 +196,25 @@ def column_dots(left: Tensor, right: Tensor) -> Tensor:
     return torch.from_numpy(out.sum(0))
 
 
+@Jobs
+def _add_gathered(
+    job: Job, places: ndarray, neighbors: ndarray, values: ndarray, x: ndarray, sign: float, out: ndarray
+) -> None:
+    for i in rows_of(job):
+        place = np.uint64(places[i]) if len(places) else i
+        if x.ndim > 1 and i + np.uint64(AHEAD) < len(neighbors):
+            prefetch(x, neighbors[i + np.uint64(AHEAD), 0])
+            prefetch(out, places[i + np.uint64(AHEAD)] if len(places) else 0)
+        for c in panels_of(job, x) if len(places) else range(0, columns(x), LANES):
+            store(out, place, c, load(out, place, c) + sign * row_sum(neighbors, values, x, i, c, values.shape[1]))
+
+
 def add_gathered(out: Tensor, places: Tensor | None, neighbors: Tensor, values: Tensor, x: Tensor, sign: int) -> None:
-    product = gather(neighbors, values, x)
-    if places is not None:
-        product = scatter(places[:, None], product.new_ones(len(places), 1), product, len(out))
-    out.add_(product, alpha=sign)
+    source, target, rows = panels(x), panels(out), len(neighbors)
+    args = array(neighbors), array(values), source, float(sign), target
+    if places is None:
+        _add_gathered.each(rows, np.empty(0, np.uint32), *args, grain=_grain(neighbors, x))
+    else:  # Rows may share a place, so threads can only share the columns.
+        _add_gathered.sweep(Schedule.serial(rows), (Pass.DOWN,), array(places), *args, **sweep_options(source))
+    if target.ctypes.data != out.data_ptr():
+        out.copy_(from_panels(target, out.shape[1]))

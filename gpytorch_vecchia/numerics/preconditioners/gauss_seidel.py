@@ -59,12 +59,12 @@ class GaussSeidel(DefiniteMatrix):
 
     @torch.no_grad()
     def solve(self, x: Tensor) -> Tensor:
-        result = x.clone(memory_format=torch.contiguous_format) if self._weights.coupled else empty_like(x)
+        result = copy_of(x) if self._weights.coupled else empty_like(x)
         for block, span, strip in zip(self.blocks, self._spans, self._weights.lower, strict=True):
             result[span] = block.solve(x[span] if strip is None else strip.add_to(result[span], result, -1))
         for block, span, strip in reversed(list(zip(self.blocks, self._spans, self._weights.upper, strict=True))):
             if strip is not None:
-                result[span].sub_(block.solve(strip.add_to(x.new_zeros(x[span].shape), result)))
+                result[span].sub_(block.solve(strip.add_to(empty_like(x[span]).zero_(), result)))
         return result
 
     def _diagonal_solve(self, x: Tensor) -> Tensor:

@@ -83,6 +83,10 @@ class Rotated(DefiniteMatrix):
     def __init__(self, inner: GaussSeidel, runs: Sequence[Run]) -> None:
         self._inner, self._runs = inner, runs
 
+    def detach(self) -> "Rotated | None":
+        runs = [run._replace(roots=run.roots.detach()) for run in self._runs]
+        return None if (inner := self._inner.detach()) is None else Rotated(inner, runs)
+
     def _mixed(self, x: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
         result, done = empty_like(x), 0
         for _, rows, roots, turn in self._runs:

@@ -53,7 +53,7 @@ def test_failures_are_reported():
 @pytest.mark.usefixtures("two_threads")
 @pytest.mark.parametrize("count", [1, 32])
 def test_threads_change_no_digit(count):
-    system = system_of(40_000)
+    system = system_of(70_000, 20)
     shared = system.solve_probes(count, 0, (1e-3, 50))[1]
     torch.set_num_threads(1)
     assert torch.equal(system.solve_probes(count, 0, (1e-3, 50))[1].solution, shared.solution)
