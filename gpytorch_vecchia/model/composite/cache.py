@@ -1,6 +1,7 @@
 """What a model in blocks keeps between evaluations."""
 
 from dataclasses import dataclass, field
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +46,10 @@ class _Packed(NamedTuple):
     def size(self) -> int:
         return sum(each.nbytes for each in self if each is not None)
 
+    def equals(self, other: "_Packed") -> bool:
+        arrays: Any = zip(self[:-1], other[:-1], strict=True)
+        return self.metric_sample is other.metric_sample and all(starmap(np.array_equal, arrays))
+
     def on(self, device: torch.device) -> Searched:
         rows, locations, landmarks = (each.astype(np.int64) for each in (self.rows, self.locations, self.landmarks))
         pattern = Pattern(self.neighbors.astype(np.int32, copy=False), device, landmarks=landmarks, tiles=self.tiles)
@@ -85,6 +90,8 @@ class Store:
         size = sum(each.size for each in graphs.values()) + sum(each.nbytes for each in tensors)
         if (old := self._kept.pop(block, None)) is not None:
             self._size -= old.size
+            # New copies at every pass would leave holes in the heap, as large as the store each time.
+            graphs |= {key: each for key, each in old.graphs.items() if key in graphs and each.equals(graphs[key])}
         if self._size + size <= _SHARE_KEPT * settings.memory_limit.value():
             self._kept[block] = _Kept(search, cache.checksum, graphs, cache.warm_start, size)
             self._size += size

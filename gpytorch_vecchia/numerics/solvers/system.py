@@ -222,7 +222,8 @@ class LaplaceSystem:
     def _drawn_again(self, count: int, seed: Seed, part: slice) -> tuple[Tensor | None, Tensor]:
         """As `solve_probes`, with only their product with P⁻¹."""
         if (own := self._whitening) is not None:
-            return None, own.inverse_root_matmul(rademacher(len(self), count, seed, self.device, part))
+            noise = rademacher(len(self), count, seed, self.device, part)
+            return None, own.triangular_solve(noise.mul_(own.inverse_roots[:, None]))
         return (probes := self.probes(count, seed, part)), self.approximation.solve(probes)
 
     def _surrogate(self, known: Tensor, drawn: Iterator[tuple[Tensor | None, Tensor]], solves: list[Tensor]) -> Tensor:

@@ -122,3 +122,11 @@ def test_files_saved_in_format_4_still_open():
         assert_close(block_rows(model), saved["blocks"], check_dtype=False)
         assert_close(moments(model, saved["x"]), saved["moments"], rtol=1e-4, atol=1e-5)
         assert_close(evaluate(model), saved["value"], rtol=1e-5, atol=0)
+
+
+def test_a_further_pass_stores_no_new_copy_of_the_neighbours():
+    model, found = rough_model(600, block_size=200, num_neighbors=8), []
+    for _ in range(2):
+        evaluate(model)
+        found.append([graph for kept in model._vecchia_cache.store._kept.values() for graph in kept.graphs.values()])
+    assert len(found[0]) == 3 and all(old is new for old, new in zip(*found, strict=True))
