@@ -35,7 +35,8 @@ def halo_rows(division: Division, block: int, at: Callable[[int], np.ndarray], r
             break
         rows, points = division.rows(other).numpy(), at(other)
         distances = partition.distances(block, points)
-        near.add(rows[may_stay := distances <= needed], distances[may_stay], np.zeros(may_stay.sum(), np.int64))
+        may_stay = distances <= needed
+        near.add(rows[may_stay], distances[may_stay], np.zeros_like(rows[may_stay]))
         if span > 0 and (within := distances <= reach.faint).any():
             feet = points[within].clip(partition.lower[block], partition.upper[block])
             facing.add(rows[within], distances[within], _cells(feet * (_STRETCHES / span)))

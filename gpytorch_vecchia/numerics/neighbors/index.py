@@ -11,7 +11,7 @@ from ...backends.pattern import require_tables
 from ...backends.search import graph as tables
 from ...backends.search.exhaustive import nearest_of_all
 from ...backends.search.informative import most_informative
-from ...backends.search.maxmin import depth_for, maxmin
+from ...backends.search.maxmin import maxmin
 from ...backends.search.tree import Tree
 from .graph import distinct_rows, on_host
 from .on_device import LEAST_COLUMNS, MOST_ON_DEVICE
@@ -38,7 +38,7 @@ class NeighborIndex:
 
     @cached_property
     def _tree(self) -> Tree:
-        return Tree(self.points[self._rows], depth_for(len(self)))
+        return Tree(self.points[self._rows])
 
     def __len__(self) -> int:
         return len(self._rows)
