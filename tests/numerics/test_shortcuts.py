@@ -97,7 +97,8 @@ def test_probes_in_batches_give_the_same_value_and_gradient(inference, choice, m
     assert not runs
     monkeypatch.setattr(system, "_ENTRIES_AT_ONCE", 1)
     monkeypatch.setattr(system, "_MOST_KEPT", 1)
-    assert abs(evaluate(batched) - value) < 1e-13 and len(runs) >= 2
+    sweeps = counted(monkeypatch, Loop, "measure")  # Each has one batch of its own.
+    assert abs(evaluate(batched) - value) < 1e-13 and len(runs) == 2 + len(sweeps)
     assert_close(*([p.grad for p in each.parameters()] for each in (whole, batched)), rtol=1e-8, atol=1e-14)
 
 

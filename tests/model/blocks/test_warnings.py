@@ -68,8 +68,10 @@ def test_such_a_component_is_predicted_from_all_the_rows(term, message):
 
 @pytest.mark.slow
 @ANY_REACH
-@pytest.mark.parametrize(("structure", "is_pooled"), [("plots", False), ("roaming", True), ("long", True)])
-def test_many_rows_are_pooled_only_if_the_borders_show(structure, is_pooled, monkeypatch):
+@pytest.mark.parametrize(
+    ("structure", "blocks", "is_pooled"), [("plots", 16, False), ("roaming", 1, False), ("long", 16, True)]
+)
+def test_many_rows_are_pooled_only_if_the_borders_show(structure, blocks, is_pooled, monkeypatch):
     monkeypatch.setattr(regions, "_SMALL", 100)
     x = rows(4000)
     x[:, 3] = (x[:, 0] * 19).floor() * 19 + (x[:, 1] * 19).floor()
@@ -81,7 +83,8 @@ def test_many_rows_are_pooled_only_if_the_borders_show(structure, is_pooled, mon
     model = Model(x, likelihood(f).sample(), likelihood, kernel, block_size=250, solver=CholeskySolver()).double()
     found, expected = (moments(each, x[::20]) for each in (model, on_rows(model, torch.arange(4000))))
     assert ((found[0] - expected[0]) / expected[1].sqrt()).abs().max() < 0.3
-    assert (len(model._vecchia_cache.predictor.parts) == 1) == is_pooled
+    predictor = model._vecchia_cache.predictor
+    assert len(predictor.division) == blocks and predictor.is_pooled == is_pooled
 
 
 @ANY_REACH
@@ -105,7 +108,8 @@ def test_levels_that_span_the_blocks_make_them_one(variance):
 @pytest.mark.parametrize("variance", [1.0, 0.008])  # The second is slight, but 225 rows share each value.
 def test_scattered_levels_that_cannot_be_pooled_are_refused_before_a_fit(variance):
     model = sum_model(scaled(space(0.02)) + scaled(group(3), variance), rows(900), block_size=100, num_neighbors=8)
-    with settings.memory_limit(3_000_000), pytest.raises(ValueError, match="levels of the group.*900 rows at once"):
+    message = r"levels of the group in the kernel's columns \[3\] span.*900 rows at once"
+    with settings.memory_limit(3_000_000), pytest.raises(ValueError, match=message):
         fit(objective(model), progress=False)
     assert model.diagnostics is None
 
