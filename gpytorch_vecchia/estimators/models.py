@@ -207,7 +207,7 @@ class TableGP(VecchiaGP):
             if not columns:
                 return kernel
             nugget = ScaleKernel(GroupKernel(active_dims=columns), outputscale_prior=Ceiling())
-            return kernel + nugget.double()
+            return kernel + nugget.to(self.mean_module.raw_constant)
 
         old = self.covar_module
         is_list = isinstance(old, nn.ModuleList)

@@ -150,7 +150,7 @@ class VecchiaGP(Model):
         """Replace any of the inputs, targets and weights. With `strict`, shape, dtype and device must stay the same."""
         parts = () if inputs is None else columns.aligned(as_parts(inputs), self._column_labels, "train_inputs")
         in_place = block_size_of(self) is not None
-        new_inputs = intake.read_inputs(parts, in_place) if parts else self.train_inputs
+        new_inputs = intake.read_inputs(parts, in_place, self.train_inputs) if parts else self.train_inputs
         if new_inputs is None:
             if targets is not None or weights is not None:
                 raise ValueError(

@@ -33,9 +33,11 @@ from .members import indices, possible_batch
 _LEAST_CHUNK = 1024  # Rows
 
 
-def read_inputs(parts: tuple[Any, ...], in_place: bool) -> tuple[Tensor, ...]:
-    """Inputs that are to be used `in_place` are neither copied nor converted."""
+def read_inputs(parts: tuple[Any, ...], in_place: bool, old: tuple[Tensor, ...] | None) -> tuple[Tensor, ...]:
+    """Inputs that are to be used `in_place` are neither copied nor converted. Other tables go where the `old` are."""
     tensors = [as_tensor(borrowed(part) if in_place else part, "train_inputs") for part in parts]
+    if old and not in_place:
+        tensors = [x if torch.is_tensor(part) else x.to(old[0].device) for part, x in zip(parts, tensors, strict=True)]
     return (as_rows if in_place else as_inputs)(tensors, "train_inputs")
 
 
