@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..compiled.arrays import workspace
+from ..compiled.products import ONE
 from ..compiled.simd import LANES, below, bits_below, load, lowest_bit, store, total, zero
 from ..jit import inlined
 from ..jobs import Job, Jobs
@@ -18,7 +19,7 @@ _MOST_LISTED, _MOST_SORTED = 2048, 160
 _FEW = 8  # Queries or neighbours, for which no list pays
 _REACH = 1.5  # Of the list, over the first query's last distance
 _TIE = 1 + 1e-12
-_ONE, _STEP = np.uint64(1), np.uint64(LANES)
+_STEP = np.uint64(LANES)
 
 
 @inlined
@@ -46,21 +47,21 @@ def distance(points: ndarray, i: int, others: ndarray, j: int) -> float:
 def _walk(tree: tuple, queries: ndarray, i: int, limit: int, out: ndarray, stack: ndarray, work: ndarray) -> float:
     """Fill row i of `out`, and give the last distance. Of equally near points, those met first are taken."""
     points, spans, bounds, ranks, earliest = tree
-    m, found, radius, depth = np.uint64(out.shape[1]), np.uint64(0), np.inf, _ONE
+    m, found, radius, depth = np.uint64(out.shape[1]), np.uint64(0), np.inf, ONE
     best, reaches, near, near_ranks = work[0], work[1], work[2], work[3]
     stack[0], reaches[0] = 0, 0.0
     while depth:
-        depth -= _ONE
+        depth -= ONE
         node = stack[depth]
         if reaches[depth] >= radius or earliest[node] >= limit:
             continue
-        child = node + node + _ONE
+        child = node + node + ONE
         if child < len(spans):
-            left, right = box_distance(bounds, child, queries, i), box_distance(bounds, child + _ONE, queries, i)
+            left, right = box_distance(bounds, child, queries, i), box_distance(bounds, child + ONE, queries, i)
             nearer = np.uint64(right < left)
-            stack[depth], reaches[depth] = child + _ONE - nearer, max(left, right)
-            stack[depth + _ONE], reaches[depth + _ONE] = child + nearer, min(left, right)
-            depth += _ONE + _ONE
+            stack[depth], reaches[depth] = child + ONE - nearer, max(left, right)
+            stack[depth + ONE], reaches[depth + ONE] = child + nearer, min(left, right)
+            depth += ONE + ONE
             continue
         count = np.uint64(0)
         for j in range(spans[node, 0], spans[node, 1]):  # No branch here, as none could be predicted
@@ -69,14 +70,14 @@ def _walk(tree: tuple, queries: ndarray, i: int, limit: int, out: ndarray, stack
         for c in range(count):
             own = near[c]
             if own < radius:
-                found = min(found + _ONE, m)
-                s = found - _ONE
-                while s > 0 and best[s - _ONE] > own:
-                    best[s], out[i, s] = best[s - _ONE], out[i, s - _ONE]
-                    s -= _ONE
+                found = min(found + ONE, m)
+                s = found - ONE
+                while s > 0 and best[s - ONE] > own:
+                    best[s], out[i, s] = best[s - ONE], out[i, s - ONE]
+                    s -= ONE
                 best[s], out[i, s] = own, near_ranks[c]
                 if found == m:
-                    radius = best[m - _ONE]
+                    radius = best[m - ONE]
     for k in range(found, m):
         out[i, k] = -1
     return radius
@@ -86,18 +87,18 @@ def _walk(tree: tuple, queries: ndarray, i: int, limit: int, out: ndarray, stack
 def _list(tree: tuple, box: ndarray, reach: float, limit: int, stack: ndarray, listed: ndarray) -> np.uint64:
     """Put the coordinates and ranks of the points within `reach` of the `box` in columns. It is zero for too many."""
     points, spans, bounds, ranks, earliest = tree
-    width, count, depth, stack[0] = points.shape[1], np.uint64(0), _ONE, 0
+    width, count, depth, stack[0] = points.shape[1], np.uint64(0), ONE, 0
     while depth:
-        depth -= _ONE
+        depth -= ONE
         node, apart = stack[depth], 0.0
         for axis in range(width):
             gap = max(max(bounds[node, 0, axis] - box[0, 1, axis], box[0, 0, axis] - bounds[node, 1, axis]), 0.0)
             apart += gap * gap
         if apart > reach or earliest[node] >= limit:
             continue
-        if node + node + _ONE < len(spans):
-            stack[depth], stack[depth + _ONE] = node + node + _ONE, node + node + _ONE + _ONE
-            depth += _ONE + _ONE
+        if node + node + ONE < len(spans):
+            stack[depth], stack[depth + ONE] = node + node + ONE, node + node + ONE + ONE
+            depth += ONE + ONE
             continue
         if count + np.uint64(LEAF_SIZE + LANES) > _MOST_LISTED:
             return np.uint64(0)
@@ -129,7 +130,7 @@ def _pick(
         while bits:
             lane = lowest_bit(bits)
             work[1, count], work[2, count] = work[0, lane] * (1.0 + 2.0**-50 * count), listed[width, start + lane]
-            count, bits = count + _ONE, bits & (bits - _ONE)
+            count, bits = count + ONE, bits & (bits - ONE)
     if count <= m:
         return False
     missing = 0.5 * count * (count - 1.0)

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -12,17 +11,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._entry import entry_point
-from ...backends import LANES, backend_for, compiled, is_remote, whole_lanes
-from ...backends.compiled.whitened import Whitened
+from ...backends import LANES, is_remote, whole_lanes
 from ..krylov import CGResult, conjugate_gradients, rademacher
-from ..krylov.whitened import whitened_gradients
 from ..latent import DefiniteMatrix, SparseFactor, Weights, weight_roots
 from ..latent.signs import Seed, seed_or_drawn
 from ..preconditioners import Preconditioner, VADUPreconditioner
-from ..preconditioners.reweighted import Reweighted
 from ..preconditioners.two_level import TwoLevelFactor
 from .accuracy import Accuracy
 from .exact import CholeskyFactor
+from .iteration import PlainIteration, WhitenedIteration
 
 TRIAL_TOLERANCE = 1e-3
 _ENTRIES_AT_ONCE = 2**18  # Of probes. More go in batches, which stay in the cache.
@@ -99,18 +96,12 @@ class LaplaceSystem:
             return covariance_form_matmul(self.precision, self.weights.diagonal, x)
         return self.weights.plus(self.precision, x)
 
-    @cached_property
-    def _whitening(self) -> SparseFactor | None:
-        """P, if it is a sound incomplete factor that compiled code can sweep together with Q."""
-        own = self.approximation.matrix if isinstance(self.approximation, Reweighted) else self.approximation
-        if not (isinstance(own, SparseFactor) and own.pattern is self.precision.pattern and self.weights.cells is None):
-            return None
-        is_served = backend_for(own.scale) is compiled and not own.pattern.is_diagonal
-        return own if is_served and self.preconditioner.is_trusted() else None
-
-    def _in_whitened(self, own: SparseFactor, residual: Tensor, keeps_first: bool) -> Whitened:
-        matrices = self.precision.values, own.values, self.precision.scale, self.weights.diagonal, own.inverse_roots
-        return Whitened(own.pattern, matrices, residual, keeps_first)
+    @property
+    def iteration(self) -> PlainIteration | WhitenedIteration:
+        """Only a sound factor whitens well."""
+        whitened = WhitenedIteration.of(self.precision, self.weights, self.approximation)
+        is_sound = self.preconditioner.is_trusted()
+        return whitened if whitened and is_sound else PlainIteration(self.iterated_matmul, self.approximation)
 
     def iterate(
         self,
@@ -134,12 +125,7 @@ class LaplaceSystem:
         if not self.on_covariance:
             wide, count = rhs if self.preconditioner.exact else whole_lanes(rhs), rhs.shape[1]
             enough = None if enough is None else pad(enough, (0, wide.shape[1] - count))
-            if (own := self._whitening) is None:
-                result = self.iterate(wide, tolerance, max_iterations, enough=enough)
-            else:
-                white = own.inverse_root_matmul(wide, transposed=True)
-                vectors, norms = self._in_whitened(own, white, False), compiled.column_dots(white, white)
-                result = whitened_gradients(vectors, norms, tolerance, max_iterations, enough)
+            result = self.iteration.solve(wide, (tolerance, max_iterations), enough)
             solution, remaining = result.solution[:, :count].contiguous(), result.remaining[:count]
             return dataclasses.replace(result, solution=solution, remaining=remaining)
         # A⁻¹b = Q⁻¹(b − √W M⁻¹ √W Q⁻¹b). The error's A-norm is at most the Euclidean norm of M's residual, and
@@ -160,12 +146,7 @@ class LaplaceSystem:
         self, count: int, seed: Seed, limits: tuple[float, int], part: slice = slice(None), is_frugal: bool = False
     ) -> tuple[Tensor | None, CGResult]:
         """The `probes`, unless they were never formed or it `is_frugal`, and the iteration on them."""
-        if (own := self._whitening) is None:
-            probes = self.probes(count, seed, part)
-            return None if is_frugal else probes, self.iterate(probes, *limits, is_frugal=is_frugal)
-        noise = rademacher(len(self), count, seed, self.device, part)
-        norms = noise.new_full(noise.shape[1:], len(self))
-        return None, whitened_gradients(self._in_whitened(own, noise, not is_frugal), norms, *limits)
+        return self.iteration.solve_probes(rademacher(len(self), count, seed, self.device, part), limits, is_frugal)
 
     def trial(self, iterations: int) -> list[float]:
         """The factor by which one probe's residual has shrunk after each of a few iterations."""
@@ -221,10 +202,7 @@ class LaplaceSystem:
     @torch.no_grad()
     def _drawn_again(self, count: int, seed: Seed, part: slice) -> tuple[Tensor | None, Tensor]:
         """As `solve_probes`, with only their product with P⁻¹."""
-        if (own := self._whitening) is not None:
-            noise = rademacher(len(self), count, seed, self.device, part)
-            return None, own.triangular_solve(noise.mul_(own.inverse_roots[:, None]))
-        return (probes := self.probes(count, seed, part)), self.approximation.solve(probes)
+        return self.iteration.preconditioned(rademacher(len(self), count, seed, self.device, part))
 
     def _surrogate(self, known: Tensor, drawn: Iterator[tuple[Tensor | None, Tensor]], solves: list[Tensor]) -> Tensor:
         """A scalar whose gradient is Σ (A⁻¹z)ᵀ∂A P⁻¹z + c [∂ log det P − (P⁻¹z)ᵀ∂P P⁻¹z], given z and P⁻¹z, and A⁻¹z.

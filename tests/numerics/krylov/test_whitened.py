@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from gpytorch_vecchia.backends.compiled import whitened
 from gpytorch_vecchia.numerics.latent import Weights
 from gpytorch_vecchia.numerics.preconditioners.zirc import IncompleteCholesky
+from gpytorch_vecchia.numerics.solvers.iteration import WhitenedIteration
 from gpytorch_vecchia.numerics.solvers.system import LaplaceSystem
 from tests.models import make_factor, matern, rand
 
@@ -20,7 +21,7 @@ def dirty_memory(monkeypatch):
 def system_of(n, m=7):
     precision = make_factor(n, m, matern(2 / n**0.5)).detach()
     system = LaplaceSystem.build(precision, Weights(rand(n) * (rand(n) > 0.2)), IncompleteCholesky())
-    assert system._whitening is not None
+    assert isinstance(system.iteration, WhitenedIteration)
     return system
 
 
