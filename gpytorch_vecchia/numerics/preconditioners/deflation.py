@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...backends import copy_of
 from ..latent import DefiniteMatrix, SparseFactor, Weights
 
 _FAINT, _ROUNDING = 0.5, 1e-12  # The shares of P between which A counts as overrated
@@ -22,7 +23,7 @@ class _Directions(NamedTuple):
     def stretch(self, x: Tensor, power: float, transposed: bool = False) -> Tensor:
         """x with its parts along U multiplied by this `power` of the shares."""
         left, right = (self.images, self.vectors) if transposed else (self.vectors, self.images)
-        return torch.addmm(x, left, (self.shares**power - 1)[:, None] * (right.T @ x))
+        return copy_of(x).addmm_(left, (self.shares**power - 1)[:, None] * (right.T @ x))
 
 
 class Deflated(DefiniteMatrix):
