@@ -14,6 +14,7 @@ from .. import settings
 from . import compiled, portable
 from .compiled.arrays import empty
 from .compiled.simd import LANES
+from .packed import PackedPattern
 from .pattern import Pattern
 from .protocol import Backend
 
@@ -23,8 +24,10 @@ _CHECKED: dict[torch.device, Backend] = {}
 _CHECKING = threading.Lock()
 
 
-def backend_for(tensor: Tensor) -> Backend:
-    """The back end that works on `tensor`'s device."""
+def backend_for(tensor: Tensor, pattern: Pattern | None = None) -> Backend:
+    """The back end that works on `tensor`'s device. A packed `pattern` stays with the one that it was made for."""
+    if isinstance(pattern, PackedPattern):
+        return compiled
     choice, device = settings.backend.value(), tensor.device
     if choice == "triton":
         return _forced_triton(device)

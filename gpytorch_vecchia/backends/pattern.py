@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._errors import require_memory, require_neighbor_work
+from .rows import Table
 from .schedule import Schedule
 from .search import graph, overlaps, pairs
 
@@ -55,9 +56,10 @@ class Pattern:
 
     Attributes:
         is_diagonal: declares that all values on it are zero, as for a group's independent levels.
+        unrelaxed: so many of the first rows have no part in the relaxation of an incomplete factor.
     """
 
-    is_diagonal = False
+    is_diagonal, unrelaxed = False, 0
 
     def __init__(
         self,
@@ -127,6 +129,14 @@ class Pattern:
         """(rows, m): which entries are not padding."""
         return torch.arange(self.neighbors.shape[1], device=self.device) < self.counts[:, None]
 
+    def table(self, values: np.ndarray) -> Table:
+        """An array in the shape of `neighbors`, as compiled code takes it."""
+        return values
+
+    @property
+    def _rows(self) -> Table:
+        return self.table(on_host(self.neighbors).view(np.uint32))
+
     @property
     def tile_bounds(self) -> np.ndarray:
         return np.append(np.arange(0, len(self), _ROWS_PER_PLAIN_TILE), len(self)) if self.tiles is None else self.tiles
@@ -134,7 +144,7 @@ class Pattern:
     @cached_property
     def schedule(self) -> Schedule:
         """Which tiles threads may sweep together. It follows from the graph, so it is right for any tiles."""
-        return Schedule.serial(len(self)) if self.offset else Schedule.of(self._filled, self.tile_bounds)
+        return Schedule.serial(len(self)) if self.offset else Schedule.of(self._rows, self.tile_bounds)
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -159,8 +169,8 @@ class Pattern:
 
     @cached_property
     def overlaps(self) -> tuple[np.ndarray, np.ndarray]:
-        """On the host, for each pair of a row's neighbours: the earlier's place among the later's own, or m and up."""
-        return overlaps.places(on_host(self.neighbors), on_host(self.counts))
+        """On the host, for each pair of a row's neighbours: the earlier's place among the later's own, or a spare."""
+        return overlaps.places(self._rows, on_host(self.counts), self.width)
 
     @cached_property
     def _level(self) -> np.ndarray:

@@ -9,7 +9,6 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from .pattern import Pattern
-from .schedule import Schedule
 
 
 class Elimination(NamedTuple):
@@ -85,9 +84,9 @@ class Backend(Protocol):
         """Vx."""
 
     def scatter(
-        self, neighbors: Tensor, values: Tensor, x: Tensor, size: int, schedule: Schedule | None = None
+        self, neighbors: Tensor, values: Tensor, x: Tensor, size: int, pattern: Pattern | None = None
     ) -> Tensor:
-        """Vᵀx, with `size` rows. A `schedule` says which rows share no column."""
+        """Vᵀx, with `size` rows. The `pattern` of the `neighbors` knows which rows share no column."""
 
     def add_gathered(
         self, out: Tensor, places: Tensor | None, neighbors: Tensor, values: Tensor, x: Tensor, sign: int
@@ -101,7 +100,7 @@ class Backend(Protocol):
         """(Tᵀ diag(scale) T + diag(shift)) x."""
 
     def gram_derivative(
-        self, neighbors: Tensor, values: Tensor, scale: Tensor, left: Tensor, right: Tensor
+        self, pattern: Pattern, values: Tensor, scale: Tensor, left: Tensor, right: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The gradient of ``(left * gram(right)).sum()`` in values, scale and shift."""
 
@@ -166,8 +165,9 @@ class Backend(Protocol):
             (e, E)[j, k] += l[j] g[k] + E[j] a[k]        for neighbours j, k of the row
 
         The update equals d aaᵀ − S llᵀ, without that form's cancellation when d is huge. Where (j, k) is off
-        the pattern, the update is dropped, and `relaxation` times it is added to both eⱼ and eₖ. The guard first
-        imposes on each row what exact elimination would satisfy: eᵢ ≥ Wᵢ, and Eᵢⱼ² ≤ (eᵢ − Wᵢ)(eⱼ − Wⱼ)₊.
+        the pattern, the update is dropped, and `relaxation` times it is added to both eⱼ and eₖ, unless one is among
+        the pattern's `unrelaxed` rows. The guard first imposes on each row what exact elimination would satisfy:
+        eᵢ ≥ Wᵢ, and Eᵢⱼ² ≤ (eᵢ − Wᵢ)(eⱼ − Wⱼ)₊.
 
         With `couplings`, the data's matrix has those entries on the pattern, so E starts at them. Other rows can then
         explain away a row's own weight, so zero stands for W in the guard and in the test of the pivots.

@@ -8,20 +8,21 @@ import numpy as np
 from numpy import ndarray
 
 from .jit import compiled, run
+from .rows import Table, row
 
 
 @compiled
-def _earliest_steps(neighbors: ndarray, tiles: ndarray, steps: ndarray, free: ndarray) -> None:
+def _earliest_steps(neighbors: Table, tiles: ndarray, steps: ndarray, free: ndarray) -> None:
     """Each tile goes one step after the last that touches any of the same rows. `free` is that step for each row."""
     for tile in range(len(steps)):
         step = 0
         for i in range(tiles[tile], tiles[tile + 1]):
-            for s in range(neighbors.shape[1]):
-                step = max(step, free[neighbors[i, s]])
+            for j in row(neighbors, i):
+                step = max(step, free[j])
         for i in range(tiles[tile], tiles[tile + 1]):
             free[i] = step + 1
-            for s in range(neighbors.shape[1]):
-                free[neighbors[i, s]] = step + 1
+            for j in row(neighbors, i):
+                free[j] = step + 1
         steps[tile] = step
 
 
@@ -68,12 +69,12 @@ class Schedule:
         return Schedule(np.array([0]), np.array([rows]), np.array([0, 1]))
 
     @classmethod
-    def of(cls, neighbors: ndarray, tiles: ndarray) -> "Schedule":
+    def of(cls, neighbors: Table, tiles: ndarray) -> "Schedule":
         """For the bounds of some `tiles`. Sweeps add zeros where padding points, so that counts as a neighbour."""
         if len(tiles) <= 2:
-            return cls.serial(len(neighbors))
+            return cls.serial(int(tiles[-1]))
         steps = np.empty(len(tiles) - 1, np.int64)
-        run(_earliest_steps, neighbors.view(np.uint32), tiles, steps, np.zeros(len(neighbors), np.int32))
+        run(_earliest_steps, neighbors, tiles, steps, np.zeros(tiles[-1], np.int32))
         order = np.argsort(steps, kind="stable")
         return cls(tiles[:-1][order], tiles[1:][order], np.append(0, np.bincount(steps).cumsum()))
 

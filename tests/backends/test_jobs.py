@@ -59,7 +59,7 @@ def test_a_plan_for_many_threads_covers_each_row_and_panel_once_and_solves_in_an
 def test_more_tasks_than_threads_do_not_wait_for_each_other():
     factor, x = make_factor(12_000, 8), rand(12_000, 1)
     out, plan = np.empty(12_000), plans.sweeps(factor.pattern.schedule, (Pass.DOWN,), 1, 16)
-    matrix = map(compiled.arrays.array, (factor.pattern.neighbors, factor.pattern.counts, factor.values))
+    matrix = map(compiled.arrays.array, (factor.pattern.neighbors, factor.values, factor.pattern.counts))
     compiled.triangular._sweep.run(plan, False, *matrix, np.empty(0), x[:, 0].numpy(), out)
     assert np.array_equal(out, factor.triangular_solve(x)[:, 0])
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from ..jit import inlined
 from ..jobs import Job, Jobs
 from ..pattern import Pattern
-from .arrays import array, empty, workspace
+from ..rows import Table, row
+from .arrays import array, empty, tables, workspace
 from .products import ONE, row_sum
 from .simd import LANES, below, bits_below, load, lowest_bit, store, zero
 
@@ -17,18 +18,18 @@ _WORDS = _PAGE // 64
 
 
 @inlined
-def _mark(marks: ndarray, pages: ndarray, row: int) -> None:
+def _mark(marks: ndarray, pages: ndarray, i: int) -> None:
     """A word's last row has its lowest bit."""
-    marks[row // np.uint64(64)] |= np.uint64(2**63) >> (row % np.uint64(64))
-    pages[row // np.uint64(_PAGE)] = 1
+    marks[i // np.uint64(64)] |= np.uint64(2**63) >> (i % np.uint64(64))
+    pages[i // np.uint64(_PAGE)] = 1
 
 
 @Jobs
 def _quadratics(
     job: Job,
-    neighbors: ndarray,
+    neighbors: Table,
+    values: Table,
     counts: ndarray,
-    values: ndarray,
     variances: ndarray,
     floors: ndarray,
     order: ndarray,
@@ -41,17 +42,17 @@ def _quadratics(
     all_pages: ndarray,
     all_visited: ndarray,
 ) -> None:
-    n = len(neighbors)
+    n = len(counts)
     work, marks, pages, visited = works[job.task], all_marks[job.task], all_pages[job.task], all_visited[job.task]
     for group in range(job.start, job.stop):
         start, top = group * LANES, 0
         used = min(LANES, len(order) - start)
         for lane in range(used):
-            row = order[start + lane]
+            r = order[start + lane]
             for s in range(columns.shape[1]):
-                work[columns[row, s], lane] += entries[row, s]
-                _mark(marks, pages, columns[row, s])
-                top = max(top, int(columns[row, s]))
+                work[columns[r, s], lane] += entries[r, s]
+                _mark(marks, pages, columns[r, s])
+                top = max(top, int(columns[r, s]))
 
         norm, count = zero(work), 0
         for page in range(top // _PAGE, -1, -1):
@@ -73,10 +74,10 @@ def _quadratics(
                     floor = (floors[i] if len(floors) else 0.0) * so_far
                     if bits_below(floor, own * own) or not len(floors):
                         own *= below(floor, own * own)
+                        parents, weights = row(neighbors, i), row(values, i)
                         for s in range(counts[i]):
-                            j = neighbors[i, s]
-                            _mark(marks, pages, j)
-                            store(work, j, 0, load(work, j, 0) + values[i, s] * own)
+                            _mark(marks, pages, parents[s])
+                            store(work, parents[s], 0, load(work, parents[s], 0) + weights[s] * own)
             pages[page] = 0
         store(work, n, 0, norm)
         for lane in range(used):
@@ -87,9 +88,9 @@ def _quadratics(
                 j = visited[position]
                 store(work, j, 0, variances[j] * load(work, j, 0) + row_sum(neighbors, values, work, j, 0, counts[j]))
             for lane in range(used):
-                row = order[start + lane]
+                r = order[start + lane]
                 for s in range(columns.shape[1]):
-                    solved[row, s] = work[columns[row, s], lane]
+                    solved[r, s] = work[columns[r, s], lane]
         for position in range(count):
             store(work, visited[position], 0, zero(work))
 
@@ -106,12 +107,13 @@ def _run(
 ) -> tuple[Tensor, Tensor]:
     rows, width = columns.shape
     out, solved = empty(rows), empty(rows if solves else 0, width)
-    given = pattern.neighbors, pattern.counts, values, variances, floors, order, columns, entries
+    matrix = tables(pattern, pattern.neighbors.cpu(), values.cpu())
+    given = [array(each.cpu()) for each in (pattern.counts, variances, floors, order, columns, entries)]
     work = workspace(len(pattern) + 1)
     pages = np.zeros((len(work), -(-len(pattern) // _PAGE)), np.uint8)
     marks = np.zeros((len(work), pages.shape[1] * _WORDS), np.uint64)
     scratch = work, marks, pages, np.empty(work.shape[:2], np.uint32)
-    _quadratics.each(-(-rows // LANES), *(array(each.cpu()) for each in given), out, solved, *scratch, grain=1)
+    _quadratics.each(-(-rows // LANES), *matrix, *given, out, solved, *scratch, grain=1)
     return torch.from_numpy(out), torch.from_numpy(solved)
 
 

@@ -7,14 +7,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..pattern import Pattern
+from ..rows import Table
 from .recycling import recycled
 from .simd import LANES
+
+_ENTRIES_PER_TASK = 640_000
 
 
 def array(tensor: Tensor) -> np.ndarray:
     """A C-contiguous view or copy. Indices become unsigned, which spares Numba a test for negative ones."""
     result = tensor.detach().contiguous().numpy()
     return result.view(np.uint32) if result.dtype == np.int32 else result
+
+
+def tables(pattern: Pattern, *tensors: Tensor) -> list[Table]:
+    """As :func:`array`, for tensors in the shape of the pattern's `neighbors`."""
+    return [pattern.table(array(each)) for each in tensors]
+
+
+def empty_on(pattern: Pattern) -> Tensor:
+    """Values for a sweep to fill. None writes to the places between packed rows, so those are zero."""
+    return torch.from_numpy((empty if pattern.neighbors.dim() == 2 else zeros)(*pattern.neighbors.shape))
 
 
 def empty(*shape: int, allocate: Callable[[int], np.ndarray] = recycled) -> np.ndarray:
@@ -44,9 +58,11 @@ def from_panels(result: np.ndarray, width: int) -> Tensor:
     return tensor[:, None] if result.ndim == 1 else tensor[:, :width]
 
 
-def sweep_options(x: np.ndarray) -> dict[str, int]:
-    """How to share a sweep over the result of :func:`panels`. A vector's rows are quick, so a thread needs more."""
-    return {"panels": 1, "grain": 32768} if x.ndim == 1 else {"panels": x.shape[1] // LANES, "grain": 1024}
+def sweep_options(x: np.ndarray, entries: int) -> dict[str, int]:
+    """How to share a sweep of so many `entries` over the result of :func:`panels`. A vector's are quick."""
+    if x.ndim == 1:
+        return {"panels": 1, "grain": max(_ENTRIES_PER_TASK * len(x) // max(entries, 1), 1)}
+    return {"panels": x.shape[1] // LANES, "grain": 1024}
 
 
 def workspace(rows: int) -> np.ndarray:

@@ -4,7 +4,8 @@ import numpy as np
 from numpy import ndarray
 
 from ..jit import inlined
-from .simd import LANES, load, prefetch, store, zero
+from ..rows import prefetch
+from .simd import LANES, load, store, zero
 
 _AHEAD = 8  # Rows
 

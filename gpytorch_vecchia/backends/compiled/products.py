@@ -9,9 +9,10 @@ from ..jit import inlined
 from ..jobs import Job, Jobs, rows_of
 from ..pattern import Pattern
 from ..plans import Pass
+from ..rows import Table, prefetch, row
 from ..schedule import Schedule
-from .arrays import array, empty, from_panels, panels, sweep_options, zeros
-from .simd import LANES, columns, load, prefetch, store, total, zero
+from .arrays import array, empty, empty_on, from_panels, panels, sweep_options, tables, zeros
+from .simd import LANES, columns, load, store, total, zero
 
 AHEAD = 16  # Rows
 ONE = np.uint64(1)  # Numba turns the sum of a signed and an unsigned integer into a float.
@@ -26,7 +27,7 @@ def panels_of(job: Job, x: ndarray) -> range:
 
 
 @inlined
-def look_ahead(neighbors: ndarray, values: ndarray, i: int, direction: int) -> None:
+def look_ahead(neighbors: Table, values: Table, i: int, direction: int) -> None:
     """Among a sweep's scattered accesses the processor loses track of the matrix, and would wait for each row of it."""
     prefetch(neighbors, np.int64(i) + AHEAD * direction)
     prefetch(values, np.int64(i) + AHEAD * direction)
@@ -39,26 +40,27 @@ def fetch_ahead(x: ndarray, i: int) -> None:
 
 
 @inlined
-def row_sum(neighbors: ndarray, values: ndarray, x: ndarray, i: int, c: int, count: int) -> float:
+def row_sum(neighbors: Table, values: Table, x: ndarray, i: int, c: int, count: int) -> float:
     """Σₛ values[i, s] x[neighbors[i, s]] over the first `count` slots, in two chains so that additions overlap."""
     even, odd, m, s = zero(x), zero(x), np.uint64(count), np.uint64(0)
+    places, entries = row(neighbors, i), row(values, i)
     while s + np.uint64(4) <= m:
         for _ in range(2):
-            even += values[i, s] * load(x, neighbors[i, s], c)
-            odd += values[i, s + ONE] * load(x, neighbors[i, s + ONE], c)
+            even += entries[s] * load(x, places[s], c)
+            odd += entries[s + ONE] * load(x, places[s + ONE], c)
             s += ONE + ONE
     while s < m:
-        even += values[i, s] * load(x, neighbors[i, s], c)
+        even += entries[s] * load(x, places[s], c)
         s += ONE
     return even + odd
 
 
 @inlined
-def row_spread(neighbors: ndarray, values: ndarray, out: ndarray, i: int, c: int, count: int, amount: float) -> None:
+def row_spread(neighbors: Table, values: Table, out: ndarray, i: int, c: int, count: int, amount: float) -> None:
     """out[neighbors[i, s]] += values[i, s] amount, for the first `count` slots."""
-    for s in range(count):
-        j = neighbors[i, s]
-        store(out, j, c, load(out, j, c) + values[i, s] * amount)
+    places, entries = row(neighbors, i), row(values, i)
+    for s in range(np.uint64(count)):
+        store(out, places[s], c, load(out, places[s], c) + entries[s] * amount)
 
 
 @Jobs
@@ -81,18 +83,19 @@ def gather(neighbors: Tensor, values: Tensor, x: Tensor) -> Tensor:
 
 
 @Jobs
-def _scatter(job: Job, neighbors: ndarray, values: ndarray, x: ndarray, out: ndarray) -> None:
+def _scatter(job: Job, neighbors: Table, values: Table, x: ndarray, out: ndarray) -> None:
     for i in rows_of(job):
         look_ahead(neighbors, values, i, 1)
         for c in panels_of(job, x):
-            row_spread(neighbors, values, out, i, c, values.shape[1], load(x, i, c))
+            row_spread(neighbors, values, out, i, c, len(row(values, i)), load(x, i, c))
 
 
-def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int, schedule: Schedule | None = None) -> Tensor:
+def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int, pattern: Pattern | None = None) -> Tensor:
     source = panels(x)
     out = zeros(size, *source.shape[1:])
-    args = array(neighbors), array(values), source, out
-    _scatter.sweep(schedule or Schedule.serial(len(x)), (Pass.DOWN,), *args, **sweep_options(source))
+    matrix = map(array, (neighbors, values)) if pattern is None else tables(pattern, neighbors, values)
+    schedule = Schedule.serial(len(x)) if pattern is None else pattern.schedule
+    _scatter.sweep(schedule, (Pass.DOWN,), *matrix, source, out, **sweep_options(source, values.numel()))
     return from_panels(out, x.shape[1])
 
 
@@ -113,47 +116,46 @@ def edge_products(neighbors: Tensor, left: Tensor, right: Tensor) -> Tensor:
 
 
 @Jobs
-def _gram(
-    job: Job, neighbors: ndarray, values: ndarray, scale: ndarray, shift: ndarray, x: ndarray, out: ndarray
-) -> None:
+def _gram(job: Job, neighbors: Table, values: Table, scale: ndarray, shift: ndarray, x: ndarray, out: ndarray) -> None:
     for i in rows_of(job):  # Row i is first written here: only later rows add to it.
         look_ahead(neighbors, values, i, 1)
         fetch_ahead(x, i)
         fetch_ahead(out, i)
         for c in panels_of(job, x):
-            own = load(x, i, c)
-            amount = scale[i] * (row_sum(neighbors, values, x, i, c, values.shape[1]) - own)
+            own, count = load(x, i, c), len(row(values, i))
+            amount = scale[i] * (row_sum(neighbors, values, x, i, c, count) - own)
             store(out, i, c, shift[i] * own - amount)
-            row_spread(neighbors, values, out, i, c, values.shape[1], amount)
+            row_spread(neighbors, values, out, i, c, count, amount)
 
 
 def gram(pattern: Pattern, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> Tensor:
     source = panels(x)
     out = empty(*source.shape)
-    args = *map(array, (pattern.neighbors, values, scale, shift)), source, out
-    _gram.sweep(pattern.schedule, (Pass.DOWN,), *args, **sweep_options(source))
+    args = *tables(pattern, pattern.neighbors, values), array(scale), array(shift), source, out
+    _gram.sweep(pattern.schedule, (Pass.DOWN,), *args, **sweep_options(source, values.numel()))
     return from_panels(out, x.shape[1])
 
 
 @Jobs
 def _gram_derivative(
     job: Job,
-    neighbors: ndarray,
-    values: ndarray,
+    neighbors: Table,
+    values: Table,
+    values_grad: Table,
     scale: ndarray,
     left: ndarray,
     right: ndarray,
-    values_grad: ndarray,
     scale_grad: ndarray,
     shift_grad: ndarray,
 ) -> None:
     for i in rows_of(job):
         look_ahead(neighbors, values, i, 1)
         scale_grad[i] = shift_grad[i] = 0.0
-        for s in range(neighbors.shape[1]):
-            values_grad[i, s] = 0.0
-        count = values.shape[1]
-        while count > 1 and neighbors[i, count - 1] == neighbors[i, 0]:  # Padding repeats the first neighbour.
+        places, own = row(neighbors, i), row(values_grad, i)
+        count = len(own)
+        for s in range(count):
+            own[s] = 0.0
+        while count > 1 and places[count - 1] == places[0]:  # Padding repeats the first neighbour.
             count -= 1
         for c in range(0, columns(left), LANES):
             left_rest = load(left, i, c) - row_sum(neighbors, values, left, i, c, count)
@@ -161,19 +163,20 @@ def _gram_derivative(
             scale_grad[i] += total(left_rest * right_rest)
             shift_grad[i] += total(load(left, i, c) * load(right, i, c))
             for s in range(count):
-                j = neighbors[i, s]
-                values_grad[i, s] -= scale[i] * total(left_rest * load(right, j, c) + right_rest * load(left, j, c))
-        for s in range(count, values.shape[1]):
-            values_grad[i, s] = values_grad[i, 0]
+                own[s] -= scale[i] * total(
+                    left_rest * load(right, places[s], c) + right_rest * load(left, places[s], c)
+                )
+        for s in range(count, len(own)):
+            own[s] = own[0]
 
 
 def gram_derivative(
-    neighbors: Tensor, values: Tensor, scale: Tensor, left: Tensor, right: Tensor
+    pattern: Pattern, values: Tensor, scale: Tensor, left: Tensor, right: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    n = len(neighbors)
-    out = empty(*values.shape), empty(n), empty(n)
-    _gram_derivative.each(n, *map(array, (neighbors, values, scale)), panels(left), panels(right), *out)
-    return torch.from_numpy(out[0]), torch.from_numpy(out[1]), torch.from_numpy(out[2])
+    values_grad, out = empty_on(pattern), (empty(len(pattern)), empty(len(pattern)))
+    matrices = tables(pattern, pattern.neighbors, values, values_grad)
+    _gram_derivative.each(len(pattern), *matrices, array(scale), panels(left), panels(right), *out)
+    return values_grad, torch.from_numpy(out[0]), torch.from_numpy(out[1])
 
 
 @Jobs
@@ -215,6 +218,8 @@ def add_gathered(out: Tensor, places: Tensor | None, neighbors: Tensor, values: 
     if places is None:
         _add_gathered.each(rows, np.empty(0, np.uint32), *args, grain=_grain(neighbors, x))
     else:  # Rows may share a place, so threads can only share the columns.
-        _add_gathered.sweep(Schedule.serial(rows), (Pass.DOWN,), array(places), *args, **sweep_options(source))
+        _add_gathered.sweep(
+            Schedule.serial(rows), (Pass.DOWN,), array(places), *args, **sweep_options(source, values.numel())
+        )
     if target.ctypes.data != out.data_ptr():
         out.copy_(from_panels(target, out.shape[1]))

@@ -93,22 +93,6 @@ def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, array: Any, row: Any) -> Any:
-    """Start to load a row of a C-contiguous array into the cache. It may lie beyond the ends."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        matrix, word = context.make_array(array)(context, builder, args[0]), ir.IntType(32)
-        size = builder.extract_value(matrix.strides, 0) if array.ndim > 1 else args[1].type(array.dtype.bitwidth // 8)
-        start = builder.gep(builder.bitcast(matrix.data, cgutils.voidptr_t), [builder.mul(args[1], size)])
-        kind = ir.FunctionType(ir.VoidType(), [start.type, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        with cgutils.for_range_slice(builder, size.type(0), size, size.type(64)) as (offset, _):
-            builder.call(function, [builder.gep(start, [offset]), word(0), word(3), word(1)])
-
-    return types.void(array, types.int64), lower
-
-
-@intrinsic
 def zero(typing: Any, array: Any) -> Any:
     """Zero, of the kind that :func:`load` reads from `array`."""
     if array.ndim == 1:

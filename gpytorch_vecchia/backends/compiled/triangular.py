@@ -7,7 +7,8 @@ from torch import Tensor
 from ..jobs import Job, Jobs, mirrored, rows_of
 from ..pattern import Pattern
 from ..plans import Pass
-from .arrays import array, empty, from_panels, panels, sweep_options
+from ..rows import Table
+from .arrays import array, empty, from_panels, panels, sweep_options, tables
 from .products import fetch_ahead, look_ahead, panels_of, row_spread, row_sum
 from .simd import load, store
 
@@ -16,9 +17,9 @@ from .simd import load, store
 def _sweep(
     job: Job,
     upward: bool,
-    neighbors: ndarray,
+    neighbors: Table,
+    values: Table,
     counts: ndarray,
-    values: ndarray,
     scale: ndarray,
     x: ndarray,
     out: ndarray,
@@ -49,7 +50,8 @@ def _sweep(
 
 class Triangle:
     def __init__(self, pattern: Pattern, values: Tensor) -> None:
-        self._matrix, self._schedule = tuple(map(array, (pattern.neighbors, pattern.counts, values))), pattern.schedule
+        self._matrix = *tables(pattern, pattern.neighbors, values), array(pattern.counts)
+        self._schedule, self._entries = pattern.schedule, values.numel()
 
     def solve(self, x: Tensor, transposed: bool) -> Tensor:
         return self._run((Pass.ANY, Pass.UP) if transposed else (Pass.DOWN,), np.empty(0), x)
@@ -61,6 +63,13 @@ class Triangle:
         source = panels(x)
         out = empty(*source.shape)
         _sweep.sweep(
-            self._schedule, passes, Pass.UP in passes, *self._matrix, scale, source, out, **sweep_options(source)
+            self._schedule,
+            passes,
+            Pass.UP in passes,
+            *self._matrix,
+            scale,
+            source,
+            out,
+            **sweep_options(source, self._entries),
         )
         return from_panels(out, x.shape[1])

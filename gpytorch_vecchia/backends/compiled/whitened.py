@@ -11,9 +11,10 @@ from torch import Tensor
 from ..jobs import Job, Jobs, mirrored, rows_of
 from ..pattern import Pattern
 from ..plans import Pass
+from ..rows import prefetch
 from .arrays import array, empty, from_panels, panels, sweep_options
 from .products import AHEAD, ONE, fetch_ahead, look_ahead, panels_of
-from .simd import load, prefetch, store, zero
+from .simd import load, store, zero
 
 
 @Jobs
@@ -100,7 +101,7 @@ class Whitened:
         self._move = self._first = empty(*self._residual.shape) if keeps_first else self._image
         self._move[:1] = 0  # Padding reads it before it is written.
         self._factors = np.zeros((2, *self._residual.shape[1:]))
-        self._options = sweep_options(self._residual)
+        self._options = sweep_options(self._residual, pattern.neighbors.numel())
 
     def _run(self, passes: tuple[Pass, ...], factors: ndarray, old: ndarray, new: ndarray) -> ndarray:
         self._factors.reshape(2, -1)[0, : self._width] = factors

@@ -1,9 +1,11 @@
 """Incomplete reverse Cholesky and its reverse sweep, a row at a time. `Backend.zirc` gives the recursion.
 
-E and its cotangent have spare columns beyond the pattern's, for the pairs that are off it. A relaxation never visits
+E and its cotangent have spare places beyond each row's, for the pairs that are off it. A relaxation never visits
 those pairs: what a row has dropped is the sum of all its updates, which have rank two, less what it has kept. The
 innermost loops use `while`, which keeps their indices unsigned and halves their time.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -15,50 +17,61 @@ from ..jobs import Job, Jobs, mirrored, rows_of
 from ..pattern import Pattern
 from ..plans import Pass, Plan
 from ..protocol import Elimination
-from ..search.overlaps import SPARE
-from .arrays import array, empty, workspace, zeros
+from ..rows import SPARE, Table, prefetch, row
+from .arrays import array, empty, empty_on, tables, workspace, zeros
 from .products import AHEAD, ONE, look_ahead
-from .simd import LANES, load, prefetch, store, total, zero
+from .simd import LANES, load, store, total, zero
 
 _NARROW = 32  # Up to this width, all of the next row's neighbours are fetched ahead. Beyond, the row's own next one.
 _STEP = np.uint64(LANES)
 
 
 @inlined
-def _fetch_for_row(table: ndarray, neighbors: ndarray, counts: ndarray, i: int) -> None:
-    for s in range(counts[i] if neighbors.shape[1] <= _NARROW else 0):
-        prefetch(table, neighbors[i, s])
+def _fetch_for_row(table: Table, neighbors: Table, counts: ndarray, i: int) -> None:
+    places = row(neighbors, i)
+    for s in range(counts[i] if len(places) <= _NARROW else 0):
+        prefetch(table, places[s])
 
 
 @inlined
-def _fetch_after(table: ndarray, neighbors: ndarray, i: int, j: int) -> None:
-    if _NARROW < neighbors.shape[1] > j + ONE:
-        prefetch(table, neighbors[i, j + ONE])
+def _fetch_after(table: Table, places: ndarray, j: int) -> None:
+    if _NARROW < len(places) > j + ONE:
+        prefetch(table, places[j + ONE])
+
+
+@inlined
+def _relaxed(places: ndarray, count: int, relaxation: tuple[float, int]) -> range:
+    """The slots of a row that have a part in the relaxation, which is given as its share and `Pattern.unrelaxed`."""
+    first = 0 if relaxation[0] else np.int64(count)
+    while first < count and places[first] < relaxation[1]:
+        first += 1
+    return range(np.uint64(first), np.uint64(count))
 
 
 @Jobs
 def _eliminate(
     job: Job,
     order: ndarray,
-    neighbors: ndarray,
+    neighbors: Table,
+    a: Table,
+    fill: Table,
+    values: Table,
     counts: ndarray,
     starts: ndarray,
     overlaps: ndarray,
-    a: ndarray,
     d: ndarray,
     weights: ndarray,
-    relaxation: float,
+    relaxation: tuple[float, int],
     excess: ndarray,
-    fill: ndarray,
-    values: ndarray,
     failed: ndarray,
+    width: int,
 ) -> None:
-    m = a.shape[1]
-    g, own, row = np.empty(m), np.empty(m), np.empty(m)
+    g, share = np.empty(width), relaxation[0]
     for position in rows_of(job):
         i = np.uint64(order[mirrored(job, position)]) if len(order) else mirrored(job, position)
-        for s in range(counts[i] if relaxation else 0):
-            excess[i] -= relaxation * fill[i, s]
+        places, prior, own, out = row(neighbors, i), row(a, i), row(fill, i), row(values, i)
+        for s in _relaxed(places, counts[i], relaxation):
+            excess[i] -= share * own[s]
         e = excess[i]
         if failed[0] or not (d[i] + e >= weights[i] and d[i] + e > 0.0):
             failed[0] = True
@@ -66,35 +79,37 @@ def _eliminate(
         look_ahead(neighbors, a, i, -1)
         prefetch(values, np.int64(i) - AHEAD)
         inverse = 1.0 / (d[i] + e)
-        for s in range(m):
-            row[s], own[s] = a[i, s], fill[i, s]
-            g[s] = row[s] * e + own[s]
-            values[i, s] = (row[s] * d[i] - own[s]) * inverse
+        for s in range(len(places)):
+            g[s] = prior[s] * e + own[s]
+            out[s] = (prior[s] * d[i] - own[s]) * inverse
         _fetch_for_row(fill, neighbors, counts, i - np.uint64(i > 0))
         t = starts[i]
         for j in range(np.uint64(counts[i])):
-            value, entry, target, k = values[i, j], own[j], neighbors[i, j], np.uint64(0)
-            _fetch_after(fill, neighbors, i, j)
+            value, entry, target, k = out[j], own[j], row(fill, places[j]), np.uint64(0)
+            _fetch_after(fill, places, j)
             while k < j:
-                fill[target, overlaps[t]] += value * g[k] + entry * row[k]
+                target[overlaps[t]] += value * g[k] + entry * prior[k]
                 k, t = k + ONE, t + ONE
-            excess[target] += value * g[j] + entry * row[j]
-        if relaxation:
-            g_sum = a_sum = 0.0
-            for s in range(counts[i]):
-                g_sum, a_sum = g_sum + g[s], a_sum + row[s]
-            for j in range(counts[i]):
-                others = values[i, j] * (g_sum - g[j]) + own[j] * (a_sum - row[j])
-                excess[neighbors[i, j]] += relaxation * (others - own[j])
+            excess[places[j]] += value * g[j] + entry * prior[j]
+        g_sum = a_sum = 0.0
+        for s in _relaxed(places, counts[i], relaxation):
+            g_sum, a_sum = g_sum + g[s], a_sum + prior[s]
+        for s in _relaxed(places, counts[i], relaxation):
+            others = out[s] * (g_sum - g[s]) + own[s] * (a_sum - prior[s])
+            excess[places[s]] += share * (others - own[s])
 
 
 @compiled
-def _add_row_sums(neighbors: ndarray, counts: ndarray, fill: ndarray, relaxation: float, excess: ndarray) -> None:
+def _add_row_sums(
+    neighbors: Table, fill: Table, counts: ndarray, relaxation: tuple[float, int], excess: ndarray
+) -> None:
     """The couplings will count among what their rows have kept, so they count among the updates too."""
-    for i in range(len(neighbors)):
-        for s in range(counts[i]):
-            excess[i] += relaxation * fill[i, s]
-            excess[neighbors[i, s]] += relaxation * fill[i, s]
+    for i in range(len(counts)):
+        places, own = row(neighbors, i), row(fill, i)
+        for s in _relaxed(places, counts[i], relaxation):
+            if own[s]:
+                excess[i] += relaxation[0] * own[s]
+                excess[places[s]] += relaxation[0] * own[s]
 
 
 @compiled
@@ -107,6 +122,13 @@ def _guard(rows: ndarray, neighbors: ndarray, weights: ndarray, excess: ndarray,
             fill[i, s] = min(max(fill[i, s], -bound), bound)
 
 
+def _with_spare_places(pattern: Pattern, allocate: Callable[..., ndarray]) -> tuple[Tensor, Tensor]:
+    """Values on the pattern with room for those, and a view of them in the pattern's shape."""
+    *rows, size = pattern.neighbors.shape
+    whole = torch.from_numpy(allocate(*rows, size + SPARE))
+    return whole, whole[..., :size]
+
+
 def zirc(
     pattern: Pattern,
     a: Tensor,
@@ -116,25 +138,23 @@ def zirc(
     guarded: bool,
     couplings: Tensor | None = None,
 ) -> Elimination | None:
-    n, m = a.shape
-    excess, fill, values, failed = array(weights.clone()), zeros(n, m + SPARE), empty(n, m), np.zeros(1, bool)
+    (whole, fill), values, failed = _with_spare_places(pattern, zeros), empty_on(pattern), np.zeros(1, bool)
+    matrices = tables(pattern, pattern.neighbors, a, whole, values)
+    excess, counts, share = array(weights.clone()), array(pattern.counts), (float(relaxation), pattern.unrelaxed)
     if couplings is not None:
         weights = torch.zeros_like(weights)
-        torch.from_numpy(fill)[:, :m] = couplings
+        fill.copy_(couplings)
         if relaxation:
-            run(_add_row_sums, array(pattern.neighbors), array(pattern.counts), fill, float(relaxation), excess)
-    graph = array(pattern.neighbors), array(pattern.counts), *pattern.overlaps
-    args = *graph, *map(array, (a, d, weights)), float(relaxation), excess, fill, values, failed
+            run(_add_row_sums, matrices[0], matrices[2], counts, share, excess)
+    args = *matrices, counts, *pattern.overlaps, array(d), array(weights), share, excess, failed, pattern.width
     if guarded:  # The guard reads unfinished rows, so it goes by levels, as on every other device.
         order = array(pattern.levels.order)
         for start, stop in reversed(pattern.levels.spans):
-            run(_guard, order[start:stop], graph[0], array(weights), excess, fill)
+            run(_guard, order[start:stop], matrices[0], array(weights), excess, matrices[2])
             _eliminate.run(Plan.alone(start, stop), order, *args)
     else:
         _eliminate.sweep(pattern.schedule, (Pass.UP,), np.empty(0, np.uint32), *args)
-    if failed[0]:
-        return None
-    return Elimination(torch.from_numpy(values), torch.from_numpy(excess), torch.from_numpy(fill)[:, :m])
+    return None if failed[0] else Elimination(values, torch.from_numpy(excess), fill)
 
 
 @inlined
@@ -157,80 +177,89 @@ def _symmetric_products(lower: ndarray, count: int, vectors: ndarray) -> None:
 
 
 @inlined
-def _add_dropped(x: ndarray, diagonal: ndarray, count: int, relaxation: float, out: ndarray) -> None:
+def _add_dropped(x: ndarray, diagonal: ndarray, slots: range, share: float, out: ndarray) -> None:
     """Add the product of x with the cotangent that all pairs would have if they were dropped."""
     plain = weighted = 0.0
-    for s in range(count):
+    for s in slots:
         plain, weighted = plain + x[s], weighted + diagonal[s] * x[s]
-    for s in range(count):
-        out[s] += relaxation * (diagonal[s] * (plain - 2.0 * x[s]) + weighted)
+    for s in slots:
+        out[s] += share * (diagonal[s] * (plain - 2.0 * x[s]) + weighted)
 
 
 @Jobs
 def _reverse(
     job: Job,
-    neighbors: ndarray,
+    neighbors: Table,
+    a: Table,
+    values: Table,
+    values_grad: Table,
+    a_grad: Table,
+    fill_grad: Table,
+    fill: Table,
     counts: ndarray,
     starts: ndarray,
     overlaps: ndarray,
-    a: ndarray,
     d: ndarray,
-    values: ndarray,
     excess: ndarray,
-    fill: ndarray,
-    values_grad: ndarray,
     pivots_grad: ndarray,
-    relaxation: float,
-    fill_grad: ndarray,
-    a_grad: ndarray,
+    relaxation: tuple[float, int],
     d_grad: ndarray,
     weights_grad: ndarray,
     all_entries: ndarray,
     all_vectors: ndarray,
 ) -> None:
     """Until the second phase, `fill_grad` holds each pair's cotangent less the one that it would have if dropped."""
-    m = a.shape[1]
+    share = relaxation[0]
     if job.phase == 1:
         for i in rows_of(job):
-            for s in range(counts[i]):
-                fill_grad[i, s] += relaxation * (weights_grad[i] + weights_grad[neighbors[i, s]])
+            places, own_grad = row(neighbors, i), row(fill_grad, i)
+            for s in _relaxed(places, counts[i], relaxation):
+                own_grad[s] += share * (weights_grad[i] + weights_grad[places[s]])
         return
     entries, vectors = all_entries[job.task], all_vectors[job.task]  # The first stays strictly lower triangular.
-    row, gap, diagonal, a_part, gap_part = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    prior, gap, diagonal, a_part, gap_part = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
     for i in rows_of(job):
         e, inverse, count = excess[i], 1.0 / (d[i] + excess[i]), np.uint64(counts[i])
+        places, given, own, out, out_grad = (
+            row(neighbors, i),
+            row(a, i),
+            row(fill, i),
+            row(values, i),
+            row(values_grad, i),
+        )
+        prior_grad, own_grad = row(a_grad, i), row(fill_grad, i)
         look_ahead(neighbors, a, i, 1)
         prefetch(values, np.int64(i) + AHEAD)
         look_ahead(fill, values_grad, i, 1)
-        _fetch_for_row(fill_grad, neighbors, counts, min(i + ONE, np.uint64(len(a) - 1)))
-        for s in range(m):
-            row[s], gap[s] = a[i, s], (a[i, s] * e + fill[i, s]) * inverse
+        _fetch_for_row(fill_grad, neighbors, counts, min(i + ONE, np.uint64(len(counts) - 1)))
+        for s in range(count):
+            prior[s], gap[s] = given[s], (given[s] * e + own[s]) * inverse
             a_part[s] = gap_part[s] = 0.0
         t = starts[i]
         for j in range(count):
-            source, k = neighbors[i, j], np.uint64(0)
-            diagonal[j] = weights_grad[source]
-            _fetch_after(fill_grad, neighbors, i, j)
+            source, k = row(fill_grad, places[j]), np.uint64(0)
+            diagonal[j] = weights_grad[places[j]]
+            _fetch_after(fill_grad, places, j)
             while k < j:
-                entries[j, k] = fill_grad[source, overlaps[t]]
+                entries[j, k] = source[overlaps[t]]
                 k, t = k + ONE, t + ONE
         _symmetric_products(entries, count, vectors)
-        if relaxation:
-            _add_dropped(row, diagonal, count, relaxation, a_part)
-            _add_dropped(gap, diagonal, count, relaxation, gap_part)
+        relaxed = _relaxed(places, counts[i], relaxation)
+        _add_dropped(prior, diagonal, relaxed, share, a_part)
+        _add_dropped(gap, diagonal, relaxed, share, gap_part)
         e_grad = own_d_grad = pivots_grad[i]
         for s in range(count):
-            direct, through_gap = values_grad[i, s] * inverse, gap_part[s] + 2.0 * diagonal[s] * gap[s]
-            through_l = a_part[s] + 2.0 * diagonal[s] * row[s] - through_gap
-            a_grad[i, s], fill_grad[i, s] = d[i] * (through_gap + direct), through_l - direct
-            e_grad += values[i, s] * (0.5 * through_l - direct)
+            direct, through_gap = out_grad[s] * inverse, gap_part[s] + 2.0 * diagonal[s] * gap[s]
+            through_l = a_part[s] + 2.0 * diagonal[s] * prior[s] - through_gap
+            prior_grad[s], own_grad[s] = d[i] * (through_gap + direct), through_l - direct
+            e_grad += out[s] * (0.5 * through_l - direct)
             own_d_grad += gap[s] * (0.5 * through_gap + direct)
-        for s in range(count if relaxation else np.uint64(0)):
-            fill_grad[i, s] -= relaxation * (e_grad + diagonal[s])
-        for s in range(count, np.uint64(m + SPARE)):
-            fill_grad[i, s] = 0.0
-        for s in range(count, np.uint64(m)):
-            a_grad[i, s] = 0.0
+        for s in relaxed:
+            own_grad[s] -= share * (e_grad + diagonal[s])
+        for s in range(count, np.uint64(len(places) + SPARE)):
+            own_grad[s] = 0.0
+        for s in range(count, np.uint64(len(places))):
+            prior_grad[s] = 0.0
         d_grad[i], weights_grad[i] = own_d_grad, e_grad
 
 
@@ -243,19 +272,12 @@ def zirc_backward(
     values_grad: Tensor,
     pivots_grad: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    n, m = a.shape
-    out, fill_grad = (empty(n, m), empty(n), empty(n)), empty(n, m + SPARE)
-    graph = array(pattern.neighbors), array(pattern.counts), *pattern.overlaps
-    given = *map(array, (a, d, result.values, result.excess)), result.fill.detach().numpy()  # No copy of its rows
-    args = *given, array(values_grad), array(pivots_grad), float(relaxation), fill_grad
-    panels = -(-m // LANES)
-    scratch = (workspace(rows * panels).reshape(-1, rows, panels * LANES) for rows in (m, 5))
-    _reverse.sweep(
-        pattern.schedule, (Pass.DOWN, Pass.ANY) if relaxation else (Pass.DOWN,), *graph, *args, *out, *scratch
-    )
-    return (
-        torch.from_numpy(out[0]),
-        torch.from_numpy(out[1]),
-        torch.from_numpy(out[2]),
-        torch.from_numpy(fill_grad)[:, :m],
-    )
+    a_grad, (whole, fill_grad) = empty_on(pattern), _with_spare_places(pattern, empty)
+    matrices = tables(pattern, pattern.neighbors, a, result.values, values_grad, a_grad, whole)
+    matrices.append(pattern.table(result.fill.detach().numpy()))  # No copy of its rows
+    out, panels = (empty(len(d)), empty(len(d))), -(-pattern.width // LANES)
+    args = array(pattern.counts), *pattern.overlaps, *map(array, (d, result.excess, pivots_grad))
+    scratch = (workspace(rows * panels).reshape(-1, rows, panels * LANES) for rows in (pattern.width, 5))
+    passes = (Pass.DOWN, Pass.ANY) if relaxation else (Pass.DOWN,)
+    _reverse.sweep(pattern.schedule, passes, *matrices, *args, (float(relaxation), pattern.unrelaxed), *out, *scratch)
+    return a_grad, torch.from_numpy(out[0]), torch.from_numpy(out[1]), fill_grad

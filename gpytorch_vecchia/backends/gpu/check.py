@@ -39,7 +39,7 @@ def racing_pattern(device: torch.device, chains: int, tile: int, m: int, plan: C
         chosen = generator.permuted(rows[:, : min(position, rows.shape[1] - tile)], axis=1)[:, :m]
         neighbors[rows[:, position], : chosen.shape[1]] = np.sort(chosen, 1)
     pattern = Pattern(neighbors, device, tiles=np.append(0, np.arange(chains, n + 1, tile)))
-    PLANS[pattern] = plan(pattern)
+    PLANS[pattern], pattern.unrelaxed = plan(pattern), chains // 2
     return pattern
 
 
@@ -101,7 +101,7 @@ def cases(pattern: Pattern) -> Iterator[tuple[str, Callable[[Backend], Any]]]:
         yield "advance and turn", lambda backend: iteration(backend, x, y, True)
         yield "edge_products", lambda backend: backend.edge_products(neighbors, x, y)
         yield "gram", lambda backend: backend.gram(pattern, a, d, weights, x)
-        yield "gram_derivative", lambda backend: backend.gram_derivative(neighbors, a, d, x, y)
+        yield "gram_derivative", lambda backend: backend.gram_derivative(pattern, a, d, x, y)
         yield "triangle", lambda backend: backend.triangle(pattern, a).gram_solve(d, x)
 
     def with_relaxation(share: float) -> Iterator[tuple[str, Callable[[Backend], Any]]]:

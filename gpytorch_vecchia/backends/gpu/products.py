@@ -8,7 +8,6 @@ import triton.language as tl
 from torch import Tensor
 
 from ..pattern import Pattern
-from ..schedule import Schedule
 from .launch import Kernel, add, panel_width, parts
 
 _SLOTS = tl.constexpr(4)  # Four values fill a 32-byte sector of memory.
@@ -144,7 +143,7 @@ def _scatter(
     _spread(neighbors, values, tl.load(x + row * k + column, (row < n) & (column < k), 0), out, row, column, n, m, k)
 
 
-def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int, schedule: Schedule | None = None) -> Tensor:
+def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int, pattern: Pattern | None = None) -> Tensor:
     out = x.new_zeros(size, x.shape[1])
     _over_rows(_scatter, neighbors, x.shape[1], values, x, out)
     return out
@@ -235,8 +234,8 @@ def _gram_derivative(
 
 
 def gram_derivative(
-    neighbors: Tensor, values: Tensor, scale: Tensor, left: Tensor, right: Tensor
+    pattern: Pattern, values: Tensor, scale: Tensor, left: Tensor, right: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     out = values.new_zeros(values.shape), scale.new_zeros(len(scale)), scale.new_zeros(len(scale))
-    _over_rows(_gram_derivative, neighbors, left.shape[1], values, scale, left, right, *out)
+    _over_rows(_gram_derivative, pattern.neighbors, left.shape[1], values, scale, left, right, *out)
     return out

@@ -17,7 +17,16 @@ def _sweep(kernel: Kernel, pattern: Pattern, relaxation: float, a: Tensor, *args
     width = padded_width(m)
     shared = pattern.neighbors, pattern.counts, pattern.places, a.new_full((1,), relaxation), a
     kernel.sweep(
-        plan_for(pattern), 1, *shared, *args, n, m, reverse=reverse, WIDTH=width, num_warps=warps_for(width**2)
+        plan_for(pattern),
+        1,
+        *shared,
+        *args,
+        n,
+        m,
+        pattern.unrelaxed,
+        reverse=reverse,
+        WIDTH=width,
+        num_warps=warps_for(width**2),
     )
 
 
@@ -36,6 +45,7 @@ def _zirc(
     fill: tl.tensor,
     n: tl.int64,
     m: tl.int64,
+    unrelaxed: tl.int64,
     WIDTH: tl.constexpr,
 ) -> None:
     start, stop, _ = tile_and_panel(bounds, first, 1)
@@ -54,7 +64,7 @@ def _zirc(
         add(fill + pair, updates, real & (pair < n * m))
         diagonal = value * g + own * a
         if share != 0:
-            dropped = tl.where(real & (pair >= n * m), updates, 0)
+            dropped = tl.where(real & (pair >= n * m) & (j[None, :] >= unrelaxed), updates, 0)
             diagonal += share * (tl.sum(dropped, 0) + tl.sum(dropped, 1))
         add(excess + j, diagonal, used)
         tl.debug_barrier()
@@ -102,6 +112,7 @@ def _zirc_backward(
     weights_grad: tl.tensor,
     n: tl.int64,
     m: tl.int64,
+    unrelaxed: tl.int64,
     WIDTH: tl.constexpr,
 ) -> None:
     start, stop, _ = tile_and_panel(bounds, first, 1)
@@ -114,11 +125,12 @@ def _zirc_backward(
         value, inverse = tl.load(values + at, used, 0), 1 / (d + e)
         gap = (tl.load(coefficients + at, used, 0) * e + tl.load(fill + at, used, 0)) * inverse
         direct = tl.load(values_grad + at, used, 0) * inverse
-        diagonal = tl.load(weights_grad + tl.load(neighbors + at, used, 0), used, 0)
+        j = tl.load(neighbors + at, used, 0)
+        diagonal, relaxed = tl.load(weights_grad + j, used, 0), real & (tl.minimum(j[:, None], j[None, :]) >= unrelaxed)
         pair = pair_slots(index, row, m, later, earlier, real)
         kept = real & (pair < n * m)
         # The diagonal is doubled, and a dropped update takes its share of both ends' cotangents.
-        ends = tl.where(later == earlier, 1, tl.where(real, share, 0)) * (diagonal[:, None] + diagonal[None, :])
+        ends = tl.where(later == earlier, 1, tl.where(relaxed, share, 0)) * (diagonal[:, None] + diagonal[None, :])
         matrix = tl.where(kept, tl.load(fill_grad + pair, kept, 0), ends)
         through_l, through_gap = tl.sum(matrix * value[None, :], 1), tl.sum(matrix * gap[None, :], 1)
         tl.store(fill_grad + at, through_l - direct, used)

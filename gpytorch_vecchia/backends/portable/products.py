@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..pattern import Pattern
-from ..schedule import Schedule
 
 _ENTRIES_PER_CHUNK = 2**25
 
@@ -33,7 +32,7 @@ def add_scattered(out: Tensor, neighbors: Tensor, values: Tensor, x: Tensor) -> 
     return out
 
 
-def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int, schedule: Schedule | None = None) -> Tensor:
+def scatter(neighbors: Tensor, values: Tensor, x: Tensor, size: int, pattern: Pattern | None = None) -> Tensor:
     return add_scattered(x.new_zeros(size, x.shape[1]), neighbors, values, x)
 
 
@@ -55,8 +54,9 @@ def gram(pattern: Pattern, values: Tensor, scale: Tensor, shift: Tensor, x: Tens
 
 
 def gram_derivative(
-    neighbors: Tensor, values: Tensor, scale: Tensor, left: Tensor, right: Tensor
+    pattern: Pattern, values: Tensor, scale: Tensor, left: Tensor, right: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
+    neighbors = pattern.neighbors
     left_rest, right_rest = left - gather(neighbors, values, left), right - gather(neighbors, values, right)
     edges = edge_products(neighbors, left_rest, right) + edge_products(neighbors, right_rest, left)
     return -scale[:, None] * edges, (left_rest * right_rest).sum(1), (left * right).sum(1)

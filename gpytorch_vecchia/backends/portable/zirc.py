@@ -39,7 +39,7 @@ def zirc(
         index, diagonal = pattern.places[rows, :-m], values * g + own * a_rows
         slots.index_add_(0, index.reshape(-1), updates.reshape(-1))
         if relaxation:
-            moved = relaxation * updates * (index >= n * m)
+            moved = relaxation * updates * ((index >= n * m) & (neighbors[:, earlier] >= pattern.unrelaxed))
             diagonal.index_add_(1, later, moved).index_add_(1, earlier, moved)
         excess.index_add_(0, neighbors.reshape(-1), diagonal.reshape(-1))
     pivots = d + excess
@@ -72,7 +72,10 @@ def zirc_backward(
         index, diagonal = pattern.places[rows, :-m], take(weights_grad, pattern.neighbors[rows])
         matrices, between = torch.diag_embed(2 * diagonal), take(slots_grad, index)
         if relaxation:
-            between = between.where(index < n * m, relaxation * (diagonal[:, later] + diagonal[:, earlier]))
+            ends = (diagonal[:, later] + diagonal[:, earlier]) * (
+                pattern.neighbors[rows][:, earlier] >= pattern.unrelaxed
+            )
+            between = between.where(index < n * m, relaxation * ends)
         matrices[:, later, earlier] = matrices[:, earlier, later] = between
         through_l, gap_part[rows] = (matrices @ sides[rows]).unbind(2)
         own = direct[rows]

@@ -4,17 +4,56 @@ It runs the recursion of `Backend.zirc` with a relaxation of one, but each row g
 the largest. Only the sizes matter here, so a row that breaks down goes on with the magnitude of its excess.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 from numpy import ndarray
 
 from ..compiled.products import ONE
-from ..compiled.simd import prefetch
+from ..compiled.simd import LANES, load, total
 from ..jit import compiled, inlined, run
+from ..rows import prefetch
 
 _BINS = 64  # Of the sizes above the threshold, by which a row that would pass the cap is cut
 _BINS_PER_LOG = 6.0
 _PRESENT = 1e-200  # Added to a sum so that it is not zero, which marks a column that the row has yet to meet
+
+
+class Harm(NamedTuple):
+    """What dropping an entry does to the factor, over the entry's size and as a multiple of what is borne.
+
+    A plain drop is judged by the product of the two posterior standard deviations. A relaxation turns the entry into
+    a penalty on the difference of the two values, so that is judged by half the variance of the difference.
+
+    Attributes:
+        draws: (n, LANES), scaled so that a row's squares add up to its variance over what is borne.
+        plain: the entries in so many of the first columns are dropped without a relaxation.
+        caution: a negative penalty softens the factor, which may break it down, so it counts so many times.
+    """
+
+    draws: ndarray
+    deviations: ndarray
+    plain: int
+    caution: float
+
+    @classmethod
+    def of(cls, draws: ndarray, borne: float, plain: int, caution: float) -> "Harm":
+        scaled = np.ascontiguousarray(draws / np.sqrt(LANES * borne))
+        return cls(scaled, np.linalg.norm(scaled, axis=1), plain, caution)
+
+
+@inlined
+def _size(harm: Harm, i: int, k: int, entry: float) -> float:
+    """The entry's harm, or any number up to one if it is no greater."""
+    first, second = harm.deviations[i], harm.deviations[k]
+    if k < harm.plain:
+        return abs(entry) * first * second
+    size = max(entry, -harm.caution * entry)
+    if size * (first + second) ** 2 <= 2:
+        return 0.0
+    difference = load(harm.draws, i, 0) - load(harm.draws, k, 0)
+    return size * total(difference * difference) / 2
 
 
 @inlined
@@ -28,14 +67,17 @@ def _choose(
     couplings: tuple[ndarray, ndarray, ndarray],
     d: ndarray,
     excess: ndarray,
-    deviations: ndarray,
-    threshold: float,
-    neighbors: ndarray,
-) -> None:
-    n, cap = neighbors.shape
-    columns, parts = np.empty(n * cap, np.uint32), np.empty((n * cap, 2))  # Each kept entry's g and a
+    harm: Harm,
+    unrelaxed: int,
+    usual: int,
+    longest: int,
+    columns: ndarray,
+    firsts: ndarray,
+) -> int:
+    """The rows go into `columns` from the last to the first, each at its place in `firsts`. It gives their end."""
+    n, parts = len(d), np.empty((len(columns), 2))  # Each kept entry's g and a
     # A finished row waits in the list of its last column that is still to come.
-    heads, links, firsts, cursors = np.full(n, -1), np.full(n, -1), np.full(n, 0), np.full(n, 0)
+    heads, links, cursors = np.full(n, -1), np.full(n, -1), np.full(n, 0)
     sums, a, touched, sizes = np.zeros(n), np.zeros(n), np.empty(n + 1, np.uint32), np.empty(n)
     tally, end = np.full(_BINS, 0), 0
     for i in range(n - 1, -1, -1):
@@ -68,14 +110,15 @@ def _choose(
                 cursors[row], links[row], heads[k] = last - 1, heads[k], row
             row = following
 
-        unit, large = deviations[i] / threshold, own
+        large, cap = own, min(longest, usual * (n - i) - end)
         for t in range(own, count):
             k = touched[t]
-            size = abs(sums[k]) * deviations[k] * unit
+            size = _size(harm, i, k, sums[k])
             if 1 < size < np.inf:
                 touched[large], sizes[large], large = k, size, large + ONE
             else:
-                e, excess[k], sums[k] = e + sums[k], excess[k] + sums[k], 0.0
+                moved = sums[k] if k >= unrelaxed else 0.0
+                e, excess[k], sums[k] = e + moved, excess[k] + moved, 0.0
         least, room = _BINS if large > cap else 0, cap - np.int64(own)
         for t in range(least):
             tally[t] = 0
@@ -95,15 +138,17 @@ def _choose(
                     place -= 1
                 columns[place] = k
             else:
-                e, excess[k], sums[k] = e + sums[k], excess[k] + sums[k], 0.0
+                moved = sums[k] if k >= unrelaxed else 0.0
+                e, excess[k], sums[k] = e + moved, excess[k] + moved, 0.0
         excess[i] = e = abs(e)
         for t in range(firsts[i], end):
             k = columns[t]
             parts[t, 0], parts[t, 1] = a[k] * e + sums[k], a[k]
-            neighbors[i, t - firsts[i]], a[k], sums[k] = k, 0.0, 0.0
+            a[k] = sums[k] = 0.0
         if end > firsts[i]:
             k = columns[end - 1]
             cursors[i], links[i], heads[k] = end - 1, heads[k], i
+    return end
 
 
 def widened(
@@ -111,12 +156,21 @@ def widened(
     couplings: scipy.sparse.csr_array,
     d: ndarray,
     weights: ndarray,
-    deviations: ndarray,
-    threshold: float,
-    cap: int,
-) -> ndarray:
-    """The graph of B's entries, and of others where |Eᵢⱼ| σᵢ σⱼ > `threshold`. `d` is 1/D, and `deviations` are σ."""
-    neighbors = np.full((prior.shape[0], cap), -1, np.int32)
+    harm: Harm,
+    unrelaxed: int,
+    usual: int,
+    longest: int,
+) -> tuple[ndarray, ndarray]:
+    """The columns of each row in turn, and the rows' lengths: B's entries, and others whose loss would do `harm`.
+
+    Args:
+        d: 1/D.
+        unrelaxed: as for `Pattern`.
+        usual: the most entries for each row on average. What fine rows leave over goes to coarse ones, which need more.
+        longest: the most in any one row.
+    """
+    columns, firsts = np.empty(len(d) * usual, np.uint32), np.zeros(len(d), np.int64)
     lists = [(m.indptr.astype(np.int64), m.indices.astype(np.uint32), m.data) for m in (prior, couplings)]
-    run(_choose, *lists, d, weights.copy(), deviations, threshold, neighbors)
-    return np.ascontiguousarray(neighbors[:, : max(int((neighbors >= 0).any(0).sum()), 1)])
+    end = run(_choose, *lists, d, weights.copy(), harm, unrelaxed, usual, longest, columns, firsts)
+    counts = -np.diff(firsts, prepend=end)
+    return columns[np.arange(end) + np.repeat(firsts + counts - counts.cumsum(), counts)].view(np.int32), counts

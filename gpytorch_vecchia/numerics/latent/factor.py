@@ -16,8 +16,8 @@ from .signs import rademacher
 from .sparse import SparseRows
 
 
-def _tangent_derivative(grad: Tensor, *saved: Tensor) -> list[Tensor]:
-    return [part.mul_(grad) for part in backend_for(grad).gram_derivative(*saved)]
+def _tangent_derivative(pattern: Pattern, grad: Tensor, *saved: Tensor) -> list[Tensor]:
+    return [part.mul_(grad) for part in backend_for(grad, pattern).gram_derivative(pattern, *saved)]
 
 
 class _TriangularSolve(FirstOrderFunction):
@@ -82,20 +82,20 @@ class SparseFactor(DefiniteMatrix):
 
     def matmul(self, x: Tensor, shift: Tensor | None = None) -> Tensor:
         """(M + diag(shift)) x."""
-        backend, pattern, inputs = backend_for(x), self.pattern, (*self._shifted(shift), x)
+        backend, pattern, inputs = backend_for(x, self.pattern), self.pattern, (*self._shifted(shift), x)
 
         def derivative(grad: Tensor, values: Tensor, scale: Tensor, shift: Tensor, x: Tensor) -> list[Tensor | None]:
             own: tuple[Tensor | None, ...] = None, None, None
             if values.requires_grad or scale.requires_grad or shift.requires_grad:
-                own = backend.gram_derivative(pattern.neighbors, values, scale, grad, x)
+                own = backend.gram_derivative(pattern, values, scale, grad, x)
             return [*own, backend.gram(pattern, values, scale, shift, grad) if x.requires_grad else None]
 
         return with_derivative(partial(backend.gram, pattern, *inputs), derivative, inputs, inputs)
 
     def tangent(self, left: Tensor, right: Tensor, shift: Tensor | None = None) -> Tensor:
         """Zero, with the gradient of ``(left * self.matmul(right, shift)).sum()`` in the matrix. Saves the product."""
-        saved = self.pattern.neighbors, self.values, self.scale, left, right
-        return with_derivative(lambda: left.new_zeros(()), _tangent_derivative, self._shifted(shift), saved)
+        saved, derivative = (self.values, self.scale, left, right), partial(_tangent_derivative, self.pattern)
+        return with_derivative(lambda: left.new_zeros(()), derivative, self._shifted(shift), saved)
 
     def solve(self, x: Tensor) -> Tensor:
         """M⁻¹x."""
@@ -144,7 +144,7 @@ class SparseFactor(DefiniteMatrix):
     def inverse_quadratics(self, rows: SparseRows) -> Tensor:
         """rᵀM⁻¹r for each of `rows`, by a solve over its ancestors. Differentiable in the rows only."""
         with torch.no_grad():
-            result, solved = backend_for(rows.values).inverse_quadratics(
+            result, solved = backend_for(rows.values, self.pattern).inverse_quadratics(
                 self.pattern, self.values, 1 / self.scale, rows.columns, rows.values, rows.values.requires_grad
             )
         return with_derivative(result.detach, lambda grad, x: [2 * grad[:, None] * x], [rows.values], [solved])
@@ -176,7 +176,7 @@ class SparseFactor(DefiniteMatrix):
         own = torch.eye(size, dtype=values.dtype, device=values.device)[:, :, None]
         rows = columns.flatten(1).repeat_interleave(size, 0), (own * values.detach()[:, None]).view(groups * size, -1)
         fixed = self.values.detach(), 1 / self.scale.detach()
-        solved = backend_for(values).inverse_quadratics(self.pattern, *fixed, *rows, True)[1]
+        solved = backend_for(values, self.pattern).inverse_quadratics(self.pattern, *fixed, *rows, True)[1]
         assert solved is not None
         return covariances_from(values, solved)
 
@@ -187,11 +187,11 @@ class SparseFactor(DefiniteMatrix):
         return self, []
 
     def _rows(self, values: Tensor) -> SparseRows:
-        return SparseRows(self.pattern.neighbors, values, len(self), self.pattern.schedule)
+        return SparseRows(self.pattern.neighbors, values, len(self), self.pattern)
 
     def _shifted(self, shift: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         return self.values, self.scale, torch.zeros_like(self.scale) if shift is None else shift
 
     @cached_property
     def _triangle(self) -> Triangle:
-        return backend_for(self.values).triangle(self.pattern, self.values.detach())
+        return backend_for(self.values, self.pattern).triangle(self.pattern, self.values.detach())

@@ -26,7 +26,7 @@ def _tabled_derivative(pattern: Pattern, a_grad: Tensor, residual_grad: Tensor, 
     left = a * residual_grad[:, None] - solved  # The cotangent of the neighbour matrix is left aᵀ.
     covariances_grad = backend.add_to_pairs(pattern, left, a, torch.sub(-solved, left, alpha=2))
     factor = 1 + jitter
-    variances_grad = backend.scatter(pattern.neighbors, left * a, factor[:, None], len(variances), pattern.schedule)
+    variances_grad = backend.scatter(pattern.neighbors, left * a, factor[:, None], len(variances), pattern)
     variances_grad[pattern.offset :, 0] += residual_grad * factor
     return [covariances_grad, variances_grad[:, 0]]
 

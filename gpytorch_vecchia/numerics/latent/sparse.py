@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...backends import backend_for
-from ...backends.schedule import Schedule
+from ...backends import Pattern, backend_for
 from .autograd import with_derivative
 
 
@@ -16,17 +15,19 @@ class SparseRows(NamedTuple):
     columns: Tensor
     values: Tensor
     size: int
-    schedule: Schedule | None = None  # With one, threads share the rows of a transposed product too.
+    pattern: Pattern | None = (
+        None  # That of the `columns`. With it, threads share the rows of a transposed product too.
+    )
     is_full: bool = False  # Whether every row lists all the columns in order, so that `values` is the matrix
 
     def matmul(self, x: Tensor, transposed: bool = False) -> Tensor:
         if self.is_full:
             return (self.values.T if transposed else self.values) @ x
-        backend, size, schedule = backend_for(x), self.size, self.schedule
+        backend, size, pattern = backend_for(x, self.pattern), self.size, self.pattern
 
         def product(columns: Tensor, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
             if transposed:
-                return backend.scatter(columns, values, x, size, schedule)
+                return backend.scatter(columns, values, x, size, pattern)
             return backend.gather(columns, values, x)
 
         def derivative(grad: Tensor, columns: Tensor, values: Tensor, x: Tensor) -> tuple[Tensor | None, ...]:

@@ -9,19 +9,26 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..._errors import require_memory
-from ...backends import Pattern, empty_like, is_remote
+from ...backends import Pattern, backend_for, compiled, empty_like, is_remote
+from ...backends.packed import PackedPattern
 from ...backends.pattern import on_host
-from ...backends.search.widening import widened
+from ...backends.search.widening import Harm, widened
 from ..latent import DefiniteMatrix, SparseFactor, SparseRows, Weights
+from ..latent.autograd import with_derivative
 from .protocol import CoupledPreconditioner
 from .zirc import incomplete_cholesky
 
-_ROWS_PER_TILE = 128
 _WIDEST_ON_DEVICE = 64  # Its kernels take no longer rows.
+_LONGEST = 250  # For a packed row, so that a byte holds its places
 _ARRAYS = 4  # Of the factor's size, while its pattern is chosen
-# The size beyond which an entry is kept, in its two standard deviations, and the most that a row may add to B's
-_RULE, _WIDER_RULE = (3e-3, 44), (1.5e-3, 68)
-_EMPHASIS = 30.0  # So much smaller may be the entries of a group that has no part in the relaxation.
+# The harm beyond which an entry is kept, as `widened` measures it, and the most that a row adds to B's on average
+_RULE, _INTERLEAVED_RULE = (3e-3, 44), (5e-3, 68)
+
+
+def _fineness(field: Pattern) -> np.ndarray:
+    """Each row's share of the way from coarse to fine. A tile's rows stay together, so threads can share the tiles."""
+    bounds, rows = field.tile_bounds, np.arange(len(field))
+    return np.where(rows < bounds[1], rows, np.repeat(bounds[:-1] + np.diff(bounds) / 2, np.diff(bounds))) / len(field)
 
 
 class Arrangement:
@@ -32,27 +39,26 @@ class Arrangement:
 
     The signs are those of the mixture of components that the data see least, such as one field minus another. Dropped
     entries add up along that mixture, so it is the one that a relaxation must preserve. A nugget has no part in it.
-    Nor have groups beside several interleaved fields. Any sign would be wrong for them, so they keep smaller entries.
+    Nor have groups beside several interleaved fields. They are the first `unrelaxed` rows.
     """
 
     def __init__(self, precision: SparseFactor, weights: Weights, interleaved: bool) -> None:
-        parts, cells = precision.pattern.parts, weights.cells
+        parts, cells, self._interleaved = precision.pattern.parts, weights.cells, interleaved
         assert cells is not None
         longest = max((len(part) for part in parts if not part.is_diagonal), default=np.inf)
         ranks = [
             np.full(len(part), 2 if 2 * len(part) > longest else -1)
             if part.is_diagonal
-            else interleaved * np.arange(len(part)) / len(part)
+            else interleaved * _fineness(part)
             for part in parts
         ]
         self.order = np.concatenate(ranks).argsort(kind="stable")
         self.position = self.order.argsort()
-        starts = np.arange(0, len(self.order), _ROWS_PER_TILE) if interleaved else precision.pattern.tile_bounds[:-1]
-        self.tiles = np.append(starts if interleaved else np.sort(self.position[starts]), len(self.order))
+        self.tiles = np.append(np.sort(self.position[precision.pattern.tile_bounds[:-1]]), len(self.order))
         totals = on_host(weights.totals())
         places, lengths = np.array([own[0] for own in ranks]), [len(part) for part in parts]
         is_aside = (places < 0) & (interleaved and (places == 0).sum() > 1)
-        self._emphasis = np.repeat(np.where(is_aside, _EMPHASIS, 1.0), lengths)[self.order]
+        self.unrelaxed = int(is_aside @ lengths)
         signs, mixed = np.ones(len(parts)), np.flatnonzero((places < 2) & ~is_aside)
         sizes = np.sqrt(np.abs(totals.diagonal()[mixed])) + 1e-100
         signs[mixed] = np.where(np.linalg.eigh(totals[mixed][:, mixed] / sizes / sizes[:, None])[1][:, 0] < 0, -1, 1)
@@ -62,44 +68,73 @@ class Arrangement:
         ends = [self.position[each] for each in cells.ends]
         self.coupling_ends = np.maximum(*ends), np.minimum(*ends)
 
-    def pattern(self, precision: SparseFactor, weights: Weights, deviations: Tensor, wider: bool) -> "WidePattern":
-        """B's entries and the largest others, given the latent values' marginal posterior standard deviations."""
+    def pattern(self, precision: SparseFactor, weights: Weights, draws: Tensor, caution: float = 1.0) -> "WidePattern":
+        """B's entries and the largest others, given draws from the posterior."""
         shape, (later, earlier) = (len(precision),) * 2, self.coupling_ends
         prior = scipy.sparse.csr_array((on_host(precision.values)[self._real], self.prior_ends), shape)
         signed = on_host(weights.couplings()) * self.signs[later] * self.signs[earlier]
         couplings = scipy.sparse.csr_array((signed, (later, earlier)), shape)
-        d, diagonal, sizes = (on_host(each)[self.order] for each in (precision.scale, weights.diagonal, deviations))
-        threshold, extra = _WIDER_RULE if wider else _RULE
+        d, diagonal, own = (on_host(each)[self.order] for each in (precision.scale, weights.diagonal, draws))
+        threshold, extra = _INTERLEAVED_RULE if self._interleaved else _RULE
         cap = (m := precision.values.shape[1]) + extra
         cap = min(cap, _WIDEST_ON_DEVICE) if is_remote(precision.scale) and 2 * m <= _WIDEST_ON_DEVICE else cap
         require_memory(
             8 * _ARRAYS * cap * len(precision), "The incomplete factor", "Give the model a block_size of fewer rows"
         )
-        neighbors = widened(prior, couplings, d, diagonal, sizes * self._emphasis, threshold, cap)
-        return WidePattern(self, neighbors, precision.pattern)
+        harm = Harm.of(own * self.signs[:, None], threshold, self.unrelaxed if self._interleaved else len(own), caution)
+        is_packed = backend_for(precision.scale) is compiled
+        rows = widened(prior, couplings, d, diagonal, harm, self.unrelaxed, cap, max(cap, _LONGEST * is_packed))
+        return WidePattern(self, *rows, precision.pattern, is_packed)
 
 
 class WidePattern:
-    """A factor's pattern under an `Arrangement`, with the places that B's entries and H's couplings have in it."""
+    """A factor's pattern under an `Arrangement`, with the places that B's entries and H's couplings have in it.
+
+    Attributes:
+        inward, outward: the signed permutation Π that takes a vector to the factor's rows, and its inverse.
+    """
 
     @torch.inference_mode(False)
-    def __init__(self, arrangement: Arrangement, neighbors: np.ndarray, narrow: Pattern) -> None:
-        (n, width), upload = neighbors.shape, narrow.upload
-        self.pattern = Pattern(neighbors, narrow.device, tiles=arrangement.tiles)
-        real = np.flatnonzero(neighbors >= 0)
-        keys = real // width * n + neighbors.ravel()[real]
+    def __init__(
+        self, arrangement: Arrangement, columns: np.ndarray, counts: np.ndarray, narrow: Pattern, is_packed: bool
+    ) -> None:
+        n, upload = len(counts), narrow.upload
+        if is_packed:
+            self.pattern: Pattern = PackedPattern(columns, counts, arrangement.tiles)
+            real = PackedPattern.slots(counts)
+        else:
+            neighbors = np.full((n, max(counts.max(), 1)), -1, np.int32)
+            real = np.flatnonzero(np.arange(neighbors.shape[1]) < counts[:, None])
+            neighbors.flat[real] = columns
+            self.pattern = Pattern(neighbors, narrow.device, tiles=arrangement.tiles)
+        self.pattern.unrelaxed = arrangement.unrelaxed
+        keys = np.repeat(n * np.arange(n), counts) + columns
 
-        def places(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-            found = keys.searchsorted(wanted := rows * n + columns).clip(max=len(keys) - 1)
-            return np.where(keys[found] == wanted, real[found], -1) if len(keys) else np.full(len(rows), -1)
+        def places(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+            found = keys.searchsorted(wanted := later * n + earlier).clip(max=len(keys) - 1)
+            return np.where(keys[found] == wanted, real[found], -1) if len(keys) else np.full(len(later), -1)
 
         signs, ends = arrangement.signs, arrangement.coupling_ends
-        self.order, self.position = upload(arrangement.order), upload(arrangement.position)
-        self.signs = upload(signs)[:, None]
+        self.order = upload(arrangement.order)
+        self.inward, self.outward = (
+            SparseRows(upload(rows.astype(np.int32))[:, None], upload(own)[:, None], n)
+            for rows, own in ((arrangement.order, signs), (arrangement.position, signs[arrangement.position]))
+        )
         self.sources, self.targets = upload(np.flatnonzero(narrow.host >= 0)), upload(places(*arrangement.prior_ends))
         kept = places(*ends)
         self.coupling_signs, self.ends = upload(signs[ends[0]] * signs[ends[1]]), [upload(each) for each in ends]
         self.coupling_places, self.is_dropped = upload(kept.clip(0)), upload(kept < 0)
+        self.is_moved = upload((kept < 0) & (ends[1] >= arrangement.unrelaxed))
+
+    def placed(self, values: Tensor, places: Tensor) -> Tensor:
+        """The values on the pattern that are the sums of these at their flat `places`."""
+
+        def summed() -> Tensor:
+            result = empty_like(self.pattern.neighbors).zero_()
+            result.view(-1).index_add_(0, places, values)
+            return result
+
+        return with_derivative(summed, lambda grad: [grad.take(places)], [values])
 
 
 class Rearranged(DefiniteMatrix):
@@ -107,19 +142,10 @@ class Rearranged(DefiniteMatrix):
 
     def __init__(self, factor: SparseFactor, wide: WidePattern) -> None:
         self._factor, self._wide = factor, wide
+        self._inward, self._outward = wide.inward.matmul, wide.outward.matmul
 
     def detach(self) -> "Rearranged":
         return Rearranged(self._factor.detach(), self._wide)
-
-    def _inward(self, x: Tensor) -> Tensor:
-        if x.requires_grad and torch.is_grad_enabled():
-            return x[self._wide.order] * self._wide.signs
-        return torch.index_select(x, 0, self._wide.order, out=empty_like(x)).mul_(self._wide.signs)
-
-    def _outward(self, x: Tensor) -> Tensor:
-        if x.requires_grad:
-            return (x * self._wide.signs)[self._wide.position]
-        return torch.index_select(x.mul_(self._wide.signs), 0, self._wide.position, out=empty_like(x))
 
     def solve(self, x: Tensor) -> Tensor:
         return self._outward(self._factor.solve(self._inward(x)))
@@ -141,8 +167,8 @@ class Rearranged(DefiniteMatrix):
         return self._factor.inverse_covariances(*self._placed(columns, values))
 
     def _placed(self, columns: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        places = self._wide.position[columns.long()]
-        return places.int(), values * self._wide.signs[places, 0]
+        outward, places = self._wide.outward, columns.long()
+        return outward.columns[places, 0], values * outward.values[places, 0]
 
     def in_own_order(self, rows: SparseRows) -> tuple[SparseFactor, SparseRows]:
         """F, and RΠᵀ for these rows R."""
@@ -161,14 +187,12 @@ class CoupledIncompleteCholesky(CoupledPreconditioner):
     sparse = True
 
     def build_coupled(self, precision: SparseFactor, weights: Weights) -> Rearranged:
-        wide, shape = self.wide, self.wide.pattern.neighbors.shape
-        a = precision.values.flatten().index_select(0, wide.sources)
-        a = empty_like(wide.pattern.neighbors).zero_().view(-1).index_add_(0, wide.targets, a).view(shape)
+        wide = self.wide
+        a = wide.placed(precision.values.flatten().index_select(0, wide.sources), wide.targets)
         couplings, diagonal = weights.couplings() * wide.coupling_signs, weights.diagonal[wide.order]
-        dropped = couplings * wide.is_dropped
-        fill = empty_like(a).zero_().view(-1).index_add_(0, wide.coupling_places, couplings - dropped).view(shape)
+        fill = wide.placed(couplings.masked_fill(wide.is_dropped, 0), wide.coupling_places)
         for end in wide.ends if self.relaxation else ():
-            diagonal = diagonal.index_add(0, end, dropped, alpha=self.relaxation)
+            diagonal = diagonal.index_add(0, end, couplings * wide.is_moved, alpha=self.relaxation)
         prior = SparseFactor(wide.pattern, a, precision.scale[wide.order])
         factor = incomplete_cholesky(prior, diagonal, fill, relaxation=self.relaxation)
         if factor is None:

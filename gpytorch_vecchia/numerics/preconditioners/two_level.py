@@ -27,7 +27,7 @@ def _interpolate(factor: SparseFactor, rows: Tensor, values: Tensor) -> Iterator
 
 def _galerkin(precision: SparseFactor, weights: Tensor, factor: SparseFactor, rows: Tensor) -> Tensor:
     """ZᵀAZ for A = W + Q, differentiable in A. Z holds the columns of T⁻¹ that `rows` names, and is never whole."""
-    neighbors, identity = precision.pattern.neighbors, _identity(rows)
+    pattern, identity = precision.pattern, _identity(rows)
 
     def compute() -> Tensor:
         batches = _interpolate(factor, rows, identity)
@@ -38,7 +38,7 @@ def _galerkin(precision: SparseFactor, weights: Tensor, factor: SparseFactor, ro
         totals = torch.zeros_like(a), torch.zeros_like(d), torch.zeros_like(d)
         sides = (_interpolate(factor, rows, values) for values in ((grad + grad.T) / 2, identity))
         for left, right in zip(*sides, strict=True):
-            for total, part in zip(totals, backend_for(a).gram_derivative(neighbors, a, d, left, right), strict=True):
+            for total, part in zip(totals, backend_for(a).gram_derivative(pattern, a, d, left, right), strict=True):
                 total += part
         return totals
 

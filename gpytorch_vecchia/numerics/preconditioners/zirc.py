@@ -31,13 +31,13 @@ def incomplete_cholesky(
     """W + Q factored on the pattern of `precision`, or None if that breaks down. W may have `couplings` on it."""
     pattern, a, d = precision.pattern, precision.values, precision.scale
     inputs = (a, d, weights) if couplings is None else (a, d, weights, couplings)
-    fixed = [each.detach() for each in inputs]
-    result = backend_for(a).zirc(pattern, fixed[0], fixed[1], fixed[2], relaxation, guarded, *fixed[3:])
+    fixed, backend = [each.detach() for each in inputs], backend_for(a, pattern)
+    result = backend.zirc(pattern, fixed[0], fixed[1], fixed[2], relaxation, guarded, *fixed[3:])
     if result is None:
         return None
 
     def reverse_sweep(values_grad: Tensor, pivots_grad: Tensor, a: Tensor, d: Tensor, *saved: Tensor) -> Any:
-        grads = backend_for(a).zirc_backward(pattern, a, d, relaxation, Elimination(*saved), values_grad, pivots_grad)
+        grads = backend.zirc_backward(pattern, a, d, relaxation, Elimination(*saved), values_grad, pivots_grad)
         return grads[: 3 + (couplings is not None)]
 
     if not guarded:

@@ -1,7 +1,7 @@
 """Choosing the preconditioner of coupled components, and keeping that choice for as long as it serves."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Literal, NamedTuple
 
@@ -10,7 +10,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..._errors import MemoryLimitError
-from ...backends import is_remote
+from ...backends import LANES, is_remote
 from ..krylov import inverse_root
 from ..latent import Cells, DefiniteMatrix, SparseFactor, Weights
 from ..latent.plan import Diagonals
@@ -20,7 +20,9 @@ from .system import TRIAL_TOLERANCE, LaplaceSystem
 
 # Iterations of a trial: too few for a wide factor to pay, few enough to look no further, and the most that are run
 _FEW, _QUICK, _PATIENCE = 4, 9, 40
-_DRAWS, _DRAW_ITERATIONS = 16, 15
+_QUICK_IN_TURN = 6  # A factor that takes the fields in turn leaves more noise for its iterations.
+_DRAW_ITERATIONS = 15
+_CAUTIONS = 1.0, 1.25  # As for `Harm`, in the order in which they are tried
 # The change in one of `_levels` at which the choice is made again, and the same if it was made for another purpose
 _DRIFT, _FIRST_DRIFT = 1.5, 0.3
 
@@ -57,35 +59,39 @@ def _iterations(system: LaplaceSystem) -> float:
     return _PATIENCE * math.log(TRIAL_TOLERANCE) / math.log(min(shrinking[-1], 0.999))
 
 
-def rough_deviations(system: LaplaceSystem) -> Tensor:
-    """Marginal posterior standard deviations, from a few draws that stop early."""
-    probes = system.probes(_DRAWS, 0)
-    draws, _ = inverse_root(system.iterated_matmul, system.approximation.solve, probes, 0.03, _DRAW_ITERATIONS)
-    return draws.square().mean(1).sqrt()
+def rough_draws(system: LaplaceSystem) -> Tensor:
+    """A few from the posterior, which stop early."""
+    probes = system.probes(LANES, 0)
+    return inverse_root(system.iterated_matmul, system.approximation.solve, probes, 0.03, _DRAW_ITERATIONS)[0]
 
 
-def _wide_factors(by_blocks: LaplaceSystem, iterations: float) -> Iterator[CoupledIncompleteCholesky]:
-    """Fields that can stand in for each other, as many `iterations` show, need the second with its full relaxation."""
-    parts, deviations = (by_blocks.precision.detach(), by_blocks.weights.detach()), rough_deviations(by_blocks)
-    for second in (True, False) if iterations > 1.5 * _PATIENCE else (False, True):
-        wide = Arrangement(*parts, interleaved=second).pattern(*parts, deviations, wider=second)
-        yield CoupledIncompleteCholesky(wide, relaxation=float(second))
+def _wide_factor(
+    system: LaplaceSystem, draws: Tensor, interleaved: bool
+) -> tuple[CoupledIncompleteCholesky | None, float]:
+    """One that does not break down, if there is any, and the iterations that it needs."""
+    parts = system.precision.detach(), system.weights.detach()
+    arrangement = Arrangement(*parts, interleaved)
+    for caution in _CAUTIONS if interleaved else _CAUTIONS[:1]:
+        recipe = CoupledIncompleteCholesky(arrangement.pattern(*parts, draws, caution), float(interleaved))
+        with suppress(NotPSDError):
+            return recipe, _iterations(LaplaceSystem.build(*parts, recipe))
+    return None, math.inf
 
 
 @torch.no_grad()
 def _choose(by_blocks: LaplaceSystem, exact: ExactWithin) -> tuple[CoupledIncompleteCholesky | None, float]:
+    """Fields that can stand in for each other, as many iterations by blocks show, need to be interleaved."""
     precision, weights = by_blocks.precision.detach(), by_blocks.weights.detach()
     best, fewest = None, _iterations(by_blocks)
-    few = _PATIENCE if is_remote(precision.scale) else _FEW  # The host chooses a wide factor's pattern.
-    with suppress(MemoryLimitError):
-        for recipe in _wide_factors(by_blocks, fewest) if fewest > few else ():
-            with suppress(NotPSDError):
-                if (own := _iterations(LaplaceSystem.build(precision, weights, recipe))) < fewest / (
-                    1 if best else 1.5
-                ):
+    if fewest > (_PATIENCE if is_remote(precision.scale) else _FEW):  # The host chooses a wide factor's pattern.
+        draws = rough_draws(by_blocks)
+        with suppress(MemoryLimitError):
+            for interleaved in (True, False) if fewest > 1.5 * _PATIENCE else (False, True):
+                recipe, own = _wide_factor(by_blocks, draws, interleaved)
+                if own < fewest / (1 if best else 1.5):
                     best, fewest = recipe, own
-            if fewest <= _QUICK:
-                break
+                if fewest <= (_QUICK if interleaved else _QUICK_IN_TURN):
+                    break
     return best, fewest if fewest > _QUICK and exact(precision, weights, fewest) else 0
 
 

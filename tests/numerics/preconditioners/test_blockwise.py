@@ -16,7 +16,7 @@ from gpytorch_vecchia.numerics.preconditioners.deflation import Deflated, deflat
 from gpytorch_vecchia.numerics.preconditioners.gauss_seidel import GaussSeidel
 from gpytorch_vecchia.numerics.preconditioners.rotation import Rotated
 from gpytorch_vecchia.numerics.solvers import selection
-from gpytorch_vecchia.numerics.solvers.coupled import rough_deviations
+from gpytorch_vecchia.numerics.solvers.coupled import rough_draws
 from gpytorch_vecchia.numerics.solvers.selection import build_system
 from gpytorch_vecchia.numerics.solvers.system import LaplaceSystem
 from gpytorch_vecchia.preconditioners import VADUPreconditioner, coupled
@@ -39,7 +39,7 @@ def system_of(kind, device="cpu"):
 def widened(system, interleaved):
     parts = system.precision, system.weights
     arrangement = Arrangement(*parts, interleaved)
-    wide = arrangement.pattern(*parts, rough_deviations(system), wider=interleaved)
+    wide = arrangement.pattern(*parts, rough_draws(system))
     return LaplaceSystem.build(*parts, CoupledIncompleteCholesky(wide, relaxation=float(interleaved)))
 
 
@@ -154,7 +154,7 @@ def test_draws_get_the_inverse_as_their_covariance():
 @pytest.mark.parametrize("kind", ["yearly_fields", "intercepts_and_slopes"])
 @torch.no_grad()
 def test_a_full_relaxation_preserves_the_mixture_that_the_data_see_least(kind, monkeypatch):
-    monkeypatch.setattr(coupled, "_WIDER_RULE", (0.01, 20))
+    monkeypatch.setattr(coupled, "_INTERLEAVED_RULE", (0.01, 20))
     system = system_of(kind)[1]
     arrangement, wide = Arrangement(system.precision, system.weights, True), widened(system, True).approximation
     mixture, other = torch.from_numpy(arrangement.signs[arrangement.position])[:, None], rand(len(system), 1)
