@@ -17,6 +17,7 @@ from ..rows import prefetch
 
 _BINS = 64  # Of the sizes above the threshold, by which a row that would pass the cap is cut
 _BINS_PER_LOG = 6.0
+_FEEDBACK, _MOST_LEAN = 0.2, 0.75  # The share by which a harm changes for each unit of the balance, and at most
 _PRESENT = 1e-200  # Added to a sum so that it is not zero, which marks a column that the row has yet to meet
 
 
@@ -26,10 +27,13 @@ class Harm(NamedTuple):
     A plain drop is judged by the product of the two posterior standard deviations. A relaxation turns the entry into
     a penalty on the difference of the two values, so that is judged by half the variance of the difference.
 
+    Penalties of one sign add up over a smooth vector. So those that have been dropped are summed into a balance, and
+    entries with its sign are the more readily kept, until it is back at zero.
+
     Attributes:
         draws: (n, LANES), scaled so that a row's squares add up to its variance over what is borne.
         plain: the entries in so many of the first columns are dropped without a relaxation.
-        caution: a negative penalty softens the factor, which may break it down, so it counts so many times.
+        caution: negative penalties soften the factor and may break it down, so they count so many times in the balance.
     """
 
     draws: ndarray
@@ -44,16 +48,14 @@ class Harm(NamedTuple):
 
 
 @inlined
-def _size(harm: Harm, i: int, k: int, entry: float) -> float:
-    """The entry's harm, or any number up to one if it is no greater."""
-    first, second = harm.deviations[i], harm.deviations[k]
+def _size(harm: Harm, i: int, k: int, entry: float, balance: float) -> tuple[float, float]:
+    """The entry's harm, and what dropping it would add to the `balance`."""
     if k < harm.plain:
-        return abs(entry) * first * second
-    size = max(entry, -harm.caution * entry)
-    if size * (first + second) ** 2 <= 2:
-        return 0.0
+        return abs(entry) * harm.deviations[i] * harm.deviations[k], 0.0
     difference = load(harm.draws, i, 0) - load(harm.draws, k, 0)
-    return size * total(difference * difference) / 2
+    penalty = entry * total(difference * difference) / 2
+    lean = min(max(_FEEDBACK * balance, -_MOST_LEAN), _MOST_LEAN)
+    return abs(penalty) + lean * penalty, min(penalty, harm.caution * penalty)
 
 
 @inlined
@@ -79,7 +81,7 @@ def _choose(
     # A finished row waits in the list of its last column that is still to come.
     heads, links, cursors = np.full(n, -1), np.full(n, -1), np.full(n, 0)
     sums, a, touched, sizes = np.zeros(n), np.zeros(n), np.empty(n + 1, np.uint32), np.empty(n)
-    tally, end = np.full(_BINS, 0), 0
+    tally, end, balance = np.full(_BINS, 0), 0, 0.0
     for i in range(n - 1, -1, -1):
         count = np.uint64(0)
         e = excess[i]
@@ -113,10 +115,11 @@ def _choose(
         large, cap = own, min(longest, usual * (n - i) - end)
         for t in range(own, count):
             k = touched[t]
-            size = _size(harm, i, k, sums[k])
+            size, penalty = _size(harm, i, k, sums[k], balance)
             if 1 < size < np.inf:
                 touched[large], sizes[large], large = k, size, large + ONE
             else:
+                balance += penalty
                 moved = sums[k] if k >= unrelaxed else 0.0
                 e, excess[k], sums[k] = e + moved, excess[k] + moved, 0.0
         least, room = _BINS if large > cap else 0, cap - np.int64(own)

@@ -68,7 +68,7 @@ class Arrangement:
         ends = [self.position[each] for each in cells.ends]
         self.coupling_ends = np.maximum(*ends), np.minimum(*ends)
 
-    def pattern(self, precision: SparseFactor, weights: Weights, draws: Tensor, caution: float = 1.0) -> "WidePattern":
+    def pattern(self, precision: SparseFactor, weights: Weights, draws: Tensor, caution: float) -> "WidePattern":
         """B's entries and the largest others, given draws from the posterior."""
         shape, (later, earlier) = (len(precision),) * 2, self.coupling_ends
         prior = scipy.sparse.csr_array((on_host(precision.values)[self._real], self.prior_ends), shape)

@@ -21,8 +21,8 @@ from .system import TRIAL_TOLERANCE, LaplaceSystem
 # Iterations of a trial: too few for a wide factor to pay, few enough to look no further, and the most that are run
 _FEW, _QUICK, _PATIENCE = 4, 9, 40
 _QUICK_IN_TURN = 6  # A factor that takes the fields in turn leaves more noise for its iterations.
-_DRAW_ITERATIONS = 15
-_CAUTIONS = 1.0, 1.25  # As for `Harm`, in the order in which they are tried
+_DRAW_ITERATIONS = 8
+_CAUTIONS = 1.04, 1.2  # As for `Harm`, in the order in which they are tried
 # The change in one of `_levels` at which the choice is made again, and the same if it was made for another purpose
 _DRIFT, _FIRST_DRIFT = 1.5, 0.3
 

@@ -39,7 +39,7 @@ def system_of(kind, device="cpu"):
 def widened(system, interleaved):
     parts = system.precision, system.weights
     arrangement = Arrangement(*parts, interleaved)
-    wide = arrangement.pattern(*parts, rough_draws(system))
+    wide = arrangement.pattern(*parts, rough_draws(system), 1.04)
     return LaplaceSystem.build(*parts, CoupledIncompleteCholesky(wide, relaxation=float(interleaved)))
 
 

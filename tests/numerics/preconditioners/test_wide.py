@@ -47,7 +47,7 @@ def by_blocks(model):
 def interleaved(system):
     parts = system.precision, system.weights
     arrangement = coupled.Arrangement(*parts, interleaved=True)
-    wide = arrangement.pattern(*parts, rough_draws(system))
+    wide = arrangement.pattern(*parts, rough_draws(system), 1.04)
     return arrangement, LaplaceSystem.build(*parts, coupled.CoupledIncompleteCholesky(wide, 1.0))
 
 
