@@ -120,6 +120,7 @@ ESTIMATORS = {
     "groups, by EP": (VecchiaGPRegressor, "fish ~ (1 + depth | boat) + field(X, Y)", {"family": "poisson"}),
     "space and time": (VecchiaGPRegressor, "catch ~ depth + field(X, Y, ar1=year, nu=1)", {"family": "tweedie"}),
     "two parts": (VecchiaGPRegressor, "catch ~ depth + field(X, Y, anisotropic=True)", {"family": "hurdle_gamma"}),
+    "a nugget": (VecchiaGPRegressor, "fish ~ field(X, Y)", {"family": "poisson", "priors": {"nugget sd": 0.3}}),
     "blocks": (VecchiaGPRegressor, "size ~ depth + field(X, Y)", {"block_size": 300}),
     "a small model": (VecchiaGPRegressor, "fish ~ depth + (1 | boat)", {"family": "poisson"}),
     "a softmax": (VecchiaGPClassifier, "few ~ depth + field(X, Y)", {}),

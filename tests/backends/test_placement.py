@@ -3,14 +3,18 @@
 import pickle
 from functools import partial
 
+import pandas as pd
 import pytest
 import torch
+from linear_operator.utils.warnings import NumericalWarning
 
 from examples.benchmarks.counting import OperatorCount
 from gpytorch_vecchia import CholeskySolver, IterativeSolver, PredictionOptions, fit, leave_one_out, metrics, settings
 from gpytorch_vecchia.backends import portable
 from gpytorch_vecchia.backends.layered import LayeredPattern
+from gpytorch_vecchia.estimators import VecchiaGPRegressor
 from gpytorch_vecchia.likelihoods import CategoricalLogitLikelihood
+from gpytorch_vecchia.model import intake
 from gpytorch_vecchia.model.engine import Engine, graphs
 from gpytorch_vecchia.numerics.krylov import conjugate_gradients
 from gpytorch_vecchia.numerics.latent import Weights
@@ -65,6 +69,24 @@ def test_fit_puts_every_tensor_on_the_models_device():
     model = make_model(100, "poisson", K.ScaleKernel(K.MaternKernel(ard_num_dims=2)), inference="auto")
     with torch.device("meta"):
         assert fit(objective(model), progress=False).converged
+
+
+def test_an_estimators_nugget_goes_to_the_models_device():
+    frame = pd.DataFrame(rand(30, 3).numpy(), columns=["X", "Y", "y"])
+    with pytest.warns(NumericalWarning, match="did not converge"):
+        model = VecchiaGPRegressor(formula="y ~ field(X, Y)", max_iter=1).fit(frame).model_
+    before = len(list(model.parameters()))
+    for part in model.children():
+        part.to("meta")
+    model.add_nugget([[0, 1]])
+    assert [p.device.type for p in model.parameters()] == ["meta"] * (before + 1)
+
+
+def test_a_new_table_goes_where_the_training_inputs_are(monkeypatch):
+    monkeypatch.setattr(intake, "as_inputs", lambda tensors, _: tuple(tensors))  # It would read the values.
+    x, old = rand(5, 2), (torch.empty(5, 2, device="meta"),)
+    moved = intake.read_inputs((pd.DataFrame(x.numpy()), x.numpy(), x), False, old)
+    assert [each.device.type for each in moved] == ["meta", "meta", "cpu"]
 
 
 def test_cg_waits_for_the_device_once_an_iteration():

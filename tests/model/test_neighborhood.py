@@ -5,8 +5,9 @@ import torch
 from torch.testing import assert_close
 
 from gpytorch_vecchia import RefreshSchedule, fit
-from gpytorch_vecchia.model.engine import evaluation, graphs
-from tests.models import evaluate, make_model, matern, moments, objective, rand
+from gpytorch_vecchia.analysis.fitting.descent import Descent
+from gpytorch_vecchia.model.engine import Engine, evaluation, graphs
+from tests.models import K, Model, evaluate, make_model, matern, moments, objective, rand, stock
 from tests.reference import DenseLaplace
 
 pytestmark = pytest.mark.usefixtures("sparse")
@@ -107,6 +108,27 @@ def test_fit_searches_between_line_searches_only(monkeypatch, searches):
     assert result.converged and len(searches) > 2
     with torch.no_grad():  # Not a training step, so the neighbours stay.
         assert evaluate(model).item() == pytest.approx(-result.loss, abs=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:5 neighbours are too few")
+@pytest.mark.parametrize("seed", [6, 8])
+def test_a_fit_does_not_end_on_a_distorted_graph_while_searches_lower_the_loss(seed, monkeypatch):
+    torch.manual_seed(seed)
+    x, gains, follow = rand(1000, 3), {}, Descent._follow_metric
+    y = (12 * x[:, 0]).sin() + (3 * x[:, 1]).sin() + 0.3 * x[:, 2] + 0.01 * torch.randn(1000)
+    kernel = K.ScaleKernel(K.MaternKernel(1.5, ard_num_dims=3))
+    model = Model(x, y, stock.GaussianLikelihood(), kernel, num_neighbors=5).double()
+
+    def watched(descent, tolerance):
+        before = descent.point.loss
+        if searched := follow(descent, tolerance):
+            gains[descent] = before - descent.point.loss
+        return searched
+
+    monkeypatch.setattr(Descent, "_follow_metric", watched)
+    loss = 1000 * fit(objective(model), progress=False).loss
+    (last,) = (gain for descent, gain in gains.items() if descent.point.loss == pytest.approx(loss, abs=1e-6))
+    assert last < 0 or not Engine(model).search_if_stale(0.25)
 
 
 def test_features_that_collapse_together_and_part_again(device):

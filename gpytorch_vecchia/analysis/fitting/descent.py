@@ -19,16 +19,20 @@ _PARAMETERS_PER_STEP = 6  # The information on so many costs about as much as a 
 
 
 class Descent:
-    """`point` is the last accepted evaluation. `best` holds the parameters to keep if the run is cut short."""
+    """`point` is the last accepted evaluation. `best` holds the parameters to keep if the run is cut short.
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._engine = problem, problem.engine
+    Args:
+        searches: whether it may find new neighbours.
+    """
+
+    def __init__(self, problem: Problem, searches: bool = True) -> None:
+        self._problem, self._engine, self._searches, self._search_gained = problem, problem.engine, searches, False
         self.best, self.converged = flatten(problem.parameters), False
         self._last_gain, self._search_below, self.best_loss = 0.0, math.inf, math.inf
 
     def begin(self, earlier: dict[str, Any] | None = None) -> None:
         """Evaluate at the present parameters, and take over what an `earlier` descent had learned there."""
-        self._engine.search_if_stale(WORTH_A_SEARCH)
+        self._search(WORTH_A_SEARCH)
         self.coordinates = self._problem.coordinates()
         self._memory = Memory(self.coordinates.free)
         self._scaled_at: Tensor | None = None
@@ -95,15 +99,22 @@ class Descent:
             self.best, self.best_loss = flatten(self._problem.parameters), point.loss
         return point
 
+    def _search(self, tolerance: float) -> bool:
+        return self._searches and tolerance < math.inf and self._engine.search_if_stale(tolerance)
+
     def _follow_metric(self, tolerance: float) -> bool:
         """Between line searches, find new neighbours if they are due. They change the loss, so evaluate it again."""
         self._accept(self.point)
         before = self.point.loss
-        if before > self._search_below or not self._engine.search_if_stale(tolerance):
+        # Until the steps have gained as much as the last search moved the loss, another would only chase its noise.
+        # But a search that lowered the loss shows that a distorted graph does harm, so much distortion is never borne.
+        if before > self._search_below:
+            tolerance = _ON_THE_WAY if self._search_gained else math.inf
+        if not self._search(tolerance):
             return False
         self._evaluate_again()
-        # Until the steps have gained as much as this search moved the loss, another would only chase its noise.
         self._search_below = self.point.loss - abs(self.point.loss - before)
+        self._search_gained = self.point.loss < before
         return True
 
     def go_on(self) -> None:

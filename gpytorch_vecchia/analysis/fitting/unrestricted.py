@@ -10,8 +10,8 @@ _MOST_ITERATIONS = 200
 NO_MAXIMUM = "The refit by maximum likelihood did not converge, so there is no AIC. Fit with reml=False to see why."
 
 
-def _descended(problem: Problem) -> Descent:
-    descent = Descent(problem)
+def _descended(problem: Problem, searches: bool = True) -> Descent:
+    descent = Descent(problem, searches)
     descent.begin()
     for _ in range(_MOST_ITERATIONS):
         if not descent.advance():
@@ -23,11 +23,12 @@ def _descended(problem: Problem) -> Descent:
 def finish_restricted(problem: Problem) -> list[Descent]:
     """Under a link, a mode or a mean of the coefficients is off, so they go to their maximum given the others.
 
-    A local integral has waited for that of all the parameters, and has its own descent first.
+    A local integral has waited for that of all the parameters, and has its own descent first. The
+    coefficients keep the neighbours that the others were fitted with.
     """
     assert problem.linear is not None and problem.integration is not None
     first = [_descended(problem)] if problem.integration.is_local else []
-    return [*first, _descended(problem.unrestricted(problem.linear.parameters))]
+    return [*first, _descended(problem.unrestricted(problem.linear.parameters), searches=False)]
 
 
 def maximum_likelihood(problem: Problem, again: bool) -> Total:

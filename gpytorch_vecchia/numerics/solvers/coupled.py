@@ -86,7 +86,7 @@ def _choose(by_blocks: LaplaceSystem, exact: ExactWithin) -> tuple[CoupledIncomp
     if fewest > (_PATIENCE if is_remote(precision.scale) else _FEW):  # The host chooses a wide factor's pattern.
         draws = rough_draws(by_blocks)
         with suppress(MemoryLimitError):
-            for interleaved in (True, False) if fewest > 1.5 * _PATIENCE else (False, True):
+            for interleaved in (True, False) if fewest > _PATIENCE else (False, True):
                 recipe, own = _wide_factor(by_blocks, draws, interleaved)
                 if own < fewest / (1 if best else 1.5):
                     best, fewest = recipe, own
