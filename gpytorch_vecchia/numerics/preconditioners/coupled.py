@@ -23,6 +23,7 @@ _LONGEST = 250  # For a packed row, so that a byte holds its places
 _ARRAYS = 4  # Of the factor's size, while its pattern is chosen
 # The harm beyond which an entry is kept, as `widened` measures it, and the most that a row adds to B's on average
 _RULE, _INTERLEAVED_RULE = (3e-3, 44), (5e-3, 68)
+_LARGE = 40_000  # With fewer latent values, an interleaved factor can afford a lower limit, by the root of their share.
 
 
 def _fineness(field: Pattern) -> np.ndarray:
@@ -76,6 +77,7 @@ class Arrangement:
         couplings = scipy.sparse.csr_array((signed, (later, earlier)), shape)
         d, diagonal, own = (on_host(each)[self.order] for each in (precision.scale, weights.diagonal, draws))
         threshold, extra = _INTERLEAVED_RULE if self._interleaved else _RULE
+        threshold *= min(len(own) / _LARGE, 1) ** 0.5 if self._interleaved else 1
         cap = (m := precision.values.shape[1]) + extra
         cap = min(cap, _WIDEST_ON_DEVICE) if is_remote(precision.scale) and 2 * m <= _WIDEST_ON_DEVICE else cap
         require_memory(
