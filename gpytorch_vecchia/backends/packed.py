@@ -24,9 +24,9 @@ class PackedPattern(Pattern):
     def __init__(self, columns: ndarray, counts: ndarray, tiles: ndarray) -> None:
         self.device, self.offset, self.tiles, self._parts = torch.device("cpu"), 0, tiles, ()
         self.starts = np.append(0, (counts + SPARE).cumsum())
-        self._filled = np.zeros(self.starts[-1], np.int32)
-        self._filled[self.slots(counts)] = columns
-        self.neighbors, self.counts = self.upload(self._filled), self.upload(counts.astype(np.int32))
+        neighbors = np.zeros(self.starts[-1], np.int32)
+        neighbors[self.slots(counts)] = columns
+        self.neighbors, self.counts = self.upload(neighbors), self.upload(counts.astype(np.int32))
 
     @staticmethod
     def slots(counts: ndarray) -> ndarray:
