@@ -34,6 +34,8 @@ class Profile(NamedTuple):
 
     A `table` (rows, 8) replaces both. Its row i serves those r² whose leading 16 bits are `first` + i, with the
     coefficients of a polynomial in the offset from their middle. The two end rows are constants, and serve all beyond.
+
+    With a profile `in_time`, which has no table, r leaves out the last axis. That profile of it is a second factor.
     """
 
     squared: bool
@@ -41,6 +43,7 @@ class Profile(NamedTuple):
     quadratic: float = 0.0
     first: int = 0
     table: Tensor | None = None
+    in_time: "Profile | None" = None
 
 
 class Radial(Protocol):

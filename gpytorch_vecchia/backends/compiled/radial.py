@@ -45,6 +45,7 @@ def _gap(places: ndarray, scales: ndarray, j: int, k: int, axis: int) -> float:
 def _regress(
     job: Job,
     profile: Profile,
+    in_time: Profile | None,
     table: ndarray,
     neighbors: ndarray,
     counts: ndarray,
@@ -68,7 +69,8 @@ def _regress(
     packed, diagonal, slopes = triangles[job.task], diagonals[job.task], all_slopes[job.task]
     places, sides = all_places[job.task], all_sides[job.task]  # Of the neighbours, and as number m, of the point
     present, right, left = sides[: m + 1], sides[m + 1 : 2 * m + 2], sides[2 * m + 2 :]
-    last = m * (m - 1) // 2
+    last, in_space = m * (m - 1) // 2, width if in_time is None else width - 1
+    time_slopes = len(packed)  # Where those begin in `slopes`
     for group in range(job.start, job.stop):
         start, used, size = group_shape(counts, group)
         for lane in range(LANES):
@@ -84,10 +86,15 @@ def _regress(
             j = step if step < size else m
             for k in range(step):
                 square = zero(packed)
-                for axis in range(width):
+                for axis in range(in_space):
                     square += _gap(places, scales, j, k, axis) * _gap(places, scales, j, k, axis)
                 value, slope = _correlation(profile, table, square)
                 real = load(present, j if j < m else k, 0)
+                if in_time is not None:
+                    lag = _gap(places, scales, j, k, in_space)
+                    factor, own_slope = _correlation(in_time, table[:0], lag * lag)
+                    store(slopes, time_slopes + j * (j - 1) // 2 + k, 0, own_slope * value * real)
+                    real *= factor
                 store(packed, j * (j - 1) // 2 + k, 0, value * real)
                 if backward:
                     store(slopes, j * (j - 1) // 2 + k, 0, slope * real)
@@ -108,25 +115,26 @@ def _regress(
         store(left, m, 0, -1.0 * load(left, m, 0))
         store(right, m, 0, zero(packed) - 1.0)
         for axis in range(width):
-            gradient = zero(packed)
+            gradient, first = zero(packed), 0 if axis < in_space else time_slopes
             for step in range(1, size + 1):
                 j = step if step < size else m
                 for k in range(step):
                     cotangent = load(left, j, 0) * load(right, k, 0) + load(right, j, 0) * load(left, k, 0)
                     gap = _gap(places, scales, j, k, axis)
-                    gradient += cotangent * (load(slopes, j * (j - 1) // 2 + k, 0) * (gap * gap))
+                    gradient += cotangent * (load(slopes, first + j * (j - 1) // 2 + k, 0) * (gap * gap))
             scales_grad[group, axis] = 2.0 * total(gradient)
 
 
 def _run(pattern: Pattern, profile: Profile, points: Tensor, scales: Tensor, jitter: Tensor, *arrays: ndarray) -> None:
     rows, m = pattern.neighbors.shape
     given = map(array, (pattern.neighbors, pattern.counts, points, scales, jitter))
-    own = workspace(m * (m + 1) // 2), workspace((m + 1) * len(scales)), workspace(3 * m + 3)
+    own = workspace(m * (m + 1)), workspace((m + 1) * len(scales)), workspace(3 * m + 3)
     table = empty(0, 0)
     if profile.table is not None:
         table = empty(*profile.table.shape)  # Aligned with the cache's lines
         table[:] = array(profile.table)
-    _regress.each(groups(rows), profile._replace(table=None), table, *given, *arrays, *scratch(m), *own, grain=grain(m))
+    profiles = profile._replace(table=None, in_time=None), profile.in_time
+    _regress.each(groups(rows), *profiles, table, *given, *arrays, *scratch(m), *own, grain=grain(m))
 
 
 def serves(profile: Profile, needs_points: bool) -> bool:

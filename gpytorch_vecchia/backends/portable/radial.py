@@ -11,7 +11,7 @@ _ARRAYS = 8  # Of the neighbour matrices' size, that are held at once
 
 
 def serves(profile: Profile, needs_points: bool) -> bool:
-    return profile.table is None
+    return profile.table is None and profile.in_time is None
 
 
 def _correlations(profile: Profile, r: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,7 @@
 """The kernels that the back ends evaluate themselves, against GPyTorch's own evaluation on the pairs."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -7,6 +9,7 @@ from torch.testing import assert_close
 from gpytorch_vecchia import settings
 from gpytorch_vecchia.adapter.terms import Reading
 from gpytorch_vecchia.kernels import GeneralMaternKernel, GroupKernel, SphericalKernel
+from gpytorch_vecchia.kernels.series import AutoregressiveKernel
 from gpytorch_vecchia.numerics.latent import Covariance, Structure, prior_conditionals
 from gpytorch_vecchia.numerics.latent.profiles import radial_form
 from gpytorch_vecchia.numerics.neighbors import NeighborGraph
@@ -39,7 +42,7 @@ def test_regressions_and_gradients_match_the_table_of_pairs(name, n, m, lengthsc
     assert_paths_agree(kernel, kernel.raw_lengthscale, x, m)
 
 
-def assert_paths_agree(kernel, parameter, x, m):
+def assert_paths_agree(kernel, parameter, x, m, is_product=False):
     graph, mix, results = NeighborGraph.search(x, x, m, "tiled", 0), rand(len(x), m), []
     has_table = any(isinstance(each, GeneralMaternKernel) for each in kernel.modules())
 
@@ -52,7 +55,7 @@ def assert_paths_agree(kernel, parameter, x, m):
     assert "pairs" not in vars(graph.pattern)
     with settings.backend("torch"):
         results.append(found(x.clone().requires_grad_()))
-        assert ("pairs" in vars(graph.pattern)) == has_table
+        assert ("pairs" in vars(graph.pattern)) == (has_table or is_product)
     by_table = found(x.clone().requires_grad_())  # The compiled back end has no gradient of its own in the points.
     assert "pairs" in vars(graph.pattern)
     for each in results:
@@ -67,6 +70,26 @@ def test_a_field_on_the_sphere_for_each_level_matches_the_table_of_pairs(name):
     assert_paths_agree(kernel, base.raw_lengthscale, x, 25)
     x[0, 2] = 1e-200
     assert radial_form(covariance_of(kernel, x), x) is None
+
+
+@pytest.mark.parametrize("name", ["usual", "general"])
+@pytest.mark.parametrize("in_time", ["rough", "smooth", "rbf", "ar1"])
+@pytest.mark.parametrize("by_level", [False, True])
+def test_a_product_of_space_and_time_matches_the_table_of_pairs(name, in_time, by_level):
+    space = with_values(KERNELS[name](ard_num_dims=2, active_dims=[1, 2]), lengthscale=[0.2, 0.4])
+    series = KERNELS.get(in_time, partial(AutoregressiveKernel, 2.0))(active_dims=[0])
+    kernel = with_values(series, lengthscale=3) * space
+    kernel = kernel * GroupKernel(active_dims=[3]) if by_level else kernel
+    x = torch.cat([2 * torch.randint(4, (90, 1)), rand(90, 2), torch.randint(2, (90, 1))], 1)
+    for parameter in (space.raw_lengthscale, series.raw_lengthscale):
+        assert_paths_agree(kernel, parameter, x, 12, is_product=True)
+
+
+def test_an_autoregression_whose_sign_alternates_is_left_to_itself():
+    x = torch.arange(20.0).double()[:, None]
+    for lengthscale in (0.3, 0.7):
+        kernel = with_values(AutoregressiveKernel(1.0), lengthscale=lengthscale)
+        assert (radial_form(covariance_of(kernel, x), x) is None) == bool(kernel.rho < 0)
 
 
 def test_the_exponential_is_right_to_rounding_far_from_the_origin():
